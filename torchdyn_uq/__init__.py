@@ -1,0 +1,80 @@
+"""Forecasts of nonlinear dynamical systems with error bars that hold.
+
+Names are imported on first use, so that the command line can answer `--help` without torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "core.dataset": ["Dataset"],
+    "core.errors": ["InputError", "MemoryLimitError", "NotFittedError", "NumericalError", "UQError", "UQWarning"],
+    "core.forecast": ["Forecast"],
+    "core.trajectories": ["Trajectories"],
+    "core.transition": ["Transition"],
+    "evaluation.backtesting": ["Backtest", "backtest"],
+    "evaluation.scores": ["score"],
+    "forecasters.ar1": ["AR1"],
+    "forecasters.base": ["Forecaster"],
+    "forecasters.bayesian": ["BayesianDMD"],
+    "forecasters.dmd": ["DMD", "EDMD", "HODMD"],
+    "forecasters.gp": ["GPForecaster"],
+    "forecasters.ode": ["ODEForecaster"],
+    "forecasters.reduced": ["PODForecaster"],
+    "gp.model": ["PPGP", "PPGPMarginalLogLikelihood"],
+    "gp.networks": ["MLP", "CircularConv"],
+    "gp.vecchia": ["VecchiaGP"],
+    "io.models": ["load"],
+    "io.reading": ["read"],
+    "linear.pod": ["POD"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+_SUBMODULES = ("plots", "systems", "training")
+
+if TYPE_CHECKING:
+    from .core.dataset import Dataset as Dataset
+    from .core.errors import InputError as InputError
+    from .core.errors import MemoryLimitError as MemoryLimitError
+    from .core.errors import NotFittedError as NotFittedError
+    from .core.errors import NumericalError as NumericalError
+    from .core.errors import UQError as UQError
+    from .core.errors import UQWarning as UQWarning
+    from .core.forecast import Forecast as Forecast
+    from .core.trajectories import Trajectories as Trajectories
+    from .core.transition import Transition as Transition
+    from .evaluation.backtesting import Backtest as Backtest
+    from .evaluation.backtesting import backtest as backtest
+    from .evaluation.scores import score as score
+    from .forecasters.ar1 import AR1 as AR1
+    from .forecasters.base import Forecaster as Forecaster
+    from .forecasters.bayesian import BayesianDMD as BayesianDMD
+    from .forecasters.dmd import DMD as DMD
+    from .forecasters.dmd import EDMD as EDMD
+    from .forecasters.dmd import HODMD as HODMD
+    from .forecasters.gp import GPForecaster as GPForecaster
+    from .forecasters.ode import ODEForecaster as ODEForecaster
+    from .forecasters.reduced import PODForecaster as PODForecaster
+    from .gp.model import PPGP as PPGP
+    from .gp.model import PPGPMarginalLogLikelihood as PPGPMarginalLogLikelihood
+    from .gp.networks import MLP as MLP
+    from .gp.networks import CircularConv as CircularConv
+    from .gp.vecchia import VecchiaGP as VecchiaGP
+    from .io.models import load as load
+    from .io.reading import read as read
+    from .linear.pod import POD as POD
+else:
+    __all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, *_SUBMODULES, "__version__"])

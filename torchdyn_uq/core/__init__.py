@@ -1,0 +1,1 @@
+"""Trajectories, transitions, the rollout and its result."""

@@ -1,0 +1,40 @@
+"""Observations together with what is known about them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """What `read` returns. It is accepted wherever observations are.
+
+    Attributes:
+        y: a DataFrame, an array whose first axis is time, or a list of them. An array of shape
+            (time, y, x) is a field: it is flattened for the model, and its forecast gets the shape back.
+        controls: known inputs, in the same form, or None.
+        dt: the time step, or None to take it from the time axis.
+        time: a time axis for an array, or None.
+    """
+
+    y: Any
+    controls: Any = None
+    dt: float | None = None
+    time: Any = None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self._single(), dtype=dtype, copy=copy)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The observations as a table, with a field flattened."""
+        y = self._single()
+        return y if isinstance(y, pd.DataFrame) else pd.DataFrame(np.reshape(y, (len(y), -1)), index=self.time)
+
+    def _single(self) -> Any:
+        if isinstance(self.y, list):
+            raise InputError(f"This dataset holds {len(self.y)} trajectories. Take one from its list `.y`.")
+        return self.y

@@ -1,0 +1,40 @@
+"""The package's errors and its one warning category."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+
+class UQError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(UQError, ValueError):
+    """The data, a setting or a file is not usable."""
+
+
+class NotFittedError(UQError, RuntimeError):
+    """A model was used before `fit`."""
+
+
+class NumericalError(UQError, ArithmeticError):
+    """A computation failed in floating point."""
+
+
+class MemoryLimitError(UQError, MemoryError):
+    """A request was refused, before allocating, because it would not fit in memory."""
+
+
+class UQWarning(UserWarning):
+    """A result was produced, but it deserves less trust than usual."""
+
+
+def warn(message: str) -> None:
+    """Issue a `UQWarning` that points at the first caller outside the package."""
+    package = str(Path(__file__).parents[1])
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UQWarning, stacklevel=level)

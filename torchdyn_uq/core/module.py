@@ -1,0 +1,59 @@
+"""The base of every module that holds float64 state."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .errors import InputError
+
+
+class Float64Module(nn.Module):
+    """A module that moves between devices, and refuses a move that would lose precision."""
+
+    def hold(self, **tensors: Tensor | None) -> None:
+        """Register tensors as buffers, so that they follow `.to(device)`."""
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        try:
+            dtype = fn(torch.zeros(1, dtype=torch.float64, device="cpu")).dtype
+        except TypeError as error:
+            raise InputError(
+                f"This model needs float64, which that device lacks ({error}). Use the CPU or a CUDA device."
+            ) from None
+        except (AssertionError, RuntimeError) as error:
+            reason = str(error).splitlines()[0]
+            raise InputError(f"That device is not available ({reason}). Use the CPU.") from None
+        if dtype != torch.float64:
+            raise InputError(
+                f"This model cannot be converted to {dtype}: its factorisations need float64. "
+                "A network given as feature_map, mean or dictionary may keep its own precision."
+            )
+        moved: Self = super()._apply(fn, recurse)
+        return moved
+
+
+def call_network(network: Callable[[Tensor], Any], x: Tensor) -> Tensor:
+    """Apply a user's function in the precision of its weights, and return `x`'s precision."""
+    weights = next(network.parameters(), None) if isinstance(network, nn.Module) else None
+    lower = weights is not None and weights.is_floating_point() and not x.is_complex()
+    result = network(x.to(weights.dtype) if lower and weights is not None else x)
+    result = torch.as_tensor(result, device=x.device)
+    return result.to(torch.promote_types(result.dtype, x.dtype))
+
+
+@contextmanager
+def frozen(module: nn.Module) -> Iterator[None]:
+    """Keep gradients away from a module's parameters for a while."""
+    free = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    for parameter in free:
+        parameter.requires_grad_(False)
+    try:
+        yield
+    finally:
+        for parameter in free:
+            parameter.requires_grad_(True)

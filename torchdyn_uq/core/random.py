@@ -1,0 +1,83 @@
+"""Seeded randomness that leaves the global random state alone."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .checks import count
+
+Value = TypeVar("Value")
+
+
+class Draws:
+    """The source of every random number in one rollout, in float64 on one device.
+
+    Attributes:
+        spread: the factor by which calibration scales the model's uncertainty.
+        persistence: the correlation between the innovations of successive steps.
+    """
+
+    def __init__(self, seed: int | None, device: torch.device, spread: float = 1.0, persistence: float = 0.0) -> None:
+        self.device, self.spread, self.persistence = device, spread, persistence
+        self.generator = None if device.type == "meta" else torch.Generator(device)
+        self.seed = torch.Generator().seed() if seed is None else count("seed", seed, 0)
+        if self.generator is not None:
+            self.generator.manual_seed(self.seed % 2**63)
+        self._memory: dict[str, Any] = {}
+
+    def normal(self, shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
+        """Standard normal values."""
+        return torch.randn(tuple(shape), generator=self.generator, dtype=dtype, device=self.device)
+
+    def uniform(self, shape: Sequence[int]) -> Tensor:
+        """Uniform values in [0, 1)."""
+        return torch.rand(tuple(shape), generator=self.generator, dtype=torch.float64, device=self.device)
+
+    def integers(self, high: int, size: int) -> Tensor:
+        """Uniform integers below `high`."""
+        return torch.randint(high, (size,), generator=self.generator, device=self.device)
+
+    def permutation(self, size: int) -> Tensor:
+        """The integers below `size`, shuffled."""
+        return torch.randperm(size, generator=self.generator, device=self.device)
+
+    def gamma(self, concentration: Tensor) -> Tensor:
+        """Gamma values of unit rate."""
+        return torch._standard_gamma(concentration, generator=self.generator)
+
+    def student_t(self, shape: Sequence[int], df: float) -> Tensor:
+        """Student-t values, exactly, by the polar method. Infinite `df` gives normal values."""
+        if math.isinf(df):
+            return self.normal(shape)
+        radius = (df * torch.expm1(-2 / df * torch.log1p(-self.uniform(shape)))).sqrt()
+        return radius * torch.cos(2 * math.pi * self.uniform(shape))
+
+    def innovation(self, shape: Sequence[int], df: float = math.inf) -> Tensor:
+        """One step's noise: Student-t values, correlated with the last step's and scaled by `spread`."""
+        fresh = self.student_t(shape, df)
+        if self.persistence and "innovation" in self._memory:
+            fresh = self.persistence * self._memory["innovation"] + math.sqrt(1 - self.persistence**2) * fresh
+        self._memory["innovation"] = fresh
+        return self.spread * fresh
+
+    def once(self, key: str, draw: Callable[[], Value]) -> Value:
+        """Call `draw` on the first step and return the same value on later ones: each chain's own parameters."""
+        if key not in self._memory:
+            self._memory[key] = draw()
+        value: Value = self._memory[key]
+        return value
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's global generators for code that takes no generator, and restore them afterwards."""
+    accelerators = [device.index or 0] if device.type == "cuda" else []
+    with torch.random.fork_rng(devices=accelerators):
+        torch.default_generator.manual_seed(seed)
+        for index in accelerators:
+            torch.cuda.default_generators[index].manual_seed(seed)
+        yield

@@ -1,0 +1,49 @@
+"""Scores of a forecast against what happened."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.errors import InputError
+from ..core.forecast import Forecast
+from ..core.inputs import as_trajectories
+
+
+def aligned_truth(forecast: Forecast, truth: Any) -> Tensor:
+    """The truth as real (steps, column) on the forecast's device."""
+    states = as_trajectories(truth, like=forecast._layout, clock=None, name="truth")[0].states
+    if len(states) != len(forecast):
+        raise InputError(f"truth has {len(states)} rows and the forecast has {len(forecast)} steps. They must match.")
+    if states.isnan().all():
+        raise InputError("truth has no observed value to score against.")
+    return states.detach().to(forecast._plug_in.device)
+
+
+def pointwise_scores(forecast: Forecast, truth: Tensor, level: float) -> dict[str, Tensor]:
+    """Each score at each step and column; NaN where the truth is missing."""
+    lower, upper = forecast._bounds(level)
+    miss = (lower - truth).clamp_min(0) + (truth - upper).clamp_min(0)
+    scores = {
+        "squared_error": (forecast._law.mean - truth).square(),
+        "coverage": (miss == 0).to(truth.dtype),
+        "interval_length": upper - lower,
+        "crps": forecast._law.crps(truth),
+        "interval_score": upper - lower + 2 / (1 - level) * miss,
+    }
+    # A forecast that overflowed scores as infinitely bad, not as missing.
+    return {
+        name: torch.where(truth.isnan(), torch.nan, value.detach().nan_to_num(torch.inf, torch.inf))
+        for name, value in scores.items()
+    }
+
+
+def score(forecast: Forecast, truth: Any, level: float = 0.95) -> dict[str, float]:
+    """rmse, coverage, interval_length, crps and interval_score, averaged over steps and coordinates.
+
+    Scores are in the user's units. Gaps in `truth` are skipped. The real and imaginary parts of
+    a complex coordinate count as two coordinates.
+    """
+    scores = pointwise_scores(forecast, aligned_truth(forecast, truth), level)
+    means = {name: float(value.nanmean()) for name, value in scores.items()}
+    return {"rmse": means.pop("squared_error") ** 0.5, **means}

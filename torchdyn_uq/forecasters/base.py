@@ -1,0 +1,331 @@
+"""What all forecasters share: validation, calibration and the way from a transition to a `Forecast`."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..core.checks import count, require_memory
+from ..core.clock import Clock
+from ..core.domain import Domain, Guard
+from ..core.errors import InputError, NotFittedError, NumericalError, warn
+from ..core.forecast import Forecast, relative_spread
+from ..core.inputs import as_trajectories, future_controls
+from ..core.laws import SUMMARY_LEVELS, Gaussian, Law, Sampled, Summary
+from ..core.module import Float64Module
+from ..core.random import Draws
+from ..core.rollout import CHUNK_STEPS, paths, rollout
+from ..core.saveable import Saveable
+from ..core.trajectories import Layout, Trajectories, moments
+from ..core.transition import Transition
+from ..evaluation.calibration import Calibration, calibrate
+
+#: How many values of the past a forecast keeps for its plot.
+PLOT_ROWS, PLOT_VALUES = 400, 2**20
+#: A history is unfamiliar if its typical recent one-step error is this many times the worst held-out one.
+UNFAMILIAR = 3.0
+RECENT_STEPS = 8
+#: A linear forecast has blown up when it is this many training standard deviations out.
+BLOWN_UP = 100.0
+
+
+class Forecaster(Saveable, Float64Module):
+    """A model that is fitted to trajectories and forecasts by rolling a `Transition` forward.
+
+    To add a model, subclass this and write `fit_transition`. Calibration, backtests, saving and
+    plots then work unchanged.
+
+    Args:
+        calibrate: scale the spread so that cross-validated 95% intervals cover 95%.
+        seed: of whatever fitting draws at random.
+    """
+
+    #: Whether training data and histories may hold NaN.
+    takes_gaps = False
+    _learned: tuple[str, ...] = (
+        *("transition", "_domain", "_calibration", "_layout", "_clock"),
+        *("_centre", "_scale", "_past", "_past_controls"),
+    )
+    _centre: Tensor
+    _scale: Tensor
+    _past: Tensor
+    _past_controls: Tensor
+    _anchor: Tensor
+    _layout: Layout
+    _clock: Clock
+
+    def __init__(self, *, calibrate: bool = True, seed: int = 0) -> None:
+        super().__init__()
+        self.calibrate, self.seed = bool(calibrate), count("seed", seed, 0)
+        self.transition: Transition | None = None
+        self._domain: Domain | None = None
+        self._calibration: Calibration | None = None
+        self.hold(_centre=None, _scale=None, _past=None, _past_controls=None)
+        self.register_buffer("_anchor", torch.zeros(0, dtype=torch.float64), persistent=False)
+
+    def _keep_templates(self, **parts: Any) -> None:
+        """Keep the user's modules as settings, not submodules: fitting trains copies of them."""
+        self.__dict__.update(parts)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the model is. A model on the CPU follows the data that it is fitted to."""
+        return self._anchor.device
+
+    def fit_transition(self, data: Trajectories) -> Transition:
+        """Learn the one-step map from validated data."""
+        raise NotImplementedError(f"{type(self).__name__} must define fit_transition(data).")
+
+    def refit_transition(self, fitted: Transition, data: Trajectories) -> Transition:
+        """Learn it again from part of the data, for calibration. Override this to hold hyperparameters."""
+        return self.fit_transition(data)
+
+    def fit(self, y: Any, *, dt: float | None = None, controls: Any = None) -> Self:
+        """Fit the model. If that fails, the model stays as it was.
+
+        Args:
+            y: (time, state) as a tensor, array or DataFrame; a list of them; or a `Dataset`.
+            dt: the time step. By default it comes from the time axis, in days for dates, or is 1.
+            controls: (time, control) known inputs. Row t acts between rows t and t + 1 of `y`.
+        """
+        return self._fit(*as_trajectories(y, dt=dt, controls=controls))
+
+    def _fit(self, data: Trajectories, clock: Clock) -> Self:
+        data = self._checked(data)
+        with torch.no_grad():
+            return self._adopt(self.fit_transition(data), data, clock)
+
+    def _checked(self, data: Trajectories) -> Trajectories:
+        """Training data on the model's device, without a graph."""
+        device = data.states.device if self.device.type == "cpu" else self.device
+        moved = {name: getattr(data, name) for name in ("states", "controls", "derivatives")}
+        data = replace(data, **{name: None if x is None else x.detach().to(device) for name, x in moved.items()})
+        if data.has_gaps:
+            if not self.takes_gaps:
+                data.require_no_gaps(type(self).__name__)
+            if (empty := data.states.isnan().all(0)).any():
+                name = data.layout.labels()[int(empty.nonzero()[0])]
+                raise InputError(f"Column {name!r} has only missing values (NaN). Drop it.")
+        return data
+
+    @torch.no_grad()
+    def _adopt(self, transition: Transition, data: Trajectories, clock: Clock) -> Self:
+        """Calibrate a fitted transition and make it this model's."""
+        transition.to(data.states.device).eval()
+        centre, scale = moments(data.states)
+        domain = self._make_domain(transition, data)
+        calibration = self._calibrated(transition, data, domain, scale) if self.calibrate else None
+        if self.calibrate and calibration is None:
+            warn("There is too little data to leave a block out, so the intervals are not calibrated.")
+        rows = min(data.lengths[-1], max(transition.context(data.has_gaps), self._plot_rows(data)))
+        past, past_controls = data.states[-rows:].clone(), data.controls[-rows:].clone()
+        learned = (transition, domain, calibration, data.layout, clock, centre, scale, past, past_controls)
+        self._restore(dict(zip(Forecaster._learned, learned, strict=True)))
+        self._anchor = scale[:0].clone()
+        return self
+
+    @staticmethod
+    def _plot_rows(data: Trajectories) -> int:
+        return max(1, min(PLOT_ROWS, PLOT_VALUES // data.states.shape[1]))
+
+    def _make_domain(self, transition: Transition, data: Trajectories) -> Domain | None:
+        """Only a transition whose state is a window of snapshots can be watched."""
+        if transition.linear or type(transition).output is not Transition.output:
+            return None
+        return Domain.around(data, transition.lags, returning=getattr(self, "on_escape", "return") == "return")
+
+    def _calibrated(
+        self, transition: Transition, data: Trajectories, domain: Domain | None, scale: Tensor
+    ) -> Calibration | None:
+        return calibrate(transition, data, lambda part: self.refit_transition(transition, part), domain, scale, self.seed)
+
+    def _require_fitted(self) -> None:
+        if self.transition is None:
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit(y) first.")
+
+    @property
+    def _fitted(self) -> Transition:
+        self._require_fitted()
+        assert self.transition is not None
+        return self.transition
+
+    @property
+    def choices(self) -> dict[str, object]:
+        """What fitting chose and found, by name."""
+        found = self._calibration
+        calibration = "none"
+        if found is not None:
+            calibration = (
+                f"noise × {found.spread:.3g}, persistence {found.persistence:.2f}, "
+                f"spread × {found.by_lead[0]:.3g} at lead 1 and × {found.by_lead[-1]:.3g} at {len(found.by_lead)}"
+            )
+        return {**self._fitted.describe(), "calibration": calibration}
+
+    def summary(self) -> str:
+        """`choices` as text."""
+        return "\n".join([type(self).__name__, *(f"  {name}: {value}" for name, value in self.choices.items())])
+
+    def forecast(
+        self,
+        steps: int,
+        history: Any = None,
+        controls: Any = None,
+        num_samples: int = 100,
+        seed: int | None = 0,
+        *,
+        history_controls: Any = None,
+        keep_samples: bool = True,
+        differentiable: bool = False,
+    ) -> Forecast:
+        """The distribution of the next `steps` snapshots.
+
+        Args:
+            history: observations up to a new origin, without a refit. By default, the training data.
+            controls: (steps, control). Row 0 acts between the origin and the first step.
+            num_samples: how many chains to run.
+            seed: the same seed gives the same samples; None gives fresh ones.
+            history_controls: the controls beside `history`, which let the model filter it.
+            keep_samples: False keeps only the mean, standard deviation and fixed quantiles.
+            differentiable: keep the graph, to the history, the controls and the model's parameters.
+        """
+        transition = self._fitted
+        steps, num_samples = count("steps", steps), count("num_samples", num_samples)
+        self._require_room(steps, num_samples, keep_samples)
+        with self._gradients(differentiable):
+            future = future_controls(controls, steps, self._layout, self.device)[None]
+            past, clock, controls_known = self._history(history, history_controls)
+            state, root = self._locate(past, controls_known, check=history is not None)
+            law, left = self._law(state, root, future, num_samples, Draws(seed, self.device).seed, keep_samples)
+            plug_in = transition.readout(paths(transition, state, future, None, self._guard(state))[0])
+            if self._calibration is not None and set(self._calibration.by_lead) != {1.0}:
+                recurrent = self._domain is not None and bool(self._domain.recurrent.all())
+                law = law.widened(self._calibration.factors(relative_spread(law.std, self._scale), recurrent))
+        self._check_result(law)
+        recent = past.states[-self._plot_rows(past) :].detach().clone()
+        return Forecast(law, plug_in, self._layout, self._scale, clock, recent, left)
+
+    def _require_room(self, steps: int, chains: int, keep_samples: bool) -> None:
+        transition, width = self._fitted, len(self._scale)
+        latent = width if transition.readout.matrix is None else len(transition.readout.matrix)
+        if type(transition).moments is not Transition.moments:
+            values = steps * (8 * width + 3 * latent**2)
+        elif keep_samples:
+            values = steps * (8 * width + 4 * chains * latent)
+        else:
+            values = steps * width * 3 * len(SUMMARY_LEVELS) + 4 * CHUNK_STEPS * chains * latent
+        remedy = "Use fewer steps or samples, or keep_samples=False."
+        require_memory(values, f"A forecast of {steps:,} steps with {chains:,} samples", remedy, self.device)
+
+    @contextmanager
+    def _gradients(self, wanted: bool) -> Iterator[None]:
+        with torch.set_grad_enabled(wanted), ExitStack() as stack:
+            for module in list(self.modules()):
+                if hasattr(module, "_tracking_gradients"):
+                    stack.enter_context(module._tracking_gradients()) if wanted else module._require_fitted()  # type: ignore[operator]
+            yield
+
+    def _history(self, history: Any, controls: Any) -> tuple[Trajectories, Clock, bool]:
+        """The last trajectory before the origin, its clock, and whether its controls are known."""
+        if history is None:
+            if controls is not None:
+                raise InputError("history_controls were given without a history. Pass both, or neither.")
+            return Trajectories(self._past, self._past_controls, (len(self._past),), self._layout), self._clock, True
+        known = self._clock if self._clock.unit != "number" or self._clock.name else None
+        data, clock = as_trajectories(history, controls=controls, like=self._layout, clock=known, name="history")
+        last = data.spans()[-1]
+        states, given = data.states[last].to(self.device), data.controls[last].to(self.device)
+        complete = given.shape[1] == self._layout.num_controls
+        given = given if complete else states.new_zeros(len(states), self._layout.num_controls)
+        return Trajectories(states, given, (len(states),), self._layout), clock, complete
+
+    def _locate(self, past: Trajectories, controls_known: bool, check: bool) -> tuple[Tensor, Tensor | None]:
+        """The state at the origin. With `check`, warn if the model has just been failing on this history."""
+        transition, rows = self._fitted, len(past)
+        if rows < transition.lags:
+            raise InputError(
+                f"Too few rows: the history has {rows}, and the model reads the last {transition.lags}. "
+                "Give a longer history, of shape (time, state)."
+            )
+        gaps = bool(past.states[-transition.context(False) :].isnan().any())
+        if gaps and not self.takes_gaps:
+            past.require_no_gaps(type(self).__name__)
+        context = min(rows, transition.context(gaps))
+        if not controls_known and context > transition.lags:
+            warn("Without history_controls the history cannot be filtered, so the origin is less certain than need be.")
+            context = transition.lags
+        elif gaps:  # reach back over a long gap at the end
+            observed = int((~past.states.isnan()).flip(0).byte().argmax(0).max())
+            context = min(rows, context + observed)
+        limit = None if self._calibration is None else self._calibration.largest_error
+        checked = RECENT_STEPS if check and controls_known and limit is not None and not gaps else 0
+        origins = torch.arange(max(transition.lags - 1, rows - 1 - checked), rows, device=self.device)
+        state, root = transition.locate(*past.pasts(origins, context))
+        if check:
+            self._warn_if_unfamiliar(past, origins[:-1], state[:-1].detach(), limit)
+        return state[-1:], None if root is None else root[-1:]
+
+    @torch.no_grad()
+    def _warn_if_unfamiliar(self, past: Trajectories, origins: Tensor, state: Tensor, limit: float | None) -> None:
+        transition, newest, reason = self._fitted, past.states[-1], ""
+        if self._domain is not None:
+            lower, upper = self._domain.box(Transition.reach)
+            if (outside := ((newest < lower) | (newest > upper)) & self._domain.recurrent).any():
+                reason = f"{self._layout.labels()[int(outside.nonzero()[0])]!r} is far outside its training range"
+        if len(origins) >= 3 and limit is not None:
+            ahead = transition.readout(transition.output(transition.step(state, past.controls[origins], None)))
+            error = float(relative_spread(ahead - past.states[origins + 1], self._scale).median())
+            if error > UNFAMILIAR * limit + 1e-9:
+                reason = f"its one-step errors are {error / max(limit, 1e-16):.3g} times the largest in training"
+        if reason:
+            warn(f"The history no longer resembles the training data: {reason}. Intervals may fail; refit on it.")
+
+    def _guard(self, state: Tensor) -> Guard | None:
+        return None if self._domain is None else Guard(self._domain, self._fitted.reach, state)
+
+    def _law(
+        self, state: Tensor, root: Tensor | None, controls: Tensor, chains: int, seed: int, keep_samples: bool
+    ) -> tuple[Law, Tensor]:
+        """The distribution before calibration by lead, and the step at which each chain escaped."""
+        transition, found, tracking = self._fitted, self._calibration or Calibration(), torch.is_grad_enabled()
+        stayed = torch.zeros(chains, dtype=torch.long, device=state.device)
+
+        def sampled(keep: bool = True) -> tuple[Law, Tensor]:
+            draws = Draws(seed, state.device, found.spread, found.persistence)
+            start = transition.start(state, root, chains, draws)
+            guard = self._guard(start)
+            chunks = rollout(transition, start, controls, draws, guard, "Forecasting")
+            if keep:
+                law: Law = Sampled(torch.cat(list(chunks), 1), transition.readout, seed + 2**32)
+            else:
+                law = Summary.of(Sampled(c, transition.readout, seed + (k + 1) * 2**32) for k, c in enumerate(chunks))
+            return law, stayed if guard is None else guard.left
+
+        def on_demand() -> Law:
+            size = 4 * chains * controls.shape[1] * state[0].numel()
+            require_memory(size, f"Drawing {chains:,} sample paths", "Lower num_samples, or use interval().")
+            with torch.set_grad_enabled(tracking):
+                return sampled()[0]
+
+        if (exact := transition.moments(state, controls)) is not None:
+            return Gaussian(transition.readout(exact[0][0]), exact[1], on_demand), stayed
+        return sampled(keep_samples)
+
+    @torch.no_grad()
+    def _check_result(self, law: Law) -> None:
+        broken = ~(law.mean.sum(1) + law.std.sum(1)).isfinite()
+        if broken.any() and (not self._fitted.linear or broken[0]):
+            raise NumericalError(
+                f"The forecast is not finite from step {int(broken.byte().argmax()) + 1}: the model's chains "
+                "diverge. Forecast fewer steps, or use a simpler trend."
+            )
+        size = relative_spread((law.mean - self._centre).abs() + law.std, self._scale)
+        if (far := ~(size <= BLOWN_UP * size[0].clamp_min(1))).any():
+            overflow = f", and overflows at step {int(broken.byte().argmax()) + 1}" if broken.any() else ""
+            warn(
+                f"The model is unstable: at step {int(far.byte().argmax()) + 1} the forecast passes {BLOWN_UP:g} "
+                f"training standard deviations{overflow}. Forecast fewer steps, or use BayesianDMD(stable=True)."
+            )
+

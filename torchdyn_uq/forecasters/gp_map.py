@@ -1,0 +1,146 @@
+"""PP-GP on the map from past snapshots to the next."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core.module import Float64Module
+from ..core.trajectories import Trajectories, evenly, moments, nonzero
+from ..core.transition import Transition
+from ..gp.field import Field
+from ..gp.model import PPGP
+
+
+class Encoding(Float64Module):
+    """How windows become a GP's standardised inputs, and how its outputs become the next snapshot.
+
+    Args:
+        centre, scale: (state + control,) of the training data.
+        target: the GP's output is the next "state", its "increment", or what is left of it after the "flow".
+        relative: (state,) booleans: coordinates whose level the GP does not see, only their changes. Or None.
+        flow: the fitted vector field, for that target.
+    """
+
+    centre: Tensor
+    scale: Tensor
+    relative: Tensor | None
+
+    def __init__(
+        self, centre: Tensor, scale: Tensor, lags: int, target: str, relative: Tensor | None, flow: Field | None
+    ) -> None:
+        super().__init__()
+        self.hold(centre=centre, scale=scale, relative=relative)
+        self.lags, self.target, self.flow = lags, target, flow
+
+    @classmethod
+    def of(cls, data: Trajectories, lags: int = 1, target: str = "increment") -> "Encoding":
+        """The plain encoding of some data."""
+        centre, scale = moments(torch.cat([data.states, data.controls], 1))
+        return cls(centre, nonzero(scale), lags, target, None, None)
+
+    def standard(self, states: Tensor) -> Tensor:
+        """States (..., state) in training standard deviations from the training mean."""
+        return (states - self.centre[: states.shape[-1]]) / self.scale[: states.shape[-1]]
+
+    def standard_controls(self, controls: Tensor) -> Tensor:
+        """Likewise for controls."""
+        first = len(self.centre) - controls.shape[-1]
+        return (controls - self.centre[first:]) / self.scale[first:]
+
+    def inputs(self, window: Tensor, control: Tensor) -> Tensor:
+        """(chain, lags · state + control)."""
+        window = self.standard(window)
+        if self.relative is not None:
+            window = window - self.relative * window[:, -1:]
+        return torch.cat([window.flatten(1), self.standard_controls(control)], 1)
+
+    def baseline(self, window: Tensor, control: Tensor) -> Tensor:
+        """What the GP's output is added to, in the user's units."""
+        newest = window[:, -1]
+        width = newest.shape[1]
+        if self.flow is not None:
+            ahead = self.flow.advance(self.standard(newest), self.standard_controls(control))
+            return torch.addcmul(self.centre[:width], ahead, self.scale[:width])
+        return newest if self.target == "increment" else self.centre[:width].expand_as(newest)
+
+    def regression(self, data: Trajectories, origins: Tensor) -> tuple[Tensor, Tensor]:
+        """The GP's inputs and outputs for the transitions that start at `origins`."""
+        window, control = data.windows(origins, self.lags), data.controls[origins]
+        change = data.states[origins + 1] - self.baseline(window, control)
+        return self.inputs(window, control), change / self.scale[: change.shape[1]]
+
+
+class MapTransition(Transition):
+    """The paper's sampler: each coordinate of the next snapshot is drawn from its Student-t marginal.
+
+    Args:
+        gps: one model, or one for each posterior draw of the hyperparameters; chain i uses model i mod their number.
+    """
+
+    def __init__(self, encoding: Encoding, gps: list[PPGP], reach: float, notes: dict[str, Any]) -> None:
+        super().__init__()
+        self.encoding, self.gps, self.reach, self.notes = encoding, nn.ModuleList(gps), reach, notes
+        self.lags, self.df = encoding.lags, gps[0].df
+
+    @property
+    def gp(self) -> PPGP:
+        """The regression at the posterior mode."""
+        gp: PPGP = self.gps[0]  # type: ignore[assignment]
+        return gp
+
+    def _settings(self) -> dict[str, Any]:
+        return {"encoding": self.encoding, "gps": list(self.gps), "reach": self.reach, "notes": self.notes}
+
+    def _in_units(self, window: Tensor, control: Tensor, mean: Tensor) -> Tensor:
+        return torch.addcmul(self.encoding.baseline(window, control), mean, self.encoding.scale[: mean.shape[1]])
+
+    def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
+        inputs = self.encoding.inputs(window, control)
+        members: list[Any] = list(self.gps)[1 : len(inputs) + 1]
+        if members:
+            mean, scale = window.new_empty(2, len(window), window.shape[2]).unbind()
+            mean, scale = mean.clone(), scale.clone()
+            for k, gp in enumerate(members):
+                mean[k :: len(members)], scale[k :: len(members)] = gp._moments(inputs[k :: len(members)])
+        else:
+            mean, scale = self.gp._moments(inputs)
+        return self._in_units(window, control, mean), scale * self.encoding.scale[: mean.shape[1]]
+
+    def mean(self, window: Tensor, control: Tensor) -> Tensor:
+        return self._in_units(window, control, self.gp._mean(self.encoding.inputs(window, control)))
+
+    def refit(self, data: Trajectories) -> "MapTransition":
+        """The same hyperparameters, conditioned on other data."""
+        x, y = self.encoding.regression(data, evenly(data.require_pairs(self.lags, 4, "PP-GP"), len(self.gp.x)))
+        members: list[Any] = list(self.gps)
+        return MapTransition(self.encoding, [gp._held(x, y) for gp in members], self.reach, self.notes)
+
+    def describe(self) -> dict[str, object]:
+        return {"lags": self.lags, "target": self.encoding.target, **describe_gp(self.gp), **self.notes}
+
+
+def describe_gp(gp: PPGP) -> dict[str, object]:
+    """A regression's lines of a model summary."""
+    given = gp._settings()
+    names = {key: value if isinstance(value := given[key], str) else type(value).__name__ for key in ("kernel", "trend")}
+    return {**names, "isotropic": given["isotropic"], "nugget": float(f"{gp.nugget:.3g}"), "pairs": len(gp.x)}
+
+
+@dataclass(frozen=True)
+class Design:
+    """One candidate for the automatic choice."""
+
+    lags: int
+    kernel: Any
+    trend: Any
+    target: str
+    isotropic: bool
+    relative: bool = False
+
+    def model(self, x: Tensor, y: Tensor, kind: type[PPGP] = PPGP, **settings: Any) -> PPGP:
+        """An unfitted regression. The user's kernel and networks are copied, never trained in place."""
+        parts = copy.deepcopy({"kernel": self.kernel, "trend": self.trend, **settings})
+        return kind(x, y, isotropic=self.isotropic, **parts)

@@ -1,0 +1,225 @@
+"""Estimation of hyperparameters and networks, with several starts and rollback."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from ..core.errors import NumericalError, warn
+from ..core.progress import progress
+from ..core.random import seeded
+from ..core.trajectories import nonzero
+
+if TYPE_CHECKING:
+    from .model import PPGP
+
+#: The starting grid: lengthscales as multiples of the inputs' extent, each with a nugget.
+GRID = ((0.1, 1e-2), (0.5, 1e-1), (0.5, 1e-5), (2.0, 1e-3), (2.0, 1e-9), (10.0, 1e-7), (10.0, 1e-13))
+#: A run stops after this many evaluations in a row that gain less than its tolerance.
+PATIENCE = 4
+COLLAPSE_WEIGHT = 1e-3
+
+
+class _Stalled(Exception):
+    """Ends an L-BFGS run from inside. Near the nugget floor, rounding noise defeats its own stopping rules."""
+
+
+def networks(gp: "PPGP") -> list[nn.Parameter]:
+    """The trainable weights of the feature map and the mean."""
+    modules = nn.ModuleList(module for module in (gp.feature_map, gp.mean) if module is not None)
+    return [parameter for parameter in modules.parameters() if parameter.requires_grad]
+
+
+def hyperparameters(gp: "PPGP") -> list[nn.Parameter]:
+    """The trainable parameters of the kernel, and the nugget."""
+    return [p for p in (*gp.covar_module.parameters(), gp.raw_nugget) if p.requires_grad]
+
+
+def free_parameters(gp: "PPGP") -> list[nn.Parameter]:
+    """Everything that fitting estimates."""
+    return hyperparameters(gp) + networks(gp)
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    """Tensors as one float64 vector, detached."""
+    return torch.cat([tensor.detach().flatten().double() for tensor in tensors])
+
+
+def assign(parameters: Sequence[Tensor], vector: Tensor) -> None:
+    """The inverse of `flatten`, in place."""
+    with torch.no_grad():
+        for parameter, part in zip(parameters, vector.split([p.numel() for p in parameters]), strict=True):
+            parameter.copy_(part.reshape(parameter.shape))
+
+
+@contextmanager
+def restoring(parameters: Sequence[Tensor], *, always: bool = False) -> Iterator[None]:
+    """Put parameters back as they were if the block fails, or `always`."""
+    before = flatten(parameters)
+    try:
+        yield
+    except BaseException:
+        always = True
+        raise
+    finally:
+        if always:
+            assign(parameters, before)
+
+
+def value_and_gradient(loss: Callable[[], Tensor], parameters: Sequence[Tensor], at: Tensor) -> tuple[float, Tensor]:
+    """A loss and its gradient at a point. Where the factorisation fails they are infinity and zero."""
+    assign(parameters, at)
+    with suppress(NumericalError), torch.enable_grad():
+        value = loss()
+        gradient = flatten(torch.autograd.grad(value, parameters, allow_unused=True, materialize_grads=True))
+        if value.isfinite() and gradient.isfinite().all():
+            return value.item(), gradient
+    return math.inf, torch.zeros_like(at)
+
+
+def lbfgs(parameters: Sequence[Tensor], iterations: int) -> torch.optim.LBFGS:
+    """L-BFGS with a line search. SciPy's would wake a second thread pool, which halves torch's speed."""
+    return torch.optim.LBFGS(
+        parameters,
+        max_iter=iterations,
+        max_eval=2 * iterations + 10,
+        history_size=20,
+        tolerance_grad=1e-9,
+        tolerance_change=1e-13,
+        line_search_fn="strong_wolfe",
+    )
+
+
+def minimise(loss: Callable[[], Tensor], parameters: Sequence[Tensor], iterations: int, tolerance: float) -> float:
+    """L-BFGS from the current values. It leaves the parameters at the best point seen, and returns its loss."""
+    point = flatten(parameters).requires_grad_()
+    best, best_point, idle = math.inf, flatten(parameters), 0
+
+    def closure() -> float:
+        nonlocal best, best_point, idle
+        value, point.grad = value_and_gradient(loss, parameters, point.detach())
+        idle = 0 if value < best - tolerance else idle + 1
+        if value < best:
+            best, best_point = value, point.detach().clone()
+        if math.isinf(best) or idle >= PATIENCE + (2 if value > best + 100 * tolerance else 0):
+            raise _Stalled
+        # A failed factorisation looks like a somewhat worse point, so that the line search backs off.
+        return min(value, best + 1 + abs(best))
+
+    with suppress(_Stalled):
+        lbfgs([point], iterations).step(closure)
+    assign(parameters, best_point)
+    return best
+
+
+def ranked_starts(gp: "PPGP", grid: Sequence[tuple[float, float]] = GRID) -> list[Tensor]:
+    """The current hyperparameters and those of a coarse grid that can be factorised, best first."""
+    parameters = hyperparameters(gp)
+    points = [flatten(parameters)]
+    free_range = all(part.raw_lengthscale.requires_grad for part in gp._ranged())
+    for multiple, nugget in grid:
+        if free_range and len(gp.spans):
+            gp._set_lengthscale(multiple * nonzero(gp.spans) * math.sqrt(len(gp.spans) / 2))
+        if gp.raw_nugget.requires_grad:
+            assign([gp.raw_nugget], gp.x.new_tensor([math.log(nugget)]))
+        if not any(torch.equal(flatten(parameters), point) for point in points):
+            points.append(flatten(parameters))
+    scored = []
+    for point in points:
+        assign(parameters, point)
+        with suppress(NumericalError), torch.no_grad():
+            if math.isfinite(value := gp.loss().item()):
+                scored.append((value, point))
+    if not scored:
+        raise NumericalError(
+            "The correlation matrix could not be factorised at any starting point, as happens with duplicate "
+            "inputs and no nugget. Raise the nugget, or leave it to be estimated (nugget=None)."
+        )
+    return [point for _, point in sorted(scored, key=lambda pair: pair[0])]
+
+
+def fit(
+    gp: "PPGP", starts: int, iterations: int, *, nats: float = 1e-3, grid: Sequence[tuple[float, float]] = GRID
+) -> None:
+    """Maximise the marginal posterior. If that fails or is interrupted, the parameters stay as they were.
+
+    Args:
+        nats: gains in log posterior below this count as no progress.
+    """
+    if not free_parameters(gp) or not len(gp.active):
+        return
+    parameters = hyperparameters(gp)
+    with restoring(free_parameters(gp)):
+        if networks(gp):
+            if parameters:
+                assign(parameters, ranked_starts(gp, grid)[0])
+            train_networks(gp, iterations)
+            starts, grid = 1, ()
+        if parameters:
+            results = []
+            for point in progress(ranked_starts(gp, grid)[:starts], "Fitting"):
+                assign(parameters, point)
+                value = minimise(gp.loss, parameters, iterations, nats / (len(gp.x) * len(gp.active)))
+                results.append((value, flatten(parameters)))
+            assign(parameters, min(results, key=lambda result: result[0])[1])
+    warn_of_collapse(gp)
+
+
+def adam(gp: "PPGP", learning_rate: float = 0.01) -> torch.optim.Adam:
+    """Adam for all free parameters. Log hyperparameters have further to go than weights, and take longer steps."""
+    groups = [{"params": networks(gp)}, {"params": hyperparameters(gp), "lr": 5 * learning_rate}]
+    return torch.optim.Adam([group for group in groups if group["params"]], lr=learning_rate)
+
+
+def train_networks(gp: "PPGP", steps: int) -> None:
+    """Adam on networks and hyperparameters together, ending at the best point seen."""
+    parameters, optimiser = free_parameters(gp), adam(gp)
+    best, best_point = math.inf, flatten(parameters)
+    gp.train()
+    try:
+        with seeded(0, gp.x.device), torch.enable_grad():
+            for _ in progress(range(steps), "Training"):
+                optimiser.zero_grad()
+                loss = gp.x.new_tensor(math.inf)
+                with suppress(NumericalError):
+                    loss = gp.loss()
+                if loss.isfinite():
+                    if loss.item() < best:
+                        best, best_point = loss.item(), flatten(parameters)
+                    loss.backward()
+                    optimiser.step()
+                else:
+                    assign(parameters, best_point)
+                    for group in optimiser.param_groups:
+                        group["lr"] /= 2
+    finally:
+        optimiser.zero_grad()
+        gp.eval()
+    assign(parameters, best_point)
+
+
+def collapse_penalty(features: Tensor) -> Tensor:
+    """A barrier on the log determinant of standardised features' correlation: it grows as they become dependent."""
+    correlation = features.mT @ features / len(features)
+    ridge = 1e-6 * torch.eye(len(correlation), dtype=features.dtype, device=features.device)
+    return -2 * COLLAPSE_WEIGHT * torch.linalg.cholesky_ex(correlation + ridge).L.diagonal().log().mean()
+
+
+def warn_of_collapse(gp: "PPGP") -> None:
+    """Warn if the feature map has lost dimensions, or sends distinct inputs to one point."""
+    if gp.feature_map is None:
+        return
+    with torch.no_grad():
+        features = gp._training_features()[0]
+    variances = torch.linalg.svdvals(features).square() / len(features)
+    rank, expected = int((variances > 1e-4).sum()), min(*features.shape, gp.x.shape[1], len(features) - 1)
+    distinct, inputs = len(features.round(decimals=6).unique(dim=0)), len(gp.x.unique(dim=0))
+    if rank < expected or distinct < inputs / 2:
+        warn(
+            f"Feature collapse: the {features.shape[1]} features span {rank} dimension(s), and {inputs} distinct "
+            f"inputs map to {distinct} point(s). Intervals will be too narrow away from the data. "
+            "Use fewer features, a lower learning rate or an activation that does not saturate."
+        )

@@ -1,0 +1,175 @@
+"""The paper's correlation functions, from direct differences, as a GPyTorch kernel."""
+
+import math
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from ..core.checks import choice
+
+POWER = 1.9
+#: With r = factor · distance / lengthscale, the correlations are e⁻ʳ, (1 + r) e⁻ʳ,
+#: (1 + r + r²/3) e⁻ʳ, exp(−r^1.9) and exp(−r²).
+FAMILIES = {
+    "matern12": 1.0,
+    "matern32": math.sqrt(3),
+    "matern52": math.sqrt(5),
+    "power_exponential": 1.0,
+    "squared_exponential": math.sqrt(0.5),
+}
+#: A product's polynomial part is folded into its exponential this often, so that it cannot overflow.
+FOLD = 16
+FARTHEST = 1e8
+#: Above this many inputs, one pass of `cdist` beats one pass for each input.
+LOOP_INPUTS = 12
+
+
+def log_constraint(floor: float = 0.0) -> gpytorch.constraints.Interval:
+    """A constraint whose raw value is log(value − floor), with the floor kept in float64."""
+    constraint = gpytorch.constraints.GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log).double()
+    constraint.lower_bound.fill_(floor)
+    return constraint
+
+
+def correlate(a: Tensor, b: Tensor, family: str, product: bool, work: Tensor | None = None) -> Tensor:
+    """Correlations (..., n, k) of scaled inputs (..., n, p) and (..., k, p), computed in place.
+
+    `work` is (3, ..., n, k) scratch space to reuse; the result is a view of it.
+    """
+    shape = (*torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-2])
+    total, r, polynomial = [a.new_empty(shape) for _ in range(3)] if work is None else work
+    radial = not product or family == "squared_exponential"
+    if radial and a.shape[-1] > LOOP_INPUTS:
+        total = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
+        return _radial(total, r, family)
+    rows, columns = a.mT.contiguous().unsqueeze(-1), b.mT.contiguous().unsqueeze(-2)
+    for axis in range(a.shape[-1]):
+        target = r if axis else total
+        torch.sub(rows.select(-3, axis), columns.select(-3, axis), out=target)
+        if radial:
+            total.addcmul_(r, r) if axis else total.square_()
+            continue
+        target.abs_()
+        if family == "power_exponential":
+            target.pow_(POWER)
+        if axis:
+            total.add_(r)
+        if family in ("matern32", "matern52"):
+            excess = torch.addcmul(target, target, target, value=1 / 3, out=r) if family == "matern52" else target
+            polynomial.addcmul_(polynomial, excess) if axis else torch.add(excess, 1, out=polynomial)
+            if axis % FOLD == FOLD - 1:
+                total.sub_(polynomial.log_())
+                polynomial.fill_(1)
+    if radial:
+        return _radial(total, r, family)
+    total.neg_().exp_()
+    return total.mul_(polynomial) if family in ("matern32", "matern52") else total
+
+
+def _radial(squared: Tensor, scratch: Tensor, family: str) -> Tensor:
+    if family in ("squared_exponential", "power_exponential"):
+        return (squared.pow_(POWER / 2) if family == "power_exponential" else squared).neg_().exp_()
+    r = squared.sqrt_()
+    decay = torch.neg(r, out=scratch).exp_()
+    if family == "matern12":
+        return r.copy_(decay)
+    return (r.addcmul_(r, r, value=1 / 3) if family == "matern52" else r).add_(1).mul_(decay)
+
+
+def _decay_rate(r: Tensor, family: str) -> Tensor:
+    """−(d log k / dr) / r. Where that is infinite at r = 0 it is given a finite value, which multiplies 0."""
+    if family == "matern52":
+        return (r + 1) / torch.addcmul(3 * r + 3, r, r)
+    if family == "matern32":
+        return 1 / (r + 1)
+    safe = torch.where(r > 0, r, math.inf)
+    return 1 / safe if family == "matern12" else POWER * safe ** (POWER - 2)
+
+
+def _matern52_gradients(a: Tensor, b: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The default kernel's backward pass in place. Its decay rate is s / (s² + s + 1), with s = r + 1."""
+    difference, s, divisor = (torch.empty_like(weight) for _ in range(3))
+    along_a, along_b = [], []
+    for left, right in zip(a.mT.contiguous().unbind(-2), b.mT.contiguous().unbind(-2), strict=True):
+        torch.sub(left[..., None], right[..., None, :], out=difference)
+        torch.abs(difference, out=s).add_(1)
+        torch.addcmul(s, s, s, out=divisor).add_(1)
+        pull = difference.mul_(s).div_(divisor).mul_(weight)
+        along_a.append(-pull.sum(-1))
+        along_b.append(pull.sum(-2))
+    return torch.stack(along_a, -1), torch.stack(along_b, -1)
+
+
+class _Correlate(torch.autograd.Function):
+    """`correlate` with its gradient in closed form, so that no (n, k, p) array is kept."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
+        correlation = correlate(a, b, family, product)
+        ctx.save_for_backward(a, b, correlation)
+        ctx.family, ctx.product = family, product
+        return correlation
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:  # type: ignore[override]
+        a, b, correlation = ctx.saved_tensors
+        weight = gradient * correlation
+        if ctx.product and ctx.family == "matern52" and not torch.is_grad_enabled():
+            return (*_matern52_gradients(a, b, weight), None, None)
+        if ctx.product and ctx.family != "squared_exponential":
+            along_a, along_b = [], []
+            for axis in range(a.shape[-1]):
+                difference = a[..., axis, None] - b[..., None, :, axis].contiguous()
+                pull = _decay_rate(difference.abs(), ctx.family) * difference * weight
+                along_a.append(-pull.sum(-1))
+                along_b.append(pull.sum(-2))
+            return torch.stack(along_a, -1), torch.stack(along_b, -1), None, None
+        if ctx.family == "squared_exponential":
+            weight = 2 * weight
+        else:
+            distance = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+            weight = weight * _decay_rate(distance, ctx.family)
+        return weight @ b - weight.sum(-1)[..., None] * a, weight.mT @ a - weight.sum(-2)[..., None] * b, None, None
+
+
+class Correlation(gpytorch.kernels.Kernel):
+    """A Matérn, power exponential or squared exponential correlation.
+
+    GPyTorch's own kernels expand squared distances, which cancels for near points, and its ARD
+    Matérn is radial. This one takes direct differences and is a product over inputs.
+
+    Args:
+        family: a key of `FAMILIES`.
+        inputs: the number of lengthscales of a product kernel, or None for an isotropic one.
+    """
+
+    has_lengthscale = True
+
+    def __init__(self, family: str, inputs: int | None) -> None:
+        super().__init__(ard_num_dims=inputs, lengthscale_constraint=log_constraint())
+        self.family, self.product = choice("kernel", family, FAMILIES), inputs is not None
+        self.double()
+
+    def scaled(self, x: Tensor) -> Tensor:
+        """Inputs in the units that `correlate` takes."""
+        return (x * (FAMILIES[self.family] / self.lengthscale[0])).clamp(-FARTHEST, FARTHEST)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """Correlations (..., n, k), or with `diag` those of corresponding rows."""
+        a, b = self.scaled(x1), self.scaled(x2)
+        if diag:
+            a, b = a[..., None, :], b[..., None, :]
+        correlation: Tensor = _Correlate.apply(a, b, self.family, self.product)
+        return correlation[..., 0, 0] if diag else correlation
+
+
+def evaluate(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
+    """Any kernel's dense matrix."""
+    return kernel.forward(a, b) if isinstance(kernel, Correlation) else kernel(a, b).to_dense()
+
+
+def diagonal(kernel: gpytorch.kernels.Kernel, a: Tensor) -> Tensor | float:
+    """Any kernel's value at zero distance, for each row of `a`."""
+    return 1.0 if isinstance(kernel, Correlation) else kernel(a, a, diag=True)

@@ -1,0 +1,137 @@
+"""The owner of the Cholesky factor: the marginal likelihood and the posterior that come from it."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from ..core.errors import NumericalError
+from ..core.module import Float64Module
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor, with no jitter."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    if matrix.device.type != "meta" and info.any():
+        raise NumericalError(
+            "The correlation matrix is not positive definite in float64, as happens with duplicate inputs "
+            "or long lengthscales. Raise the nugget, or leave it to be estimated (nugget=None)."
+        )
+    return factor
+
+
+class Regression(NamedTuple):
+    """Generalised least squares on whitened data: basis = q r, and residual = y − q coefficients."""
+
+    q: Tensor
+    r: Tensor
+    coefficients: Tensor
+    residual: Tensor
+
+    @classmethod
+    def of(cls, y: Tensor, basis: Tensor) -> "Regression":
+        """Regress whitened outputs (point, output) on a whitened basis (point, term)."""
+        q, r = torch.linalg.qr(basis)
+        coefficients = q.mT @ y
+        return cls(q, r, coefficients, torch.addmm(y, q, coefficients, alpha=-1))
+
+    @property
+    def df(self) -> int:
+        return self.q.shape[0] - self.q.shape[1]
+
+    def squares(self) -> Tensor:
+        """(output,) the paper's S²."""
+        return torch.linalg.vector_norm(self.residual, dim=0).square()
+
+    def log_likelihood(self, half_log_det: Tensor) -> Tensor:
+        """The log likelihood with each output's trend and variance integrated out, up to a constant."""
+        volume = half_log_det + self.r.diagonal().abs().log().sum()
+        return -self.residual.shape[1] * volume - self.df / 2 * self.squares().log().sum()
+
+
+def whiten(factor: Tensor, y: Tensor, basis: Tensor) -> Regression:
+    """Generalised least squares under the covariance factor @ factorᵀ."""
+    return Regression.of(solve_triangular(factor, y, upper=False), solve_triangular(factor, basis, upper=False))
+
+
+class _LogLikelihood(torch.autograd.Function):
+    """One factorisation gives the value and the closed-form gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, y: Tensor, basis: Tensor) -> Tensor:
+        factor = cholesky(covariance)
+        fit = whiten(factor, y, basis)
+        ctx.save_for_backward(factor, fit.q, fit.residual, fit.squares())
+        ctx.df = fit.df
+        return fit.log_likelihood(factor.diagonal().log().sum())
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None]:
+        factor, q, residual, squares = ctx.saved_tensors
+        outputs, gain = residual.shape[1], (ctx.df / squares).sqrt()
+        weights = solve_triangular(factor.mT, residual * gain, upper=True)
+        trend = solve_triangular(factor.mT, q, upper=True)
+        slope = torch.cholesky_inverse(factor).mT.addmm_(trend, trend.mT, beta=-outputs, alpha=outputs)
+        slope = slope.addmm_(weights, weights.mT).mul_(gradient / 2)
+        return slope, -gradient * weights * gain if ctx.needs_input_grad[1] else None, None
+
+
+def log_likelihood(covariance: Tensor, y: Tensor, basis: Tensor) -> Tensor:
+    """The paper's marginal likelihood for K̃ (point, point), y (point, output) and a basis (point, term)."""
+    value: Tensor = _LogLikelihood.apply(covariance, y, basis)
+    return value
+
+
+class Posterior(Float64Module):
+    """What prediction needs, for fixed hyperparameters. With K̃ = L Lᵀ and L⁻¹ H = Q R:
+
+    Args:
+        features: (point, feature) the kernel's training inputs.
+        shift, stretch: (feature,) how those were standardised.
+        factor: L, or None where each prediction makes its own.
+        weights: (point, output) K̃⁻¹ (y − H β), the transpose of W in Corollary 1.
+        q, r: Q and R.
+        coefficients: (term, output) β.
+        variances: (output,) σ̂².
+    """
+
+    features: Tensor
+    shift: Tensor
+    stretch: Tensor
+    factor: Tensor
+    weights: Tensor
+    q: Tensor
+    r: Tensor
+    coefficients: Tensor
+    variances: Tensor
+
+    def __init__(
+        self,
+        features: Tensor,
+        shift: Tensor,
+        stretch: Tensor,
+        factor: Tensor | None,
+        weights: Tensor,
+        q: Tensor,
+        r: Tensor,
+        coefficients: Tensor,
+        variances: Tensor,
+    ) -> None:
+        super().__init__()
+        self.hold(features=features, shift=shift, stretch=stretch, factor=factor, weights=weights, q=q, r=r)
+        self.hold(coefficients=coefficients, variances=variances)
+
+    def project(self, cross: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """Rows v and u, such that the posterior correlation is k(x, x') − v v'ᵀ + u u'ᵀ."""
+        v = solve_triangular(self.factor, cross.mT, upper=False).mT
+        return v, solve_triangular(self.r, basis, upper=True, left=False) - v @ self.q
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each point's error and squared scale, (point, output), had it been left out."""
+        trend = solve_triangular(self.factor.mT, self.q, upper=True)
+        precision = (torch.cholesky_inverse(self.factor).diagonal() - trend.square().sum(1))[:, None]
+        df = self.q.shape[0] - self.q.shape[1]
+        squares = (df * self.variances - self.weights.square() / precision).clamp_min(0)
+        return self.weights / precision, squares / (df - 1) / precision

@@ -1,0 +1,77 @@
+"""Small networks for deep kernels, means and learned dictionaries."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core.checks import count
+from ..core.random import seeded
+from ..core.saveable import Saveable
+
+
+class _Network(Saveable, nn.Module):
+    def _require_fitted(self) -> None:
+        """A network always has weights."""
+
+    def _state(self) -> dict[str, Any]:
+        return dict(self.state_dict())
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.load_state_dict(state, assign=True)
+
+
+class MLP(_Network):
+    """A linear map plus a tanh perceptron, in float32 unless converted.
+
+    The linear path keeps distant inputs distant, which guards against feature collapse.
+
+    Args:
+        hidden: the widths of the hidden layers.
+        seed: of the initial weights.
+    """
+
+    def __init__(self, inputs: int, outputs: int, hidden: Sequence[int] = (32, 32), seed: int = 0) -> None:
+        super().__init__()
+        self.inputs, self.outputs, self.seed = count("inputs", inputs), count("outputs", outputs), seed
+        self.hidden = tuple(count("hidden", width) for width in hidden)
+        with seeded(seed, torch.device("cpu")):
+            self.direct = nn.Linear(inputs, outputs, bias=False)
+            layers = [nn.Linear(a, b) for a, b in pairwise((inputs, *self.hidden, outputs))]
+        self.layers = nn.Sequential(*[part for layer in layers for part in (layer, nn.Tanh())][:-1])
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(point, input) to (point, output)."""
+        values: Tensor = self.direct(x) + self.layers(x)
+        return values
+
+
+class CircularConv(_Network):
+    """A residual convolution round a ring of sites: rotating the input rotates the output.
+
+    Args:
+        sites: the number of sites. Inputs are (point, lags · sites), oldest snapshot first.
+        lags: how many snapshots the input holds.
+        channels: the width of the hidden layer.
+        width: how many neighbouring sites each layer reads.
+        seed: of the initial weights.
+    """
+
+    def __init__(self, sites: int, lags: int = 1, channels: int = 16, width: int = 5, seed: int = 0) -> None:
+        super().__init__()
+        self.sites, self.lags, self.channels = count("sites", sites), count("lags", lags), count("channels", channels)
+        self.width, self.seed = count("width", width), seed
+        with seeded(seed, torch.device("cpu")):
+            self.layers = nn.Sequential(
+                nn.Conv1d(lags, channels, width, padding="same", padding_mode="circular"),
+                nn.GELU(),
+                nn.Conv1d(channels, 1, width, padding="same", padding_mode="circular"),
+            )
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(point, lags · sites) to (point, sites)."""
+        window = x.unflatten(1, (self.lags, self.sites))
+        values: Tensor = window[:, -1] + self.layers(window)[:, 0]
+        return values

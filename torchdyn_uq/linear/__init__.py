@@ -1,0 +1,1 @@
+"""Linear-Gaussian models: operators, lifts, POD and their Pyro counterparts."""
