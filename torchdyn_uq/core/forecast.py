@@ -98,7 +98,7 @@ class Forecast:
         tail = (1 - probability("level", level)) / 2
         return self._law.quantiles([tail, 1 - tail])
 
-    def reliable_steps(self, tolerance: float = 0.4, level: float = 0.95) -> int:
+    def reliable_steps(self, tolerance: float = 0.4, level: float = 0.9) -> int:
         """How many steps the error of `mean` should stay under `tolerance`, with probability `level`.
 
         The error is the root mean square over coordinates, in training standard deviations. The

@@ -35,7 +35,7 @@ def rollout(
         previous, state = state, transition.step(state, control, draws)
         if guard is not None:
             state = guard(step + 1, previous, state, draws)
-        outputs.append(transition.output(state))
+        outputs.append(transition.output(state, draws))
         if len(outputs) == CHUNK_STEPS or step == steps - 1:
             yield torch.stack(outputs, 1)
             outputs = []

@@ -117,7 +117,7 @@ class Transition(Float64Module):
         location, scale = self(state, control)
         return shift(state, location + scale * draws.innovation(location.shape, self.df))
 
-    def output(self, state: Tensor) -> Tensor:
+    def output(self, state: Tensor, draws: Draws | None = None) -> Tensor:
         """(chain, latent): what `readout` turns into an observation."""
         return state[:, -1]
 

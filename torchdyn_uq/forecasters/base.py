@@ -140,7 +140,9 @@ class Forecaster(Saveable, Float64Module):
     def _calibrated(
         self, transition: Transition, data: Trajectories, domain: Domain | None, scale: Tensor
     ) -> Calibration | None:
-        return calibrate(transition, data, lambda part: self.refit_transition(transition, part), domain, scale, self.seed)
+        return calibrate(
+            transition, data, lambda part: self.refit_transition(transition, part), domain, scale, self.seed
+        )
 
     def _require_fitted(self) -> None:
         if self.transition is None:
@@ -264,18 +266,18 @@ class Forecaster(Saveable, Float64Module):
         origins = torch.arange(max(transition.lags - 1, rows - 1 - checked), rows, device=self.device)
         state, root = transition.locate(*past.pasts(origins, context))
         if check:
-            self._warn_if_unfamiliar(past, origins[:-1], state[:-1].detach(), limit)
+            self._warn_if_unfamiliar(past, origins[:-1], state.detach(), limit)
         return state[-1:], None if root is None else root[-1:]
 
     @torch.no_grad()
     def _warn_if_unfamiliar(self, past: Trajectories, origins: Tensor, state: Tensor, limit: float | None) -> None:
-        transition, newest, reason = self._fitted, past.states[-1], ""
+        transition, reason = self._fitted, ""
         if self._domain is not None:
-            lower, upper = self._domain.box(Transition.reach)
-            if (outside := ((newest < lower) | (newest > upper)) & self._domain.recurrent).any():
-                reason = f"{self._layout.labels()[int(outside.nonzero()[0])]!r} is far outside its training range"
+            newest, (lower, upper) = state[-1, -1], self._domain.box(Transition.reach)
+            if (((newest < lower) | (newest > upper)) & self._domain.recurrent).any():
+                reason = "its last state is far outside the training range"
         if len(origins) >= 3 and limit is not None:
-            ahead = transition.readout(transition.output(transition.step(state, past.controls[origins], None)))
+            ahead = transition.readout(transition.output(transition.step(state[:-1], past.controls[origins], None)))
             error = float(relative_spread(ahead - past.states[origins + 1], self._scale).median())
             if error > UNFAMILIAR * limit + 1e-9:
                 reason = f"its one-step errors are {error / max(limit, 1e-16):.3g} times the largest in training"
@@ -328,4 +330,3 @@ class Forecaster(Saveable, Float64Module):
                 f"The model is unstable: at step {int(far.byte().argmax()) + 1} the forecast passes {BLOWN_UP:g} "
                 f"training standard deviations{overflow}. Forecast fewer steps, or use BayesianDMD(stable=True)."
             )
-

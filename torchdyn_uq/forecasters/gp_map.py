@@ -125,7 +125,9 @@ class MapTransition(Transition):
 def describe_gp(gp: PPGP) -> dict[str, object]:
     """A regression's lines of a model summary."""
     given = gp._settings()
-    names = {key: value if isinstance(value := given[key], str) else type(value).__name__ for key in ("kernel", "trend")}
+    names = {
+        key: value if isinstance(value := given[key], str) else type(value).__name__ for key in ("kernel", "trend")
+    }
     return {**names, "isotropic": given["isotropic"], "nugget": float(f"{gp.nugget:.3g}"), "pairs": len(gp.x)}
 
 

@@ -152,7 +152,11 @@ class Search:
             best = self.better(best, [replace(best, target="state")] if best.trend != "linear" else [])
             best = self._drifting(best)
             # The flow is fitted to all rows, so it must win by more than that advantage.
-            best = self.better(best, [replace(best, target="flow", relative=False)], 0.5)
+            if self._flow_promises(best):
+                best = self.better(best, [replace(best, target="flow", relative=False)], 0.5)
+        if best.target == "flow" and self.flow is not None and self.flow[1] < EXACT_FLOW:
+            # What is left is the integrator's and the data's own error. A rough kernel is wary of it far away.
+            return best
         best = self._choose_lags(best)
         for name, options in (("kernel", ("squared_exponential", "matern32")), ("trend", DEGREES)):
             if getattr(model, name) == "auto":
@@ -162,6 +166,15 @@ class Search:
         if model.lags == "auto" and 1 < best.lags <= 3:
             best = self.better(best, [replace(best, lags=best.lags - 1)], 0)
         return best
+
+    def _flow_promises(self, best: Design) -> bool:
+        """Whether a polynomial flow explains nearly all of the increments, which makes it worth a trial."""
+        with suppress(InputError):
+            window, _, ahead = self.data.pairs(1)
+            self.encoding(replace(best, target="flow"))
+            steps = ((ahead - window[:, 0]) / nonzero(self.scale)).square().mean().sqrt()
+            return self.flow is not None and self.flow[1] < 0.05 * float(steps)
+        return False
 
     def _drifting(self, best: Design) -> Design:
         """A trend or a random walk leaves every level behind, so levels must prove their worth."""

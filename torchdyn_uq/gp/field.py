@@ -1,11 +1,13 @@
 """A vector field in a finite basis, and its fit to snapshots through the integrator."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
 from ..core.integrate import rk4
 from ..core.module import Float64Module
-from ..core.polynomial import monomial_index, monomials
+from ..core.polynomial import monomial_index
 from .kernels import Correlation
 
 
@@ -22,7 +24,8 @@ class Field(Float64Module):
     """
 
     weights: Tensor
-    index: Tensor
+    ones: Tensor
+    picks: Tensor
     centres: Tensor | None
     whitening: Tensor | None
 
@@ -41,7 +44,11 @@ class Field(Float64Module):
         self.inputs, self.degree, self.substeps = inputs, degree, substeps
         self.family, self.lengthscale = family, lengthscale
         self.hold(weights=weights, centres=centres, whitening=whitening)
-        self.hold(index=monomial_index(inputs, degree, weights.device))
+        # Picking the monomials' factors by a matrix product is several times faster than by indexing.
+        index = monomial_index(inputs, degree, weights.device)
+        picks = torch.nn.functional.one_hot(index.flatten(), inputs + 1).mT.to(weights.dtype)
+        self.terms = index.shape[1]
+        self.hold(ones=picks[0].clone(), picks=picks[1:].contiguous())
         self.kernel = None if family is None else Correlation(family, None).to(weights.device).requires_grad_(False)
         if self.kernel is not None:
             self.kernel.lengthscale = weights.new_tensor(lengthscale)
@@ -75,7 +82,7 @@ class Field(Float64Module):
     def features(self, x: Tensor, control: Tensor) -> Tensor:
         """(point, feature)."""
         x = torch.cat([x, control], 1) if control.shape[1] else x
-        values = monomials(x, self.index)
+        values = reduce(torch.mul, torch.addmm(self.ones, x, self.picks).chunk(self.degree, 1))
         if self.kernel is None or self.centres is None or self.whitening is None:
             return values
         return torch.cat([values, self.kernel.forward(x, self.centres) @ self.whitening], 1)

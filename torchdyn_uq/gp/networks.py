@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import count
+from ..core.module import call_network
 from ..core.random import seeded
 from ..core.saveable import Saveable
 
@@ -75,3 +76,20 @@ class CircularConv(_Network):
         window = x.unflatten(1, (self.lags, self.sites))
         values: Tensor = window[:, -1] + self.layers(window)[:, 0]
         return values
+
+
+class Standardised(nn.Module):
+    """A network that is given standardised inputs."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, dictionary: nn.Module, centre: Tensor, scale: Tensor) -> None:
+        super().__init__()
+        self.dictionary = dictionary
+        self.register_buffer("centre", centre)
+        self.register_buffer("scale", scale)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(point, input) to (point, feature)."""
+        return call_network(self.dictionary, (x - self.centre) / self.scale)

@@ -1,0 +1,23 @@
+# EDMD with a learned dictionary, on the CPU.
+out: out/learned_edmd/model.safetensors
+model:
+  class_path: torchdyn_uq.training.DictionaryModule
+  init_args:
+    dictionary:
+      class_path: torchdyn_uq.MLP
+      init_args: {inputs: 3, outputs: 16}
+data:  # for your own file: --data.system null --data.path FILE
+  system: lorenz63
+  rows: 2000
+trainer:
+  accelerator: cpu
+  max_epochs: 200
+  default_root_dir: out/learned_edmd
+  logger:
+    class_path: lightning.pytorch.loggers.CSVLogger
+    init_args: {save_dir: out/learned_edmd, name: logs}
+  callbacks:
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args: {dirpath: out/learned_edmd/checkpoints, save_last: true, enable_version_counter: false}
+    - class_path: lightning.pytorch.callbacks.EarlyStopping
+      init_args: {monitor: loss, patience: 30, check_on_train_epoch_end: true}

@@ -1,0 +1,116 @@
+"""The command line. It imports nothing heavy until a command runs."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from . import __version__
+from .core.errors import UQError, UQWarning
+
+MODELS = {
+    "gp": "GPForecaster",
+    "ode": "ODEForecaster",
+    "dmd": "DMD",
+    "hodmd": "HODMD",
+    "edmd": "EDMD",
+    "bayesian-dmd": "BayesianDMD",
+    "ar1": "AR1",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See {self.prog} --help.\n")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _add_shared(parser: argparse.ArgumentParser, data: str, *, several: bool = False) -> None:
+    parser.add_argument("data", nargs="+", metavar="DATA", help=f"{data}; several are several trajectories; - is stdin")
+    model = parser.add_argument_group("model")
+    kinds = f"{', '.join(MODELS)} (default: gp)"
+    if several:
+        model.add_argument("--model", type=_names, action="extend", metavar="A,B", help=f"any of {kinds}")
+    else:
+        model.add_argument("--model", choices=MODELS, metavar="NAME", help=kinds)
+    model.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting, such as lags=3")
+    model.add_argument("--pod", metavar="RANK", help="run the model in POD coordinates: a count, a share or auto")
+    model.add_argument("--dt", type=float, help="the time step, where the data has no time column")
+    model.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+    reading = parser.add_argument_group("reading")
+    reading.add_argument("--variable", metavar="NAME", help="the array, dataset or sheet")
+    reading.add_argument("--columns", type=_names, metavar="A,B", help="the states, by name or number from 0")
+    reading.add_argument("--controls", type=_names, metavar="A,B", help="the columns or arrays that are known inputs")
+    reading.add_argument("--time-column", metavar="NAME", help="the time column, or none for evenly spaced rows")
+    reading.add_argument("--time-axis", type=int, metavar="N", help="which axis of an array is time")
+    reading.add_argument("--delimiter", help="one character, tab or space")
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    reading.add_argument("--encoding", help="such as cp1251")
+    reading.add_argument("--date-format", metavar="PATTERN", help="such as %%d/%%m/%%Y")
+
+
+def _add_forecasting(parser: argparse.ArgumentParser, table: str) -> None:
+    parser.add_argument("--steps", type=int, required=True, help="how far ahead to forecast")
+    parser.add_argument("--out", metavar="F.csv", help=f"where to write {table}")
+    parser.add_argument("--plot", metavar="F.png", help="where to write a picture")
+    parser.add_argument("--level", type=float, default=0.95, help="the intervals' probability (default: 0.95)")
+    parser.add_argument("--num-samples", type=int, default=100, metavar="N", help="chains (default: 100)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchdyn-uq", description="Forecast dynamical systems from data, with error bars that hold.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    forecast = commands.add_parser("forecast", help="forecast from data, or from a saved model")
+    _add_shared(forecast, "data files, or one saved model")
+    _add_forecasting(forecast, "the forecast (default: standard output)")
+    forecast.add_argument("--history", metavar="FILE", help="observations up to a new origin")
+    forecast.add_argument(
+        "--future-controls", metavar="FILE", help="a row for each step, the first acting at the origin"
+    )
+    fit = commands.add_parser("fit", help="fit a model and save it")
+    _add_shared(fit, "data files")
+    fit.add_argument("--out", required=True, metavar="MODEL", help="where to write the model (.safetensors)")
+    backtest = commands.add_parser("backtest", help="score models from rolling origins, beside naive baselines")
+    _add_shared(backtest, "data files", several=True)
+    _add_forecasting(backtest, "the scores by lead")
+    backtest.add_argument("--origins", type=int, default=10, metavar="N", help="how many origins (default: 10)")
+    backtest.add_argument("--train", type=float, default=0.6, metavar="SHARE", help="rows to fit on (default: 0.6)")
+    backtest.add_argument("--refit", action="store_true", help="fit again at each origin")
+    commands.add_parser("train", help="train with Lightning from a config file", add_help=False)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. Bad input gives one message and the status 2."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    options = None if arguments[:1] == ["train"] else _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UQWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            if options is None:
+                from .training.cli import train
+
+                train(arguments[1:])
+            else:
+                from . import commands
+
+                getattr(commands, options.command)(options)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (UQError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return 130
+    return 0

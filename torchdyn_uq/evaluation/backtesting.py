@@ -1,0 +1,163 @@
+"""Rolling-origin evaluation of several models side by side."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..core.checks import count, probability
+from ..core.clock import Clock
+from ..core.errors import InputError
+from ..core.inputs import as_trajectories
+from ..core.progress import progress
+from ..core.trajectories import Trajectories, evenly, moments, nonzero
+from .scores import pointwise_scores
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..forecasters.base import Forecaster
+
+LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Scores on held-out rows, in training standard deviations so that coordinates weigh equally.
+
+    Attributes:
+        scores: one row for each model: rmse, spread, coverage, interval_length, crps,
+            interval_score, and the mean reliable_steps.
+        by_lead: the same but for reliable_steps, indexed by model and lead.
+        coverage: the share covered at each nominal level, with a column for each model.
+    """
+
+    scores: pd.DataFrame
+    by_lead: pd.DataFrame
+    coverage: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return str(self.scores.to_string(float_format="{:.3g}".format))
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """Coverage against nominal level, and error against claimed spread; see `plots.backtest`."""
+        from .. import plots
+
+        return plots.backtest(self, ax=ax)
+
+
+def backtest(
+    model: "Forecaster | Sequence[Forecaster] | Mapping[str, Forecaster]",
+    y: Any,
+    steps: int,
+    *,
+    dt: float | None = None,
+    controls: Any = None,
+    train: float = 0.6,
+    origins: int = 10,
+    refit: bool = False,
+    baselines: bool = True,
+    level: float = 0.95,
+    num_samples: int = 100,
+    seed: int = 0,
+) -> Backtest:
+    """Fit copies of the models to the first part of `y`, and forecast from evenly spaced later origins.
+
+    Args:
+        model: one forecaster, a list, or a dict by name. They are left as they are.
+        train: the share of the rows before the first origin.
+        refit: fit again at each origin, on all the rows before it.
+        baselines: add "persistence" and "climatology".
+    """
+    from ..forecasters.baselines import Climatology, Persistence
+
+    steps, models = count("steps", steps), _named(model)
+    if baselines:
+        models = {"persistence": Persistence(), "climatology": Climatology(calibrate=False)} | models
+    data = as_trajectories(y, dt=dt, controls=controls)[0]
+    cut = int(probability("train", train) * len(data))
+    rows = data.origins(1, steps, complete=False)
+    firsts = rows.new_tensor([span.start for span in data.spans()])
+    # An origin has a usable past: it is well into its trajectory.
+    depth = rows - firsts[torch.bucketize(rows, firsts, right=True) - 1]
+    rows = rows[(rows >= cut - 1) & (depth >= min(cut - 1, min(data.lengths) // 3))]
+    if cut < 1 or not len(rows):
+        raise InputError(
+            f"Too few rows: after training on {cut} of {len(data)} rows, no origin has {steps} rows to score. "
+            "Lower steps or train."
+        )
+    starts = evenly(rows, count("origins", origins)).tolist()
+    results = {
+        name: _run(copy.deepcopy(each), data, cut, starts, steps, refit, probability("level", level), num_samples, seed)
+        for name, each in models.items()
+    }
+    by_lead = pd.concat({name: result[0] for name, result in results.items()}, names=["model", "lead"])
+    scores = by_lead.groupby("model", sort=False).mean()
+    for table in (by_lead, scores):
+        table[["rmse", "spread"]] **= 0.5
+    scores["reliable_steps"] = [result[2] for result in results.values()]
+    coverage = pd.DataFrame({name: result[1] for name, result in results.items()}, pd.Index(LEVELS, name="level"))
+    return Backtest(scores, by_lead, coverage)
+
+
+def _named(models: Any) -> dict[str, "Forecaster"]:
+    if not isinstance(models, Mapping):
+        listed = list(models) if isinstance(models, Sequence) else [models]
+        names = [type(model).__name__ for model in listed]
+        unique = [f"{name} {k + 1}" if names.count(name) > 1 else name for k, name in enumerate(names)]
+        models = dict(zip(unique, listed, strict=True))
+    if not models or not all(
+        hasattr(model, "fit_transition") and not isinstance(model, type) for model in models.values()
+    ):
+        raise InputError("model must be a forecaster such as GPForecaster(), or a list or dict of them.")
+    return dict(models)
+
+
+def _run(
+    model: "Forecaster",
+    data: Trajectories,
+    cut: int,
+    origins: list[int],
+    steps: int,
+    refit: bool,
+    level: float,
+    num_samples: int,
+    seed: int,
+) -> tuple[pd.DataFrame, list[float], float]:
+    """Mean scores by lead, with rmse and spread still squared; coverage by level; the mean reliable steps."""
+    scale = nonzero(moments(data.states[:cut])[1])
+    driven = bool(data.layout.num_controls)
+    leads: list[dict[str, Tensor]] = []
+    covered, claimed = [], []
+    for number, origin in enumerate(progress(origins, "Backtesting")):
+        if refit or not number:
+            model._fit(data.select((0, origin + 1 if refit else cut)), Clock.counting(cut, data.layout.dt))
+        past = slice(next(span.start for span in data.spans() if origin < span.stop), origin + 1)
+        forecast = model.forecast(
+            steps,
+            data.layout.restore(data.states[past]),
+            data.controls[origin : origin + steps] if driven else None,
+            num_samples,
+            seed + number,
+            history_controls=data.controls[past] if driven else None,
+        )
+        truth, unit = data.states[origin + 1 : origin + 1 + steps].detach().to(model.device), scale.to(model.device)
+        scores = pointwise_scores(forecast, truth, level)
+        squares = {"rmse": scores.pop("squared_error"), "spread": forecast._law.std.square()}
+        relative = {name: value / unit.square() for name, value in squares.items()}
+        relative |= {name: value if name == "coverage" else value / unit for name, value in scores.items()}
+        leads.append({name: value.nanmean(1) for name, value in relative.items()})
+        bounds = forecast._law.quantiles([(1 + sign * nominal) / 2 for sign in (-1, 1) for nominal in LEVELS])
+        inside = (bounds[: len(LEVELS)] <= truth) & (truth <= bounds[len(LEVELS) :])
+        covered.append(inside.sum((1, 2)) / (~truth.isnan()).sum())
+        claimed.append(forecast.reliable_steps())
+    means = {name: torch.stack([lead[name] for lead in leads]).nanmean(0).tolist() for name in leads[0]}
+    return (
+        pd.DataFrame(means, range(1, steps + 1)),
+        torch.stack(covered).nanmean(0).tolist(),
+        sum(claimed) / len(claimed),
+    )

@@ -1,0 +1,309 @@
+"""DMD as a Pyro generative model, with the posterior of A and Σ."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from ..core.checks import choice, count
+from ..core.errors import InputError, NumericalError
+from ..core.random import Draws
+from ..core.trajectories import Trajectories, nonzero, to_real
+from ..core.transition import Readout, Transition
+from ..gp.tridiagonal import Tridiagonal
+from ..linear.conjugate import MNIW, weak_prior
+from ..linear.distributions import InverseWishart, MatrixNormal, lower_factor
+from ..linear.inference import Sites, Variational, run_nuts
+from ..linear.lifts import Dictionary, Lift
+from ..linear.posterior import PosteriorTransition, SystemPosterior, spectral_radius
+from ..linear.svd import Rank, decompose, real_matrix, residual_variance
+from .linear import LinearForecaster
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """What the Pyro model conditions on, in the reduced coordinates.
+
+    Attributes:
+        current, next: (pair, rank).
+        drive: (pair, control + intercept).
+        linked: (pair − 1,) whether each pair follows on from the one before.
+        prior: the conjugate prior.
+    """
+
+    current: Tensor
+    drive: Tensor
+    next: Tensor
+    linked: Tensor
+    prior: MNIW
+
+    @cached_property
+    def conjugate(self) -> MNIW:
+        """The exact posterior under the conjugate prior. Other priors start from it."""
+        return self.prior.updated(torch.cat([self.current, self.drive], 1), self.next)
+
+    @cached_property
+    def guess(self) -> dict[str, Tensor]:
+        """Likely values of A, B and Σ, and the uncertainty of [A, B]."""
+        exact, rank = self.conjugate, self.next.shape[1]
+        sigma = exact.scale_root.mT @ exact.scale_root / exact.df
+        size = sigma.diagonal().sqrt()[:, None] * torch.linalg.inv(exact.precision_root).norm(dim=1)
+        return {"A": exact.mean[:rank].mT, "B": exact.mean[rank:].mT, "Sigma": sigma, "size": size}
+
+
+class BayesianDMD(LinearForecaster):
+    """next = A · current + B · control + N(0, Σ), with forecasts that carry the uncertainty of A, B and Σ.
+
+    `model` is a Pyro model with the sites "A", "B", "Sigma", "noise" and "next". To change the
+    prior, subclass and override `sample_operator` or `sample_covariance`; NUTS then runs by default.
+
+    Args:
+        rank: as for `DMD`. At full rank, A and Σ are in the user's coordinates.
+        lags, dictionary, degree, centres: as for `HODMD` and `EDMD`.
+        prior: "conjugate", a weak matrix-normal inverse-Wishart; or "horseshoe", for a sparse A.
+        measurement_noise: add observation noise, with the latent states integrated out.
+        inference: "exact", "nuts", "svi", or "auto": exact where the prior allows it, otherwise NUTS.
+        stable: condition on a spectral radius below 1, by rejection.
+        num_draws: draws kept from NUTS, SVI or the rejection step.
+        warmup, chains: of NUTS.
+        svi_steps: of SVI.
+        calibrate: scale the spread so that cross-validated 95% intervals cover 95%. Draws from
+            NUTS or SVI are held during cross-validation, not refitted.
+    """
+
+    def __init__(
+        self,
+        rank: Rank = "auto",
+        *,
+        lags: int = 1,
+        dictionary: Dictionary = None,
+        degree: int = 2,
+        centres: int = 50,
+        intercept: bool = False,
+        prior: str = "conjugate",
+        measurement_noise: bool = False,
+        inference: str = "auto",
+        stable: bool = False,
+        num_draws: int = 600,
+        warmup: int = 200,
+        chains: int = 2,
+        svi_steps: int = 1000,
+        calibrate: bool = True,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(rank, intercept, calibrate, seed)
+        self._use_dictionary(dictionary, degree, centres)
+        self.lags, self.prior = count("lags", lags), choice("prior", prior, ["conjugate", "horseshoe"])
+        self.measurement_noise, self.stable = bool(measurement_noise), bool(stable)
+        self.inference = choice("inference", inference, ["auto", "exact", "nuts", "svi"])
+        self.chains, self.warmup = count("chains", chains), count("warmup", warmup)
+        self.num_draws, self.svi_steps = count("num_draws", num_draws, 4 * chains), count("svi_steps", svi_steps)
+        if inference == "exact" and not self._conjugate:
+            raise InputError("Only the conjugate prior has exact draws. Use inference='nuts' or 'svi'.")
+        if measurement_noise and (lags > 1 or dictionary is not None):
+            raise InputError("measurement_noise takes no lags or dictionary, whose noises are not independent.")
+
+    @property
+    def _conjugate(self) -> bool:
+        hooks = ("model", "sample_operator", "sample_covariance")
+        unchanged = all(getattr(type(self), name) is getattr(BayesianDMD, name) for name in hooks)
+        return unchanged and self.prior == "conjugate" and not self.measurement_noise
+
+    @property
+    def _method(self) -> str:
+        return self.inference if self.inference != "auto" else "exact" if self._conjugate else "nuts"
+
+    def sample_covariance(self, data: Regression) -> Tensor:
+        """The prior of the site "Sigma", (rank, rank)."""
+        prior, size = data.prior, data.conjugate.df**-0.5
+        # Under measurement noise the one-step residuals overstate Σ, so they must not anchor it.
+        root = prior.scale_root * (0.1 if self.measurement_noise else 1)
+        sigma: Tensor = pyro.sample("Sigma", InverseWishart(prior.df, root, data.guess["Sigma"], size))
+        return sigma
+
+    def sample_operator(self, data: Regression, sigma: Tensor) -> Tensor:
+        """The prior of the site "A", (rank, rank), given Σ."""
+        rank = len(sigma)
+        if self.prior == "conjugate":
+            return _matrix_normal("A", data, sigma, slice(0, rank))
+        sizes = nonzero(data.current.square().mean(0).sqrt())
+        ones = torch.ones_like(sigma)
+        overall = pyro.sample("global_scale", dist.HalfCauchy(sigma.new_tensor(len(data.next) ** -0.5)))
+        local = pyro.sample("local_scale", dist.HalfCauchy(ones).to_event(2))
+        white = pyro.sample("A_white", dist.Normal(0 * ones, ones).to_event(2))
+        # The slab keeps large entries within a few times the ratio of their coordinates' sizes.
+        scale = overall * local / (1 + (overall * local / 2).square()).sqrt()
+        return pyro.deterministic("A", white * scale * sizes[:, None] / sizes)
+
+    def model(self, data: Regression | None = None, observe: bool = True) -> Tensor:
+        """The generative model of each next state, (pair, rank), given the current one.
+
+        Args:
+            data: the training data by default.
+            observe: False draws the site "next" instead of conditioning on it, as `Predictive` needs.
+        """
+        data = data or self._regression(self._posterior)
+        if data.next.is_complex():
+            raise InputError("The Pyro model takes real data. Give real and imaginary parts as separate columns.")
+        sigma = self.sample_covariance(data)
+        a = self.sample_operator(data, sigma)
+        location = data.current @ a.mT
+        if data.drive.shape[1]:
+            location = location + data.drive @ _matrix_normal("B", data, sigma, slice(len(a), None)).mT
+        if self.measurement_noise:
+            return _noisy_observations(data, a, sigma, location, observe)
+        law = dist.MultivariateNormal(location, scale_tril=lower_factor(sigma), validate_args=False)
+        ahead: Tensor = pyro.sample("next", law.to_event(1), obs=data.next if observe else None)
+        return ahead
+
+    @staticmethod
+    def _regression(posterior: SystemPosterior) -> Regression:
+        x, y = posterior.own("x"), posterior.own("y")
+        return Regression(x[:, : y.shape[1]], x[:, y.shape[1] :], y, posterior.linked, weak_prior(x, y))
+
+    def _reduce(self, data: Trajectories, lift: Lift, rank: Rank, quiet: bool) -> PosteriorTransition:
+        """The transition with its coordinates and its regression, and as yet no posterior."""
+        pairs = self._pairs(data, lift)
+        svd = decompose(pairs.before, rank, quiet=quiet)
+        full, width = len(svd.values) == pairs.before.shape[1], data.states.shape[1]
+        current, ahead = (pairs.before, pairs.after) if full else (svd.left * svd.values, pairs.after @ svd.right.mH)
+        if full and lift.dictionary is None:
+            eye = torch.eye(lift.lags * width, dtype=torch.float64, device=ahead.device)
+            readout = Readout(eye[:, -width:].clone() if lift.lags > 1 else None)
+        else:
+            sizes = nonzero(ahead.norm(dim=0))
+            back = torch.linalg.pinv(ahead / sizes, rtol=1e-13) / sizes[:, None] @ pairs.newest
+            variance = residual_variance(pairs.newest, ahead, back) * len(ahead) / max(1, len(ahead) - len(back))
+            readout = Readout(real_matrix(back), None, variance.sqrt())
+        x = to_real(torch.cat([current, pairs.drive], 1))
+        posterior = SystemPosterior(x, to_real(ahead).clone(), pairs.origins.diff() == 1, lift.is_complex)
+        return PosteriorTransition(lift, None if full else real_matrix(svd.right.mH), posterior, readout)
+
+    def _variational(self, transition: PosteriorTransition) -> Variational:
+        data = self._regression(transition.posterior)
+        return Variational(partial(self.model, data), data.guess, self.seed)
+
+    def _complete(self, transition: PosteriorTransition, sites: Sites | None) -> PosteriorTransition:
+        """Give the transition its posterior: these draws, or the exact one."""
+        posterior = transition.posterior
+        if sites is None:
+            posterior.use_exact(self._regression(posterior).conjugate)
+        else:
+            weights = torch.cat([sites[name] for name in ("A", "B") if name in sites], 2).mT
+            posterior.use_pool(weights, lower_factor(sites["Sigma"]).mT, sites.get("noise"))
+        posterior.notes = {"prior": self.prior, "inference": self._method, **posterior.notes}
+        if self.stable:
+            posterior.keep_stable(self.num_draws, self.seed)
+        return PosteriorTransition(transition.lift, transition.encoder, posterior, transition.readout)
+
+    def fit_transition(self, data: Trajectories) -> Transition:
+        """Reduce the data and infer the posterior."""
+        transition, sites = self._reduce(data, self._lift(data), self.rank, quiet=False), None
+        if self._method == "nuts":
+            pairs = self._regression(transition.posterior)
+            run = (self.num_draws, self.warmup, self.chains, self.seed)
+            sites, diagnostics = run_nuts(partial(self.model, pairs), pairs.guess, *run)
+            transition.posterior.notes.update(diagnostics)
+        elif self._method == "svi":
+            variational = self._variational(transition)
+            variational.optimise(self.svi_steps, self.seed)
+            sites = variational.sample(self.num_draws, self.seed)
+        return self._complete(transition, sites)
+
+    def refit_transition(self, fitted: Transition, data: Trajectories) -> Transition:
+        """The exact posterior on other data. Sampled posteriors are held."""
+        assert isinstance(fitted, PosteriorTransition)
+        if self._method != "exact":
+            return fitted
+        return self._complete(self._reduce(data, fitted.lift, fitted.posterior.own("y").shape[1], quiet=True), None)
+
+    @property
+    def _posterior(self) -> SystemPosterior:
+        assert isinstance(self._fitted, PosteriorTransition)
+        return self._fitted.posterior
+
+    def sample_posterior(self, n: int, seed: int | None = 0) -> dict[str, Tensor]:
+        """{"A": (n, r, r), "Sigma": (n, r, r)}, with next = A @ current.
+
+        With controls or an intercept there is also "B", (n, r, control + intercept), and with
+        measurement noise "noise", (n, r) standard deviations. Draws from NUTS, SVI or the rejection
+        step repeat beyond `num_draws`.
+        """
+        return _sites(*self._posterior.sample(count("n", n), Draws(seed, self.device)))
+
+    def sample_eigenvalues(self, n: int, seed: int | None = 0) -> Tensor:
+        """(n, r) complex eigenvalues of posterior draws of A, by decreasing modulus."""
+        values: Tensor = torch.linalg.eigvals(self.sample_posterior(n, seed)["A"])
+        return values.gather(1, values.abs().argsort(dim=1, descending=True))
+
+    def probability_stable(self, n: int = 1000, seed: int | None = 0) -> float:
+        """The posterior probability that every eigenvalue lies inside the unit circle."""
+        weights = self._posterior.sample(count("n", n), Draws(seed, self.device))[0]
+        return float((spectral_radius(weights) < 1).double().mean())
+
+    def plot_eigenvalues(self, n: int = 300, *, ax: Any = None) -> "Figure":
+        """Posterior eigenvalues on the unit circle."""
+        from .. import plots
+
+        return plots.eigenvalues(self.sample_eigenvalues(n), ax=ax)
+
+    @property
+    def diagnostics(self) -> dict[str, object]:
+        """NUTS's worst "r_hat" and "effective_sample_size", and its "divergences". Empty for other methods."""
+        notes = self._posterior.notes
+        return {name: notes[name] for name in ("r_hat", "effective_sample_size", "divergences") if name in notes}
+
+    def to_arviz(self) -> Any:
+        """The posterior as `arviz.InferenceData`, with NUTS's chains kept apart and in order."""
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("This needs ArviZ. Install it with: pip install 'arviz<1'") from None
+        posterior = self._posterior
+        if posterior.weights is None:
+            sites = self.sample_posterior(self.num_draws)
+        else:
+            sites = _sites(posterior.own("weights"), posterior.own("roots"), posterior.noises)
+        chains = self.chains if self._method == "nuts" and not self.stable else 1
+        return arviz.from_dict({name: x.unflatten(0, (chains, -1)).numpy(force=True) for name, x in sites.items()})
+
+
+def _sites(weights: Tensor, roots: Tensor, noises: Tensor | None) -> Sites:
+    rank = weights.shape[2]
+    sites = {"A": weights[:, :rank].mT, "Sigma": (roots.mT @ roots.conj()).resolve_conj()}
+    if weights.shape[1] > rank:
+        sites["B"] = weights[:, rank:].mT
+    return sites if noises is None else {**sites, "noise": noises}
+
+
+def _matrix_normal(name: str, data: Regression, sigma: Tensor, columns: slice) -> Tensor:
+    scale = 1 / data.prior.precision_root.diagonal()[columns]
+    law = MatrixNormal(data.prior.mean[columns].mT, sigma, scale, data.guess[name], data.guess["size"][:, columns])
+    value: Tensor = pyro.sample(name, law)
+    return value
+
+
+def _noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Tensor, observe: bool) -> Tensor:
+    """With a flat prior on each first state, one-step errors are w + e' − A e: block-tridiagonal in time."""
+    noise = pyro.sample("noise", dist.HalfNormal(data.guess["Sigma"].diagonal().sqrt()).to_event(1))
+    pulled = a * noise.square()
+    own = sigma + torch.diag(noise.square()) + pulled @ a.mT
+    if not observe:
+        process, later, first = pyro.sample("errors", dist.Normal(0 * location, 1).expand([3, -1, -1]).to_event(3))
+        earlier = torch.cat([first[:1], torch.where(data.linked[:, None], later[:-1], first[1:])])
+        errors = process @ lower_factor(sigma).mT + noise * later - noise * earlier @ a.mT
+        return pyro.deterministic("next", location + errors)
+    try:
+        covariance = Tridiagonal(own.expand(len(location), -1, -1), -pulled * data.linked[:, None, None])
+        misfit = covariance.whiten((data.next - location)[..., None]).square().sum() / 2 + covariance.half_log_det
+    except NumericalError:
+        misfit = own.sum() * torch.nan  # NUTS takes this as a divergence
+    pyro.factor("next", -misfit)
+    return data.next

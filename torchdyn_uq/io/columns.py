@@ -1,0 +1,140 @@
+"""The roles of a table's columns: time, states and controls."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import InputError, warn
+from .cells import MISSING, first_text, looks_like_dates, parse_dates
+
+#: These names always mean time. The second set does only if the values keep one direction.
+TIME_NAMES = {"time", "times", "date", "dates", "datetime", "timestamp", "time_stamp", "timestep", "tspan"}
+LIKELY_TIME_NAMES = {"t", "year", "month", "week", "day", "hour", "sec", "seconds", "step", "period", "epoch", "frame"}
+INDEX_NAMES = {"index", "idx", "row", "id", "unnamed: 0", "level_0"}
+Name = str | int
+
+
+def stem(name: object) -> str:
+    """A name in lower case, without its unit."""
+    return re.sub(r"\s*[(\[/].*|[_ ](s|ms|us|ns|fs|sec|min|h|d|days|yr|utc)$", "", str(name).lower()).strip()
+
+
+def find(frame: pd.DataFrame, name: Name) -> Any:
+    """A column's label, from its name or its number from 0."""
+    if name in frame.columns:
+        return name
+    if str(name).isdecimal() and int(name) < frame.shape[1]:
+        return frame.columns[int(name)]
+    raise InputError(f"there is no column {name!r}. The columns are {list(frame.columns)[:20]}.")
+
+
+def _monotonic(column: pd.Series) -> bool:
+    return column.dtype.kind in "fiu" and (column.is_monotonic_increasing or column.is_monotonic_decreasing)
+
+
+def _counts(column: pd.Series) -> bool:
+    """Whether values advance by one constant step."""
+    if len(column) < 5 or not _monotonic(column):
+        return False
+    steps = np.diff(column.to_numpy(dtype=float))
+    return bool(steps[0] != 0 and np.allclose(steps, np.median(steps), rtol=1e-3, atol=0))
+
+
+def _row_index(frame: pd.DataFrame) -> bool:
+    """Whether the first column is a saved row index."""
+    label, column = frame.columns[0], frame.iloc[:, 0]
+    unnamed = isinstance(label, int) and any(isinstance(other, str) for other in frame.columns)
+    return frame.shape[1] > 1 and (unnamed or stem(label) in INDEX_NAMES) and _monotonic(column)
+
+
+def _time_columns(frame: pd.DataFrame) -> list[Any]:
+    stems = {stem(label): label for label in reversed(frame.columns)}
+    if frame.shape[1] > 2 and {"year", "month"} <= stems.keys() and frame[stems["month"]].isin(range(1, 13)).all():
+        return [stems[part] for part in ("year", "month", "day", "hour", "minute") if part in stems]
+    if dates := [label for label in frame if looks_like_dates(frame[label])]:
+        return dates[:2] if len(dates) > 1 and re.match(r"\d\d?:", str(frame[dates[1]].iloc[0])) else dates[:1]
+    if frame.shape[1] == 1:
+        return []
+    for label in frame:
+        if stem(label) in TIME_NAMES or (stem(label) in LIKELY_TIME_NAMES and _monotonic(frame[label])):
+            return [label]
+    if _row_index(frame):
+        return [frame.columns[0]]
+    if _counts(frame.iloc[:, 0]):
+        warn("The first column advances evenly, and is taken as time. To model it, give --time-column none.")
+        return [frame.columns[0]]
+    return []
+
+
+def _time_index(frame: pd.DataFrame, labels: list[Any], date_format: str | None) -> pd.Index:
+    column = frame[labels[0]]
+    if len(labels) > 1 and column.dtype.kind in "fiu":
+        parts = pd.DataFrame({"day": 1, **{stem(label): frame[label] for label in labels}})
+        dates = pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
+        return (dates.to_period("M") if len(labels) == 2 else dates).rename("time")
+    if len(labels) > 1:
+        column = column.astype(str) + " " + frame[labels[1]].astype(str)
+    name = str(labels[0]) if isinstance(labels[0], str) else "time"
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        return pd.Index(column, name=name)
+    if column.dtype.kind not in "fiu":
+        return parse_dates(column, date_format).rename(name)
+    if not (np.isfinite(column) & (column % 1 == 0) & (column.abs() < 2**62)).all():
+        return pd.Index(column, name=name)
+    digits = column.astype("int64").astype(str)
+    if date_format is not None:
+        return parse_dates(digits, date_format).rename(name)
+    if digits.str.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])").all():
+        return parse_dates(digits, "%Y%m%d").rename(name)
+    if digits.str.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])").all() and not _counts(column):
+        return pd.DatetimeIndex(parse_dates(digits, "%Y%m")).to_period("M").rename(name)
+    return pd.Index(column.astype("int64"), name=name)
+
+
+def assign_roles(
+    frame: pd.DataFrame,
+    columns: Sequence[Name] | None,
+    time_column: Name | None,
+    controls: Sequence[Name],
+    date_format: str | None,
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """The states and the controls, indexed by time if there is a time column."""
+    driving = [find(frame, name) for name in controls]
+    chosen = None if columns is None else [find(frame, name) for name in columns]
+    blank = frame.apply(lambda x: x.isna() if x.dtype.kind != "O" else x.astype(str).str.lower().isin(MISSING)).all(
+        axis=1
+    )
+    filled = frame[~blank]
+    if filled.empty:
+        raise InputError("it holds no values.")
+    if time_column in (None, "none"):
+        free = filled.drop(columns=driving)
+        time = _time_columns(free) if free.shape[1] and (time_column is None or chosen is None) else []
+        if time_column == "none":  # dates cannot be states, and a column named as time should not be
+            time = [label for label in time if filled[label].dtype.kind != "f" or stem(label) in TIME_NAMES | {"t"}]
+        elif chosen is not None and set(time) & set(chosen) and stem(time[0]) not in TIME_NAMES:
+            time = [] if filled[time[0]].dtype.kind == "f" else time
+    else:
+        time = [find(frame, time_column)]
+    if chosen is None:
+        index = [frame.columns[0]] if _row_index(filled) else []
+        chosen = [label for label in frame if label not in driving + index]
+    chosen = [label for label in chosen if label not in time]
+    if not chosen:
+        raise InputError("no column is left to forecast. Check --columns and --time-column.")
+    for label in chosen + driving:
+        if frame[label].dtype.kind not in "fciub":
+            raise InputError(
+                f"column {label!r} holds text: {first_text(frame[label], frame.attrs.get('decimal', '.'))}. "
+                "Correct that, or choose the other columns with --columns."
+            )
+    if time and time_column != "none":
+        frame = filled.set_axis(_time_index(filled, time, date_format))
+    else:
+        if blank.any() and frame.shape[1] > 1:
+            warn(f"{int(blank.sum())} row(s) have only empty cells. With no time column they are read as gaps.")
+        frame = frame.reset_index(drop=True)
+    return frame[chosen], frame[driving] if driving else None

@@ -1,0 +1,63 @@
+"""Atomic writes, and tables that are safe to open in a spreadsheet."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..core.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathName = str | PathLike[str]
+
+
+def check_output(path: PathName, others: Iterable[PathName] = ()) -> Path:
+    """Refuse a path that cannot be written, or that is one of `others`."""
+    target = Path(path).resolve()
+    for other in map(Path, others):
+        if target == other.resolve() or (target.exists() and other.exists() and target.samefile(other)):
+            raise InputError(f"The output {path} is the same file as {other}, and would overwrite it. Choose another.")
+    if target.is_dir():
+        raise InputError(f"The output {path} is a folder. Give a file name.")
+    if not target.parent.is_dir():
+        raise InputError(f"The folder of the output {path} does not exist. Create it first.")
+    if not os.access(target if target.exists() and not target.is_file() else target.parent, os.W_OK):
+        raise InputError(f"The folder of the output {path} is not writable. Choose another.")
+    return target
+
+
+@contextmanager
+def atomic(path: PathName) -> Iterator[Path]:
+    """A temporary path that replaces `path` once the block has finished. Until then the old file stays whole."""
+    if Path(path).exists() and not (Path(path).is_file() or Path(path).is_dir()):
+        yield Path(path)  # a pipe or a device, which must not be replaced
+        return
+    target = check_output(path)
+    temporary = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def as_csv(table: "pd.DataFrame") -> str:
+    """CSV in which a name that a spreadsheet would run as a formula starts with an apostrophe."""
+
+    def inert(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+    names = [column for column in ("variable", "model") if column in table]
+    return str(
+        table.assign(**{name: table[name].map(inert) for name in names}).to_csv(index=False, lineterminator="\n")
+    )

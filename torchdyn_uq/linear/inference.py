@@ -1,0 +1,94 @@
+"""NUTS and SVI on a Pyro model, without touching Pyro's or torch's global state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.infer import MCMC, NUTS, Trace_ELBO
+from pyro.infer.autoguide import AutoMultivariateNormal, init_to_feasible, init_to_value
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from torch import Tensor
+
+from ..core.errors import NumericalError, warn
+from ..core.progress import progress
+from ..core.random import seeded
+
+Model = Callable[[], Any]
+Sites = dict[str, Tensor]
+REPORTED = ("A", "B", "Sigma", "noise")
+
+
+def _reported(model: Model, draws: list[Sites]) -> Sites:
+    """The sites in `REPORTED`, sampled or deterministic, for each draw of the latent sites."""
+    with torch.no_grad():
+        traces = [poutine.trace(poutine.condition(model, draw)).get_trace().nodes for draw in draws]
+    return {name: torch.stack([t[name]["value"] for t in traces]) for name in REPORTED if name in traces[0]}
+
+
+def run_nuts(
+    model: Model, start: Sites, draws: int, warmup: int, chains: int, seed: int
+) -> tuple[Sites, dict[str, float]]:
+    """Draws of all chains, end to end, with the worst R-hat and effective sample size, and the divergences."""
+    runs, divergences = [], 0
+    for chain in progress(range(chains), "Sampling"):
+        strategy = init_to_value(values=start, fallback=init_to_feasible)
+        kernel = NUTS(model, init_strategy=strategy, max_tree_depth=7, target_accept_prob=0.85)
+        sampler = MCMC(kernel, -(-draws // chains), warmup, disable_progbar=True)
+        with seeded(seed * 1000 + chain, start["A"].device), torch.enable_grad():
+            sampler.run()
+            samples = sampler.get_samples()
+            rows = [dict(zip(samples, values, strict=True)) for values in zip(*samples.values(), strict=True)]
+            runs.append(_reported(model, rows))
+        divergences += len(sampler.diagnostics()["divergences"]["chain 0"])
+    grouped = {name: torch.stack([run[name] for run in runs]) for name in runs[0]}
+    values = torch.cat([value.flatten(2) for value in grouped.values()], 2)
+    values = values[..., values.flatten(0, 1).std(0) > 0].cpu()
+    found = {
+        "r_hat": float(split_gelman_rubin(values).max()),
+        "effective_sample_size": float(effective_sample_size(values).abs().min()),
+        "divergences": divergences,
+    }
+    if divergences or not found["r_hat"] < 1.05:
+        warn(
+            f"NUTS may not have converged: R-hat is {found['r_hat']:.3f}, with {divergences} divergence(s). "
+            "Raise warmup and num_draws, or lower the rank."
+        )
+    return {name: value.flatten(0, 1) for name, value in grouped.items()}, found
+
+
+class Variational(torch.nn.Module):
+    """A Gaussian guide whose parameters live in this module, and not in Pyro's global store."""
+
+    def __init__(self, model: Model, start: Sites, seed: int) -> None:
+        super().__init__()
+        self.__dict__["model"] = model
+        strategy = init_to_value(values=start, fallback=init_to_feasible)
+        self.guide = AutoMultivariateNormal(lambda: model(), init_loc_fn=strategy, init_scale=0.3)
+        with pyro.get_param_store().scope(), seeded(seed, start["A"].device), torch.enable_grad():
+            self.guide()
+
+    def loss(self, seed: int) -> Tensor:
+        """A one-draw estimate of minus the evidence lower bound."""
+        with pyro.get_param_store().scope(), seeded(seed, self.guide.loc.device):
+            loss: Tensor = Trace_ELBO().differentiable_loss(self.model, self.guide)
+        if not loss.isfinite():
+            raise NumericalError("SVI diverged. Lower the learning rate or the rank, or use inference='nuts'.")
+        return loss
+
+    def optimise(self, steps: int, seed: int) -> None:
+        """Adam with a cosine schedule."""
+        optimiser = torch.optim.Adam(self.parameters(), lr=0.05)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+        with torch.enable_grad():
+            for step in progress(range(steps), "Training"):
+                optimiser.zero_grad()
+                self.loss(seed * steps + step).backward()
+                optimiser.step()
+                schedule.step()
+
+    def sample(self, draws: int, seed: int) -> Sites:
+        """Draws from the guide."""
+        with pyro.get_param_store().scope(), seeded(seed, self.guide.loc.device), torch.no_grad():
+            return _reported(self.model, [self.guide() for _ in range(draws)])

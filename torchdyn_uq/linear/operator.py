@@ -1,0 +1,169 @@
+"""The DMD operator: its least-squares fit, its spectrum and its noise."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.checks import require_memory
+from ..core.errors import InputError
+from ..core.module import Float64Module
+from ..core.trajectories import Trajectories, to_complex, to_real
+from ..core.transition import Readout
+from .lifts import Lift
+from .svd import Rank, decompose, real_matrix, residual_variance
+from .transition import LinearTransition
+
+
+class Spectrum(Float64Module):
+    """The reduced operator and what is needed to report on it. Complex values are kept as real columns.
+
+    Args:
+        reduced: (rank, rank) Ã, with next = Ã @ current.
+        images: (rank, state) the newest snapshot that each reduced coordinate leads to.
+        inputs: (control + intercept, state) likewise for the controls and the intercept.
+        scores: (time, rank) the reduced coordinates of the first trajectory.
+    """
+
+    reduced: Tensor
+    images: Tensor
+    inputs: Tensor
+    scores: Tensor
+
+    def __init__(self, reduced: Tensor, images: Tensor, inputs: Tensor, scores: Tensor, is_complex: bool) -> None:
+        super().__init__()
+        self.hold(reduced=to_real(reduced), images=to_real(images), inputs=to_real(inputs), scores=to_real(scores))
+        self.is_complex = is_complex
+
+    def own(self, name: str) -> Tensor:
+        """A stored array, complex if the data was."""
+        values: Tensor = getattr(self, name)
+        return to_complex(values) if self.is_complex else values
+
+    def eigen(self) -> tuple[Tensor, Tensor]:
+        """Eigenvalues of Ã by decreasing modulus, and its eigenvectors in columns."""
+        values, vectors = torch.linalg.eig(self.own("reduced"))
+        order = values.imag.argsort(descending=True, stable=True)
+        order = order[values.abs()[order].argsort(descending=True, stable=True)]
+        return values[order], vectors[:, order]
+
+    def describe(self) -> dict[str, object]:
+        return {"rank": len(self.reduced), "spectral radius": float(f"{self.eigen()[0].abs().max():.6g}")}
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    """Lifted pairs. Without lags or a dictionary, those of one trajectory are views of the data.
+
+    Attributes:
+        before, after: (pair, lifted).
+        drive: (pair, control + intercept).
+        newest: (pair, state) the snapshot that each pair ends on.
+    """
+
+    before: Tensor
+    after: Tensor
+    drive: Tensor
+    newest: Tensor
+    origins: Tensor
+
+    @classmethod
+    def of(cls, data: Trajectories, lift: Lift, stride: int, intercept: bool, model: str) -> "Snapshots":
+        """Every `stride`-th transition of each trajectory."""
+        origins = data.require_pairs(lift.lags, 2, model)
+        starts = origins.new_tensor([span.start for span in data.spans()])
+        first = starts[torch.bucketize(origins, starts, right=True) - 1] + lift.lags - 1
+        origins = origins[(origins - first) % stride == 0]
+        if len(origins) < 2:
+            raise InputError(f"Too few rows: stride={stride} leaves {len(origins)} transition. Lower the stride.")
+        if lift.lags == stride == len(data.lengths) == 1:
+            lifted = lift(data.states[:, None])
+            before, after, newest = lifted[:-1], lifted[1:], data.states[1:]
+        else:
+            size = len(origins) * (2 * lift.lags + 1) * data.states.shape[1]
+            require_memory(size, f"Stacking {lift.lags} lags", "Use fewer lags or a longer stride.", origins.device)
+            before, after = (lift(data.windows(origins + k, lift.lags)) for k in (0, 1))
+            newest = data.states[origins + 1]
+        if lift.dictionary is not None and not (before.isfinite().all() and after.isfinite().all()):
+            raise InputError("The dictionary returned NaN or infinity on the training data. Use one that is finite.")
+        drive = torch.nn.functional.pad(data.controls[origins], (0, int(intercept)), value=1.0).to(before.dtype)
+        return cls(before, after, drive, to_complex(newest) if lift.is_complex else newest, origins)
+
+
+def triangular_root(residuals: Tensor) -> Tensor:
+    """A matrix R with at most as many rows as columns, and RᵀR = residualsᵀ residuals."""
+    root: Tensor = torch.linalg.qr(residuals, mode="r").R
+    return root
+
+
+def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, rank: Rank, quiet: bool) -> LinearTransition:
+    """Exact DMD, Â = Y₂ V D⁻¹ Uᴴ, with controls and an intercept by joint least squares.
+
+    The latent state is the reduced state, followed by the newest snapshot where that is small,
+    so that the residuals keep their full covariance. For wide data it is followed by the
+    regression's inputs instead, and what the modes cannot express is independent noise in each coordinate.
+    """
+    svd = decompose(pairs.before, rank, quiet=quiet)
+    encoder, size, width = svd.right.mH, len(svd.values), pairs.newest.shape[1]
+    scores, ahead = svd.left * svd.values, pairs.after @ encoder
+    regressors = torch.cat([scores, pairs.drive], 1)
+    norms = regressors.norm(dim=0).clamp_min(1e-300)
+    solver = torch.linalg.pinv(regressors / norms, rtol=1e-13) / norms[:, None]
+    dynamics, images = solver @ ahead, solver @ pairs.newest
+    errors = ahead - regressors @ dynamics
+    df = max(1, len(scores) - regressors.shape[1])
+    if width <= max(64, 2 * size):
+        carried, visible, noise = images, torch.eye(width, dtype=scores.dtype, device=scores.device), None
+        errors = torch.cat([errors, pairs.newest - regressors @ images], 1)
+    else:
+        # The part of the snapshot's error that the reduced error explains goes with it.
+        cut = 1e-13 * float(svd.values[0])
+        unmix = torch.linalg.pinv(errors, atol=cut, rtol=1e-10)
+        loadings = unmix @ pairs.newest - (unmix @ regressors) @ images
+        visible = torch.cat([images, loadings])
+        carried = torch.eye(len(images), len(visible), dtype=scores.dtype, device=scores.device)
+        variance = residual_variance(pairs.newest, torch.cat([regressors, errors], 1), visible)
+        noise = (variance * len(scores) / max(1, df - size)).sqrt()
+        errors = torch.cat([errors, torch.zeros_like(regressors), errors], 1)
+    coefficients = torch.cat([dynamics, carried], 1)
+    extra, controls = carried.shape[1], data.controls.shape[1]
+    first = pairs.origins < data.lengths[0]
+    path = torch.cat([scores[first], ahead[first][-1:]])
+    return LinearTransition(
+        lift,
+        real_matrix(encoder),
+        real_matrix(torch.nn.functional.pad(coefficients[:size], (0, 0, 0, extra))),
+        to_real(coefficients[size : size + controls]),
+        to_real(coefficients[size + controls :].sum(0)),
+        triangular_root(to_real(errors)) / df**0.5,
+        Readout(real_matrix(torch.nn.functional.pad(visible, (0, 0, size, 0))), None, noise),
+        Spectrum(dynamics[:size].mT, images[:size], images[size:], path, lift.is_complex),
+    )
+
+
+class PaperTransition(LinearTransition):
+    """The conventions behind the paper's tables.
+
+    The mean shifts each predicted snapshot into the lag window, while the variance iterates the
+    whole augmented operator. The state is therefore two windows: the mean's, and the deviation from it.
+    """
+
+    def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
+        window = past[:, -self.lags :].flatten(1)
+        return torch.cat([window, torch.zeros_like(window)], 1), None
+
+
+def fit_paper_operator(lift: Lift, pairs: Snapshots, fitted: LinearTransition, first: Tensor) -> PaperTransition:
+    """The modal operator Re(Φ Λ Φ⁺), and the paper's Σ̂, which includes the first snapshot."""
+    size, width = pairs.before.shape[1], pairs.newest.shape[1]
+    require_memory(30 * size**2, f"The paper's dense operator on {size:,} coordinates", "Use the default estimator.")
+    values, vectors = fitted.details.eigen()
+    scores = pairs.before @ fitted.encoder
+    modes = (torch.linalg.pinv(scores) @ pairs.after).mT.to(vectors.dtype) @ vectors
+    operator = ((modes * values) @ torch.linalg.pinv(modes)).real.mT
+    errors = torch.cat([first, pairs.after - pairs.before @ operator])
+    eye = torch.eye(size, dtype=operator.dtype, device=operator.device)
+    shifted, newest = torch.cat([eye[:, width:], operator[:, -width:]], 1), eye[:, -width:]
+    root = torch.nn.functional.pad(triangular_root(errors) / len(errors) ** 0.5, (size, 0))
+    matrix, readout = torch.block_diag(shifted, operator), Readout(torch.cat([newest, newest]))
+    return PaperTransition(lift, eye[:0], matrix, matrix[:0], matrix[0] * 0, root, readout, fitted.details)

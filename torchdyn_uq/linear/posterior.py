@@ -1,0 +1,176 @@
+"""The posterior of a linear system, and the transition in which each chain follows its own draw of it."""
+
+import torch
+from torch import Tensor
+
+from ..core.checks import require_memory
+from ..core.errors import InputError
+from ..core.module import Float64Module
+from ..core.random import Draws
+from ..core.trajectories import to_complex, to_real
+from ..core.transition import Readout, Transition
+from .conjugate import MNIW
+from .lifts import Lift
+from .svd import real_matrix
+
+#: Conditioning on stability gives up below this posterior probability.
+LEAST_STABLE = 0.005
+
+
+def spectral_radius(weights: Tensor) -> Tensor:
+    """(draw,) for weights (draw, regressor, rank) whose leading rows are Aᵀ."""
+    radius: Tensor = torch.linalg.eigvals(weights[:, : weights.shape[2]]).abs().amax(1)
+    return radius
+
+
+class SystemPosterior(Float64Module):
+    """The regression next = [current, control, 1] @ W + ε @ N, with its exact posterior or a pool of draws.
+
+    Args:
+        x, y: (pair, regressor) and (pair, rank), as real columns.
+        linked: (pair − 1,) whether each pair follows on from the one before.
+        mean, precision_root, scale_root, df: the parts of an `MNIW`, as real columns; or None.
+        weights, roots, noises: the pool of W, N and measurement noise; or None.
+        notes: for the summary.
+    """
+
+    x: Tensor
+    y: Tensor
+    linked: Tensor
+    mean: Tensor | None
+    weights: Tensor | None
+    roots: Tensor | None
+    noises: Tensor | None
+
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor,
+        linked: Tensor,
+        is_complex: bool,
+        mean: Tensor | None = None,
+        precision_root: Tensor | None = None,
+        scale_root: Tensor | None = None,
+        df: float = 0.0,
+        weights: Tensor | None = None,
+        roots: Tensor | None = None,
+        noises: Tensor | None = None,
+        notes: dict[str, object] | None = None,
+    ) -> None:
+        super().__init__()
+        self.is_complex, self.df, self.notes = is_complex, df, notes or {}
+        self.hold(x=x, y=y, linked=linked, mean=mean, precision_root=precision_root, scale_root=scale_root)
+        self.hold(weights=weights, roots=roots, noises=noises)
+
+    def own(self, name: str) -> Tensor:
+        """A stored array, complex if the data was."""
+        values: Tensor = getattr(self, name)
+        return to_complex(values) if self.is_complex else values
+
+    def use_exact(self, posterior: MNIW) -> None:
+        """Draw from this from now on."""
+        self.mean, self.df = to_real(posterior.mean).contiguous(), posterior.df
+        self.precision_root, self.scale_root = to_real(posterior.precision_root), to_real(posterior.scale_root)
+
+    def use_pool(self, weights: Tensor, roots: Tensor, noises: Tensor | None) -> None:
+        """Draw from these from now on."""
+        self.weights, self.roots, self.noises = to_real(weights), to_real(roots), noises
+        self.mean = self.weights.mean(0)
+
+    def sample(self, n: int, draws: Draws) -> tuple[Tensor, Tensor, Tensor | None]:
+        """W, N and the measurement noise. A pool is drawn without replacement until it runs out."""
+        size = self.x.shape[1] * self.y.shape[1]
+        require_memory(8 * n * size, f"Drawing {n:,} operators", "Draw fewer, or lower the rank.", self.x.device)
+        if self.weights is None:
+            exact = MNIW(self.own("mean"), self.own("precision_root"), self.own("scale_root"), self.df)
+            return *exact.sample(n, draws), None
+        index = draws.permutation(len(self.weights)).repeat(-(-n // len(self.weights)))[:n]
+        return self.own("weights")[index], self.own("roots")[index], None if self.noises is None else self.noises[index]
+
+    def keep_stable(self, wanted: int, seed: int) -> None:
+        """Condition on a spectral radius below 1, by rejection."""
+        draws, kept, tried = Draws(seed, self.x.device), [], 0
+        batch = wanted if self.weights is None else len(self.weights)
+        while True:
+            weights, roots, noises = self.sample(batch, draws)
+            stable = spectral_radius(weights) < 1
+            kept.append((weights[stable], roots[stable], None if noises is None else noises[stable]))
+            found, tried = sum(len(part[0]) for part in kept), tried + batch
+            if found < max(2, LEAST_STABLE * tried) and (tried >= 1000 or self.weights is not None):
+                raise InputError(
+                    f"Only {found} of {tried} posterior draws are stable, so the data contradicts stability. "
+                    "Use stable=False, or remove the trend."
+                )
+            if found >= wanted or self.weights is not None:
+                break
+        self.use_pool(torch.cat([part[0] for part in kept]), torch.cat([part[1] for part in kept]), kept[0][2])
+        self.notes["probability of stability before conditioning"] = found / tried
+
+
+class PosteriorTransition(Transition):
+    """Each chain draws (A, B, Σ) once and keeps it. The plug-in path uses the posterior mean.
+
+    With measurement noise, the origin is filtered at the posterior mean.
+
+    Args:
+        encoder: (lifted, rank), as real columns; or None at full rank.
+    """
+
+    linear = True
+    encoder: Tensor | None
+
+    def __init__(self, lift: Lift, encoder: Tensor | None, posterior: SystemPosterior, readout: Readout) -> None:
+        super().__init__()
+        self.lift, self.lags, self.posterior, self.readout = lift, lift.lags, posterior, readout
+        self.memory = 0 if posterior.noises is None else 100
+        self.hold(encoder=encoder)
+
+    def _encode(self, window: Tensor) -> Tensor:
+        lifted = to_real(self.lift(window))
+        return lifted if self.encoder is None else lifted @ self.encoder
+
+    def _regressors(self, state: Tensor, control: Tensor) -> Tensor:
+        if self.posterior.is_complex:
+            control = torch.stack([control, torch.zeros_like(control)], -1).flatten(1)
+        x = torch.cat([state, control], 1)
+        if missing := self.posterior.x.shape[1] - x.shape[1]:  # the intercept's 1, and its imaginary part
+            x = torch.nn.functional.pad(torch.nn.functional.pad(x, (0, 1), value=1.0), (0, missing - 1))
+        return x
+
+    def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
+        posterior = self.posterior
+        if posterior.noises is None or posterior.roots is None:
+            return self._encode(past[:, -self.lags :]), None
+        noise, process = torch.diag(posterior.noises.square().mean(0)), (posterior.roots.mT @ posterior.roots).mean(0)
+        matrix, mean = posterior.own("mean")[: len(noise)], self._encode(past[:, :1])
+        covariance = noise.expand(len(past), -1, -1)
+        for row in range(1, past.shape[1]):
+            y, fresh = self._encode(past[:, row, None]), mean.isnan().any(1, keepdim=True)
+            ahead = self.step(mean.nan_to_num(), controls[:, row - 1], None)
+            spread = matrix.mT @ covariance @ matrix + process
+            gain = torch.linalg.solve(spread + noise, spread)
+            mean = torch.where(fresh, y, ahead + ((y - ahead)[:, None] @ gain)[:, 0])
+            covariance = torch.where(fresh[..., None], noise, noise @ gain)
+        return mean, torch.linalg.cholesky((covariance + covariance.mT) / 2)
+
+    def _own(self, chains: int, draws: Draws) -> tuple[Tensor, Tensor, Tensor | None]:
+        def draw() -> tuple[Tensor, Tensor, Tensor | None]:
+            weights, roots, noises = self.posterior.sample(chains, draws)
+            return real_matrix(weights), real_matrix(roots) / (2**0.5 if roots.is_complex() else 1), noises
+
+        return draws.once("system", draw)
+
+    def step(self, state: Tensor, control: Tensor, draws: Draws | None) -> Tensor:
+        x = self._regressors(state, control)
+        if draws is None:
+            return x @ real_matrix(self.posterior.own("mean"))
+        weights, roots, _ = self._own(len(state), draws)
+        return torch.baddbmm(x[:, None] @ weights, draws.innovation(state.shape)[:, None], roots)[:, 0]
+
+    def output(self, state: Tensor, draws: Draws | None = None) -> Tensor:
+        if draws is None or (noises := self._own(len(state), draws)[2]) is None:
+            return state
+        return state + noises * draws.normal(state.shape)
+
+    def describe(self) -> dict[str, object]:
+        return {"lags": self.lags, "rank": self.posterior.own("y").shape[1], **self.posterior.notes}

@@ -1,0 +1,112 @@
+"""Truncated singular value decompositions of snapshots, and rules for the rank."""
+
+import numbers
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.checks import count, require_memory
+from ..core.errors import InputError, warn
+
+Rank = int | float | str | None
+#: Data with more values than this, and more columns than rows, is decomposed through its rows' inner products.
+WIDE_VALUES = 2**22
+#: The Gram matrix squares the condition number, so it serves only down to this relative singular value.
+GRAM_REACH = 1e-4
+
+
+class Decomposition(NamedTuple):
+    """x ≈ left · values @ right, with `left` (row, rank) and `right` (rank, column)."""
+
+    left: Tensor
+    values: Tensor
+    right: Tensor
+    all_values: Tensor
+
+
+def check_rank(rank: Rank) -> Rank:
+    """A count, a share strictly between 0 and 1, "auto", or None for full rank."""
+    if rank is None or (isinstance(rank, str) and rank == "auto"):
+        return rank
+    if isinstance(rank, numbers.Integral):
+        return count("rank", rank)
+    if isinstance(rank, numbers.Real) and 0 < float(rank) < 1:
+        return float(rank)
+    raise InputError(f"rank must be a count, a share strictly between 0 and 1, 'auto' or None; got {rank!r}.")
+
+
+def choose_rank(values: Tensor, shape: tuple[int, int], rank: Rank, precision: float) -> int:
+    """How many singular values to keep. Those below `precision` times the largest are rounding error.
+
+    A share counts singular values, not their squares, as in the paper. "auto" is the optimal hard
+    threshold of Gavish and Donoho (2014), which reads the noise level from the median value. That
+    presumes that most directions are noise, so tall data with few columns keeps its full rank.
+    """
+    available = int((values > precision * values[0]).sum())
+    if isinstance(rank, int):
+        return min(rank, available)
+    if isinstance(rank, float):
+        return min(available, int((values.cumsum(0) <= rank * values.sum()).sum()) + 1)
+    if rank is None or (shape[1] < 20 and shape[0] >= 3 * shape[1]):
+        return available
+    ratio = min(shape) / max(shape)
+    threshold = (0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43) * values.quantile(0.5)
+    return min(available, max(1, int((values > threshold).sum())))
+
+
+def _gram(x: Tensor) -> Tensor:
+    """x xᴴ, computing only the blocks on and below the diagonal."""
+    gram = x.new_zeros(len(x), len(x))
+    step = max(64, -(-len(x) // 4))
+    for start in range(0, len(x), step):
+        gram[start : start + step, : start + step] = x[start : start + step] @ x[: start + step].mH
+    return gram
+
+
+def decompose(x: Tensor, rank: Rank, *, quiet: bool = False) -> Decomposition:
+    """The truncated SVD of snapshots (row, column). Wide data is never copied whole."""
+    rows, columns = x.shape
+    precision = max(rows, columns) ** 0.5 * 4 * torch.finfo(torch.float64).eps
+    if columns > rows and x.numel() > WIDE_VALUES:
+        require_memory(8 * rows**2, f"The SVD of {rows:,} snapshots", "Use fewer snapshots.", x.device)
+        squares, left = torch.linalg.eigh(_gram(x))
+        values, left = squares.flip(0).clamp_min(0).sqrt(), left.flip(1)
+        kept = choose_rank(values, (rows, columns), rank, 0.0)
+        if not kept or values[kept - 1] < GRAM_REACH * values[0]:
+            triangle = x.new_zeros(0, rows)
+            for block in x.split(8 * rows, dim=1):
+                triangle = torch.linalg.qr(torch.cat([triangle, block.mH]), mode="r").R
+            left, values, _ = torch.linalg.svd(triangle.mH, full_matrices=False)
+            kept = choose_rank(values, (rows, columns), rank, precision)
+        left, right = left[:, :kept], (left[:, :kept] / values[:kept]).mH @ x
+    else:
+        require_memory(5 * x.numel(), f"The SVD of {rows:,} × {columns:,} values", "Use fewer lags.", x.device)
+        left, values, right = torch.linalg.svd(x, full_matrices=False)
+        kept = choose_rank(values, (rows, columns), rank, precision)
+        left, right = left[:, :kept], right[:kept]
+    if not kept:
+        raise InputError("The data does not vary, so it has no modes to find. Give data that changes.")
+    if isinstance(rank, int) and kept < rank and not quiet:
+        warn(f"rank={rank} is above the data's rank, which is {kept}; rank {kept} is used.")
+    return Decomposition(left, values[:kept], right, values)
+
+
+def residual_variance(y: Tensor, scores: Tensor, basis: Tensor, offset: Tensor | None = None) -> Tensor:
+    """(real column,) mean squares of y − scores @ basis − offset, a block at a time."""
+    parts = []
+    step = max(1, 2**18 // len(y))
+    for start in range(0, y.shape[1], step):
+        span = slice(start, start + step)
+        error = torch.addmm(y[:, span], scores, basis[:, span], alpha=-1)
+        error = error if offset is None else error.sub_(offset[span])
+        parts.append((torch.view_as_real(error) if error.is_complex() else error).square_().mean(0).flatten())
+    return torch.cat(parts)
+
+
+def real_matrix(matrix: Tensor) -> Tensor:
+    """The real matrix that acts on the right of `to_real` rows as `matrix` does on complex ones."""
+    if not matrix.is_complex():
+        return matrix
+    rows = torch.stack([matrix.resolve_conj(), 1j * matrix], -2)
+    return torch.view_as_real(rows).flatten(-2).flatten(-3, -2)

@@ -1,0 +1,164 @@
+"""Pictures. Each function draws on `ax`, or on a new figure, and returns the figure.
+
+Series differ by line style and lightness as well as by hue, so the plots read without colour vision.
+"""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from .core.errors import InputError
+from .core.forecast import Forecast
+from .evaluation.scores import aligned_truth
+
+if TYPE_CHECKING:
+    from .evaluation.backtesting import Backtest
+
+__all__ = ["backtest", "eigenvalues", "forecast", "heat_maps", "spread_and_error"]
+
+_BLUE = "#0072B2"
+_STYLES = (("#D55E00", "-.", "s"), ("#009E73", ":", "^"), (_BLUE, "-", "o"), ("#CC79A7", "--", "D"), ("0.3", "-", "x"))
+
+
+def _plain(name: object) -> str:
+    return str(name).replace("$", r"\$")
+
+
+def _axes(ax: Any, rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, list[Any]]:
+    if ax is None:
+        ax = pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
+    axes = list(np.ravel(ax))
+    if len(axes) != rows * columns:
+        raise InputError(f"This plot needs {rows * columns} axes, and got {len(axes)}.")
+    return axes[0].figure, axes
+
+
+def _columns(result: Forecast, variables: Any, most: int) -> list[int]:
+    labels = result._layout.labels()
+    if variables is None:
+        return sorted({round(k) for k in np.linspace(0, len(labels) - 1, min(most, len(labels)))})
+    wanted = [variables] if isinstance(variables, str | int) else list(variables)
+    for name in wanted:
+        if name not in labels and not (isinstance(name, int) and 0 <= name < len(labels)):
+            raise InputError(f"There is no variable {name!r}. The first few are {labels[:10]}.")
+    return [labels.index(name) if name in labels else name for name in wanted]
+
+
+def _times(result: Forecast, first: int) -> np.ndarray:
+    stamps = result._clock.stamps(first, len(result) + 1)
+    stamps = stamps.to_timestamp() if isinstance(stamps, pd.PeriodIndex) else stamps
+    return np.asarray(stamps.tz_localize(None) if isinstance(stamps, pd.DatetimeIndex) else stamps)
+
+
+def forecast(
+    result: Forecast,
+    truth: Any = None,
+    *,
+    variables: Any = None,
+    level: float = 0.95,
+    others: Mapping[str, Forecast] | None = None,
+    ax: Any = None,
+) -> Figure:
+    """A fan chart after the recent past, with the reliable horizon marked.
+
+    Args:
+        variables: names or column numbers, one panel each. By default up to four, or as many as there are axes.
+        others: forecasts by name, whose means are drawn for comparison.
+    """
+    columns = _columns(result, variables, 4 if ax is None else np.size(ax))
+    figure, axes = _axes(ax, len(columns), 1, (10, 1.4 + 2 * len(columns)), sharex=True)
+    past = result._past[-max(30, min(len(result), 300)) :].numpy(force=True)
+    time = _times(result, 1 - len(past))
+    future, reliable = time[len(past) :], result.reliable_steps()
+    outer, inner = result._bounds(level).numpy(force=True), result._bounds(0.5).numpy(force=True)
+    observed = None if truth is None else aligned_truth(result, truth).numpy(force=True)
+    for panel, column in zip(axes, columns, strict=True):
+        panel.plot(time[: len(past)], past[:, column], color="0.45", lw=1, label="history")
+        panel.fill_between(
+            future, *outer[..., column], color=_BLUE, alpha=0.2, lw=0, label=f"{100 * level:g}% interval"
+        )
+        panel.fill_between(future, *inner[..., column], color=_BLUE, alpha=0.35, lw=0, label="50% interval")
+        if observed is not None:
+            panel.plot(future, observed[:, column], color="black", lw=1, label="truth")
+        dashes, marker = "-" if observed is None else "--", "o" if len(result) == 1 else None
+        mean = result._law.mean[:, column].numpy(force=True)
+        panel.plot(future, mean, color=_BLUE, lw=1.4, ls=dashes, marker=marker, label="mean")
+        limits = panel.get_ylim()
+        for (name, other), (colour, line, mark) in zip((others or {}).items(), cycle(_STYLES[:2] + _STYLES[3:])):
+            values = other._law.mean[:, column].numpy(force=True)
+            panel.plot(
+                future, values, color=colour, ls=line, lw=1, marker=mark, ms=3, markevery=0.1, label=_plain(name)
+            )
+        panel.axvline(time[len(past) - 1 + reliable], color="black", ls=":", label=f"reliable for {reliable} steps")
+        panel.set(ylabel=_plain(result._layout.labels()[column]), ylim=limits)
+    axes[-1].set_xlabel(_plain(result._clock.name or "time"))
+    axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, fontsize="small")
+    return figure
+
+
+def heat_maps(result: Forecast, truth: Any, *, ax: Any = None) -> Figure:
+    """The truth, the forecast mean and their difference, by step and coordinate, on three axes."""
+    figure, axes = _axes(ax, 3, 1, (10, 7), sharex=True)
+    observed, mean = aligned_truth(result, truth).numpy(force=True), result._law.mean.numpy(force=True)
+    shared = {"cmap": "cividis", "vmin": np.nanmin(observed), "vmax": np.nanmax(observed)}
+    largest = np.nanmax(np.abs(observed - mean))
+    panels = [("truth", observed, shared), ("forecast", mean, shared)]
+    panels.append(("truth − forecast", observed - mean, {"cmap": "PuOr", "vmin": -largest, "vmax": largest}))
+    extent = (0.5, len(mean) + 0.5, -0.5, mean.shape[1] - 0.5)
+    for panel, (title, values, colours) in zip(axes, panels, strict=True):
+        figure.colorbar(panel.imshow(values.T, aspect="auto", origin="lower", extent=extent, **colours), ax=panel)
+        panel.set(title=title, ylabel="coordinate")
+    axes[-1].set_xlabel("step")
+    return figure
+
+
+def spread_and_error(result: Forecast, truth: Any, *, variables: Any = None, ax: Any = None) -> Figure:
+    """The predictive standard deviation beside the cumulative mean absolute error, one panel for each variable."""
+    columns = _columns(result, variables, 2 if ax is None else np.size(ax))
+    figure, axes = _axes(ax, 1, len(columns), (5 * len(columns), 3.8))
+    error = (aligned_truth(result, truth) - result._law.mean).abs()
+    cumulative = (error.nan_to_num().cumsum(0) / (~error.isnan()).cumsum(0)).numpy(force=True)
+    steps, std = np.arange(1, len(result) + 1), result._law.std.numpy(force=True)
+    for panel, column in zip(axes, columns, strict=True):
+        panel.semilogy(steps, std[:, column], color=_BLUE, label="predictive standard deviation")
+        panel.semilogy(steps, cumulative[:, column], color="black", ls="--", label="cumulative mean absolute error")
+        panel.set(xlabel="step", title=f"variable {_plain(result._layout.labels()[column])}")
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def eigenvalues(values: Any, *, ax: Any = None) -> Figure:
+    """Eigenvalues, (rank,) or posterior draws (draw, rank), with the unit circle. Unstable ones are crosses."""
+    figure, (panel,) = _axes(ax, 1, 1, (5, 5))
+    points = torch.as_tensor(values).numpy(force=True)
+    angle, alpha = np.linspace(0, 2 * np.pi, 400), 0.25 if points.ndim > 1 else 1.0
+    panel.plot(np.cos(angle), np.sin(angle), color="0.4", lw=1)
+    stable = np.abs(points) < 1
+    for name, where, colour, marker in (("inside", stable, _BLUE, "."), ("outside", ~stable, "#D55E00", "x")):
+        panel.scatter(points[where].real, points[where].imag, c=colour, marker=marker, alpha=alpha, label=name)
+    title = f"P(stable) = {stable.all(-1).mean():.2f}" if points.ndim > 1 else None
+    panel.set(xlabel="real part", ylabel="imaginary part", aspect="equal", title=title)
+    panel.legend(frameon=False, loc="upper left")
+    return figure
+
+
+def backtest(result: "Backtest", *, ax: Any = None) -> Figure:
+    """On two axes: coverage against nominal level, and error against claimed spread with a point for each lead."""
+    figure, (left, right) = _axes(ax, 1, 2, (10, 4.6))
+    for name, (colour, line, marker) in zip(result.coverage, cycle(_STYLES)):
+        style = {"color": colour, "marker": marker, "ms": 4, "label": _plain(name)}
+        left.plot(result.coverage.index, result.coverage[name], ls=line, **style)
+        right.loglog(result.by_lead.loc[name, "spread"], result.by_lead.loc[name, "rmse"], ls="", **style)
+    ends = [min(right.get_xlim()[0], right.get_ylim()[0]), max(right.get_xlim()[1], right.get_ylim()[1])]
+    for panel, diagonal in ((left, [0, 1]), (right, ends)):
+        panel.plot(diagonal, diagonal, color="0.6", lw=1, zorder=0)
+    left.set(xlabel="nominal level", ylabel="share covered")
+    right.set(xlabel="claimed spread (training standard deviations)", ylabel="root mean square error")
+    left.legend(frameon=False)
+    return figure

@@ -1,0 +1,64 @@
+"""Classical chaotic systems, integrated by RK4."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.checks import as_tensor, count, positive
+from ..core.integrate import rk4
+from ..core.random import Draws
+
+
+def _integrate(field: Callable[[Tensor, float], Tensor], state: Tensor, steps: int, dt: float, substeps: int) -> Tensor:
+    """The `steps` states after `state`."""
+    rows, h = [], positive("dt", dt) / substeps
+    for step in range(count("steps", steps)):
+        for substep in range(substeps):
+            state = rk4(field, state, h, step * dt + substep * h)
+        rows.append(state)
+    return torch.stack(rows)
+
+
+def lorenz63(steps: int, dt: float = 0.025, *, seed: int = 0) -> Tensor:
+    """(steps, 3) on the Lorenz attractor, with σ = 10, ρ = 28 and β = 8/3."""
+
+    def field(state: Tensor, time: float) -> Tensor:
+        x, y, z = state.unbind(-1)
+        return torch.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], -1)
+
+    start = _integrate(field, 5 * Draws(seed, torch.device("cpu")).normal((3,)), 1, 10.0, 400)[0]
+    return _integrate(field, start, steps, dt, max(1, round(dt / 0.0125)))
+
+
+def lorenz96_field(state: Tensor, forcing: float = 8.0) -> Tensor:
+    """The time derivative of states (..., site) on the ring."""
+    return (state.roll(-1, -1) - state.roll(2, -1)) * state.roll(1, -1) - state + forcing
+
+
+def lorenz96(
+    steps: int, dt: float = 0.01, *, sites: int = 40, forcing: float = 8.0, start: Any = None, seed: int = 0
+) -> Tensor:
+    """(steps, sites): the RK4 steps after `start`. By default that is drawn as in the paper: normal, with Wishart covariance."""
+    if start is None:
+        draws = Draws(seed, torch.device("cpu"))
+        start = draws.normal((sites, sites)) @ draws.normal((sites,))
+    return _integrate(lambda state, _: lorenz96_field(state, forcing), as_tensor("start", start), steps, dt, 1)
+
+
+def duffing(force: Any, dt: float = 0.1, *, damping: float = 0.3) -> Tensor:
+    """(time, 2) position and velocity of x'' + damping x' − x + x³ = force, from rest at x = 1.
+
+    Row t of `force`, (time,), is held between rows t and t + 1.
+    """
+    force = as_tensor("force", force).flatten()
+    rows = [force.new_tensor([1.0, 0.0])]
+    for push in force[:-1]:
+
+        def field(state: Tensor, time: float, push: Tensor = push) -> Tensor:
+            x, v = state.unbind()
+            return torch.stack([v, push - damping * v + x - x**3])
+
+        rows.append(_integrate(field, rows[-1], 1, dt, 2)[0])
+    return torch.stack(rows)

@@ -1,0 +1,78 @@
+"""`torchdyn-uq train`: Lightning's command line, ending in a saved forecaster."""
+
+import sys
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from ..core.errors import InputError, UQError
+from ..io.output import check_output
+from .data import SeriesData
+from .module import ForecasterModule
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(f"{message.strip()}\nSee torchdyn-uq train --help.")
+
+
+class _CLI(LightningCLI):
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        parser = _Parser(prog="torchdyn-uq train", description="Train with Lightning, and save a forecaster.")
+        parser.add_argument("-c", "--config", action="config", help="a YAML file; later arguments override it")
+        return parser
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_class_arguments(SeriesData, "data", skip={"y", "controls"})
+        parser.link_arguments("data", "model.init_args.data", apply_on="instantiate")
+        parser.add_argument("--out", type=str, required=True, help="where to save the forecaster")
+        parser.add_argument("--resume", type=str | None, default=None, help="a checkpoint to continue from")
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """As Lightning's, without a data module: "data" is a `SeriesData`."""
+        parser.add_lightning_class_args(self.trainer_class, "trainer")
+        parser.set_defaults({f"trainer.{name}": value for name, value in self.trainer_defaults.items()})
+        parser.add_lightning_class_args(ForecasterModule, "model", subclass_mode=True)
+
+    def before_instantiate_classes(self) -> None:
+        options, paths = self.config, self.config.data.path
+        if options.trainer.accelerator in ("cuda", "gpu") and not torch.cuda.is_available():
+            raise InputError("CUDA was requested, and there is none here. Set --trainer.accelerator to auto or cpu.")
+        if options.trainer.accelerator == "auto" and not torch.cuda.is_available():
+            options.trainer.accelerator = "cpu"  # Apple's MPS has no float64
+        if options.resume is not None and not Path(options.resume).is_file():
+            raise InputError(f"There is no checkpoint {options.resume}. Check --resume.")
+        if Path(options.out).parent == Path(options.trainer.default_root_dir or "."):
+            Path(options.out).parent.mkdir(parents=True, exist_ok=True)
+        check_output(options.out, [paths] if isinstance(paths, str) else paths or [])
+
+
+def train(arguments: list[str]) -> None:
+    """Parse, train, calibrate and save."""
+    saved, sys.argv = sys.argv, sys.argv[:1]  # Lightning warns when it sees both these and `args`
+    try:
+        cli = _CLI(
+            ForecasterModule,
+            subclass_mode_model=True,
+            run=False,
+            args=arguments,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            save_config_kwargs={"overwrite": True},
+            trainer_defaults={"log_every_n_steps": 1, "enable_model_summary": False},
+        )
+    except UQError:
+        raise
+    except (ValueError, MisconfigurationException) as error:
+        raise InputError(str(error)) from None
+    finally:
+        sys.argv = saved
+    cli.trainer.fit(cli.model, ckpt_path=cli.config.resume, weights_only=True)
+    if cli.trainer.is_global_zero:
+        model = cli.model.to(cli.trainer.strategy.root_device).forecaster()
+        model.save(cli.config.out)
+        print(model.summary(), f"Saved to {cli.config.out}", sep="\n", file=sys.stderr)

@@ -1,0 +1,54 @@
+"""The series that a Lightning module trains on."""
+
+from typing import Any
+
+import torch
+
+from .. import systems
+from ..core.checks import choice, positive
+from ..core.errors import InputError
+from ..core.inputs import as_trajectories
+from ..core.random import Draws
+from ..io.reading import read
+
+
+class SeriesData:
+    """Observations from files, from a built-in system, or from memory.
+
+    Args:
+        path: one or more files for `read`.
+        read_options: keyword arguments of `read`, such as columns and controls.
+        system: "lorenz63" or "lorenz96", instead of a path.
+        rows: how many steps of the system.
+        noise: measurement noise added to the system, in standard deviations.
+        seed: of the system.
+        dt: the time step.
+        y: data in memory, as for `Forecaster.fit`, instead of a path.
+        controls: beside `y`.
+    """
+
+    def __init__(
+        self,
+        path: str | list[str] | None = None,
+        read_options: dict[str, Any] | None = None,
+        system: str | None = None,
+        rows: int = 1000,
+        noise: float = 0.0,
+        seed: int = 0,
+        dt: float | None = None,
+        y: Any = None,
+        controls: Any = None,
+    ) -> None:
+        if sum(source is not None for source in (path, system, y)) != 1:
+            raise InputError("The data needs exactly one of path, system and y. With a path, set system to null.")
+        if path is not None:
+            if unknown := set(read_options or {}) - set(read.__kwdefaults__ or {}):
+                raise InputError(f"read_options has no key {min(unknown)!r}. See the options of read.")
+            y = read(path, **(read_options or {}))
+        elif system is not None:
+            y = getattr(systems, choice("system", system, ["lorenz63", "lorenz96"]))(rows, seed=seed)
+            y = y + positive("noise", noise, zero=True) * y.std(0) * Draws(seed + 1, torch.device("cpu")).normal(
+                y.shape
+            )
+        self.paths = [path] if isinstance(path, str) else path or []
+        self.trajectories, self.clock = as_trajectories(y, dt=dt, controls=controls)

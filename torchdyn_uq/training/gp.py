@@ -1,0 +1,156 @@
+"""Lightning modules for exact, deep-kernel and Vecchia PP-GP."""
+
+import copy
+import math
+from contextlib import suppress
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor, nn
+
+from ..core.checks import count, positive
+from ..core.errors import InputError, NumericalError
+from ..core.trajectories import Trajectories
+from ..core.transition import Transition
+from ..forecasters.gp import GPForecaster
+from ..forecasters.gp_search import Search
+from ..gp import fitting
+from ..gp.model import PPGP
+from ..gp.vecchia import VecchiaGP
+from .data import SeriesData
+from .module import ForecasterModule
+
+
+class _GPModule(ForecasterModule):
+    template: GPForecaster
+
+    def __init__(self, data: SeriesData, kind: type[PPGP], pairs: int | None, **settings: Any) -> None:
+        super().__init__(data, template := GPForecaster(measurement_noise=0, **settings))
+        search = Search(template, self.trajectories)
+        with torch.no_grad():
+            self.map = search.build(search.design(search.first_lags), pairs, kind)
+        if not fitting.free_parameters(self.gp):
+            raise InputError("Every hyperparameter is fixed, so there is nothing to train.")
+
+    @property
+    def gp(self) -> PPGP:
+        """The regression being trained."""
+        return self.map.gp
+
+    def transition(self, data: Trajectories) -> Transition:
+        """Condition a copy of the regression on its data."""
+        trained = copy.deepcopy(self.map)
+        fitting.warn_of_collapse(trained.gp.condition())
+        return self.template._with_hyperparameter_draws(trained)
+
+
+class ExactGPModule(_GPModule):
+    """Exact PP-GP, by the objective of `PPGP.fit`. An epoch is one optimiser step on all the pairs.
+
+    Without networks the step is five L-BFGS iterations; with them it is one of Adam. Several
+    processes would only repeat each other's work: for those use `VecchiaModule`.
+
+    Args:
+        data: the series.
+        learning_rate: Adam's, for network weights; hyperparameters take five times that.
+
+    The other arguments are those of `GPForecaster`, with no automatic choice.
+    """
+
+    def __init__(
+        self,
+        data: SeriesData,
+        lags: int = 1,
+        kernel: str | gpytorch.kernels.Kernel = "matern52",
+        trend: str = "constant",
+        isotropic: bool = False,
+        nugget: float | None = None,
+        target: str = "increment",
+        max_pairs: int = 1000,
+        hyperparameters: str = "mode",
+        feature_map: nn.Module | None = None,
+        mean: nn.Module | None = None,
+        learning_rate: float = 0.01,
+        calibrate: bool = True,
+        seed: int = 0,
+    ) -> None:
+        design = {"lags": lags, "kernel": kernel, "trend": trend, "isotropic": isotropic, "target": target}
+        parts = {"nugget": nugget, "feature_map": feature_map, "mean": mean, "hyperparameters": hyperparameters}
+        super().__init__(data, PPGP, max_pairs, max_pairs=max_pairs, calibrate=calibrate, seed=seed, **design, **parts)
+        self.learning_rate = positive("learning_rate", learning_rate)
+        if parameters := fitting.hyperparameters(self.gp):
+            fitting.assign(parameters, fitting.ranked_starts(self.gp)[0])
+
+    def loss(self, rows: Tensor) -> Tensor:
+        """`PPGP.loss`. For L-BFGS, a failed factorisation looks like a bad point, so that its line search backs off."""
+        if fitting.networks(self.gp):
+            return self.gp.loss()
+        loss = self.gp.x.new_tensor(math.inf)
+        with suppress(NumericalError):
+            loss = self.gp.loss()
+        if not loss.isfinite():
+            loss = 50 + sum(0 * parameter.sum() for parameter in fitting.free_parameters(self.gp))  # type: ignore[assignment]
+        # Every process must see one value, or their line searches part ways.
+        return loss + (self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean") - loss.detach())
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Adam with networks, L-BFGS without."""
+        if fitting.networks(self.gp):
+            return fitting.adam(self.gp, self.learning_rate)
+        return fitting.lbfgs(fitting.hyperparameters(self.gp), 5)
+
+
+class VecchiaModule(_GPModule):
+    """Vecchia PP-GP on all the pairs, in minibatches. It scales over processes by DDP.
+
+    Args:
+        data: the series.
+        batch_size: pairs in one step of all processes together, so that their number does not change the result.
+        learning_rate: Adam's, for network weights; hyperparameters take five times that.
+        decay: multiplies the learning rate after each epoch.
+
+    The other arguments are those of `GPForecaster`, with no automatic choice.
+    """
+
+    def __init__(
+        self,
+        data: SeriesData,
+        lags: int = 1,
+        kernel: str | gpytorch.kernels.Kernel = "matern52",
+        trend: str = "constant",
+        isotropic: bool = False,
+        nugget: float | None = None,
+        target: str = "increment",
+        mean: nn.Module | None = None,
+        neighbours: int = 30,
+        batch_size: int = 512,
+        learning_rate: float = 0.01,
+        decay: float = 0.7,
+        calibrate: bool = True,
+        seed: int = 0,
+    ) -> None:
+        design = {"lags": lags, "kernel": kernel, "trend": trend, "isotropic": isotropic, "target": target}
+        super().__init__(data, VecchiaGP, None, nugget=nugget, mean=mean, calibrate=calibrate, seed=seed, **design)
+        self.rows, self.batch_size = len(self.gp.x), count("batch_size", batch_size)
+        self.learning_rate, self.decay = positive("learning_rate", learning_rate), positive("decay", decay)
+        assert isinstance(self.gp, VecchiaGP)
+        self.gp.neighbours, self.gp.seed = count("neighbours", neighbours), seed
+        self.gp.start_from_pilot()
+        self.map.notes["approximation"] = "Vecchia"
+
+    def loss(self, rows: Tensor) -> Tensor:
+        """The trends and variances are integrated out over the whole batch, so the processes pool their terms."""
+
+        def gather(terms: Tensor) -> Tensor:
+            pooled = self.all_gather(terms, sync_grads=True)
+            assert isinstance(pooled, Tensor)
+            return pooled.reshape(-1, terms.shape[1])
+
+        assert isinstance(self.gp, VecchiaGP)
+        return self.gp.batch_loss(rows, gather if self.trainer.world_size > 1 else None)
+
+    def configure_optimizers(self) -> Any:
+        """Adam, with a rate that decays by epoch."""
+        optimiser = fitting.adam(self.gp, self.learning_rate)
+        return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]

@@ -1,0 +1,139 @@
+"""Lightning modules for the linear models: Bayesian DMD by SVI, and EDMD with a learned dictionary."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core.checks import count, positive
+from ..core.errors import InputError
+from ..core.trajectories import Trajectories, moments, nonzero
+from ..core.transition import Transition
+from ..forecasters.bayesian import BayesianDMD
+from ..forecasters.dmd import EDMD
+from ..gp.fitting import collapse_penalty
+from ..gp.networks import Standardised
+from ..linear.lifts import Lift
+from .data import SeriesData
+from .module import ForecasterModule
+
+
+class SVIModule(ForecasterModule):
+    """`BayesianDMD` by stochastic variational inference. An epoch is `steps_per_epoch` Adam steps on all the data.
+
+    Args:
+        data: the series.
+        model: a `BayesianDMD`, or your subclass of it, whose prior and settings are used.
+        decay: multiplies the learning rate after each epoch.
+    """
+
+    template: BayesianDMD
+
+    def __init__(
+        self,
+        data: SeriesData,
+        model: BayesianDMD | None = None,
+        learning_rate: float = 0.05,
+        decay: float = 0.85,
+        steps_per_epoch: int = 50,
+    ) -> None:
+        super().__init__(data, template := copy.deepcopy(model) or BayesianDMD())
+        template.inference = "svi"
+        self.learning_rate, self.decay = positive("learning_rate", learning_rate), positive("decay", decay)
+        self.repeats = count("steps_per_epoch", steps_per_epoch)
+        with torch.no_grad():
+            self.reduced = template._reduce(self.trajectories, template._lift(self.trajectories), template.rank, False)
+        self.reduced.requires_grad_(False)
+        self.variational = template._variational(self.reduced)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """A Pyro guide remembers its device, so a move makes a new one with the same values."""
+        before, values = self.reduced.posterior.x.device, self.variational.state_dict()
+        super()._apply(fn, recurse)
+        if self.reduced.posterior.x.device != before:
+            self.variational = self.template._variational(self.reduced)
+            self.variational.load_state_dict(values)
+        return self
+
+    def loss(self, rows: Tensor) -> Tensor:
+        """Minus the evidence lower bound, for each pair. Each process makes its own draw, and DDP averages them."""
+        seed = (self.template.seed * 10**6 + self.global_step) * self.trainer.world_size + self.global_rank
+        return self.variational.loss(seed) / len(self.reduced.posterior.x)
+
+    def transition(self, data: Trajectories) -> Transition:
+        """Draw the posterior from the guide."""
+        sites = self.variational.sample(self.template.num_draws, self.template.seed)
+        return self.template._complete(copy.deepcopy(self.reduced), sites)
+
+    def configure_optimizers(self) -> tuple[list[torch.optim.Adam], list[torch.optim.lr_scheduler.ExponentialLR]]:
+        """Adam, with a rate that decays by epoch."""
+        optimiser = torch.optim.Adam(self.variational.parameters(), lr=self.learning_rate)
+        return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]
+
+
+class DictionaryModule(ForecasterModule):
+    """`EDMD` whose dictionary is a network, trained so that the lifted state advances linearly.
+
+    The operator is the least-squares one of each batch. The loss is its error on the standardised
+    state and features, so the features cannot gain by shrinking.
+
+    Args:
+        data: the series.
+        dictionary: a network from standardised states (point, state) to (point, feature). It is copied.
+        batch_size: pairs in one step of all processes together.
+    """
+
+    template: EDMD
+
+    def __init__(
+        self,
+        data: SeriesData,
+        dictionary: nn.Module,
+        batch_size: int = 512,
+        learning_rate: float = 0.003,
+        calibrate: bool = True,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(data, EDMD(intercept=True, calibrate=calibrate, seed=seed))
+        if self.trajectories.layout.is_complex:
+            raise InputError("A learned dictionary takes real data. Give real and imaginary parts as columns.")
+        centre, scale = moments(self.trajectories.states)
+        self.lift = Lift(1, False, Standardised(copy.deepcopy(dictionary), centre, nonzero(scale)))
+        self.trajectories.require_pairs(1, 4, "EDMD")
+        for name, values in zip(("before", "drive", "after"), self.trajectories.pairs(), strict=True):
+            self.register_buffer(name, values, persistent=False)
+        self.rows, self.batch_size = len(self.before), count("batch_size", batch_size)
+        self.learning_rate = positive("learning_rate", learning_rate)
+
+    before: Tensor
+    drive: Tensor
+    after: Tensor
+
+    def loss(self, rows: Tensor) -> Tensor:
+        """The log one-step error of the state, plus that of the features."""
+        terms = torch.cat([self.lift(self.after[rows, None]), self.lift(self.before[rows]), self.drive[rows]], 1)
+        if self.trainer.world_size > 1:
+            terms = self.all_gather(terms, sync_grads=True).flatten(0, 1)  # type: ignore[union-attr]
+        terms = (terms - terms.mean(0)) / (terms.var(0) + 1e-12).sqrt()
+        size, width = (terms.shape[1] - self.drive.shape[1]) // 2, self.after.shape[1]
+        ahead, x = terms[:, :size], terms[:, size:]
+        ridge = 1e-8 * len(x) * torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+        errors = (ahead - x @ torch.linalg.solve(x.mT @ x + ridge, x.mT @ ahead)).square().mean(0) + 1e-12
+        loss: Tensor = errors[:width].mean().log() + errors[width:].mean().log() + 100 * collapse_penalty(x[:, :size])
+        return loss
+
+    def transition(self, data: Trajectories) -> Transition:
+        """The least-squares operator on all the data."""
+        return self.template._operator(data, copy.deepcopy(self.lift).eval(), None, quiet=True)
+
+    def forecaster(self) -> EDMD:
+        """An `EDMD` with the learned dictionary."""
+        self.template._keep_templates(dictionary=self.lift.dictionary)
+        model = super().forecaster()
+        assert isinstance(model, EDMD)
+        return model
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Adam."""
+        return torch.optim.Adam(self.lift.parameters(), lr=self.learning_rate)
