@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test
 
 demo: .venv/installed
-	$(BIN)/python experiments/demo.py
+	$(BIN)/python -m experiments.demo
 
 test: .venv/installed
 	$(BIN)/ruff check .

@@ -8,53 +8,67 @@ from .module import Float64Module
 from .random import Draws
 from .trajectories import Trajectories, evenly
 
-BANK_SIZE = 512
+BANK_RUNS, RUN_ROWS, BANK_VALUES = 16, 128, 2**21
+#: A trend crosses once, and a random walk seldom more than four times, however long they are.
 RECURRENT_CROSSINGS = 8
-#: A drifting coordinate has no long-run distribution; it counts as diverged this many ranges away.
+#: The box of a coordinate that does not recur widens by this many ranges for each training length forecast.
+DRIFT = 4.0
+#: A trend counts as diverged only this many ranges away.
 DIVERGED = 1e4
 
 
-def recurrent_columns(data: Trajectories) -> Tensor:
-    """(state,) booleans: which coordinates keep returning to where they have been.
-
-    A coordinate recurs if it passes between its lowest and highest quarter at least eight times.
-    A trend does so once, and a random walk seldom more than four times, however long they are.
-    """
+def crossings(data: Trajectories) -> Tensor:
+    """(state,) how often each coordinate passes between its lowest and its highest quarter."""
     states = interpolate(data.states)[0] if data.has_gaps else data.states
     low = states.kthvalue(max(1, len(states) // 4), 0).values
     high = states.kthvalue(len(states) - len(states) // 4, 0).values
     side = (states >= high).to(torch.int8) - (states <= low).to(torch.int8)
     time = torch.arange(len(states), device=states.device)[:, None]
     side = side.gather(0, (time * (side != 0)).cummax(0).values)
-    crossings = sum((side[span].diff(dim=0).abs() == 2).sum(0) for span in data.spans())
-    return (crossings >= RECURRENT_CROSSINGS) | (low == high)
+    passes = torch.stack([(side[span].diff(dim=0).abs() == 2).sum(0) for span in data.spans()]).sum(0)
+    return torch.where(low == high, RECURRENT_CROSSINGS, passes)
 
 
 class Domain(Float64Module):
-    """A box round the training states, and a bank of training windows for escaped chains.
+    """A box round the training states, and a bank of training windows for chains to return to.
 
     Args:
         lower, upper: (state,) the training range.
-        recurrent: (state,) booleans; False for a trend or a random walk.
-        bank: (window, lags, state), or None if escaped chains are only counted.
+        passes: (state,) see `crossings`.
+        rows: the length of the training data.
+        bank: (window, lags, state) in runs of consecutive windows, or None if escapes are only counted.
     """
 
     lower: Tensor
     upper: Tensor
-    recurrent: Tensor
+    passes: Tensor
     bank: Tensor | None
 
-    def __init__(self, lower: Tensor, upper: Tensor, recurrent: Tensor, bank: Tensor | None) -> None:
+    def __init__(self, lower: Tensor, upper: Tensor, passes: Tensor, rows: int, bank: Tensor | None) -> None:
         super().__init__()
-        self.hold(lower=lower, upper=upper, recurrent=recurrent, bank=bank)
+        self.rows = rows
+        self.hold(lower=lower, upper=upper, passes=passes, bank=bank)
 
     @classmethod
     def around(cls, data: Trajectories, lags: int, *, returning: bool) -> "Domain":
         """The domain of some training data."""
         states = interpolate(data.states)[0] if data.has_gaps else data.states
-        origins = evenly(data.origins(lags, 0, complete=False), BANK_SIZE)
+        origins = data.origins(lags, 0, complete=False)
+        run = max(1, min(RUN_ROWS, BANK_VALUES // (BANK_RUNS * lags * states.shape[1])))
+        if len(origins) > BANK_RUNS * run:
+            origins = evenly(origins.unfold(0, run, run), BANK_RUNS).flatten()
         bank = data.with_states(states).windows(origins, lags) if returning else None
-        return cls(states.amin(0), states.amax(0), recurrent_columns(data), bank)
+        return cls(states.amin(0), states.amax(0), crossings(data), len(data), bank)
+
+    @property
+    def recurrent(self) -> Tensor:
+        """(state,) which coordinates keep returning to where they have been."""
+        return self.passes >= RECURRENT_CROSSINGS
+
+    @property
+    def has_long_run(self) -> bool:
+        """Whether the training states can stand for the long-run distribution."""
+        return bool(self.recurrent.double().mean() >= 0.5) and bool((self.passes > 1).all())
 
     def box(self, reach: float) -> tuple[Tensor, Tensor]:
         """The training range, widened on each side by `reach` times its width."""
@@ -65,35 +79,43 @@ class Domain(Float64Module):
 class Guard:
     """Watches the chains of one rollout, without a host synchronisation.
 
-    A chain that leaves the box in a recurrent coordinate continues from a random training window,
-    so the forecast falls back towards the long-run distribution. Drifting coordinates keep their values.
+    A chain that leaves the box continues from a random training window, so the forecast falls back
+    towards the long-run distribution. Coordinates that drift have a box that widens with time, and
+    keep their values while they are inside it. A trend sends no chain back.
+
+    Args:
+        skill: the lead round which chains leave the model for good, and replay the training data; or None.
 
     Attributes:
         left: (chain,) the first step, from 1, at which each chain was outside; 0 if it never was.
     """
 
-    def __init__(self, domain: Domain, reach: float, state: Tensor) -> None:
-        self.domain = domain
+    def __init__(self, domain: Domain, reach: float, state: Tensor, skill: int | None = None) -> None:
+        self.domain, self.skill = domain, skill
         lower, upper = domain.box(reach)
-        far_lower, far_upper = domain.box(DIVERGED)
         # An origin that is already outside takes the box with it.
-        origin = state.detach()[:, -1]
-        slack = (origin - domain.upper).clamp_min(0) + (domain.lower - origin).clamp_min(0)
-        self.lower, self.upper = lower - 2 * slack, upper + 2 * slack
-        self.floor = torch.where(domain.recurrent, self.lower, far_lower - 2 * slack)
-        self.ceiling = torch.where(domain.recurrent, self.upper, far_upper + 2 * slack)
+        origin, width = state.detach()[:, -1], domain.upper - domain.lower
+        slack = 2 * ((origin - domain.upper).clamp_min(0) + (domain.lower - origin).clamp_min(0))
+        self.centre, self.radius = (lower + upper) / 2, (upper - lower) / 2 + slack
+        self.growth = ~domain.recurrent * width * DRIFT / domain.rows
+        self.allowance = (domain.passes <= 1) * width * DIVERGED
         self.left = torch.zeros(len(state), dtype=torch.long, device=state.device)
 
     def __call__(self, step: int, previous: Tensor, state: Tensor, draws: Draws | None) -> Tensor:
         """The windows to continue from. The plug-in path, which has no `draws`, is held at the edge."""
-        newest = state[:, -1]
-        outside = ~((newest >= self.lower) & (newest <= self.upper)).all(1)
-        self.left = torch.where(outside & (self.left == 0), step, self.left)
-        bank = self.domain.bank
+        distance, radius = (state[:, -1] - self.centre).abs(), self.radius + step * self.growth
+        self.left = torch.where(~(distance <= self.radius).all(1) & (self.left == 0), step, self.left)
+        bank, limit = self.domain.bank, radius + self.allowance
         if bank is None:
             return state
-        held = torch.where(state.isnan(), previous, state).clamp(self.floor[:, None], self.ceiling[:, None])
-        lost = ~((newest >= self.floor) & (newest <= self.ceiling)).all(1)[:, None, None]
-        if draws is not None:
-            held = torch.where(self.domain.recurrent, bank[draws.integers(len(bank), len(state))], held)
-        return torch.where(lost, held, state)
+        lost = ~(distance <= limit).all(1)[:, None, None]
+        if draws is None:
+            edges = (self.centre - limit)[:, None], (self.centre + limit)[:, None]
+            return torch.where(lost, torch.where(state.isnan(), previous, state).clamp(*edges), state)
+        replaced = lost & (self.domain.recurrent | ~(distance <= radius))[:, None]
+        state = torch.where(replaced, bank[draws.integers(len(bank), len(state))], state)
+        if self.skill is None:
+            return state
+        start, share = draws.once("replay", lambda: (draws.integers(len(bank), len(state)), draws.uniform([len(state)])))
+        expired = step > self.skill * (0.5 + share)
+        return torch.where(expired[:, None, None], bank[(start + step) % len(bank)], state)

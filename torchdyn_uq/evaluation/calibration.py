@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.domain import Domain
 from ..core.forecast import relative_spread
+from ..core.laws import Gaussian, sample_crps
 from ..core.progress import progress
 from ..core.random import Draws
 from ..core.trajectories import Trajectories, evenly, nonzero
@@ -22,7 +23,10 @@ LEVEL = 0.95
 #: Above this spread, in training standard deviations, errors no longer grow in proportion to the noise.
 SATURATED = 0.25
 #: Recurrent data never needs much more spread than the training values have.
-WIDEST = 1.1
+WIDEST = 1.0
+#: A deterministic error adds up faster than independent noise does. Past the leads that were checked,
+#: the spread gains this power of the lead, until it reaches twice `SATURATED`.
+COHERENT_GROWTH = 0.4
 
 
 @dataclass(frozen=True)
@@ -34,19 +38,25 @@ class Calibration:
         persistence: the correlation between successive one-step errors.
         by_lead: multiplies deviations from the mean afterwards; the last factor holds for later leads.
         largest_error: the largest one-step error, in training standard deviations; None if not measured.
+        skill: the lead from which the model forecasts no better than the training values do, or None.
     """
 
     spread: float = 1.0
     persistence: float = 0.0
     by_lead: tuple[float, ...] = (1.0,)
     largest_error: float | None = None
+    skill: int | None = None
 
     def factors(self, spread: Tensor, recurrent: bool) -> Tensor:
         """(steps, 1) factors for a forecast whose relative spread is `spread`, (steps,)."""
         leads = torch.arange(len(spread), device=spread.device).clamp_max(len(self.by_lead) - 1)
         factors = spread.new_tensor(self.by_lead)[leads]
+        spread = spread.detach().nan_to_num(1.0)
+        if self.persistence:
+            beyond = torch.arange(1, len(spread) + 1, dtype=spread.dtype, device=spread.device) / len(self.by_lead)
+            factors = factors * torch.minimum(beyond**COHERENT_GROWTH, 2 * SATURATED / (factors * spread)).clamp_min(1)
         if recurrent:
-            factors = torch.minimum(factors, (WIDEST / spread.detach().nan_to_num(1.0)).clamp_min(1))
+            factors = torch.minimum(factors, (WIDEST / spread).clamp_min(1))
         return factors[:, None]
 
 
@@ -84,6 +94,9 @@ def calibrate(
             if len(growing) > spreads.numel() / 4:
                 spread *= _factor(growing, len(ratios), 0.1, 1e3)
     ratios, _, errors = check(spread, horizon)
+    skill = None
+    if domain is not None and domain.bank is not None and domain.has_long_run:
+        skill = _skill_horizon(errors, errors / (expected * ratios), truth, data, scale)
     factors = []
     for lead in range(horizon):
         near = ratios[:, lead // 2 : 2 * lead + 2]
@@ -91,7 +104,22 @@ def calibrate(
         independent = min(len(ratios), len(data) / (lead + 1))
         factors.append(_factor(near, independent, 0.1 if transition.linear else 1.0, 1e6))
     largest = relative_spread(errors[:, 0].nan_to_num(), scale).max()
-    return Calibration(spread, persistence, tuple(factors), float(largest))
+    return Calibration(spread, persistence, tuple(factors), float(largest), skill)
+
+
+def _skill_horizon(errors: Tensor, std: Tensor, truth: Tensor, data: Trajectories, scale: Tensor) -> int | None:
+    """The lead from which the held-out CRPS stays above that of the training values taken as a forecast."""
+    states = evenly(data.states[data.origins(1, 0)], 100)
+    if len(states) < 10:
+        return None
+    zero = torch.zeros_like(errors)
+    own = Gaussian(zero, std.nan_to_num(), lambda: NotImplemented).crps(errors)
+    naive = torch.stack([sample_crps(states[:, None], origin) for origin in truth]) + 0 * own
+    own, naive = ((score / nonzero(scale)).nansum((0, 2)) for score in (own, naive))
+    for lead in range(1, len(own) // 2):
+        if all(own[lead:stop].sum() > naive[lead:stop].sum() for stop in (2 * lead, len(own))):
+            return lead + 1
+    return None
 
 
 def _factor(ratios: Tensor, independent: float, lowest: float, highest: float) -> float:

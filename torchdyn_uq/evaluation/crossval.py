@@ -92,12 +92,12 @@ def make_folds(data: Trajectories, refit: Refit, origins: int, horizon: int, fir
 
 
 def plug_in_score(folds: list[Fold], domain: Domain | None, scale: Tensor) -> float:
-    """The log of the typical plug-in error, averaged over leads with weight 1 / lead. Lower is better."""
+    """The log of the typical plug-in error, averaged over leads with weight 1 / √lead. Lower is better."""
     if not folds:
         return float("inf")
     errors = torch.cat([(fold.plug_in(domain).nan_to_num(1e100) - fold.truth) / nonzero(scale) for fold in folds])
     sizes = errors.clamp(-10, 10).square().nanmean(2).sqrt()
     # The square root keeps a few origins in unfamiliar places from deciding alone.
     by_lead = 2 * (sizes.sqrt().nanmean(0) + 1e-7).log()
-    weights = 1 / torch.arange(1, len(by_lead) + 1, device=by_lead.device) * by_lead.isfinite()
+    weights = torch.arange(1, len(by_lead) + 1, device=by_lead.device).rsqrt() * by_lead.isfinite()
     return float((by_lead.nan_to_num() * weights).sum() / weights.sum())

@@ -22,12 +22,10 @@ from ..core.saveable import Saveable
 from ..core.trajectories import Layout, Trajectories, moments
 from ..core.transition import Transition
 from ..evaluation.calibration import Calibration, calibrate
+from .origin import Origin, find_origin
 
 #: How many values of the past a forecast keeps for its plot.
 PLOT_ROWS, PLOT_VALUES = 400, 2**20
-#: A history is unfamiliar if its typical recent one-step error is this many times the worst held-out one.
-UNFAMILIAR = 3.0
-RECENT_STEPS = 8
 #: A linear forecast has blown up when it is this many training standard deviations out.
 BLOWN_UP = 100.0
 
@@ -164,7 +162,14 @@ class Forecaster(Saveable, Float64Module):
                 f"noise × {found.spread:.3g}, persistence {found.persistence:.2f}, "
                 f"spread × {found.by_lead[0]:.3g} at lead 1 and × {found.by_lead[-1]:.3g} at {len(found.by_lead)}"
             )
+            calibration += f"; the training values take over round lead {found.skill}" if found.skill else ""
         return {**self._fitted.describe(), "calibration": calibration}
+
+    def compile(self) -> None:  # type: ignore[override]
+        """Make long GP rollouts faster with `torch.compile`, at a one-off cost; see `PPGP.compile`. Call it after `fit`."""
+        for module in self._fitted.modules():
+            if hasattr(module, "_compiled"):
+                module.compile()
 
     def summary(self) -> str:
         """`choices` as text."""
@@ -198,11 +203,11 @@ class Forecaster(Saveable, Float64Module):
         self._require_room(steps, num_samples, keep_samples)
         with self._gradients(differentiable):
             future = future_controls(controls, steps, self._layout, self.device)[None]
-            past, clock, controls_known = self._history(history, history_controls)
-            state, root = self._locate(past, controls_known, check=history is not None)
-            law, left = self._law(state, root, future, num_samples, Draws(seed, self.device).seed, keep_samples)
+            origin = find_origin(self, history, history_controls)
+            state, past, clock = origin.state, origin.past, origin.clock
+            law, left = self._law(origin, future, num_samples, Draws(seed, self.device).seed, keep_samples)
             plug_in = transition.readout(paths(transition, state, future, None, self._guard(state))[0])
-            if self._calibration is not None and set(self._calibration.by_lead) != {1.0}:
+            if self._calibration is not None and (self._calibration.persistence or set(self._calibration.by_lead) != {1}):
                 recurrent = self._domain is not None and bool(self._domain.recurrent.all())
                 law = law.widened(self._calibration.factors(relative_spread(law.std, self._scale), recurrent))
         self._check_result(law)
@@ -229,73 +234,20 @@ class Forecaster(Saveable, Float64Module):
                     stack.enter_context(module._tracking_gradients()) if wanted else module._require_fitted()  # type: ignore[operator]
             yield
 
-    def _history(self, history: Any, controls: Any) -> tuple[Trajectories, Clock, bool]:
-        """The last trajectory before the origin, its clock, and whether its controls are known."""
-        if history is None:
-            if controls is not None:
-                raise InputError("history_controls were given without a history. Pass both, or neither.")
-            return Trajectories(self._past, self._past_controls, (len(self._past),), self._layout), self._clock, True
-        known = self._clock if self._clock.unit != "number" or self._clock.name else None
-        data, clock = as_trajectories(history, controls=controls, like=self._layout, clock=known, name="history")
-        last = data.spans()[-1]
-        states, given = data.states[last].to(self.device), data.controls[last].to(self.device)
-        complete = given.shape[1] == self._layout.num_controls
-        given = given if complete else states.new_zeros(len(states), self._layout.num_controls)
-        return Trajectories(states, given, (len(states),), self._layout), clock, complete
-
-    def _locate(self, past: Trajectories, controls_known: bool, check: bool) -> tuple[Tensor, Tensor | None]:
-        """The state at the origin. With `check`, warn if the model has just been failing on this history."""
-        transition, rows = self._fitted, len(past)
-        if rows < transition.lags:
-            raise InputError(
-                f"Too few rows: the history has {rows}, and the model reads the last {transition.lags}. "
-                "Give a longer history, of shape (time, state)."
-            )
-        gaps = bool(past.states[-transition.context(False) :].isnan().any())
-        if gaps and not self.takes_gaps:
-            past.require_no_gaps(type(self).__name__)
-        context = min(rows, transition.context(gaps))
-        if not controls_known and context > transition.lags:
-            warn("Without history_controls the history cannot be filtered, so the origin is less certain than need be.")
-            context = transition.lags
-        elif gaps:  # reach back over a long gap at the end
-            observed = int((~past.states.isnan()).flip(0).byte().argmax(0).max())
-            context = min(rows, context + observed)
-        limit = None if self._calibration is None else self._calibration.largest_error
-        checked = RECENT_STEPS if check and controls_known and limit is not None and not gaps else 0
-        origins = torch.arange(max(transition.lags - 1, rows - 1 - checked), rows, device=self.device)
-        state, root = transition.locate(*past.pasts(origins, context))
-        if check:
-            self._warn_if_unfamiliar(past, origins[:-1], state.detach(), limit)
-        return state[-1:], None if root is None else root[-1:]
-
-    @torch.no_grad()
-    def _warn_if_unfamiliar(self, past: Trajectories, origins: Tensor, state: Tensor, limit: float | None) -> None:
-        transition, reason = self._fitted, ""
-        if self._domain is not None:
-            newest, (lower, upper) = state[-1, -1], self._domain.box(Transition.reach)
-            if (((newest < lower) | (newest > upper)) & self._domain.recurrent).any():
-                reason = "its last state is far outside the training range"
-        if len(origins) >= 3 and limit is not None:
-            ahead = transition.readout(transition.output(transition.step(state[:-1], past.controls[origins], None)))
-            error = float(relative_spread(ahead - past.states[origins + 1], self._scale).median())
-            if error > UNFAMILIAR * limit + 1e-9:
-                reason = f"its one-step errors are {error / max(limit, 1e-16):.3g} times the largest in training"
-        if reason:
-            warn(f"The history no longer resembles the training data: {reason}. Intervals may fail; refit on it.")
-
     def _guard(self, state: Tensor) -> Guard | None:
-        return None if self._domain is None else Guard(self._domain, self._fitted.reach, state)
+        skill = None if self._calibration is None else self._calibration.skill
+        return None if self._domain is None else Guard(self._domain, self._fitted.reach, state, skill)
 
     def _law(
-        self, state: Tensor, root: Tensor | None, controls: Tensor, chains: int, seed: int, keep_samples: bool
+        self, origin: Origin, controls: Tensor, chains: int, seed: int, keep_samples: bool
     ) -> tuple[Law, Tensor]:
         """The distribution before calibration by lead, and the step at which each chain escaped."""
         transition, found, tracking = self._fitted, self._calibration or Calibration(), torch.is_grad_enabled()
+        state, root = origin.state, origin.root
         stayed = torch.zeros(chains, dtype=torch.long, device=state.device)
 
         def sampled(keep: bool = True) -> tuple[Law, Tensor]:
-            draws = Draws(seed, state.device, found.spread, found.persistence)
+            draws = Draws(seed, state.device, found.spread * origin.surprise, found.persistence)
             start = transition.start(state, root, chains, draws)
             guard = self._guard(start)
             chunks = rollout(transition, start, controls, draws, guard, "Forecasting")

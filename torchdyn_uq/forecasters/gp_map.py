@@ -94,23 +94,21 @@ class MapTransition(Transition):
     def _settings(self) -> dict[str, Any]:
         return {"encoding": self.encoding, "gps": list(self.gps), "reach": self.reach, "notes": self.notes}
 
-    def _in_units(self, window: Tensor, control: Tensor, mean: Tensor) -> Tensor:
-        return torch.addcmul(self.encoding.baseline(window, control), mean, self.encoding.scale[: mean.shape[1]])
-
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         inputs = self.encoding.inputs(window, control)
         members: list[Any] = list(self.gps)[1 : len(inputs) + 1]
         if members:
-            mean, scale = window.new_empty(2, len(window), window.shape[2]).unbind()
-            mean, scale = mean.clone(), scale.clone()
+            mean, scale = torch.empty_like(window[:, -1]), torch.empty_like(window[:, -1])
             for k, gp in enumerate(members):
                 mean[k :: len(members)], scale[k :: len(members)] = gp._moments(inputs[k :: len(members)])
         else:
             mean, scale = self.gp._moments(inputs)
-        return self._in_units(window, control, mean), scale * self.encoding.scale[: mean.shape[1]]
+        unit, baseline = self.encoding.scale[: mean.shape[1]], self.encoding.baseline(window, control)
+        return torch.addcmul(baseline, mean, unit), scale * unit
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
-        return self._in_units(window, control, self.gp._mean(self.encoding.inputs(window, control)))
+        mean = self.gp._mean(self.encoding.inputs(window, control))
+        return torch.addcmul(self.encoding.baseline(window, control), mean, self.encoding.scale[: mean.shape[1]])
 
     def refit(self, data: Trajectories) -> "MapTransition":
         """The same hyperparameters, conditioned on other data."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..core.domain import Domain, recurrent_columns
+from ..core.domain import RECURRENT_CROSSINGS, Domain, crossings
 from ..core.errors import InputError, NumericalError
 from ..core.filtering import fill_gaps, interpolate
 from ..core.progress import progress
@@ -31,6 +31,10 @@ SCREEN_GRID = ((0.5, 1e-1), (1.0, 1e-3), (2.0, 1e-7), (4.0, 1e-11))
 LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 26, 38, 56)
 #: Above this many inputs the kernel is isotropic, and no more lags are added above the second number.
 PRODUCT_INPUTS, MOST_INPUTS = 12, 64
+#: With more inputs the search starts from a constant trend: unlike a linear one, the kernel is regularised.
+LINEAR_INPUTS = 12
+#: Longer windows are isotropic too: a range for each lag would fit the very rows that judge it.
+PRODUCT_LAGS = 4
 #: A candidate must cut the cross-validated error by this share to replace a simpler one.
 MARGIN = 0.02
 #: One-step errors, in standard deviations, below which measurement noise is not worth modelling.
@@ -47,7 +51,7 @@ class Search:
         self.model, self.data = model, data
         self.scale = moments(data.states)[1]
         self.width, self.inputs = data.states.shape[1], data.states.shape[1] + data.controls.shape[1]
-        self.drifting = ~recurrent_columns(data) if len(data) > 1 else self.scale < 0
+        self.drifting = crossings(data) < RECURRENT_CROSSINGS
         self.scored: dict[Design, tuple[float, MapTransition | None]] = {}
         self.flow: tuple[Field, float] | None = None
         self.failure: Exception | None = None
@@ -55,17 +59,19 @@ class Search:
         self.needed = MIN_DF + 1
         self.first_lags, self.lags = first, [first]
         self.complete = data
+        # One coordinate is cheap to screen, and its long windows show their worth only with more pairs and leads.
+        self.effort = 2 if self.width == 1 else 1
 
     def _size(self, lags: int) -> int:
         return self.inputs + (lags - 1) * self.width
 
     def design(self, lags: int, **changes: Any) -> Design:
         """The design that the search starts from, with the user's fixed choices."""
-        model, linear = self.model, self._size(lags) <= min(MOST_INPUTS, len(self.data) / 4) and not self.model._deep
+        model, linear = self.model, self._size(lags) <= min(LINEAR_INPUTS, len(self.data) / 4) and not self.model._deep
         defaults = {"kernel": "matern52", "trend": "linear" if linear else "constant", "target": "increment"}
         defaults["target"] = "state" if self._size(lags) > MOST_INPUTS or model._deep else "increment"
         fixed = {name: getattr(model, name) for name in defaults if getattr(model, name) != "auto"}
-        product = self._size(lags) <= PRODUCT_INPUTS or model.feature_map is not None
+        product = (self._size(lags) <= PRODUCT_INPUTS and lags <= PRODUCT_LAGS) or model.feature_map is not None
         isotropic = not product if model.isotropic == "auto" else bool(model.isotropic)
         return Design(lags=lags, isotropic=isotropic, **{**defaults, **changes, **fixed})
 
@@ -112,7 +118,7 @@ class Search:
 
     def judge(self, transition: MapTransition | LatentTransition) -> float:
         """The cross-validated error of a fitted transition."""
-        folds = make_folds(self.data, transition.refit, 12, longest_horizon(self.data, 24), max(self.lags))
+        folds = make_folds(self.data, transition.refit, 12 * self.effort, longest_horizon(self.data, 24 * self.effort), max(self.lags))
         return plug_in_score(folds, Domain.around(self.data, transition.lags, returning=True), self.scale)
 
     def score(self, design: Design) -> float:
@@ -120,7 +126,7 @@ class Search:
         if design not in self.scored:
             self.scored[design] = (math.inf, None)
             try:
-                transition = self.build(design, min(SCREEN_PAIRS, self.model.max_pairs))
+                transition = self.build(design, min(SCREEN_PAIRS * self.effort, self.model.max_pairs))
                 fitting.fit(transition.gp, 1, 15, nats=1.0, grid=SCREEN_GRID)
                 transition.gp.condition()
                 self.scored[design] = (self.judge(transition), transition)

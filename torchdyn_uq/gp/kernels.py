@@ -1,6 +1,8 @@
 """The paper's correlation functions, from direct differences, as a GPyTorch kernel."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import gpytorch
@@ -33,21 +35,23 @@ def log_constraint(floor: float = 0.0) -> gpytorch.constraints.Interval:
     return constraint
 
 
-def correlate(a: Tensor, b: Tensor, family: str, product: bool, work: Tensor | None = None) -> Tensor:
+def correlate(a: Tensor, b: Tensor, family: str, product: bool, work: Sequence[Tensor] | None = None) -> Tensor:
     """Correlations (..., n, k) of scaled inputs (..., n, p) and (..., k, p), computed in place.
 
-    `work` is (3, ..., n, k) scratch space to reuse; the result is a view of it.
+    `work` is three (..., n, k) arrays of scratch space to reuse; the result is one of them.
     """
-    shape = (*torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-2])
-    total, r, polynomial = [a.new_empty(shape) for _ in range(3)] if work is None else work
+    if work is None:
+        shape = (*torch.broadcast_tensors(a[..., :1, 0], b[..., :1, 0])[0].shape[:-1], a.shape[-2], b.shape[-2])
+        work = [a.new_empty(shape) for _ in range(3)]
+    total, r, polynomial = work
     radial = not product or family == "squared_exponential"
     if radial and a.shape[-1] > LOOP_INPUTS:
         total = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
         return _radial(total, r, family)
-    rows, columns = a.mT.contiguous().unsqueeze(-1), b.mT.contiguous().unsqueeze(-2)
-    for axis in range(a.shape[-1]):
+    rows, columns = a.mT.contiguous().unsqueeze(-1).unbind(-3), b.mT.contiguous().unsqueeze(-2).unbind(-3)
+    for axis, (row, column) in enumerate(zip(rows, columns, strict=True)):
         target = r if axis else total
-        torch.sub(rows.select(-3, axis), columns.select(-3, axis), out=target)
+        torch.sub(row, column, out=target)
         if radial:
             total.addcmul_(r, r) if axis else total.square_()
             continue
@@ -66,6 +70,20 @@ def correlate(a: Tensor, b: Tensor, family: str, product: bool, work: Tensor | N
         return _radial(total, r, family)
     total.neg_().exp_()
     return total.mul_(polynomial) if family in ("matern32", "matern52") else total
+
+
+def _plain_matern52(a: Tensor, columns: Tensor) -> Tensor:
+    total, polynomial = a.new_zeros(()), a.new_ones(())
+    for axis in range(a.shape[1]):
+        r = (a[:, axis, None] - columns[axis]).abs()
+        total, polynomial = total + r, polynomial * (1 + r * (1 + r * (1 / 3)))
+    return polynomial * torch.exp(-total)
+
+
+@cache
+def fused_matern52() -> Callable[[Tensor, Tensor], Tensor]:
+    """The product Matérn 5/2 of scaled inputs (n, p) and (p, k) as one compiled loop, for p up to `FOLD`."""
+    return torch.compile(_plain_matern52)
 
 
 def _radial(squared: Tensor, scratch: Tensor, family: str) -> Tensor:

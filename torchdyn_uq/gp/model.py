@@ -17,13 +17,13 @@ from ..core.random import Draws
 from ..core.saveable import Saveable
 from ..core.trajectories import nonzero
 from . import fitting, linalg
-from .kernels import Correlation, correlate, diagonal, evaluate, log_constraint
+from .kernels import FOLD, Correlation, correlate, diagonal, evaluate, fused_matern52, log_constraint
 from .predictive import Predictive
 from .prior import JointlyRobustPrior
 from .trend import Trend, TrendLike
 
 #: Kernel values for each block on the CPU: enough for every core, and few enough to stay in cache.
-CPU_BLOCK = 150_000
+CPU_BLOCK = 125_000
 DEVICE_BLOCK = 2**24
 SOLVE_BLOCK = 2**21
 #: The predictive variance exists only above 2 degrees of freedom.
@@ -71,6 +71,7 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
     spans: Tensor
     least_squares: Tensor
     sizes: Tensor
+    _compiled = False
 
     def __init__(
         self,
@@ -307,6 +308,10 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
         posterior = self._current()
         return (self._embed(x) - posterior.shift) / posterior.stretch
 
+    def compile(self) -> None:  # type: ignore[override]
+        """Fuse the product Matérn 5/2 with `torch.compile`, which needs a C++ compiler. Other kernels are unchanged."""
+        self._compiled = True
+
     def _cross_blocks(self, features: Tensor) -> Iterator[Tensor]:
         """Correlations with the training points, a block of rows at a time. A block is valid until the next."""
         kernel, known = self.covar_module, self._current().features
@@ -315,9 +320,13 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
             yield evaluate(kernel, features, known)
             return
         known = kernel.scaled(known).mT.contiguous().mT
-        work = features.new_empty(3, min(rows, len(features)), len(known))
+        if self._compiled and kernel.product and kernel.family == "matern52" and known.shape[1] <= FOLD:
+            yield from (fused_matern52()(block, known.mT) for block in kernel.scaled(features).split(2 * rows))
+            return
+        work = [features.new_empty(min(rows, len(features)), len(known)) for _ in range(3)]
         for block in kernel.scaled(features).split(rows):
-            yield correlate(block, known, kernel.family, kernel.product, work[:, : len(block)])
+            scratch = work if len(block) == len(work[0]) else [part[: len(block)] for part in work]
+            yield correlate(block, known, kernel.family, kernel.product, scratch)
 
     def _mean(self, x: Tensor) -> Tensor:
         """(point, output) predictive means of validated inputs."""

@@ -41,14 +41,15 @@ def choose_rank(values: Tensor, shape: tuple[int, int], rank: Rank, precision: f
 
     A share counts singular values, not their squares, as in the paper. "auto" is the optimal hard
     threshold of Gavish and Donoho (2014), which reads the noise level from the median value. That
-    presumes that most directions are noise, so tall data with few columns keeps its full rank.
+    presumes that most directions are noise, so tall data with under 20 columns keeps its full
+    rank, as does data that is exactly of low rank.
     """
     available = int((values > precision * values[0]).sum())
     if isinstance(rank, int):
         return min(rank, available)
     if isinstance(rank, float):
         return min(available, int((values.cumsum(0) <= rank * values.sum()).sum()) + 1)
-    if rank is None or (shape[1] < 20 and shape[0] >= 3 * shape[1]):
+    if rank is None or shape[1] < min(20, shape[0] + 1) or available < 0.9 * len(values) - 1:
         return available
     ratio = min(shape) / max(shape)
     threshold = (0.56 * ratio**3 - 0.95 * ratio**2 + 1.82 * ratio + 1.43) * values.quantile(0.5)

@@ -1,0 +1,47 @@
+"""A deep kernel against the isotropic PP-GP, on the Lorenz system seen through 64 noisy nonlinear sensors."""
+
+import argparse
+
+import lightning
+import pandas as pd
+import torch
+from torch import Tensor
+
+import torchdyn_uq as uq
+from torchdyn_uq.training import ExactGPModule, SeriesData
+
+ROWS, STEPS = 600, 20
+
+
+def observe(seed: int) -> Tensor:
+    """(time, 64): tanh sensors of random directions, each with its own noise level between 5% and 100%."""
+    generator = torch.Generator().manual_seed(seed)
+    x = uq.systems.lorenz63(ROWS + 600, 0.05, seed=seed)
+    weights = torch.randn(4, 64, generator=generator, dtype=x.dtype)
+    clean = torch.tanh((x - x.mean(0)) / x.std(0) @ weights[:3] + 0.5 * weights[3])
+    levels = 0.05 * 20 ** torch.rand(64, generator=generator, dtype=x.dtype)
+    return clean + levels * clean.std(0) * torch.randn(clean.shape, generator=generator, dtype=x.dtype)
+
+
+def run(seed: int, epochs: int) -> pd.DataFrame:
+    """Both models' scores over 20 steps from 30 later origins."""
+    y = observe(seed)
+    module = ExactGPModule(SeriesData(y=y[:ROWS]), feature_map=uq.MLP(64, 3, seed=seed), target="state")
+    trainer = lightning.Trainer(max_epochs=epochs, logger=False, enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False)
+    trainer.fit(module)
+    isotropic = uq.GPForecaster.paper(isotropic=True, calibrate=True, on_escape="return").fit(y[:ROWS])
+    scores = {}
+    for name, model in (("isotropic", isotropic), ("deep", module.forecaster())):
+        origins = range(ROWS, len(y) - STEPS + 1, 20)
+        each = [uq.score(model.forecast(STEPS, y[:origin], seed=origin), y[origin : origin + STEPS]) for origin in origins]
+        scores[name] = pd.DataFrame(each).mean()
+    return pd.DataFrame(scores).T
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--epochs", type=int, default=200)
+    options = parser.parse_args()
+    table = pd.concat({seed: run(seed, options.epochs) for seed in options.seeds})
+    print(table, table.groupby(level=1).mean(), sep="\n")

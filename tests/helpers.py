@@ -1,0 +1,38 @@
+"""Small data and small models, shared by the tests."""
+
+import numpy as np
+
+import torchdyn_uq as uq
+
+OPERATOR = np.array([[0.8, -0.3, 0.0], [0.3, 0.8, 0.0], [0.2, 0.0, 0.5]])
+QUICK = {"lags": 1, "kernel": "matern52", "trend": "linear", "target": "increment"}
+
+
+def autoregression(rows, noise=0.1, seed=0, operator=OPERATOR, drive=None):
+    rng, y = np.random.default_rng(seed), [np.linspace(1, 2, len(operator))]
+    for row in range(rows - 1):
+        y.append(operator @ y[-1] + noise * rng.standard_normal(len(operator)) + (0 if drive is None else drive[row]))
+    return np.array(y)
+
+
+def quick_gp(**settings):
+    return uq.GPForecaster(**{**QUICK, "measurement_noise": 0, **settings})
+
+
+#: One small model for each kind of saved state.
+MODELS = {
+    "gp": quick_gp,
+    "gp_flow": lambda: quick_gp(target="flow"),
+    "gp_latent": lambda: uq.GPForecaster(measurement_noise=0.05, trend="linear"),
+    "gp_deep": lambda: quick_gp(trend="constant", feature_map=uq.MLP(3, 2, (4,))),
+    "gp_laplace": lambda: quick_gp(hyperparameters="laplace", max_pairs=15, calibrate=False),
+    "ode": lambda: uq.ODEForecaster(kernel="matern52", trend="linear"),
+    "dmd": uq.DMD,
+    "dmd_paper": uq.DMD.paper,
+    "hodmd": lambda: uq.HODMD(2, rank=4),
+    "edmd": lambda: uq.EDMD("rbf", centres=4),
+    "ar1": uq.AR1,
+    "bayesian_dmd": uq.BayesianDMD,
+    "bayesian_dmd_svi": lambda: uq.BayesianDMD(measurement_noise=True, inference="svi", svi_steps=20, num_draws=20),
+    "pod_forecaster": lambda: uq.PODForecaster(quick_gp(), 2),
+}

@@ -1,0 +1,43 @@
+"""Write one small saved model of each kind for the current format: python -m tests.make_fixtures.
+
+Run it once for each new format. The files of a released format are never rewritten.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import torchdyn_uq as uq
+from torchdyn_uq.io.models import FORMAT
+
+from .helpers import MODELS, autoregression
+
+DATA = pd.DataFrame(autoregression(30), pd.period_range("2001-01", periods=30, freq="M"), ["p", "q", "r"])
+Y = DATA.to_numpy()
+OTHERS = {
+    "ppgp": lambda: uq.PPGP(Y, Y**2, feature_map=uq.CircularConv(3, channels=2, width=3)).fit(iterations=3),
+    "vecchia": lambda: uq.VecchiaGP(Y, Y**2, neighbours=5).fit(iterations=3),
+    "pod": lambda: uq.POD(2).fit(Y),
+}
+
+
+def fitted(name):
+    return MODELS[name]().fit(DATA) if name in MODELS else OTHERS[name]()
+
+
+def behaviour(model):
+    """Numbers that depend on all of a model's state."""
+    if isinstance(model, uq.Forecaster):
+        forecast = model.forecast(4, num_samples=5, seed=3)
+        return np.concatenate([forecast.samples, forecast.plug_in[None], model.forecast(4, DATA[:20], num_samples=5).mean[None]])
+    return (model.sample(3) if isinstance(model, uq.POD) else model.predict(Y[:3] + 0.1).interval()[1]).numpy()
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / "data" / f"format_{FORMAT}"
+    folder.mkdir(exist_ok=True)
+    for each in [*MODELS, *OTHERS]:
+        if not (folder / f"{each}.safetensors").exists():
+            (made := fitted(each)).save(folder / f"{each}.safetensors")
+            np.save(folder / f"{each}.npy", behaviour(made))
