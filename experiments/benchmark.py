@@ -27,7 +27,11 @@ class PlainGP(gpytorch.models.ExactGP):
         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood(batch_shape=batch, noise_constraint=noise))
         self.mean = gpytorch.means.ConstantMean(batch_shape=batch)
         self.parts = [kernels.MaternKernel(active_dims=[k]) for k in range(x.shape[1])]
-        base = kernels.ProductKernel(*self.parts) if product else kernels.MaternKernel(2.5, ard_num_dims=x.shape[1], batch_shape=batch)
+        base = (
+            kernels.ProductKernel(*self.parts)
+            if product
+            else kernels.MaternKernel(2.5, ard_num_dims=x.shape[1], batch_shape=batch)
+        )
         self.kernel = kernels.ScaleKernel(base, batch_shape=batch)
         self.to(x)
 
@@ -78,7 +82,8 @@ def rollout(device: str, steps: int = 6) -> str:
 
     ours, theirs = best(lambda: model.forecast(steps)), best(loop, 2)
     gap = (loop().mean(0) - model.forecast(steps).mean[-1]).abs().max()
-    return f"{1e3 * ours / steps:.0f} ms a step against {1e3 * theirs / steps:.0f}: {theirs / ours:.1f} times; means within {gap:.0e}"
+    ratio = f"{theirs / ours:.1f} times; means within {gap:.0e}"
+    return f"{1e3 * ours / steps:.0f} ms a step against {1e3 * theirs / steps:.0f}: {ratio}"
 
 
 def fit(device: str) -> str:
@@ -190,4 +195,6 @@ if __name__ == "__main__":
         print(f"{options.jobs[0]}: {result}; peak {peak_gigabytes():.2f} GB{on_device}", flush=True)
     else:
         for name in options.jobs or JOBS:
-            subprocess.run([sys.executable, "-m", "experiments.benchmark", name, "--device", options.device], check=False)
+            subprocess.run(
+                [sys.executable, "-m", "experiments.benchmark", name, "--device", options.device], check=False
+            )

@@ -27,7 +27,14 @@ def assess(y: np.ndarray) -> dict[str, float]:
         rows.append([close.cumprod().sum(), claimed, close[:claimed].sum(), scores["coverage"], scores["crps"], naive])
     valid, claimed, kept, coverage, crps, naive = np.mean(rows, 0)
     trusted = kept / claimed if claimed else np.nan
-    return {"valid": valid, "claimed": claimed, "trusted": trusted, "coverage": coverage, "crps": crps / naive, "fit_s": seconds}
+    return {
+        "valid": valid,
+        "claimed": claimed,
+        "trusted": trusted,
+        "coverage": coverage,
+        "crps": crps / naive,
+        "fit_s": seconds,
+    }
 
 
 if __name__ == "__main__":

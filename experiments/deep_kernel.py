@@ -27,13 +27,21 @@ def run(seed: int, epochs: int) -> pd.DataFrame:
     """Both models' scores over 20 steps from 30 later origins."""
     y = observe(seed)
     module = ExactGPModule(SeriesData(y=y[:ROWS]), feature_map=uq.MLP(64, 3, seed=seed), target="state")
-    trainer = lightning.Trainer(max_epochs=epochs, logger=False, enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False)
+    trainer = lightning.Trainer(
+        max_epochs=epochs,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
     trainer.fit(module)
     isotropic = uq.GPForecaster.paper(isotropic=True, calibrate=True, on_escape="return").fit(y[:ROWS])
     scores = {}
     for name, model in (("isotropic", isotropic), ("deep", module.forecaster())):
         origins = range(ROWS, len(y) - STEPS + 1, 20)
-        each = [uq.score(model.forecast(STEPS, y[:origin], seed=origin), y[origin : origin + STEPS]) for origin in origins]
+        each = [
+            uq.score(model.forecast(STEPS, y[:origin], seed=origin), y[origin : origin + STEPS]) for origin in origins
+        ]
         scores[name] = pd.DataFrame(each).mean()
     return pd.DataFrame(scores).T
 

@@ -22,7 +22,9 @@ def run(systems: int = 200, seed: int = 0) -> pd.Series:
     for number in range(systems):
         a, y = simulate(rng, 50)
         models = {"BayesianDMD": uq.BayesianDMD(3), "DMD": uq.DMD(3), "DMD, uncalibrated": uq.DMD(3, calibrate=False)}
-        row = {name: uq.score(m.fit(y[:40]).forecast(10, seed=number), y[40:])["coverage"] for name, m in models.items()}
+        row = {
+            name: uq.score(m.fit(y[:40]).forecast(10, seed=number), y[40:])["coverage"] for name, m in models.items()
+        }
         lower, upper = np.quantile(models["BayesianDMD"].sample_posterior(1000, number)["A"].numpy(), [0.05, 0.95], 0)
         rows.append({"entries of A": ((lower <= a) & (a <= upper)).mean(), **row})
     return pd.DataFrame(rows).mean()

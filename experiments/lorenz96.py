@@ -53,8 +53,12 @@ def linear_forecasts(config: dict[str, Any], train: Tensor, steps: int) -> dict[
 def run(path: Path = CONFIG, seed: int | None = None, figures: Path | None = None) -> pd.DataFrame:
     """Print and return Table 2."""
     config, train, derivatives, truth = load(path, seed)
-    forecast, seconds = timed(lambda: paper_gp(config, train, derivatives).forecast(len(truth), num_samples=config["chains"]))
-    print(f"PP-GP: {seconds:.0f} s, the time of {seconds / seconds_per_tflop():.2f} TFLOP; peak {peak_gigabytes():.2f} GB")
+    forecast, seconds = timed(
+        lambda: paper_gp(config, train, derivatives).forecast(len(truth), num_samples=config["chains"])
+    )
+    print(
+        f"PP-GP: {seconds:.0f} s, the time of {seconds / seconds_per_tflop():.2f} TFLOP; peak {peak_gigabytes():.2f} GB"
+    )
     linear = linear_forecasts(config, train, len(truth))
     rows = {name: paper_scores(each, truth, config["horizons"]) for name, each in {**linear, "PP-GP": forecast}.items()}
     table = pd.DataFrame(rows).T
@@ -62,7 +66,9 @@ def run(path: Path = CONFIG, seed: int | None = None, figures: Path | None = Non
     print(f"PP-GP sees {config['pairs']} true derivatives and the stencil; the other rows see states only.")
     if figures is not None:
         others = {name: linear[name] for name in ("AR(1)", "DMD", "HODMD")}
-        save(uq.plots.forecast(forecast, truth, variables=[9, 19, 29, 39], others=others), figures / "lorenz96_bands.png")
+        save(
+            uq.plots.forecast(forecast, truth, variables=[9, 19, 29, 39], others=others), figures / "lorenz96_bands.png"
+        )
         save(uq.plots.heat_maps(forecast, truth), figures / "lorenz96_heat_maps.png")
         save(uq.plots.spread_and_error(forecast, truth, variables=[0, 20]), figures / "lorenz96_spread.png")
     return table

@@ -26,4 +26,8 @@ if __name__ == "__main__":
         law = gp.predict(x[:2000])
         lower, upper = law.interval()
         error, covered = (law.mean - y[:2000]).square().mean().sqrt(), (lower <= y[:2000]) & (y[:2000] <= upper)
-        print(f"{name}: {seconds:.0f} s, peak {peak_gigabytes():.2f} GB, RMSE {error:.3f}, coverage {covered.double().mean():.3f}", flush=True)
+        print(
+            f"{name}: {seconds:.0f} s, peak {peak_gigabytes():.2f} GB, "
+            f"RMSE {error:.3f}, coverage {covered.double().mean():.3f}",
+            flush=True,
+        )

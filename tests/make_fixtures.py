@@ -30,7 +30,9 @@ def behaviour(model):
     """Numbers that depend on all of a model's state."""
     if isinstance(model, uq.Forecaster):
         forecast = model.forecast(4, num_samples=5, seed=3)
-        return np.concatenate([forecast.samples, forecast.plug_in[None], model.forecast(4, DATA[:20], num_samples=5).mean[None]])
+        return np.concatenate(
+            [forecast.samples, forecast.plug_in[None], model.forecast(4, DATA[:20], num_samples=5).mean[None]]
+        )
     return (model.sample(3) if isinstance(model, uq.POD) else model.predict(Y[:3] + 0.1).interval()[1]).numpy()
 
 

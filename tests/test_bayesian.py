@@ -23,7 +23,9 @@ def test_simulation_based_calibration_gives_uniform_ranks(rng):
         a = stats.matrix_normal(rowcov=sigma, colcov=np.eye(3) / 9).rvs(random_state=rng)
         y = torch.tensor(autoregression(12, 0, operator=a, drive=rng.multivariate_normal(np.zeros(3), sigma, 12)))
         weights, roots = prior.updated(y[:-1], y[1:]).sample(19, draws)
-        ranks.append(np.concatenate([(weights.mT.numpy() < a).sum(0), ((roots.mT @ roots).numpy() < sigma).sum(0)]).ravel())
+        ranks.append(
+            np.concatenate([(weights.mT.numpy() < a).sum(0), ((roots.mT @ roots).numpy() < sigma).sum(0)]).ravel()
+        )
     assert min(stats.chisquare(np.bincount(column, minlength=20)).pvalue for column in np.transpose(ranks)) > 0.001
 
 
@@ -64,7 +66,10 @@ def test_the_covariance_bijection_has_the_right_jacobian():
 
 def test_the_horseshoe_shrinks_zeros():
     y = autoregression(60, operator=0.8 * np.eye(4))
-    sparse, plain = (uq.BayesianDMD(**s).fit(y).sample_posterior(300)["A"] for s in ({"prior": "horseshoe", "inference": "svi"}, {}))
+    sparse, plain = (
+        uq.BayesianDMD(**s).fit(y).sample_posterior(300)["A"]
+        for s in ({"prior": "horseshoe", "inference": "svi", "svi_steps": 400, "num_draws": 100}, {})
+    )
     off = ~torch.eye(4, dtype=torch.bool)
     assert sparse[:, off].abs().mean() < 0.6 * plain[:, off].abs().mean()
     assert sparse[:, ~off].mean() > 0.65

@@ -17,7 +17,11 @@ from .helpers import autoregression
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     push = np.random.default_rng(1).normal(size=(60, 1))
-    frame = pd.DataFrame(autoregression(60, drive=push), pd.period_range("2001-01", periods=60, freq="M", name="month"), ["=a", "$b_$", "c"])
+    frame = pd.DataFrame(
+        autoregression(60, drive=push),
+        pd.period_range("2001-01", periods=60, freq="M", name="month"),
+        ["=a", "$b_$", "c"],
+    )
     frame[:40].to_csv("data.csv")
     frame.to_csv("newer.csv")
     frame.assign(push=push)[:40].to_csv("driven.csv")
@@ -42,7 +46,9 @@ def test_every_model_writes_a_table_and_a_plot(run, model):
 
 def test_fit_then_forecast_with_newer_history(run):
     run("fit data.csv --model hodmd --set lags=2 --out m.safetensors")
-    assert run("forecast m.safetensors --steps 3")[1] == run("forecast data.csv --model hodmd --set lags=2 --steps 3")[1]
+    assert (
+        run("forecast m.safetensors --steps 3")[1] == run("forecast data.csv --model hodmd --set lags=2 --steps 3")[1]
+    )
     assert run("forecast m.safetensors --steps 1 --history newer.csv")[1].splitlines()[1].startswith("1,2006-01")
 
 

@@ -40,26 +40,34 @@ def test_rollouts_stay_on_the_device(name):
     assert (samples.device, samples.shape) == (META, (4, 3, 3))
 
 
-@pytest.mark.parametrize(("name", "buffer"), [("gp", "gps.0.posterior.factor"), ("dmd", "matrix"), ("bayesian_dmd", "posterior.mean")])
+@pytest.mark.parametrize(
+    ("name", "buffer"), [("gp", "gps.0.posterior.factor"), ("dmd", "matrix"), ("bayesian_dmd", "posterior.mean")]
+)
 def test_a_planted_cpu_tensor_is_caught(name, buffer):
     model = on_meta(name)
     owner, _, leaf = buffer.rpartition(".")
-    setattr(model.transition.get_submodule(owner), leaf, torch.zeros_like(model.transition.get_buffer(buffer), device="cpu"))
-    with pytest.raises(RuntimeError, match="(?i)device"):
+    setattr(
+        model.transition.get_submodule(owner), leaf, torch.zeros_like(model.transition.get_buffer(buffer), device="cpu")
+    )
+    with pytest.raises(RuntimeError, match=r"(?i)device"):
         roll(model)
 
 
 @pytest.mark.parametrize("kind", ["exact", "deep", "vecchia"])
 def test_likelihood_and_prediction_stay_on_the_device(kind):
     y = autoregression(30)
-    gp = uq.VecchiaGP(y, y**2) if kind == "vecchia" else uq.PPGP(y, y**2, feature_map=uq.MLP(3, 2) if kind == "deep" else None)
+    gp = (
+        uq.VecchiaGP(y, y**2)
+        if kind == "vecchia"
+        else uq.PPGP(y, y**2, feature_map=uq.MLP(3, 2) if kind == "deep" else None)
+    )
     gp.condition().to(META)
     planted = copy.deepcopy(gp)
     planted.least_squares = torch.zeros_like(gp.least_squares, device="cpu")
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert torch.autograd.grad(gp.loss(), gp.raw_nugget)[0].device == META
         assert gp._moments(gp.x)[1].device == META
-        with pytest.raises(RuntimeError, match="(?i)device"):
+        with pytest.raises(RuntimeError, match=r"(?i)device"):
             planted.loss()
 
 
@@ -68,7 +76,10 @@ def test_the_pyro_likelihood_stays_on_the_device():
 
     model = uq.BayesianDMD().fit(autoregression(30))
     data, values = model._regression(model._posterior), model.sample_posterior(1)
-    moved = type(data)(*(x.to(META) for x in (data.current, data.drive, data.next, data.linked)), type(data.prior)(*(x.to(META) for x in data.prior[:3]), data.prior.df))
+    moved = type(data)(
+        *(x.to(META) for x in (data.current, data.drive, data.next, data.linked)),
+        type(data.prior)(*(x.to(META) for x in data.prior[:3]), data.prior.df),
+    )
     conditioned = pyro.condition(model.model, {name: x[0].to(META) for name, x in values.items()})
     with FakeTensorMode(allow_non_fake_inputs=True):
         site = pyro.poutine.trace(conditioned).get_trace(moved).nodes["next"]

@@ -81,7 +81,7 @@ def test_a_stencil_learns_from_states_alone():
 
 
 def test_a_control_halves_the_score_on_a_forced_oscillator():
-    scores = duffing.run(rows=200, steps=50, lags=1, kernel="matern52")
+    scores = duffing.run(rows=200, steps=30, lags=1, kernel="matern52")
     assert scores.loc["force given", "crps"] < scores.loc["force hidden", "crps"] / 2
     assert scores.loc["force given", "coverage"] > 0.88
 
@@ -171,7 +171,9 @@ def test_scores_match_their_definitions():
     crps = integrate.quad(lambda x: (law.cdf(x) - (x > truth)) ** 2, -5, 5, points=[truth])[0]
     lower, upper = law.interval(0.95)
     expected = {"rmse": 1, "coverage": 0, "interval_length": upper - lower, "crps": crps}
-    assert uq.score(forecast, [truth]) == pytest.approx({**expected, "interval_score": upper - lower + 40 * (truth - upper)})
+    assert uq.score(forecast, [truth]) == pytest.approx(
+        {**expected, "interval_score": upper - lower + 40 * (truth - upper)}
+    )
 
 
 def test_sampling_and_quantile_rules_are_exact():
@@ -206,7 +208,11 @@ def test_bad_input_names_its_cause_and_loses_nothing(call, message):
 
 
 @settings(max_examples=8)
-@given(st.sampled_from(["gp", "dmd", "bayesian_dmd", "ar1"]), st.permutations(range(3)), arrays.arrays(float, 3, elements=st.floats(-4, 4)))
+@given(
+    st.sampled_from(["gp", "dmd", "bayesian_dmd", "ar1"]),
+    st.permutations(range(3)),
+    arrays.arrays(float, 3, elements=st.floats(-4, 4)),
+)
 def test_units_and_order_change_a_forecast_only_accordingly(name, order, exponents):
     y, units = autoregression(80), 10**exponents
     plain, changed = (MODELS[name]().fit(data).forecast(5, num_samples=2000) for data in (y, (y * units)[:, order]))

@@ -16,7 +16,9 @@ from .helpers import OPERATOR, autoregression, quick_gp
 
 def waves(rows, columns, noise, rng):
     phases = np.arange(rows)[:, None] * [0.2, 0.7]
-    return np.hstack([np.cos(phases), np.sin(phases)]) @ rng.normal(size=(4, columns)) + noise * rng.normal(size=(rows, columns))
+    return np.hstack([np.cos(phases), np.sin(phases)]) @ rng.normal(size=(4, columns)) + noise * rng.normal(
+        size=(rows, columns)
+    )
 
 
 @pytest.mark.parametrize(
@@ -44,7 +46,11 @@ def test_eigenvalues_and_modes_match_pydmd(imaginary, columns, rng):
     np.testing.assert_allclose(ours / ours[0], theirs / theirs[0], atol=1e-8)
     forecast = model.forecast(3)
     assert forecast.samples.is_complex() == bool(imaginary)
-    np.testing.assert_allclose(forecast.mean, [theirs @ (peer.eigs[order] ** k * (np.linalg.pinv(theirs) @ y[-1])) for k in (1, 2, 3)], atol=0.1)
+    np.testing.assert_allclose(
+        forecast.mean,
+        [theirs @ (peer.eigs[order] ** k * (np.linalg.pinv(theirs) @ y[-1])) for k in (1, 2, 3)],
+        atol=0.1,
+    )
 
 
 @pytest.mark.parametrize("noise", [0.1, 1e-9])
@@ -101,7 +107,9 @@ def test_new_state_with_new_controls_and_an_intercept(kind, rng):
     model = kind(intercept=True).fit(runs[:2], controls=list(controls[:2]))
     forecast = model.forecast(10, runs[2][:20], controls[2, 19:])
     np.testing.assert_allclose(forecast.plug_in, runs[2][20:30], atol=1e-7)
-    np.testing.assert_allclose(model.control_matrix if kind is uq.DMD else model.sample_posterior(1)["B"][0, :, :2], gain.T, atol=1e-7)
+    np.testing.assert_allclose(
+        model.control_matrix if kind is uq.DMD else model.sample_posterior(1)["B"][0, :, :2], gain.T, atol=1e-7
+    )
 
 
 def test_awkward_operators(rng):

@@ -190,5 +190,7 @@ def test_cyclic_reduction_matches_the_dense_matrix(blocks, size):
         matrix[(t + 1) * size : (t + 2) * size, t * size : (t + 1) * size] = block
     matrix += np.tril(matrix, -1).T
     factor = Tridiagonal(torch.tensor(2 * np.eye(size)).expand(blocks, -1, -1), torch.tensor(below))
-    np.testing.assert_allclose(factor.solve(torch.tensor(right)).flatten(0, 1), np.linalg.solve(matrix, right.reshape(-1, 2)))
+    np.testing.assert_allclose(
+        factor.solve(torch.tensor(right)).flatten(0, 1), np.linalg.solve(matrix, right.reshape(-1, 2))
+    )
     assert 2 * factor.half_log_det.item() == pytest.approx(np.linalg.slogdet(matrix)[1])

@@ -133,7 +133,9 @@ WRITERS = {
     "a.mat": lambda path, y: scipy.io.savemat(path, {"y": y, "label": "text"}),
     "b.mat": write_v73,
     "a.h5": write_hdf5,
-    "a.nc": lambda path, y: xarray.Dataset({"y": (("x", "time"), y.T)}, {"time": pd.date_range("2001", periods=len(y))}).to_netcdf(path),
+    "a.nc": lambda path, y: xarray.Dataset(
+        {"y": (("x", "time"), y.T)}, {"time": pd.date_range("2001", periods=len(y))}
+    ).to_netcdf(path),
     "a.parquet": lambda path, y: pd.DataFrame(y, columns=list("abc")).to_parquet(path),
     "a.xlsx": lambda path, y: pd.DataFrame(y, pd.date_range("2001", periods=len(y)), list("abc")).to_excel(path),
     "a.txt": np.savetxt,
@@ -159,7 +161,9 @@ def test_fields_controls_and_several_files(tmp_path, rng):
 
 
 def test_a_small_archive_that_declares_a_huge_array_is_refused(tmp_path):
-    np.lib.format.write_array_header_1_0(header := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+    np.lib.format.write_array_header_1_0(
+        header := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    )
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
         archive.writestr("y.npy", header.getvalue())
     with pytest.raises(uq.MemoryLimitError, match="TORCHDYN_UQ_MAX_GB"):

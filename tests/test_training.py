@@ -16,7 +16,13 @@ from torchdyn_uq.training import ExactGPModule, SeriesData
 ROOT = Path(__file__).parents[1]
 CONFIGS = [path for path in sorted(ROOT.glob("configs/*.yaml")) if "trainer" in yaml.safe_load(path.read_text())]
 SMALL = ["--data.rows=161", "--trainer.enable_progress_bar=false"]
-VECCHIA = [f"--config={ROOT}/configs/vecchia.yaml", *SMALL, "--model.batch_size=40", "--model.calibrate=false", "--trainer.max_epochs=3"]
+VECCHIA = [
+    f"--config={ROOT}/configs/vecchia.yaml",
+    *SMALL,
+    "--model.batch_size=40",
+    "--model.calibrate=false",
+    "--trainer.max_epochs=3",
+]
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
@@ -49,6 +55,7 @@ def parameters():
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_every_config_parses_and_trains(config):
     on_cpu = ["--trainer.accelerator=cpu", "--trainer.devices=1", "--trainer.num_nodes=1", "--trainer.strategy=auto"]
+    on_cpu += ["--model.calibrate=false"] if "vecchia" in config.stem else []
     assert main(["train", f"--config={config}", *SMALL, *on_cpu, "--trainer.max_epochs=2"]) == 0
     forecast = uq.load(f"out/{config.stem}/model.safetensors").forecast(1)
     assert uq.score(forecast, uq.systems.lorenz63(162)[-1:])["rmse"] < 2
@@ -77,7 +84,9 @@ def test_a_killed_run_resumes_exactly():
 def test_two_processes_match_each_other_and_one_process():
     main(["train", *VECCHIA])
     single = parameters()
-    result = launch(*VECCHIA, "--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.callbacks+=tests.test_training.Record")
+    result = launch(
+        *VECCHIA, "--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.callbacks+=tests.test_training.Record"
+    )
     assert result.returncode == 0, result.stderr
     torch.testing.assert_close(torch.load("rank0.pt"), torch.load("rank1.pt"), rtol=0, atol=0)
     torch.testing.assert_close(parameters(), single, rtol=1e-7, atol=1e-7)
@@ -89,7 +98,11 @@ def test_two_processes_match_each_other_and_one_process():
         (["--trainer.max_epoch=3"], "max_epoch"),
         (["--model.lagz=3"], "lagz"),
         (["--data.system=null", "--data.path=none.csv"], "no file none.csv"),
-        pytest.param(["--trainer.accelerator=cuda"], "CUDA", marks=pytest.mark.skipif(torch.cuda.is_available(), reason="has CUDA")),
+        pytest.param(
+            ["--trainer.accelerator=cuda"],
+            "CUDA",
+            marks=pytest.mark.skipif(torch.cuda.is_available(), reason="has CUDA"),
+        ),
     ],
 )
 def test_mistakes_get_one_clear_message(arguments, message, capsys):

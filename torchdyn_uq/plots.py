@@ -47,7 +47,7 @@ def _columns(result: Forecast, variables: Any, most: int) -> list[int]:
     for name in wanted:
         if name not in labels and not (isinstance(name, int) and 0 <= name < len(labels)):
             raise InputError(f"There is no variable {name!r}. The first few are {labels[:10]}.")
-    return [labels.index(name) if name in labels else name for name in wanted]
+    return [labels.index(name) if name in labels else int(name) for name in wanted]
 
 
 def _times(result: Forecast, first: int) -> np.ndarray:

@@ -116,6 +116,8 @@ class Guard:
         state = torch.where(replaced, bank[draws.integers(len(bank), len(state))], state)
         if self.skill is None:
             return state
-        start, share = draws.once("replay", lambda: (draws.integers(len(bank), len(state)), draws.uniform([len(state)])))
+        start, share = draws.once(
+            "replay", lambda: (draws.integers(len(bank), len(state)), draws.uniform([len(state)]))
+        )
         expired = step > self.skill * (0.5 + share)
         return torch.where(expired[:, None, None], bank[(start + step) % len(bank)], state)

@@ -153,7 +153,8 @@ class Trajectories:
             where = f" of trajectory {number}" if len(self.lengths) > 1 else ""
             raise InputError(
                 f"{model} cannot take gaps, and the data has a missing value (NaN) at row {row - span.start}{where} "
-                f"(counting from 0), column {self.layout.labels()[column]!r}. Fill it, or use GPForecaster (--model gp)."
+                f"(counting from 0), column {self.layout.labels()[column]!r}. "
+                "Fill it, or use GPForecaster (--model gp)."
             )
 
 

@@ -73,7 +73,7 @@ def calibrate(
     chains = 4 * CHAINS if transition.linear else CHAINS
     # The spread of a few chains is itself uncertain, which widens the standardised errors.
     expected = float(special.stdtrit(2 * chains, (1 + LEVEL) / 2)) * math.sqrt(1 + 1 / chains)
-    if transition.moments(folds[0].state[:0], folds[0].controls[:0, :1]) is not None:
+    if folds[0].transition.moments(folds[0].state, folds[0].controls[:, :1]) is not None:
         expected = float(special.ndtri((1 + LEVEL) / 2))
 
     def check(spread: float, leads: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -136,7 +136,8 @@ def _factor(ratios: Tensor, independent: float, lowest: float, highest: float) -
 
 def _persistence(folds: list[Fold]) -> float:
     """The lag-one correlation of held-out one-step errors. It is high where the error is a smooth function's."""
-    now, later = [], []
+    now: list[Tensor] = []
+    later: list[Tensor] = []
     for fold in folds:
         model, block = fold.transition, fold.block
         if fold.root is not None and model.readout.noise is not None:

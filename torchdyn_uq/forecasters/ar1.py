@@ -42,6 +42,7 @@ class AR1Transition(Transition):
     """
 
     linear, memory = True, 300
+    offset: Tensor
     slope: Tensor
     share: Tensor
     variance: Tensor
@@ -53,7 +54,7 @@ class AR1Transition(Transition):
 
     def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
         """The state is (origin, 2, state): the filtered mean, and its variance."""
-        mean, variance, _, _ = _filter((past - self.readout.offset).transpose(0, 1), self.slope, self.share)
+        mean, variance, _, _ = _filter((past - self.offset).transpose(0, 1), self.slope, self.share)
         return torch.stack([mean, (variance * self.variance).expand_as(mean)], 1), None
 
     def _process(self) -> Tensor:

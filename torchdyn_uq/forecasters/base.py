@@ -99,8 +99,9 @@ class Forecaster(Saveable, Float64Module):
     def _checked(self, data: Trajectories) -> Trajectories:
         """Training data on the model's device, without a graph."""
         device = data.states.device if self.device.type == "cpu" else self.device
-        moved = {name: getattr(data, name) for name in ("states", "controls", "derivatives")}
-        data = replace(data, **{name: None if x is None else x.detach().to(device) for name, x in moved.items()})
+        moved: dict[str, Any] = {name: getattr(data, name) for name in ("states", "controls", "derivatives")}
+        moved = {name: None if x is None else x.detach().to(device) for name, x in moved.items()}
+        data = replace(data, **moved)
         if data.has_gaps:
             if not self.takes_gaps:
                 data.require_no_gaps(type(self).__name__)
@@ -142,6 +143,10 @@ class Forecaster(Saveable, Float64Module):
             transition, data, lambda part: self.refit_transition(transition, part), domain, scale, self.seed
         )
 
+    def _state(self) -> dict[str, Any]:
+        """An unfitted forecaster is saved too, as a setting of `PODForecaster`."""
+        return {} if self.transition is None else super()._state()
+
     def _require_fitted(self) -> None:
         if self.transition is None:
             raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit(y) first.")
@@ -165,8 +170,8 @@ class Forecaster(Saveable, Float64Module):
             calibration += f"; the training values take over round lead {found.skill}" if found.skill else ""
         return {**self._fitted.describe(), "calibration": calibration}
 
-    def compile(self) -> None:  # type: ignore[override]
-        """Make long GP rollouts faster with `torch.compile`, at a one-off cost; see `PPGP.compile`. Call it after `fit`."""
+    def compile(self) -> None:
+        """After `fit`, make long GP rollouts faster with `torch.compile`; see `PPGP.compile`."""
         for module in self._fitted.modules():
             if hasattr(module, "_compiled"):
                 module.compile()
@@ -207,7 +212,9 @@ class Forecaster(Saveable, Float64Module):
             state, past, clock = origin.state, origin.past, origin.clock
             law, left = self._law(origin, future, num_samples, Draws(seed, self.device).seed, keep_samples)
             plug_in = transition.readout(paths(transition, state, future, None, self._guard(state))[0])
-            if self._calibration is not None and (self._calibration.persistence or set(self._calibration.by_lead) != {1}):
+            if self._calibration is not None and (
+                self._calibration.persistence or set(self._calibration.by_lead) != {1}
+            ):
                 recurrent = self._domain is not None and bool(self._domain.recurrent.all())
                 law = law.widened(self._calibration.factors(relative_spread(law.std, self._scale), recurrent))
         self._check_result(law)
@@ -238,9 +245,7 @@ class Forecaster(Saveable, Float64Module):
         skill = None if self._calibration is None else self._calibration.skill
         return None if self._domain is None else Guard(self._domain, self._fitted.reach, state, skill)
 
-    def _law(
-        self, origin: Origin, controls: Tensor, chains: int, seed: int, keep_samples: bool
-    ) -> tuple[Law, Tensor]:
+    def _law(self, origin: Origin, controls: Tensor, chains: int, seed: int, keep_samples: bool) -> tuple[Law, Tensor]:
         """The distribution before calibration by lead, and the step at which each chain escaped."""
         transition, found, tracking = self._fitted, self._calibration or Calibration(), torch.is_grad_enabled()
         state, root = origin.state, origin.root

@@ -51,11 +51,17 @@ class Regression:
 
     @cached_property
     def guess(self) -> dict[str, Tensor]:
-        """Likely values of A, B and Σ, and the uncertainty of [A, B]."""
+        """Likely values of A, B, Σ and any measurement noise, and the uncertainty of [A, B]."""
         exact, rank = self.conjugate, self.next.shape[1]
         sigma = exact.scale_root.mT @ exact.scale_root / exact.df
         size = sigma.diagonal().sqrt()[:, None] * torch.linalg.inv(exact.precision_root).norm(dim=1)
-        return {"A": exact.mean[:rank].mT, "B": exact.mean[rank:].mT, "Sigma": sigma, "size": size}
+        return {
+            "A": exact.mean[:rank].mT,
+            "B": exact.mean[rank:].mT,
+            "Sigma": sigma,
+            "size": size,
+            "noise": sigma.diagonal().sqrt() / 2,
+        }
 
 
 class BayesianDMD(LinearForecaster):
@@ -122,7 +128,7 @@ class BayesianDMD(LinearForecaster):
 
     def sample_covariance(self, data: Regression) -> Tensor:
         """The prior of the site "Sigma", (rank, rank)."""
-        prior, size = data.prior, data.conjugate.df**-0.5
+        prior, size = data.prior, 0.3 if self.measurement_noise else data.conjugate.df**-0.5
         # Under measurement noise the one-step residuals overstate Σ, so they must not anchor it.
         root = prior.scale_root * (0.1 if self.measurement_noise else 1)
         sigma: Tensor = pyro.sample("Sigma", InverseWishart(prior.df, root, data.guess["Sigma"], size))

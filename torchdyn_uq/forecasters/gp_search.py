@@ -118,7 +118,9 @@ class Search:
 
     def judge(self, transition: MapTransition | LatentTransition) -> float:
         """The cross-validated error of a fitted transition."""
-        folds = make_folds(self.data, transition.refit, 12 * self.effort, longest_horizon(self.data, 24 * self.effort), max(self.lags))
+        folds = make_folds(
+            self.data, transition.refit, 12 * self.effort, longest_horizon(self.data, 24 * self.effort), max(self.lags)
+        )
         return plug_in_score(folds, Domain.around(self.data, transition.lags, returning=True), self.scale)
 
     def score(self, design: Design) -> float:
@@ -167,8 +169,8 @@ class Search:
         for name, options in (("kernel", ("squared_exponential", "matern32")), ("trend", DEGREES)):
             if getattr(model, name) == "auto":
                 room = min(len(self.data), SCREEN_PAIRS) / 4
-                options = [o for o in options if name == "kernel" or 0 < num_terms(o, self._size(best.lags)) <= room]
-                best = self.better(best, [replace(best, **{name: option}) for option in options])  # type: ignore[arg-type]
+                allowed = [o for o in options if name == "kernel" or 0 < num_terms(o, self._size(best.lags)) <= room]
+                best = self.better(best, [replace(best, **{name: option}) for option in allowed])  # type: ignore[arg-type]
         if model.lags == "auto" and 1 < best.lags <= 3:
             best = self.better(best, [replace(best, lags=best.lags - 1)], 0)
         return best
@@ -197,7 +199,12 @@ class Search:
                 break
             chosen = self.better(best, [self.design(lags, target=best.target, relative=best.relative)])
             misses, best = (misses + 1 if chosen is best else 0), chosen
-        return best
+        if best.lags <= PRODUCT_LAGS:
+            return best
+        # Where the series needs a long memory, a tie goes to the longer one, which tells beyond the leads checked.
+        least = min(score for score, _ in self.scored.values())
+        tied = [design for design, (score, _) in self.scored.items() if score <= least + MARGIN]
+        return max([best, *tied], key=lambda design: design.lags)
 
     def finish(self, design: Design) -> MapTransition:
         """Fit the chosen design to all the pairs allowed, from where the screening ended."""
@@ -294,9 +301,9 @@ class Search:
         if self.scored and screened is None and self.failure is not None:
             raise self.failure
         direct = self.finish(design)
-        if model._separates_noise and (latent := self.latent(direct)) is not None:
-            if self.judge(latent) < self.judge(direct) - MARGIN:
-                return latent
+        latent = self.latent(direct) if model._separates_noise else None
+        if latent is not None and self.judge(latent) < self.judge(direct) - MARGIN:
+            return latent
         if self.complete is not self.data:
             direct.notes["gaps"] = "filled by a smoother for training"
         return self.larger(design, direct)

@@ -98,7 +98,9 @@ def _examine(model: "Forecaster", past: Trajectories, tried: Tensor, states: Ten
         errors = ahead - past.states[tried + 1]
         typical = float(relative_spread(errors[-8:], model._scale).median())
         if typical > max(UNFAMILIAR * found.largest_error, NEGLIGIBLE):
-            reason = f"its one-step errors are {typical / max(found.largest_error, 1e-16):.3g} times the largest in training"
+            reason = (
+                f"its one-step errors are {typical / max(found.largest_error, 1e-16):.3g} times the largest in training"
+            )
         if domain is not None and transition.readout.noise is None:
             claimed = found.spread * transition(states[:-1], controls)[1] + 1e-15 * model._scale
             excess = float(relative_spread(errors / claimed, (model._scale > 0).double()).nanquantile(0.75))

@@ -109,7 +109,7 @@ class Field(Float64Module):
         return x
 
     def linearise(self, x: Tensor, control: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The next states, and their derivatives in x, (point, state, state), and the weights, (point, state, weight)."""
+        """Next states, and their derivatives in x, (point, state, state), and the weights, (point, state, weight)."""
         taps: list[tuple[Tensor, Tensor]] = []
         with torch.enable_grad():
             x = x.detach().requires_grad_()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -170,7 +170,7 @@ def fit(
 
 def adam(gp: "PPGP", learning_rate: float = 0.01) -> torch.optim.Adam:
     """Adam for all free parameters. Log hyperparameters have further to go than weights, and take longer steps."""
-    groups = [{"params": networks(gp)}, {"params": hyperparameters(gp), "lr": 5 * learning_rate}]
+    groups: list[dict[str, Any]] = [{"params": networks(gp)}, {"params": hyperparameters(gp), "lr": 5 * learning_rate}]
     return torch.optim.Adam([group for group in groups if group["params"]], lr=learning_rate)
 
 

@@ -29,7 +29,7 @@ class _Potential(torch.autograd.Function):
         return point.new_tensor(value)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return gradient * ctx.gradient, None
 
 

@@ -131,7 +131,7 @@ class _Correlate(torch.autograd.Function):
         return correlation
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
         a, b, correlation = ctx.saved_tensors
         weight = gradient * correlation
         if ctx.product and ctx.family == "matern52" and not torch.is_grad_enabled():

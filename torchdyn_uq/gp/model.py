@@ -71,6 +71,11 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
     spans: Tensor
     least_squares: Tensor
     sizes: Tensor
+    raw_nugget: nn.Parameter
+    raw_nugget_constraint: Any
+    register_prior: Any
+    register_constraint: Any
+    named_priors: Any
     _compiled = False
 
     def __init__(
@@ -308,7 +313,7 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
         posterior = self._current()
         return (self._embed(x) - posterior.shift) / posterior.stretch
 
-    def compile(self) -> None:  # type: ignore[override]
+    def compile(self) -> None:
         """Fuse the product Matérn 5/2 with `torch.compile`, which needs a C++ compiler. Other kernels are unchanged."""
         self._compiled = True
 

@@ -57,9 +57,10 @@ class VecchiaGP(PPGP):
     """
 
     sets: Tensor | None
+    neighbours: int
 
     def __init__(
-        self, x: Any, y: Any, *, neighbours: int = 30, prediction_neighbours: int = 100, seed: int = 0, **settings: Any
+        self, x: Any, y: Any, *, neighbours: int = 30, prediction_neighbours: int = 64, seed: int = 0, **settings: Any
     ) -> None:
         if settings.get("feature_map") is not None:
             raise InputError("VecchiaGP takes no feature_map, which would move the neighbours. Use PPGP.")
@@ -94,7 +95,7 @@ class VecchiaGP(PPGP):
         sets = (self.find_neighbours() if self.sets is None else self.sets)[rows]
         present, flat = sets >= 0, sets.clamp_min(0).flatten()
         x = self.x[flat]
-        features = (x - self._training_features_shift()).unflatten(0, sets.shape)
+        features = (x - self._origin()).unflatten(0, sets.shape)
         correlation = evaluate(self.covar_module, features, features) * (present[:, None] & present[..., None])
         factor = linalg.cholesky(self._with_nugget(correlation + torch.diag_embed((~present).to(x.dtype))))
         last = torch.nn.functional.pad(x.new_ones(len(sets), 1, 1), (sets.shape[1] - 1, 0))
@@ -103,7 +104,7 @@ class VecchiaGP(PPGP):
         values = torch.cat([self._residuals(self.y[flat], x, basis), basis], 1).unflatten(0, sets.shape)
         return torch.cat([factor[:, -1, -1:].log(), (weights @ values)[:, 0]], 1)
 
-    def _training_features_shift(self) -> Tensor:
+    def _origin(self) -> Tensor:
         stationary = isinstance(self.covar_module, Correlation)
         return self.basis.centre if stationary else torch.zeros_like(self.basis.centre)
 

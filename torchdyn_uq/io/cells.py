@@ -22,7 +22,8 @@ _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}([ T,].*)?|\d{{4}}[-/M]\d\d?|\d\d?[-/]\d{{4}}|\d{{4}}-?Q[1-4]"
     rf"|\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?|\d{{8}}T\d+Z?"
-    rf"|([a-z]+,? )?(\d{{1,4}}(st|nd|rd|th)?[-/. ]*)?({_MONTHS})[a-z]*[-/., ]*\d[-\d/.,:+ ]*((st|nd|rd|th),? \d+|[ap]m|gmt|utc)?"
+    rf"|([a-z]+,? )?(\d{{1,4}}(st|nd|rd|th)?[-/. ]*)?({_MONTHS})[a-z]*"
+    r"[-/., ]*\d[-\d/.,:+ ]*((st|nd|rd|th),? \d+|[ap]m|gmt|utc)?"
     rf"|\d{{4}}[-/ ]({_MONTHS})[a-z]*",
     re.I,
 )
@@ -95,9 +96,7 @@ def _decimal_mark(cells: list[str]) -> str:
         return ","
     if any(cell.count(",") > 1 for cell in commas) or any("." in cell for cell in numbers):
         return "."
-    raise InputError(
-        f"{commas[0]!r} could hold a decimal comma or a thousands separator. Give --decimal , or --decimal ."
-    )
+    raise InputError(f"{commas[0]!r} could hold a decimal comma or a thousands separator. Give --decimal.")
 
 
 def _number(cell: str, decimal: str) -> float | complex | None:

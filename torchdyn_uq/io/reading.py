@@ -84,9 +84,9 @@ def read(
     parts = [_read_one(each, options) for each in sources]
     if len(parts) == 1:
         return parts[0]
-    if len({part.dt for part in parts}) > 1 and None not in (steps := [part.dt for part in parts]):
-        if not math.isclose(min(steps), max(steps), rel_tol=1e-3):  # type: ignore[type-var, arg-type]
-            raise InputError(f"The files have different time steps: {steps}. Resample them to one.")
+    steps = [part.dt for part in parts if part.dt is not None]
+    if steps and not math.isclose(min(steps), max(steps), rel_tol=1e-3):
+        raise InputError(f"The files have different time steps: {steps}. Resample them to one.")
     driven = [part.controls for part in parts] if inputs else None
     return Dataset([part.y for part in parts], driven, parts[0].dt, [part.time for part in parts])
 
@@ -96,7 +96,7 @@ def _read_one(source: PathName, options: _Options) -> Dataset:
     if source != "-" and (not path.exists() or path.is_dir()):
         raise InputError(f"There is no file {source}. Check the path.")
     try:
-        opener: Opener = partial(open, path, "rb")
+        opener: Opener = lambda: path.open("rb")  # noqa: E731
         if source == "-" or not path.is_file():  # a pipe can be read only once
             opener = partial(io.BytesIO, _text_bytes(sys.stdin.buffer) if source == "-" else path.read_bytes())
         data = _parse(opener, path.suffix.lower(), options)

@@ -70,7 +70,7 @@ class CovarianceTransform(Transform):
 
 
 class _MatrixDistribution(TorchDistribution):
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, shape: torch.Size, transform: Transform) -> None:
         self._support = Mapped(transform)

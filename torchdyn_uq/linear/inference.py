@@ -23,7 +23,7 @@ REPORTED = ("A", "B", "Sigma", "noise")
 def _reported(model: Model, draws: list[Sites]) -> Sites:
     """The sites in `REPORTED`, sampled or deterministic, for each draw of the latent sites."""
     with torch.no_grad():
-        traces = [poutine.trace(poutine.condition(model, draw)).get_trace().nodes for draw in draws]
+        traces: list[Any] = [poutine.trace(poutine.condition(model, draw)).get_trace().nodes for draw in draws]
     return {name: torch.stack([t[name]["value"] for t in traces]) for name in REPORTED if name in traces[0]}
 
 
@@ -60,6 +60,8 @@ def run_nuts(
 
 class Variational(torch.nn.Module):
     """A Gaussian guide whose parameters live in this module, and not in Pyro's global store."""
+
+    model: Model
 
     def __init__(self, model: Model, start: Sites, seed: int) -> None:
         super().__init__()

@@ -3,7 +3,6 @@
 import math
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from ..core.checks import as_tensor, count, require_memory

@@ -40,7 +40,7 @@ def lorenz96_field(state: Tensor, forcing: float = 8.0) -> Tensor:
 def lorenz96(
     steps: int, dt: float = 0.01, *, sites: int = 40, forcing: float = 8.0, start: Any = None, seed: int = 0
 ) -> Tensor:
-    """(steps, sites): the RK4 steps after `start`. By default that is drawn as in the paper: normal, with Wishart covariance."""
+    """(steps, sites): the RK4 steps after `start`. By default that is random, as in the paper."""
     if start is None:
         draws = Draws(seed, torch.device("cpu"))
         start = draws.normal((sites, sites)) @ draws.normal((sites,))

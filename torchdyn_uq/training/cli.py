@@ -21,7 +21,9 @@ class _Parser(LightningArgumentParser):
 
 class _CLI(LightningCLI):
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
-        parser = _Parser(prog="torchdyn-uq train", description="Train with Lightning, and save a forecaster.")
+        parser = _Parser(
+            prog="torchdyn-uq train", allow_abbrev=False, description="Train with Lightning, and save a forecaster."
+        )
         parser.add_argument("-c", "--config", action="config", help="a YAML file; later arguments override it")
         return parser
 
