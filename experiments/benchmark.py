@@ -67,7 +67,7 @@ def rollout(device: str, steps: int = 6) -> str:
     for part, lengthscale in zip(plain.parts, gp.lengthscale, strict=True):
         part.lengthscale = lengthscale
     plain.kernel.outputscale = gp.posterior.variances[0]
-    plain.likelihood.noise = 10 * gp.nugget.detach() * gp.posterior.variances[0]  # its distances need the margin
+    plain.likelihood.noise = 10 * gp.nugget * gp.posterior.variances[0]  # its distances need the margin
 
     def field(state: Tensor, time: float) -> Tensor:
         law = plain(stencil(state, state[:, :0]))

@@ -49,7 +49,7 @@ def run(seed: int, epochs: int) -> pd.DataFrame:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--epochs", type=int, default=200)
+    parser.add_argument("--epochs", type=int, default=300)
     options = parser.parse_args()
     table = pd.concat({seed: run(seed, options.epochs) for seed in options.seeds})
     print(table, table.groupby(level=1).mean(), sep="\n")

@@ -75,13 +75,13 @@ def run(path: Path = CONFIG, seed: int | None = None, figures: Path | None = Non
 
 
 def from_states(path: Path, seeds: list[int]) -> None:
-    """`ODEForecaster`'s defaults, with no derivatives, over the first horizon."""
+    """`ODEForecaster`'s defaults, with no derivatives, over the first horizon. 39 chains place a 95% interval."""
     rows = {}
     for seed in seeds:
         config, train, _, truth = load(path, seed)
         steps = config["horizons"][0]
         model = uq.ODEForecaster(stencil=config["stencil"]).fit(train, dt=config["dt"])
-        rows[seed] = paper_scores(model.forecast(steps, num_samples=config["chains"]), truth[:steps], [steps])
+        rows[seed] = paper_scores(model.forecast(steps, num_samples=39), truth[:steps], [steps])
         print(seed, rows[seed], model.choices, flush=True)
     print(pd.DataFrame(rows).T.agg(["median", "mean"]))
 

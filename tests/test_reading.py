@@ -178,3 +178,16 @@ def test_tables_survive_a_write_and_a_read(tmp_path, values, marks):
     frame = pd.DataFrame(values, pd.Index(np.arange(len(values)) / 4, name="time"), ["u", "v"])
     frame.to_csv(tmp_path / "a.csv", sep=marks[0], decimal=marks[1])
     pd.testing.assert_frame_equal(uq.read(tmp_path / "a.csv").y, frame, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "name"),
+    [
+        ("level\nabout 86\n1.5\n2.5\n", "Line 2 is taken as the header", "about 86"),
+        ("level\n-\n1.5\n\n2.5\n", "Blank or comment lines", "level"),
+        ("key,values\ndate,level\n2020-01-20,1.5\n2020-01-21,2.5\n", "Line 2 is taken as the header", "level"),
+    ],
+)
+def test_skipped_lines_are_reported(read, content, message, name):
+    with pytest.warns(uq.UQWarning, match=message):
+        assert read(content).y[name].tolist() == [1.5, 2.5]

@@ -23,7 +23,8 @@ _MODULES = {
     "forecasters.gp": ["GPForecaster"],
     "forecasters.ode": ["ODEForecaster"],
     "forecasters.reduced": ["PODForecaster"],
-    "gp.model": ["PPGP", "PPGPMarginalLogLikelihood"],
+    "gp.model": ["PPGP"],
+    "gp.objective": ["PPGPMarginalLogLikelihood"],
     "gp.networks": ["MLP", "CircularConv"],
     "gp.vecchia": ["VecchiaGP"],
     "io.models": ["load"],
@@ -57,9 +58,9 @@ if TYPE_CHECKING:
     from .forecasters.ode import ODEForecaster as ODEForecaster
     from .forecasters.reduced import PODForecaster as PODForecaster
     from .gp.model import PPGP as PPGP
-    from .gp.model import PPGPMarginalLogLikelihood as PPGPMarginalLogLikelihood
     from .gp.networks import MLP as MLP
     from .gp.networks import CircularConv as CircularConv
+    from .gp.objective import PPGPMarginalLogLikelihood as PPGPMarginalLogLikelihood
     from .gp.vecchia import VecchiaGP as VecchiaGP
     from .io.models import load as load
     from .io.reading import read as read

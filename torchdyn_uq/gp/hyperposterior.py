@@ -59,7 +59,7 @@ def sample_hyperparameters(gp: PPGP, size: int, method: str, seed: int) -> dict[
         for point in points:
             fitting.assign(parameters, point)
             lengthscales.append(gp.lengthscale)
-            nuggets.append(gp.nugget.detach())
+            nuggets.append(gp.nugget)
     return {"lengthscale": torch.stack(lengthscales), "nugget": torch.stack(nuggets)}
 
 

@@ -68,8 +68,7 @@ def correlate(a: Tensor, b: Tensor, family: str, product: bool, work: Sequence[T
                 polynomial.fill_(1)
     if radial:
         return _radial(total, r, family)
-    total.neg_().exp_()
-    return total.mul_(polynomial) if family in ("matern32", "matern52") else total
+    return polynomial.div_(total.exp_()) if family in ("matern32", "matern52") else total.neg_().exp_()
 
 
 def _plain_matern52(a: Tensor, columns: Tensor) -> Tensor:

@@ -18,26 +18,27 @@ from ..core.saveable import Saveable
 from ..core.trajectories import nonzero
 from . import fitting, linalg
 from .kernels import FOLD, Correlation, correlate, diagonal, evaluate, fused_matern52, log_constraint
+from .networks import checked_network
 from .predictive import Predictive
 from .prior import JointlyRobustPrior
 from .trend import Trend, TrendLike
 
 #: Kernel values for each block on the CPU: enough for every core, and few enough to stay in cache.
-CPU_BLOCK = 125_000
+CPU_BLOCK = 175_000
 DEVICE_BLOCK = 2**24
-SOLVE_BLOCK = 2**21
+SOLVE_BLOCK = 700_000
 #: The predictive variance exists only above 2 degrees of freedom.
 MIN_DF = 3
 
 
 def nugget_floor(points: int) -> float:
-    """The smallest nugget that estimation considers: just above the factorisation's rounding error."""
-    return max(1e-14, points * 2e-17)
+    """The smallest nugget that estimation considers. Below it, rounding error rivals the model's own."""
+    return max(1e-14, points * 2.0**-53)
 
 
 def _range_and_nugget(gp: "PPGP") -> Tensor:
     ranges = [1 / kernel.lengthscale.flatten() for kernel in gp._ranged()]
-    return torch.cat([*ranges, gp.nugget.reshape(1)])
+    return torch.cat([*ranges, gp._nugget().reshape(1)])
 
 
 class PPGP(Saveable, Float64Module, gpytorch.models.GP):
@@ -102,8 +103,8 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
         self.hold(x=x.clone(), y=y.to(x.device, copy=True))
         self._given = {"isotropic": isotropic, "trend": trend, "lengthscale": lengthscale, "nugget": nugget}
         self._given.update(kernel=kernel, prior=prior, feature_map=feature_map, mean=mean)
-        self.feature_map = _checked_network("feature_map", feature_map, x, None)
-        self.mean = _checked_network("mean", mean, x, y.shape[1])
+        self.feature_map = checked_network("feature_map", feature_map, x, None)
+        self.mean = checked_network("mean", mean, x, y.shape[1])
         self.basis = Trend.on(trend, x)
         self._scale_outputs()
         self._build_kernel(kernel, isotropic, lengthscale)
@@ -192,6 +193,9 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
     @property
     def nugget(self) -> Tensor:
         """The current nugget."""
+        return self._nugget().detach()
+
+    def _nugget(self) -> Tensor:
         nugget: Tensor = self.raw_nugget.exp() + self.raw_nugget_constraint.lower_bound
         return nugget
 
@@ -219,7 +223,7 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
         return torch.addmm(y if self.mean is None else y - self._offset(x), basis, self.least_squares, alpha=-1)
 
     def _with_nugget(self, correlation: Tensor) -> Tensor:
-        return correlation.diagonal_scatter(correlation.diagonal(0, -2, -1) + self.nugget, 0, -2, -1)
+        return correlation.diagonal_scatter(correlation.diagonal(0, -2, -1) + self._nugget(), 0, -2, -1)
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         """The prior that all outputs share at `x`, before trend, variance and nugget."""
@@ -359,12 +363,12 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
         """(point, output) predictive means and scales of validated inputs."""
         parts = [self._local(block) for block in x.split(self._block_rows())]
         mean, correlation = (torch.cat(part) for part in zip(*parts, strict=True))
-        correlation = correlation + self.nugget if noise else correlation
+        correlation = correlation + self._nugget() if noise else correlation
         scale = (correlation[:, None] * self._current().variances).clamp_min(1e-300).sqrt()
         return mean + self._offset(x), scale
 
     def _block_rows(self) -> int:
-        return max(256, SOLVE_BLOCK // len(self.x))
+        return max(256, (SOLVE_BLOCK if self.x.device.type == "cpu" else DEVICE_BLOCK) // len(self.x))
 
     @contextmanager
     def _queries(self, x: Any) -> Iterator[Tensor]:
@@ -459,33 +463,3 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
                 self.get_parameter(name).copy_(value)
         super()._restore(state)
         self._conditioned_at, self._untrained = self._snapshot(), None
-
-
-def _checked_network(name: str, network: nn.Module | None, x: Tensor, outputs: int | None) -> nn.Module | None:
-    if network is None:
-        return None
-    if not isinstance(network, nn.Module):
-        raise InputError(f"{name} must be a torch.nn.Module; got {type(network).__name__}.")
-    expected = f"{name} must map shape {tuple(x.shape)} to finite values of shape ({len(x)}, {outputs or 'feature'})"
-    try:
-        with torch.no_grad():
-            values = call_network(network.to(x.device).eval(), x)
-    except RuntimeError as error:
-        raise InputError(f"{expected}, but it failed: {error}") from error
-    if values.ndim != 2 or len(values) != len(x) or outputs not in (None, values.shape[1]):
-        raise InputError(f"{expected}; it gave shape {tuple(values.shape)}.")
-    if not values.isfinite().all():
-        raise InputError(f"{expected}; it gave NaN or infinity.")
-    return network
-
-
-class PPGPMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
-    """The log marginal posterior of a `PPGP`, for a GPyTorch training loop: `-mll(gp(gp.x), gp.y)`."""
-
-    def __init__(self, model: PPGP) -> None:
-        super().__init__(None, model)
-
-    def forward(self, output: gpytorch.distributions.MultivariateNormal, target: Tensor, **kwargs: Any) -> Tensor:
-        """The log likelihood of `target`, (point, output), plus the log priors, for each observed value."""
-        gp: PPGP = self.model
-        return (gp._log_likelihood(output.lazy_covariance_matrix.to_dense(), target) + gp.log_prior()) / target.numel()

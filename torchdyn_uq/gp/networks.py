@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import count
+from ..core.errors import InputError
 from ..core.module import call_network
 from ..core.random import seeded
 from ..core.saveable import Saveable
@@ -93,3 +94,22 @@ class Standardised(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """(point, input) to (point, feature)."""
         return call_network(self.dictionary, (x - self.centre) / self.scale)
+
+
+def checked_network(name: str, network: nn.Module | None, x: Tensor, outputs: int | None) -> nn.Module | None:
+    """The network on the device of `x`, once it is seen to map `x` to the right shape."""
+    if network is None:
+        return None
+    if not isinstance(network, nn.Module):
+        raise InputError(f"{name} must be a torch.nn.Module; got {type(network).__name__}.")
+    expected = f"{name} must map shape {tuple(x.shape)} to finite values of shape ({len(x)}, {outputs or 'feature'})"
+    try:
+        with torch.no_grad():
+            values = call_network(network.to(x.device).eval(), x)
+    except RuntimeError as error:
+        raise InputError(f"{expected}, but it failed: {error}") from error
+    if values.ndim != 2 or len(values) != len(x) or outputs not in (None, values.shape[1]):
+        raise InputError(f"{expected}; it gave shape {tuple(values.shape)}.")
+    if not values.isfinite().all():
+        raise InputError(f"{expected}; it gave NaN or infinity.")
+    return network

@@ -58,7 +58,7 @@ def _header(rows: list[Row]) -> tuple[list[str] | None, int]:
     def is_data(cells: list[str]) -> bool:
         held = [cells[column] for column in numeric if column < len(cells)]
         usable = all(is_value(cell) or cell.lower() in MISSING for cell in held)
-        return usable and any(held) and 2 * len(cells) > width
+        return usable and any(cell not in ("", "-") for cell in held) and 2 * len(cells) > width  # "-" is a unit
 
     first = next((k for k, row in enumerate(rows) if is_data(row.cells)), 0)
     above = [row for row in rows[:first] if any(row.cells)]
@@ -71,12 +71,23 @@ def _header(rows: list[Row]) -> tuple[list[str] | None, int]:
         and not all(x.lstrip("-").isdigit() for x in later)
     ):
         return [""] * len(rows[first].cells), first + 1
-    named = [row for row in above if len(row.cells) >= width - 1 and 2 * sum(map(bool, row.cells)) >= width]
+    named = [
+        row
+        for row in above
+        if row.cells != ["-"] and len(row.cells) >= width - 1 and 2 * sum(map(bool, row.cells)) >= width
+    ]
     if not named:
         return None, first
-    header = (
-        named[-1] if width == 1 else max(named, key=lambda row: (len(row.cells) == width, sum(map(bool, row.cells))))
-    )
+
+    def fitness(row: Row) -> tuple[bool, int, bool]:
+        timed = any(cell.lower() in ("date", "time", "month", "year", "t") for cell in row.cells)
+        return len(row.cells) == width, sum(map(bool, row.cells)), timed
+
+    header = named[-1] if width == 1 else max(named, key=fitness)
+    if len(named) > 1 and (width == 1 or fitness(header)[:2] in [fitness(r)[:2] for r in named if r is not header]):
+        warn(
+            f"Line {header.line} is taken as the header, {header.cells[:4]}; the data starts on line {rows[first].line}."
+        )
     for row in above:
         if row.line >= header.line and width > 1 and any(map(is_value, row.cells)) and (row is not header or first > 1):
             raise InputError(f"line {row.line} mixes text and numbers: {row.cells[:6]}. Correct or remove it.")
@@ -126,7 +137,7 @@ def _column(cells: list[str], decimal: str) -> Any:
 
 
 def to_frame(rows: list[Row], delimiter: str, decimal: str | None) -> pd.DataFrame:
-    """Numeric and text columns, indexed by line. A column with no name gets its number; `attrs` has the decimal mark."""
+    """Numeric and text columns, indexed by line. An unnamed column gets its number; `attrs` has the decimal mark."""
     names, first = _header(rows)
     rows = [row for row in rows[first:] if row.cells != names]
     while rows and not any(rows[-1].cells) and len(rows[-1].cells) > 1:
@@ -144,6 +155,8 @@ def to_frame(rows: list[Row], delimiter: str, decimal: str | None) -> pd.DataFra
     used = max((k + 1 for k, name in enumerate(names or []) if name), default=width)
     if short := [row.line for row in rows if len(row.cells) < used and any(row.cells)]:
         warn(f"{len(short)} line(s), from line {short[0]}, have too few cells. The missing ones are read as gaps.")
+    if width == 1 and rows[-1].line - rows[0].line >= len(rows):
+        warn("Blank or comment lines among the values were skipped. To mark a gap in a single column, write NA.")
     columns = [[row.cells[k] if k < len(row.cells) else "" for row in rows] for k in range(width)]
     if decimal is None:
         suspect = any("," in cell for column in columns for cell in column)

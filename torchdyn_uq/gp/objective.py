@@ -1,0 +1,20 @@
+"""The objective of PP-GP in GPyTorch's form."""
+
+from typing import Any
+
+import gpytorch
+from torch import Tensor
+
+from .model import PPGP
+
+
+class PPGPMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
+    """The log marginal posterior of a `PPGP`, for a GPyTorch training loop: `-mll(gp(gp.x), gp.y)`."""
+
+    def __init__(self, model: PPGP) -> None:
+        super().__init__(None, model)
+
+    def forward(self, output: gpytorch.distributions.MultivariateNormal, target: Tensor, **kwargs: Any) -> Tensor:
+        """The log likelihood of `target`, (point, output), plus the log priors, for each observed value."""
+        gp: PPGP = self.model
+        return (gp._log_likelihood(output.lazy_covariance_matrix.to_dense(), target) + gp.log_prior()) / target.numel()
