@@ -85,9 +85,7 @@ def _header(rows: list[Row]) -> tuple[list[str] | None, int]:
 
     header = named[-1] if width == 1 else max(named, key=fitness)
     if len(named) > 1 and (width == 1 or fitness(header)[:2] in [fitness(r)[:2] for r in named if r is not header]):
-        warn(
-            f"Line {header.line} is taken as the header, {header.cells[:4]}; the data starts on line {rows[first].line}."
-        )
+        warn(f"Line {header.line} is taken as the header, {header.cells[:4]}; data starts on line {rows[first].line}.")
     for row in above:
         if row.line >= header.line and width > 1 and any(map(is_value, row.cells)) and (row is not header or first > 1):
             raise InputError(f"line {row.line} mixes text and numbers: {row.cells[:6]}. Correct or remove it.")
