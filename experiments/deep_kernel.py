@@ -24,9 +24,9 @@ def observe(seed: int) -> Tensor:
 
 
 def run(seed: int, epochs: int) -> pd.DataFrame:
-    """Both models' scores over 20 steps from 30 later origins."""
+    """The models' scores over 20 steps from 30 later origins."""
     y = observe(seed)
-    module = ExactGPModule(SeriesData(y=y[:ROWS]), feature_map=uq.MLP(64, 3, seed=seed), target="state")
+    module = ExactGPModule(SeriesData(y=y[:ROWS]), feature_map=uq.MLP(64, 3, seed=seed))
     trainer = lightning.Trainer(
         max_epochs=epochs,
         logger=False,
@@ -36,8 +36,10 @@ def run(seed: int, epochs: int) -> pd.DataFrame:
     )
     trainer.fit(module)
     isotropic = uq.GPForecaster.paper(isotropic=True, calibrate=True, on_escape="return").fit(y[:ROWS])
-    scores = {}
-    for name, model in (("isotropic", isotropic), ("deep", module.forecaster())):
+    models = {"isotropic": isotropic, "deep": module.forecaster()}
+    module.template.measurement_noise = 0  # the same network, to show what it gains alone
+    models["deep, noise fed back"], scores = module.forecaster(), {}
+    for name, model in models.items():
         origins = range(ROWS, len(y) - STEPS + 1, 20)
         each = [
             uq.score(model.forecast(STEPS, y[:origin], seed=origin), y[origin : origin + STEPS]) for origin in origins

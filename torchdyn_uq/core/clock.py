@@ -117,10 +117,10 @@ def _ticks(index: pd.Index, previous: Clock | None) -> tuple[np.ndarray, Clock]:
     wall = index.tz_localize(None)
     days = wall.to_numpy().astype("datetime64[D]")
     months = days.astype("datetime64[M]").astype(np.int64)
-    weekdays = len(wall) > 10 and wall.dayofweek.max() < 5 and wall.dayofweek.nunique() == 5
+    weekdays = len(wall) > 10 and wall.day_of_week.max() < 5 and wall.day_of_week.nunique() == 5
     if len(set(wall.time)) > 1 or (len(wall) == 1 and previous is not None and previous.unit == "nanosecond"):
         unit, ticks = "nanosecond", (index - index[0]).as_unit("ns").astype("int64").to_numpy()
-    elif previous is not None and previous.unit == "weekday" and wall.dayofweek.max() < 5:
+    elif previous is not None and previous.unit == "weekday" and wall.day_of_week.max() < 5:
         unit, ticks = "weekday", np.busday_count(days[0], days)
     elif len(wall) == 1 and previous is not None and previous.unit == "day":
         unit, ticks = "day", days.astype(np.int64)

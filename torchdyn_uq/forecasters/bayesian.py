@@ -1,7 +1,6 @@
 """DMD as a Pyro generative model, with the posterior of A and Σ."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyro
@@ -10,58 +9,21 @@ import torch
 from torch import Tensor
 
 from ..core.checks import choice, count
-from ..core.errors import InputError, NumericalError
+from ..core.errors import InputError
 from ..core.random import Draws
 from ..core.trajectories import Trajectories, nonzero, to_real
 from ..core.transition import Readout, Transition
-from ..gp.tridiagonal import Tridiagonal
-from ..linear.conjugate import MNIW, weak_prior
-from ..linear.distributions import InverseWishart, MatrixNormal, lower_factor
-from ..linear.inference import Sites, Variational, run_nuts
+from ..linear.conjugate import weak_prior
+from ..linear.distributions import InverseWishart, lower_factor
+from ..linear.inference import Model, Sites, Variational, climb, run_nuts
 from ..linear.lifts import Dictionary, Lift
 from ..linear.posterior import PosteriorTransition, SystemPosterior, spectral_radius
+from ..linear.sites import Regression, horseshoe, matrix_normal, noisy_observations
 from ..linear.svd import Rank, decompose, real_matrix, residual_variance
 from .linear import LinearForecaster
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """What the Pyro model conditions on, in the reduced coordinates.
-
-    Attributes:
-        current, next: (pair, rank).
-        drive: (pair, control + intercept).
-        linked: (pair − 1,) whether each pair follows on from the one before.
-        prior: the conjugate prior.
-    """
-
-    current: Tensor
-    drive: Tensor
-    next: Tensor
-    linked: Tensor
-    prior: MNIW
-
-    @cached_property
-    def conjugate(self) -> MNIW:
-        """The exact posterior under the conjugate prior. Other priors start from it."""
-        return self.prior.updated(torch.cat([self.current, self.drive], 1), self.next)
-
-    @cached_property
-    def guess(self) -> dict[str, Tensor]:
-        """Likely values of A, B, Σ and any measurement noise, and the uncertainty of [A, B]."""
-        exact, rank = self.conjugate, self.next.shape[1]
-        sigma = exact.scale_root.mT @ exact.scale_root / exact.df
-        size = sigma.diagonal().sqrt()[:, None] * torch.linalg.inv(exact.precision_root).norm(dim=1)
-        return {
-            "A": exact.mean[:rank].mT,
-            "B": exact.mean[rank:].mT,
-            "Sigma": sigma,
-            "size": size,
-            "noise": sigma.diagonal().sqrt() / 2,
-        }
 
 
 class BayesianDMD(LinearForecaster):
@@ -117,10 +79,13 @@ class BayesianDMD(LinearForecaster):
             raise InputError("measurement_noise takes no lags or dictionary, whose noises are not independent.")
 
     @property
-    def _conjugate(self) -> bool:
+    def _own_prior(self) -> bool:
         hooks = ("model", "sample_operator", "sample_covariance")
-        unchanged = all(getattr(type(self), name) is getattr(BayesianDMD, name) for name in hooks)
-        return unchanged and self.prior == "conjugate" and not self.measurement_noise
+        return any(getattr(type(self), name) is not getattr(BayesianDMD, name) for name in hooks)
+
+    @property
+    def _conjugate(self) -> bool:
+        return not self._own_prior and self.prior == "conjugate" and not self.measurement_noise
 
     @property
     def _method(self) -> str:
@@ -138,15 +103,8 @@ class BayesianDMD(LinearForecaster):
         """The prior of the site "A", (rank, rank), given Σ."""
         rank = len(sigma)
         if self.prior == "conjugate":
-            return _matrix_normal("A", data, sigma, slice(0, rank))
-        sizes = nonzero(data.current.square().mean(0).sqrt())
-        ones = torch.ones_like(sigma)
-        overall = pyro.sample("global_scale", dist.HalfCauchy(sigma.new_tensor(len(data.next) ** -0.5)))
-        local = pyro.sample("local_scale", dist.HalfCauchy(ones).to_event(2))
-        white = pyro.sample("A_white", dist.Normal(0 * ones, ones).to_event(2))
-        # The slab keeps large entries within a few times the ratio of their coordinates' sizes.
-        scale = overall * local / (1 + (overall * local / 2).square()).sqrt()
-        return pyro.deterministic("A", white * scale * sizes[:, None] / sizes)
+            return matrix_normal("A", data, sigma, slice(0, rank))
+        return horseshoe(data, sigma)
 
     def model(self, data: Regression | None = None, observe: bool = True) -> Tensor:
         """The generative model of each next state, (pair, rank), given the current one.
@@ -162,9 +120,9 @@ class BayesianDMD(LinearForecaster):
         a = self.sample_operator(data, sigma)
         location = data.current @ a.mT
         if data.drive.shape[1]:
-            location = location + data.drive @ _matrix_normal("B", data, sigma, slice(len(a), None)).mT
+            location = location + data.drive @ matrix_normal("B", data, sigma, slice(len(a), None)).mT
         if self.measurement_noise:
-            return _noisy_observations(data, a, sigma, location, observe)
+            return noisy_observations(data, a, sigma, location, observe)
         law = dist.MultivariateNormal(location, scale_tril=lower_factor(sigma), validate_args=False)
         ahead: Tensor = pyro.sample("next", law.to_event(1), obs=data.next if observe else None)
         return ahead
@@ -192,9 +150,15 @@ class BayesianDMD(LinearForecaster):
         posterior = SystemPosterior(x, to_real(ahead).clone(), pairs.origins.diff() == 1, lift.is_complex)
         return PosteriorTransition(lift, None if full else real_matrix(svd.right.mH), posterior, readout)
 
-    def _variational(self, transition: PosteriorTransition) -> Variational:
+    def _problem(self, transition: PosteriorTransition) -> tuple[Model, Sites]:
+        """The model on its data, and where inference starts."""
         data = self._regression(transition.posterior)
-        return Variational(partial(self.model, data), data.guess, self.seed)
+        model = partial(self.model, data)
+        # Measurement noise puts least squares far from the posterior. A user's prior may have no mode to climb to.
+        return model, climb(model, data.guess) if self.measurement_noise and not self._own_prior else data.guess
+
+    def _variational(self, transition: PosteriorTransition) -> Variational:
+        return Variational(*self._problem(transition), self.seed)
 
     def _complete(self, transition: PosteriorTransition, sites: Sites | None) -> PosteriorTransition:
         """Give the transition its posterior: these draws, or the exact one."""
@@ -213,9 +177,8 @@ class BayesianDMD(LinearForecaster):
         """Reduce the data and infer the posterior."""
         transition, sites = self._reduce(data, self._lift(data), self.rank, quiet=False), None
         if self._method == "nuts":
-            pairs = self._regression(transition.posterior)
             run = (self.num_draws, self.warmup, self.chains, self.seed)
-            sites, diagnostics = run_nuts(partial(self.model, pairs), pairs.guess, *run)
+            sites, diagnostics = run_nuts(*self._problem(transition), *run)
             transition.posterior.notes.update(diagnostics)
         elif self._method == "svi":
             variational = self._variational(transition)
@@ -287,29 +250,3 @@ def _sites(weights: Tensor, roots: Tensor, noises: Tensor | None) -> Sites:
     if weights.shape[1] > rank:
         sites["B"] = weights[:, rank:].mT
     return sites if noises is None else {**sites, "noise": noises}
-
-
-def _matrix_normal(name: str, data: Regression, sigma: Tensor, columns: slice) -> Tensor:
-    scale = 1 / data.prior.precision_root.diagonal()[columns]
-    law = MatrixNormal(data.prior.mean[columns].mT, sigma, scale, data.guess[name], data.guess["size"][:, columns])
-    value: Tensor = pyro.sample(name, law)
-    return value
-
-
-def _noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Tensor, observe: bool) -> Tensor:
-    """With a flat prior on each first state, one-step errors are w + e' − A e: block-tridiagonal in time."""
-    noise = pyro.sample("noise", dist.HalfNormal(data.guess["Sigma"].diagonal().sqrt()).to_event(1))
-    pulled = a * noise.square()
-    own = sigma + torch.diag(noise.square()) + pulled @ a.mT
-    if not observe:
-        process, later, first = pyro.sample("errors", dist.Normal(0 * location, 1).expand([3, -1, -1]).to_event(3))
-        earlier = torch.cat([first[:1], torch.where(data.linked[:, None], later[:-1], first[1:])])
-        errors = process @ lower_factor(sigma).mT + noise * later - noise * earlier @ a.mT
-        return pyro.deterministic("next", location + errors)
-    try:
-        covariance = Tridiagonal(own.expand(len(location), -1, -1), -pulled * data.linked[:, None, None])
-        misfit = covariance.whiten((data.next - location)[..., None]).square().sum() / 2 + covariance.half_log_det
-    except NumericalError:
-        misfit = own.sum() * torch.nan  # NUTS takes this as a divergence
-    pyro.factor("next", -misfit)
-    return data.next

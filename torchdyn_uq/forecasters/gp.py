@@ -21,6 +21,12 @@ from .gp_search import Search
 from .latent import LatentTransition
 
 HYPERPARAMETER_DRAWS = 10
+#: Where coordinates outnumber learned features this many times, their independent errors are not the state's.
+REDUNDANCY = 4
+#: This share of the nugget is then measurement noise. The rest stands for the state's error, which calibration scales.
+MEASURED_SHARE = 0.75
+#: The filter's cost is cubic in the size of a window.
+FILTERED_INPUTS = 256
 
 
 def check_gp_settings(kernel: Any, trend: Any, nugget: float | None, on_escape: str) -> None:
@@ -131,19 +137,20 @@ class GPForecaster(Forecaster):
     def fit_transition(self, data: Trajectories) -> Transition:
         """Search the open settings, and fit the best."""
         transition = Search(self, data).run()
-        return self._with_hyperparameter_draws(transition) if isinstance(transition, MapTransition) else transition
+        return self._completed(transition) if isinstance(transition, MapTransition) else transition
 
-    def _with_hyperparameter_draws(self, transition: MapTransition) -> MapTransition:
-        if self.hyperparameters == "mode":
-            return transition
-        gp = transition.gp
-        draws = gp.sample_hyperparameters(HYPERPARAMETER_DRAWS, method=self.hyperparameters, seed=self.seed)
-        members = [
-            gp._sibling(gp.x, gp.y, lengthscale=lengthscale, nugget=nugget.item()).condition()
-            for lengthscale, nugget in zip(draws["lengthscale"], draws["nugget"], strict=True)
-        ]
-        notes = {**transition.notes, "hyperparameters": f"{len(members)} posterior draws by {self.hyperparameters}"}
-        return MapTransition(transition.encoding, [gp, *members], transition.reach, notes)
+    def _completed(self, transition: MapTransition) -> MapTransition:
+        """A fitted map with its draws of the hyperparameters, and a deep kernel's measurement noise set apart."""
+        gp, members, notes, measured = transition.gp, [], dict(transition.notes), 0.0
+        if self.hyperparameters != "mode":
+            draws = gp.sample_hyperparameters(HYPERPARAMETER_DRAWS, method=self.hyperparameters, seed=self.seed)
+            for lengthscale, nugget in zip(draws["lengthscale"], draws["nugget"], strict=True):
+                members.append(gp._sibling(gp.x, gp.y, lengthscale=lengthscale, nugget=nugget.item()).condition())
+            notes["hyperparameters"] = f"{len(members)} posterior draws by {self.hyperparameters}"
+        redundant = gp.y.shape[1] >= REDUNDANCY * gp._current().features.shape[1] and gp.x.shape[1] <= FILTERED_INPUTS
+        if self.measurement_noise == "auto" and redundant and transition.encoding.target == "state":
+            measured, notes["measurement_noise"] = MEASURED_SHARE, f"{MEASURED_SHARE:.0%} of the nugget"
+        return MapTransition(transition.encoding, [gp, *members], transition.reach, notes, measured)
 
     def refit_transition(self, fitted: Transition, data: Trajectories) -> Transition:
         """Condition on other data, with the hyperparameters held."""

@@ -9,9 +9,12 @@ from torch import Tensor, nn
 
 from ..core.module import Float64Module
 from ..core.trajectories import Trajectories, evenly, moments, nonzero
-from ..core.transition import Transition
+from ..core.transition import Readout, Transition
 from ..gp.field import Field
 from ..gp.model import PPGP
+
+#: Redundant observations pin the state down within a few rows.
+FILTERED_ROWS = 8
 
 
 class Encoding(Float64Module):
@@ -78,12 +81,18 @@ class MapTransition(Transition):
 
     Args:
         gps: one model, or one for each posterior draw of the hyperparameters; chain i uses model i mod their number.
+        measured: the share of the nugget that is measurement noise, which is added to the output and not fed back.
     """
 
-    def __init__(self, encoding: Encoding, gps: list[PPGP], reach: float, notes: dict[str, Any]) -> None:
+    def __init__(
+        self, encoding: Encoding, gps: list[PPGP], reach: float, notes: dict[str, Any], measured: float = 0.0
+    ) -> None:
         super().__init__()
         self.encoding, self.gps, self.reach, self.notes = encoding, nn.ModuleList(gps), reach, notes
-        self.lags, self.df = encoding.lags, gps[0].df
+        self.lags, self.df, self.measured = encoding.lags, gps[0].df, measured
+        if measured:
+            noise = (measured * self.gp.nugget * self.gp._current().variances).sqrt()
+            self.readout, self.memory = Readout(noise=noise * encoding.scale[: len(noise)]), FILTERED_ROWS
 
     @property
     def gp(self) -> PPGP:
@@ -92,7 +101,8 @@ class MapTransition(Transition):
         return gp
 
     def _settings(self) -> dict[str, Any]:
-        return {"encoding": self.encoding, "gps": list(self.gps), "reach": self.reach, "notes": self.notes}
+        plain = {name: getattr(self, name) for name in ("encoding", "reach", "notes", "measured")}
+        return {**plain, "gps": list(self.gps)}
 
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         inputs = self.encoding.inputs(window, control)
@@ -100,9 +110,11 @@ class MapTransition(Transition):
         if members:
             mean, scale = torch.empty_like(window[:, -1]), torch.empty_like(window[:, -1])
             for k, gp in enumerate(members):
-                mean[k :: len(members)], scale[k :: len(members)] = gp._moments(inputs[k :: len(members)])
+                mean[k :: len(members)], scale[k :: len(members)] = gp._moments(
+                    inputs[k :: len(members)], 1 - self.measured
+                )
         else:
-            mean, scale = self.gp._moments(inputs)
+            mean, scale = self.gp._moments(inputs, 1 - self.measured)
         unit, baseline = self.encoding.scale[: mean.shape[1]], self.encoding.baseline(window, control)
         return torch.addcmul(baseline, mean, unit), scale * unit
 
@@ -114,7 +126,7 @@ class MapTransition(Transition):
         """The same hyperparameters, conditioned on other data."""
         x, y = self.encoding.regression(data, evenly(data.require_pairs(self.lags, 4, "PP-GP"), len(self.gp.x)))
         members: list[Any] = list(self.gps)
-        return MapTransition(self.encoding, [gp._held(x, y) for gp in members], self.reach, self.notes)
+        return MapTransition(self.encoding, [gp._held(x, y) for gp in members], self.reach, self.notes, self.measured)
 
     def describe(self) -> dict[str, object]:
         return {"lags": self.lags, "target": self.encoding.target, **describe_gp(self.gp), **self.notes}

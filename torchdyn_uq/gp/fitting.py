@@ -21,6 +21,8 @@ GRID = ((0.1, 1e-2), (0.5, 1e-1), (0.5, 1e-5), (2.0, 1e-3), (2.0, 1e-9), (10.0, 
 #: A run stops after this many evaluations in a row that gain less than its tolerance.
 PATIENCE = 4
 COLLAPSE_WEIGHT = 1e-3
+#: Decay holds a feature map's weights under 1 / (this · √fan-in), so that it cannot memorise the noise.
+WEIGHT_DECAY = 0.4
 
 
 class _Stalled(Exception):
@@ -168,10 +170,20 @@ def fit(
     warn_of_collapse(gp)
 
 
-def adam(gp: "PPGP", learning_rate: float = 0.01) -> torch.optim.Adam:
+def adam(gp: "PPGP", learning_rate: float = 0.01, weight_decay: float = WEIGHT_DECAY) -> torch.optim.AdamW:
     """Adam for all free parameters. Log hyperparameters have further to go than weights, and take longer steps."""
-    groups: list[dict[str, Any]] = [{"params": networks(gp)}, {"params": hyperparameters(gp), "lr": 5 * learning_rate}]
-    return torch.optim.Adam([group for group in groups if group["params"]], lr=learning_rate)
+    decayed = set() if gp.feature_map is None else {p for p in gp.feature_map.parameters() if p.ndim > 1}
+    groups: list[dict[str, Any]] = [
+        {"params": [p], "weight_decay": weight_decay * math.sqrt(p[0].numel()) if p in decayed else 0.0}
+        for p in networks(gp)
+    ]
+    groups.append({"params": hyperparameters(gp), "lr": 5 * learning_rate})
+    return torch.optim.AdamW([group for group in groups if group["params"]], lr=learning_rate, weight_decay=0.0)
+
+
+def cooling(step: int) -> float:
+    """The share of the learning rate at a full-batch step. At a constant rate the weights never settle."""
+    return 1 / (1 + max(0, step - 100) / 50)
 
 
 def train_networks(gp: "PPGP", steps: int) -> None:
@@ -181,8 +193,10 @@ def train_networks(gp: "PPGP", steps: int) -> None:
     gp.train()
     try:
         with seeded(0, gp.x.device), torch.enable_grad():
-            for _ in progress(range(steps), "Training"):
+            for step in progress(range(steps), "Training"):
                 optimiser.zero_grad()
+                for group in optimiser.param_groups:
+                    group["lr"] *= cooling(step) / cooling(step - 1)
                 loss = gp.x.new_tensor(math.inf)
                 with suppress(NumericalError):
                     loss = gp.loss()

@@ -359,11 +359,11 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
         mean = torch.addmm(cross @ posterior.weights, basis, posterior.coefficients)
         return mean, unexplained.clamp_min(0) + u.square().sum(1)
 
-    def _moments(self, x: Tensor, noise: bool = True) -> tuple[Tensor, Tensor]:
-        """(point, output) predictive means and scales of validated inputs."""
+    def _moments(self, x: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
+        """(point, output) predictive means and scales of validated inputs, with the share `noise` of the nugget."""
         parts = [self._local(block) for block in x.split(self._block_rows())]
         mean, correlation = (torch.cat(part) for part in zip(*parts, strict=True))
-        correlation = correlation + self._nugget() if noise else correlation
+        correlation = correlation + noise * self._nugget()
         scale = (correlation[:, None] * self._current().variances).clamp_min(1e-300).sqrt()
         return mean + self._offset(x), scale
 

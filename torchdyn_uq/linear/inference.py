@@ -8,12 +8,14 @@ import torch
 from pyro import poutine
 from pyro.infer import MCMC, NUTS, Trace_ELBO
 from pyro.infer.autoguide import AutoMultivariateNormal, init_to_feasible, init_to_value
+from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
 from ..core.errors import NumericalError, warn
 from ..core.progress import progress
 from ..core.random import seeded
+from ..gp.fitting import minimise
 
 Model = Callable[[], Any]
 Sites = dict[str, Tensor]
@@ -25,6 +27,16 @@ def _reported(model: Model, draws: list[Sites]) -> Sites:
     with torch.no_grad():
         traces: list[Any] = [poutine.trace(poutine.condition(model, draw)).get_trace().nodes for draw in draws]
     return {name: torch.stack([t[name]["value"] for t in traces]) for name in REPORTED if name in traces[0]}
+
+
+def climb(model: Model, start: Sites) -> Sites:
+    """Values of the latent sites near the posterior mode, by a short run of L-BFGS."""
+    with seeded(0, start["A"].device), torch.enable_grad():
+        strategy = init_to_value(values=start, fallback=init_to_feasible)
+        values, potential, bijections, _ = initialize_model(model, init_strategy=strategy)
+        free = {name: value.detach().clone().requires_grad_() for name, value in values.items()}
+        minimise(lambda: potential(free), list(free.values()), 60, 0.01)
+    return {name: bijections[name].inv(value.detach()) for name, value in free.items()}
 
 
 def run_nuts(
@@ -81,7 +93,7 @@ class Variational(torch.nn.Module):
 
     def optimise(self, steps: int, seed: int) -> None:
         """Adam with a cosine schedule."""
-        optimiser = torch.optim.Adam(self.parameters(), lr=0.05)
+        optimiser = torch.optim.Adam(self.parameters(), lr=0.05, betas=(0.9, 0.98))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
         with torch.enable_grad():
             for step in progress(range(steps), "Training"):

@@ -26,7 +26,7 @@ class _GPModule(ForecasterModule):
     template: GPForecaster
 
     def __init__(self, data: SeriesData, kind: type[PPGP], pairs: int | None, **settings: Any) -> None:
-        super().__init__(data, template := GPForecaster(measurement_noise=0, **settings))
+        super().__init__(data, template := GPForecaster(**settings))
         search = Search(template, self.trajectories)
         with torch.no_grad():
             self.map = search.build(search.design(search.first_lags), pairs, kind)
@@ -42,7 +42,7 @@ class _GPModule(ForecasterModule):
         """Condition a copy of the regression on its data."""
         trained = copy.deepcopy(self.map)
         fitting.warn_of_collapse(trained.gp.condition())
-        return self.template._with_hyperparameter_draws(trained)
+        return self.template._completed(trained)
 
 
 class ExactGPModule(_GPModule):
@@ -53,7 +53,9 @@ class ExactGPModule(_GPModule):
 
     Args:
         data: the series.
-        learning_rate: Adam's, for network weights; hyperparameters take five times that.
+        learning_rate: Adam's, for network weights; hyperparameters take five times that. It falls after 100 steps.
+        weight_decay: of the feature map's weight matrices, in units of the root of their fan-in.
+        target: "auto" is the "state" with networks, and the "increment" without.
 
     The other arguments are those of `GPForecaster`, with no automatic choice.
     """
@@ -66,12 +68,13 @@ class ExactGPModule(_GPModule):
         trend: str = "constant",
         isotropic: bool = False,
         nugget: float | None = None,
-        target: str = "increment",
+        target: str = "auto",
         max_pairs: int = 1000,
         hyperparameters: str = "mode",
         feature_map: nn.Module | None = None,
         mean: nn.Module | None = None,
         learning_rate: float = 0.01,
+        weight_decay: float = fitting.WEIGHT_DECAY,
         calibrate: bool = True,
         seed: int = 0,
     ) -> None:
@@ -79,6 +82,7 @@ class ExactGPModule(_GPModule):
         parts = {"nugget": nugget, "feature_map": feature_map, "mean": mean, "hyperparameters": hyperparameters}
         super().__init__(data, PPGP, max_pairs, max_pairs=max_pairs, calibrate=calibrate, seed=seed, **design, **parts)
         self.learning_rate = positive("learning_rate", learning_rate)
+        self.weight_decay = positive("weight_decay", weight_decay, zero=True)
         if parameters := fitting.hyperparameters(self.gp):
             fitting.assign(parameters, fitting.ranked_starts(self.gp)[0])
 
@@ -94,10 +98,11 @@ class ExactGPModule(_GPModule):
         # Every process must see one value, or their line searches part ways.
         return loss + (self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean") - loss.detach())
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
         """Adam with networks, L-BFGS without."""
         if fitting.networks(self.gp):
-            return fitting.adam(self.gp, self.learning_rate)
+            optimiser = fitting.adam(self.gp, self.learning_rate, self.weight_decay)
+            return [optimiser], [torch.optim.lr_scheduler.LambdaLR(optimiser, fitting.cooling)]
         return fitting.lbfgs(fitting.hyperparameters(self.gp), 5)
 
 
