@@ -58,7 +58,7 @@ def study(device: str, compiled: bool = False) -> str:
     return f"{seconds:.0f} s = {seconds / seconds_per_tflop(device):.2f} TFLOP{note}; {scores}"
 
 
-def rollout(device: str, steps: int = 6) -> str:
+def rollout(device: str, steps: int = 15) -> str:
     """The same rollout as a GPyTorch loop at the same hyperparameters. Each step costs the same, so few are run."""
     config, train, derivatives, _ = lorenz96.load()
     model = lorenz96.paper_gp(config, train.to(device), derivatives.to(device))
@@ -70,7 +70,8 @@ def rollout(device: str, steps: int = 6) -> str:
     plain.likelihood.noise = 10 * gp.nugget * gp.posterior.variances[0]  # its distances need the margin
 
     def field(state: Tensor, time: float) -> Tensor:
-        law = plain(stencil(state, state[:, :0]))
+        # One batch for each chain is GPyTorch's fastest layout: ten times faster than one flat set of points.
+        law = plain(stencil(state, state[:, :0]).unflatten(0, state.shape))
         return (law.mean + law.variance.sqrt() * torch.randn_like(law.mean)).reshape(state.shape)
 
     def loop() -> Tensor:
@@ -132,26 +133,29 @@ def dmd(device: str) -> str:
 
     y = _waves(500, 100_000, 0.01)
     data, before = torch.from_numpy(y).to(device), peak_gigabytes()
-    ours = best(lambda: uq.DMD(20).fit(data), 2)
+    ours = best(lambda: uq.DMD(20).fit(data))
     model = uq.DMD(20).fit(data)
     model.forecast(100).interval()
     report = f"{ours:.1f} s, {peak_gigabytes() - before:.2f} GB beyond the data with 100 steps of intervals"
     for peer in (pydmd.DMD(svd_rank=20), pydmd.RDMD(svd_rank=20, seed=0)):
-        seconds = best(lambda peer=peer: peer.fit(y.T), 1)
+        seconds = best(lambda peer=peer: peer.fit(y.T))
         gap = np.abs(model.eigenvalues.cpu().numpy()[:, None] - peer.eigs).min(1).max()
         report += f"; {type(peer).__name__} {seconds:.1f} s: {seconds / ours:.1f} times, eigenvalues within {gap:.0e}"
     return report
 
 
 def posterior(device: str) -> str:
-    """A fit, 1,000 posterior draws and their 50-step forecasts on 20 coordinates, against 100 bagging trials."""
+    """A fit, 1,000 posterior draws and their 50-step forecasts on 20 coordinates, against 100 bagging trials.
+
+    Three lags give the accuracy that the peer has from fitting whole trajectories.
+    """
     import pydmd
 
     y, time = _waves(250, 20, 0.01), np.arange(250.0)
     data = torch.from_numpy(y[:200]).to(device)
 
     def ours() -> np.ndarray:
-        return uq.BayesianDMD(20).fit(data).forecast(50, num_samples=1000).mean.cpu().numpy()
+        return uq.BayesianDMD(20, lags=3).fit(data).forecast(50, num_samples=1000).mean.cpu().numpy()
 
     def theirs() -> np.ndarray:
         peer = pydmd.BOPDMD(svd_rank=20, num_trials=100, trial_size=0.8)
@@ -175,6 +179,7 @@ def scaling(device: str) -> str:
     ratios = {
         "steps": best(lambda: model.forecast(1000, keep_samples=False), 1) / base,
         "chains": best(lambda: model.forecast(100, num_samples=1000), 1) / base,
+        "rows (GP)": best(lambda: fitted(4000), 1) / best(lambda: fitted(400), 1),
         "rows (DMD)": best(lambda: uq.DMD().fit(y)) / best(lambda: uq.DMD().fit(y[:500])),
     }
     return ", ".join(f"{name} {ratio:.1f}-fold" for name, ratio in ratios.items())

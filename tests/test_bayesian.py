@@ -7,7 +7,7 @@ from scipy import stats
 
 import torchdyn_uq as uq
 from experiments import linear_coverage
-from torchdyn_uq.core.random import Draws
+from torchdyn_uq.core.random import Draws, seeded
 from torchdyn_uq.linear.conjugate import MNIW
 from torchdyn_uq.linear.distributions import CovarianceTransform
 
@@ -75,7 +75,18 @@ def test_the_horseshoe_shrinks_zeros():
     assert sparse[:, ~off].mean() > 0.65
 
 
-def test_measurement_noise_removes_the_attenuation(rng):
+def test_standardising_the_horseshoe_leaves_its_prior_unchanged():
+    model, ones = uq.BayesianDMD().fit(autoregression(20)), torch.ones(3, 3, dtype=torch.float64)
+    model.prior, data = "horseshoe", model._regression(model._posterior)
+    given = pyro.condition(model.sample_operator, {"global_scale": ones[0, 0], "local_scale": 2 * ones})
+    sizes = data.current.square().mean(0).sqrt()
+    with seeded(0, ones.device):
+        white = torch.stack([given(data, EYE) for _ in range(400)]) * sizes / sizes[:, None] / 2**0.5
+    assert min(stats.kstest(entry, "norm").pvalue for entry in white.flatten(1).T) > 0.001
+
+
+def test_measurement_noise_removes_the_attenuation():
+    rng = np.random.default_rng(1)  # not the seed of the process noise
     y = autoregression(500, 0.3, operator=np.array([[0.95]])) + 0.7 * rng.normal(size=(500, 1))
     model = uq.BayesianDMD(measurement_noise=True, inference="svi", svi_steps=250, num_draws=100).fit(y)
     draws = model.sample_posterior(100)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchdyn_uq as uq
-from torchdyn_uq.gp import linalg
-from torchdyn_uq.gp.kernels import FAMILIES, Correlation, _plain_matern52, correlate
+from torchdyn_uq.gp import linalg, separable
+from torchdyn_uq.gp.kernels import FAMILIES, Correlation
 from torchdyn_uq.gp.tridiagonal import Tridiagonal
 
 REFERENCE = json.loads((Path(__file__).parent / "data" / "reference_predictions.json").read_text())
@@ -49,9 +49,36 @@ def test_kernels_match_the_plain_formulas(family, product, inputs, seed):
     np.testing.assert_allclose(kernel(torch.tensor(a), torch.tensor(b)).to_dense().detach(), expected, rtol=1e-11)
 
 
-def test_the_formula_that_is_compiled_equals_the_blocked_one():
-    a, b = torch.tensor(X), torch.tensor(NEW)
-    torch.testing.assert_close(_plain_matern52(a, b.mT), correlate(a, b, "matern52", True))
+@pytest.mark.parametrize("compiled", [False, True])
+@given(
+    st.integers(1, 5), st.integers(1, 2), st.integers(1, 1500), st.sampled_from(["zero", "linear"]), st.integers(1, 3)
+)
+def test_the_separable_path_equals_the_plain_one(compiled, inputs, outputs, queries, trend, threads):
+    rng = np.random.default_rng(queries)
+    gp = uq.PPGP(rng.random((300, inputs)), rng.random((300, outputs)), lengthscale=0.5, nugget=1e-4, trend=trend).fit()
+    new = torch.tensor(rng.normal(size=(queries, inputs)))
+    new[::7] *= 1e4
+    plain = gp.predict(new.clone().requires_grad_())
+    if compiled:
+        gp.compile()
+    with pytest.MonkeyPatch.context() as patch, torch.no_grad():
+        patch.setattr(separable, "_compiled", lambda: separable._fused)  # the formula, without a compiler
+        patch.setattr(torch, "get_num_threads", lambda: threads)
+        assert gp._separable() is not None
+        for fast, slow in (
+            (gp.predict(new).mean, plain.mean),
+            (gp._mean(new), plain.mean),
+            (gp.predict(new).scale, plain.scale),
+        ):
+            torch.testing.assert_close(fast, slow, rtol=1e-7, atol=1e-7)
+
+
+def test_the_inverse_factor_is_accurate_at_the_nugget_floor(rng):
+    x, new = rng.random((300, 3)), torch.tensor(rng.random((200, 3)))
+    gp = uq.PPGP(x, np.sin(x.sum(1)), lengthscale=10.0, nugget=5e-14).fit()
+    fast, plain = gp.predict(new), gp.predict(new.clone().requires_grad_())
+    assert ((fast.mean - plain.mean).abs() < 0.1 * plain.scale).all()
+    assert (fast.scale / plain.scale - 1).abs().max() < 0.1
 
 
 @pytest.mark.parametrize("isotropic", [False, True])

@@ -166,7 +166,7 @@ def moments(values: Tensor) -> tuple[Tensor, Tensor]:
         first = block.gather(0, (~block.isnan()).byte().argmax(0, keepdim=True))[0] if gaps else block[0]
         centred = block - first
         shift = centred.nanmean(0) if gaps else centred.mean(0)
-        squares = (centred - shift).square()
+        squares = centred.sub_(shift).square_()
         means.append(first + shift)
         deviations.append((squares.nanmean(0) if gaps else squares.mean(0)).sqrt())
     return torch.cat(means), torch.cat(deviations)

@@ -124,7 +124,7 @@ def _skill_horizon(errors: Tensor, std: Tensor, truth: Tensor, data: Trajectorie
 
 def _factor(ratios: Tensor, independent: float, lowest: float, highest: float) -> float:
     """The factor that brings `LEVEL` of the ratios under 1, less what chance could explain."""
-    ratios = evenly(ratios[~ratios.isnan()], 200_000).clamp_max(1e12)
+    ratios = evenly(ratios[~ratios.isnan()], 30_000).clamp_max(1e12)
     if not len(ratios):
         return 1.0
     log_factor = math.log(max(float(ratios.quantile(LEVEL)), 1e-12))

@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 GRID = ((0.1, 1e-2), (0.5, 1e-1), (0.5, 1e-5), (2.0, 1e-3), (2.0, 1e-9), (10.0, 1e-7), (10.0, 1e-13))
 #: A run stops after this many evaluations in a row that gain less than its tolerance.
 PATIENCE = 4
+#: Points whose log hyperparameters all agree this closely lead to the same mode.
+SAME_MODE = 0.2
+#: A log nugget below this is lost in its floor.
+NEGLIGIBLE = -32.0
 COLLAPSE_WEIGHT = 1e-3
 #: Decay holds a feature map's weights under 1 / (this · √fan-in), so that it cannot memorise the noise.
 WEIGHT_DECAY = 0.4
@@ -95,8 +99,17 @@ def lbfgs(parameters: Sequence[Tensor], iterations: int) -> torch.optim.LBFGS:
     )
 
 
-def minimise(loss: Callable[[], Tensor], parameters: Sequence[Tensor], iterations: int, tolerance: float) -> float:
-    """L-BFGS from the current values. It leaves the parameters at the best point seen, and returns its loss."""
+def minimise(
+    loss: Callable[[], Tensor],
+    parameters: Sequence[Tensor],
+    iterations: int,
+    tolerance: float,
+    modes: Sequence[Tensor] = (),
+) -> float:
+    """L-BFGS from the current values. It leaves the parameters at the best point seen, and returns its loss.
+
+    A run that arrives at one of the known `modes` stops there.
+    """
     point = flatten(parameters).requires_grad_()
     best, best_point, idle = math.inf, flatten(parameters), 0
 
@@ -106,7 +119,10 @@ def minimise(loss: Callable[[], Tensor], parameters: Sequence[Tensor], iteration
         idle = 0 if value < best - tolerance else idle + 1
         if value < best:
             best, best_point = value, point.detach().clone()
-        if math.isinf(best) or idle >= PATIENCE + (2 if value > best + 100 * tolerance else 0):
+        arrived = any(
+            (best_point.clamp_min(NEGLIGIBLE) - mode.clamp_min(NEGLIGIBLE)).abs().max() < SAME_MODE for mode in modes
+        )
+        if arrived or math.isinf(best) or idle >= PATIENCE + (2 if value > best + 100 * tolerance else 0):
             raise _Stalled
         # A failed factorisation looks like a somewhat worse point, so that the line search backs off.
         return min(value, best + 1 + abs(best))
@@ -161,10 +177,11 @@ def fit(
             train_networks(gp, iterations)
             starts, grid = 1, ()
         if parameters:
-            results = []
+            results: list[tuple[float, Tensor]] = []
+            tolerance = nats / (len(gp.x) * len(gp.active))
             for point in progress(ranked_starts(gp, grid)[:starts], "Fitting"):
                 assign(parameters, point)
-                value = minimise(gp.loss, parameters, iterations, nats / (len(gp.x) * len(gp.active)))
+                value = minimise(gp.loss, parameters, iterations, tolerance, [mode for _, mode in results])
                 results.append((value, flatten(parameters)))
             assign(parameters, min(results, key=lambda result: result[0])[1])
     warn_of_collapse(gp)

@@ -1,8 +1,7 @@
 """The paper's correlation functions, from direct differences, as a GPyTorch kernel."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Sequence
 from typing import Any
 
 import gpytorch
@@ -69,20 +68,6 @@ def correlate(a: Tensor, b: Tensor, family: str, product: bool, work: Sequence[T
     if radial:
         return _radial(total, r, family)
     return polynomial.div_(total.exp_()) if family in ("matern32", "matern52") else total.neg_().exp_()
-
-
-def _plain_matern52(a: Tensor, columns: Tensor) -> Tensor:
-    total, polynomial = a.new_zeros(()), a.new_ones(())
-    for axis in range(a.shape[1]):
-        r = (a[:, axis, None] - columns[axis]).abs()
-        total, polynomial = total + r, polynomial * (1 + r * (1 + r * (1 / 3)))
-    return polynomial * torch.exp(-total)
-
-
-@cache
-def fused_matern52() -> Callable[[Tensor, Tensor], Tensor]:
-    """The product Matérn 5/2 of scaled inputs (n, p) and (p, k) as one compiled loop, for p up to `FOLD`."""
-    return torch.compile(_plain_matern52)
 
 
 def _radial(squared: Tensor, scratch: Tensor, family: str) -> Tensor:

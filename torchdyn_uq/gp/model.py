@@ -17,10 +17,11 @@ from ..core.random import Draws
 from ..core.saveable import Saveable
 from ..core.trajectories import nonzero
 from . import fitting, linalg
-from .kernels import FOLD, Correlation, correlate, diagonal, evaluate, fused_matern52, log_constraint
+from .kernels import Correlation, correlate, diagonal, evaluate, log_constraint
 from .networks import checked_network
 from .predictive import Predictive
 from .prior import JointlyRobustPrior
+from .separable import Separable
 from .trend import Trend, TrendLike
 
 #: Kernel values for each block on the CPU: enough for every core, and few enough to stay in cache.
@@ -78,6 +79,7 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
     register_constraint: Any
     named_priors: Any
     _compiled = False
+    _fast: tuple[linalg.Posterior | None, Separable | None] = (None, None)
 
     def __init__(
         self,
@@ -321,6 +323,14 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
         """Fuse the product Matérn 5/2 with `torch.compile`, which needs a C++ compiler. Other kernels are unchanged."""
         self._compiled = True
 
+    def _separable(self) -> Separable | None:
+        """The fast path, where it applies. It is made once for each posterior."""
+        if torch.is_grad_enabled() or self.x.device.type != "cpu":
+            return None
+        if self._fast[0] is not (posterior := self._current()):
+            self._fast = (posterior, Separable.of(self.covar_module, posterior))
+        return self._fast[1]
+
     def _cross_blocks(self, features: Tensor) -> Iterator[Tensor]:
         """Correlations with the training points, a block of rows at a time. A block is valid until the next."""
         kernel, known = self.covar_module, self._current().features
@@ -329,9 +339,6 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
             yield evaluate(kernel, features, known)
             return
         known = kernel.scaled(known).mT.contiguous().mT
-        if self._compiled and kernel.product and kernel.family == "matern52" and known.shape[1] <= FOLD:
-            yield from (fused_matern52()(block, known.mT) for block in kernel.scaled(features).split(2 * rows))
-            return
         work = [features.new_empty(min(rows, len(features)), len(known)) for _ in range(3)]
         for block in kernel.scaled(features).split(rows):
             scratch = work if len(block) == len(work[0]) else [part[: len(block)] for part in work]
@@ -339,8 +346,11 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
 
     def _mean(self, x: Tensor) -> Tensor:
         """(point, output) predictive means of validated inputs."""
-        posterior = self._current()
-        kriged = torch.cat([block @ posterior.weights for block in self._cross_blocks(self._features(x))])
+        posterior, features = self._current(), self._features(x)
+        if (fast := self._separable()) is not None:
+            kriged = fast.kriged(features, self._compiled)
+        else:
+            kriged = torch.cat([block @ posterior.weights for block in self._cross_blocks(features)])
         return torch.addmm(kriged, self.basis(x), posterior.coefficients) + self._offset(x)
 
     def _cross(self, features: Tensor) -> Tensor:
@@ -353,6 +363,9 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
     def _local(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Means (point, output) without the mean network, and K* (point,) without the nugget."""
         posterior, features, basis = self._current(), self._features(x), self.basis(x)
+        if (fast := self._separable()) is not None:
+            kriged, correlation = fast.local(features, basis, self._compiled)
+            return torch.addmm(kriged, basis, posterior.coefficients), correlation
         cross = self._cross(features)
         v, u = posterior.project(cross, basis)
         unexplained = diagonal(self.covar_module, features) - torch.linalg.vector_norm(v, dim=1).square()
@@ -368,7 +381,8 @@ class PPGP(Saveable, Float64Module, gpytorch.models.GP):
         return mean + self._offset(x), scale
 
     def _block_rows(self) -> int:
-        return max(256, (SOLVE_BLOCK if self.x.device.type == "cpu" else DEVICE_BLOCK) // len(self.x))
+        whole = self.x.device.type != "cpu" or self._separable() is not None
+        return max(256, (DEVICE_BLOCK if whole else SOLVE_BLOCK) // len(self.x))
 
     @contextmanager
     def _queries(self, x: Any) -> Iterator[Tensor]:

@@ -1,5 +1,6 @@
 """NUTS and SVI on a Pyro model, without touching Pyro's or torch's global state."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -44,10 +45,10 @@ def run_nuts(
 ) -> tuple[Sites, dict[str, float]]:
     """Draws of all chains, end to end, with the worst R-hat and effective sample size, and the divergences."""
     runs, divergences = [], 0
-    for chain in progress(range(chains), "Sampling"):
+    for chain in range(chains):
         strategy = init_to_value(values=start, fallback=init_to_feasible)
         kernel = NUTS(model, init_strategy=strategy, max_tree_depth=7, target_accept_prob=0.85)
-        sampler = MCMC(kernel, -(-draws // chains), warmup, disable_progbar=True)
+        sampler = MCMC(kernel, -(-draws // chains), warmup, disable_progbar=not sys.stderr.isatty())
         with seeded(seed * 1000 + chain, start["A"].device), torch.enable_grad():
             sampler.run()
             samples = sampler.get_samples()

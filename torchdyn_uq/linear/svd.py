@@ -59,7 +59,7 @@ def choose_rank(values: Tensor, shape: tuple[int, int], rank: Rank, precision: f
 def _gram(x: Tensor) -> Tensor:
     """x xᴴ, computing only the blocks on and below the diagonal."""
     gram = x.new_zeros(len(x), len(x))
-    step = max(64, -(-len(x) // 4))
+    step = max(64, -(-len(x) // 5))
     for start in range(0, len(x), step):
         gram[start : start + step, : start + step] = x[start : start + step] @ x[: start + step].mH
     return gram
