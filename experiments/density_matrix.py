@@ -37,14 +37,15 @@ def field_controls(rows: int) -> Tensor:
 def study(y: Tensor, rows: int, horizons: list[int], pairs: int = 800, figure: Path | None = None) -> pd.DataFrame:
     """One table: train on `rows` steps, and forecast the longest horizon."""
     steps, field = max(horizons), field_controls(len(y))
-    train, truth = y[:rows], y[rows : rows + steps]
+    names = [f"Re ρ{i}{j}" for i in range(1, 5) for j in range(1, 5)]
+    train, truth = pd.DataFrame(y[:rows].numpy(), columns=names), y[rows : rows + steps]
     # The paper's pairs come from the last 1,000 training steps.
     gp = uq.GPForecaster.paper(isotropic=True, max_pairs=pairs).fit(train[-1000:])
     forecasts = {
         "AR(1)": uq.AR1(calibrate=False).fit(train).forecast(steps),
         "DMD": uq.DMD.paper(rank=0.999).fit(train).forecast(steps),
         "HODMD": uq.HODMD.paper(lags=6, stride=3, rank=0.9999).fit(train).forecast(steps),
-        "PP-GP": gp.forecast(steps),
+        "PP-GP": gp.forecast(steps, history=train),
     }
     for name, known in (("our defaults", None), ("our defaults, given the field", field)):
         model = uq.GPForecaster(max_pairs=pairs).fit(train, controls=None if known is None else known[:rows])
@@ -52,7 +53,7 @@ def study(y: Tensor, rows: int, horizons: list[int], pairs: int = 800, figure: P
         print(name, model.choices, flush=True)
     if figure is not None:
         others = {name: forecasts[name] for name in ("AR(1)", "DMD", "HODMD", "our defaults, given the field")}
-        picture = uq.plots.forecast(forecasts["PP-GP"], truth, variables=[0, 1, 3], others=others)
+        picture = uq.plots.forecast(forecasts["PP-GP"], truth, variables=[names[k] for k in (0, 1, 3)], others=others)
         picture.suptitle(f"PP-GP on a density matrix, after {rows} steps (not comparable with the paper's run)")
         save(picture, figure)
     return pd.DataFrame({name: paper_scores(each, truth, horizons) for name, each in forecasts.items()}).T

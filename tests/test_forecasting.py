@@ -12,8 +12,10 @@ from scipy import integrate, stats
 import torchdyn_uq as uq
 from experiments import duffing, lorenz96
 from torchdyn_uq.core.filtering import fill_gaps
+from torchdyn_uq.core.inputs import as_trajectories
 from torchdyn_uq.core.laws import sample_quantiles
 from torchdyn_uq.core.random import Draws
+from torchdyn_uq.evaluation.crossval import longest_horizon
 
 from .helpers import MODELS, autoregression, quick_gp
 
@@ -234,3 +236,27 @@ def test_any_array_gives_ordered_finite_quantiles_or_our_error(make, y):
         return
     assert quantiles.isfinite().all()
     assert (quantiles.diff(dim=0) >= 0).all()
+
+
+def test_a_site_may_go_where_only_other_sites_have_been():
+    y = uq.systems.lorenz96(300, 0.01, seed=3)
+    model = uq.ODEForecaster(
+        stencil=(-2, -1, 0, 1), max_pairs=100, kernel="matern52", trend="quadratic", calibrate=False
+    )
+    forecast = model.fit(y[:40], dt=0.01).forecast(100, num_samples=3)
+    assert (forecast.plug_in - y[40:140]).abs().max() < 0.01
+    assert not forecast.escaped.any()
+
+
+@pytest.mark.parametrize(("period", "noise", "expected"), [(30, 0, 24), (200, 0, 95), (200, 0.1, 24), (1e4, 0, 192)])
+def test_oversampled_data_is_checked_further_ahead(period, noise, expected, rng):
+    y = np.sin(2 * np.pi * np.arange(5000) / period) + noise * rng.normal(size=5000)
+    assert longest_horizon(as_trajectories(y)[0], 24, 192) == pytest.approx(expected, abs=2)
+
+
+def test_a_deep_kernel_keeps_sensor_noise_out_of_its_chains(rng):
+    phases = 0.3 * np.arange(150)[:, None] + rng.uniform(0, 6, 16)
+    y = np.sin(phases) + 0.2 * rng.normal(size=phases.shape)
+    model = uq.GPForecaster(feature_map=uq.MLP(16, 2, (8,)), calibrate=False).fit(y[:120])
+    np.testing.assert_allclose(model.transition.readout.noise.mean(), 0.2 * 0.75**0.5, rtol=0.1)
+    assert (model.forecast(30).mean.numpy() - np.sin(phases[120:])).std() < 0.15

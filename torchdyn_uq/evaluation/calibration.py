@@ -16,7 +16,7 @@ from ..core.trajectories import Trajectories, evenly, nonzero
 from ..core.transition import Transition
 from .crossval import Fold, Refit, longest_horizon, make_folds
 
-HORIZON = 64
+HORIZON, LONGEST_HORIZON = 64, 256
 ORIGINS = 16
 CHAINS = 12
 LEVEL = 0.95
@@ -64,7 +64,7 @@ def calibrate(
     transition: Transition, data: Trajectories, refit: Refit, domain: Domain | None, scale: Tensor, seed: int
 ) -> Calibration | None:
     """Make 95% intervals cover 95% of held-out values. None if no block can be left out."""
-    horizon = longest_horizon(data, HORIZON)
+    horizon = longest_horizon(data, HORIZON, LONGEST_HORIZON)
     folds = make_folds(data, refit, max(2, min(ORIGINS, 320 // data.states.shape[1])), horizon)
     if not folds or not scale.any():
         return None if not folds else Calibration()

@@ -16,6 +16,8 @@ from ..core.trajectories import Trajectories, evenly, nonzero
 from ..core.transition import Transition
 
 FOLDS = 5
+#: Horizons suit data with up to this many steps to a radian, or 50 to a period.
+USUAL_STEPS = 8.0
 Refit = Callable[[Trajectories], Transition]
 
 
@@ -58,9 +60,17 @@ class Fold:
         return transition.readout(outputs.mean(1)), variance.sqrt()
 
 
-def longest_horizon(data: Trajectories, most: int) -> int:
-    """How far forecasts can be checked inside one block."""
-    return max(1, min(most, 2 * min(len(data) // FOLDS, max(data.lengths)) // 3))
+def oversampling(data: Trajectories) -> float:
+    """How many times finer than usual smooth data is sampled: at least 1, and 1 for anything rough or noisy."""
+    rows = evenly(data.origins(2), 500)
+    before, now, after = (evenly(data.states.mT, 64).mT[rows + k] for k in (-1, 0, 1))
+    steps = (after - now).norm(dim=0) / (after - 2 * now + before).norm(dim=0)
+    return max(1.0, float(steps.nanmedian().nan_to_num(0.0)) / USUAL_STEPS)
+
+
+def longest_horizon(data: Trajectories, usual: int, most: int) -> int:
+    """How far to check forecasts: `usual` steps, up to `most` for oversampled data, and within one block."""
+    return max(1, min(int(min(most, usual * oversampling(data))), 2 * min(len(data) // FOLDS, max(data.lengths)) // 3))
 
 
 def make_folds(data: Trajectories, refit: Refit, origins: int, horizon: int, first: int = 0) -> list[Fold]:

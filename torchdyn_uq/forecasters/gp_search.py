@@ -118,9 +118,8 @@ class Search:
 
     def judge(self, transition: MapTransition | LatentTransition) -> float:
         """The cross-validated error of a fitted transition."""
-        folds = make_folds(
-            self.data, transition.refit, 12 * self.effort, longest_horizon(self.data, 24 * self.effort), max(self.lags)
-        )
+        horizon = longest_horizon(self.data, 24 * self.effort, 192)
+        folds = make_folds(self.data, transition.refit, 12 * self.effort, horizon, max(self.lags))
         return plug_in_score(folds, Domain.around(self.data, transition.lags, returning=True), self.scale)
 
     def score(self, design: Design) -> float:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import count
+from ..core.domain import Domain
 from ..core.errors import InputError, NumericalError
 from ..core.inputs import as_trajectories
 from ..core.integrate import rk4
@@ -171,6 +172,15 @@ class ODEForecaster(Forecaster):
         """The fitted regression of derivatives on standardised inputs."""
         assert isinstance(self._fitted, FieldTransition)
         return self._fitted.gp
+
+    def _make_domain(self, transition: Transition, data: Trajectories) -> Domain | None:
+        """Sites that share a function share their range: each may go wherever any of them has been."""
+        domain = super()._make_domain(transition, data)
+        if domain is not None and self.stencil is not None:
+            sites = data.layout.width
+            domain.lower = domain.lower.reshape(sites, -1).amin(0).repeat(sites)
+            domain.upper = domain.upper.reshape(sites, -1).amax(0).repeat(sites)
+        return domain
 
     def _pairs(self, data: Trajectories, stencil: Stencil, corrector: FieldTransition | None) -> tuple[Tensor, Tensor]:
         """Inputs and derivatives in a random order, from a few times `max_pairs` of the rows."""
