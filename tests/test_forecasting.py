@@ -257,6 +257,29 @@ def test_oversampled_data_is_checked_further_ahead(period, noise, expected, rng)
 def test_a_deep_kernel_keeps_sensor_noise_out_of_its_chains(rng):
     phases = 0.3 * np.arange(150)[:, None] + rng.uniform(0, 6, 16)
     y = np.sin(phases) + 0.2 * rng.normal(size=phases.shape)
-    model = uq.GPForecaster(feature_map=uq.MLP(16, 2, (8,)), calibrate=False).fit(y[:120])
+    model, fed_back = (
+        uq.GPForecaster(feature_map=uq.MLP(16, 2, (8,)), measurement_noise=noise, calibrate=False).fit(y[:120])
+        for noise in ("auto", 0)
+    )
     np.testing.assert_allclose(model.transition.readout.noise.mean(), 0.2 * 0.75**0.5, rtol=0.1)
-    assert (model.forecast(30).mean.numpy() - np.sin(phases[120:])).std() < 0.15
+    apart, together = (uq.score(each.forecast(30), y[120:]) for each in (model, fed_back))
+    assert apart["interval_length"] < 0.85 * together["interval_length"]
+    assert apart["coverage"] > 0.9
+
+
+@pytest.mark.parametrize("kind", ["exact", "walk"])
+def test_sixty_rows_get_honest_intervals(kind):
+    covered = []
+    for seed in range(4):
+        walk = np.random.default_rng(seed + 3).normal(size=100).cumsum()
+        y = uq.systems.lorenz63(100, 0.05, seed=seed) if kind == "exact" else walk
+        covered.append(uq.score(uq.GPForecaster().fit(y[:60]).forecast(40), y[60:])["coverage"])
+    assert np.mean(covered) > 0.88
+
+
+def test_exponential_growth_is_followed_and_not_outrun():
+    y = np.exp(0.05 * np.arange(160))
+    model = quick_gp(calibrate=False).fit(y[:100])
+    np.testing.assert_allclose(model.forecast(60).mean[:, 0], y[100:], rtol=0.01)
+    start = torch.tensor(y[99:100]).reshape(1, 1, 1)
+    assert y[159] < model._guard(start)(60, start, 1e9 * start, None).item() < 10 * y[159]

@@ -27,6 +27,11 @@ WIDEST = 1.0
 #: A deterministic error adds up faster than independent noise does. Past the leads that were checked,
 #: the spread gains this power of the lead, until it reaches twice `SATURATED`.
 COHERENT_GROWTH = 0.4
+#: Data that has not yet recurred is about to go somewhere new. A deterministic error is taken to be up to
+#: this many times the held-out one, and any variance to gain the second number for each training length ahead.
+UNEXPLORED, DRIFT_VARIANCE = 4.0, 2.0
+#: Errors below this, in training standard deviations, are rounding. They count as this large.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -47,17 +52,21 @@ class Calibration:
     largest_error: float | None = None
     skill: int | None = None
 
-    def factors(self, spread: Tensor, recurrent: bool) -> Tensor:
+    def factors(self, spread: Tensor, domain: Domain | None) -> Tensor:
         """(steps, 1) factors for a forecast whose relative spread is `spread`, (steps,)."""
         leads = torch.arange(len(spread), device=spread.device).clamp_max(len(self.by_lead) - 1)
         factors = spread.new_tensor(self.by_lead)[leads]
         spread = spread.detach().nan_to_num(1.0)
+        if domain is None:
+            return factors[:, None]
+        ahead = torch.arange(1, len(spread) + 1, dtype=spread.dtype, device=spread.device)
+        novelty = 1 - domain.recurrent.double().mean()
+        factors = factors * (1 + novelty * DRIFT_VARIANCE * ahead / domain.rows).sqrt()
         if self.persistence:
-            beyond = torch.arange(1, len(spread) + 1, dtype=spread.dtype, device=spread.device) / len(self.by_lead)
-            factors = factors * torch.minimum(beyond**COHERENT_GROWTH, 2 * SATURATED / (factors * spread)).clamp_min(1)
-        if recurrent:
-            factors = torch.minimum(factors, (WIDEST / spread).clamp_min(1))
-        return factors[:, None]
+            gain = UNEXPLORED**novelty * (ahead / len(self.by_lead)).clamp_min(1) ** COHERENT_GROWTH
+            factors = factors * torch.minimum(gain, 2 * SATURATED / (factors * spread)).clamp_min(1)
+        capped = torch.minimum(factors, (WIDEST / spread).clamp_min(1))
+        return torch.where(novelty > 0, factors, capped)[:, None]
 
 
 def calibrate(
@@ -84,6 +93,7 @@ def calibrate(
         ]
         mean, std = (torch.cat(part) for part in zip(*parts, strict=True))
         error = (mean - truth[:, :leads]).masked_fill(scale == 0, torch.nan).abs()
+        error = error if transition.linear else torch.maximum(error, ROUNDING * scale)
         return error / (expected * std + 1e-15 * nonzero(scale)), relative_spread(std, scale), error
 
     spread = 1.0
@@ -92,7 +102,7 @@ def calibrate(
             ratios, spreads, _ = check(spread, leads)
             growing = ratios[spreads < SATURATED]
             if len(growing) > spreads.numel() / 4:
-                spread *= _factor(growing, len(ratios), 0.1, 1e3)
+                spread *= _factor(growing, len(ratios), 0.1 if domain is None or domain.has_long_run else 1.0, 1e3)
     ratios, _, errors = check(spread, horizon)
     skill = None
     if domain is not None and domain.bank is not None and domain.has_long_run:

@@ -8,7 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ..core.domain import Domain, Guard
+from ..core.domain import Domain, Guard, smoothness
 from ..core.errors import InputError, NumericalError
 from ..core.random import Draws
 from ..core.rollout import paths
@@ -60,17 +60,11 @@ class Fold:
         return transition.readout(outputs.mean(1)), variance.sqrt()
 
 
-def oversampling(data: Trajectories) -> float:
-    """How many times finer than usual smooth data is sampled: at least 1, and 1 for anything rough or noisy."""
-    rows = evenly(data.origins(2), 500)
-    before, now, after = (evenly(data.states.mT, 64).mT[rows + k] for k in (-1, 0, 1))
-    steps = (after - now).norm(dim=0) / (after - 2 * now + before).norm(dim=0)
-    return max(1.0, float(steps.nanmedian().nan_to_num(0.0)) / USUAL_STEPS)
-
-
 def longest_horizon(data: Trajectories, usual: int, most: int) -> int:
     """How far to check forecasts: `usual` steps, up to `most` for oversampled data, and within one block."""
-    return max(1, min(int(min(most, usual * oversampling(data))), 2 * min(len(data) // FOLDS, max(data.lengths)) // 3))
+    some = data.with_states(evenly(data.states.mT, 64).mT)
+    oversampling = max(1.0, float(smoothness(some).nanmedian().nan_to_num(0.0)) / USUAL_STEPS)
+    return max(1, int(min(most, usual * oversampling, 2 * min(len(data) // FOLDS, max(data.lengths)) // 3)))
 
 
 def make_folds(data: Trajectories, refit: Refit, origins: int, horizon: int, first: int = 0) -> list[Fold]:

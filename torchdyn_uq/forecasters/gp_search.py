@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..core.domain import RECURRENT_CROSSINGS, Domain, crossings
+from ..core.domain import Domain, drifting
 from ..core.errors import InputError, NumericalError
 from ..core.filtering import fill_gaps, interpolate
 from ..core.progress import progress
@@ -37,6 +37,8 @@ LINEAR_INPUTS = 12
 PRODUCT_LAGS = 4
 #: A candidate must cut the cross-validated error by this share to replace a simpler one.
 MARGIN = 0.02
+#: In drifting data, a model that reads levels must halve the error.
+LEVELS_MARGIN = 0.7
 #: One-step errors, in standard deviations, below which measurement noise is not worth modelling.
 CLEAN = 2e-4
 #: A flow this accurate has found the equations, and is trusted far outside the training range.
@@ -51,7 +53,7 @@ class Search:
         self.model, self.data = model, data
         self.scale = moments(data.states)[1]
         self.width, self.inputs = data.states.shape[1], data.states.shape[1] + data.controls.shape[1]
-        self.drifting = crossings(data) < RECURRENT_CROSSINGS
+        self.drifting = drifting(data)
         self.scored: dict[Design, tuple[float, MapTransition | None]] = {}
         self.flow: tuple[Field, float] | None = None
         self.failure: Exception | None = None
@@ -188,7 +190,7 @@ class Search:
         if not self.drifting.any():
             return best
         relative = replace(best, relative=True, target="increment")
-        return self.better(relative, [best], 0.7)
+        return self.better(relative, [best], LEVELS_MARGIN)
 
     def _choose_lags(self, best: Design) -> Design:
         misses = 0
@@ -301,8 +303,11 @@ class Search:
             raise self.failure
         direct = self.finish(design)
         latent = self.latent(direct) if model._separates_noise else None
-        if latent is not None and self.judge(latent) < self.judge(direct) - MARGIN:
-            return latent
+        if latent is not None:
+            # Only a latent model that is driven by noise can mistake a random walk for a pull towards some level.
+            wanders = (self.drifting & (latent.process > 0.1 * latent.measurement)).any()
+            if self.judge(latent) < self.judge(direct) - (LEVELS_MARGIN if wanders and design.relative else MARGIN):
+                return latent
         if self.complete is not self.data:
             direct.notes["gaps"] = "filled by a smoother for training"
         return self.larger(design, direct)
