@@ -283,3 +283,10 @@ def test_exponential_growth_is_followed_and_not_outrun():
     np.testing.assert_allclose(model.forecast(60).mean[:, 0], y[100:], rtol=0.01)
     start = torch.tensor(y[99:100]).reshape(1, 1, 1)
     assert y[159] < model._guard(start)(60, start, 1e9 * start, None).item() < 10 * y[159]
+
+
+def test_an_exact_column_does_not_widen_a_noisy_one(rng):
+    y = np.exp(0.3j * np.arange(240)) + 0.01 * rng.normal(size=240)
+    scores = uq.score(quick_gp(lags=2).fit(y[:200]).forecast(40), y[200:])
+    assert scores["interval_length"] < 0.05
+    assert scores["coverage"] > 0.9

@@ -30,8 +30,6 @@ COHERENT_GROWTH = 0.4
 #: Data that has not yet recurred is about to go somewhere new. A deterministic error is taken to be up to
 #: this many times the held-out one, and any variance to gain the second number for each training length ahead.
 UNEXPLORED, DRIFT_VARIANCE = 4.0, 2.0
-#: Errors below this, in training standard deviations, are rounding. They count as this large.
-ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,6 @@ def calibrate(
         ]
         mean, std = (torch.cat(part) for part in zip(*parts, strict=True))
         error = (mean - truth[:, :leads]).masked_fill(scale == 0, torch.nan).abs()
-        error = error if transition.linear else torch.maximum(error, ROUNDING * scale)
         return error / (expected * std + 1e-15 * nonzero(scale)), relative_spread(std, scale), error
 
     spread = 1.0

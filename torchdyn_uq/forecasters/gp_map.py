@@ -15,6 +15,8 @@ from ..gp.model import PPGP
 
 #: Redundant observations pin the state down within a few rows.
 FILTERED_ROWS = 8
+#: No step is more certain than this share of its size: an exact fit still has rounding error.
+ROUNDING = 1e-11
 
 
 class Encoding(Float64Module):
@@ -116,7 +118,8 @@ class MapTransition(Transition):
         else:
             mean, scale = self.gp._moments(inputs, 1 - self.measured)
         unit, baseline = self.encoding.scale[: mean.shape[1]], self.encoding.baseline(window, control)
-        return torch.addcmul(baseline, mean, unit), scale * unit
+        ahead = torch.addcmul(baseline, mean, unit)
+        return ahead, torch.maximum(scale * unit, ROUNDING * (ahead - window[:, -1]).abs())
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
         mean = self.gp._mean(self.encoding.inputs(window, control))
