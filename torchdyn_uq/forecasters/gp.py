@@ -16,7 +16,7 @@ from ..gp.kernels import FAMILIES
 from ..gp.model import PPGP
 from ..gp.trend import DEGREES, TrendLike
 from .base import Forecaster
-from .gp_map import MapTransition
+from .gp_map import MapTransition, error_mixing
 from .gp_search import Search
 from .latent import LatentTransition
 
@@ -57,6 +57,7 @@ class GPForecaster(Forecaster):
         max_pairs: the exact GP is fitted to a random subsample of this many transitions.
         on_escape: chains that leave the training range of a recurrent coordinate "return" to a
             training state, or are left alone with "keep". Both count them.
+        correlated: give the coordinates' errors the correlation that they had in training, or draw them independently.
         hyperparameters: use the posterior "mode" of ranges and nugget, or draws by "laplace" or "nuts".
         feature_map, mean: networks for a deep kernel, as for `PPGP`. They read standardised
             windows, (pair, lags · state + control), and are copied before training. No search is run.
@@ -78,6 +79,7 @@ class GPForecaster(Forecaster):
         measurement_noise: float | Sequence[float] | str = "auto",
         max_pairs: int = 1000,
         on_escape: str = "return",
+        correlated: bool = True,
         hyperparameters: str = "mode",
         feature_map: nn.Module | None = None,
         mean: nn.Module | None = None,
@@ -90,6 +92,7 @@ class GPForecaster(Forecaster):
         if isotropic not in ("auto", True, False):
             raise InputError(f"isotropic must be True, False or 'auto'; got {isotropic!r}.")
         self.isotropic, self.nugget, self.on_escape = isotropic, nugget, on_escape
+        self.correlated = bool(correlated)
         self.target = choice("target", target, ["auto", "state", "increment", "flow"])
         self.max_pairs = count("max_pairs", max_pairs, 4)
         self.hyperparameters = choice("hyperparameters", hyperparameters, ["mode", "laplace", "nuts"])
@@ -115,7 +118,8 @@ class GPForecaster(Forecaster):
     def paper(cls, **settings: Any) -> Self:
         """The paper's method exactly: one lag, product Matérn 5/2, a constant mean, and nothing added."""
         fixed = {"lags": 1, "kernel": "matern52", "trend": "constant", "isotropic": False, "target": "state"}
-        return cls(**{**fixed, "measurement_noise": 0, "on_escape": "keep", "calibrate": False, **settings})
+        plain = {"measurement_noise": 0, "on_escape": "keep", "correlated": False, "calibrate": False}
+        return cls(**{**fixed, **plain, **settings})
 
     @property
     def gp(self) -> PPGP:
@@ -150,7 +154,8 @@ class GPForecaster(Forecaster):
         redundant = gp.y.shape[1] >= REDUNDANCY * gp._current().features.shape[1] and gp.x.shape[1] <= FILTERED_INPUTS
         if self.measurement_noise == "auto" and redundant and transition.encoding.target == "state":
             measured, notes["measurement_noise"] = MEASURED_SHARE, f"{MEASURED_SHARE:.0%} of the nugget"
-        return MapTransition(transition.encoding, [gp, *members], transition.reach, notes, measured)
+        mixing = error_mixing(gp) if self.correlated and not measured else None
+        return MapTransition(transition.encoding, [gp, *members], transition.reach, notes, measured, mixing)
 
     def refit_transition(self, fitted: Transition, data: Trajectories) -> Transition:
         """Condition on other data, with the hyperparameters held."""

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.filtering import covariance_root
 from ..core.module import Float64Module
+from ..core.random import Draws
 from ..core.trajectories import Trajectories, evenly, moments, nonzero
-from ..core.transition import Readout, Transition
+from ..core.transition import Readout, Transition, shift
 from ..gp.field import Field
 from ..gp.model import PPGP
 
@@ -84,14 +86,24 @@ class MapTransition(Transition):
     Args:
         gps: one model, or one for each posterior draw of the hyperparameters; chain i uses model i mod their number.
         measured: the share of the nugget that is measurement noise, which is added to the output and not fed back.
+        mixing: (state, state) a root of the correlation between the coordinates' errors; None makes them independent.
     """
 
+    mixing: Tensor | None
+
     def __init__(
-        self, encoding: Encoding, gps: list[PPGP], reach: float, notes: dict[str, Any], measured: float = 0.0
+        self,
+        encoding: Encoding,
+        gps: list[PPGP],
+        reach: float,
+        notes: dict[str, Any],
+        measured: float = 0.0,
+        mixing: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.encoding, self.gps, self.reach, self.notes = encoding, nn.ModuleList(gps), reach, notes
         self.lags, self.df, self.measured = encoding.lags, gps[0].df, measured
+        self.hold(mixing=mixing)
         if measured:
             noise = (measured * self.gp.nugget * self.gp._current().variances).sqrt()
             self.readout, self.memory = Readout(noise=noise * encoding.scale[: len(noise)]), FILTERED_ROWS
@@ -103,7 +115,7 @@ class MapTransition(Transition):
         return gp
 
     def _settings(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("encoding", "reach", "notes", "measured")}
+        plain = {name: getattr(self, name) for name in ("encoding", "reach", "notes", "measured", "mixing")}
         return {**plain, "gps": list(self.gps)}
 
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,6 +133,12 @@ class MapTransition(Transition):
         ahead = torch.addcmul(baseline, mean, unit)
         return ahead, torch.maximum(scale * unit, ROUNDING * (ahead - window[:, -1]).abs())
 
+    def step(self, state: Tensor, control: Tensor, draws: Draws | None) -> Tensor:
+        if draws is None or self.mixing is None:
+            return super().step(state, control, draws)
+        location, scale = self(state, control)
+        return shift(state, location + scale * (draws.innovation(location.shape, self.df) @ self.mixing.mT))
+
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
         mean = self.gp._mean(self.encoding.inputs(window, control))
         return torch.addcmul(self.encoding.baseline(window, control), mean, self.encoding.scale[: mean.shape[1]])
@@ -129,10 +147,25 @@ class MapTransition(Transition):
         """The same hyperparameters, conditioned on other data."""
         x, y = self.encoding.regression(data, evenly(data.require_pairs(self.lags, 4, "PP-GP"), len(self.gp.x)))
         members: list[Any] = list(self.gps)
-        return MapTransition(self.encoding, [gp._held(x, y) for gp in members], self.reach, self.notes, self.measured)
+        return MapTransition(
+            self.encoding, [gp._held(x, y) for gp in members], self.reach, self.notes, self.measured, self.mixing
+        )
 
     def describe(self) -> dict[str, object]:
         return {"lags": self.lags, "target": self.encoding.target, **describe_gp(self.gp), **self.notes}
+
+
+def error_mixing(gp: PPGP) -> Tensor | None:
+    """A root of the correlation of the outputs' whitened residuals, or None if there are too few to estimate it.
+
+    Independent errors would push chains off any surface that the data keeps to, where the GP knows nothing.
+    """
+    posterior = gp._current()
+    if posterior.factor is None or not 1 < gp.y.shape[1] <= gp.df / 4:
+        return None
+    residuals = posterior.factor.mT @ posterior.weights
+    residuals = residuals / nonzero(residuals.norm(dim=0))
+    return covariance_root((residuals.mT @ residuals).fill_diagonal_(1))
 
 
 def describe_gp(gp: PPGP) -> dict[str, object]:

@@ -263,7 +263,7 @@ class Search:
             fixed=noise != "auto",
             degrees=[2, 3] if model.trend == "auto" else [max(1, DEGREES[str(model.trend)])],
             families=["matern52" if model.kernel == "auto" else str(model.kernel)],
-            substeps=2 if model.target in ("auto", "flow") else 0,
+            substeps=3 if model.target in ("auto", "flow") else 0,
         )
 
     def bridge_gaps(self) -> None:

@@ -19,8 +19,9 @@ from .latent_fit import LatentFit, Linearised, Observations
 #: The most weights, and rows, that a joint fit takes on.
 MOST_WEIGHTS, MOST_ROWS = 900, 3000
 INDUCING_POINTS = 80
-#: An error of the weights repeats from step to step; the filter counts it this many times.
-PERSISTENT_STEPS = 4.0
+#: The share of the weights' uncertainty that the filter counts as process noise. A polynomial's errors are nearly
+#: the same all along an orbit, so the state that fits the history best under them also forecasts best.
+POLYNOMIAL_DOUBT, KERNEL_DOUBT = 0.05, 1.0
 
 
 class LatentTransition(Transition):
@@ -59,7 +60,8 @@ class LatentTransition(Transition):
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         features = self.field.features(*self._standard(window, control))
         doubt = (features @ self.root.reshape(features.shape[1], -1)).unflatten(1, (len(self.process), -1))
-        variance = self.process + PERSISTENT_STEPS * doubt.square().sum(2)
+        share = POLYNOMIAL_DOUBT if self.field.kernel is None else KERNEL_DOUBT
+        variance = self.process + share * doubt.square().sum(2)
         return self.mean(window, control), variance.sqrt() * self.encoding.scale[: len(self.process)]
 
     def step(self, state: Tensor, control: Tensor, draws: Draws | None) -> Tensor:
