@@ -290,3 +290,17 @@ def test_an_exact_column_does_not_widen_a_noisy_one(rng):
     scores = uq.score(quick_gp(lags=2).fit(y[:200]).forecast(40), y[200:])
     assert scores["interval_length"] < 0.05
     assert scores["coverage"] > 0.9
+
+
+def test_a_coarsely_sampled_flow_is_recovered():
+    y = uq.systems.lorenz63(3200, 0.02)[::10]  # under four samples to an orbit
+    forecast = uq.GPForecaster(calibrate=False).fit(y[:300]).forecast(10)
+    assert (forecast.mean - y[300:310]).abs().max() < 0.05
+
+
+def test_chains_keep_to_the_plane_that_the_data_keeps_to():
+    y = autoregression(200)[:, :2] @ np.array([[1.0, 0, 1], [0, 1, 1]])
+    together, apart = (quick_gp(correlated=flag).fit(y).forecast(5).samples for flag in (True, False))
+    off_plane = [(x[..., 0] + x[..., 1] - x[..., 2]).std() for x in (together, apart)]
+    assert off_plane[0] < 1e-5
+    assert off_plane[1] > 0.1

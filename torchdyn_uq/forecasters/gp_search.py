@@ -95,7 +95,7 @@ class Search:
             if terms * self.width <= MOST_WEIGHTS * 2 // 3 and 4 * terms <= len(x):
                 found = fit_flow(x, control, ahead, degree, 4)
                 best = found if best is None or found[1] < best[1] / 2 else best
-        if best is None or not math.isfinite(best[1]):
+        if best is None or not best[0].advance(x, control).isfinite().all():
             raise InputError("No polynomial flow can be fitted to this data. Use target='increment'.")
         return best
 

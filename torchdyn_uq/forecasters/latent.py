@@ -19,9 +19,10 @@ from .latent_fit import LatentFit, Linearised, Observations
 #: The most weights, and rows, that a joint fit takes on.
 MOST_WEIGHTS, MOST_ROWS = 900, 3000
 INDUCING_POINTS = 80
-#: The share of the weights' uncertainty that the filter counts as process noise. A polynomial's errors are nearly
-#: the same all along an orbit, so the state that fits the history best under them also forecasts best.
-POLYNOMIAL_DOUBT, KERNEL_DOUBT = 0.05, 1.0
+#: How much of the weights' uncertainty the filter counts as process noise. A polynomial's errors are much the same
+#: all along an orbit, so the state that fits the history best under them also forecasts best. A kernel's errors are
+#: local, and repeat for a few steps.
+POLYNOMIAL_DOUBT, KERNEL_DOUBT = 0.05, 4.0
 
 
 class LatentTransition(Transition):

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..core.errors import NumericalError
 from ..core.random import Draws
-from ..gp.field import Field
+from ..gp.field import Field, fit_flow, flow_error
 from ..gp.linalg import cholesky
 from ..gp.tridiagonal import Tridiagonal
 
@@ -134,14 +134,21 @@ def _adapted(field: Field, weights: Tensor, determined: Tensor) -> Tensor:
 
 def start(field: Field, states: Tensor, data: Observations, measurement: Tensor, process: Tensor | None) -> LatentFit:
     """A first estimate, from the regression of increments on the states at their midpoints."""
-    before, after = states[:-1][data.linked], states[1:][data.linked]
-    features = field.features((before + after) / 2 if field.substeps else before, data.controls[:-1][data.linked])
+    before, after, controls = states[:-1][data.linked], states[1:][data.linked], data.controls[:-1][data.linked]
+    features = field.features((before + after) / 2 if field.substeps else before, controls)
     eye = torch.eye(features.shape[1], dtype=states.dtype, device=states.device)
     ridge = 1e-2 if field.kernel is None else 1e-1
     weights = torch.cholesky_solve(features.mT @ (after - before), cholesky(features.mT @ features + ridge * eye))
-    process = (after - before - features @ weights).square().mean(0) / 3 + LEAST_PROCESS if process is None else process
+    field, errors = field.with_weights(weights), after - before - features @ weights
     prior = states.new_full((weights.numel(),), 0.1)
-    return LatentFit(field.with_weights(weights), states, process, measurement, prior, prior[:0])
+    if process is None and field.substeps and field.kernel is None:
+        # Where the sampling is coarse, the midpoints say little, and only a fit through the integrator comes close.
+        flow, error = fit_flow(before, controls, after, field.degree, field.substeps)
+        if error < flow_error(field, before, controls, after) / 3:
+            field, errors = flow, torch.full_like(errors, error)
+            prior = flow.weights.square().flatten().clamp_min(0.1)
+    process = errors.square().mean(0) / 3 + LEAST_PROCESS if process is None else process
+    return LatentFit(field, states, process, measurement, prior, prior[:0])
 
 
 def improve(fit: LatentFit, data: Observations, passes: int, *, fixed_measurement: bool) -> LatentFit:

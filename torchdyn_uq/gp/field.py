@@ -10,6 +10,11 @@ from ..core.module import Float64Module
 from ..core.polynomial import monomial_index
 from .kernels import Correlation
 
+#: Each substep slows every forecast, so none is added to improve on this error, in standard deviations.
+FINE_ENOUGH, MOST_SUBSTEPS = 2e-5, 16
+#: A step that misses by this many standard deviations says nothing about how to improve the field.
+LOST = 2.0
+
 
 class Field(Float64Module):
     """The increment of a standardised state over one step: polynomials plus a sparse GP.
@@ -131,19 +136,38 @@ def _ridge(design: Tensor, target: Tensor) -> Tensor:
     return solution
 
 
+def flow_error(field: Field, x: Tensor, control: Tensor, ahead: Tensor) -> float:
+    """The RMS error of one step. No value counts as more than `LOST`, so that a few diverging rows do not decide."""
+    return float((ahead - field.advance(x, control)).nan_to_num(LOST).clamp(-LOST, LOST).square().mean().sqrt())
+
+
 def fit_flow(x: Tensor, control: Tensor, ahead: Tensor, degree: int, substeps: int) -> tuple[Field, float]:
-    """The polynomial field whose flow takes `x` closest to `ahead`, by Gauss-Newton, and its RMS error."""
+    """The polynomial field whose flow takes `x` closest to `ahead`, and its RMS error.
+
+    Gauss-Newton needs its line search where the sampling is coarse. The substeps double while the
+    integrator's own error is what limits the fit.
+    """
     field = Field.empty(torch.cat([x, control], 1), x.shape[1], degree, substeps)
-    field.weights = _ridge(field.features((x + ahead) / 2, control), ahead - x)
-    best, best_error = field, float("inf")
-    for _ in range(8):
+    guess = _ridge(field.features((x + ahead) / 2, control), ahead - x)
+
+    def along(step: Tensor, shares: tuple[float, ...] = (1, 0.5, 0.2)) -> tuple[Field, float]:
+        trials = (field.with_weights(field.weights + share * step) for share in shares)
+        return min(((trial, flow_error(trial, x, control, ahead)) for trial in trials), key=lambda pair: pair[1])
+
+    field, error = along(guess, (1, 0.5, 0.25, 0.125, 0))
+    for _ in range(30):
         predicted, _, design = field.linearise(x, control)
-        error = float((ahead - predicted).square().mean().sqrt())
-        improved = error < 0.9 * best_error and bool(design.isfinite().all())
-        if error < best_error:
-            best, best_error = field, error
-        if not improved:
-            break
-        step = _ridge(design.flatten(0, 1), (ahead - predicted).reshape(-1, 1))
-        field = field.with_weights(field.weights + step.reshape(field.weights.shape))
-    return best, best_error
+        near = ((ahead - predicted).abs() < LOST).all(1) & design.isfinite().all((1, 2))
+        step = _ridge(design[near].flatten(0, 1), (ahead - predicted)[near].reshape(-1, 1))
+        trial, lower = along(step.reshape(guess.shape))
+        stalled = not lower < 0.98 * error
+        if lower < error:
+            field, error = trial, lower
+        if stalled:
+            finer = field.with_weights(field.weights)
+            finer.substeps *= 2
+            limited = flow_error(finer, x, control, field.advance(x, control)) > 0.3 * error
+            if not limited or error < FINE_ENOUGH or finer.substeps > MOST_SUBSTEPS:
+                break
+            field, error = finer, flow_error(finer, x, control, ahead)
+    return field, error
