@@ -54,4 +54,4 @@ if __name__ == "__main__":
     parser.add_argument("--epochs", type=int, default=300)
     options = parser.parse_args()
     table = pd.concat({seed: run(seed, options.epochs) for seed in options.seeds})
-    print(table, table.groupby(level=1).mean(), sep="\n")
+    print(table.to_string(), table.groupby(level=1).mean().to_string(), sep="\n")

@@ -68,7 +68,7 @@ class Predictor(Float64Module):
         return (self._embed(x) - posterior.shift) / posterior.stretch
 
     def compile(self) -> None:
-        """Fuse the product Matérn 5/2 with `torch.compile`, which needs a C++ compiler. Other kernels are unchanged."""
+        """Fuse the product Matérn 5/2 on the CPU with `torch.compile`, which needs a C++ compiler."""
         self._compiled = True
 
     def _separable(self) -> Separable | None:
