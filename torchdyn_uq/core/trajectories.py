@@ -1,6 +1,7 @@
 """Validated time series in the one form that every model sees."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, product
 from typing import Self
 
@@ -72,7 +73,7 @@ class Trajectories:
     def __len__(self) -> int:
         return len(self.states)
 
-    @property
+    @cached_property
     def has_gaps(self) -> bool:
         """Whether any value is missing."""
         return bool(self.states.sum().isnan())

@@ -19,6 +19,7 @@ from .crossval import Fold, Refit, longest_horizon, make_folds
 HORIZON, LONGEST_HORIZON = 64, 256
 ORIGINS = 16
 CHAINS = 12
+POOLED_COLUMNS = 64
 LEVEL = 0.95
 #: Above this spread, in training standard deviations, errors no longer grow in proportion to the noise.
 SATURATED = 0.25
@@ -104,7 +105,8 @@ def calibrate(
     skill = None
     if domain is not None and domain.bank is not None and domain.has_long_run:
         skill = _skill_horizon(errors, errors / (expected * ratios), truth, data, scale)
-    factors = []
+    # Each lead pools many values, so a few dozen coordinates settle its factor.
+    factors, ratios = [], evenly(ratios.movedim(2, 0), POOLED_COLUMNS).movedim(0, 2)
     for lead in range(horizon):
         near = ratios[:, lead // 2 : 2 * lead + 2]
         # Overlapping forecasts from nearby origins are not independent evidence.
