@@ -123,6 +123,7 @@ class Guard:
         self.centre, self.radius = (lower + upper) / 2, (upper - lower) / 2 + slack
         self.growth = ~domain.recurrent * width * DRIFT / domain.rows
         self.trend = domain.passes <= 1
+        self.rates = self.trend * domain.rates
         self.left = torch.zeros(len(state), dtype=torch.long, device=state.device)
 
     def __call__(self, step: int, previous: Tensor, state: Tensor, draws: Draws | None) -> Tensor:
@@ -131,7 +132,7 @@ class Guard:
         self.left = torch.where(~(distance <= self.radius).all(1) & (self.left == 0), step, self.left)
         if (bank := self.domain.bank) is None:
             return state
-        limit = radius * (step * self.trend * self.domain.rates).exp().clamp_max(DIVERGED)
+        limit = radius * (step * self.rates).exp().clamp_max(DIVERGED)
         outside = ~(distance <= limit)
         held = torch.where(state.isnan(), previous, state).clamp(
             (self.centre - limit)[:, None], (self.centre + limit)[:, None]

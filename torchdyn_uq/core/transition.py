@@ -115,7 +115,11 @@ class Transition(Float64Module):
         if draws is None:
             return shift(state, self.mean(state, control))
         location, scale = self(state, control)
-        return shift(state, location + scale * draws.innovation(location.shape, self.df))
+        return shift(state, location + scale * self._innovation(location.shape, draws))
+
+    def _innovation(self, shape: torch.Size, draws: Draws) -> Tensor:
+        """One step's noise at unit scale."""
+        return draws.innovation(shape, self.df)
 
     def output(self, state: Tensor, draws: Draws | None = None) -> Tensor:
         """(chain, latent): what `readout` turns into an observation."""

@@ -212,9 +212,9 @@ class Forecaster(Saveable, Float64Module):
             state, past, clock = origin.state, origin.past, origin.clock
             law, left = self._law(origin, future, num_samples, Draws(seed, self.device).seed, keep_samples)
             plug_in = transition.readout(paths(transition, state, future, None, self._guard(state))[0])
-            found = self._calibration
-            if found is not None and (self._domain is not None or set(found.by_lead) != {1}):
-                law = law.widened(found.factors(relative_spread(law.std, self._scale), self._domain))
+            if self._calibration is not None:
+                factors = self._calibration.factors(relative_spread(law.std, self._scale), self._domain)
+                law = law.widened(factors) if (factors != 1).any() else law
         self._check_result(law)
         recent = past.states[-self._plot_rows(past) :].detach().clone()
         return Forecast(law, plug_in, self._layout, self._scale, clock, recent, left)

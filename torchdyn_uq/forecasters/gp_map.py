@@ -11,7 +11,7 @@ from ..core.filtering import covariance_root
 from ..core.module import Float64Module
 from ..core.random import Draws
 from ..core.trajectories import Trajectories, evenly, moments, nonzero
-from ..core.transition import Readout, Transition, shift
+from ..core.transition import Readout, Transition
 from ..gp.field import Field
 from ..gp.model import PPGP
 
@@ -133,11 +133,9 @@ class MapTransition(Transition):
         ahead = torch.addcmul(baseline, mean, unit)
         return ahead, torch.maximum(scale * unit, ROUNDING * (ahead - window[:, -1]).abs())
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None) -> Tensor:
-        if draws is None or self.mixing is None:
-            return super().step(state, control, draws)
-        location, scale = self(state, control)
-        return shift(state, location + scale * (draws.innovation(location.shape, self.df) @ self.mixing.mT))
+    def _innovation(self, shape: torch.Size, draws: Draws) -> Tensor:
+        noise = super()._innovation(shape, draws)
+        return noise if self.mixing is None else noise @ self.mixing.mT
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
         mean = self.gp._mean(self.encoding.inputs(window, control))

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -64,6 +65,11 @@ class Search:
         # One coordinate is cheap to screen, and its long windows show their worth only with more pairs and leads.
         self.effort = 2 if self.width == 1 else 1
 
+    @cached_property
+    def horizon(self) -> int:
+        """How many steps every candidate is judged over."""
+        return longest_horizon(self.data, 24 * self.effort, 192)
+
     def _size(self, lags: int) -> int:
         return self.inputs + (lags - 1) * self.width
 
@@ -120,8 +126,7 @@ class Search:
 
     def judge(self, transition: MapTransition | LatentTransition) -> float:
         """The cross-validated error of a fitted transition."""
-        horizon = longest_horizon(self.data, 24 * self.effort, 192)
-        folds = make_folds(self.data, transition.refit, 12 * self.effort, horizon, max(self.lags))
+        folds = make_folds(self.data, transition.refit, 12 * self.effort, self.horizon, max(self.lags))
         return plug_in_score(folds, Domain.around(self.data, transition.lags, returning=True), self.scale)
 
     def score(self, design: Design) -> float:

@@ -23,7 +23,7 @@ FARTHEST = 200.0
 TILE = 200_000
 #: The inverse factor is triangular, and is applied in strips of this many rows to skip most of its zeros.
 STRIP = 128
-#: Above this many inputs, compiling takes minutes.
+#: The compiled loop is unrolled over the inputs, so it takes at most this many.
 COMPILED_INPUTS = 16
 
 

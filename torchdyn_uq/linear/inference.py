@@ -30,11 +30,16 @@ def _reported(model: Model, draws: list[Sites]) -> Sites:
     return {name: torch.stack([t[name]["value"] for t in traces]) for name in REPORTED if name in traces[0]}
 
 
+def _starting_at(start: Sites) -> Callable[..., Any]:
+    """Pyro's strategy that starts these sites at these values, and the others anywhere feasible."""
+    strategy: Callable[..., Any] = init_to_value(values=start, fallback=init_to_feasible)
+    return strategy
+
+
 def climb(model: Model, start: Sites) -> Sites:
     """Values of the latent sites near the posterior mode, by a short run of L-BFGS."""
     with seeded(0, start["A"].device), torch.enable_grad():
-        strategy = init_to_value(values=start, fallback=init_to_feasible)
-        values, potential, bijections, _ = initialize_model(model, init_strategy=strategy)
+        values, potential, bijections, _ = initialize_model(model, init_strategy=_starting_at(start))
         free = {name: value.detach().clone().requires_grad_() for name, value in values.items()}
         minimise(lambda: potential(free), list(free.values()), 60, 0.01)
     return {name: bijections[name].inv(value.detach()) for name, value in free.items()}
@@ -46,8 +51,7 @@ def run_nuts(
     """Draws of all chains, end to end, with the worst R-hat and effective sample size, and the divergences."""
     runs, divergences = [], 0
     for chain in range(chains):
-        strategy = init_to_value(values=start, fallback=init_to_feasible)
-        kernel = NUTS(model, init_strategy=strategy, max_tree_depth=7, target_accept_prob=0.85)
+        kernel = NUTS(model, init_strategy=_starting_at(start), max_tree_depth=7, target_accept_prob=0.85)
         sampler = MCMC(kernel, -(-draws // chains), warmup, disable_progbar=not sys.stderr.isatty())
         with seeded(seed * 1000 + chain, start["A"].device), torch.enable_grad():
             sampler.run()
@@ -79,8 +83,7 @@ class Variational(torch.nn.Module):
     def __init__(self, model: Model, start: Sites, seed: int) -> None:
         super().__init__()
         self.__dict__["model"] = model
-        strategy = init_to_value(values=start, fallback=init_to_feasible)
-        self.guide = AutoMultivariateNormal(lambda: model(), init_loc_fn=strategy, init_scale=0.3)
+        self.guide = AutoMultivariateNormal(lambda: model(), init_loc_fn=_starting_at(start), init_scale=0.3)
         with pyro.get_param_store().scope(), seeded(seed, start["A"].device), torch.enable_grad():
             self.guide()
 

@@ -38,6 +38,11 @@ class Regression:
         return self.prior.updated(torch.cat([self.current, self.drive], 1), self.next)
 
     @cached_property
+    def gram(self) -> Tensor:
+        """(rank, rank) the inner products of the current states' coordinates."""
+        return self.current.mT @ self.current
+
+    @cached_property
     def guess(self) -> dict[str, Tensor]:
         """Likely values of A, B, Σ and any measurement noise, and the uncertainty of [A, B]."""
         exact, rank = self.conjugate, self.next.shape[1]
@@ -90,7 +95,7 @@ def horseshoe(data: Regression, sigma: Tensor) -> Tensor:
     local = pyro.sample("local_scale", dist.HalfCauchy(torch.ones_like(sigma)).to_event(2))
     # The slab keeps large entries within a few times the ratio of their coordinates' sizes.
     scale = overall * local / (1 + (overall * local / 2).square()).sqrt() * sizes[:, None] / sizes
-    gram, gain = data.current.mT @ data.current, scale / data.guess["Sigma"].diagonal()[:, None]
+    gram, gain = data.gram, scale / data.guess["Sigma"].diagonal()[:, None]
     eye = torch.eye(rank, dtype=sigma.dtype, device=sigma.device)
     factor = lower_factor(eye + gain[..., None] * gram * scale[..., None, :])
     centre = torch.linalg.solve_triangular(factor, (gain * (data.guess["A"] @ gram))[..., None], upper=False)[..., 0]
