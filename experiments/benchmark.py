@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import torchdyn_uq as uq
-from torchdyn_uq.core.integrate import rk4
+from torchdyn_uq.support.integrate import rk4
 
 from . import lorenz96
 from .common import paper_scores, peak_gigabytes, seconds_per_tflop, timed

@@ -7,9 +7,9 @@ from scipy import stats
 
 import torchdyn_uq as uq
 from experiments import linear_coverage
-from torchdyn_uq.core.random import Draws, seeded
 from torchdyn_uq.linear.conjugate import MNIW
 from torchdyn_uq.linear.distributions import CovarianceTransform
+from torchdyn_uq.support.random import Draws, seeded
 
 from .helpers import OPERATOR, autoregression
 

@@ -8,7 +8,8 @@ import pytest
 from matplotlib import pyplot
 
 import torchdyn_uq as uq
-from torchdyn_uq.cli import MODELS, main
+from torchdyn_uq.cli import main
+from torchdyn_uq.cli.names import MODELS
 
 from .helpers import autoregression
 

@@ -5,9 +5,9 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchdyn_uq as uq
-from torchdyn_uq.core.domain import Guard
-from torchdyn_uq.core.random import Draws
 from torchdyn_uq.core.rollout import paths
+from torchdyn_uq.dynamics.escapes import Guard
+from torchdyn_uq.support.random import Draws
 
 from .helpers import MODELS, autoregression
 

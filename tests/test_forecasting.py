@@ -11,11 +11,11 @@ from scipy import integrate, stats
 
 import torchdyn_uq as uq
 from experiments import duffing, lorenz96
-from torchdyn_uq.core.filtering import fill_gaps
-from torchdyn_uq.core.inputs import as_trajectories
 from torchdyn_uq.core.laws import sample_quantiles
-from torchdyn_uq.core.random import Draws
-from torchdyn_uq.evaluation.crossval import longest_horizon
+from torchdyn_uq.data.inputs import as_trajectories
+from torchdyn_uq.inference.cubature import fill_gaps
+from torchdyn_uq.selection.folds import longest_horizon
+from torchdyn_uq.support.random import Draws
 
 from .helpers import MODELS, autoregression, quick_gp
 

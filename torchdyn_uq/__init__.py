@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _MODULES = {
-    "core.dataset": ["Dataset"],
-    "core.errors": ["InputError", "MemoryLimitError", "NotFittedError", "NumericalError", "UQError", "UQWarning"],
+    "data.dataset": ["Dataset"],
+    "support.errors": ["InputError", "MemoryLimitError", "NotFittedError", "NumericalError", "UQError", "UQWarning"],
     "core.forecast": ["Forecast"],
-    "core.trajectories": ["Trajectories"],
+    "data.trajectories": ["Trajectories"],
     "core.transition": ["Transition"],
-    "evaluation.backtesting": ["Backtest", "backtest"],
-    "evaluation.scores": ["score"],
+    "forecasters.backtesting": ["Backtest", "backtest"],
+    "core.scores": ["score"],
     "forecasters.ar1": ["AR1"],
     "forecasters.base": ["Forecaster"],
     "forecasters.bayesian": ["BayesianDMD"],
@@ -35,20 +35,14 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 _SUBMODULES = ("plots", "systems", "training")
 
 if TYPE_CHECKING:
-    from .core.dataset import Dataset as Dataset
-    from .core.errors import InputError as InputError
-    from .core.errors import MemoryLimitError as MemoryLimitError
-    from .core.errors import NotFittedError as NotFittedError
-    from .core.errors import NumericalError as NumericalError
-    from .core.errors import UQError as UQError
-    from .core.errors import UQWarning as UQWarning
     from .core.forecast import Forecast as Forecast
-    from .core.trajectories import Trajectories as Trajectories
+    from .core.scores import score as score
     from .core.transition import Transition as Transition
-    from .evaluation.backtesting import Backtest as Backtest
-    from .evaluation.backtesting import backtest as backtest
-    from .evaluation.scores import score as score
+    from .data.dataset import Dataset as Dataset
+    from .data.trajectories import Trajectories as Trajectories
     from .forecasters.ar1 import AR1 as AR1
+    from .forecasters.backtesting import Backtest as Backtest
+    from .forecasters.backtesting import backtest as backtest
     from .forecasters.base import Forecaster as Forecaster
     from .forecasters.bayesian import BayesianDMD as BayesianDMD
     from .forecasters.dmd import DMD as DMD
@@ -65,6 +59,12 @@ if TYPE_CHECKING:
     from .io.models import load as load
     from .io.reading import read as read
     from .linear.pod import POD as POD
+    from .support.errors import InputError as InputError
+    from .support.errors import MemoryLimitError as MemoryLimitError
+    from .support.errors import NotFittedError as NotFittedError
+    from .support.errors import NumericalError as NumericalError
+    from .support.errors import UQError as UQError
+    from .support.errors import UQWarning as UQWarning
 else:
     __all__ = sorted(_HOMES)
 

@@ -13,12 +13,12 @@ import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from .core.errors import InputError
 from .core.forecast import Forecast
-from .evaluation.scores import aligned_truth
+from .core.scores import aligned_truth
+from .support.errors import InputError
 
 if TYPE_CHECKING:
-    from .evaluation.backtesting import Backtest
+    from .forecasters.backtesting import Backtest
 
 __all__ = ["backtest", "eigenvalues", "forecast", "heat_maps", "spread_and_error"]
 

@@ -1,1 +1,1 @@
-"""Trajectories, transitions, the rollout and its result."""
+"""The random processes that models are, their rollout, and the forecasts that come of it."""

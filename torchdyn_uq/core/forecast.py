@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .checks import positive, probability
-from .clock import Clock
+from ..data.clock import Clock
+from ..data.trajectories import Layout, nonzero
+from ..support.checks import positive, probability
 from .laws import Law
-from .trajectories import Layout, nonzero
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

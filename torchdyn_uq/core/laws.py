@@ -9,9 +9,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .checks import require_memory
-from .errors import InputError, warn
-from .random import Draws
+from ..support.checks import require_memory
+from ..support.errors import InputError, warn
+from ..support.random import Draws
 from .transition import Readout
 
 BLOCK_VALUES = 2**22

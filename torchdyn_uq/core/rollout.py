@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .domain import Guard
-from .progress import progress
-from .random import Draws
+from ..dynamics.escapes import Guard
+from ..support.progress import progress
+from ..support.random import Draws
 from .transition import Transition
 
 CHUNK_STEPS = 128

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .filtering import filter_states
-from .module import Float64Module
-from .random import Draws
+from ..inference.cubature import filter_states
+from ..support.module import Float64Module
+from ..support.random import Draws
 
 
 class Readout(Float64Module):

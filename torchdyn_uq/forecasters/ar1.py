@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.errors import InputError
-from ..core.random import Draws
-from ..core.trajectories import Trajectories, moments, nonzero
 from ..core.transition import Readout, Transition
+from ..data.trajectories import Trajectories, moments, nonzero
+from ..support.errors import InputError
+from ..support.random import Draws
 from .base import Forecaster
 
 GRID, ZOOMS = 9, 11

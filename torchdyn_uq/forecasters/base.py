@@ -8,20 +8,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..core.checks import count, require_memory
-from ..core.clock import Clock
-from ..core.domain import Domain, Guard
-from ..core.errors import InputError, NotFittedError, NumericalError, warn
 from ..core.forecast import Forecast, relative_spread
-from ..core.inputs import as_trajectories, future_controls
 from ..core.laws import SUMMARY_LEVELS, Gaussian, Law, Sampled, Summary
-from ..core.module import Float64Module
-from ..core.random import Draws
 from ..core.rollout import CHUNK_STEPS, paths, rollout
-from ..core.saveable import Saveable
-from ..core.trajectories import Layout, Trajectories, moments
 from ..core.transition import Transition
-from ..evaluation.calibration import Calibration, calibrate
+from ..data.clock import Clock
+from ..data.inputs import as_trajectories, future_controls
+from ..data.trajectories import Layout, Trajectories, moments
+from ..dynamics.escapes import Domain, Guard
+from ..selection.calibration import Calibration, calibrate
+from ..support.checks import count, require_memory
+from ..support.errors import InputError, NotFittedError, NumericalError, warn
+from ..support.module import Float64Module
+from ..support.random import Draws
+from ..support.saveable import Saveable
 from .origin import Origin, find_origin
 
 #: How many values of the past a forecast keeps for its plot.

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..core.filtering import interpolate
-from ..core.trajectories import Trajectories, moments
 from ..core.transition import Transition
+from ..data.trajectories import Trajectories, moments
+from ..inference.cubature import interpolate
 from .base import Forecaster
 
 

@@ -8,11 +8,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..core.checks import choice, count
-from ..core.errors import InputError
-from ..core.random import Draws
-from ..core.trajectories import Trajectories, nonzero, to_real
 from ..core.transition import Readout, Transition
+from ..data.trajectories import Trajectories, nonzero, to_real
 from ..linear.conjugate import weak_prior
 from ..linear.distributions import InverseWishart, lower_factor
 from ..linear.inference import Model, Sites, Variational, climb, run_nuts
@@ -20,6 +17,9 @@ from ..linear.lifts import Dictionary, Lift
 from ..linear.posterior import PosteriorTransition, SystemPosterior, spectral_radius
 from ..linear.sites import Regression, horseshoe, matrix_normal, noisy_observations
 from ..linear.svd import Rank, decompose, real_matrix, residual_variance
+from ..support.checks import choice, count
+from ..support.errors import InputError
+from ..support.random import Draws
 from .linear import LinearForecaster
 
 if TYPE_CHECKING:

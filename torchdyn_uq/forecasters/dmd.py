@@ -6,14 +6,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..core.checks import choice, count
-from ..core.errors import InputError, warn
-from ..core.trajectories import Trajectories, to_real
 from ..core.transition import Transition
+from ..data.trajectories import Trajectories, to_real
 from ..linear.lifts import Dictionary, Lift
 from ..linear.operator import Spectrum, fit_operator, fit_paper_operator
 from ..linear.svd import Rank
 from ..linear.transition import LinearTransition
+from ..support.checks import choice, count
+from ..support.errors import InputError, warn
 from .linear import LinearForecaster
 
 

@@ -7,18 +7,18 @@ from typing import Any, Self
 import gpytorch
 from torch import nn
 
-from ..core.checks import as_tensor, choice, count, positive
-from ..core.errors import InputError
-from ..core.filtering import interpolate
-from ..core.trajectories import Trajectories
 from ..core.transition import Transition
+from ..data.trajectories import Trajectories
+from ..dynamics.gp_map import MapTransition, error_mixing
+from ..dynamics.latent import LatentTransition
 from ..gp.kernels import FAMILIES
 from ..gp.model import PPGP
 from ..gp.trend import DEGREES, TrendLike
+from ..inference.cubature import interpolate
+from ..support.checks import as_tensor, choice, count, positive
+from ..support.errors import InputError
 from .base import Forecaster
-from .gp_map import MapTransition, error_mixing
 from .gp_search import Search
-from .latent import LatentTransition
 
 HYPERPARAMETER_DRAWS = 10
 #: Where coordinates outnumber learned features this many times, their independent errors are not the state's.

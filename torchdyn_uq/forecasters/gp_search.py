@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..core.domain import Domain, drifting
-from ..core.errors import InputError, NumericalError
-from ..core.filtering import fill_gaps, interpolate
-from ..core.progress import progress
-from ..core.random import Draws
-from ..core.trajectories import Trajectories, evenly, moments, nonzero
-from ..evaluation.crossval import longest_horizon, make_folds, plug_in_score
+from ..data.trajectories import Trajectories, evenly, moments, nonzero
+from ..dynamics.escapes import Domain, drifting
+from ..dynamics.gp_map import Design, Encoding, MapTransition
+from ..dynamics.latent import MOST_WEIGHTS, LatentTransition, fit_latent
 from ..gp import fitting
 from ..gp.field import Field, fit_flow
 from ..gp.model import MIN_DF, PPGP
 from ..gp.trend import DEGREES, num_terms
 from ..gp.vecchia import VecchiaGP
-from .gp_map import Design, Encoding, MapTransition
-from .latent import MOST_WEIGHTS, LatentTransition, fit_latent
+from ..inference.cubature import fill_gaps, interpolate
+from ..selection.folds import longest_horizon, make_folds, plug_in_score
+from ..support.errors import InputError, NumericalError
+from ..support.progress import progress
+from ..support.random import Draws
 
 if TYPE_CHECKING:
     from .gp import GPForecaster

@@ -5,14 +5,14 @@ import copy
 import torch
 from torch import Tensor
 
-from ..core.checks import choice, count
-from ..core.domain import Domain
-from ..core.trajectories import Trajectories, evenly
 from ..core.transition import Transition
-from ..evaluation.calibration import Calibration
+from ..data.trajectories import Trajectories, evenly
+from ..dynamics.escapes import Domain
 from ..linear.lifts import DICTIONARIES, Dictionary, Lift
 from ..linear.operator import Snapshots
 from ..linear.svd import Rank, check_rank
+from ..selection.calibration import Calibration
+from ..support.checks import choice, count
 from .base import Forecaster
 
 #: Wider data is calibrated on a refit to this many evenly spaced coordinates.

@@ -11,21 +11,21 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..core.checks import count
-from ..core.domain import Domain
-from ..core.errors import InputError, NumericalError
-from ..core.inputs import as_trajectories
-from ..core.integrate import rk4
-from ..core.module import Float64Module
-from ..core.random import Draws
-from ..core.trajectories import Trajectories, evenly, moments, nonzero
 from ..core.transition import Transition, shift
+from ..data.inputs import as_trajectories
+from ..data.trajectories import Trajectories, evenly, moments, nonzero
+from ..dynamics.escapes import Domain
+from ..dynamics.gp_map import describe_gp
 from ..gp import fitting
 from ..gp.model import MIN_DF, PPGP
 from ..gp.trend import TrendLike, num_terms
+from ..support.checks import count
+from ..support.errors import InputError, NumericalError
+from ..support.integrate import rk4
+from ..support.module import Float64Module
+from ..support.random import Draws
 from .base import Forecaster
 from .gp import check_gp_settings
-from .gp_map import describe_gp
 from .gp_search import PRODUCT_INPUTS, SCREEN_GRID
 
 #: Central differences reach this many rows to each side, for an error of order 8.

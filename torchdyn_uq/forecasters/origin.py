@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.clock import Clock
-from ..core.errors import InputError, warn
 from ..core.forecast import relative_spread
-from ..core.inputs import as_trajectories
-from ..core.trajectories import Trajectories
 from ..core.transition import Transition
+from ..data.clock import Clock
+from ..data.inputs import as_trajectories
+from ..data.trajectories import Trajectories
+from ..support.errors import InputError, warn
 
 if TYPE_CHECKING:
     from .base import Forecaster

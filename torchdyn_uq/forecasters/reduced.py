@@ -4,13 +4,13 @@ import copy
 
 from torch import Tensor
 
-from ..core.domain import Domain
-from ..core.errors import InputError
-from ..core.random import Draws
-from ..core.trajectories import Trajectories
 from ..core.transition import Readout, Transition
+from ..data.trajectories import Trajectories
+from ..dynamics.escapes import Domain
 from ..linear.pod import POD
 from ..linear.svd import Rank, check_rank
+from ..support.errors import InputError
+from ..support.random import Draws
 from .base import Forecaster
 
 

@@ -5,9 +5,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..core.integrate import rk4
-from ..core.module import Float64Module
-from ..core.polynomial import monomial_index
+from ..support.integrate import rk4
+from ..support.module import Float64Module
+from ..support.polynomial import monomial_index
 from .kernels import Correlation
 
 #: Each substep slows every forecast, so none is added to improve on this error, in standard deviations.

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from ..core.errors import NumericalError, warn
-from ..core.progress import progress
-from ..core.random import seeded
-from ..core.trajectories import nonzero
+from ..data.trajectories import nonzero
+from ..support.errors import NumericalError, warn
+from ..support.progress import progress
+from ..support.random import seeded
 
 if TYPE_CHECKING:
     from .model import PPGP

@@ -7,8 +7,8 @@ import torch
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
-from ..core.errors import InputError, NumericalError, warn
-from ..core.random import Draws, seeded
+from ..support.errors import InputError, NumericalError, warn
+from ..support.random import Draws, seeded
 from . import fitting
 from .kernels import Correlation
 from .model import PPGP

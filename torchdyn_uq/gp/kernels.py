@@ -8,7 +8,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..core.checks import choice
+from ..support.checks import choice
 
 POWER = 1.9
 #: With r = factor · distance / lengthscale, the correlations are e⁻ʳ, (1 + r) e⁻ʳ,

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ..core.errors import NumericalError
-from ..core.module import Float64Module
+from ..support.errors import NumericalError
+from ..support.module import Float64Module
 
 
 def cholesky(matrix: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ import torch
 from linear_operator import to_linear_operator
 from torch import Tensor, nn
 
-from ..core.checks import as_matrix, as_tensor, choice, count, positive, require_memory
-from ..core.errors import InputError, NotFittedError
-from ..core.saveable import Saveable
-from ..core.trajectories import nonzero
+from ..data.trajectories import nonzero
+from ..support.checks import as_matrix, as_tensor, choice, count, positive, require_memory
+from ..support.errors import InputError, NotFittedError
+from ..support.saveable import Saveable
 from . import fitting, linalg
 from .kernels import Correlation, evaluate, log_constraint
 from .networks import checked_network

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import count
-from ..core.errors import InputError
-from ..core.module import call_network
-from ..core.random import seeded
-from ..core.saveable import Saveable
+from ..support.checks import count
+from ..support.errors import InputError
+from ..support.module import call_network
+from ..support.random import seeded
+from ..support.saveable import Saveable
 
 
 class _Network(Saveable, nn.Module):

@@ -8,11 +8,11 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import as_matrix, count, require_memory
-from ..core.errors import InputError
-from ..core.filtering import covariance_root
-from ..core.module import Float64Module, call_network, frozen
-from ..core.random import Draws
+from ..inference.cubature import covariance_root
+from ..support.checks import as_matrix, count, require_memory
+from ..support.errors import InputError
+from ..support.module import Float64Module, call_network, frozen
+from ..support.random import Draws
 from . import linalg
 from .kernels import Correlation, correlate, diagonal, evaluate
 from .predictive import Predictive

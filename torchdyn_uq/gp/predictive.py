@@ -6,7 +6,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..core.checks import probability
+from ..support.checks import probability
 
 
 class Predictive(torch.distributions.StudentT):

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core.checks import choice, require_memory
-from ..core.errors import InputError
-from ..core.module import Float64Module, call_network
-from ..core.polynomial import monomial_index, monomials
-from ..core.trajectories import moments, nonzero
+from ..data.trajectories import moments, nonzero
+from ..support.checks import choice, require_memory
+from ..support.errors import InputError
+from ..support.module import Float64Module, call_network
+from ..support.polynomial import monomial_index, monomials
 
 DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2, "cubic": 3}
 TrendLike = str | Callable[[Tensor], Tensor]

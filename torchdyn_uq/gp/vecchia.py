@@ -10,11 +10,11 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ..core.checks import count, require_memory
-from ..core.errors import InputError
-from ..core.progress import progress
-from ..core.random import Draws
-from ..core.trajectories import nonzero
+from ..data.trajectories import nonzero
+from ..support.checks import count, require_memory
+from ..support.errors import InputError
+from ..support.progress import progress
+from ..support.random import Draws
 from . import fitting, linalg
 from .kernels import Correlation, diagonal, evaluate
 from .model import PPGP

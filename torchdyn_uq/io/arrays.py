@@ -10,8 +10,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..core.checks import require_memory
-from ..core.errors import InputError
+from ..support.checks import require_memory
+from ..support.errors import InputError
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
 

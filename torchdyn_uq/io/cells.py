@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.clock import read_clock
-from ..core.errors import InputError, warn
+from ..data.clock import read_clock
+from ..support.errors import InputError, warn
 
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "nat", "-", "--", ".", "?", "missing"}
 _GROUPING = "[ '’\u00a0\u202f\u2009]"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError, warn
+from ..support.errors import InputError, warn
 from .cells import MISSING, first_text, looks_like_dates, parse_dates
 
 #: These names always mean time. The second set does only if the values keep one direction.

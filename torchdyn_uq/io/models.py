@@ -24,26 +24,26 @@ import torch
 from torch import Tensor, nn
 
 from .. import __version__
-from ..core.checks import require_memory
-from ..core.errors import InputError
-from ..core.saveable import Saveable, settings
+from ..support.checks import require_memory
+from ..support.errors import InputError
+from ..support.saveable import Saveable, settings
 from .output import PathName, atomic
 
 FORMAT = 1
 #: For each older format, the function that turns its description and tensors into the next format's.
 MIGRATIONS: dict[int, Callable[[Any, dict[str, Tensor]], Any]] = {}
 _MODULES = {
-    "core.clock": ["Clock"],
-    "core.domain": ["Domain"],
-    "core.trajectories": ["Layout"],
+    "data.clock": ["Clock"],
+    "dynamics.escapes": ["Domain"],
+    "data.trajectories": ["Layout"],
     "core.transition": ["Readout"],
-    "evaluation.calibration": ["Calibration"],
+    "selection.calibration": ["Calibration"],
     "forecasters.ar1": ["AR1", "AR1Transition"],
     "forecasters.bayesian": ["BayesianDMD"],
     "forecasters.dmd": ["DMD", "EDMD", "HODMD"],
     "forecasters.gp": ["GPForecaster"],
-    "forecasters.gp_map": ["Encoding", "MapTransition"],
-    "forecasters.latent": ["LatentTransition"],
+    "dynamics.gp_map": ["Encoding", "MapTransition"],
+    "dynamics.latent": ["LatentTransition"],
     "forecasters.ode": ["FieldTransition", "ODEForecaster", "Stencil"],
     "forecasters.reduced": ["PODForecaster", "ReducedTransition"],
     "gp.field": ["Field"],

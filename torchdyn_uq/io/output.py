@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..core.errors import InputError
+from ..support.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

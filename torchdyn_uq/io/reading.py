@@ -17,10 +17,10 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from ..core.checks import choice, memory_limit, require_memory
-from ..core.clock import read_clock
-from ..core.dataset import Dataset
-from ..core.errors import InputError, UQError
+from ..data.clock import read_clock
+from ..data.dataset import Dataset
+from ..support.checks import choice, memory_limit, require_memory
+from ..support.errors import InputError, UQError
 from . import arrays
 from .cells import Row, to_frame
 from .columns import TIME_NAMES, Name, assign_roles, stem

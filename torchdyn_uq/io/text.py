@@ -5,7 +5,7 @@ import csv
 import re
 from collections import Counter
 
-from ..core.errors import InputError, warn
+from ..support.errors import InputError, warn
 from .cells import Row, is_value
 
 _MARKS = (

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ..core.random import Draws
+from ..support.random import Draws
 from .operator import triangular_root
 
 

@@ -13,10 +13,10 @@ from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
-from ..core.errors import NumericalError, warn
-from ..core.progress import progress
-from ..core.random import seeded
 from ..gp.fitting import minimise
+from ..support.errors import NumericalError, warn
+from ..support.progress import progress
+from ..support.random import seeded
 
 Model = Callable[[], Any]
 Sites = dict[str, Tensor]

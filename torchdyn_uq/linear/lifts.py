@@ -8,11 +8,11 @@ import torch
 from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
-from ..core.checks import require_memory
-from ..core.errors import InputError
-from ..core.module import Float64Module, call_network
-from ..core.polynomial import monomial_index, monomials
-from ..core.trajectories import evenly, moments, nonzero, to_complex, to_real
+from ..data.trajectories import evenly, moments, nonzero, to_complex, to_real
+from ..support.checks import require_memory
+from ..support.errors import InputError
+from ..support.module import Float64Module, call_network
+from ..support.polynomial import monomial_index, monomials
 
 DICTIONARIES = ("polynomial", "hermite", "rbf")
 Dictionary = str | Callable[[Tensor], Tensor] | None

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.checks import require_memory
-from ..core.errors import InputError
-from ..core.module import Float64Module
-from ..core.trajectories import Trajectories, to_complex, to_real
 from ..core.transition import Readout
+from ..data.trajectories import Trajectories, to_complex, to_real
+from ..support.checks import require_memory
+from ..support.errors import InputError
+from ..support.module import Float64Module
 from .lifts import Lift
 from .svd import Rank, decompose, real_matrix, residual_variance
 from .transition import LinearTransition

@@ -5,13 +5,13 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from ..core.checks import as_tensor, count, require_memory
-from ..core.errors import InputError, NotFittedError
-from ..core.inputs import as_trajectories
-from ..core.module import Float64Module
-from ..core.random import Draws
-from ..core.saveable import Saveable
-from ..core.trajectories import Layout, Trajectories
+from ..data.inputs import as_trajectories
+from ..data.trajectories import Layout, Trajectories
+from ..support.checks import as_tensor, count, require_memory
+from ..support.errors import InputError, NotFittedError
+from ..support.module import Float64Module
+from ..support.random import Draws
+from ..support.saveable import Saveable
 from .svd import Rank, check_rank, decompose, residual_variance
 
 

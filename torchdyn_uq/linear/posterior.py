@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..core.checks import require_memory
-from ..core.errors import InputError
-from ..core.module import Float64Module
-from ..core.random import Draws
-from ..core.trajectories import to_complex, to_real
 from ..core.transition import Readout, Transition
+from ..data.trajectories import to_complex, to_real
+from ..support.checks import require_memory
+from ..support.errors import InputError
+from ..support.module import Float64Module
+from ..support.random import Draws
 from .conjugate import MNIW
 from .lifts import Lift
 from .svd import real_matrix

@@ -8,9 +8,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..core.errors import NumericalError
-from ..core.trajectories import nonzero
+from ..data.trajectories import nonzero
 from ..gp.tridiagonal import Tridiagonal
+from ..support.errors import NumericalError
 from .conjugate import MNIW
 from .distributions import MatrixNormal, lower_factor
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.checks import count, require_memory
-from ..core.errors import InputError, warn
+from ..support.checks import count, require_memory
+from ..support.errors import InputError, warn
 
 Rank = int | float | str | None
 #: Data with more values than this, and more columns than rows, is decomposed through its rows' inner products.

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.random import Draws
-from ..core.trajectories import to_real
 from ..core.transition import Readout, Transition
+from ..data.trajectories import to_real
+from ..support.random import Draws
 from .lifts import Lift
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.checks import as_tensor, count, positive
-from ..core.integrate import rk4
-from ..core.random import Draws
+from ..support.checks import as_tensor, count, positive
+from ..support.integrate import rk4
+from ..support.random import Draws
 
 
 def _integrate(field: Callable[[Tensor, float], Tensor], state: Tensor, steps: int, dt: float, substeps: int) -> Tensor:

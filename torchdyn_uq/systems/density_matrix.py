@@ -14,9 +14,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..core.checks import count, positive
-from ..core.integrate import rk4
-from ..core.progress import progress
+from ..support.checks import count, positive
+from ..support.integrate import rk4
+from ..support.progress import progress
 
 HBAR = 0.6582119569
 RYDBERG, BOHR = 13.605693123, 0.529177211

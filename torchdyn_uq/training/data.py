@@ -5,11 +5,11 @@ from typing import Any
 import torch
 
 from .. import systems
-from ..core.checks import choice, positive
-from ..core.errors import InputError
-from ..core.inputs import as_trajectories
-from ..core.random import Draws
+from ..data.inputs import as_trajectories
 from ..io.reading import read
+from ..support.checks import choice, positive
+from ..support.errors import InputError
+from ..support.random import Draws
 
 
 class SeriesData:

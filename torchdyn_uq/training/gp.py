@@ -9,15 +9,15 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import count, positive
-from ..core.errors import InputError, NumericalError
-from ..core.trajectories import Trajectories
 from ..core.transition import Transition
+from ..data.trajectories import Trajectories
 from ..forecasters.gp import GPForecaster
 from ..forecasters.gp_search import Search
 from ..gp import fitting
 from ..gp.model import PPGP
 from ..gp.vecchia import VecchiaGP
+from ..support.checks import count, positive
+from ..support.errors import InputError, NumericalError
 from .data import SeriesData
 from .module import ForecasterModule
 

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import count, positive
-from ..core.errors import InputError
-from ..core.trajectories import Trajectories, moments, nonzero
 from ..core.transition import Transition
+from ..data.trajectories import Trajectories, moments, nonzero
 from ..forecasters.bayesian import BayesianDMD
 from ..forecasters.dmd import EDMD
 from ..gp.fitting import collapse_penalty
 from ..gp.networks import Standardised
 from ..linear.lifts import Lift
+from ..support.checks import count, positive
+from ..support.errors import InputError
 from .data import SeriesData
 from .module import ForecasterModule
 

@@ -8,11 +8,11 @@ import lightning
 import torch
 from torch import Tensor
 
-from ..core.errors import InputError
-from ..core.random import Draws, seeded
-from ..core.trajectories import Trajectories
 from ..core.transition import Transition
+from ..data.trajectories import Trajectories
 from ..forecasters.base import Forecaster
+from ..support.errors import InputError
+from ..support.random import Draws, seeded
 from .data import SeriesData
 
 

@@ -6,15 +6,15 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..core.errors import NumericalError
-from ..core.filtering import interpolate
-from ..core.random import Draws
-from ..core.trajectories import Trajectories
 from ..core.transition import Readout, Transition, shift
+from ..data.trajectories import Trajectories
 from ..gp.field import Field
-from . import latent_fit
+from ..inference.cubature import interpolate
+from ..support.errors import NumericalError
+from ..support.random import Draws
+from . import learning
 from .gp_map import Encoding
-from .latent_fit import LatentFit, Linearised, Observations
+from .learning import LatentFit, Linearised, Observations
 
 #: The most weights, and rows, that a joint fit takes on.
 MOST_WEIGHTS, MOST_ROWS = 900, 3000
@@ -128,11 +128,11 @@ def fit_latent(
         with suppress(NumericalError):
             field = Field.empty(inputs, width, degree, substeps, kernel)
             if best is None:
-                fit = latent_fit.start(field, states, observed, guess.square().clamp_min(1e-12), None)
+                fit = learning.start(field, states, observed, guess.square().clamp_min(1e-12), None)
             else:
                 process = torch.maximum(best.process, best.measurement / 1000)
-                fit = latent_fit.start(field, best.states, observed, best.measurement, process)
-            fit = latent_fit.improve(fit, observed, passes, fixed_measurement=fixed)
+                fit = learning.start(field, best.states, observed, best.measurement, process)
+            fit = learning.improve(fit, observed, passes, fixed_measurement=fixed)
             # The adapted priors flatter a larger basis, so it has to win by a margin.
             if best is None or fit.evidence > best.evidence + 10 + 0.05 * (len(fit.prior) - len(best.prior)):
                 best = fit
@@ -150,5 +150,5 @@ def fit_latent(
     if best is None:
         return None
     with suppress(NumericalError):
-        best = latent_fit.improve(best, observed, 5, fixed_measurement=fixed)
+        best = learning.improve(best, observed, 5, fixed_measurement=fixed)
     return _transition(encoding, best)

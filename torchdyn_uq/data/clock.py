@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .errors import InputError
+from ..support.errors import InputError
 
 DAYS_PER_MONTH = 365.25 / 12
 UNEVEN_REMEDY = (

@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.errors import NumericalError
-from ..core.random import Draws
 from ..gp.field import Field, fit_flow, flow_error
 from ..gp.linalg import cholesky
 from ..gp.tridiagonal import Tridiagonal
+from ..support.errors import NumericalError
+from ..support.random import Draws
 
 LEAST_PROCESS, LEAST_MEASUREMENT = 1e-12, 1e-12
 PROBES = 8

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .errors import InputError
+from ..support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .filtering import interpolate
-from .module import Float64Module
-from .random import Draws
-from .trajectories import Trajectories, evenly
+from ..data.trajectories import Trajectories, evenly
+from ..inference.cubature import interpolate
+from ..support.module import Float64Module
+from ..support.random import Draws
 
 BANK_RUNS, RUN_ROWS, BANK_VALUES = 16, 128, 2**21
 #: A trend crosses once, and a random walk seldom more than four times, however long they are.

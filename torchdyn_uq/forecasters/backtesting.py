@@ -9,18 +9,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..core.checks import count, probability
-from ..core.clock import Clock
-from ..core.errors import InputError
-from ..core.inputs import as_trajectories
-from ..core.progress import progress
-from ..core.trajectories import Trajectories, evenly, moments, nonzero
-from .scores import pointwise_scores
+from ..core.scores import pointwise_scores
+from ..data.clock import Clock
+from ..data.inputs import as_trajectories
+from ..data.trajectories import Trajectories, evenly, moments, nonzero
+from ..support.checks import count, probability
+from ..support.errors import InputError
+from ..support.progress import progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..forecasters.base import Forecaster
+    from .base import Forecaster
 
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 
@@ -73,7 +73,7 @@ def backtest(
         refit: fit again at each origin, on all the rows before it.
         baselines: add "persistence" and "climatology".
     """
-    from ..forecasters.baselines import Climatology, Persistence
+    from .baselines import Climatology, Persistence
 
     steps, models = count("steps", steps), _named(model)
     if baselines:

@@ -7,14 +7,14 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..core.domain import Domain
 from ..core.forecast import relative_spread
 from ..core.laws import Gaussian, sample_crps
-from ..core.progress import progress
-from ..core.random import Draws
-from ..core.trajectories import Trajectories, evenly, nonzero
 from ..core.transition import Transition
-from .crossval import Fold, Refit, longest_horizon, make_folds
+from ..data.trajectories import Trajectories, evenly, nonzero
+from ..dynamics.escapes import Domain
+from ..support.progress import progress
+from ..support.random import Draws
+from .folds import Fold, Refit, longest_horizon, make_folds
 
 HORIZON, LONGEST_HORIZON = 64, 256
 ORIGINS = 16

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .errors import InputError
+from ..support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The command line. It imports nothing heavy until a command runs."""
+"""The options of each command, and the entry point."""
 
 import argparse
 import os
@@ -7,18 +7,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from . import __version__
-from .core.errors import UQError, UQWarning
-
-MODELS = {
-    "gp": "GPForecaster",
-    "ode": "ODEForecaster",
-    "dmd": "DMD",
-    "hodmd": "HODMD",
-    "edmd": "EDMD",
-    "bayesian-dmd": "BayesianDMD",
-    "ar1": "AR1",
-}
+from .. import __version__
+from ..support.errors import UQError, UQWarning
+from .names import MODELS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -98,7 +89,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
             if options is None:
-                from .training.cli import train
+                from ..training.cli import train
 
                 train(arguments[1:])
             else:

@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .checks import require_memory
-from .errors import InputError
+from ..support.checks import require_memory
+from ..support.errors import InputError
 
 
 class Dynamics(Protocol):

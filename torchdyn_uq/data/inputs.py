@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .checks import as_matrix, as_tensor, positive
+from ..support.checks import as_matrix, as_tensor, positive
+from ..support.errors import InputError
 from .clock import Clock, read_clock
 from .dataset import Dataset
-from .errors import InputError
 from .trajectories import Layout, Trajectories, to_real
 
 Names = tuple[str | int, ...]

@@ -13,16 +13,16 @@ import yaml
 
 import torchdyn_uq
 
-from .cli import MODELS
-from .core.checks import choice, count, probability, require_memory
-from .core.dataset import Dataset
-from .core.errors import InputError
-from .core.inputs import as_trajectories, future_controls
-from .core.trajectories import Layout
-from .forecasters.base import Forecaster
-from .io.models import is_model_file, load
-from .io.output import as_csv, atomic, check_output
-from .io.reading import read
+from ..data.dataset import Dataset
+from ..data.inputs import as_trajectories, future_controls
+from ..data.trajectories import Layout
+from ..forecasters.base import Forecaster
+from ..io.models import is_model_file, load
+from ..io.output import as_csv, atomic, check_output
+from ..io.reading import read
+from ..support.checks import choice, count, probability, require_memory
+from ..support.errors import InputError
+from .names import MODELS
 
 _TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "date_format")
 _READ_OPTIONS = ("variable", "columns", "controls", "time_column", "time_axis", *_TEXT_OPTIONS)

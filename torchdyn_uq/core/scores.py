@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.errors import InputError
-from ..core.forecast import Forecast
-from ..core.inputs import as_trajectories
+from ..data.inputs import as_trajectories
+from ..support.errors import InputError
+from .forecast import Forecast
 
 
 def aligned_truth(forecast: Forecast, truth: Any) -> Tensor:

@@ -8,12 +8,12 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ..core.domain import Domain, Guard, smoothness
-from ..core.errors import InputError, NumericalError
-from ..core.random import Draws
 from ..core.rollout import paths
-from ..core.trajectories import Trajectories, evenly, nonzero
 from ..core.transition import Transition
+from ..data.trajectories import Trajectories, evenly, nonzero
+from ..dynamics.escapes import Domain, Guard, smoothness
+from ..support.errors import InputError, NumericalError
+from ..support.random import Draws
 
 FOLDS = 5
 #: Horizons suit data with up to this many steps to a radian, or 50 to a period.

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.filtering import covariance_root
-from ..core.module import Float64Module
-from ..core.random import Draws
-from ..core.trajectories import Trajectories, evenly, moments, nonzero
 from ..core.transition import Readout, Transition
+from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..gp.field import Field
 from ..gp.model import PPGP
+from ..inference.cubature import covariance_root
+from ..support.module import Float64Module
+from ..support.random import Draws
 
 #: Redundant observations pin the state down within a few rows.
 FILTERED_ROWS = 8

@@ -1,0 +1,1 @@
+"""Trajectories, time axes and their validation."""

@@ -1,0 +1,1 @@
+"""The transitions, and the processes that wrap or combine them."""

@@ -1,0 +1,1 @@
+"""Folds, the score, the search over candidates, and calibration."""
