@@ -1,6 +1,7 @@
 """Small data and small models, shared by the tests."""
 
 import numpy as np
+import torch
 
 import torchdyn_uq as uq
 
@@ -13,6 +14,26 @@ def autoregression(rows, noise=0.1, seed=0, operator=OPERATOR, drive=None):
     for row in range(rows - 1):
         y.append(operator @ y[-1] + noise * rng.standard_normal(len(operator)) + (0 if drive is None else drive[row]))
     return np.array(y)
+
+
+class Affine(uq.Transition):
+    def __init__(self, slope, scale=0.1, offset=0.0):
+        super().__init__()
+        self.slope, self.scale, self.offset = slope, scale, offset
+
+    def forward(self, window, control):
+        return self.slope * window[:, -1] + self.offset, torch.full_like(window[:, -1], self.scale)
+
+
+class Fixed(uq.Forecaster):
+    """A forecaster that learns nothing: its transition is given."""
+
+    def __init__(self, given, **settings):
+        super().__init__(**settings)
+        self.keep_templates(given=given)
+
+    def fit_transition(self, data):
+        return self.given
 
 
 def quick_gp(**settings):

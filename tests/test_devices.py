@@ -1,12 +1,14 @@
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchdyn_uq as uq
+from torchdyn_uq.core.process import Origin, combine
 from torchdyn_uq.core.rollout import paths
-from torchdyn_uq.dynamics.escapes import Guard
+from torchdyn_uq.dynamics.escapes import guard_of
 from torchdyn_uq.support.random import Draws
 
 from .helpers import MODELS, autoregression
@@ -17,20 +19,21 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
 
 def roll(model):
     """A rollout on fake tensors: a stray CPU tensor fails, and so does any wait for the device."""
-    transition = model.transition
+    process = model.fit_record.process
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-        state, controls = torch.empty(model.shape, dtype=torch.float64, device=META), model._past_controls[None, :3]
+        origin, controls = combine(lambda x: x.to(META), model.origin), model.fit_record.past_controls[None, :3]
         draws = Draws(0, META, 1.5, 0.5)
-        start = transition.start(state, None, 4, draws)
-        guard = None if model._domain is None else Guard(model._domain, 0.5, start, 2)
-        transition.moments(state, controls)
-        paths(transition, state, controls)
-        return transition.readout.sample(paths(transition, start, controls, draws, guard), draws)
+        process.marginals(origin, controls)
+        paths(process, origin, controls)
+        return process.readout.sample(paths(process, origin, controls, 4, draws), draws)
 
 
 def on_meta(name):
     model = MODELS[name]().fit(autoregression(40))
-    model.shape = model.transition.locate(model._past[None], model._past_controls[None])[0].shape
+    record = model.fit_record
+    model.origin = Origin(*record.process.locate(record.past[None], record.past_controls[None]))
+    if guard := guard_of(record.process):
+        guard.escapes = replace(guard.escapes, skill=2)
     return model.to(META)
 
 
@@ -66,7 +69,7 @@ def test_likelihood_and_prediction_stay_on_the_device(kind):
     planted.least_squares = torch.zeros_like(gp.least_squares, device="cpu")
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert torch.autograd.grad(gp.loss(), gp.raw_nugget)[0].device == META
-        assert gp._moments(gp.x)[1].device == META
+        assert gp.moments_at(gp.x)[1].device == META
         with pytest.raises(RuntimeError, match=r"(?i)device"):
             planted.loss()
 

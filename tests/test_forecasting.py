@@ -13,11 +13,10 @@ import torchdyn_uq as uq
 from experiments import duffing, lorenz96
 from torchdyn_uq.core.laws import sample_quantiles
 from torchdyn_uq.data.inputs import as_trajectories
-from torchdyn_uq.inference.cubature import fill_gaps
 from torchdyn_uq.selection.folds import longest_horizon
 from torchdyn_uq.support.random import Draws
 
-from .helpers import MODELS, autoregression, quick_gp
+from .helpers import MODELS, Affine, Fixed, autoregression, quick_gp
 
 
 def test_a_polynomial_system_is_found_from_clean_states(lorenz):
@@ -57,18 +56,6 @@ def test_a_trend_with_a_season_continues_over_gaps(rng):
     assert scores["coverage"] > 0.85
 
 
-def test_the_smoother_matches_gaussian_conditioning():
-    class Decay(uq.Transition):
-        def forward(self, window, control):
-            return 0.8 * window[:, -1], torch.ones_like(window[:, -1])
-
-    y = torch.tensor([1.0, 2.0, np.nan, np.nan, -1.0, 0.5], dtype=torch.float64)[:, None]
-    covariance = 0.8 ** np.abs(np.arange(6)[:, None] - np.arange(6))
-    seen = [0, 1, 4, 5]
-    expected = covariance[2:4, seen] @ np.linalg.solve(covariance[np.ix_(seen, seen)], y[seen].numpy())
-    np.testing.assert_allclose(fill_gaps(Decay(), y, y[:, :0])[2:4], expected)
-
-
 def test_the_papers_lorenz_96_model_is_accurate():
     config, train, derivatives, truth = lorenz96.load()
     forecast = lorenz96.paper_gp(config, train, derivatives).forecast(30, num_samples=39)
@@ -106,15 +93,7 @@ def test_complex_states_with_controls_survive_saving(make, rng, tmp_path):
 
 
 def test_escaped_chains_are_counted_and_return():
-    class Explosive(uq.Transition):
-        def forward(self, window, control):
-            return 3 * window[:, -1], torch.full_like(window[:, -1], 0.1)
-
-    class Model(uq.Forecaster):
-        def fit_transition(self, data):
-            return Explosive()
-
-    forecast = Model(calibrate=False).fit(np.sin(np.arange(100))).forecast(50)
+    forecast = Fixed(Affine(3.0), calibrate=False).fit(np.sin(np.arange(100))).forecast(50)
     assert forecast.escaped[-1] == 100
     assert forecast.escape_steps.max() <= 3
     assert forecast.samples.abs().max() <= 2
@@ -281,8 +260,7 @@ def test_exponential_growth_is_followed_and_not_outrun():
     y = np.exp(0.05 * np.arange(160))
     model = quick_gp(calibrate=False).fit(y[:100])
     np.testing.assert_allclose(model.forecast(60).mean[:, 0], y[100:], rtol=0.01)
-    start = torch.tensor(y[99:100]).reshape(1, 1, 1)
-    assert y[159] < model._guard(start)(60, start, 1e9 * start, None).item() < 10 * y[159]
+    assert y[159] < Fixed(Affine(3.0), calibrate=False).fit(y[:100]).forecast(60).mean[-1].item() < 10 * y[159]
 
 
 def test_an_exact_column_does_not_widen_a_noisy_one(rng):

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchdyn_uq as uq
-from torchdyn_uq.gp import linalg, separable
+from torchdyn_uq.gp import linalg
 from torchdyn_uq.gp.kernels import FAMILIES, Correlation
-from torchdyn_uq.gp.tridiagonal import Tridiagonal
 
 REFERENCE = json.loads((Path(__file__).parent / "data" / "reference_predictions.json").read_text())
 X, Y, NEW = (np.array(REFERENCE[key]) for key in ("x", "y", "x_test"))
@@ -47,30 +46,6 @@ def test_kernels_match_the_plain_formulas(family, product, inputs, seed):
     gaps = np.abs(a[:, None] - b) / scale
     expected = PROFILES[family](gaps).prod(-1) if product else PROFILES[family](np.linalg.norm(gaps, axis=-1))
     np.testing.assert_allclose(kernel(torch.tensor(a), torch.tensor(b)).to_dense().detach(), expected, rtol=1e-11)
-
-
-@pytest.mark.parametrize("compiled", [False, True])
-@given(
-    st.integers(1, 5), st.integers(1, 2), st.integers(1, 1500), st.sampled_from(["zero", "linear"]), st.integers(1, 3)
-)
-def test_the_separable_path_equals_the_plain_one(compiled, inputs, outputs, queries, trend, threads):
-    rng = np.random.default_rng(queries)
-    gp = uq.PPGP(rng.random((300, inputs)), rng.random((300, outputs)), lengthscale=0.5, nugget=1e-4, trend=trend).fit()
-    new = torch.tensor(rng.normal(size=(queries, inputs)))
-    new[::7] *= 1e4
-    plain = gp.predict(new.clone().requires_grad_())
-    if compiled:
-        gp.compile()
-    with pytest.MonkeyPatch.context() as patch, torch.no_grad():
-        patch.setattr(separable, "_compiled", lambda: separable._fused)  # the formula, without a compiler
-        patch.setattr(torch, "get_num_threads", lambda: threads)
-        assert gp._separable() is not None
-        for fast, slow in (
-            (gp.predict(new).mean, plain.mean),
-            (gp._mean(new), plain.mean),
-            (gp.predict(new).scale, plain.scale),
-        ):
-            torch.testing.assert_close(fast, slow, rtol=1e-7, atol=1e-7)
 
 
 def test_the_inverse_factor_is_accurate_at_the_nugget_floor(rng):
@@ -206,18 +181,3 @@ def test_deep_predictions_ignore_their_batch_and_collapse_warns():
 def test_circular_convolution_commutes_with_rotation():
     x, network = torch.linspace(0, 9, 24).sin().reshape(3, 8), uq.CircularConv(8)
     torch.testing.assert_close(network(x.roll(3, 1)), network(x).roll(3, 1))
-
-
-@given(st.integers(1, 20), st.integers(1, 3))
-def test_cyclic_reduction_matches_the_dense_matrix(blocks, size):
-    rng = np.random.default_rng(blocks)
-    below, right = 0.3 * rng.uniform(-1, 1, (blocks - 1, size, size)), rng.normal(size=(blocks, size, 2))
-    matrix = 2 * np.eye(blocks * size)
-    for t, block in enumerate(below):
-        matrix[(t + 1) * size : (t + 2) * size, t * size : (t + 1) * size] = block
-    matrix += np.tril(matrix, -1).T
-    factor = Tridiagonal(torch.tensor(2 * np.eye(size)).expand(blocks, -1, -1), torch.tensor(below))
-    np.testing.assert_allclose(
-        factor.solve(torch.tensor(right)).flatten(0, 1), np.linalg.solve(matrix, right.reshape(-1, 2))
-    )
-    assert 2 * factor.half_log_det.item() == pytest.approx(np.linalg.slogdet(matrix)[1])

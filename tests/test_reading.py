@@ -92,7 +92,7 @@ def test_doubtful_files_name_the_cause(read, content, message):
 def test_gaps_are_kept_and_named(read):
     data = read("t,a,b\n0.0,1,2\n0.5,NA,3\n1.0,2,\n2.0,4,5\n2.5,1,1\n3.0,2,7\n3.5,3,3\n")
     assert data.dt == 0.5
-    assert uq.AR1(calibrate=False).fit(data)._past.isnan().sum(1).tolist() == [0, 1, 1, 2, 0, 0, 0, 0]
+    assert uq.AR1(calibrate=False).fit(data).fit_record.past.isnan().sum(1).tolist() == [0, 1, 1, 2, 0, 0, 0, 0]
     with pytest.raises(uq.InputError, match=r"row 1 .* column 'a'"):
         uq.DMD().fit(data)
 

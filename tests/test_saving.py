@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 
 import torchdyn_uq as uq
-from torchdyn_uq.io.output import atomic
+from torchdyn_uq.support.files import atomic
 
 from .helpers import MODELS, quick_gp
 from .make_fixtures import DATA, OTHERS, behaviour, fitted

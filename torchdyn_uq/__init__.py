@@ -11,18 +11,22 @@ __version__ = "0.1.0"
 _MODULES = {
     "data.dataset": ["Dataset"],
     "support.errors": ["InputError", "MemoryLimitError", "NotFittedError", "NumericalError", "UQError", "UQWarning"],
-    "core.forecast": ["Forecast"],
+    "core.forecast": ["Forecast", "Forecasts"],
     "data.trajectories": ["Trajectories"],
     "core.transition": ["Transition"],
     "forecasters.backtesting": ["Backtest", "backtest"],
     "core.scores": ["score"],
+    "selection.candidate": ["Candidate"],
     "forecasters.ar1": ["AR1"],
     "forecasters.base": ["Forecaster"],
     "forecasters.bayesian": ["BayesianDMD"],
     "forecasters.dmd": ["DMD", "EDMD", "HODMD"],
+    "forecasters.field": ["FieldForecaster"],
     "forecasters.gp": ["GPForecaster"],
     "forecasters.ode": ["ODEForecaster"],
+    "forecasters.pool": ["AutoForecaster", "Pool"],
     "forecasters.reduced": ["PODForecaster"],
+    "forecasters.state_space": ["StateSpaceForecaster"],
     "gp.model": ["PPGP"],
     "gp.objective": ["PPGPMarginalLogLikelihood"],
     "gp.networks": ["MLP", "CircularConv"],
@@ -36,6 +40,7 @@ _SUBMODULES = ("plots", "systems", "training")
 
 if TYPE_CHECKING:
     from .core.forecast import Forecast as Forecast
+    from .core.forecast import Forecasts as Forecasts
     from .core.scores import score as score
     from .core.transition import Transition as Transition
     from .data.dataset import Dataset as Dataset
@@ -48,9 +53,13 @@ if TYPE_CHECKING:
     from .forecasters.dmd import DMD as DMD
     from .forecasters.dmd import EDMD as EDMD
     from .forecasters.dmd import HODMD as HODMD
+    from .forecasters.field import FieldForecaster as FieldForecaster
     from .forecasters.gp import GPForecaster as GPForecaster
     from .forecasters.ode import ODEForecaster as ODEForecaster
+    from .forecasters.pool import AutoForecaster as AutoForecaster
+    from .forecasters.pool import Pool as Pool
     from .forecasters.reduced import PODForecaster as PODForecaster
+    from .forecasters.state_space import StateSpaceForecaster as StateSpaceForecaster
     from .gp.model import PPGP as PPGP
     from .gp.networks import MLP as MLP
     from .gp.networks import CircularConv as CircularConv
@@ -59,6 +68,7 @@ if TYPE_CHECKING:
     from .io.models import load as load
     from .io.reading import read as read
     from .linear.pod import POD as POD
+    from .selection.candidate import Candidate as Candidate
     from .support.errors import InputError as InputError
     from .support.errors import MemoryLimitError as MemoryLimitError
     from .support.errors import NotFittedError as NotFittedError

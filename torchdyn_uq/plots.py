@@ -5,22 +5,26 @@ Series differ by line style and lightness as well as by hue, so the plots read w
 
 from collections.abc import Mapping
 from itertools import cycle
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import torch
-from matplotlib import pyplot
+from matplotlib import colormaps, pyplot
+from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
 from .core.forecast import Forecast
 from .core.scores import aligned_truth
+from .support.checks import count
 from .support.errors import InputError
+from .support.files import PathName, atomic
 
 if TYPE_CHECKING:
     from .forecasters.backtesting import Backtest
 
-__all__ = ["backtest", "eigenvalues", "forecast", "heat_maps", "spread_and_error"]
+__all__ = ["animate", "backtest", "eigenvalues", "forecast", "heat_maps", "maps", "spread_and_error"]
 
 _BLUE = "#0072B2"
 _STYLES = (("#D55E00", "-.", "s"), ("#009E73", ":", "^"), (_BLUE, "-", "o"), ("#CC79A7", "--", "D"), ("0.3", "-", "x"))
@@ -40,7 +44,7 @@ def _axes(ax: Any, rows: int, columns: int, size: tuple[float, float], **options
 
 
 def _columns(result: Forecast, variables: Any, most: int) -> list[int]:
-    labels = result._layout.labels()
+    labels = result.layout.labels()
     if variables is None:
         return sorted({round(k) for k in np.linspace(0, len(labels) - 1, min(most, len(labels)))})
     wanted = [variables] if isinstance(variables, str | int) else list(variables)
@@ -51,7 +55,11 @@ def _columns(result: Forecast, variables: Any, most: int) -> list[int]:
 
 
 def _times(result: Forecast, first: int) -> np.ndarray:
-    stamps = result._clock.stamps(first, len(result) + 1)
+    stamps = result.clock.stamps(first, len(result) + 1)
+    if result.stamps is not None and result.stamps.dtype.kind == stamps.dtype.kind:
+        stamps = stamps[: 1 - first].append(result.stamps)
+    if result.clock.calendar is not None:  # matplotlib knows only the standard calendar
+        return np.array([stamp.year + (stamp.dayofyr - 1) / 366 for stamp in stamps])
     stamps = stamps.to_timestamp() if isinstance(stamps, pd.PeriodIndex) else stamps
     return np.asarray(stamps.tz_localize(None) if isinstance(stamps, pd.DatetimeIndex) else stamps)
 
@@ -73,10 +81,10 @@ def forecast(
     """
     columns = _columns(result, variables, 4 if ax is None else np.size(ax))
     figure, axes = _axes(ax, len(columns), 1, (10, 1.4 + 2 * len(columns)), sharex=True)
-    past = result._past[-max(30, min(len(result), 300)) :].numpy(force=True)
+    past = result.past[-max(30, min(len(result), 300)) :].numpy(force=True)
     time = _times(result, 1 - len(past))
     future, reliable = time[len(past) :], result.reliable_steps()
-    outer, inner = result._bounds(level).numpy(force=True), result._bounds(0.5).numpy(force=True)
+    outer, inner = result.bounds(level).numpy(force=True), result.bounds(0.5).numpy(force=True)
     observed = None if truth is None else aligned_truth(result, truth).numpy(force=True)
     for panel, column in zip(axes, columns, strict=True):
         panel.plot(time[: len(past)], past[:, column], color="0.45", lw=1, label="history")
@@ -87,25 +95,35 @@ def forecast(
         if observed is not None:
             panel.plot(future, observed[:, column], color="black", lw=1, label="truth")
         dashes, marker = "-" if observed is None else "--", "o" if len(result) == 1 else None
-        mean = result._law.mean[:, column].numpy(force=True)
+        mean = result.law.mean[:, column].numpy(force=True)
         panel.plot(future, mean, color=_BLUE, lw=1.4, ls=dashes, marker=marker, label="mean")
         limits = panel.get_ylim()
         for (name, other), (colour, line, mark) in zip((others or {}).items(), cycle(_STYLES[:2] + _STYLES[3:])):
-            values = other._law.mean[:, column].numpy(force=True)
+            values = other.law.mean[:, column].numpy(force=True)
             panel.plot(
                 future, values, color=colour, ls=line, lw=1, marker=mark, ms=3, markevery=0.1, label=_plain(name)
             )
         panel.axvline(time[len(past) - 1 + reliable], color="black", ls=":", label=f"reliable for {reliable} steps")
-        panel.set(ylabel=_plain(result._layout.labels()[column]), ylim=limits)
-    axes[-1].set_xlabel(_plain(result._clock.name or "time"))
+        panel.set(ylabel=_plain(result.layout.labels()[column]), ylim=limits)
+    axes[-1].set_xlabel(_plain(result.clock.name or "time"))
     axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, fontsize="small")
+    return figure
+
+
+def by_id(results: Mapping[Any, Forecast], variable: Any, level: float, ax: Any) -> Figure:
+    """What `Forecasts.plot` draws."""
+    shown = list(results.items())[: 6 if ax is None else np.size(ax)]
+    figure, axes = _axes(ax, len(shown), 1, (10, 1 + 2.4 * len(shown)))
+    for panel, (key, result) in zip(axes, shown, strict=True):
+        forecast(result, variables=variable, level=level, ax=panel)
+        panel.set(ylabel=f"{_plain(key)}: {panel.get_ylabel()}")
     return figure
 
 
 def heat_maps(result: Forecast, truth: Any, *, ax: Any = None) -> Figure:
     """The truth, the forecast mean and their difference, by step and coordinate, on three axes."""
     figure, axes = _axes(ax, 3, 1, (10, 7), sharex=True)
-    observed, mean = aligned_truth(result, truth).numpy(force=True), result._law.mean.numpy(force=True)
+    observed, mean = aligned_truth(result, truth).numpy(force=True), result.law.mean.numpy(force=True)
     shared = {"cmap": "cividis", "vmin": np.nanmin(observed), "vmax": np.nanmax(observed)}
     largest = np.nanmax(np.abs(observed - mean))
     panels = [("truth", observed, shared), ("forecast", mean, shared)]
@@ -118,17 +136,85 @@ def heat_maps(result: Forecast, truth: Any, *, ax: Any = None) -> Figure:
     return figure
 
 
+def _fields(result: Forecast, truth: Any, channel: int) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+    """Each picture's values, (steps, *grid), and its colours. Masked sites are grey."""
+    layout, shape = result.layout, result.layout.field_shape or (result.layout.width, 1)
+    if not 0 <= channel < shape[-1]:
+        raise InputError(f"There is no channel {channel}: the field has {shape[-1]}, counting from 0.")
+
+    def gridded(values: torch.Tensor) -> np.ndarray:
+        return layout.restore(values).real.numpy(force=True).reshape(len(values), *shape)[..., channel]
+
+    mean, spread = gridded(result.law.mean), gridded(result.law.std)
+    panels = {
+        "mean": (mean, "cividis", np.nanmin(mean), np.nanmax(mean)),
+        "spread": (spread, "magma", 0, np.nanmax(spread)),
+    }
+    if truth is not None:
+        error = gridded(aligned_truth(result, truth)) - mean
+        panels["truth − mean"] = error, "PuOr", -np.nanmax(np.abs(error)), np.nanmax(np.abs(error))
+    return {
+        title: (
+            values,
+            {"cmap": colormaps[name].with_extremes(bad="0.6"), "vmin": low, "vmax": high, "origin": "lower"},
+        )
+        for title, (values, name, low, high) in panels.items()
+    }
+
+
+def maps(result: Forecast, truth: Any = None, *, step: int | None = None, channel: int = 0, ax: Any = None) -> Figure:
+    """A field's mean, its spread and, given the truth, its error, on two or three axes.
+
+    A 2-D field is shown at one `step`, from 1, and by default the last. A 1-D field is shown by site and step.
+    """
+    panels, step = _fields(result, truth, channel), len(result) if step is None else count("step", step)
+    if step > len(result):
+        raise InputError(f"There is no step {step}: the forecast has {len(result)}.")
+    figure, axes = _axes(ax, 1, len(panels), (4.2 * len(panels), 3.6))
+    for panel, (title, (values, colours)) in zip(axes, panels.items(), strict=True):
+        if values.ndim == 3:
+            image = panel.imshow(values[step - 1], **colours)
+            panel.set(title=f"{title}, step {step}")
+        else:
+            image = panel.imshow(
+                values, aspect="auto", extent=(-0.5, values.shape[1] - 0.5, 0.5, len(values) + 0.5), **colours
+            )
+            panel.set(title=title, xlabel="site", ylabel="step")
+        figure.colorbar(image, ax=panel)
+    return figure
+
+
+def animate(result: Forecast, path: PathName, truth: Any = None, *, channel: int = 0, fps: int = 10) -> None:
+    """Write `maps` of a 2-D field at every step as a GIF, atomically."""
+    panels = _fields(result, truth, channel)
+    if panels["mean"][0].ndim != 3:
+        raise InputError("Only a 2-D field can be animated. Use plots.maps, or give the model a grid.")
+    if Path(path).suffix.lower() != ".gif":
+        raise InputError(f"An animation is a GIF, so its name must end in .gif; got {path}.")
+    figure, writer = maps(result, truth, channel=channel), PillowWriter(count("fps", fps))
+    try:
+        with atomic(path) as temporary, writer.saving(figure, temporary, 70):
+            for step in range(len(result)):
+                for panel, (title, (values, _)) in zip(figure.axes, panels.items(), strict=False):
+                    panel.images[0].set_data(values[step])
+                    panel.set(title=f"{title}, step {step + 1}")
+                writer.grab_frame()
+                figure.set_layout_engine("none")
+    finally:
+        pyplot.close(figure)
+
+
 def spread_and_error(result: Forecast, truth: Any, *, variables: Any = None, ax: Any = None) -> Figure:
     """The predictive standard deviation beside the cumulative mean absolute error, one panel for each variable."""
     columns = _columns(result, variables, 2 if ax is None else np.size(ax))
     figure, axes = _axes(ax, 1, len(columns), (5 * len(columns), 3.8))
-    error = (aligned_truth(result, truth) - result._law.mean).abs()
+    error = (aligned_truth(result, truth) - result.law.mean).abs()
     cumulative = (error.nan_to_num().cumsum(0) / (~error.isnan()).cumsum(0)).numpy(force=True)
-    steps, std = np.arange(1, len(result) + 1), result._law.std.numpy(force=True)
+    steps, std = np.arange(1, len(result) + 1), result.law.std.numpy(force=True)
     for panel, column in zip(axes, columns, strict=True):
         panel.semilogy(steps, std[:, column], color=_BLUE, label="predictive standard deviation")
         panel.semilogy(steps, cumulative[:, column], color="black", ls="--", label="cumulative mean absolute error")
-        panel.set(xlabel="step", title=f"variable {_plain(result._layout.labels()[column])}")
+        panel.set(xlabel="step", title=f"variable {_plain(result.layout.labels()[column])}")
     axes[0].legend(frameon=False)
     return figure
 

@@ -9,23 +9,27 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 import yaml
 
 import torchdyn_uq
 
+from ..core.forecast import Forecast, Forecasts
+from ..data.clock import Clock
+from ..data.controls import future_controls
 from ..data.dataset import Dataset
-from ..data.inputs import as_trajectories, future_controls
+from ..data.inputs import as_trajectories
 from ..data.trajectories import Layout
 from ..forecasters.base import Forecaster
 from ..io.models import is_model_file, load
-from ..io.output import as_csv, atomic, check_output
 from ..io.reading import read
 from ..support.checks import choice, count, probability, require_memory
 from ..support.errors import InputError
+from ..support.files import atomic, check_output
 from .names import MODELS
 
 _TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "date_format")
-_READ_OPTIONS = ("variable", "columns", "controls", "time_column", "time_axis", *_TEXT_OPTIONS)
+_READ_OPTIONS = ("variable", "columns", "controls", "time_column", "time_axis", "id_column", *_TEXT_OPTIONS)
 #: Float64 values' worth of memory that one row of the output table takes.
 _ROW_VALUES = 50
 
@@ -45,11 +49,16 @@ def _value(text: str) -> Any:
         raise InputError(f"The value {text!r} cannot be read. Write a list as [-2,-1,0,1].") from None
 
 
+def _default(options: Namespace) -> str:
+    return "gp" if options.set or options.pod is not None else "auto"
+
+
 def _models(names: list[str], options: Namespace) -> dict[str, Forecaster]:
     """Unfitted models. Each takes those of the settings that it has."""
     if malformed := [item for item in options.set if "=" not in item]:
         raise InputError(f"--set takes KEY=VALUE; got {malformed[0]!r}.")
     settings = {"seed": options.seed} | {k.strip(): _value(v) for k, v in (item.split("=", 1) for item in options.set)}
+    settings |= {} if options.grid is None else {"grid": _value(f"[{options.grid}]")}
     kinds = {name: getattr(torchdyn_uq, MODELS[choice("--model", name, MODELS)]) for name in names}
     takes = {name: inspect.signature(kind).parameters for name, kind in kinds.items()}
     if unknown := settings.keys() - (known := set[str]().union(*takes.values())):
@@ -73,17 +82,28 @@ def _check_request(options: Namespace) -> None:
     if getattr(options, "plot", None) is not None:
         from matplotlib.backend_bases import FigureCanvasBase
 
-        choice(
-            "The ending of --plot", Path(options.plot).suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes()
-        )
+        endings = [*FigureCanvasBase.get_supported_filetypes(), *["gif"] * (options.command == "forecast")]
+        choice("The ending of --plot", Path(options.plot).suffix[1:].lower(), endings)
+
+
+def _as_csv(table: pd.DataFrame) -> str:
+    """CSV in which a name that a spreadsheet would run as a formula starts with an apostrophe."""
+
+    def inert(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+    names = [column for column in ("id", "variable", "model") if column in table]
+    return str(
+        table.assign(**{name: table[name].map(inert) for name in names}).to_csv(index=False, lineterminator="\n")
+    )
 
 
 def _write(table: pd.DataFrame, path: str | None) -> None:
     if path is None:
-        sys.stdout.write(as_csv(table))
+        sys.stdout.write(_as_csv(table))
         return
     with atomic(path) as temporary:
-        temporary.write_text(as_csv(table), encoding="utf-8")
+        temporary.write_text(_as_csv(table), encoding="utf-8")
 
 
 def _draw(plot: Callable[[], Any], path: str | None) -> None:
@@ -97,38 +117,74 @@ def _draw(plot: Callable[[], Any], path: str | None) -> None:
 
 
 def _future(options: Namespace, layout: Layout) -> Any:
-    """The future controls, checked. The output table must fit in memory too."""
+    """The future controls, if the model needs them. The output table must fit in memory too."""
     size = options.steps * layout.width * _ROW_VALUES
     require_memory(size, f"A table of {options.steps:,} steps", "Use fewer steps.")
     controls = None
     if options.future_controls is not None:
         text = {name: getattr(options, name) for name in _TEXT_OPTIONS}
-        named = layout.control_names is not None and all(isinstance(name, str) for name in layout.control_names)
-        controls = read(options.future_controls, **text).y
-        if isinstance(controls, pd.DataFrame):
-            controls = controls.sort_index()
-            wanted = list(layout.control_names or ())
-            controls = controls[wanted] if named and set(wanted) <= set(controls) else controls.to_numpy()
+        try:
+            found = read(options.future_controls, id_column=options.id_column, **text)
+        except InputError:
+            if options.id_column is None:
+                raise
+            found = read(options.future_controls, **text)  # one table for all the ids
+        tables = [_named_controls(table, layout) for table in ([found.y] if found.ids is None else found.y)]
+        controls = tables[0] if found.ids is None else dict(zip(found.ids, tables, strict=True))
+    if not isinstance(controls, dict) and not (isinstance(controls, pd.DataFrame) and controls.index.name):
+        future_controls(controls, options.steps, layout, Clock(0, 1), torch.zeros(0))  # refuse before the long work
+    return controls
+
+
+def _named_controls(table: Any, layout: Layout) -> Any:
+    """The columns with the controls' names, or else all of them in order."""
+    if not isinstance(table, pd.DataFrame):
+        return table
+    wanted, table = list(layout.control_names or ()), table.sort_index()
     return (
-        future_controls(controls, options.steps, layout, Forecaster().device)
-        if layout.num_controls or controls is not None
-        else None
+        table[wanted] if wanted and set(wanted) <= set(table) else table.set_axis(pd.RangeIndex(table.shape[1]), axis=1)
     )
+
+
+def _report(result: Forecast | Forecasts, options: Namespace) -> None:
+    """Write the table and the picture, and say how far the forecast can be trusted."""
+    each = list(result.values()) if isinstance(result, Forecasts) else [result]
+    if options.out is not None and Path(options.out).suffix.lower() == ".nc":
+        each[0].to_netcdf(options.out, options.level)
+    else:
+        _write(result.to_pandas(options.level), options.out)
+    if options.plot is not None and Path(options.plot).suffix.lower() == ".gif":
+        torchdyn_uq.plots.animate(each[0], options.plot)
+    elif isinstance(result, Forecast) and result.layout.field_shape is not None:
+        _draw(lambda: torchdyn_uq.plots.maps(each[0]), options.plot)
+    else:
+        _draw(lambda: result.plot(level=options.level), options.plot)
+    fewest, most = (pick(forecast.reliable_steps() for forecast in each) for pick in (min, max))
+    print(
+        f"Reliable for {fewest if fewest == most else f'{fewest} to {most}'} of {options.steps} steps.", file=sys.stderr
+    )
+    left = torch.cat([forecast.escape_steps for forecast in each])
+    if len(gone := left[left > 0]):
+        print(
+            f"{len(gone)} of {len(left)} chains left the training domain, from step {int(gone.min())}.", file=sys.stderr
+        )
 
 
 def forecast(options: Namespace) -> None:
     """Fit or load a model, and write its forecast."""
     _check_request(options)
     if is_model_file(options.data[0]):
-        if len(options.data) > 1 or options.model or options.set or options.pod or options.dt:
+        if len(options.data) > 1 or options.model or options.set or options.pod or options.dt or options.grid:
             raise InputError("A saved model takes no model options or further files. Give new data with --history.")
         if not isinstance(model := load(options.data[0]), Forecaster):
             raise InputError(f"{options.data[0]} holds a {type(model).__name__}, which is not a forecaster.")
-        layout, data = model._layout, None
+        layout, data, several = model.fitted_record().layout, None, model.fitted_record().series is not None
     else:
-        (model,) = _models([options.model or "gp"], options).values()
+        (model,) = _models([options.model or _default(options)], options).values()
         data = _read(options.data, options)
-        layout = as_trajectories(data, dt=options.dt)[0].layout
+        layout, several = as_trajectories(data, dt=options.dt)[0].layout, data.ids is not None
+    if several and any(Path(path or "").suffix.lower() in (".nc", ".gif") for path in (options.out, options.plot)):
+        raise InputError("The forecasts of several ids are one long table. Write them as CSV, and draw them as PNG.")
     controls, history = _future(options, layout), None
     if options.history is not None:
         known = {"columns": layout.names, "controls": layout.control_names}
@@ -137,18 +193,14 @@ def forecast(options: Namespace) -> None:
     if data is not None:
         model.fit(data, dt=options.dt)
     result = model.forecast(options.steps, history, controls, options.num_samples, options.seed)
-    _write(result.to_pandas(options.level), options.out)
-    _draw(lambda: result.plot(level=options.level), options.plot)
-    print(model.summary(), f"Reliable for {result.reliable_steps()} of {len(result)} steps.", sep="\n", file=sys.stderr)
-    if len(left := result.escape_steps[result.escape_steps > 0]):
-        message = f"{len(left)} of {options.num_samples} chains left the training domain, from step {int(left.min())}."
-        print(message, file=sys.stderr)
+    print(model.summary(), file=sys.stderr)
+    _report(result, options)
 
 
 def fit(options: Namespace) -> None:
     """Fit a model and save it."""
     _check_request(options)
-    (model,) = _models([options.model or "gp"], options).values()
+    (model,) = _models([options.model or _default(options)], options).values()
     model.fit(_read(options.data, options), dt=options.dt).save(options.out)
     print(model.summary(), file=sys.stderr)
 
@@ -159,7 +211,7 @@ def backtest(options: Namespace) -> None:
     passed = {
         name: getattr(options, name) for name in ("dt", "train", "origins", "refit", "level", "num_samples", "seed")
     }
-    models = _models(options.model or ["gp"], options)
+    models = _models(options.model or [_default(options)], options)
     result = torchdyn_uq.backtest(models, _read(options.data, options), options.steps, **passed)
     _write(result.scores.reset_index(), None)
     if options.out is not None:

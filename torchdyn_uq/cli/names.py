@@ -1,8 +1,11 @@
 """The models that the command line knows, by the public name of their class."""
 
 MODELS = {
+    "auto": "AutoForecaster",
     "gp": "GPForecaster",
     "ode": "ODEForecaster",
+    "state-space": "StateSpaceForecaster",
+    "field": "FieldForecaster",
     "dmd": "DMD",
     "hodmd": "HODMD",
     "edmd": "EDMD",

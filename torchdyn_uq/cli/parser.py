@@ -27,17 +27,19 @@ def _names(text: str) -> list[str]:
 def _add_shared(parser: argparse.ArgumentParser, data: str, *, several: bool = False) -> None:
     parser.add_argument("data", nargs="+", metavar="DATA", help=f"{data}; several are several trajectories; - is stdin")
     model = parser.add_argument_group("model")
-    kinds = f"{', '.join(MODELS)} (default: gp)"
+    kinds = f"{', '.join(MODELS)} (default: auto; gp with --set or --pod)"
     if several:
         model.add_argument("--model", type=_names, action="extend", metavar="A,B", help=f"any of {kinds}")
     else:
         model.add_argument("--model", choices=MODELS, metavar="NAME", help=kinds)
     model.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting, such as lags=3")
     model.add_argument("--pod", metavar="RANK", help="run the model in POD coordinates: a count, a share or auto")
+    model.add_argument("--grid", metavar="NY,NX", help="the sites along each axis, where flat columns are a field")
     model.add_argument("--dt", type=float, help="the time step, where the data has no time column")
     model.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     reading = parser.add_argument_group("reading")
-    reading.add_argument("--variable", metavar="NAME", help="the array, dataset or sheet")
+    reading.add_argument("--variable", metavar="NAME", help="the sheet, or the arrays with commas between them")
+    reading.add_argument("--id-column", metavar="NAME", help="the column that tells the series of a long table apart")
     reading.add_argument("--columns", type=_names, metavar="A,B", help="the states, by name or number from 0")
     reading.add_argument("--controls", type=_names, metavar="A,B", help="the columns or arrays that are known inputs")
     reading.add_argument("--time-column", metavar="NAME", help="the time column, or none for evenly spaced rows")
@@ -51,7 +53,7 @@ def _add_shared(parser: argparse.ArgumentParser, data: str, *, several: bool = F
 def _add_forecasting(parser: argparse.ArgumentParser, table: str) -> None:
     parser.add_argument("--steps", type=int, required=True, help="how far ahead to forecast")
     parser.add_argument("--out", metavar="F.csv", help=f"where to write {table}")
-    parser.add_argument("--plot", metavar="F.png", help="where to write a picture")
+    parser.add_argument("--plot", metavar="F.png", help="where to write a picture; .gif animates a 2-D field")
     parser.add_argument("--level", type=float, default=0.95, help="the intervals' probability (default: 0.95)")
     parser.add_argument("--num-samples", type=int, default=100, metavar="N", help="chains (default: 100)")
 
@@ -62,10 +64,10 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     forecast = commands.add_parser("forecast", help="forecast from data, or from a saved model")
     _add_shared(forecast, "data files, or one saved model")
-    _add_forecasting(forecast, "the forecast (default: standard output)")
+    _add_forecasting(forecast, "the forecast, as CSV or .nc (default: standard output)")
     forecast.add_argument("--history", metavar="FILE", help="observations up to a new origin")
     forecast.add_argument(
-        "--future-controls", metavar="FILE", help="a row for each step, the first acting at the origin"
+        "--future-controls", metavar="FILE", help="dated rows, or one for each step from the origin on"
     )
     fit = commands.add_parser("fit", help="fit a model and save it")
     _add_shared(fit, "data files")

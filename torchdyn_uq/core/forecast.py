@@ -1,6 +1,7 @@
 """The result of every forecast."""
 
 from dataclasses import dataclass
+from os import PathLike
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from ..data.clock import Clock
 from ..data.trajectories import Layout, nonzero
-from ..support.checks import positive, probability
+from ..support.checks import optional, positive, probability
+from ..support.files import atomic
 from .laws import Law
 
 if TYPE_CHECKING:
@@ -30,73 +32,78 @@ class Forecast:
 
     Arrays are (steps, state), or (steps, y, x) for a field. For complex data, quantiles and
     intervals bound the real and the imaginary part separately, and `std` is real: the root mean
-    square distance from the mean. Models make forecasts; the constructor is not public.
+    square distance from the mean. Models make forecasts; the constructor and the fields, which
+    are real (steps, column) arrays, are not public.
     """
 
-    _law: Law
-    _plug_in: Tensor
-    _layout: Layout
-    _scale: Tensor
-    _clock: Clock
-    _past: Tensor
-    _left: Tensor
+    law: Law
+    path: Tensor
+    layout: Layout
+    scale: Tensor
+    clock: Clock
+    past: Tensor
+    left: Tensor
+    stamps: pd.Index | None = None
 
     def __len__(self) -> int:
-        return len(self._plug_in)
+        return len(self.path)
 
     def __repr__(self) -> str:
-        return f"Forecast(steps={len(self)}, shape={self._layout.shape}, reliable_steps={self.reliable_steps()})"
+        return f"Forecast(steps={len(self)}, shape={self.layout.shape}, reliable_steps={self.reliable_steps()})"
 
     @property
     def mean(self) -> Tensor:
         """The predictive mean."""
-        return self._layout.restore(self._law.mean)
+        return self.layout.restore(self.law.mean)
 
     @property
     def std(self) -> Tensor:
         """The predictive standard deviation."""
-        std = self._layout.restore(self._law.std)
+        std = self.layout.restore(self.law.std)
         return std.abs() if std.is_complex() else std
 
     @property
     def plug_in(self) -> Tensor:
         """The path that iterates the one-step predictive mean."""
-        return self._layout.restore(self._plug_in)
+        return self.layout.restore(self.path)
 
     @property
     def samples(self) -> Tensor:
         """(sample, steps, state) joint sample paths. Linear models make them on first use."""
-        return self._layout.restore(self._law.samples)
+        return self.layout.restore(self.law.samples)
 
     @property
     def time(self) -> pd.Index:
         """The time stamp of each step."""
-        return self._clock.stamps(1, len(self) + 1).rename(self._clock.name or "time")
+        return (self.clock.stamps(1, len(self) + 1) if self.stamps is None else self.stamps).rename(
+            self.clock.name or "time"
+        )
 
     @property
     def escape_steps(self) -> Tensor:
         """(sample,) the step, from 1, at which each chain first left the training domain; 0 if it stayed."""
-        return self._left
+        return self.left
 
     @property
     def escaped(self) -> Tensor:
         """(steps,) how many chains have left the training domain by each step. Linear models have no domain."""
-        return torch.bincount(self._left, minlength=len(self) + 1)[1:].cumsum(0)
+        return torch.bincount(self.left, minlength=len(self) + 1)[1:].cumsum(0)
 
     def quantile(self, q: Any) -> Tensor:
         """The quantile `q` of each step and coordinate. Several levels add a first axis."""
         levels = [probability("q", level) for level in torch.as_tensor(q, dtype=torch.float64).flatten().tolist()]
-        values = self._layout.restore(self._law.quantiles(levels))
+        values = self.layout.restore(self.law.quantiles(levels))
         return values if np.ndim(q) else values[0]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval that holds probability `level`."""
-        lower, upper = self._layout.restore(self._bounds(level))
+        lower, upper = self.layout.restore(self.bounds(level))
         return lower, upper
 
-    def _bounds(self, level: float) -> Tensor:
+    def bounds(self, level: float) -> Tensor:
+        """`interval` as real columns, (2, steps, column)."""
         tail = (1 - probability("level", level)) / 2
-        return self._law.quantiles([tail, 1 - tail])
+        return self.law.quantiles([tail, 1 - tail])
 
     def reliable_steps(self, tolerance: float = 0.4, level: float = 0.9) -> int:
         """How many steps the error of `mean` should stay under `tolerance`, with probability `level`.
@@ -105,27 +112,80 @@ class Forecast:
         rule takes the worst case, in which all of the spread lies along one direction.
         """
         bound = positive("tolerance", tolerance) / NormalDist().inv_cdf((1 + probability("level", level)) / 2)
-        return int((relative_spread(self._law.std, self._scale) <= bound).cumprod(0).sum())
+        return int((relative_spread(self.law.std, self.scale) <= bound).cumprod(0).sum())
 
     def to_pandas(self, level: float = 0.95) -> pd.DataFrame:
         """One row per step and variable: step, time, variable, mean, std, lower, upper.
 
         A complex variable `z` becomes the two variables `z.real` and `z.imag`.
         """
-        steps, width = self._law.mean.shape
-        lower, upper = self._bounds(level)
-        values = {"mean": self._law.mean, "std": self._law.std, "lower": lower, "upper": upper}
+        steps, width = self.law.mean.shape
+        lower, upper = self.bounds(level)
+        values = {"mean": self.law.mean, "std": self.law.std, "lower": lower, "upper": upper}
         return pd.DataFrame(
             {
                 "step": np.repeat(np.arange(1, steps + 1), width),
                 "time": self.time.repeat(width),
-                "variable": self._layout.labels() * steps,
+                "variable": self.layout.labels() * steps,
                 **{name: value.numpy(force=True).ravel() for name, value in values.items()},
             }
         )
 
+    def to_xarray(self, level: float = 0.95) -> Any:
+        """An `xarray.Dataset` of mean, std, lower and upper, by time and site. It needs the extra `netcdf`."""
+        xarray, layout = optional("xarray", "netcdf", "A forecast as xarray"), self.layout
+        lower, upper = self.interval(level)
+        values = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
+        if layout.is_complex:
+            parts = {
+                f"{name}_{part}": getattr(x, part)
+                for name, x in values.items()
+                if name != "std"
+                for part in ("real", "imag")
+            }
+            values = {**parts, "std": values["std"]}
+        shape, time = layout.field_shape, self.time
+        axes = ["variable"] if shape is None else [*["y", "x"][-len(layout.grid or shape[:2]) :], "channel"]
+        if shape is not None and shape[-1] == 1:
+            shape, axes = shape[:-1], axes[:-1]
+        coordinates = {"time": time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time}
+        if isinstance(stamps := coordinates["time"], pd.DatetimeIndex) and stamps.tz is not None:
+            coordinates["time"] = stamps.tz_convert(None)  # NetCDF keeps UTC
+        coordinates = {
+            "time": coordinates["time"].rename("time"),
+            **({"variable": list(map(str, layout.names))} if shape is None and layout.names else {}),
+        }
+        arrays = {
+            name: (["time", *axes], x.numpy(force=True).reshape(len(self), *(shape or [-1])))
+            for name, x in values.items()
+        }
+        return xarray.Dataset(arrays, coordinates, {"level": level, "reliable_steps": self.reliable_steps()})
+
+    def to_netcdf(self, path: str | PathLike[str], level: float = 0.95) -> None:
+        """Write `to_xarray` to a file, atomically."""
+        dataset = self.to_xarray(level)
+        with atomic(path) as temporary:
+            dataset.to_netcdf(temporary, engine=optional("h5netcdf", "netcdf", "Writing NetCDF").__name__)
+
     def plot(self, truth: Any = None, *, variables: Any = None, level: float = 0.95, ax: Any = None) -> "Figure":
-        """A fan chart that marks the reliable horizon; see `plots.forecast`."""
+        """A fan chart that marks the reliable horizon; see `plots.forecast`. For a field, see also `plots.maps`."""
         from .. import plots
 
         return plots.forecast(self, truth, variables=variables, level=level, ax=ax)
+
+
+class Forecasts(dict[Any, Forecast]):
+    """A dict of forecasts by id."""
+
+    def to_pandas(self, level: float = 0.95) -> pd.DataFrame:
+        """`Forecast.to_pandas` of each, one under another, with an `id` column first."""
+        tables = [forecast.to_pandas(level) for forecast in self.values()]
+        for key, table in zip(self, tables, strict=True):
+            table.insert(0, "id", [key] * len(table))
+        return pd.concat(tables, ignore_index=True)
+
+    def plot(self, *, variable: Any = 0, level: float = 0.95, ax: Any = None) -> "Figure":
+        """A fan chart of one variable for each of the first six ids, or for as many as there are axes."""
+        from .. import plots
+
+        return plots.by_id(self, variable, level, ax)

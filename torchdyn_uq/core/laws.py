@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from statistics import NormalDist
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch import Tensor
 from ..support.checks import require_memory
 from ..support.errors import InputError, warn
 from ..support.random import Draws
-from .transition import Readout
+from .readout import Readout
 
 BLOCK_VALUES = 2**22
 SUMMARY_LEVELS = (0.005, 0.025, 0.05, 0.1, 0.16, 0.25, 0.375, 0.5, 0.625, 0.75, 0.84, 0.9, 0.95, 0.975, 0.995)
@@ -31,7 +31,11 @@ class Law(Protocol):
 
     def crps(self, truth: Tensor) -> Tensor: ...
 
-    def widened(self, factor: Tensor) -> "Law":
+
+class Scalable(Law, Protocol):
+    """A law that is yet to be calibrated."""
+
+    def widened(self, factor: Tensor) -> "Scalable":
         """The law with deviations from the mean multiplied by `factor`, (steps, 1)."""
         ...
 
@@ -49,6 +53,13 @@ def sample_crps(samples: Tensor, truth: Tensor) -> Tensor:
     errors = (samples - truth).sort(0).values
     weights = torch.arange(1 - size, size, 2, dtype=samples.dtype, device=samples.device) / max(1, size * (size - 1))
     return errors.abs().mean(0) - torch.tensordot(weights, errors, 1)
+
+
+def gaussian_crps(error: Tensor, std: Tensor) -> Tensor:
+    """The score of a Gaussian whose mean missed by `error`."""
+    z = error / std.clamp_min(1e-300)
+    density = torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
+    return error * torch.erf(z / math.sqrt(2)) + std * (2 * density - 1 / math.sqrt(math.pi))
 
 
 class Sampled:
@@ -71,9 +82,10 @@ class Sampled:
         else:
             deviations = (latent - latent.mean(0)).transpose(0, 1) / math.sqrt(max(1, size - 1))
             spread = readout.variance(torch.linalg.qr(deviations).R).sqrt()
-            self.mean, self.std = self.centre, spread if factor is None else spread * factor
+            self.mean, self.std = readout.bounded(self.centre), spread if factor is None else spread * factor
 
-    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """The samples of some columns at a time."""
         if "samples" in self.__dict__:
             yield slice(None), self.samples
             return
@@ -81,7 +93,8 @@ class Sampled:
         for start in range(0, self.centre.shape[1], self.block):
             columns = slice(start, start + self.block)
             values = self.readout.sample(self.latent, draws, columns)
-            yield columns, values if self.factor is None else self.centre[:, columns].lerp(values, self.factor)
+            values = values if self.factor is None else self.centre[:, columns].lerp(values, self.factor)
+            yield columns, self.readout.bounded(values, columns)
 
     @cached_property
     def samples(self) -> Tensor:
@@ -91,7 +104,7 @@ class Sampled:
             "Use mean, std and interval, which need no samples, or lower num_samples.",
             self.latent.device,
         )
-        blocks = [values for _, values in self._blocks()]
+        blocks = [values for _, values in self.blocks()]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, -1)
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
@@ -101,10 +114,10 @@ class Sampled:
                 f"{len(self.latent)} samples cannot place a {tail:g} tail, so the extreme sample stands in and the "
                 f"interval is too narrow. Use num_samples of at least {math.ceil(1 / tail - 1 - 1e-9)}."
             )
-        return torch.cat([sample_quantiles(values, levels) for _, values in self._blocks()], -1)
+        return torch.cat([sample_quantiles(values, levels) for _, values in self.blocks()], -1)
 
     def crps(self, truth: Tensor) -> Tensor:
-        return torch.cat([sample_crps(values, truth[:, columns]) for columns, values in self._blocks()], -1)
+        return torch.cat([sample_crps(values, truth[:, columns]) for columns, values in self.blocks()], -1)
 
     def widened(self, factor: Tensor) -> "Sampled":
         return Sampled(self.latent, self.readout, self.seed, factor if self.factor is None else factor * self.factor)
@@ -113,24 +126,32 @@ class Sampled:
 class Gaussian:
     """Gaussian marginals in closed form. `draw` makes joint sample paths if they are ever asked for."""
 
-    def __init__(self, mean: Tensor, std: Tensor, draw: Callable[[], Law]) -> None:
-        self.mean, self.std, self.draw = mean, std, draw
+    def __init__(
+        self, mean: Tensor, std: Tensor, draw: Callable[[], Scalable] | Scalable, factor: Tensor | None = None
+    ) -> None:
+        self.mean, self.std, self.draw, self.factor = mean, std, draw, factor
+
+    def _drawn(self) -> Scalable:
+        return self.draw() if callable(self.draw) else self.draw
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the latent paths, and not the model that draws them, which may hold the user's code."""
+        return Gaussian, (self.mean, self.std, self._drawn(), self.factor)
 
     @cached_property
     def samples(self) -> Tensor:
-        return self.draw().samples
+        return (self._drawn() if self.factor is None else self._drawn().widened(self.factor)).samples
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
         return torch.stack([self.mean + NormalDist().inv_cdf(level) * self.std for level in levels])
 
     def crps(self, truth: Tensor) -> Tensor:
-        error = truth - self.mean
-        z = error / self.std.clamp_min(1e-300)
-        density = torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
-        return error * torch.erf(z / math.sqrt(2)) + self.std * (2 * density - 1 / math.sqrt(math.pi))
+        return gaussian_crps(truth - self.mean, self.std)
 
     def widened(self, factor: Tensor) -> "Gaussian":
-        return Gaussian(self.mean, self.std * factor, lambda: self.draw().widened(factor))
+        return Gaussian(
+            self.mean, self.std * factor, self.draw, factor if self.factor is None else factor * self.factor
+        )
 
 
 class Summary:
@@ -140,12 +161,14 @@ class Summary:
         self.mean, self.std, self.table = mean, std, table
 
     @classmethod
-    def of(cls, chunks: Iterable[Sampled]) -> "Summary":
-        """Summarise consecutive stretches of time, holding the samples of one at a time."""
-        parts = [
-            (law.mean, law.std, torch.cat([sample_quantiles(v, SUMMARY_LEVELS) for _, v in law._blocks()], -1))
-            for law in chunks
-        ]
+    def of(cls, law: Sampled) -> "Summary":
+        """What is kept of some samples."""
+        return cls(law.mean, law.std, torch.cat([sample_quantiles(v, SUMMARY_LEVELS) for _, v in law.blocks()], -1))
+
+    @classmethod
+    def joined(cls, stretches: Iterable["Summary"]) -> "Summary":
+        """Consecutive stretches of time as one."""
+        parts = [(each.mean, each.std, each.table) for each in stretches]
         return cls(*(torch.cat(part, -2) for part in zip(*parts, strict=True)))
 
     @property
@@ -169,3 +192,49 @@ class Summary:
 
     def widened(self, factor: Tensor) -> "Summary":
         return Summary(self.mean, self.std * factor, self.mean.lerp(self.table, factor))
+
+
+class Resampled:
+    """Another law at some fractional steps `ahead`, from 1. The mean follows a cubic through the steps, and the
+    deviations from it are interpolated with their size kept.
+
+    Args:
+        last: (column,) the observation at the origin. Before the first step, the spread is that of the first.
+    """
+
+    def __init__(self, law: Law, ahead: Tensor, last: Tensor) -> None:
+        self.law, self.ahead, self.last = law, ahead, last
+        self.mean, self.std = self.curve(law.mean), self._line(law.std)
+
+    def _line(self, values: Tensor) -> Tensor:
+        at = (self.ahead - 1).clamp_min(0)
+        return values[..., at.floor().long(), :].lerp(values[..., at.ceil().long(), :], (at % 1)[:, None])
+
+    def curve(self, path: Tensor) -> Tensor:
+        """A path (steps, column) at the fractional steps. The cubic does not overshoot (Fritsch and Butland, 1984)."""
+        values = torch.cat([self.last[None], path])
+        steps = values.diff(dim=0)
+        before, after = torch.cat([steps[:1], steps]), torch.cat([steps, steps[-1:]])
+        slopes = torch.where(before * after > 0, 2 * before * after / (before + after), 0.0)
+        low, high, t = self.ahead.floor().long(), self.ahead.ceil().long(), (self.ahead % 1)[:, None]
+        bend = t * (1 - t) * ((1 - t) * slopes[low] - t * slopes[high])
+        return values[low].lerp(values[high], t * t * (3 - 2 * t)) + bend
+
+    @cached_property
+    def samples(self) -> Tensor:
+        samples = self.law.samples
+        deviations = self._line(samples - self.law.mean)
+        kept = self._line((samples - self.law.mean).square().mean(0).sqrt()) / deviations.square().mean(0).sqrt()
+        return self._within(self.mean + deviations * kept.nan_to_num(1.0), samples)
+
+    @staticmethod
+    def _within(values: Tensor, known: Tensor) -> Tensor:
+        """What is never negative at the steps is not so between them."""
+        return torch.where((known >= 0).flatten(0, -2).all(0), values.clamp_min(0), values)
+
+    def quantiles(self, levels: Sequence[float]) -> Tensor:
+        known = self.law.quantiles(levels)
+        return self._within(self.mean + self._line(known - self.law.mean), known)
+
+    def crps(self, truth: Tensor) -> Tensor:
+        return sample_crps(self.samples, truth)

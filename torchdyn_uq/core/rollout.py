@@ -1,53 +1,36 @@
-"""The one rollout: a transition applied step after step to a batch of chains."""
+"""The one rollout: a process run forward, a stretch of time after another, on a batch of chains."""
 
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..dynamics.escapes import Guard
 from ..support.progress import progress
 from ..support.random import Draws
-from .transition import Transition
+from .process import Chains, Origin, Process
 
 CHUNK_STEPS = 128
 
 
 def rollout(
-    transition: Transition,
-    state: Tensor,
-    controls: Tensor,
-    draws: Draws | None = None,
-    guard: Guard | None = None,
-    label: str | None = None,
-) -> Iterator[Tensor]:
-    """Yield the chains' outputs in chunks of (chain, step, latent). Nothing here waits for the device.
+    process: Process, chains: Chains, controls: Tensor, draws: Draws | None, label: str | None = None
+) -> Iterator[tuple[Chains, Tensor]]:
+    """Yield the chains after each stretch, with their outputs (chain, step, output). Nothing waits for the device.
 
     Args:
-        state: (chain, ...), where the chains begin.
-        controls: (origin, steps, control). Consecutive chains share an origin.
+        controls: (origin, steps, control).
         draws: None gives the plug-in path.
     """
-    chains, steps = len(state), controls.shape[1]
-    outputs = []
-    for step in progress(range(steps), label):
-        control = controls[:, step].repeat_interleave(chains // len(controls), 0)
-        previous, state = state, transition.step(state, control, draws)
-        if guard is not None:
-            state = guard(step + 1, previous, state, draws)
-        outputs.append(transition.output(state, draws))
-        if len(outputs) == CHUNK_STEPS or step == steps - 1:
-            yield torch.stack(outputs, 1)
-            outputs = []
+    for stretch in progress(controls.split(CHUNK_STEPS, 1), label):
+        chains, outputs = process.simulate(chains, stretch, draws)
+        yield chains, outputs
 
 
-def paths(
-    transition: Transition,
-    state: Tensor,
-    controls: Tensor,
-    draws: Draws | None = None,
-    guard: Guard | None = None,
-    label: str | None = None,
-) -> Tensor:
-    """The whole of `rollout`: (chain, steps, latent)."""
-    return torch.cat(list(rollout(transition, state, controls, draws, guard, label)), 1)
+def paths(process: Process, origin: Origin, controls: Tensor, chains: int = 1, draws: Draws | None = None) -> Tensor:
+    """The whole of a rollout from some origins: (origin · chains, steps, output)."""
+    return continued(process, process.begin(origin, chains, controls, draws), controls, draws)
+
+
+def continued(process: Process, chains: Chains, controls: Tensor, draws: Draws | None) -> Tensor:
+    """The whole of a rollout of chains that have begun."""
+    return torch.cat([outputs for _, outputs in rollout(process, chains, controls, draws)], 1)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -12,23 +13,28 @@ from .forecast import Forecast
 
 def aligned_truth(forecast: Forecast, truth: Any) -> Tensor:
     """The truth as real (steps, column) on the forecast's device."""
-    states = as_trajectories(truth, like=forecast._layout, clock=None, name="truth")[0].states
+    if forecast.stamps is not None and isinstance(truth, pd.Series | pd.DataFrame):  # its stamps skip nothing
+        truth = truth.reset_index(drop=True)
+    states = as_trajectories(truth, like=forecast.layout, clock=None, name="truth")[0].states
     if len(states) != len(forecast):
         raise InputError(f"truth has {len(states)} rows and the forecast has {len(forecast)} steps. They must match.")
     if states.isnan().all():
         raise InputError("truth has no observed value to score against.")
-    return states.detach().to(forecast._plug_in.device)
+    states = states.detach().to(forecast.path.device, copy=True)
+    for column, period, _ in forecast.layout.angles:  # an angle is scored on the turn nearest the forecast
+        states[:, column] += period * ((forecast.law.mean[:, column].detach() - states[:, column]) / period).round()
+    return states
 
 
 def pointwise_scores(forecast: Forecast, truth: Tensor, level: float) -> dict[str, Tensor]:
     """Each score at each step and column; NaN where the truth is missing."""
-    lower, upper = forecast._bounds(level)
+    lower, upper = forecast.bounds(level)
     miss = (lower - truth).clamp_min(0) + (truth - upper).clamp_min(0)
     scores = {
-        "squared_error": (forecast._law.mean - truth).square(),
+        "squared_error": (forecast.law.mean - truth).square(),
         "coverage": (miss == 0).to(truth.dtype),
         "interval_length": upper - lower,
-        "crps": forecast._law.crps(truth),
+        "crps": forecast.law.crps(truth),
         "interval_score": upper - lower + 2 / (1 - level) * miss,
     }
     # A forecast that overflowed scores as infinitely bad, not as missing.

@@ -1,77 +1,45 @@
-"""The random one-step map that every model is."""
+"""The random one-step map that most models are."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..inference.cubature import filter_states
-from ..support.module import Float64Module
 from ..support.random import Draws
+from .process import Chains, Origin, Process, per_chain
+
+#: Nothing is more certain than this share of its size: an exact fit still has rounding error.
+ROUNDING = 1e-11
+RENEWAL = 8
 
 
-class Readout(Float64Module):
-    """The map from a transition's output z to an observation: z @ matrix + offset + noise · ε.
-
-    Args:
-        matrix: (latent, state), or None for the identity.
-        offset: (state,), or None for zero.
-        noise: (state,) standard deviations of independent noise, which is not fed back; or None.
-    """
-
-    matrix: Tensor | None
-    offset: Tensor | None
-    noise: Tensor | None
-
-    def __init__(self, matrix: Tensor | None = None, offset: Tensor | None = None, noise: Tensor | None = None) -> None:
-        super().__init__()
-        self.hold(matrix=matrix, offset=offset, noise=noise)
-
-    def forward(self, z: Tensor, columns: slice = slice(None)) -> Tensor:
-        """The mean of some columns of the observation."""
-        values = z[..., columns] if self.matrix is None else z @ self.matrix[:, columns]
-        return values if self.offset is None else values + self.offset[columns]
-
-    def sample(self, z: Tensor, draws: Draws, columns: slice = slice(None)) -> Tensor:
-        """Some columns of the observation, with noise."""
-        values = self(z, columns)
-        return values if self.noise is None else values + self.noise[columns] * draws.normal(values.shape)
-
-    def variance(self, root: Tensor) -> Tensor:
-        """(steps, state) variances, where z has covariance rootᵀ root, with `root` (steps, any, latent)."""
-        if self.matrix is None:
-            variance = root.square().sum(-2)
-        else:
-            rows = max(1, 2**21 // (root.shape[-2] * self.matrix.shape[1]))
-            variance = torch.cat([(block @ self.matrix).square().sum(-2) for block in root.split(rows)])
-        return variance if self.noise is None else variance + self.noise.square()
-
-
-class Transition(Float64Module):
+class Transition(Process):
     """A random map from the latest snapshots to the next one.
 
-    To add a model, subclass this and write `forward`. A model whose state is not a window of
-    snapshots, or whose noise is not independent across coordinates, overrides `start`, `step`
-    and `output` instead.
+    To add a model, subclass this and write `forward`. For noise that is not independent across
+    coordinates, override `step`. For parameters that each chain draws once, override `parameters_for`
+    too. A model whose state is not a window of snapshots overrides `locate`, `start`, `step` and `output`.
 
     Attributes:
         lags: how many snapshots `forward` reads.
         df: degrees of freedom of the Student-t noise; infinite for Gaussian noise.
-        readout: the map from `output` to observations; the identity by default.
+        windowed: the state is a window of snapshots, so that its chains can be watched for escapes.
+        reach: how far outside the training range a chain counts as escaped, in widths of that range.
+        readout, memory, linear, gaussian, portable: see `Process`.
     """
 
-    lags: int = 1
     df: float = math.inf
-    #: A linear model has no domain to escape from, and its spread is proportional to its noise.
-    linear: bool = False
-    #: How far outside the training range a chain counts as escaped, in widths of that range.
+    windowed: bool = True
     reach: float = 0.5
-    #: How many rows of history, beyond `lags`, the filter reads.
-    memory: int = 0
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.readout = Readout()
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A class that writes `output` or `moments` has declared what goes with it, unless it says otherwise."""
+        super().__init_subclass__(**options)
+        for method, capability, value in (("output", "windowed", False), ("moments", "gaussian", True)):
+            if method in vars(cls) and capability not in vars(cls):
+                setattr(cls, capability, value)
 
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         """The location and scale of the next snapshot, each (chain, state).
@@ -87,17 +55,8 @@ class Transition(Float64Module):
         location: Tensor = self(window, control)[0]
         return location
 
-    def context(self, gaps: bool) -> int:
-        """How many rows of a history `locate` reads."""
-        return self.lags + max(self.memory, 2 * self.lags + 30 if gaps else 0)
-
     def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The state at the end of each history, and a square root of its covariance if it is uncertain.
-
-        Args:
-            past: (origin, time, state), with NaN at gaps and before the history starts.
-            controls: (origin, time, control).
-        """
+        """The state at the end of each history, and a square root of its covariance if it is uncertain."""
         window = past[:, -self.lags :]
         if self.readout.noise is None and (window.is_meta or not window.isnan().any()):
             return window, None
@@ -110,23 +69,27 @@ class Transition(Float64Module):
         error = draws.normal((len(state), chains, root.shape[-1])) @ root.mT
         return (state.flatten(1)[:, None] + draws.spread * error).reshape(-1, *state.shape[1:])
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None) -> Tensor:
+    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
+        """What each of the origin · `chains` chains draws once. `step` and `output` get it as keyword arguments."""
+        return {}
+
+    def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
+        """The chains' parameters, brought up to date. It is called at the start, and then every `RENEWAL` steps."""
+        return own
+
+    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
         """The next state of each chain; with no `draws`, the plug-in step."""
         if draws is None:
             return shift(state, self.mean(state, control))
         location, scale = self(state, control)
-        return shift(state, location + scale * self._innovation(location.shape, draws))
+        return shift(state, location + scale * draws.innovation(location.shape, self.df))
 
-    def _innovation(self, shape: torch.Size, draws: Draws) -> Tensor:
-        """One step's noise at unit scale."""
-        return draws.innovation(shape, self.df)
-
-    def output(self, state: Tensor, draws: Draws | None = None) -> Tensor:
+    def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
         """(chain, latent): what `readout` turns into an observation."""
         return state[:, -1]
 
     def moments(self, state: Tensor, controls: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Means (origin, steps, latent) and standard deviations (steps, state), if the forecast is Gaussian.
+        """Means (origin, steps, latent) and standard deviations ([origin,] steps, state), if the forecast is Gaussian.
 
         Args:
             state: what `locate` returned.
@@ -134,11 +97,41 @@ class Transition(Float64Module):
         """
         return None
 
-    def describe(self) -> dict[str, object]:
-        """What the model's summary says about this transition."""
-        return {"lags": self.lags}
+    def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:
+        return self.moments(origin.state, controls)
+
+    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
+        if draws is None:
+            return Chains(len(origin.state), origin.state)
+        state = self.start(origin.state, origin.root, chains, draws)
+        return Chains(len(state), state, self.parameters_for(origin.state, chains, controls, draws))
+
+    def advanced(self, chains: Chains, control: Tensor, draws: Draws | None) -> Chains:
+        """The chains one step later. A window's change has rounding error, which chaos can grow into the whole."""
+        size, state, own, lead, left = chains
+        if draws is not None and own and lead % RENEWAL == 0:
+            own = self.renewed(state, control, draws, **own)
+        ahead = self.step(state, control, draws, **own)
+        if draws is not None and self.windowed:
+            ahead = torch.addcmul(ahead, ahead - state, draws.normal((size, 1, *ahead.shape[2:])), value=ROUNDING)
+        return Chains(size, ahead, own, lead + 1, left)
+
+    def plug_in_windows(self, state: Tensor, controls: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        """(lead, origin, lags, state) the windows that the plug-in path steps from, held within some bounds."""
+        windows = [state]
+        for control in controls.unbind(1)[:-1]:
+            ahead = self.step(windows[-1], control, None)
+            windows.append(torch.where(ahead.isnan(), windows[-1], ahead).clamp(lower, upper))
+        return torch.stack(windows)
+
+    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+        outputs = []
+        for control in per_chain(controls, chains).unbind(1):
+            chains = self.advanced(chains, control, draws)
+            outputs.append(self.output(chains.state, draws, **chains.own))
+        return chains, torch.stack(outputs, 1)
 
 
 def shift(window: Tensor, newest: Tensor) -> Tensor:
     """The window (chain, lags, state) one step later."""
-    return torch.cat([window[:, 1:], newest[:, None]], 1)
+    return newest[:, None] if window.shape[1] == 1 else torch.cat([window[:, 1:], newest[:, None]], 1)

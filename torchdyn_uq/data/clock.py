@@ -1,26 +1,64 @@
-"""Even time axes: recognising one, and continuing it."""
+"""A time axis, and its continuation. `calendars` recognises one."""
 
-from dataclasses import dataclass, replace
+import calendar
+import datetime
+import math
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from ..support.checks import optional
 from ..support.errors import InputError
+from ..support.saveable import Saveable
 
-DAYS_PER_MONTH = 365.25 / 12
-UNEVEN_REMEDY = (
-    "Resample to an even step, or treat the rows as evenly spaced: "
-    "--time-column none for a file, .to_numpy() for a DataFrame."
-)
+DAYS_PER_MONTH, DAY = 365.25 / 12, 86_400 * 10**9
+CLIMATE_UNITS = "seconds since 1970-01-01"
+MONDAY = pd.Timestamp("1970-01-05")
+
+
+def offset_settings(offset: pd.offsets.BaseOffset) -> dict[str, Any]:
+    """A pandas offset as plain values."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return [plain(item) for item in value]
+        return (
+            value
+            if isinstance(value, int | str | None)
+            else value.total_seconds()
+            if isinstance(value, datetime.timedelta)
+            else str(value)
+        )
+
+    given = {name: plain(value) for name, value in offset.kwds.items() if name != "calendar"}
+    return {"kind": type(offset).__name__, "n": abs(offset.n), **given}
+
+
+def _offset(settings: dict[str, Any]) -> pd.offsets.BaseOffset:
+    """The inverse of `offset_settings`."""
+    given = dict(settings)
+    kind = getattr(pd.offsets, given.pop("kind"))
+    if not (isinstance(kind, type) and issubclass(kind, pd.offsets.BaseOffset)):
+        raise InputError(f"{kind!r} is not a kind of calendar. Save the model again.")
+    given |= {name: [time[:5] for time in given[name]] for name in ("start", "end") if name in given}
+    return kind(**given | ({"offset": datetime.timedelta(seconds=given["offset"])} if "offset" in given else {}))
 
 
 @dataclass(frozen=True)
-class Clock:
+class Clock(Saveable, tag="clock"):
     """The last time stamp of a series, and its step.
 
-    `unit` says what `step` counts: "number", "nanosecond", "day" (on the wall clock), "weekday",
-    "month", "month_end" or "period". `detail` is a date's time zone or a period's frequency.
+    Attributes:
+        unit: what `step` counts. That is "number", "nanosecond", "period" or "offset" (of pandas); or, on the wall
+            clock, "wall" (nanoseconds), "day", "weekday", "slot" (of a week), "month", "month_end" or "near_month".
+        detail: a date's time zone, or a period's frequency.
+        pattern: the offset's settings; the slots, in nanoseconds from Monday; the day of the month; or for
+            "near_month" the last month's number, and by month and leap year the nanoseconds into it.
+        calendar: a climate model's, such as "noleap"; None for the standard one.
+        even: False if the stamps keep to no step, and `step` is only their mean.
+        controlled: whether the controls at the last stamp are known.
     """
 
     last: float | str
@@ -28,6 +66,10 @@ class Clock:
     unit: str = "number"
     name: str | None = None
     detail: str | None = None
+    pattern: Any = None
+    calendar: str | None = None
+    even: bool = True
+    controlled: bool = True
 
     @property
     def dt(self) -> float:
@@ -35,8 +77,27 @@ class Clock:
         if self.unit == "period":
             period = pd.Period(self.last, self.detail)
             return float(self.step * ((period + 48).start_time - period.start_time) / pd.Timedelta(days=48))
-        days = {"nanosecond": 1 / 86_400e9, "month": DAYS_PER_MONTH, "month_end": DAYS_PER_MONTH}
-        return self.step * days.get(self.unit, 1)
+        if self.unit == "offset":
+            return float(self.pattern["days_apart"])
+        if self.unit == "slot":
+            return self.step * float(np.diff([*self.pattern, self.pattern[0] + 7 * DAY]).min()) / DAY
+        months = self.unit in ("month", "month_end", "near_month")
+        return self.step * (DAYS_PER_MONTH if months else 1 / DAY if self.unit in ("nanosecond", "wall") else 1)
+
+    @property
+    def seasons(self) -> tuple[float, ...]:
+        """A day, a week and a year in rows, for dates."""
+        if self.unit == "number" or not self.even:
+            return ()
+        year = (
+            {"360_day": 360, "noleap": 365, "365_day": 365}.get(self.calendar or "", 365.25) if self.dt < 28 else 365.25
+        )
+        periods = [days / self.dt for days in (1, 7, year)]
+        if self.unit in ("weekday", "slot"):
+            week = 5 if self.unit == "weekday" else len(self.pattern)
+            daily = 1 if self.unit == "weekday" else len({slot % DAY for slot in self.pattern})
+            periods = [slots / self.step for slots in (daily, week, week * year / 7)]
+        return tuple(round(p) if abs(p - round(p)) < 0.02 else p for p in periods if p > 1.9)
 
     def stamps(self, first: int, stop: int) -> pd.Index:
         """The stamps `first` to `stop - 1` steps after the last one."""
@@ -44,127 +105,126 @@ class Clock:
         if self.unit == "number":
             return pd.Index(float(self.last) + offsets if isinstance(self.last, float) else int(self.last) + offsets)
         try:
-            return self._dates(offsets)
+            return self._dates(offsets) if self.calendar is None else self._climate_dates(offsets)
         except (OverflowError, ValueError):
             raise InputError(
                 f"{stop - 1} steps after {self.last} is beyond the dates that pandas can hold. "
                 "Forecast fewer steps, or drop the dates."
             ) from None
 
+    def _near_months(self, offsets: np.ndarray) -> list[tuple[int, int, int]]:
+        """Each stamp's year and month, and its nanoseconds into that."""
+        last = self.pattern[0]
+        known: dict[int, int] = dict(self.pattern[1])
+        usual, found = int(np.median(list(known.values()))), []
+        for year, month in (divmod(int(last + k), 12) for k in offsets):
+            key = 2 * month + calendar.isleap(year)
+            found.append((year, month + 1, known.get(key, known.get(key ^ 1, usual))))
+        return found
+
+    def _climate_dates(self, offsets: np.ndarray) -> pd.Index:
+        cftime = optional("cftime", "netcdf", "This calendar")
+        if self.unit == "near_month":
+            starts = [
+                (cftime.datetime(y, m, 1, calendar=self.calendar), late) for y, m, late in self._near_months(offsets)
+            ]
+            seconds = [cftime.date2num(start, CLIMATE_UNITS, self.calendar) + late / 1e9 for start, late in starts]
+        else:
+            seconds = list(float(self.last) + offsets / 1e9)
+        index: pd.Index = optional("xarray", "netcdf", "This calendar").CFTimeIndex(
+            cftime.num2date(seconds, CLIMATE_UNITS, self.calendar)
+        )
+        return index
+
     def _dates(self, offsets: np.ndarray) -> pd.Index:
         if self.unit == "period":
             start = pd.Period(self.last, self.detail).ordinal
             return pd.PeriodIndex.from_ordinals(start + offsets, freq=str(self.detail))
         last = pd.Timestamp(self.last)
-        if self.unit == "nanosecond":
+        if self.unit in ("nanosecond", "wall"):
             pd.Timedelta(int(self.step) * len(offsets))  # raises where the offsets overflowed
-            dates = last + pd.to_timedelta(offsets, unit="ns")
+        if self.unit == "nanosecond":
+            dates = last + pd.to_timedelta(
+                np.rint(offsets).astype(np.int64) if isinstance(self.step, float) else offsets, unit="ns"
+            )
             return dates.tz_convert(self.detail) if self.detail else dates
+        dates = pd.DatetimeIndex(self._wall_dates(last.tz_localize(None), offsets))
+        return (
+            dates.tz_localize(self.detail, np.ones(len(dates), dtype=bool), "shift_forward") if self.detail else dates
+        )
+
+    def _wall_dates(self, last: pd.Timestamp, offsets: np.ndarray) -> Any:
+        if self.unit == "wall":
+            return last + pd.to_timedelta(offsets, unit="ns")
+        if self.unit == "near_month":
+            return [pd.Timestamp(y, m, 1) + pd.Timedelta(late, "ns") for y, m, late in self._near_months(offsets)]
+        if self.unit == "slot":
+            week, slot = divmod((last - MONDAY).value, 7 * DAY)
+            weeks, slots = np.divmod(list(self.pattern).index(slot) + offsets, len(self.pattern))
+            return (
+                MONDAY
+                + pd.to_timedelta(week + weeks, unit="W")
+                + pd.to_timedelta(np.array(self.pattern)[slots], unit="ns")
+            )
+        if self.unit == "offset":
+            step, dates = _offset({k: v for k, v in self.pattern.items() if not k.endswith("_apart")}), {0: last}
+            for k in (*range(1, offsets.max(initial=0) + 1), *range(-1, offsets.min(initial=0) - 1, -1)):
+                dates[k] = dates[k - 1] + step if k > 0 else dates[k + 1] - step
+            return [dates[k] for k in offsets]
         move: Any = {
             "day": lambda k: pd.DateOffset(days=k),
             "weekday": pd.offsets.BDay,
-            "month": lambda k: pd.DateOffset(months=k),
+            "month": lambda k: pd.DateOffset(months=k, day=self.pattern or last.day),
             "month_end": pd.offsets.MonthEnd,
         }[self.unit]
-        dates = pd.DatetimeIndex([last.tz_localize(None) + move(int(k)) for k in offsets])
-        ambiguous = np.ones(len(dates), dtype=bool)
-        return dates.tz_localize(self.detail, ambiguous, "shift_forward") if self.detail else dates
+        return [last + move(int(k)) for k in offsets]
+
+    def numbers(self, stamps: Any, what: str) -> np.ndarray:
+        """Stamps of this clock's kind as increasing numbers: themselves, or nanoseconds after the last one."""
+        try:
+            index = pd.Index(stamps if np.ndim(stamps) else [stamps])
+            if self.unit == "number":
+                index = index.total_seconds() if isinstance(index, pd.TimedeltaIndex) else index
+                if not pd.api.types.is_numeric_dtype(index):
+                    raise TypeError("they are not numbers")
+                return np.asarray(index, dtype=float)
+            if pd.api.types.is_numeric_dtype(index):
+                raise TypeError("they are numbers, not dates")
+            if self.calendar is not None:
+                return 1e9 * np.asarray(
+                    optional("cftime", "netcdf").date2num(list(index), CLIMATE_UNITS, self.calendar), float
+                )
+            if self.unit == "period":
+                index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)
+                return index.to_period(self.detail).astype("int64").to_numpy(dtype=float)
+            dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)
+            if self.detail and dates.tz is None:
+                dates = dates.tz_localize(self.detail)
+            return np.asarray((dates - pd.Timestamp(self.last)) / pd.Timedelta(1, "ns"), dtype=float)
+        except (TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"The stamps of {what} are not like the data's, such as {self.stamps(0, 1)[0]}: {error}."
+            ) from None
+
+    def steps_to(self, stamps: Any, what: str) -> np.ndarray:
+        """How many steps after the last one some stamps are. Those between steps get fractions."""
+        wanted, (last, following) = self.numbers(stamps, what), self.numbers(self.stamps(0, 2), what)
+        if not np.isfinite(wanted).all():
+            raise InputError(f"The stamps of {what} have a gap. Fill or drop it.")
+        if self.unit in ("number", "nanosecond", "period"):
+            return (wanted - last) / (following - last)
+        first, stop = (
+            math.floor(min(0, wanted.min() - last) / DAY / self.dt * 1.2) - 2,
+            math.ceil(max(0, wanted.max() - last) / DAY / self.dt * 1.2) + 3,
+        )
+        return np.interp(wanted, self.numbers(self.stamps(first, stop), what), np.arange(first, stop))
 
     @classmethod
     def counting(cls, rows: int, dt: float | None) -> Self:
         """The clock of `rows` rows that start at time 0."""
         return cls(rows - 1, 1) if dt is None else cls((rows - 1) * float(dt), float(dt))
 
-
-def read_clock(index: pd.Index, previous: Clock | None = None) -> tuple[Clock, np.ndarray]:
-    """The clock of a time index, and each row's position on it. Skipped stamps leave unused positions.
-
-    `previous`, the clock of the training data, supplies the step where a short index cannot show it.
-    """
-    label = f"The time column {index.name!r}" if index.name is not None else "The time index"
-    if index.hasnans:
-        raise InputError(f"{label} is empty in row {int(np.argmax(index.isna()))} (counting from 0). Fill or drop it.")
-    if index.has_duplicates:
-        raise InputError(
-            f"{label} has the duplicate stamp {index[index.duplicated()][0]}. "
-            f"Drop the repeated rows, or give separate runs as separate trajectories. {UNEVEN_REMEDY}"
-        )
-    if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
-        rising = np.asarray(index[1:] > index[:-1])
-        turn = int(np.argmax(rising != (rising.mean() >= 0.5)))
-        raise InputError(f"{label} is out of order: {index[turn + 1]} follows {index[turn]}. Sort the rows by time.")
-    ordered = index.sort_values()
-    ticks, clock = _ticks(ordered, previous)
-    clock = replace(clock, name=None if index.name is None else str(index.name))
-    known = previous.step if previous is not None and previous.unit == clock.unit else None
-    if len(index) == 1:
-        return replace(clock, step=known or 1), np.zeros(1, dtype=np.int64)
-    step, positions = _grid(ticks, ordered, label)
-    return replace(clock, step=step), positions if index.is_monotonic_increasing else positions[::-1]
-
-
-def _ticks(index: pd.Index, previous: Clock | None) -> tuple[np.ndarray, Clock]:
-    """Stamps as numbers in the coarsest calendar unit that they keep to."""
-    if isinstance(index, pd.PeriodIndex):
-        return index.astype("int64").to_numpy(), Clock(str(index[-1]), 1, "period", detail=index.freqstr)
-    if isinstance(index, pd.TimedeltaIndex):
-        index = pd.Index(index.total_seconds())
-    if not isinstance(index, pd.DatetimeIndex):
-        values = index.to_numpy(dtype=np.int64 if pd.api.types.is_integer_dtype(index) else np.float64)
-        if not np.isfinite(values).all():
-            raise InputError("The time axis has an infinite stamp. Drop that row.")
-        return values, Clock(values[-1].item(), 1)
-    wall = index.tz_localize(None)
-    days = wall.to_numpy().astype("datetime64[D]")
-    months = days.astype("datetime64[M]").astype(np.int64)
-    weekdays = len(wall) > 10 and wall.day_of_week.max() < 5 and wall.day_of_week.nunique() == 5
-    if len(set(wall.time)) > 1 or (len(wall) == 1 and previous is not None and previous.unit == "nanosecond"):
-        unit, ticks = "nanosecond", (index - index[0]).as_unit("ns").astype("int64").to_numpy()
-    elif previous is not None and previous.unit == "weekday" and wall.day_of_week.max() < 5:
-        unit, ticks = "weekday", np.busday_count(days[0], days)
-    elif len(wall) == 1 and previous is not None and previous.unit == "day":
-        unit, ticks = "day", days.astype(np.int64)
-    elif wall.is_month_end.all():
-        unit, ticks = "month_end", months
-    elif wall.day.nunique() == 1:
-        unit, ticks = "month", months
-    elif weekdays and np.median(np.diff(days.astype(np.int64))) == 1:
-        unit, ticks = "weekday", np.busday_count(days[0], days)
-    else:
-        unit, ticks = "day", days.astype(np.int64)
-    return ticks, Clock(index[-1].isoformat(), 1, unit, detail=None if index.tz is None else str(index.tz))
-
-
-def _grid(ticks: np.ndarray, index: pd.Index, label: str) -> tuple[float, np.ndarray]:
-    """The step of increasing stamps and their positions. Stamps may be off by their printed rounding."""
-    gaps = np.diff(ticks)
-    usual = np.quantile(gaps, 0.5, method="lower")
-    whole = ticks.dtype.kind == "i"
-    resolution = 0.0 if whole else _resolution(ticks)
-    typical = gaps[np.abs(gaps - usual) <= 0.3 * usual].mean()
-    positions = np.concatenate([[0], np.cumsum(np.maximum(np.rint(gaps / typical), 1))]).astype(np.int64)
-    step = usual if whole else (ticks[-1] - ticks[0]) / positions[-1]
-    slack = 0 if whole else 1e-3 * step + (resolution if resolution < 0.2 * step else 0)
-    error = np.abs(ticks - ticks[0] - positions * step)
-    if error.max() > slack:
-        worst = int(np.argmax(np.abs(gaps - np.diff(positions) * usual)))
-        raise InputError(f"{label} is uneven: {index[worst + 1]} follows {index[worst]}. {UNEVEN_REMEDY}")
-    if positions[-1] + 1 > 4 * len(ticks):
-        worst = int(np.argmax(gaps))
-        raise InputError(
-            f"{label} is uneven: most stamps are skipped, and {index[worst + 1]} follows {index[worst]}. "
-            f"Give separate runs as separate trajectories. {UNEVEN_REMEDY}"
-        )
-    return (int(step) if whole else float(f"{step:.14g}")), positions
-
-
-def _resolution(ticks: np.ndarray) -> float:
-    """The coarsest rounding, by decimals, significant digits or float32, that leaves the stamps as they are."""
-    largest = float(np.abs(ticks).max())
-    found = [4 * float(np.spacing(largest))]
-    found += [10.0**-decimals for decimals in range(1, 10) if np.array_equal(ticks.round(decimals), ticks)][:1]
-    if np.array_equal(ticks.astype(np.float32), ticks):
-        found.append(float(np.spacing(np.float32(largest))))
-    if all(float(f"{tick:.6g}") == tick for tick in ticks[:: max(1, len(ticks) // 200)]):
-        found.append(10.0 ** (np.floor(np.log10(largest)) - 5))
-    return max(found)
+    @property
+    def stamped(self) -> bool:
+        """Whether it came from real stamps, and not from row numbers."""
+        return self.unit != "number" or self.name is not None

@@ -19,18 +19,22 @@ class Dataset:
         controls: known inputs, in the same form, or None.
         dt: the time step, or None to take it from the time axis.
         time: a time axis for an array, or None.
+        ids: the name of each trajectory in a list, or None. Each then gets a forecast of its own.
     """
 
     y: Any
     controls: Any = None
     dt: float | None = None
     time: Any = None
+    ids: Any = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self._single(), dtype=dtype, copy=copy)
+        return np.array(self._single(), dtype=dtype) if copy else np.asarray(self._single(), dtype=dtype)
 
     def to_pandas(self) -> pd.DataFrame:
-        """The observations as a table, with a field flattened."""
+        """The observations as a table, with a field flattened. Trajectories with ids are indexed by those too."""
+        if self.ids is not None:
+            return pd.concat(dict(zip(self.ids, self.y, strict=True)), names=["id"])
         y = self._single()
         return y if isinstance(y, pd.DataFrame) else pd.DataFrame(np.reshape(y, (len(y), -1)), index=self.time)
 

@@ -1,90 +1,22 @@
 """From whatever the user holds to `Trajectories`."""
 
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from ..support.checks import as_matrix, as_tensor, positive
+from ..support.checks import positive
 from ..support.errors import InputError
-from .clock import Clock, read_clock
+from . import long
+from .clock import Clock
+from .controls import past_controls, plain
 from .dataset import Dataset
+from .labelled import from_xarray, is_xarray
+from .tables import Table, aligned, as_table
 from .trajectories import Layout, Trajectories, to_real
-
-Names = tuple[str | int, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """One array as the user gave it. `positions` places its rows on `clock`."""
-
-    values: Tensor
-    shape: tuple[int, ...]
-    names: Names | None = None
-    clock: Clock | None = None
-    positions: np.ndarray | None = None
-
-    def on_grid(self, values: Tensor) -> Tensor:
-        """Rows aligned with this table's, oldest first, with NaN at skipped stamps."""
-        if self.positions is None or np.array_equal(self.positions, np.arange(len(self.positions))):
-            return values
-        blank = complex(math.nan, math.nan) if values.is_complex() else math.nan
-        grid = values.new_full((int(self.positions.max()) + 1, values.shape[1]), blank)
-        return grid.index_copy(0, torch.tensor(self.positions.copy(), device=values.device), values)
-
-
-def as_table(name: str, data: Any, *, field: bool = False, time: Any = None, clock: Clock | None = None) -> Table:
-    """One trajectory. A DataFrame's index, or its only date column, is the time axis."""
-    names = None
-    if isinstance(data, pd.Series | pd.DataFrame):
-        frame = _without_time(name, data.to_frame() if isinstance(data, pd.Series) else data)
-        if not isinstance(frame.columns, pd.RangeIndex):
-            names = tuple(int(c) if isinstance(c, int | np.integer) else str(c) for c in frame.columns)
-        is_complex = any(pd.api.types.is_complex_dtype(dtype) for dtype in frame.dtypes)
-        data = frame.to_numpy(dtype=complex) if is_complex else frame.to_numpy(dtype=float, na_value=np.nan)
-        time = frame.index if _is_time(frame.index) else None
-    values = as_tensor(name, data)
-    shape = tuple(values.shape[1:]) or (1,)
-    if values.ndim > 2 and not field:
-        raise InputError(
-            f"{name} must have shape (time, state); got shape {tuple(values.shape)}. "
-            "For several trajectories pass a list of arrays; for a field of shape (time, y, x) pass Dataset(array)."
-        )
-    values = as_matrix(name, values.flatten(1) if values.ndim > 2 else values, "(time, state)", gaps=True)
-    if values.is_complex() and (missing := values.isnan()).any():
-        values = values.masked_fill(missing, complex(math.nan, math.nan))
-    if time is None:
-        return Table(values, shape, names)
-    if len(time) != len(values):
-        raise InputError(f"{name} has {len(values)} rows and its time axis has {len(time)}. They must be equal.")
-    return Table(values, shape, names, *read_clock(pd.Index(time), clock))
-
-
-def _is_time(index: pd.Index) -> bool:
-    """False for labels, for a plain row count, and for the row numbers of a reversed table."""
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        return True
-    if index.name is None and pd.api.types.is_integer_dtype(index):
-        return not (index.equals(pd.RangeIndex(len(index))) or (len(index) > 1 and index.is_monotonic_decreasing))
-    return pd.api.types.is_numeric_dtype(index)
-
-
-def _without_time(name: str, frame: pd.DataFrame) -> pd.DataFrame:
-    if frame.columns.has_duplicates:
-        raise InputError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
-    dates = [c for c in frame if frame[c].dtype.kind in "mM" or isinstance(frame[c].dtype, pd.PeriodDtype)]
-    dates = dates or [c for c in frame if str(c).lower() == "time" and frame.shape[1] > 1]
-    if len(dates) == 1:
-        frame = frame.set_index(dates[0])
-    frame = frame.infer_objects()
-    for column in frame:
-        if not pd.api.types.is_numeric_dtype(frame[column]):
-            raise InputError(f"Column {column!r} of {name} is not numeric. Drop it, or make it the index.")
-    return frame
 
 
 def _several(data: Any) -> list[Any]:
@@ -93,38 +25,31 @@ def _several(data: Any) -> list[Any]:
     return list(data) if is_list else [data]
 
 
-def _aligned(name: str, table: Table, names: Names | None, width: int, reference: str) -> Tensor:
-    """The table's values with the reference's columns, matched by name where both have names."""
-    if table.values.shape[1] != width:
-        raise InputError(
-            f"{name} has the wrong width: {table.values.shape[1]} column(s), where {reference} has {width}. "
-            "Arrays are (time, column), with the same columns throughout."
-        )
-    if not (table.names and names) or table.names == names:
-        return table.values
-    if set(table.names) != set(names):
-        raise InputError(f"{name} has columns {list(table.names)}, where {reference} has {list(names)}. Rename them.")
-    return table.values[:, [table.names.index(column) for column in names]]
+def by_id(name: str, data: Any, ids: list[Any], id_column: Any = None) -> list[Any]:
+    """An item for each id, from a dict, a long table, a list in their order, or one table that they all share."""
+    if isinstance(data, Dataset):
+        data = plain(name, data) if data.ids is None else dict(zip(data.ids, data.y, strict=True))
+    data = long.split(name, data, id_column) if long.is_long(data, id_column) else data
+    if isinstance(data, Mapping):
+        if lacking := [key for key in ids if key not in data]:
+            raise InputError(f"{name} has nothing for the id {lacking[0]!r}. Give rows for each id.")
+        return [data[key] for key in ids]
+    return parts if len(parts := _several(data)) > 1 else parts * len(ids)
 
 
-def _controls(name: str, data: Any, layout: Layout) -> Tensor:
-    table = as_table(name, data)
-    if table.values.is_complex():
-        raise InputError(f"{name} must be real. Give the real and imaginary parts as separate columns.")
-    return _aligned(name, table, layout.control_names, layout.num_controls, "the training controls")
-
-
-def _past_controls(name: str, data: Any, table: Table, layout: Layout) -> Tensor:
-    """Controls beside a trajectory. The last row drives no observed step, so it may be absent."""
-    values, rows = _controls(name, data, layout).to(table.values.device), len(table.values)
-    if len(values) not in (rows, rows - 1):
-        raise InputError(
-            f"{name} has {len(values)} rows for {rows} observations; it needs {rows} or {rows - 1}. "
-            "Row t of the controls acts between observations t and t + 1."
-        )
-    values = table.on_grid(values if len(values) == rows else torch.cat([values, values[-1:]]))
-    used = as_matrix(name, values[:-1], "(time, control)") if len(values) > 1 else values[:0]
-    return torch.cat([used, values[-1:].nan_to_num()])
+def _as_dataset(name: str, y: Any, id_column: Any) -> Dataset | None:
+    """What carries more than values: a `Dataset`, an xarray object, a long table or a dict of series."""
+    given = y if isinstance(y, Dataset) else None
+    y = y if given is None else given.y
+    if is_xarray(y):
+        found = from_xarray(name, y)
+        return found if given is None else replace(given, y=found.y, time=found.time)
+    if long.is_long(y, id_column) or (isinstance(y, Mapping) and y):
+        parts = y if isinstance(y, Mapping) else long.split(name, y, id_column)
+        return replace(given or Dataset(None), y=list(parts.values()), ids=list(parts))
+    if id_column is not None and (given is None or given.ids is None):
+        raise InputError(f"{name} has no column {id_column!r} to tell its series apart. Check id_column.")
+    return given
 
 
 def as_trajectories(
@@ -133,55 +58,93 @@ def as_trajectories(
     dt: float | None = None,
     controls: Any = None,
     derivatives: Any = None,
+    id_column: Any = None,
     like: Layout | None = None,
     clock: Clock | None = None,
     name: str = "y",
-) -> tuple[Trajectories, Clock]:
-    """Validate observations, and return them with the clock of the last trajectory.
+) -> tuple[Trajectories, list[Clock]]:
+    """Validate observations, and return them with each trajectory's clock.
 
     `like` and `clock` describe the training data, which a history or a truth has to match.
     """
-    field, time = like is not None and len(like.shape) > 1, None
-    if isinstance(y, Dataset):
-        controls = y.controls if controls is None and (like is None or like.num_controls) else controls
-        y, dt, time, field = y.y, y.dt if dt is None else dt, y.time, True
-    parts = _several(y)
-    labels = [name] if len(parts) == 1 else [f"{name}[{i}]" for i in range(len(parts))]
-    times = time if isinstance(time, list) else [time] * len(parts)
-    tables = [
-        as_table(label, part, field=field, time=axis, clock=clock)
-        for label, part, axis in zip(labels, parts, times, strict=True)
-    ]
-    layout = like or _layout(tables, dt, controls)
-    steps = [c.dt for c in (*(table.clock for table in tables), clock) if c is not None]
-    if steps and max(steps) > 1.001 * min(steps):
-        raise InputError(f"The time steps differ: {min(steps):g} and {max(steps):g}. Resample to one step.")
+    field, time, ids = like is not None and len(like.shape) > 1, None, None
+    if like is not None and long.is_long(y, like.id_column):
+        id_column = like.id_column
+    if (given := _as_dataset(name, y, id_column)) is not None:
+        controls = given.controls if controls is None and (like is None or like.num_controls) else controls
+        y, dt, time, ids, field = given.y, given.dt if dt is None else dt, given.time, given.ids, True
+    parts = _several(y) if ids is None else list(y)
+    labels = [name] if len(parts) == 1 else [f"{name}[{key!r}]" for key in ids or range(len(parts))]
+    tables = _tables(labels, parts, time, field, clock)
+    if ids is not None:
+        controls, derivatives = (
+            None if x is None else by_id(n, x, ids, id_column)
+            for n, x in (("controls", controls), ("derivatives", derivatives))
+        )
+    layout = like or replace(_layout(tables, dt, controls), id_column=id_column)
     states = []
     for label, table in zip(labels, tables, strict=True):
-        values = _aligned(label, table, layout.names, layout.width, "the training data" if like else labels[0])
+        values = aligned(label, table, layout.names, layout.width, "the training data" if like else labels[0])
+        values = values[:, layout.present] if layout.masked else values
         if values.is_complex() and not layout.is_complex:
             raise InputError(f"{label} is complex, but the model was fitted to real data. Refit it.")
         states.append(to_real(table.on_grid(values.to(torch.complex128) if layout.is_complex else values)))
     joined = states[0] if len(states) == 1 else torch.cat([part.to(states[0].device) for part in states])
-    data = Trajectories(joined, joined.new_zeros(len(joined), 0), tuple(map(len, states)), layout)
+    data = Trajectories(
+        joined, joined.new_zeros(len(joined), 0), tuple(map(len, states)), layout, ids=ids and tuple(ids)
+    )
+    clocks = [table.clock or Clock.counting(rows, layout.dt) for table, rows in zip(tables, data.lengths, strict=True)]
+    known = [(joined[:rows, :0], False) for rows in data.lengths]
     if controls is not None:
-        given = zip(_matching("controls", controls, tables), tables, strict=True)
-        known = [_past_controls("controls", part, table, layout) for part, table in given]
-        data = replace(data, controls=torch.cat(known).to(joined.device))
+        pairs = zip(_matching("controls", controls, tables), tables, strict=True)
+        known = [past_controls("controls", part, table, layout) for part, table in pairs]
+    driving = torch.cat([values for values, _ in known]).to(joined.device)
+    if layout.timed:
+        driving = torch.cat([driving, torch.cat([_lengths(table, joined) for table in tables])[:, None]], 1)
+    data = replace(data, controls=driving)
     if derivatives is not None:
-        given = zip(_matching("derivatives", derivatives, tables), tables, strict=True)
-        known = [_derivatives(part, table, layout) for part, table in given]
-        data = replace(data, derivatives=torch.cat(known).to(joined.device))
-    return data, tables[-1].clock or Clock.counting(data.lengths[-1], layout.dt)
+        pairs = zip(_matching("derivatives", derivatives, tables), tables, strict=True)
+        data = replace(data, derivatives=torch.cat([_derivatives(*pair, layout) for pair in pairs]).to(joined.device))
+    return data, [replace(each, controlled=last) for each, (_, last) in zip(clocks, known, strict=True)]
+
+
+def _tables(labels: list[str], parts: list[Any], time: Any, field: bool, clock: Clock | None) -> list[Table]:
+    """Each trajectory, on one kind of time axis. The longest shows which, for those that are too short to."""
+    times = time if isinstance(time, list) else [time] * len(parts)
+
+    def read(number: int, like: Clock | None) -> Table:
+        return as_table(labels[number], parts[number], field=field, time=times[number], clock=like)
+
+    longest = max(range(len(parts)), key=lambda k: len(parts[k])) if len(parts) > 1 else 0
+    first = read(longest, clock)
+    tables = [first if k == longest else read(k, clock or first.clock) for k in range(len(parts))]
+    clocks = [c for c in (clock, *(table.clock for table in tables)) if c is not None]
+    if (uneven := next((c for c in clocks if not c.even), None)) is not None:
+        if clock is not None and clock.even:
+            raise InputError(f"The stamps of {labels[0]} are uneven, and the model was fitted to even ones. Refit it.")
+        return [
+            table if table.clock is None or not table.clock.even else read(k, uneven) for k, table in enumerate(tables)
+        ]
+    if clocks and max(steps := [c.dt for c in clocks]) > 1.01 * min(steps):
+        raise InputError(f"The time steps differ: {min(steps):g} and {max(steps):g}. Resample to one step.")
+    return tables
+
+
+def _lengths(table: Table, like: Tensor) -> Tensor:
+    """(time,) the length of the step from each row, in mean steps."""
+    return like.new_ones(len(table.values)) if table.lengths is None else like.new_tensor([*table.lengths, 1.0])
 
 
 def _layout(tables: list[Table], dt: float | None, controls: Any) -> Layout:
     first = tables[0]
     dt = positive("dt", dt) if dt is not None else first.clock.dt if first.clock else None
     layout = Layout(first.shape, first.names, any(table.values.is_complex() for table in tables), dt=dt)
+    timed = any(table.clock is not None and not table.clock.even for table in tables)
+    layout = replace(layout, seasons=first.clock.seasons if first.clock else (), timed=timed)
     if controls is None:
         return layout
-    example = as_table("controls", _several(controls)[0])
+    example = plain("controls", _several(controls)[0])
+    example = as_table("controls", example.iloc[:1] if isinstance(example, pd.Series | pd.DataFrame) else example)
     return replace(layout, num_controls=example.values.shape[1], control_names=example.names)
 
 
@@ -193,27 +156,7 @@ def _matching(name: str, data: Any, tables: list[Table]) -> list[Any]:
 
 
 def _derivatives(data: Any, table: Table, layout: Layout) -> Tensor:
-    values = _aligned("derivatives", as_table("derivatives", data, field=True), layout.names, layout.width, "y")
+    values = aligned("derivatives", as_table("derivatives", data, field=True), layout.names, layout.width, "y")
     if len(values) != len(table.values) or (values.is_complex() and not layout.is_complex):
         raise InputError(f"derivatives must match y in shape and type, {tuple(table.values.shape)}.")
     return to_real(table.on_grid(values.to(torch.complex128) if layout.is_complex else values))
-
-
-def future_controls(controls: Any, steps: int, layout: Layout, device: torch.device) -> Tensor:
-    """(steps, control): the controls of a forecast. Row 0 acts between the origin and the first step."""
-    if not layout.num_controls:
-        if controls is not None:
-            raise InputError("controls were given, but the model was fitted without any. Pass them to fit as well.")
-        return torch.zeros(steps, 0, dtype=torch.float64, device=device)
-    if controls is None:
-        raise InputError(
-            f"The model was fitted with {layout.num_controls} control(s), so the forecast needs their future values: "
-            f"pass controls (--future-controls) with {steps} rows, the first acting at the origin."
-        )
-    values = _controls("controls", controls.y if isinstance(controls, Dataset) else controls, layout)
-    if len(values) < steps:
-        raise InputError(
-            f"The future controls are too short: {len(values)} row(s) for {steps} steps. "
-            "Give one row per step, or forecast fewer steps."
-        )
-    return as_matrix("controls", values[:steps], "(steps, control)").to(device)

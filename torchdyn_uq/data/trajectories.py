@@ -1,21 +1,31 @@
 """Validated time series in the one form that every model sees."""
 
+from bisect import bisect
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, product
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..support.errors import InputError
+from ..support.errors import InputError, warn
+from ..support.saveable import Saveable
 
 
 @dataclass(frozen=True)
-class Layout:
+class Layout(Saveable, tag="layout"):
     """How the user's data maps to real (time, state) columns.
 
     Complex coordinates take two adjacent columns, real part first.
+
+    Attributes:
+        seasons: the periods, in rows, that a date index suggests.
+        grid: the sites along each axis of a field, whose other coordinates are channels; or None.
+        masked: the coordinates that were never observed, such as land. They have no columns.
+        timed: the stamps are uneven. The controls then end with a column of the steps' lengths, in units of `dt`.
+        id_column: what told the series of a long table apart, or None.
+        angles: each column that wraps round, with its period and the least of its values.
     """
 
     shape: tuple[int, ...]
@@ -24,22 +34,47 @@ class Layout:
     num_controls: int = 0
     control_names: tuple[str | int, ...] | None = None
     dt: float | None = None
+    seasons: tuple[float, ...] = ()
+    grid: tuple[int, ...] | None = None
+    masked: tuple[int, ...] = ()
+    timed: bool = False
+    id_column: str | int | None = None
+    angles: tuple[tuple[int, float, float], ...] = ()
 
     @property
     def width(self) -> int:
         """The number of the user's coordinates."""
         return torch.Size(self.shape).numel()
 
+    @property
+    def field_shape(self) -> tuple[int, ...] | None:
+        """The grid and then the number of channels, if the data is a field."""
+        grid = self.grid or (self.shape[:2] if len(self.shape) > 1 else None)
+        return None if grid is None else (*grid, self.width // torch.Size(grid).numel())
+
+    @cached_property
+    def present(self) -> list[int]:
+        """The coordinates that have columns."""
+        return sorted(set(range(self.width)) - set(self.masked))
+
     def labels(self) -> list[str | int]:
         """The name of each real column."""
         names: list[str | int] = list(self.names or range(self.width))
         if len(self.shape) > 1:
             names = ["_".join(map(str, index)) for index in product(*map(range, self.shape))]
+        names = [names[k] for k in self.present] if self.masked else names
         return [f"{name}.{part}" for name in names for part in ("real", "imag")] if self.is_complex else names
 
     def restore(self, values: Tensor) -> Tensor:
         """Real columns (..., column) in the user's form (..., *shape)."""
-        return (to_complex(values) if self.is_complex else values).unflatten(-1, self.shape)
+        return self.unmasked(to_complex(values) if self.is_complex else values).unflatten(-1, self.shape)
+
+    def unmasked(self, values: Tensor) -> Tensor:
+        """(..., present) as (..., coordinate), with NaN where masked."""
+        if not self.masked:
+            return values
+        whole = values.new_full((*values.shape[:-1], self.width), torch.nan)
+        return whole.index_copy(-1, torch.tensor(self.present, device=values.device), values)
 
 
 def to_real(values: Tensor) -> Tensor:
@@ -62,6 +97,7 @@ class Trajectories:
         lengths: the number of rows in each trajectory.
         layout: names, shape and time step.
         derivatives: (time, state), where the user gave them.
+        ids: the name of each trajectory, if each is to have a forecast of its own.
     """
 
     states: Tensor
@@ -69,6 +105,7 @@ class Trajectories:
     lengths: tuple[int, ...]
     layout: Layout
     derivatives: Tensor | None = None
+    ids: tuple[Any, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.states)
@@ -77,6 +114,22 @@ class Trajectories:
     def has_gaps(self) -> bool:
         """Whether any value is missing."""
         return bool(self.states.sum().isnan())
+
+    @cached_property
+    def owners(self) -> Tensor:
+        """(time,) the number of each row's trajectory."""
+        return torch.repeat_interleave(torch.tensor(self.lengths, device=self.states.device), output_size=len(self))
+
+    @cached_property
+    def depths(self) -> Tensor:
+        """(time,) how many rows of its trajectory come before each row."""
+        starts = self.owners.new_tensor([span.start for span in self.spans()])
+        return torch.arange(len(self), device=starts.device) - starts[self.owners]
+
+    @cached_property
+    def remaining(self) -> Tensor:
+        """(time,) how many rows of its trajectory come after each row."""
+        return self.owners.new_tensor(self.lengths)[self.owners] - self.depths - 1
 
     def spans(self) -> list[slice]:
         """The rows of each trajectory."""
@@ -87,9 +140,7 @@ class Trajectories:
 
         With `complete`, none of those rows has a gap.
         """
-        device = self.states.device
-        bounds = [(span.start + before - 1, span.stop - after) for span in self.spans()]
-        rows = torch.cat([torch.arange(low, max(low, high), device=device) for low, high in bounds])
+        rows = ((self.depths >= before - 1) & (self.remaining >= after)).nonzero()[:, 0]
         if complete and self.has_gaps:
             missing = self.states.isnan().any(1).cumsum(0)
             missing = torch.cat([missing.new_zeros(1), missing])
@@ -102,8 +153,7 @@ class Trajectories:
 
     def pasts(self, origins: Tensor, rows: int) -> tuple[Tensor, Tensor]:
         """States and controls, (origin, rows, ·), up to each origin. States are NaN before a trajectory starts."""
-        starts = origins.new_tensor([span.start for span in self.spans()])
-        first = starts[torch.bucketize(origins, starts, right=True) - 1, None]
+        first = (origins - self.depths[origins])[:, None]
         index = origins[:, None] + torch.arange(1 - rows, 1, device=origins.device)
         inside = torch.maximum(index, first)
         return self.states[inside].masked_fill((index < first)[..., None], torch.nan), self.controls[inside]
@@ -115,7 +165,10 @@ class Trajectories:
 
     def select(self, *ranges: tuple[int, int]) -> Self:
         """The rows in some (start, stop) ranges. A cut ends a trajectory."""
-        cuts = [(max(a, s.start), min(b, s.stop)) for a, b in ranges for s in self.spans()]
+        spans, ends = self.spans(), list(accumulate(self.lengths))
+        cuts = [
+            (max(a, s.start), min(b, s.stop)) for a, b in ranges for s in spans[bisect(ends, a) : bisect(ends, b) + 1]
+        ]
         cuts = [(a, b) for a, b in cuts if a < b]
 
         def take(values: Tensor) -> Tensor:
@@ -126,14 +179,25 @@ class Trajectories:
             states=take(self.states),
             controls=take(self.controls),
             lengths=tuple(b - a for a, b in cuts),
+            ids=None,
             derivatives=None if self.derivatives is None else take(self.derivatives),
         )
 
     def with_states(self, states: Tensor, *, is_complex: bool = False) -> Self:
         """The same rows in other coordinates."""
         shape = (states.shape[1] // (2 if is_complex else 1),)
-        layout = replace(self.layout, shape=shape, names=None, is_complex=is_complex)
+        layout = replace(self.layout, shape=shape, names=None, is_complex=is_complex, grid=None, masked=(), angles=())
         return replace(self, states=states, layout=layout, derivatives=None)
+
+    def without_masked(self) -> Self:
+        """The data without the coordinates that it never observed, which its layout then records."""
+        if self.layout.masked or not self.has_gaps or not (empty := self.states.isnan().all(0)).any() or empty.all():
+            return self
+        masked = tuple(empty[:: 1 + self.layout.is_complex].nonzero()[:, 0].tolist())
+        if len(self.layout.shape) == 1 and self.layout.grid is None:
+            name = self.layout.labels()[int(empty.nonzero()[0])]
+            warn(f"{len(masked)} column(s), the first {name!r}, have only missing values. Their forecasts are NaN.")
+        return replace(self, states=self.states[:, ~empty], layout=replace(self.layout, masked=masked))
 
     def require_pairs(self, lags: int, needed: int, model: str) -> Tensor:
         """The origins of the complete transitions, or an error if there are fewer than `needed`."""

@@ -1,51 +1,43 @@
 """Where the training data lies, and what becomes of chains that leave it."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..data.trajectories import Trajectories, evenly
-from ..inference.cubature import interpolate
+from ..core.process import Chains, Origin, Process, Wrapper, layers, per_chain
+from ..core.transition import Transition
+from ..data.character import RECURRENT_CROSSINGS, crossings
+from ..data.gaps import interpolated
+from ..data.trajectories import Trajectories, evenly, nonzero
 from ..support.module import Float64Module
 from ..support.random import Draws
+from ..support.saveable import Saveable
 
 BANK_RUNS, RUN_ROWS, BANK_VALUES = 16, 128, 2**21
-#: A trend crosses once, and a random walk seldom more than four times, however long they are.
-RECURRENT_CROSSINGS = 8
-#: A random walk has a `smoothness` of 0.71.
-SWINGS, SMOOTH = 3, 1.2
-#: The box of a coordinate that does not recur widens by this many ranges for each training length forecast.
-DRIFT = 4.0
 #: A trend's box grows as its range did in training, up to this factor.
 DIVERGED = 1e6
 
 
-def crossings(data: Trajectories) -> Tensor:
-    """(state,) how often each coordinate passes between its lowest and its highest quarter."""
-    states = interpolate(data.states)[0] if data.has_gaps else data.states
-    low = states.kthvalue(max(1, len(states) // 4), 0).values
-    high = states.kthvalue(len(states) - len(states) // 4, 0).values
-    side = (states >= high).to(torch.int8) - (states <= low).to(torch.int8)
-    time = torch.arange(len(states), device=states.device)[:, None]
-    side = side.gather(0, (time * (side != 0)).cummax(0).values)
-    passes = torch.stack([(side[span].diff(dim=0).abs() == 2).sum(0) for span in data.spans()]).sum(0)
-    return torch.where(low == high, RECURRENT_CROSSINGS, passes)
+@dataclass(frozen=True)
+class Escapes(Saveable, tag="escapes"):
+    """What is done about chains that leave the training range. It is saved with the model.
+
+    Attributes:
+        reach: how far outside a chain counts as escaped, in widths of the range.
+        action: "return" it to a training window, "hold" it at the edge, or "keep" it as it is.
+        drift: the box of a coordinate that does not recur widens by this many ranges for each training length.
+        skill: the lead round which chains leave the model for good, and replay the training data; or None.
+    """
+
+    reach: float
+    action: str
+    drift: float = 4.0
+    skill: int | None = None
 
 
-def smoothness(data: Trajectories) -> Tensor:
-    """(state,) first differences over second ones: the steps to a radian of a smooth signal, and under 1 for noise."""
-    rows = evenly(data.origins(2), 500)
-    before, now, after = (data.states[rows + k] for k in (-1, 0, 1))
-    ratio: Tensor = (after - now).norm(dim=0) / (after - 2 * now + before).norm(dim=0)
-    return ratio
-
-
-def drifting(data: Trajectories) -> Tensor:
-    """(state,) which coordinates look like a trend or a random walk. A few smooth swings look like neither."""
-    passes = crossings(data)
-    return (passes < RECURRENT_CROSSINGS) & ~((passes >= SWINGS) & (smoothness(data) > SMOOTH))
-
-
-class Domain(Float64Module):
+class Domain(Float64Module, tag="domain"):
     """A box round the training states, and a bank of training windows for chains to return to.
 
     Args:
@@ -53,7 +45,8 @@ class Domain(Float64Module):
         passes: (state,) see `crossings`.
         rates: (state,) the exponential rate, for each step, at which the range grew over the later half of the rows.
         rows: the length of the training data.
-        bank: (window, lags, state) in runs of consecutive windows, or None if escapes are only counted.
+        bank: (window, lags, state) in runs of consecutive windows, or None if no chain returns.
+        speed: (state,) how fast inputs may carry the state beyond the range, or None if there are no inputs.
     """
 
     lower: Tensor
@@ -61,27 +54,34 @@ class Domain(Float64Module):
     passes: Tensor
     rates: Tensor
     bank: Tensor | None
+    speed: Tensor | None
 
     def __init__(
-        self, lower: Tensor, upper: Tensor, passes: Tensor, rates: Tensor, rows: int, bank: Tensor | None
+        self,
+        lower: Tensor,
+        upper: Tensor,
+        passes: Tensor,
+        rates: Tensor,
+        rows: int,
+        bank: Tensor | None,
+        speed: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.rows = rows
-        self.hold(lower=lower, upper=upper, passes=passes, rates=rates, bank=bank)
+        self.hold(lower=lower, upper=upper, passes=passes, rates=rates, bank=bank, speed=speed)
 
     @classmethod
-    def around(cls, data: Trajectories, lags: int, *, returning: bool) -> "Domain":
+    def around(cls, data: Trajectories, bank: Tensor | None = None) -> "Domain":
         """The domain of some training data."""
-        states = interpolate(data.states)[0] if data.has_gaps else data.states
-        origins = data.origins(lags, 0, complete=False)
-        run = max(1, min(RUN_ROWS, BANK_VALUES // (BANK_RUNS * lags * states.shape[1])))
-        if len(origins) > BANK_RUNS * run:
-            origins = evenly(origins.unfold(0, run, run), BANK_RUNS).flatten()
-        bank = data.with_states(states).windows(origins, lags) if returning else None
+        states = interpolated(data).states
         lower, upper = states.aminmax(dim=0)
         early = torch.cat([states[span.start : (span.start + span.stop + 1) // 2] for span in data.spans()])
         ratio = ((upper - lower) / (early.amax(0) - early.amin(0))).nan_to_num(1.0).clamp(2, DIVERGED)
-        return cls(lower, upper, crossings(data), 2 * ratio.log() / max(data.lengths), len(data), bank)
+        speed = None
+        if data.layout.num_controls:
+            rows = data.origins(1, complete=False)
+            speed = (states[rows + 1] - states[rows]).abs().amax(0)
+        return cls(lower, upper, crossings(data), 2 * ratio.log() / max(data.lengths), len(data), bank, speed)
 
     @property
     def recurrent(self) -> Tensor:
@@ -99,54 +99,101 @@ class Domain(Float64Module):
         return self.lower - margin, self.upper + margin
 
 
-class Guard:
-    """Watches the chains of one rollout, without a host synchronisation.
+def _bank(data: Trajectories, lags: int, noise: Tensor | None) -> Tensor:
+    """Runs of training windows. They give up as much variance as the readout's noise adds back."""
+    states, origins = interpolated(data).states, data.origins(lags, 0, complete=False)
+    if noise is not None:
+        share = 1 - noise.square() / nonzero(states.var(0))
+        states = states.mean(0).lerp(states, share.clamp_min(0).sqrt())
+    run = max(1, min(RUN_ROWS, BANK_VALUES // (BANK_RUNS * lags * states.shape[1])))
+    if len(origins) > BANK_RUNS * run:
+        origins = evenly(origins.unfold(0, run, run), BANK_RUNS).flatten()
+    return data.with_states(states).windows(origins, lags)
+
+
+class Guarded(Wrapper, tag="guarded"):
+    """A windowed transition whose chains are watched.
 
     A chain that leaves the box continues from a random training window, so the forecast falls back
     towards the long-run distribution. Coordinates that drift have a box that widens with time, and
     keep their values while they are inside it. A trend sends no chain back: it is held at the edge of a box
-    that keeps growing as the trend did.
+    that keeps growing as the trend did. So is the plug-in path.
 
-    Args:
-        skill: the lead round which chains leave the model for good, and replay the training data; or None.
-
-    Attributes:
-        left: (chain,) the first step, from 1, at which each chain was outside; 0 if it never was.
+    Inputs can rightly take a state anywhere, and no training window stands for where. So a driven chain is
+    only held, and only where it has outrun the fastest training step at every step.
     """
 
-    def __init__(self, domain: Domain, reach: float, state: Tensor, skill: int | None = None) -> None:
-        self.domain, self.skill = domain, skill
-        lower, upper = domain.box(reach)
-        # An origin that is already outside takes the box with it.
-        origin, width = state.detach()[:, -1], domain.upper - domain.lower
-        slack = 2 * ((origin - domain.upper).clamp_min(0) + (domain.lower - origin).clamp_min(0))
-        self.centre, self.radius = (lower + upper) / 2, (upper - lower) / 2 + slack
-        self.growth = ~domain.recurrent * width * DRIFT / domain.rows
-        self.trend = domain.passes <= 1
-        self.rates = self.trend * domain.rates
-        self.left = torch.zeros(len(state), dtype=torch.long, device=state.device)
+    incidental = True
+    inner: Transition
 
-    def __call__(self, step: int, previous: Tensor, state: Tensor, draws: Draws | None) -> Tensor:
-        """The windows to continue from. The plug-in path, which has no `draws`, is held at the edge."""
-        distance, radius = (state[:, -1] - self.centre).abs(), self.radius + step * self.growth
-        self.left = torch.where(~(distance <= self.radius).all(1) & (self.left == 0), step, self.left)
-        if (bank := self.domain.bank) is None:
-            return state
-        limit = radius * (step * self.rates).exp().clamp_max(DIVERGED)
-        outside = ~(distance <= limit)
-        held = torch.where(state.isnan(), previous, state).clamp(
-            (self.centre - limit)[:, None], (self.centre + limit)[:, None]
-        )
-        state = torch.where(outside[:, None], held, state)
-        if draws is None:
-            return state
-        outside = outside & ~self.trend
-        replaced = outside.any(1, keepdim=True) & (self.domain.recurrent | outside)
-        state = torch.where(replaced[:, None], bank[draws.integers(len(bank), len(state))], state)
-        if self.skill is None:
-            return state
-        start, share = draws.once(
-            "replay", lambda: (draws.integers(len(bank), len(state)), draws.uniform([len(state)]))
-        )
-        expired = step > self.skill * (0.5 + share)
-        return torch.where(expired[:, None, None], bank[(start + step) % len(bank)], state)
+    def __init__(self, inner: Transition, domain: Domain, escapes: Escapes) -> None:
+        super().__init__(inner)
+        self.domain, self.escapes = domain, escapes
+
+    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
+        begun, domain = self.inner.begin(origin, chains, controls, draws), self.domain
+        newest, (lower, upper) = begun.state.detach()[:, -1], domain.box(self.escapes.reach)
+        # An origin that is already outside takes the box with it.
+        slack = 2 * ((newest - domain.upper).clamp_min(0) + (domain.lower - newest).clamp_min(0))
+        own: dict[str, Any] = {"inner": begun.own, "radius": (upper - lower) / 2 + slack}
+        if draws is not None and self.escapes.skill is not None and domain.bank is not None:
+            own["replay_from"] = draws.integers(len(domain.bank), begun.size)
+            own["expiry"] = self.escapes.skill * (0.5 + draws.uniform([begun.size]))
+        return begun._replace(own=own, left=torch.zeros(begun.size, dtype=torch.long, device=newest.device))
+
+    def _limits(self, radius: Tensor, leads: Tensor) -> Tensor:
+        """(step, chain, state) how far from the centre a chain may be."""
+        domain, leads = self.domain, leads[:, None, None]
+        growth = ~domain.recurrent * (domain.upper - domain.lower) * self.escapes.drift / domain.rows
+        growth = growth if domain.speed is None else growth + domain.speed
+        return (radius + leads * growth) * (leads * (domain.passes <= 1) * domain.rates).exp().clamp_max(DIVERGED)
+
+    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+        domain, own, state, bank = self.domain, chains.own, chains.state, self.domain.bank
+        leads = torch.arange(chains.lead + 1, chains.lead + 1 + controls.shape[1], device=controls.device)
+        centre, limits = (domain.lower + domain.upper) / 2, self._limits(own["radius"], leads)
+        returning = draws is not None and bank is not None and self.escapes.action == "return"
+        free, recurrent = domain.passes > 1, domain.recurrent
+        distances, outputs = [], []
+        inner = chains._replace(own=own["inner"])
+        for control, limit in zip(per_chain(controls, chains).unbind(1), limits, strict=True):
+            inner = self.inner.advanced(inner._replace(state=state), control, draws)
+            previous, state = state, inner.state
+            distances.append((state.detach()[:, -1] - centre).abs())
+            inside = distances[-1] <= limit
+            # Only the CPU can look before it acts: any other device would have to wait.
+            if self.escapes.action != "keep" and not (inside.is_cpu and inside.all()):
+                held = torch.where(state.isnan(), previous, state)
+                held = held.clamp((centre - limit)[:, None], (centre + limit)[:, None])
+                state = torch.where(inside[:, None], state, held)
+                if returning and draws is not None and bank is not None:
+                    outside = ~inside & free
+                    replaced = outside.any(1, keepdim=True) & (recurrent | outside)
+                    state = torch.where(replaced[:, None], bank[draws.integers(len(bank), chains.size)], state)
+            if "expiry" in own and bank is not None:
+                replayed = bank[(own["replay_from"] + inner.lead) % len(bank)]
+                state = torch.where((own["expiry"] < inner.lead)[:, None, None], replayed, state)
+            outputs.append(self.inner.output(state, draws, **inner.own))
+        out = ~(torch.stack(distances) <= own["radius"]).all(2)
+        first = leads[out.byte().argmax(0)] * out.any(0)
+        left = first if chains.left is None else torch.where(chains.left > 0, chains.left, first)
+        return Chains(chains.size, state, {**own, "inner": inner.own}, inner.lead, left), torch.stack(outputs, 1)
+
+
+def guarded(process: Process, data: Trajectories, on_escape: str = "return") -> Process:
+    """The process, watched if it is a nonlinear transition whose state is a window."""
+    if not isinstance(process, Transition) or not process.windowed or process.linear:
+        return process
+    action = "hold" if on_escape == "return" and data.layout.num_controls else on_escape
+    bank = _bank(data, process.lags, process.readout.noise) if action == "return" else None
+    return Guarded(process, Domain.around(data, bank), Escapes(process.reach, action))
+
+
+def unguarded(process: Process) -> Process:
+    """The inverse of `guarded`."""
+    return process.inner if isinstance(process, Guarded) else process
+
+
+def guard_of(process: Process) -> Guarded | None:
+    """The layer that watches a process's chains, if it has one."""
+    return next((layer for layer in layers(process) if isinstance(layer, Guarded)), None)

@@ -1,92 +1,36 @@
 """PP-GP on the map from past snapshots to the next."""
 
-import copy
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..core.transition import Readout, Transition
-from ..data.trajectories import Trajectories, evenly, moments, nonzero
-from ..gp.field import Field
+from ..core.readout import Readout
+from ..core.transition import Transition, shift
+from ..data.trajectories import Trajectories, evenly, nonzero
+from ..gp import functions
 from ..gp.model import PPGP
-from ..inference.cubature import covariance_root
-from ..support.module import Float64Module
+from ..inference.kalman import covariance_root
 from ..support.random import Draws
+from .encoding import Encoding
+from .learning import refit_flow
 
-#: Redundant observations pin the state down within a few rows.
-FILTERED_ROWS = 8
-#: No step is more certain than this share of its size: an exact fit still has rounding error.
-ROUNDING = 1e-11
-
-
-class Encoding(Float64Module):
-    """How windows become a GP's standardised inputs, and how its outputs become the next snapshot.
-
-    Args:
-        centre, scale: (state + control,) of the training data.
-        target: the GP's output is the next "state", its "increment", or what is left of it after the "flow".
-        relative: (state,) booleans: coordinates whose level the GP does not see, only their changes. Or None.
-        flow: the fitted vector field, for that target.
-    """
-
-    centre: Tensor
-    scale: Tensor
-    relative: Tensor | None
-
-    def __init__(
-        self, centre: Tensor, scale: Tensor, lags: int, target: str, relative: Tensor | None, flow: Field | None
-    ) -> None:
-        super().__init__()
-        self.hold(centre=centre, scale=scale, relative=relative)
-        self.lags, self.target, self.flow = lags, target, flow
-
-    @classmethod
-    def of(cls, data: Trajectories, lags: int = 1, target: str = "increment") -> "Encoding":
-        """The plain encoding of some data."""
-        centre, scale = moments(torch.cat([data.states, data.controls], 1))
-        return cls(centre, nonzero(scale), lags, target, None, None)
-
-    def standard(self, states: Tensor) -> Tensor:
-        """States (..., state) in training standard deviations from the training mean."""
-        return (states - self.centre[: states.shape[-1]]) / self.scale[: states.shape[-1]]
-
-    def standard_controls(self, controls: Tensor) -> Tensor:
-        """Likewise for controls."""
-        first = len(self.centre) - controls.shape[-1]
-        return (controls - self.centre[first:]) / self.scale[first:]
-
-    def inputs(self, window: Tensor, control: Tensor) -> Tensor:
-        """(chain, lags · state + control)."""
-        window = self.standard(window)
-        if self.relative is not None:
-            window = window - self.relative * window[:, -1:]
-        return torch.cat([window.flatten(1), self.standard_controls(control)], 1)
-
-    def baseline(self, window: Tensor, control: Tensor) -> Tensor:
-        """What the GP's output is added to, in the user's units."""
-        newest = window[:, -1]
-        width = newest.shape[1]
-        if self.flow is not None:
-            ahead = self.flow.advance(self.standard(newest), self.standard_controls(control))
-            return torch.addcmul(self.centre[:width], ahead, self.scale[:width])
-        return newest if self.target == "increment" else self.centre[:width].expand_as(newest)
-
-    def regression(self, data: Trajectories, origins: Tensor) -> tuple[Tensor, Tensor]:
-        """The GP's inputs and outputs for the transitions that start at `origins`."""
-        window, control = data.windows(origins, self.lags), data.controls[origins]
-        change = data.states[origins + 1] - self.baseline(window, control)
-        return self.inputs(window, control), change / self.scale[: change.shape[1]]
+#: The most transitions that a flow is fitted to.
+FLOW_PAIRS = 600
+#: Functions are drawn along at most this many steps, and within this many standard deviations of the origin.
+ANCHOR_STEPS, ANCHOR_REACH = 1024, 20.0
 
 
-class MapTransition(Transition):
-    """The paper's sampler: each coordinate of the next snapshot is drawn from its Student-t marginal.
+class MapTransition(Transition, tag="gp_map"):
+    """The next snapshot, by a function that each chain drew, or by the paper's fresh draw from each marginal.
 
     Args:
         gps: one model, or one for each posterior draw of the hyperparameters; chain i uses model i mod their number.
         measured: the share of the nugget that is measurement noise, which is added to the output and not fed back.
         mixing: (state, state) a root of the correlation between the coordinates' errors; None makes them independent.
+        draws: "function" or "independent".
+        memory: how many rows are filtered where there is measurement noise.
     """
 
     mixing: Tensor | None
@@ -99,14 +43,17 @@ class MapTransition(Transition):
         notes: dict[str, Any],
         measured: float = 0.0,
         mixing: Tensor | None = None,
+        memory: int = 0,
+        draws: str = "independent",
     ) -> None:
         super().__init__()
         self.encoding, self.gps, self.reach, self.notes = encoding, nn.ModuleList(gps), reach, notes
-        self.lags, self.df, self.measured = encoding.lags, gps[0].df, measured
+        self.lags, self.df, self.measured, self.memory = encoding.lags, gps[0].df, measured, memory
+        self.draws = draws
         self.hold(mixing=mixing)
         if measured:
-            noise = (measured * self.gp.nugget * self.gp._current().variances).sqrt()
-            self.readout, self.memory = Readout(noise=noise * encoding.scale[: len(noise)]), FILTERED_ROWS
+            noise = (measured * self.gp.nugget * self.gp.current_posterior().variances).sqrt()
+            self.readout = Readout(noise=noise * encoding.scale[: len(noise)])
 
     @property
     def gp(self) -> PPGP:
@@ -114,43 +61,96 @@ class MapTransition(Transition):
         gp: PPGP = self.gps[0]  # type: ignore[assignment]
         return gp
 
-    def _settings(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("encoding", "reach", "notes", "measured", "mixing")}
-        return {**plain, "gps": list(self.gps)}
+    def saved_settings(self) -> dict[str, Any]:
+        return {**super().saved_settings(), "gps": list(self.gps)}
+
+    def changed(self, **settings: Any) -> "MapTransition":
+        """The same transition but for these settings."""
+        return MapTransition(**{**self.saved_settings(), **settings})
 
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         inputs = self.encoding.inputs(window, control)
-        members: list[Any] = list(self.gps)[1 : len(inputs) + 1]
-        if members:
+        if len(self.gps) > 1:
             mean, scale = torch.empty_like(window[:, -1]), torch.empty_like(window[:, -1])
-            for k, gp in enumerate(members):
-                mean[k :: len(members)], scale[k :: len(members)] = gp._moments(
-                    inputs[k :: len(members)], 1 - self.measured
-                )
+            for gp, share in self._shares(len(inputs)):
+                mean[share], scale[share] = gp.moments_at(inputs[share], 1 - self.measured)
         else:
-            mean, scale = self.gp._moments(inputs, 1 - self.measured)
+            mean, scale = self.gp.moments_at(inputs, 1 - self.measured)
         unit, baseline = self.encoding.scale[: mean.shape[1]], self.encoding.baseline(window, control)
-        ahead = torch.addcmul(baseline, mean, unit)
-        return ahead, torch.maximum(scale * unit, ROUNDING * (ahead - window[:, -1]).abs())
+        return torch.addcmul(baseline, mean, unit), scale * unit
 
-    def _innovation(self, shape: torch.Size, draws: Draws) -> Tensor:
-        noise = super()._innovation(shape, draws)
+    def _shares(self, chains: int) -> list[tuple[Any, slice]]:
+        """Each regression that chains follow, with its chains."""
+        members = list(self.gps)[1 : chains + 1] or [self.gp]
+        return [(gp, slice(k, None, len(members))) for k, gp in enumerate(members)]
+
+    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
+        if self.draws != "function":
+            return {}
+        controls, reach = controls[:, :ANCHOR_STEPS], ANCHOR_REACH * self.encoding.scale[: state.shape[2]]
+        windows = self.plug_in_windows(state, controls, state.detach() - reach, state.detach() + reach)
+        path = self.encoding.inputs(windows.flatten(0, 1), controls.transpose(0, 1).flatten(0, 1))
+        size, drawn = len(state) * chains, []
+        for gp, share in self._shares(size):
+            anchors = functions.anchors_along(gp, path.unflatten(0, windows.shape[:2]))
+            source = draws.of_chains(share)
+            drawn.append(functions.draw_functions(gp, anchors, len(range(size)[share]), source, self.mixing))
+        return {"functions": drawn}
+
+    def _by_share(self, job: Callable[..., Tensor], drawn: list[functions.Functions], inputs: Tensor) -> Tensor:
+        shares = self._shares(len(inputs))
+        if len(shares) == 1:
+            return job(shares[0][0], drawn[0], inputs)
+        values = inputs.new_empty(len(inputs), self.gp.y.shape[1])
+        for (gp, share), own in zip(shares, drawn, strict=True):
+            values[share] = job(gp, own, inputs[share])
+        return values
+
+    def _mixed(self, noise: Tensor) -> Tensor:
         return noise if self.mixing is None else noise @ self.mixing.mT
 
+    def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
+        """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
+        inputs, drawn = self.encoding.inputs(state, control), own["functions"]
+        lacking = self._by_share(functions.leftover, drawn, inputs)
+        noise = self._by_share(
+            lambda gp, f, _: f.scale[:, 0] * ((1 - self.measured) * gp.tracked_nugget()).sqrt(), drawn, inputs
+        )
+        return {**own, "error": lacking * self._mixed(draws.scaled(draws.normal(lacking.shape))), "noise": noise}
+
+    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
+        if draws is None:
+            return shift(state, self.mean(state, control))
+        if not own:
+            location, scale = self(state, control)
+            return shift(state, torch.addcmul(location, scale, self._mixed(draws.innovation(scale.shape, self.df))))
+        change = self._by_share(functions.values_of, own["functions"], self.encoding.inputs(state, control))
+        change = torch.addcmul(change + own["error"], own["noise"], self._mixed(draws.innovation(change.shape)))
+        return shift(
+            state, torch.addcmul(self.encoding.baseline(state, control), change, self.encoding.scale[: change.shape[1]])
+        )
+
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
-        mean = self.gp._mean(self.encoding.inputs(window, control))
+        mean = self.gp.mean_at(self.encoding.inputs(window, control))
         return torch.addcmul(self.encoding.baseline(window, control), mean, self.encoding.scale[: mean.shape[1]])
 
     def refit(self, data: Trajectories) -> "MapTransition":
-        """The same hyperparameters, conditioned on other data."""
-        x, y = self.encoding.regression(data, evenly(data.require_pairs(self.lags, 4, "PP-GP"), len(self.gp.x)))
+        encoding, rows = self.encoding, evenly(data.require_pairs(self.lags, 4, "PP-GP"), len(self.gp.x))
+        if encoding.flow is not None:
+            flow = refit_flow(encoding.flow, *encoding.steps(data, FLOW_PAIRS), passes=3)[0]
+            encoding = Encoding(**{**encoding.saved_settings(), "flow": flow})
+        x, y = encoding.regression(data, rows)
         members: list[Any] = list(self.gps)
-        return MapTransition(
-            self.encoding, [gp._held(x, y) for gp in members], self.reach, self.notes, self.measured, self.mixing
-        )
+        return self.changed(encoding=encoding, gps=[gp.held_on(x, y) for gp in members])
 
     def describe(self) -> dict[str, object]:
-        return {"lags": self.lags, "target": self.encoding.target, **describe_gp(self.gp), **self.notes}
+        return {
+            "lags": self.lags,
+            "target": self.encoding.target,
+            **describe_gp(self.gp),
+            "draws": self.draws,
+            **self.notes,
+        }
 
 
 def error_mixing(gp: PPGP) -> Tensor | None:
@@ -158,7 +158,7 @@ def error_mixing(gp: PPGP) -> Tensor | None:
 
     Independent errors would push chains off any surface that the data keeps to, where the GP knows nothing.
     """
-    posterior = gp._current()
+    posterior = gp.current_posterior()
     if posterior.factor is None or not 1 < gp.y.shape[1] <= gp.df / 4:
         return None
     residuals = posterior.factor.mT @ posterior.weights
@@ -168,25 +168,8 @@ def error_mixing(gp: PPGP) -> Tensor | None:
 
 def describe_gp(gp: PPGP) -> dict[str, object]:
     """A regression's lines of a model summary."""
-    given = gp._settings()
+    given = gp.saved_settings()
     names = {
         key: value if isinstance(value := given[key], str) else type(value).__name__ for key in ("kernel", "trend")
     }
     return {**names, "isotropic": given["isotropic"], "nugget": float(f"{gp.nugget:.3g}"), "pairs": len(gp.x)}
-
-
-@dataclass(frozen=True)
-class Design:
-    """One candidate for the automatic choice."""
-
-    lags: int
-    kernel: Any
-    trend: Any
-    target: str
-    isotropic: bool
-    relative: bool = False
-
-    def model(self, x: Tensor, y: Tensor, kind: type[PPGP] = PPGP, **settings: Any) -> PPGP:
-        """An unfitted regression. The user's kernel and networks are copied, never trained in place."""
-        parts = copy.deepcopy({"kernel": self.kernel, "trend": self.trend, **settings})
-        return kind(x, y, isotropic=self.isotropic, **parts)

@@ -1,44 +1,135 @@
-"""The joint fit of a field and the latent states behind noisy observations.
+"""The learner of vector fields: Gauss-Newton through the integrator.
 
-The model is x[t+1] = F(x[t]; w) + process noise and y[t] = x[t] + measurement noise. Linearised
-about the current states and weights, it is a regression z = G w + e, where e is the process noise
-plus a difference of neighbouring measurement errors, so that its covariance is banded. Solving it
-is one pass of an iterated extended Kalman smoother with the weights integrated out. Between passes
-the noise levels and the weights' prior variances move up the evidence.
+The model is x[t+1] = F(x[t]; w) + process noise and y[t] = x[t] + measurement noise. Linearised about the current
+states and weights it is a regression on w. With exact observations that is all there is to a pass (`fit_flow`).
+With noisy ones the Kalman filter first whitens the regression, and the smoother then gives the next states
+(`improve`): an iterated extended smoother with the weights integrated out. Between those passes the noise levels and
+the weights' prior variances move up the evidence.
 """
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ..gp.field import Field, fit_flow, flow_error
+from ..gp.field import Field
 from ..gp.linalg import cholesky
-from ..gp.tridiagonal import Tridiagonal
-from ..support.errors import NumericalError
+from ..inference import kalman
+from ..support.errors import InputError, NumericalError
 from ..support.random import Draws
 
-LEAST_PROCESS, LEAST_MEASUREMENT = 1e-12, 1e-12
+Model = TypeVar("Model")
+#: Each substep slows every forecast, so none is added to improve on this error, in standard deviations.
+FINE_ENOUGH, MOST_SUBSTEPS = 2e-5, 16
+#: A step that misses by this many standard deviations says nothing about how to improve the field.
+LOST = 2.0
+LEAST_VARIANCE = 1e-12
+#: Posterior draws of the weights, which stand for the expectation over them.
 PROBES = 8
+
+
+def descend(
+    model: Model, error: Callable[[Model], float], propose: Callable[[Model], list[Model]], passes: int, gain: float
+) -> tuple[Model, float]:
+    """Take the best of the proposals again and again, until that cuts the one-step error by less than `gain`."""
+    least = error(model)
+    for _ in range(passes):
+        before = least
+        with suppress(InputError, NumericalError):  # a proposal that cannot be made is no improvement
+            for trial in propose(model):
+                if (found := error(trial)) < least:
+                    model, least = trial, found
+                    if least < before / 2:
+                        break
+        if not least < (1 - gain) * before:
+            break
+    return model, least
+
+
+def regress(gram: Tensor, weights: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The weights that minimise |design · (w − `weights`) + error|² + Σ w² / prior, from the Gram matrix of
+    [design, error]. Also a root of their covariance in units of the prior, and half its log determinant."""
+    size, eye = prior.sqrt(), torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
+    factor = cholesky(eye + size[:, None] * gram[:-1, :-1] * size)
+    root = torch.linalg.solve_triangular(factor, eye, upper=False).mT
+    step = size * (root @ (root.mT @ (size * gram[:-1, -1] + weights / size)))
+    return weights - step, root, -factor.diagonal().log().sum()
+
+
+def _least_squares(design: Tensor, error: Tensor, weights: Tensor) -> Tensor:
+    """`regress` with a prior that only brings undetermined directions to zero."""
+    both = torch.cat([design, error], 1)
+    gram = both.mT @ both
+    return regress(gram, weights, 1e13 / gram.diagonal()[:-1].clamp_min(1e-100))[0]
+
+
+def midpoint_fit(field: Field, x: Tensor, control: Tensor, ahead: Tensor, ridge: float) -> tuple[Field, Tensor]:
+    """A first estimate, from the regression of steps on their midpoints; and that regression's errors."""
+    features = field.features((x + ahead) / 2 if field.substeps else x, control)
+    steps = ahead - x if field.increment else ahead
+    eye = torch.eye(features.shape[1], dtype=x.dtype, device=x.device)
+    weights = torch.cholesky_solve(features.mT @ steps, cholesky(features.mT @ features + ridge * eye))
+    return field.changed(weights=weights), steps - features @ weights
+
+
+def step_error(field: Field, x: Tensor, control: Tensor, ahead: Tensor) -> float:
+    """The RMS error of one step. No value counts as more than `LOST`, so that a few diverging rows do not decide."""
+    return float((ahead - field.advance(x, control)).nan_to_num(LOST).clamp(-LOST, LOST).square().mean().sqrt())
+
+
+def refit_flow(field: Field, x: Tensor, control: Tensor, ahead: Tensor, passes: int = 30) -> tuple[Field, float]:
+    """Gauss-Newton on exact observations, with the line search that coarse sampling needs."""
+
+    def propose(field: Field) -> list[Field]:
+        predicted, _, design = field.linearise(x, control)
+        near = ((ahead - predicted).abs() < LOST).all(1) & design.isfinite().all((1, 2))
+        errors = (predicted - ahead)[near].reshape(-1, 1)
+        weights = _least_squares(design[near].flatten(0, 1), errors, field.weights.flatten()).view_as(field.weights)
+        return [field.changed(weights=field.weights.lerp(weights, share)) for share in (1, 0.5, 0.2)]
+
+    return descend(field, lambda trial: step_error(trial, x, control, ahead), propose, passes, 0.02)
+
+
+def fit_flow(
+    x: Tensor, control: Tensor, ahead: Tensor, degree: int, substeps: int, timed: bool = False
+) -> tuple[Field, float]:
+    """The polynomial field whose flow takes `x` closest to `ahead`, and its RMS error.
+
+    The substeps double while the integrator's own error is what limits the fit.
+    """
+    blank = Field.empty(torch.cat([x, control], 1), x.shape[1], degree, substeps, timed=timed)
+    guess = midpoint_fit(blank, x, control, ahead, 1e-6)[0].weights
+    starts = (blank.changed(weights=share * guess) for share in (1, 0.5, 0.25, 0.125, 0))
+    field = min(starts, key=lambda start: step_error(start, x, control, ahead))
+    while True:
+        field, error = refit_flow(field, x, control, ahead)
+        finer = field.changed(substeps=2 * field.substeps)
+        limited = step_error(finer, x, control, field.advance(x, control)) > 0.3 * error
+        if not limited or error < FINE_ENOUGH or finer.substeps > MOST_SUBSTEPS:
+            return field, error
+        field = finer
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Standardised data. `linked`, (time − 1,), is False where one trajectory ends and the next begins."""
+    """Standardised data. `starts`, (time,), is True on the first row of each trajectory."""
 
     y: Tensor
     controls: Tensor
-    linked: Tensor
+    starts: Tensor
 
 
 @dataclass(frozen=True, eq=False)
-class LatentFit:
-    """The current estimate.
+class Estimate:
+    """A field and the states behind noisy observations.
 
     Attributes:
         states: (time, state) smoothed states.
-        process, measurement: (state,) noise variances.
+        noise: (2, state) variances of the process noise and the measurement noise.
         prior: (weight,) prior variances of the weights.
         root: (weight, weight) a square root of their posterior covariance.
         evidence: the log marginal likelihood of the linearised model.
@@ -46,81 +137,38 @@ class LatentFit:
 
     field: Field
     states: Tensor
-    process: Tensor
-    measurement: Tensor
+    noise: Tensor
     prior: Tensor
     root: Tensor
     evidence: float = -math.inf
 
 
-class Linearised:
-    """The regression z = G w + e about one estimate."""
+def start(field: Field, states: Tensor, data: Observations, measurement: Tensor, process: Tensor | None) -> Estimate:
+    """A first estimate, which takes `states` as exact."""
+    linked = ~data.starts[1:]
+    steps = states[:-1][linked], data.controls[:-1][linked], states[1:][linked]
+    field, errors = midpoint_fit(field, *steps, 1e-2 if field.kernel is None else 1e-1)
+    prior = states.new_full((field.weights.numel(),), 0.1)
+    if process is None and field.substeps and field.kernel is None:
+        # Where the sampling is coarse, the midpoints say little, and only a fit through the integrator comes close.
+        flow, error = fit_flow(*steps, field.degree, field.substeps, field.timed)
+        if error < step_error(field, *steps) / 3:
+            field, errors = flow, torch.full_like(errors, error)
+            prior = flow.weights.square().flatten().clamp_min(0.1)
+    process = errors.square().mean(0) / 3 + LEAST_VARIANCE if process is None else process
+    return Estimate(field, states, torch.stack([process, measurement]), prior, prior[:0])
 
-    def __init__(self, fit: LatentFit, data: Observations) -> None:
-        self.fit, self.seen = fit, ~data.y.isnan()
-        ahead, jacobian, design = fit.field.linearise(fit.states[:-1], data.controls[:-1])
-        self.link = data.linked.to(ahead.dtype)[:, None, None]
-        self.jacobian, self.design = jacobian * self.link, design * self.link
-        self.y = torch.where(self.seen, data.y, fit.states)
-        offset = (self.jacobian @ (self.y - fit.states)[:-1, :, None]).squeeze(2)
-        self.z = (self.y[1:] - ahead - offset)[..., None] * self.link + self.design @ fit.field.weights.reshape(-1, 1)
-        if not (self.z.sum() + self.jacobian.sum()).isfinite():
-            raise NumericalError("The field diverges within one step.")
 
-    def _variances(self, measurement: Tensor) -> Tensor:
-        """A gap is an observation of the current estimate with the variance of the whole series."""
-        return torch.where(self.seen, measurement, 1.0)
-
-    def covariance(self, process: Tensor, measurement: Tensor) -> Tridiagonal:
-        """The covariance of e."""
-        variances = self._variances(measurement)
-        pulled = self.jacobian * variances[:-1, None]
-        own = torch.diag_embed(variances[1:] + process) * self.link + torch.diag(torch.ones_like(process)) * (
-            1 - self.link
-        )
-        return Tridiagonal(own + pulled @ self.jacobian.mT, -pulled[1:] * self.link[:-1])
-
-    def solved(self, *, adapt: bool) -> LatentFit:
-        """The posterior of weights and states; with `adapt`, after moving the prior variances up the evidence."""
-        fit = self.fit
-        covariance = self.covariance(fit.process, fit.measurement)
-        white = covariance.whiten(torch.cat([self.design, self.z], 2))
-        gram, prior = white.mT @ white, fit.prior
-        eye = torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
-        for remaining in range(3 if adapt else 0, -1, -1):
-            size = prior.sqrt()
-            factor = cholesky(eye + size[:, None] * gram[:-1, :-1] * size)
-            root = torch.linalg.solve_triangular(factor, eye, upper=False).mT
-            weights = size * (root @ (root.mT @ (size * gram[:-1, -1])))
-            if remaining:
-                prior = _adapted(fit.field, weights, 1 - root.square().sum(1))
-        residual = self.z - self.design @ weights[:, None]
-        pull = covariance.solve(residual) * self.link
-        back = torch.nn.functional.pad(pull[..., 0], (0, 0, 1, 0))
-        back[:-1] -= (self.jacobian.mT @ pull)[..., 0]
-        misfit = (residual * pull).sum() + (weights.square() / prior).sum()
-        evidence = float(-misfit / 2 - covariance.half_log_det - factor.diagonal().log().sum())
-        field = fit.field.with_weights(weights.reshape(fit.field.weights.shape))
-        states = self.y - self._variances(fit.measurement) * back
-        return replace(fit, field=field, states=states, prior=prior, root=size[:, None] * root, evidence=evidence)
-
-    def noise_levels(self, fit: LatentFit, draws: Draws) -> LatentFit:
-        """An EM step over the weights for both noises, with posterior draws standing for the expectation."""
-        spread = self.design @ (fit.root @ draws.normal((len(fit.prior), PROBES))) / math.sqrt(PROBES)
-        residuals = torch.cat([self.z - self.design @ fit.field.weights.reshape(-1, 1), spread], 2)
-        levels = torch.stack([fit.process, fit.measurement]).log().requires_grad_()
-        # Rprop's steps do not depend on the gradient's size, which vanishes as a noise level does.
-        optimiser = torch.optim.Rprop([levels], lr=0.3, step_sizes=(1e-3, 0.6))
-        with torch.enable_grad():
-            for _ in range(4):
-                optimiser.zero_grad()
-                covariance = self.covariance(*levels.exp())
-                (covariance.half_log_det + covariance.whiten(residuals).square().sum() / 2).backward()
-                optimiser.step()
-        process, measurement = levels.detach().exp()
-        return replace(
-            fit, process=process.clamp(LEAST_PROCESS, 4), measurement=measurement.clamp(LEAST_MEASUREMENT, 4)
-        )
+def _linearised(fit: Estimate, data: Observations) -> tuple[kalman.Link, kalman.Evidence]:
+    """The model of the states' departure from the estimate, with a column for each weight and one for the data."""
+    ahead, jacobian, design = fit.field.linearise(fit.states.roll(1, 0), data.controls.roll(1, 0))
+    first, (process, measurement) = data.starts[:, None, None], fit.noise
+    offset = torch.cat([design, (ahead - fit.states)[..., None]], 2).masked_fill_(first, 0.0)
+    eye = torch.diag(torch.ones_like(process))
+    noise = eye * process * (data.controls.roll(1, 0)[:, -1:, None] if fit.field.timed else 1)
+    links = kalman.Link(jacobian.masked_fill(first, 0.0), offset, torch.where(first, eye, noise))
+    y = torch.nn.functional.pad((data.y - fit.states)[..., None], (design.shape[2], 0))
+    return links, kalman.Evidence.of(y, eye, measurement)
 
 
 def _adapted(field: Field, weights: Tensor, determined: Tensor) -> Tensor:
@@ -132,36 +180,56 @@ def _adapted(field: Field, weights: Tensor, determined: Tensor) -> Tensor:
     return (squares / determined.clamp_min(1e-9)).clamp(1e-9, 1e2).flatten()
 
 
-def start(field: Field, states: Tensor, data: Observations, measurement: Tensor, process: Tensor | None) -> LatentFit:
-    """A first estimate, from the regression of increments on the states at their midpoints."""
-    before, after, controls = states[:-1][data.linked], states[1:][data.linked], data.controls[:-1][data.linked]
-    features = field.features((before + after) / 2 if field.substeps else before, controls)
-    eye = torch.eye(features.shape[1], dtype=states.dtype, device=states.device)
-    ridge = 1e-2 if field.kernel is None else 1e-1
-    weights = torch.cholesky_solve(features.mT @ (after - before), cholesky(features.mT @ features + ridge * eye))
-    field, errors = field.with_weights(weights), after - before - features @ weights
-    prior = states.new_full((weights.numel(),), 0.1)
-    if process is None and field.substeps and field.kernel is None:
-        # Where the sampling is coarse, the midpoints say little, and only a fit through the integrator comes close.
-        flow, error = fit_flow(before, controls, after, field.degree, field.substeps)
-        if error < flow_error(field, before, controls, after) / 3:
-            field, errors = flow, torch.full_like(errors, error)
-            prior = flow.weights.square().flatten().clamp_min(0.1)
-    process = errors.square().mean(0) / 3 + LEAST_PROCESS if process is None else process
-    return LatentFit(field, states, process, measurement, prior, prior[:0])
+def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[Estimate, Tensor]:
+    """The next weights and states, and (2, state) the log factors by which the evidence would move the noises."""
+    links, evidence = _linearised(fit, data)
+    filtered = kalman.filter_all(links, evidence)
+    white, current, prior = filtered.white.flatten(0, 1), fit.field.weights.flatten(), fit.prior
+    gram = white.mT @ white
+    if not gram.isfinite().all():
+        raise NumericalError("The field diverges within one step.")
+    for remaining in range(3 if adapt else 0, -1, -1):
+        weights, root, half_log_det = regress(gram, current, prior)
+        if remaining:
+            prior = _adapted(fit.field, weights, 1 - root.square().sum(1))
+    root = prior.sqrt()[:, None] * root
+    # The columns that are smoothed: the data at the new weights, and some draws of the weights' error.
+    probes = root @ Draws(0, root.device).normal((len(root), PROBES)) / math.sqrt(PROBES)
+    mixing = torch.nn.functional.pad(torch.cat([(weights - current)[:, None], probes], 1), (0, 0, 0, 1))
+    mixing[-1, 0] = 1.0
+    predicted = kalman.Belief(filtered.predicted.mean @ mixing, filtered.predicted.covariance)
+    filtered = filtered._replace(predicted=predicted, white=filtered.white @ mixing)
+    smoothed = kalman.smooth(links, evidence, filtered)
+    misfit = filtered.white[..., 0].square().sum() + (weights.square() / prior).sum()
+    score = float(half_log_det - misfit / 2 - filtered.updates.half_log_det().sum())
+    moves = kalman.noise_moves(smoothed, ~data.starts[:, None], evidence.seen)
+    field, states = fit.field.changed(weights=weights.view_as(fit.field.weights)), smoothed.states.mean[..., 0]
+    return Estimate(field, fit.states + states, fit.noise, prior, root, score), torch.stack(moves)
 
 
-def improve(fit: LatentFit, data: Observations, passes: int, *, fixed_measurement: bool) -> LatentFit:
+class Pace:
+    """A noise on its way to zero moves less and less, so its moves gain pace while they keep their direction."""
+
+    def __init__(self) -> None:
+        self.boost: Tensor | float = 1.0
+        self.last: Tensor | float = 0.0
+
+    def moved(self, variances: Tensor, move: Tensor) -> Tensor:
+        """Variances after a move of their logarithms."""
+        self.boost, self.last = torch.where(move * self.last > 0, 2 * self.boost, 1.0).clamp_max(16).to(move), move
+        return (variances * (self.boost * move).clamp(-2, 2).exp()).clamp(LEAST_VARIANCE, 4)
+
+
+def improve(fit: Estimate, data: Observations, passes: int, *, fixed_measurement: bool) -> Estimate:
     """Alternate smoothing with the adaptation of priors and noise. Returns the pass with the best evidence."""
-    draws, best = Draws(0, data.y.device), None
+    best, pace = None, Pace()
     for number in range(passes):
         try:
-            model = Linearised(fit, data)
-            solved = model.solved(adapt=number > 0)
-            fit = model.noise_levels(solved, draws)
+            solved, move = smoothing_pass(fit, data, adapt=number > 0)
         except NumericalError:
             break
-        fit = replace(fit, measurement=solved.measurement) if fixed_measurement else fit
+        move[1] *= not fixed_measurement
+        fit = replace(solved, noise=pace.moved(solved.noise, move))
         gain = math.inf if best is None else solved.evidence - best.evidence
         best = solved if gain > 0 else best
         if number >= 4 and abs(gain) < 1:

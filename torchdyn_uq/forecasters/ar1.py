@@ -1,12 +1,15 @@
 """The paper's benchmark: a noisy autoregression for each coordinate."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.transition import Readout, Transition
+from ..core.readout import Readout
+from ..core.transition import Transition
 from ..data.trajectories import Trajectories, moments, nonzero
+from ..inference import kalman
 from ..support.errors import InputError
 from ..support.random import Draws
 from .base import Forecaster
@@ -15,25 +18,23 @@ GRID, ZOOMS = 9, 11
 
 
 def _filter(y: Tensor, slope: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Kalman filter over y (time, ...), with unit total variance of which `share` is observation noise.
+    """Filter y (time, ...), with unit total variance of which `share` is observation noise. Gaps are skipped.
 
     Returns the last state's mean and variance, the sum of squared standardised innovations, and
-    the sum of their log variances. Gaps are skipped.
+    the sum of their log variances. The batch is far larger than the series is long, so this goes row by row.
     """
-    process = (1 - share) * (1 - slope.square())
-    mean, variance = torch.zeros_like(process), 1 - share + torch.zeros_like(process)
-    squares = logs = torch.zeros_like(process)
-    for row, value in enumerate(y):
-        if row:
-            mean, variance = slope * mean, slope.square() * variance + process
-        seen, total = ~value.isnan(), variance + share
-        error, gain = (value.nan_to_num() - mean) * seen, variance / total * seen
-        squares, logs = squares + error.square() / total, logs + total.log() * seen
-        mean, variance = mean + gain * error, variance * (1 - gain)
-    return mean, variance, squares, logs
+    slope, share = slope[..., None, None], share[..., None, None]
+    link = kalman.Link(slope, slope.new_zeros(1), (1 - share) * (1 - slope.square()))
+    belief, one = kalman.Belief(torch.zeros_like(slope), 1 - share), slope.new_ones(1, 1)
+    squares = logs = slope.new_zeros(())
+    for row in y[..., None, None]:
+        evidence = kalman.Evidence.of(row, one, share[..., 0])
+        belief, white, update = kalman.observe(kalman.propagate(belief, link), evidence)
+        squares, logs = torch.addcmul(squares, white, white), logs + update.half_log_det()
+    return belief.mean[..., 0, 0], belief.covariance[..., 0, 0], squares[..., 0, 0], 2 * logs
 
 
-class AR1Transition(Transition):
+class AR1Transition(Transition, tag="noisy_ar1"):
     """x' = slope · x + noise and y = x + noise, for each coordinate alone.
 
     Args:
@@ -41,7 +42,7 @@ class AR1Transition(Transition):
             observation noise, and that variance.
     """
 
-    linear, memory = True, 300
+    linear, gaussian, windowed, memory = True, True, False, 300
     offset: Tensor
     slope: Tensor
     share: Tensor
@@ -60,23 +61,27 @@ class AR1Transition(Transition):
     def _process(self) -> Tensor:
         return self.variance * (1 - self.share) * (1 - self.slope.square())
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
         mean, variance = self.slope * state[:, 0], self.slope.square() * state[:, 1] + self._process()
         if draws is not None:
             mean, variance = mean + variance.sqrt() * draws.innovation(mean.shape), torch.zeros_like(variance)
         return torch.stack([mean, variance], 1)
 
-    def output(self, state: Tensor, draws: Draws | None = None) -> Tensor:
+    def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
         return state[:, 0]
 
     def moments(self, state: Tensor, controls: Tensor) -> tuple[Tensor, Tensor] | None:
         leads = torch.arange(1, controls.shape[1] + 1, device=state.device)[:, None]
         decay = self.slope**leads
-        variance = decay.square() * state[:, 1].mean(0) + self.variance * (1 - self.share) * (1 - decay.square())
+        variance = decay.square() * state[:, 1:] + self.variance * (1 - self.share) * (1 - decay.square())
         return decay * state[:, :1], (variance + self.share * self.variance).sqrt()
 
+    def refit(self, data: Trajectories) -> "AR1Transition":
+        """Its three numbers for each coordinate are held, like any other hyperparameters."""
+        return self
 
-class AR1(Forecaster):
+
+class AR1(Forecaster, tag="ar1"):
     """A stationary first-order autoregression with observation noise, for each coordinate, by exact likelihood.
 
     This is the paper's benchmark, which has mean zero. It takes gaps, and no controls.
@@ -103,10 +108,6 @@ class AR1(Forecaster):
         y = torch.nn.utils.rnn.pad_sequence(parts, padding_value=math.nan)
         slope, share, variance = (torch.cat(part) for part in zip(*map(_maximise, y.split(2048, 2)), strict=True))
         return AR1Transition(slope, share, variance * size.square(), offset)
-
-    def refit_transition(self, fitted: Transition, data: Trajectories) -> Transition:
-        """Its three numbers for each coordinate are held, like any other hyperparameters."""
-        return fitted
 
 
 def _maximise(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:

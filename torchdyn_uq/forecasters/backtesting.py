@@ -1,7 +1,7 @@
 """Rolling-origin evaluation of several models side by side."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,20 +9,26 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..core.scores import pointwise_scores
+from ..core.forecast import Forecast
+from ..core.scores import aligned_truth, pointwise_scores
 from ..data.clock import Clock
 from ..data.inputs import as_trajectories
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..support.checks import count, probability
 from ..support.errors import InputError
 from ..support.progress import progress
+from .base import Forecaster, named
+from .baselines import Climatology, Persistence
+from .forecasting import values_needed
+from .histories import history_at
+from .stamps import Timed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .base import Forecaster
-
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+#: Origins are forecast together, until their samples come to this many values.
+BATCH_VALUES = 2**25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,12 +57,13 @@ class Backtest:
 
 
 def backtest(
-    model: "Forecaster | Sequence[Forecaster] | Mapping[str, Forecaster]",
+    model: Forecaster | Sequence[Forecaster] | Mapping[str, Forecaster],
     y: Any,
     steps: int,
     *,
     dt: float | None = None,
     controls: Any = None,
+    id_column: Any = None,
     train: float = 0.6,
     origins: int = 10,
     refit: bool = False,
@@ -73,18 +80,15 @@ def backtest(
         refit: fit again at each origin, on all the rows before it.
         baselines: add "persistence" and "climatology".
     """
-    from .baselines import Climatology, Persistence
-
-    steps, models = count("steps", steps), _named(model)
+    steps, models = count("steps", steps), named(model)
     if baselines:
         models = {"persistence": Persistence(), "climatology": Climatology(calibrate=False)} | models
-    data = as_trajectories(y, dt=dt, controls=controls)[0]
+    data = as_trajectories(y, dt=dt, controls=controls, id_column=id_column)[0]
+    data = data.without_masked()
     cut = int(probability("train", train) * len(data))
     rows = data.origins(1, steps, complete=False)
-    firsts = rows.new_tensor([span.start for span in data.spans()])
     # An origin has a usable past: it is well into its trajectory.
-    depth = rows - firsts[torch.bucketize(rows, firsts, right=True) - 1]
-    rows = rows[(rows >= cut - 1) & (depth >= min(cut - 1, min(data.lengths) // 3))]
+    rows = rows[(rows >= cut - 1) & (data.depths[rows] >= min(cut - 1, min(data.lengths) // 3))]
     if cut < 1 or not len(rows):
         raise InputError(
             f"Too few rows: after training on {cut} of {len(data)} rows, no origin has {steps} rows to score. "
@@ -104,21 +108,35 @@ def backtest(
     return Backtest(scores, by_lead, coverage)
 
 
-def _named(models: Any) -> dict[str, "Forecaster"]:
-    if not isinstance(models, Mapping):
-        listed = list(models) if isinstance(models, Sequence) else [models]
-        names = [type(model).__name__ for model in listed]
-        unique = [f"{name} {k + 1}" if names.count(name) > 1 else name for k, name in enumerate(names)]
-        models = dict(zip(unique, listed, strict=True))
-    if not models or not all(
-        hasattr(model, "fit_transition") and not isinstance(model, type) for model in models.values()
-    ):
-        raise InputError("model must be a forecaster such as GPForecaster(), or a list or dict of them.")
-    return dict(models)
+def _forecasts(
+    model: Forecaster,
+    data: Trajectories,
+    cut: int,
+    origins: list[int],
+    steps: int,
+    refit: bool,
+    num_samples: int,
+    seed: int,
+) -> Iterator[Forecast]:
+    """The forecast from each origin."""
+    done = 0
+    while done < len(origins):
+        if refit or not done:
+            rows = origins[done] + 1 if refit else cut
+            model.fit_trajectories(data.select((0, rows)), [Clock.counting(rows, data.layout.dt)])
+        room = (
+            1 if refit else max(1, int(BATCH_VALUES // values_needed(model.fitted_record(), steps, num_samples, True)))
+        )
+        batch = origins[done : done + room]
+        record = model.fitted_record()
+        histories = [history_at(record, data, origin) for origin in batch]
+        future = [Timed(data.controls[origin : origin + steps].to(model.device)) for origin in batch]
+        yield from model.forecast_from(histories, steps, future, num_samples, seed + done)
+        done += len(batch)
 
 
 def _run(
-    model: "Forecaster",
+    model: Forecaster,
     data: Trajectories,
     cut: int,
     origins: list[int],
@@ -129,29 +147,18 @@ def _run(
     seed: int,
 ) -> tuple[pd.DataFrame, list[float], float]:
     """Mean scores by lead, with rmse and spread still squared; coverage by level; the mean reliable steps."""
-    scale = nonzero(moments(data.states[:cut])[1])
-    driven = bool(data.layout.num_controls)
     leads: list[dict[str, Tensor]] = []
-    covered, claimed = [], []
-    for number, origin in enumerate(progress(origins, "Backtesting")):
-        if refit or not number:
-            model._fit(data.select((0, origin + 1 if refit else cut)), Clock.counting(cut, data.layout.dt))
-        past = slice(next(span.start for span in data.spans() if origin < span.stop), origin + 1)
-        forecast = model.forecast(
-            steps,
-            data.layout.restore(data.states[past]),
-            data.controls[origin : origin + steps] if driven else None,
-            num_samples,
-            seed + number,
-            history_controls=data.controls[past] if driven else None,
-        )
-        truth, unit = data.states[origin + 1 : origin + 1 + steps].detach().to(model.device), scale.to(model.device)
+    covered, claimed, unit = [], [], nonzero(moments(data.states[:cut])[1])
+    made = _forecasts(model, data, cut, origins, steps, refit, count("num_samples", num_samples), seed)
+    for origin, forecast in zip(origins, progress(made, "Backtesting", len(origins)), strict=True):
+        truth = aligned_truth(forecast, data.layout.restore(data.states[origin + 1 : origin + 1 + steps]))
+        unit = unit.to(truth.device)
         scores = pointwise_scores(forecast, truth, level)
-        squares = {"rmse": scores.pop("squared_error"), "spread": forecast._law.std.square()}
+        squares = {"rmse": scores.pop("squared_error"), "spread": forecast.law.std.square()}
         relative = {name: value / unit.square() for name, value in squares.items()}
         relative |= {name: value if name == "coverage" else value / unit for name, value in scores.items()}
         leads.append({name: value.nanmean(1) for name, value in relative.items()})
-        bounds = forecast._law.quantiles([(1 + sign * nominal) / 2 for sign in (-1, 1) for nominal in LEVELS])
+        bounds = forecast.law.quantiles([(1 + sign * nominal) / 2 for sign in (-1, 1) for nominal in LEVELS])
         inside = (bounds[: len(LEVELS)] <= truth) & (truth <= bounds[len(LEVELS) :])
         covered.append(inside.sum((1, 2)) / (~truth.isnan()).sum())
         claimed.append(forecast.reliable_steps())

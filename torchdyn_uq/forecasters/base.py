@@ -1,70 +1,67 @@
-"""What all forecasters share: validation, calibration and the way from a transition to a `Forecast`."""
+"""What all forecasters share: validation, calibration and the calls that users make."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+import pandas as pd
 import torch
 from torch import Tensor
 
-from ..core.forecast import Forecast, relative_spread
-from ..core.laws import SUMMARY_LEVELS, Gaussian, Law, Sampled, Summary
-from ..core.rollout import CHUNK_STEPS, paths, rollout
+from ..core.forecast import Forecast, Forecasts
+from ..core.policy import Calibration
+from ..core.process import Process, beneath, core_of
 from ..core.transition import Transition
+from ..data.calendars import ROWS_REMEDY
 from ..data.clock import Clock
-from ..data.inputs import as_trajectories, future_controls
-from ..data.trajectories import Layout, Trajectories, moments
-from ..dynamics.escapes import Domain, Guard
-from ..selection.calibration import Calibration, calibrate
+from ..data.gaps import split_at_gaps
+from ..data.inputs import as_trajectories, by_id
+from ..data.trajectories import Trajectories
+from ..dynamics.escapes import guard_of, guarded
+from ..selection.calibration import calibrate
 from ..support.checks import count, require_memory
-from ..support.errors import InputError, NotFittedError, NumericalError, warn
-from ..support.module import Float64Module
+from ..support.errors import InputError, NotFittedError, warn
+from ..support.module import Conditioned, Float64Module
 from ..support.random import Draws
-from ..support.saveable import Saveable
-from .origin import Origin, find_origin
+from ..support.saveable import SavedModel
+from .forecasting import Request, forecasts, values_needed
+from .histories import History, bounds_after, check_controls, locate, read_histories
+from .record import Record
+from .stamps import future_of, plan_steps, resampled
 
-#: How many values of the past a forecast keeps for its plot.
-PLOT_ROWS, PLOT_VALUES = 400, 2**20
-#: A linear forecast has blown up when it is this many training standard deviations out.
-BLOWN_UP = 100.0
+Kind = TypeVar("Kind", bound=Process)
 
 
-class Forecaster(Saveable, Float64Module):
+class Forecaster(SavedModel, Float64Module):
     """A model that is fitted to trajectories and forecasts by rolling a `Transition` forward.
 
-    To add a model, subclass this and write `fit_transition`. Calibration, backtests, saving and
+    To add a model, subclass this and write `fit_transition`. Calibration, gaps, backtests, saving and
     plots then work unchanged.
 
     Args:
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%.
         seed: of whatever fitting draws at random.
+
+    Attributes:
+        takes_gaps: True if `fit_transition` can be given NaN, and False to refuse gaps. By default it is given the
+            complete stretches, and gaps in a history are filtered if the transition's state is a window.
+        takes_masks: whether a coordinate may be missing throughout. It is then left out, and its forecast is NaN.
+        takes_uneven: whether it takes uneven time stamps; see `Layout.timed`.
     """
 
-    #: Whether training data and histories may hold NaN.
-    takes_gaps = False
-    _learned: tuple[str, ...] = (
-        *("transition", "_domain", "_calibration", "_layout", "_clock"),
-        *("_centre", "_scale", "_past", "_past_controls"),
-    )
-    _centre: Tensor
-    _scale: Tensor
-    _past: Tensor
-    _past_controls: Tensor
+    takes_gaps: bool | None = None
+    takes_masks = takes_uneven = False
     _anchor: Tensor
-    _layout: Layout
-    _clock: Clock
 
     def __init__(self, *, calibrate: bool = True, seed: int = 0) -> None:
         super().__init__()
         self.calibrate, self.seed = bool(calibrate), count("seed", seed, 0)
-        self.transition: Transition | None = None
-        self._domain: Domain | None = None
-        self._calibration: Calibration | None = None
-        self.hold(_centre=None, _scale=None, _past=None, _past_controls=None)
+        self.fit_record: Record | None = None
         self.register_buffer("_anchor", torch.zeros(0, dtype=torch.float64), persistent=False)
 
-    def _keep_templates(self, **parts: Any) -> None:
+    def keep_templates(self, **parts: Any) -> None:
         """Keep the user's modules as settings, not submodules: fitting trains copies of them."""
         self.__dict__.update(parts)
 
@@ -73,112 +70,165 @@ class Forecaster(Saveable, Float64Module):
         """Where the model is. A model on the CPU follows the data that it is fitted to."""
         return self._anchor.device
 
-    def fit_transition(self, data: Trajectories) -> Transition:
+    def fit_transition(self, data: Trajectories) -> Process:
         """Learn the one-step map from validated data."""
         raise NotImplementedError(f"{type(self).__name__} must define fit_transition(data).")
 
-    def refit_transition(self, fitted: Transition, data: Trajectories) -> Transition:
-        """Learn it again from part of the data, for calibration. Override this to hold hyperparameters."""
-        return self.fit_transition(data)
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
+        """Learn it again from part of the data, for calibration: by the transition's `refit`, or else anew."""
+        again = fitted.refit(data)
+        return self.fit_transition(data) if again is None else again
 
-    def fit(self, y: Any, *, dt: float | None = None, controls: Any = None) -> Self:
+    def watched(self, transition: Process, data: Trajectories) -> Process:
+        """The transition with whatever guards its chains."""
+        return guarded(transition, data)
+
+    def fit_process(self, data: Trajectories) -> Process:
+        """`fit_transition`, with gaps and escapes dealt with."""
+        return beneath(self.fit_transition(self._usable(data)), data, self.watched)
+
+    def refit_process(self, fitted: Process, data: Trajectories) -> Process:
+        """`refit_transition`, for what `fit_process` made."""
+        return beneath(fitted, data, lambda transition, seen: self.refit_transition(transition, self._usable(seen)))
+
+    def filters_gaps(self, process: Process) -> bool:
+        """Whether a fitted process can start from a history with gaps."""
+        core = core_of(process)
+        return isinstance(core, Transition) and core.windowed if self.takes_gaps is None else self.takes_gaps
+
+    def _usable(self, data: Trajectories) -> Trajectories:
+        if self.takes_gaps is False:
+            data.require_no_gaps(type(self).__name__)
+        return data if self.takes_gaps else split_at_gaps(data)
+
+    def fit(self, y: Any, *, dt: float | None = None, controls: Any = None, id_column: Any = None) -> Self:
         """Fit the model. If that fails, the model stays as it was.
 
         Args:
-            y: (time, state) as a tensor, array or DataFrame; a list of them; or a `Dataset`.
+            y: (time, state) as a tensor, array or DataFrame; a list of them; a `Dataset`; or an xarray object.
             dt: the time step. By default it comes from the time axis, in days for dates, or is 1.
-            controls: (time, control) known inputs. Row t acts between rows t and t + 1 of `y`.
+            controls: (time, control) known inputs. Row t acts between rows t and t + 1 of `y`. Where both have
+                time stamps, they are lined up by those.
+            id_column: the column that tells the series of a long table apart. A table that is indexed by id and
+                time, or a dict of series, needs none.
         """
-        return self._fit(*as_trajectories(y, dt=dt, controls=controls))
+        return self.fit_trajectories(*as_trajectories(y, dt=dt, controls=controls, id_column=id_column))
 
-    def _fit(self, data: Trajectories, clock: Clock) -> Self:
-        data = self._checked(data)
+    def fit_trajectories(self, data: Trajectories, clocks: list[Clock]) -> Self:
+        """`fit`, for data that is already validated."""
+        data = self.on_device(data)
         with torch.no_grad():
-            return self._adopt(self.fit_transition(data), data, clock)
+            return self.adopt(self.fit_process(data), data, clocks)
 
-    def _checked(self, data: Trajectories) -> Trajectories:
-        """Training data on the model's device, without a graph."""
+    def require_even(self, data: Trajectories) -> None:
+        """Refuse uneven stamps, unless the model takes them."""
+        if data.layout.timed and not self.takes_uneven:
+            raise InputError(
+                f"The time stamps are uneven, and {type(self).__name__} needs even steps. Use AutoForecaster or "
+                f"GPForecaster (--model auto), which then fit a flow in continuous time, or resample. {ROWS_REMEDY}"
+            )
+
+    def on_device(self, data: Trajectories) -> Trajectories:
+        """Training data on the model's device, without a graph, once it is seen that the model can take it."""
         device = data.states.device if self.device.type == "cpu" else self.device
         moved: dict[str, Any] = {name: getattr(data, name) for name in ("states", "controls", "derivatives")}
         moved = {name: None if x is None else x.detach().to(device) for name, x in moved.items()}
         data = replace(data, **moved)
-        if data.has_gaps:
-            if not self.takes_gaps:
-                data.require_no_gaps(type(self).__name__)
-            if (empty := data.states.isnan().all(0)).any():
-                name = data.layout.labels()[int(empty.nonzero()[0])]
-                raise InputError(f"Column {name!r} has only missing values (NaN). Drop it.")
+        self.require_even(data)
+        data = data.without_masked() if self.takes_masks else data
+        if self.takes_gaps is False:
+            data.require_no_gaps(type(self).__name__)
+        if data.has_gaps and (empty := data.states.isnan().all(0)).any():
+            name = data.layout.labels()[int(empty.nonzero()[0])]
+            raise InputError(f"Column {name!r} has only missing values (NaN). Drop it.")
         return data
 
     @torch.no_grad()
-    def _adopt(self, transition: Transition, data: Trajectories, clock: Clock) -> Self:
-        """Calibrate a fitted transition and make it this model's."""
-        transition.to(data.states.device).eval()
-        centre, scale = moments(data.states)
-        domain = self._make_domain(transition, data)
-        calibration = self._calibrated(transition, data, domain, scale) if self.calibrate else None
+    def adopt(self, process: Process, data: Trajectories, clocks: list[Clock]) -> Self:
+        """Calibrate a fitted process and make it this model's."""
+        process.to(data.states.device).eval()
+        calibration = self.calibration_of(process, data) if self.calibrate else None
         if self.calibrate and calibration is None:
             warn("There is too little data to leave a block out, so the intervals are not calibrated.")
-        rows = min(data.lengths[-1], max(transition.context(data.has_gaps), self._plot_rows(data)))
-        past, past_controls = data.states[-rows:].clone(), data.controls[-rows:].clone()
-        learned = (transition, domain, calibration, data.layout, clock, centre, scale, past, past_controls)
-        self._restore(dict(zip(Forecaster._learned, learned, strict=True)))
-        self._anchor = scale[:0].clone()
+        self.fit_record, self._anchor = (
+            Record.of(process, calibration, data, clocks, self.bounds_of(data), self.wild_limits(data)),
+            data.states.new_zeros(0),
+        )
         return self
 
-    @staticmethod
-    def _plot_rows(data: Trajectories) -> int:
-        return max(1, min(PLOT_ROWS, PLOT_VALUES // data.states.shape[1]))
+    def calibration_of(self, process: Process, data: Trajectories) -> Calibration | None:
+        """What held-out blocks say about a fitted process's spread."""
+        return calibrate(process, data, lambda part: self.refit_process(process, part), self.seed)
 
-    def _make_domain(self, transition: Transition, data: Trajectories) -> Domain | None:
-        """Only a transition whose state is a window of snapshots can be watched."""
-        if transition.linear or type(transition).output is not Transition.output:
-            return None
-        return Domain.around(data, transition.lags, returning=getattr(self, "on_escape", "return") == "return")
+    def bounds_of(self, data: Trajectories) -> Tensor | None:
+        """(2, state) what forecasts must keep within, if anything."""
+        return None
 
-    def _calibrated(
-        self, transition: Transition, data: Trajectories, domain: Domain | None, scale: Tensor
-    ) -> Calibration | None:
-        return calibrate(
-            transition, data, lambda part: self.refit_transition(transition, part), domain, scale, self.seed
-        )
+    def wild_limits(self, data: Trajectories) -> Tensor | None:
+        """(state,) how far a value in a history must stand out to be taken as a gap, if any is."""
+        return None
 
-    def _state(self) -> dict[str, Any]:
-        """An unfitted forecaster is saved too, as a setting of `PODForecaster`."""
-        return {} if self.transition is None else super()._state()
+    def saved_state(self) -> dict[str, Any]:
+        """An unfitted forecaster is saved too, as a setting of another."""
+        return {"fit_record": self.fit_record}
 
-    def _require_fitted(self) -> None:
-        if self.transition is None:
+    def require_fitted(self) -> None:
+        self.fitted_record()
+
+    def fitted_record(self) -> Record:
+        """What fitting found."""
+        if self.fit_record is None:
             raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit(y) first.")
+        return self.fit_record
+
+    def fitted_as(self, kind: type[Kind]) -> Kind:
+        """The fitted transition, which is known to be of this kind."""
+        transition = core_of(self.fitted_record().process)
+        assert isinstance(transition, kind)
+        return transition
 
     @property
-    def _fitted(self) -> Transition:
-        self._require_fitted()
-        assert self.transition is not None
-        return self.transition
+    def transition(self) -> Process | None:
+        """What `fit_transition` returned, or None before `fit`."""
+        return None if self.fit_record is None else self.fitted_as(Process)
 
     @property
     def choices(self) -> dict[str, object]:
         """What fitting chose and found, by name."""
-        found = self._calibration
-        calibration = "none"
-        if found is not None:
-            calibration = (
-                f"noise × {found.spread:.3g}, persistence {found.persistence:.2f}, "
-                f"spread × {found.by_lead[0]:.3g} at lead 1 and × {found.by_lead[-1]:.3g} at {len(found.by_lead)}"
-            )
-            calibration += f"; the training values take over round lead {found.skill}" if found.skill else ""
-        return {**self._fitted.describe(), "calibration": calibration}
+        record = self.fitted_record()
+        calibration, guard = str(record.calibration or "none"), guard_of(record.process)
+        if guard is not None and guard.escapes.skill:
+            calibration += f"; the training values take over round lead {guard.escapes.skill}"
+        return {**record.process.describe(), "calibration": calibration}
 
-    def compile(self) -> None:
-        """After `fit`, make long GP rollouts faster with `torch.compile`; see `PPGP.compile`."""
-        for module in self._fitted.modules():
-            if hasattr(module, "_compiled"):
-                module.compile()
+    @property
+    def leaderboard(self) -> pd.DataFrame:
+        """Every candidate that fitting tried, the chosen first. It is empty for a model that has no choice to make.
+
+        `score` is the typical held-out CRPS in training standard deviations, so lower is better. `final_score` is
+        the same for the finalists, which are checked further ahead. `weight` is the share in the forecast, and
+        `failure` says why a candidate could not be fitted.
+        """
+        columns = ["candidate", "score", "final_score", "weight", "failure"]
+        return pd.DataFrame(self.fitted_record().board, columns=columns).set_index("candidate")
 
     def summary(self) -> str:
         """`choices` as text."""
         return "\n".join([type(self).__name__, *(f"  {name}: {value}" for name, value in self.choices.items())])
+
+    def _regressions(self) -> list[Conditioned]:
+        return [module for module in self.fitted_record().modules() if isinstance(module, Conditioned)]
+
+    def compile(self) -> None:
+        """Does nothing: the kernels are fused without it."""
+        self.require_fitted()
+
+    @contextmanager
+    def _gradients(self, wanted: bool) -> Iterator[None]:
+        with torch.set_grad_enabled(wanted), ExitStack() as stack:
+            for module in self._regressions():
+                stack.enter_context(module.tracking_gradients()) if wanted else module.require_fitted()
+            yield
 
     def forecast(
         self,
@@ -191,97 +241,136 @@ class Forecaster(Saveable, Float64Module):
         history_controls: Any = None,
         keep_samples: bool = True,
         differentiable: bool = False,
-    ) -> Forecast:
-        """The distribution of the next `steps` snapshots.
+    ) -> Any:
+        """The `Forecast` of the next `steps` snapshots. For data with ids it is `Forecasts`, a dict with one for each.
 
         Args:
             history: observations up to a new origin, without a refit. By default, the training data.
-            controls: (steps, control). Row 0 acts between the origin and the first step.
+            controls: (steps, control). Row 0 acts between the origin and the first step. A table with time stamps
+                is lined up by them, and the origin's row may then be left to the history.
             num_samples: how many chains to run.
             seed: the same seed gives the same samples; None gives fresh ones.
             history_controls: the controls beside `history`, which let the model filter it.
             keep_samples: False keeps only the mean, standard deviation and fixed quantiles.
             differentiable: keep the graph, to the history, the controls and the model's parameters.
         """
-        transition = self._fitted
-        steps, num_samples = count("steps", steps), count("num_samples", num_samples)
-        self._require_room(steps, num_samples, keep_samples)
+        pasts = read_histories(self.fitted_record(), history, history_controls)
+        options = {"keep_samples": keep_samples, "differentiable": differentiable, "new": history is not None}
+        results = self.forecast_from(
+            [*pasts.values()], steps, self._for_each(pasts, controls), num_samples, seed, **options
+        )
+        return results[0] if None in pasts else Forecasts(zip(pasts, results, strict=True))
+
+    def _for_each(self, pasts: dict[Any, History], controls: Any) -> list[Any]:
+        if None in pasts or controls is None:
+            return [controls] * len(pasts)
+        return by_id("controls", controls, list(pasts), self.fitted_record().layout.id_column)
+
+    def forecast_at(
+        self,
+        times: Any,
+        history: Any = None,
+        controls: Any = None,
+        num_samples: int = 100,
+        seed: int | None = 0,
+        *,
+        history_controls: Any = None,
+    ) -> Any:
+        """The forecast at some increasing time stamps after the origin, even or not.
+
+        A model that was fitted to uneven stamps integrates to each of them, and takes a row of `controls` for the
+        stretch before each. Any other forecasts its own steps, with `controls` for those, and interpolates.
+        The other arguments are those of `forecast`.
+        """
+        pasts, results = read_histories(self.fitted_record(), history, history_controls), Forecasts()
+        for (key, past), driving in zip(pasts.items(), self._for_each(pasts, controls), strict=True):
+            stamps, ahead, driving = plan_steps(self.fitted_record(), past, times, driving)
+            steps = math.ceil(ahead[-1])
+            (result,) = self.forecast_from([past], steps, [driving], num_samples, seed, new=history is not None)
+            results[key] = resampled(result, stamps, ahead)
+        return results.get(None, results)
+
+    def forecast_many(
+        self,
+        steps: int,
+        histories: Sequence[Any] | Mapping[Any, Any],
+        controls: Any = None,
+        num_samples: int = 100,
+        seed: int | None = 0,
+        *,
+        history_controls: Any = None,
+        keep_samples: bool = True,
+        differentiable: bool = False,
+    ) -> Any:
+        """A `Forecast` from the end of each history, in one batched rollout.
+
+        Args:
+            histories: a list or a dict of histories, of any lengths. The forecasts come back in the same container.
+            controls, history_controls: a list or a dict like `histories`, with an array for each.
+            num_samples, seed, keep_samples, differentiable: as for `forecast`.
+        """
+        if not isinstance(histories, list | tuple | Mapping):
+            raise InputError(f"histories must be a list or a dict of histories; got {type(histories).__name__}.")
+        record, future = self.fitted_record(), _beside("controls", controls, histories)
+        given = _beside("histories", histories, histories), _beside("history_controls", history_controls, histories)
+        pasts = [[*read_histories(record, *pair).values()][-1] for pair in zip(*given, strict=True)]
+        options = {"keep_samples": keep_samples, "differentiable": differentiable}
+        results = self.forecast_from(pasts, steps, future, num_samples, seed, **options) if pasts else []
+        if isinstance(histories, Mapping):
+            return Forecasts(zip(histories, results, strict=True))
+        return tuple(results) if isinstance(histories, tuple) else results
+
+    def forecast_from(
+        self,
+        histories: list[History],
+        steps: int,
+        controls: list[Any],
+        num_samples: int,
+        seed: int | None,
+        *,
+        keep_samples: bool = True,
+        differentiable: bool = False,
+        new: bool = True,
+    ) -> list[Forecast]:
+        """`forecast_many`, for histories that are already validated. `new` ones are checked against the model."""
+        record, steps, chains = self.fitted_record(), count("steps", steps), count("num_samples", num_samples)
+        what = "A forecast" if len(histories) == 1 else f"A batch of {len(histories):,} forecasts"
+        require_memory(
+            len(histories) * values_needed(record, steps, chains, keep_samples),
+            f"{what} of {steps:,} steps with {chains:,} samples",
+            "Use fewer steps or samples, or keep_samples=False.",
+            self.device,
+        )
+        refuser = None if self.filters_gaps(record.process) else type(self).__name__
         with self._gradients(differentiable):
-            future = future_controls(controls, steps, self._layout, self.device)[None]
-            origin = find_origin(self, history, history_controls)
-            state, past, clock = origin.state, origin.past, origin.clock
-            law, left = self._law(origin, future, num_samples, Draws(seed, self.device).seed, keep_samples)
-            plug_in = transition.readout(paths(transition, state, future, None, self._guard(state))[0])
-            if self._calibration is not None:
-                factors = self._calibration.factors(relative_spread(law.std, self._scale), self._domain)
-                law = law.widened(factors) if (factors != 1).any() else law
-        self._check_result(law)
-        recent = past.states[-self._plot_rows(past) :].detach().clone()
-        return Forecast(law, plug_in, self._layout, self._scale, clock, recent, left)
+            future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, controls, strict=True)])
+            origin, surprise = locate(record, histories, refuser, examine=new)
+            check_controls(record, future)
+            options = Draws(seed, self.device).seed, differentiable, bounds_after(record, histories)
+            request = Request(record, origin, future, surprise, chains, *options)
+            return forecasts(request, histories, keep_samples)
 
-    def _require_room(self, steps: int, chains: int, keep_samples: bool) -> None:
-        transition, width = self._fitted, len(self._scale)
-        latent = width if transition.readout.matrix is None else len(transition.readout.matrix)
-        if type(transition).moments is not Transition.moments:
-            values = steps * (8 * width + 3 * latent**2)
-        elif keep_samples:
-            values = steps * (8 * width + 4 * chains * latent)
-        else:
-            values = steps * width * 3 * len(SUMMARY_LEVELS) + 4 * CHUNK_STEPS * chains * latent
-        remedy = "Use fewer steps or samples, or keep_samples=False."
-        require_memory(values, f"A forecast of {steps:,} steps with {chains:,} samples", remedy, self.device)
 
-    @contextmanager
-    def _gradients(self, wanted: bool) -> Iterator[None]:
-        with torch.set_grad_enabled(wanted), ExitStack() as stack:
-            for module in list(self.modules()):
-                if hasattr(module, "_tracking_gradients"):
-                    stack.enter_context(module._tracking_gradients()) if wanted else module._require_fitted()  # type: ignore[operator]
-            yield
+def _beside(name: str, items: Any, histories: Sequence[Any] | Mapping[Any, Any]) -> list[Any]:
+    """One item for each history, in their order."""
+    if items is None:
+        return [None] * len(histories)
+    if isinstance(histories, Mapping):
+        if not isinstance(items, Mapping) or histories.keys() - items.keys():
+            raise InputError(f"{name} must be a dict with an entry for each key of histories.")
+        return [items[key] for key in histories]
+    if not isinstance(items, list | tuple) or len(items) != len(histories):
+        raise InputError(f"{name} must be a list with an entry for each of the {len(histories)} histories.")
+    return list(items)
 
-    def _guard(self, state: Tensor) -> Guard | None:
-        skill = None if self._calibration is None else self._calibration.skill
-        return None if self._domain is None else Guard(self._domain, self._fitted.reach, state, skill)
 
-    def _law(self, origin: Origin, controls: Tensor, chains: int, seed: int, keep_samples: bool) -> tuple[Law, Tensor]:
-        """The distribution before calibration by lead, and the step at which each chain escaped."""
-        transition, found, tracking = self._fitted, self._calibration or Calibration(), torch.is_grad_enabled()
-        state, root = origin.state, origin.root
-        stayed = torch.zeros(chains, dtype=torch.long, device=state.device)
-
-        def sampled(keep: bool = True) -> tuple[Law, Tensor]:
-            draws = Draws(seed, state.device, found.spread * origin.surprise, found.persistence)
-            start = transition.start(state, root, chains, draws)
-            guard = self._guard(start)
-            chunks = rollout(transition, start, controls, draws, guard, "Forecasting")
-            if keep:
-                law: Law = Sampled(torch.cat(list(chunks), 1), transition.readout, seed + 2**32)
-            else:
-                law = Summary.of(Sampled(c, transition.readout, seed + (k + 1) * 2**32) for k, c in enumerate(chunks))
-            return law, stayed if guard is None else guard.left
-
-        def on_demand() -> Law:
-            size = 4 * chains * controls.shape[1] * state[0].numel()
-            require_memory(size, f"Drawing {chains:,} sample paths", "Lower num_samples, or use interval().")
-            with torch.set_grad_enabled(tracking):
-                return sampled()[0]
-
-        if (exact := transition.moments(state, controls)) is not None:
-            return Gaussian(transition.readout(exact[0][0]), exact[1], on_demand), stayed
-        return sampled(keep_samples)
-
-    @torch.no_grad()
-    def _check_result(self, law: Law) -> None:
-        broken = ~(law.mean.sum(1) + law.std.sum(1)).isfinite()
-        if broken.any() and (not self._fitted.linear or broken[0]):
-            raise NumericalError(
-                f"The forecast is not finite from step {int(broken.byte().argmax()) + 1}: the model's chains "
-                "diverge. Forecast fewer steps, or use a simpler trend."
-            )
-        size = relative_spread((law.mean - self._centre).abs() + law.std, self._scale)
-        if (far := ~(size <= BLOWN_UP * size[0].clamp_min(1))).any():
-            overflow = f", and overflows at step {int(broken.byte().argmax()) + 1}" if broken.any() else ""
-            warn(
-                f"The model is unstable: at step {int(far.byte().argmax()) + 1} the forecast passes {BLOWN_UP:g} "
-                f"training standard deviations{overflow}. Forecast fewer steps, or use BayesianDMD(stable=True)."
-            )
+def named(models: Any) -> dict[str, Forecaster]:
+    """One forecaster, a list or a dict of them, as a dict."""
+    if not isinstance(models, Mapping):
+        listed = list(models) if isinstance(models, Sequence) else [models]
+        names = [type(model).__name__ for model in listed]
+        unique = [f"{name} {k + 1}" if names.count(name) > 1 else name for k, name in enumerate(names)]
+        models = dict(zip(unique, listed, strict=True))
+    if not models or not all(isinstance(model, Forecaster) for model in models.values()):
+        raise InputError("model must be a forecaster such as GPForecaster(), or a list or dict of them.")
+    return dict(models)

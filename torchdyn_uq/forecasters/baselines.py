@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from ..core.transition import Transition
+from ..data.gaps import interpolate
 from ..data.trajectories import Trajectories, moments
-from ..inference.cubature import interpolate
 from .base import Forecaster
 
 
 class NaiveTransition(Transition):
     """next = `keep` · current + `offset` + Gaussian noise of size `scale`."""
 
-    linear = True
+    linear, gaussian = True, True
     offset: Tensor
     scale: Tensor
 
@@ -36,7 +36,7 @@ class NaiveTransition(Transition):
 class Persistence(Forecaster):
     """The last value, with the spread of a random walk."""
 
-    takes_gaps = True
+    takes_gaps = takes_uneven = True
 
     def fit_transition(self, data: Trajectories) -> Transition:
         """Measure the size of one step."""
@@ -48,7 +48,7 @@ class Persistence(Forecaster):
 class Climatology(Forecaster):
     """The training mean and standard deviation."""
 
-    takes_gaps = True
+    takes_gaps = takes_uneven = True
 
     def fit_transition(self, data: Trajectories) -> Transition:
         """Measure them."""

@@ -8,7 +8,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..core.transition import Readout, Transition
+from ..core.process import Process
+from ..core.readout import Readout
+from ..core.transition import Transition
 from ..data.trajectories import Trajectories, nonzero, to_real
 from ..linear.conjugate import weak_prior
 from ..linear.distributions import InverseWishart, lower_factor
@@ -26,14 +28,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class BayesianDMD(LinearForecaster):
+class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
     """next = A · current + B · control + N(0, Σ), with forecasts that carry the uncertainty of A, B and Σ.
 
     `model` is a Pyro model with the sites "A", "B", "Sigma", "noise" and "next". To change the
     prior, subclass and override `sample_operator` or `sample_covariance`; NUTS then runs by default.
 
     Args:
-        rank: as for `DMD`. At full rank, A and Σ are in the user's coordinates.
+        rank, intercept, control_lags: as for `DMD`. At full rank, A and Σ are in the user's coordinates.
         lags, dictionary, degree, centres: as for `HODMD` and `EDMD`.
         prior: "conjugate", a weak matrix-normal inverse-Wishart; or "horseshoe", for a sparse A.
         measurement_noise: add observation noise, with the latent states integrated out.
@@ -46,6 +48,8 @@ class BayesianDMD(LinearForecaster):
             NUTS or SVI are held during cross-validation, not refitted.
     """
 
+    _own_prior = False
+
     def __init__(
         self,
         rank: Rank = "auto",
@@ -55,6 +59,7 @@ class BayesianDMD(LinearForecaster):
         degree: int = 2,
         centres: int = 50,
         intercept: bool = False,
+        control_lags: int | str = 1,
         prior: str = "conjugate",
         measurement_noise: bool = False,
         inference: str = "auto",
@@ -66,8 +71,8 @@ class BayesianDMD(LinearForecaster):
         calibrate: bool = True,
         seed: int = 0,
     ) -> None:
-        super().__init__(rank, intercept, calibrate, seed)
-        self._use_dictionary(dictionary, degree, centres)
+        super().__init__(rank, intercept, control_lags, calibrate, seed)
+        self.use_dictionary(dictionary, degree, centres)
         self.lags, self.prior = count("lags", lags), choice("prior", prior, ["conjugate", "horseshoe"])
         self.measurement_noise, self.stable = bool(measurement_noise), bool(stable)
         self.inference = choice("inference", inference, ["auto", "exact", "nuts", "svi"])
@@ -78,10 +83,11 @@ class BayesianDMD(LinearForecaster):
         if measurement_noise and (lags > 1 or dictionary is not None):
             raise InputError("measurement_noise takes no lags or dictionary, whose noises are not independent.")
 
-    @property
-    def _own_prior(self) -> bool:
-        hooks = ("model", "sample_operator", "sample_covariance")
-        return any(getattr(type(self), name) is not getattr(BayesianDMD, name) for name in hooks)
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A class that writes one of the hooks, or mixes one in, has a prior of its own."""
+        super().__init_subclass__(**options)
+        own = cls.__mro__[: cls.__mro__.index(BayesianDMD)]
+        cls._own_prior = any({"model", "sample_operator", "sample_covariance"} & vars(kind).keys() for kind in own)
 
     @property
     def _conjugate(self) -> bool:
@@ -130,24 +136,27 @@ class BayesianDMD(LinearForecaster):
     @staticmethod
     def _regression(posterior: SystemPosterior) -> Regression:
         x, y = posterior.own("x"), posterior.own("y")
-        return Regression(x[:, : y.shape[1]], x[:, y.shape[1] :], y, posterior.linked, weak_prior(x, y))
+        return Regression(
+            x[:, : y.shape[1]], x[:, y.shape[1] :], y, posterior.linked, weak_prior(x, y), posterior.shift
+        )
 
-    def _reduce(self, data: Trajectories, lift: Lift, rank: Rank, quiet: bool) -> PosteriorTransition:
+    def reduced(self, data: Trajectories, lift: Lift, rank: Rank, quiet: bool) -> PosteriorTransition:
         """The transition with its coordinates and its regression, and as yet no posterior."""
-        pairs = self._pairs(data, lift)
+        pairs = self.lifted_pairs(data, lift)
         svd = decompose(pairs.before, rank, quiet=quiet)
         full, width = len(svd.values) == pairs.before.shape[1], data.states.shape[1]
         current, ahead = (pairs.before, pairs.after) if full else (svd.left * svd.values, pairs.after @ svd.right.mH)
         if full and lift.dictionary is None:
             eye = torch.eye(lift.lags * width, dtype=torch.float64, device=ahead.device)
-            readout = Readout(eye[:, -width:].clone() if lift.lags > 1 else None)
+            readout = Readout(eye[:, -width:].clone() if lift.lags > 1 else None, lift.shift)
         else:
             sizes = nonzero(ahead.norm(dim=0))
             back = torch.linalg.pinv(ahead / sizes, rtol=1e-13) / sizes[:, None] @ pairs.newest
             variance = residual_variance(pairs.newest, ahead, back) * len(ahead) / max(1, len(ahead) - len(back))
-            readout = Readout(real_matrix(back), None, variance.sqrt())
+            readout = Readout(real_matrix(back), lift.shift, variance.sqrt())
         x = to_real(torch.cat([current, pairs.drive], 1))
         posterior = SystemPosterior(x, to_real(ahead).clone(), pairs.origins.diff() == 1, lift.is_complex)
+        posterior.shift = lift.shift.repeat(lift.lags) if full and lift.shift is not None else None
         return PosteriorTransition(lift, None if full else real_matrix(svd.right.mH), posterior, readout)
 
     def _problem(self, transition: PosteriorTransition) -> tuple[Model, Sites]:
@@ -157,16 +166,16 @@ class BayesianDMD(LinearForecaster):
         # Measurement noise puts least squares far from the posterior. A user's prior may have no mode to climb to.
         return model, climb(model, data.guess) if self.measurement_noise and not self._own_prior else data.guess
 
-    def _variational(self, transition: PosteriorTransition) -> Variational:
+    def variational_for(self, transition: PosteriorTransition) -> Variational:
         return Variational(*self._problem(transition), self.seed)
 
-    def _complete(self, transition: PosteriorTransition, sites: Sites | None) -> PosteriorTransition:
+    def completed(self, transition: PosteriorTransition, sites: Sites | None) -> PosteriorTransition:
         """Give the transition its posterior: these draws, or the exact one."""
         posterior = transition.posterior
         if sites is None:
             posterior.use_exact(self._regression(posterior).conjugate)
         else:
-            weights = torch.cat([sites[name] for name in ("A", "B") if name in sites], 2).mT
+            weights = posterior.shifted(torch.cat([sites[name] for name in ("A", "B") if name in sites], 2).mT, -1)
             posterior.use_pool(weights, lower_factor(sites["Sigma"]).mT, sites.get("noise"))
         posterior.notes = {"prior": self.prior, "inference": self._method, **posterior.notes}
         if self.stable:
@@ -175,28 +184,27 @@ class BayesianDMD(LinearForecaster):
 
     def fit_transition(self, data: Trajectories) -> Transition:
         """Reduce the data and infer the posterior."""
-        transition, sites = self._reduce(data, self._lift(data), self.rank, quiet=False), None
+        transition, sites = self.reduced(data, self.lift_for(data), self.rank, quiet=False), None
         if self._method == "nuts":
             run = (self.num_draws, self.warmup, self.chains, self.seed)
             sites, diagnostics = run_nuts(*self._problem(transition), *run)
             transition.posterior.notes.update(diagnostics)
         elif self._method == "svi":
-            variational = self._variational(transition)
+            variational = self.variational_for(transition)
             variational.optimise(self.svi_steps, self.seed)
             sites = variational.sample(self.num_draws, self.seed)
-        return self._complete(transition, sites)
+        return self.completed(transition, sites)
 
-    def refit_transition(self, fitted: Transition, data: Trajectories) -> Transition:
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Transition:
         """The exact posterior on other data. Sampled posteriors are held."""
         assert isinstance(fitted, PosteriorTransition)
         if self._method != "exact":
             return fitted
-        return self._complete(self._reduce(data, fitted.lift, fitted.posterior.own("y").shape[1], quiet=True), None)
+        return self.completed(self.reduced(data, fitted.lift, fitted.posterior.own("y").shape[1], quiet=True), None)
 
     @property
     def _posterior(self) -> SystemPosterior:
-        assert isinstance(self._fitted, PosteriorTransition)
-        return self._fitted.posterior
+        return self.fitted_as(PosteriorTransition).posterior
 
     def sample_posterior(self, n: int, seed: int | None = 0) -> dict[str, Tensor]:
         """{"A": (n, r, r), "Sigma": (n, r, r)}, with next = A @ current.
@@ -205,7 +213,7 @@ class BayesianDMD(LinearForecaster):
         measurement noise "noise", (n, r) standard deviations. Draws from NUTS, SVI or the rejection
         step repeat beyond `num_draws`.
         """
-        return _sites(*self._posterior.sample(count("n", n), Draws(seed, self.device)))
+        return _sites(self._posterior, *self._posterior.sample(count("n", n), Draws(seed, self.device)))
 
     def sample_eigenvalues(self, n: int, seed: int | None = 0) -> Tensor:
         """(n, r) complex eigenvalues of posterior draws of A, by decreasing modulus."""
@@ -239,13 +247,13 @@ class BayesianDMD(LinearForecaster):
         if posterior.weights is None:
             sites = self.sample_posterior(self.num_draws)
         else:
-            sites = _sites(posterior.own("weights"), posterior.own("roots"), posterior.noises)
+            sites = _sites(posterior, posterior.own("weights"), posterior.own("roots"), posterior.noises)
         chains = self.chains if self._method == "nuts" and not self.stable else 1
         return arviz.from_dict({name: x.unflatten(0, (chains, -1)).numpy(force=True) for name, x in sites.items()})
 
 
-def _sites(weights: Tensor, roots: Tensor, noises: Tensor | None) -> Sites:
-    rank = weights.shape[2]
+def _sites(posterior: SystemPosterior, weights: Tensor, roots: Tensor, noises: Tensor | None) -> Sites:
+    rank, weights = weights.shape[2], posterior.shifted(weights, 1)
     sites = {"A": weights[:, :rank].mT, "Sigma": (roots.mT @ roots.conj()).resolve_conj()}
     if weights.shape[1] > rank:
         sites["B"] = weights[:, rank:].mT

@@ -6,8 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..core.process import Process, layers
 from ..core.transition import Transition
 from ..data.trajectories import Trajectories, to_real
+from ..dynamics.lagged import Lagged
 from ..linear.lifts import Dictionary, Lift
 from ..linear.operator import Spectrum, fit_operator, fit_paper_operator
 from ..linear.svd import Rank
@@ -17,7 +19,7 @@ from ..support.errors import InputError, warn
 from .linear import LinearForecaster
 
 
-class DMD(LinearForecaster):
+class DMD(LinearForecaster, tag="dmd"):
     """next = A · current + B · control + noise, with A by least squares at a reduced rank.
 
     Intervals are in closed form (Lemma 2 of the paper), and include what the truncation discards.
@@ -28,6 +30,8 @@ class DMD(LinearForecaster):
         rank: a count; a share of the sum of singular values; "auto", the optimal hard threshold;
             or None for full rank.
         intercept: add a constant term.
+        control_lags: how many rows of the controls it reads, the current one among them. "auto" chooses that, and
+            any dead time, by held-out free runs.
         estimator: "least_squares", or "paper" for the operator and noise behind the paper's tables.
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%.
     """
@@ -37,11 +41,12 @@ class DMD(LinearForecaster):
         rank: Rank = "auto",
         *,
         intercept: bool = False,
+        control_lags: int | str = 1,
         estimator: str = "least_squares",
         calibrate: bool = True,
         seed: int = 0,
     ) -> None:
-        super().__init__(rank, intercept, calibrate, seed)
+        super().__init__(rank, intercept, control_lags, calibrate, seed)
         self.estimator = choice("estimator", estimator, ["least_squares", "paper"])
 
     @classmethod
@@ -49,8 +54,8 @@ class DMD(LinearForecaster):
         """The conventions of the paper's Table 2. Its noise includes the first snapshot, so do not rely on it."""
         return cls(**{"rank": 0.99, "estimator": "paper", "calibrate": False, **settings})
 
-    def _operator(self, data: Trajectories, lift: Lift, rank: Rank, quiet: bool) -> LinearTransition:
-        pairs = self._pairs(data, lift)
+    def operator_for(self, data: Trajectories, lift: Lift, rank: Rank, quiet: bool) -> LinearTransition:
+        pairs = self.lifted_pairs(data, lift)
         fitted = fit_operator(data, lift, pairs, rank, quiet)
         if self.estimator == "paper":
             if lift.is_complex or pairs.drive.shape[1]:
@@ -60,20 +65,19 @@ class DMD(LinearForecaster):
 
     def fit_transition(self, data: Trajectories) -> Transition:
         """Fit the operator."""
-        fitted = self._operator(data, self._lift(data), self.rank, quiet=False)
+        fitted = self.operator_for(data, self.lift_for(data), self.rank, quiet=False)
         if self.lags == 1 and self.dictionary is None and not data.controls.shape[1]:
             _warn_if_delays_needed(fitted.details.own("scores"))
         return fitted
 
-    def refit_transition(self, fitted: Transition, data: Trajectories) -> Transition:
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Transition:
         """Fit the operator at the same rank, with the same dictionary."""
         assert isinstance(fitted, LinearTransition)
-        return self._operator(data, fitted.lift, len(fitted.details.reduced), quiet=True)
+        return self.operator_for(data, fitted.lift, len(fitted.details.reduced), quiet=True)
 
     @property
     def _spectrum(self) -> Spectrum:
-        assert isinstance(self._fitted, LinearTransition)
-        spectrum: Spectrum = self._fitted.details
+        spectrum: Spectrum = self.fitted_as(LinearTransition).details
         return spectrum
 
     @property
@@ -84,23 +88,25 @@ class DMD(LinearForecaster):
     @property
     def frequencies(self) -> Tensor:
         """(rank,) cycles for each unit of time."""
-        return self.eigenvalues.angle() / (2 * math.pi * (self._layout.dt or 1.0))
+        return self.eigenvalues.angle() / (2 * math.pi * (self.fitted_record().layout.dt or 1.0))
 
     @property
     def growth_rates(self) -> Tensor:
         """(rank,) exponential rates for each unit of time; minus infinity for a zero eigenvalue."""
-        return self.eigenvalues.abs().log() / (self._layout.dt or 1.0)
+        return self.eigenvalues.abs().log() / (self.fitted_record().layout.dt or 1.0)
 
     @property
     def modes(self) -> Tensor:
         """(state, rank) exact DMD modes, on the newest snapshot. A zero eigenvalue gets its projected mode."""
+        return self.fitted_record().layout.unmasked(self._modes().mT).mT
+
+    def _modes(self) -> Tensor:
         values, vectors = self._spectrum.eigen()
         exact = self._spectrum.own("images").mT.to(vectors.dtype) @ vectors
         vanishing = values.abs() <= 1e-12 * values.abs().max().clamp_min(1)
         projected = torch.zeros_like(exact)
         if self.dictionary is None and vanishing.any():
-            assert isinstance(self._fitted, LinearTransition)
-            basis = self._fitted.encoder
+            basis = self.fitted_as(LinearTransition).encoder
             if self._spectrum.is_complex:
                 basis = torch.complex(basis[::2, ::2], -basis[::2, 1::2])
             projected = basis[-len(exact) :].to(vectors.dtype) @ vectors if len(basis) else projected
@@ -108,8 +114,11 @@ class DMD(LinearForecaster):
 
     @property
     def control_matrix(self) -> Tensor:
-        """(state, control) B: the effect of the controls on the next snapshot."""
-        return self._spectrum.own("inputs")[: self._layout.num_controls].mT
+        """(state, control_lags · control) B: the effect of the controls on the next snapshot, the newest first."""
+        record, inputs = self.fitted_record(), self._spectrum.own("inputs")
+        dead = sum(layer.dead_time for layer in layers(record.process) if isinstance(layer, Lagged))
+        effects = record.layout.unmasked(inputs[: len(inputs) - self.intercept]).mT
+        return torch.nn.functional.pad(effects, (dead * record.layout.num_controls, 0))
 
     def _powers(self, times: Tensor) -> Tensor:
         values = self.eigenvalues
@@ -138,8 +147,10 @@ class DMD(LinearForecaster):
         if self._spectrum.inputs.numel():
             raise InputError("Modes alone cannot reconstruct a model with controls or an intercept. Use forecast().")
         times = torch.arange(int(self._times()[-1]) + 1, dtype=torch.float64, device=self.device)
-        values = (self._powers(times) * self.amplitudes(method)) @ self.modes.mT
-        return self._layout.restore(to_real(values) if self._layout.is_complex else values.real)
+        values = (self._powers(times) * self.amplitudes(method)) @ self._modes().mT
+        return self.fitted_record().layout.restore(
+            to_real(values) if self.fitted_record().layout.is_complex else values.real
+        )
 
 
 def _warn_if_delays_needed(scores: Tensor) -> None:
@@ -158,13 +169,13 @@ def _warn_if_delays_needed(scores: Tensor) -> None:
         )
 
 
-class HODMD(DMD):
+class HODMD(DMD, tag="hodmd"):
     """DMD on windows of snapshots (higher order, or Hankel, DMD).
 
     Args:
         lags: snapshots in each window.
         stride: train on every `stride`-th window. The operator still advances one step.
-        rank, intercept, estimator, calibrate: as for `DMD`.
+        rank, intercept, control_lags, estimator, calibrate: as for `DMD`.
     """
 
     def __init__(
@@ -174,15 +185,18 @@ class HODMD(DMD):
         rank: Rank = "auto",
         *,
         intercept: bool = False,
+        control_lags: int | str = 1,
         estimator: str = "least_squares",
         calibrate: bool = True,
         seed: int = 0,
     ) -> None:
-        super().__init__(rank, intercept=intercept, estimator=estimator, calibrate=calibrate, seed=seed)
+        super().__init__(
+            rank, intercept=intercept, control_lags=control_lags, estimator=estimator, calibrate=calibrate, seed=seed
+        )
         self.lags, self.stride = count("lags", lags), count("stride", stride)
 
 
-class EDMD(DMD):
+class EDMD(DMD, tag="edmd"):
     """DMD on the state together with nonlinear functions of it (extended DMD).
 
     The state is read back by least squares, and its intervals carry both the lifted noise and the read-back error.
@@ -193,7 +207,7 @@ class EDMD(DMD):
         degree: of the polynomials.
         centres: how many radial basis functions.
         lags: snapshots that the dictionary reads.
-        rank, intercept, calibrate: as for `DMD`, but the default is full rank.
+        rank, intercept, control_lags, calibrate: as for `DMD`, but the default is full rank.
     """
 
     def __init__(
@@ -205,9 +219,10 @@ class EDMD(DMD):
         centres: int = 50,
         lags: int = 1,
         intercept: bool = False,
+        control_lags: int | str = 1,
         calibrate: bool = True,
         seed: int = 0,
     ) -> None:
-        super().__init__(rank, intercept=intercept, calibrate=calibrate, seed=seed)
-        self._use_dictionary(dictionary, degree, centres)
+        super().__init__(rank, intercept=intercept, control_lags=control_lags, calibrate=calibrate, seed=seed)
+        self.use_dictionary(dictionary, degree, centres)
         self.lags = count("lags", lags)

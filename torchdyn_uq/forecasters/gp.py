@@ -1,25 +1,32 @@
-"""The default forecaster."""
+"""The forecaster that is one PP-GP, with its open settings chosen from the data."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields
 from typing import Any, Self
 
 import gpytorch
 from torch import nn
 
-from ..core.transition import Transition
+from ..candidates.given import Given
+from ..candidates.maps import filled, lag_ladder, map_seeds, needs_filling
+from ..candidates.noise import Latent
+from ..candidates.views import PastControls, Viewed
+from ..core.process import Process, core_of
+from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories
+from ..dynamics.escapes import guarded
 from ..dynamics.gp_map import MapTransition, error_mixing
-from ..dynamics.latent import LatentTransition
+from ..dynamics.lagged import Lagged
 from ..gp.kernels import FAMILIES
 from ..gp.model import PPGP
 from ..gp.trend import DEGREES, TrendLike
-from ..inference.cubature import interpolate
+from ..selection.candidate import Candidate
+from ..selection.search import best_candidate
 from ..support.checks import as_tensor, choice, count, positive
 from ..support.errors import InputError
 from .base import Forecaster
-from .gp_search import Search
 
+DRAWS = ("function", "independent")
 HYPERPARAMETER_DRAWS = 10
 #: Where coordinates outnumber learned features this many times, their independent errors are not the state's.
 REDUNDANCY = 4
@@ -27,6 +34,8 @@ REDUNDANCY = 4
 MEASURED_SHARE = 0.75
 #: The filter's cost is cubic in the size of a window.
 FILTERED_INPUTS = 256
+#: Redundant observations pin the state down within a few rows.
+FILTERED_ROWS = 8
 
 
 def check_gp_settings(kernel: Any, trend: Any, nugget: float | None, on_escape: str) -> None:
@@ -40,15 +49,17 @@ def check_gp_settings(kernel: Any, trend: Any, nugget: float | None, on_escape: 
     choice("on_escape", on_escape, ["return", "keep"])
 
 
-class GPForecaster(Forecaster):
-    """PP-GP on the map from past snapshots to the next. Start here.
+class GPForecaster(Forecaster, tag="gp_forecaster"):
+    """PP-GP on the map from past snapshots to the next.
 
-    Each setting left at "auto" is chosen by cross-validation on the training data; `summary()` says
+    Each setting left at "auto" is chosen by cross-validation on the training data; `leaderboard` says
     how. For more than a few dozen coordinates wrap it in `PODForecaster`. For a lattice with one
     local rule, `ODEForecaster` with a stencil learns from far fewer rows.
 
     Args:
         lags: how many past snapshots the map reads.
+        control_lags: how many rows of the controls it reads, the current one among them. "auto" also finds any
+            dead time; with a kernel, trend or network of your own it is 1.
         kernel, trend, isotropic, nugget: as for `PPGP`, on standardised data.
         target: the GP predicts the next "state", the "increment", or what is left after the
             "flow" of a fitted polynomial vector field.
@@ -61,16 +72,19 @@ class GPForecaster(Forecaster):
         hyperparameters: use the posterior "mode" of ranges and nugget, or draws by "laplace" or "nuts".
         feature_map, mean: networks for a deep kernel, as for `PPGP`. They read standardised
             windows, (pair, lags · state + control), and are copied before training. No search is run.
+        draws: each chain follows one "function" drawn from the posterior, or makes the paper's "independent" draw at
+            each step. The model with measurement noise always does the first, and Vecchia the second.
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%.
         seed: of the subsample and the calibration.
     """
 
-    takes_gaps = True
+    takes_gaps = takes_uneven = True
 
     def __init__(
         self,
         *,
         lags: int | str = "auto",
+        control_lags: int | str = "auto",
         kernel: str | gpytorch.kernels.Kernel = "auto",
         trend: TrendLike = "auto",
         isotropic: bool | str = "auto",
@@ -83,26 +97,29 @@ class GPForecaster(Forecaster):
         hyperparameters: str = "mode",
         feature_map: nn.Module | None = None,
         mean: nn.Module | None = None,
+        draws: str = "function",
         calibrate: bool = True,
         seed: int = 0,
     ) -> None:
         super().__init__(calibrate=calibrate, seed=seed)
         check_gp_settings(kernel, trend, nugget, on_escape)
         self.lags = lags if lags == "auto" else count("lags", lags)
+        self.control_lags = control_lags if control_lags == "auto" else count("control_lags", control_lags)
         if isotropic not in ("auto", True, False):
             raise InputError(f"isotropic must be True, False or 'auto'; got {isotropic!r}.")
         self.isotropic, self.nugget, self.on_escape = isotropic, nugget, on_escape
-        self.correlated = bool(correlated)
+        self.correlated, self.draws = bool(correlated), choice("draws", draws, DRAWS)
         self.target = choice("target", target, ["auto", "state", "increment", "flow"])
         self.max_pairs = count("max_pairs", max_pairs, 4)
         self.hyperparameters = choice("hyperparameters", hyperparameters, ["mode", "laplace", "nuts"])
-        self._keep_templates(kernel=kernel, trend=trend, feature_map=feature_map, mean=mean)
+        self.keep_templates(kernel=kernel, trend=trend, feature_map=feature_map, mean=mean)
         self.measurement_noise: Any = "auto"
         if not isinstance(measurement_noise, str) or measurement_noise != "auto":
             levels = as_tensor("measurement_noise", measurement_noise)
-            self._noisy = any([positive("measurement_noise", x, zero=True) for x in levels.flatten().tolist()])  # noqa: C419
+            for level in levels.flatten().tolist():
+                positive("measurement_noise", level, zero=True)
             self.measurement_noise = levels.tolist()
-            if self._noisy and not self._separates_noise:
+            if self.given.noisy and not self.given.separable:
                 raise InputError(
                     "Measurement noise is separated only with one lag, a named kernel and trend, an estimated nugget, "
                     "no networks and hyperparameters='mode'. Drop those settings, or set measurement_noise=0."
@@ -112,54 +129,98 @@ class GPForecaster(Forecaster):
     trend: Any
     feature_map: nn.Module | None
     mean: nn.Module | None
-    _noisy = True
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
         """The paper's method exactly: one lag, product Matérn 5/2, a constant mean, and nothing added."""
-        fixed = {"lags": 1, "kernel": "matern52", "trend": "constant", "isotropic": False, "target": "state"}
+        fixed = {
+            "lags": 1,
+            "control_lags": 1,
+            "kernel": "matern52",
+            "trend": "constant",
+            "isotropic": False,
+            "target": "state",
+        }
         plain = {"measurement_noise": 0, "on_escape": "keep", "correlated": False, "calibrate": False}
-        return cls(**{**fixed, **plain, **settings})
+        return cls(**{**fixed, **plain, "draws": "independent", **settings})
 
     @property
     def gp(self) -> PPGP:
         """The fitted regression, on standardised inputs and outputs."""
-        if not isinstance(transition := self._fitted, MapTransition):
+        if not isinstance(transition := self.fitted_as(Process), MapTransition):
             raise InputError("This model separates measurement noise and has no exact GP. Set measurement_noise=0.")
         return transition.gp
 
     @property
-    def _deep(self) -> bool:
-        return self.feature_map is not None or self.mean is not None
+    def given(self) -> Given:
+        """The settings, as the candidates take them."""
+        return Given(**{field.name: getattr(self, field.name) for field in fields(Given)})
 
-    @property
-    def _separates_noise(self) -> bool:
-        named = isinstance(self.kernel, str) and isinstance(self.trend, str)
-        plain = not self._deep and self.nugget is None and self.hyperparameters == "mode"
-        return self._noisy and named and plain and self.lags in ("auto", 1)
+    def _flows(self, data: Trajectories) -> list[Candidate]:
+        """The candidates for uneven stamps."""
+        given = self.given
+        flows = given.separable and given.target in ("auto", "flow") and given.control_lags in ("auto", 1)
+        if not flows or not (seeds := Latent.seeds(given, data)):
+            raise InputError(
+                "The time stamps are uneven, which needs a flow, and these settings or this much data allow none. "
+                "Leave lags, target, nugget and the networks at their defaults, or use ODEForecaster (--model ode)."
+            )
+        return seeds
 
-    def fit_transition(self, data: Trajectories) -> Transition:
+    def fit_transition(self, data: Trajectories) -> Process:
         """Search the open settings, and fit the best."""
-        transition = Search(self, data).run()
-        return self._completed(transition) if isinstance(transition, MapTransition) else transition
+        given = self.given
+        memory = PastControls(given.control_lags) if isinstance(given.control_lags, int) else PastControls(1)
+        view = memory if memory.lags > 1 and data.controls.shape[1] else None
+        if data.layout.timed:
+            best = best_candidate(self._flows(data), data, self.seed)
+        elif given.noisy:
+            if not (seeds := Latent.seeds(given, view.of(data) if view else data)):
+                raise InputError(
+                    f"Measurement noise cannot be separated with {data.states.shape[1]} coordinates and {len(data)} "
+                    "rows. Give more rows, reduce the coordinates with PODForecaster, or set measurement_noise=0."
+                )
+            others = (*PastControls.options(data),) if given.control_lags == "auto" else ()
+            best = best_candidate([Viewed(seed, view, others) for seed in seeds], data, self.seed)
+        elif given.deep:
+            complete = filled(given, data)
+            best = map_seeds(given, complete)[0].fit(complete, None)
+        else:
+            complete = filled(given, data)
+            best = best_candidate(
+                map_seeds(given, complete), data, self.seed, max(lag_ladder(given, complete)), complete
+            )
+        core = core_of(best)
+        core.board = best.board
+        if isinstance(core, MapTransition):
+            core.notes.update({"gaps": "filled by a smoother for training"} if needs_filling(given, data) else {})
+            core = self.completed(core)
+        return best.around(core) if isinstance(best, Lagged) else core
 
-    def _completed(self, transition: MapTransition) -> MapTransition:
+    def completed(self, transition: MapTransition) -> MapTransition:
         """A fitted map with its draws of the hyperparameters, and a deep kernel's measurement noise set apart."""
         gp, members, notes, measured = transition.gp, [], dict(transition.notes), 0.0
         if self.hyperparameters != "mode":
             draws = gp.sample_hyperparameters(HYPERPARAMETER_DRAWS, method=self.hyperparameters, seed=self.seed)
             for lengthscale, nugget in zip(draws["lengthscale"], draws["nugget"], strict=True):
-                members.append(gp._sibling(gp.x, gp.y, lengthscale=lengthscale, nugget=nugget.item()).condition())
+                members.append(gp.sibling(gp.x, gp.y, lengthscale=lengthscale, nugget=nugget.item()).condition())
             notes["hyperparameters"] = f"{len(members)} posterior draws by {self.hyperparameters}"
-        redundant = gp.y.shape[1] >= REDUNDANCY * gp._current().features.shape[1] and gp.x.shape[1] <= FILTERED_INPUTS
+        redundant = (
+            gp.y.shape[1] >= REDUNDANCY * gp.current_posterior().features.shape[1] and gp.x.shape[1] <= FILTERED_INPUTS
+        )
         if self.measurement_noise == "auto" and redundant and transition.encoding.target == "state":
             measured, notes["measurement_noise"] = MEASURED_SHARE, f"{MEASURED_SHARE:.0%} of the nugget"
         mixing = error_mixing(gp) if self.correlated and not measured else None
-        return MapTransition(transition.encoding, [gp, *members], transition.reach, notes, measured, mixing)
+        memory = FILTERED_ROWS if measured else 0
+        whole = transition.changed(gps=[gp, *members], notes=notes, measured=measured, mixing=mixing, memory=memory)
+        whole.board = transition.board
+        return whole
 
-    def refit_transition(self, fitted: Transition, data: Trajectories) -> Transition:
+    def watched(self, transition: Process, data: Trajectories) -> Process:
+        """Escapes are dealt with as `on_escape` says."""
+        return guarded(transition, data, self.on_escape)
+
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Condition on other data, with the hyperparameters held."""
-        assert isinstance(fitted, MapTransition | LatentTransition)
-        if "gaps" in fitted.describe():
-            data = replace(data, states=interpolate(data.states)[0])
-        return fitted.refit(data)
+        fill = isinstance(fitted, MapTransition) and needs_filling(self.given, data)
+        return super().refit_transition(fitted, interpolated(data) if fill else data)

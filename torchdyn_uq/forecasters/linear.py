@@ -3,54 +3,97 @@
 import copy
 
 import torch
-from torch import Tensor
 
-from ..core.transition import Transition
-from ..data.trajectories import Trajectories, evenly
-from ..dynamics.escapes import Domain
+from ..core.policy import Calibration
+from ..core.process import Process, core_of
+from ..data.trajectories import Trajectories, evenly, moments, to_real
+from ..dynamics.filled import Filled
+from ..linear.completion import completed
 from ..linear.lifts import DICTIONARIES, Dictionary, Lift
 from ..linear.operator import Snapshots
+from ..linear.posterior import PosteriorTransition
 from ..linear.svd import Rank, check_rank
-from ..selection.calibration import Calibration
+from ..linear.transition import LinearTransition
 from ..support.checks import choice, count
-from .base import Forecaster
+from ..support.errors import warn
+from .memory import Remembering
 
 #: Wider data is calibrated on a refit to this many evenly spaced coordinates.
 CALIBRATION_COLUMNS = 256
+#: An offset of this many standard deviations, or a column this many times smaller than another, is warned of.
+OFFSET, UNITS = 10.0, 10.0
 
 
-class LinearForecaster(Forecaster):
+class LinearForecaster(Remembering):
     """A forecaster that is linear in lifted coordinates."""
 
+    takes_gaps = takes_masks = True
     lags, stride, degree, centres = 1, 1, 2, 50
     dictionary: Dictionary = None
 
-    def __init__(self, rank: Rank, intercept: bool, calibrate: bool, seed: int) -> None:
-        super().__init__(calibrate=calibrate, seed=seed)
+    def __init__(self, rank: Rank, intercept: bool, control_lags: int | str, calibrate: bool, seed: int) -> None:
+        super().__init__(control_lags, calibrate, seed)
         self.rank, self.intercept = check_rank(rank), bool(intercept)
 
-    def _use_dictionary(self, dictionary: Dictionary, degree: int, centres: int) -> None:
+    def use_dictionary(self, dictionary: Dictionary, degree: int, centres: int) -> None:
         if dictionary is not None and not callable(dictionary):
             choice("dictionary", dictionary, DICTIONARIES)
-        self._keep_templates(dictionary=dictionary)
+        self.keep_templates(dictionary=dictionary)
         self.degree, self.centres = count("degree", degree), count("centres", centres)
 
-    def _lift(self, data: Trajectories) -> Lift:
+    def fit_process(self, data: Trajectories) -> Process:
+        """Windows with gaps are left out, or filled where too few are complete."""
+        process = super().fit_process(data := completed(data, self.lags))
+        if self.dictionary is None:
+            self._warn_of_scales(data, core_of(process))
+        return process
+
+    def _warn_of_scales(self, data: Trajectories, transition: Process) -> None:
+        """DMD takes the numbers as they are, so an offset or a column's units can spoil it."""
+        assert isinstance(transition, LinearTransition | PosteriorTransition)
+        centre, scale = moments(evenly(data.states, 500))
+        if not self.intercept and centre.norm() > OFFSET * scale.norm() > 0:
+            warn(
+                f"The data lies {float(centre.norm() / scale.norm()):.3g} standard deviations from zero, and the "
+                "model has no constant term, so it spends a mode on that offset, or fails. Set intercept=True."
+            )
+        if (
+            transition.encoder is None
+            or not len(transition.encoder)
+            or data.layout.field_shape
+            or len(scale) > CALIBRATION_COLUMNS
+        ):
+            return
+        windows = to_real(transition.lift(data.windows(evenly(data.origins(self.lags, 0), 500), self.lags)))
+        lost = (windows - windows @ transition.encoder @ transition.encoder.mT)[:, -len(scale) :].std(0) > scale / 2
+        if (dropped := lost & (scale > 0) & (scale < scale.max() / UNITS)).any():
+            warn(
+                f"The modes leave out column {data.layout.labels()[int(dropped.nonzero()[0])]!r}, whose numbers are "
+                "far smaller than the others'. If that is only its units, divide each column by its standard "
+                "deviation, or set rank=None."
+            )
+
+    def watched(self, transition: Process, data: Trajectories) -> Process:
+        """A linear model has no domain, but its histories may have gaps."""
+        return Filled(transition)
+
+    def lift_for(self, data: Trajectories) -> Lift:
         origins = data.require_pairs(self.lags, 2, type(self).__name__)
         windows = data.windows(origins if isinstance(self.dictionary, str) else origins[:0], self.lags)
         dictionary = copy.deepcopy(self.dictionary) if isinstance(self.dictionary, torch.nn.Module) else self.dictionary
         lift = Lift.on(windows, data.layout.is_complex, dictionary, self.degree, self.centres, self.seed)
+        if self.intercept and dictionary is None:  # then no offset can change the modes, or swamp them in rounding
+            lift.shift = moments(data.states)[0]
         return lift.to(data.states.device).eval()
 
-    def _pairs(self, data: Trajectories, lift: Lift) -> Snapshots:
+    def lifted_pairs(self, data: Trajectories, lift: Lift) -> Snapshots:
         return Snapshots.of(data, lift, self.stride, self.intercept, type(self).__name__)
 
-    def _calibrated(
-        self, transition: Transition, data: Trajectories, domain: Domain | None, scale: Tensor
-    ) -> Calibration | None:
-        if data.layout.width <= CALIBRATION_COLUMNS or self.dictionary is not None:
-            return super()._calibrated(transition, data, domain, scale)
-        coordinates = torch.arange(len(scale), device=scale.device).reshape(data.layout.width, -1)
-        columns = evenly(coordinates, CALIBRATION_COLUMNS).flatten()
-        narrow = data.with_states(data.states[:, columns], is_complex=data.layout.is_complex)
-        return super()._calibrated(transition, narrow, domain, scale[columns])
+    def calibration_of(self, process: Process, data: Trajectories) -> Calibration | None:
+        if len(data.layout.present) > CALIBRATION_COLUMNS and self.dictionary is None:
+            coordinates = torch.arange(data.states.shape[1], device=data.states.device).reshape(
+                len(data.layout.present), -1
+            )
+            columns = evenly(coordinates, CALIBRATION_COLUMNS).flatten()
+            data = data.with_states(data.states[:, columns], is_complex=data.layout.is_complex)
+        return super().calibration_of(process, data)

@@ -1,6 +1,7 @@
-"""A vector field in a finite basis, and its fit to snapshots through the integrator."""
+"""A function in a finite basis, polynomials plus a sparse GP, and the step that it defines."""
 
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,29 +9,46 @@ from torch import Tensor
 from ..support.integrate import rk4
 from ..support.module import Float64Module
 from ..support.polynomial import monomial_index
-from .kernels import Correlation
-
-#: Each substep slows every forecast, so none is added to improve on this error, in standard deviations.
-FINE_ENOUGH, MOST_SUBSTEPS = 2e-5, 16
-#: A step that misses by this many standard deviations says nothing about how to improve the field.
-LOST = 2.0
+from . import fused
+from .kernels import FAMILIES, Correlation, kind_of
 
 
-class Field(Float64Module):
-    """The increment of a standardised state over one step: polynomials plus a sparse GP.
+def spread_out(x: Tensor, size: int) -> Tensor:
+    """At most `size` of the points, each the farthest from those before it."""
+    chosen, distance = [x[0]], (x - x[0]).square().sum(1)
+    for _ in range(min(size, len(x)) - 1):
+        chosen.append(x[distance.argmax()])
+        distance = torch.minimum(distance, (x - chosen[-1]).square().sum(1))
+    return torch.stack(chosen)
+
+
+def whitening_of(correlation: Tensor, least: float = 1e-9) -> Tensor:
+    """(centre, feature) W, such that the features k(x, centres) W have independent standard normal weights."""
+    values, vectors = torch.linalg.eigh(correlation)
+    keep = values > least * values[-1]
+    whitening: Tensor = vectors[:, keep] / values[keep].sqrt()
+    return whitening
+
+
+class Field(Float64Module, tag="field"):
+    """One step of a standardised state: the flow of a vector field, an increment, or the next state itself.
 
     Args:
-        weights: (feature, state).
+        weights: (feature, output).
         inputs: states and controls together.
-        degree: of the polynomial.
-        substeps: Runge-Kutta steps for each time step; 0 treats the field as the increment itself.
+        degree: of the polynomial; −1 for none.
+        substeps: Runge-Kutta steps for each time step; 0 treats the field as the step itself.
         family, lengthscale, centres, whitening: the sparse GP, whose features k(x, centres) @ whitening
             have independent standard normal weights; or None.
+        isotropic: the kernel acts on distance, and is not a product over inputs.
+        increment: with no substeps, whether the field is added to the state or replaces it.
+        timed: the controls' last column is the length of the step, and no input.
     """
 
     weights: Tensor
     ones: Tensor
     picks: Tensor
+    factors: Tensor
     centres: Tensor | None
     whitening: Tensor | None
 
@@ -44,130 +62,144 @@ class Field(Float64Module):
         lengthscale: float | None = None,
         centres: Tensor | None = None,
         whitening: Tensor | None = None,
+        isotropic: bool = True,
+        increment: bool = True,
+        timed: bool = False,
     ) -> None:
         super().__init__()
-        self.inputs, self.degree, self.substeps = inputs, degree, substeps
-        self.family, self.lengthscale = family, lengthscale
-        self.hold(weights=weights, centres=centres, whitening=whitening)
+        self.inputs, self.degree, self.substeps, self.timed = inputs, degree, substeps, timed
+        self.family, self.lengthscale, self.isotropic, self.increment = family, lengthscale, isotropic, increment
         # Picking the monomials' factors by a matrix product is several times faster than by indexing.
-        index = monomial_index(inputs, degree, weights.device)
-        picks = torch.nn.functional.one_hot(index.flatten(), inputs + 1).mT.to(weights.dtype)
+        index = monomial_index(inputs, max(1, degree), weights.device)[:, : None if degree > 0 else degree + 1]
+        picks = (index.flatten() == torch.arange(inputs + 1, device=index.device)[:, None]).to(weights.dtype)
         self.terms = index.shape[1]
-        self.hold(ones=picks[0].clone(), picks=picks[1:].contiguous())
-        self.kernel = None if family is None else Correlation(family, None).to(weights.device).requires_grad_(False)
-        if self.kernel is not None:
+        self.hold(weights=weights, centres=centres, whitening=whitening, ones=picks[0], picks=picks[1:], factors=index)
+        self.kernel = None
+        if family is not None:
+            self.kernel = Correlation(family, None if isotropic else inputs).to(weights.device).requires_grad_(False)
             self.kernel.lengthscale = weights.new_tensor(lengthscale)
 
     @classmethod
-    def empty(
-        cls, x: Tensor, outputs: int, degree: int, substeps: int, kernel: tuple[str, float, int] | None = None
-    ) -> "Field":
-        """A zero field for inputs `x`. `kernel` is a family, a lengthscale and a number of inducing points."""
-        terms = monomial_index(x.shape[1], degree, x.device).shape[1]
-        if kernel is None:
-            return cls(x.new_zeros(terms, outputs), x.shape[1], degree, substeps)
-        family, lengthscale, size = kernel
-        chosen, distance = [0], (x - x[0]).norm(dim=1)
-        for _ in range(min(size, len(x)) - 1):  # each new centre is the point farthest from the others
-            chosen.append(int(distance.argmax()))
-            distance = torch.minimum(distance, (x - x[chosen[-1]]).norm(dim=1))
-        field = cls(x.new_zeros(terms, outputs), x.shape[1], degree, substeps, family, lengthscale, x[chosen])
-        assert field.kernel is not None
-        values, vectors = torch.linalg.eigh(field.kernel.forward(x[chosen], x[chosen]))
-        keep = values > 1e-9 * values[-1]
-        field.whitening = vectors[:, keep] / values[keep].sqrt()
-        field.weights = x.new_zeros(terms + int(keep.sum()), outputs)
+    def empty(cls, x: Tensor, outputs: int, degree: int, substeps: int, centres: int = 0, **settings: Any) -> "Field":
+        """A zero field for inputs `x`, with at most this many inducing points."""
+        x = x[:, :-1] if settings.get("timed") else x
+        field = cls(x.new_zeros(0, outputs), x.shape[1], degree, substeps, **settings)
+        if field.kernel is not None:
+            field.centres = spread_out(x, centres)
+            field.whitening = whitening_of(field.kernel.forward(field.centres, field.centres))
+        field.weights = x.new_zeros(field.terms + (0 if field.whitening is None else field.whitening.shape[1]), outputs)
         return field
 
-    def with_weights(self, weights: Tensor) -> "Field":
-        """The same basis."""
-        kernel = (self.family, self.lengthscale, self.centres, self.whitening)
-        return Field(weights, self.inputs, self.degree, self.substeps, *kernel)
+    def changed(self, **settings: Any) -> "Field":
+        """The same field but for these settings."""
+        return Field(**{**self.saved_settings(), **settings})
+
+    @property
+    def vector(self) -> Tensor:
+        """The weights, flat."""
+        return self.weights.flatten()
+
+    def with_vector(self, vector: Tensor) -> "Field":
+        """The inverse of `vector`."""
+        return self.changed(weights=vector.view_as(self.weights))
+
+    def design(self, x: Tensor, control: Tensor) -> Tensor:
+        """(point, output, weight) the derivatives of `advance` in `vector`."""
+        return self.linearise(x, control)[2]
+
+    def basis(self, x: Tensor, control: Tensor) -> Tensor:
+        """(point, term + centre) monomials, and correlations with the centres. If `timed`, times the step's length."""
+        if self.timed:
+            return self._basis(x, control[:, :-1]) * control[:, -1:]
+        return self._basis(x, control)
+
+    def _basis(self, x: Tensor, control: Tensor) -> Tensor:
+        x = torch.cat([x, control], 1) if control.shape[1] else x
+        values = reduce(torch.mul, torch.addmm(self.ones, x, self.picks).chunk(max(1, self.degree), 1))
+        if self.kernel is None or self.centres is None:
+            return values
+        return torch.cat([values, self.kernel.forward(x, self.centres)], 1)
+
+    def whitened(self, basis: Tensor) -> Tensor:
+        """The features (..., feature) that `weights` multiply."""
+        if self.whitening is None:
+            return basis
+        return torch.cat([basis[..., : self.terms], basis[..., self.terms :] @ self.whitening], -1)
 
     def features(self, x: Tensor, control: Tensor) -> Tensor:
         """(point, feature)."""
-        x = torch.cat([x, control], 1) if control.shape[1] else x
-        values = reduce(torch.mul, torch.addmm(self.ones, x, self.picks).chunk(self.degree, 1))
-        if self.kernel is None or self.centres is None or self.whitening is None:
-            return values
-        return torch.cat([values, self.kernel.forward(x, self.centres) @ self.whitening], 1)
+        return self.whitened(self.basis(x, control))
 
-    def advance(self, x: Tensor, control: Tensor, weights: Tensor | None = None, taps: list | None = None) -> Tensor:
+    def coefficients(self, weights: Tensor | None = None) -> Tensor:
+        """Weights (..., feature, output) as what multiplies `basis`."""
+        weights = self.weights if weights is None else weights
+        if self.whitening is None:
+            return weights
+        return torch.cat([weights.mT[..., : self.terms], weights.mT[..., self.terms :] @ self.whitening.mT], -1).mT
+
+    def advance(
+        self, x: Tensor, control: Tensor, coefficients: Tensor | None = None, stages: list[Tensor] | None = None
+    ) -> Tensor:
         """The state one time step later.
 
         Args:
-            weights: (point, feature, state) to give each point its own.
-            taps: collects the features and the slope of each stage.
+            coefficients: (point, term + centre, output) to give each point its own.
+            stages: collects the points at which the field is evaluated.
         """
+        chosen = self.coefficients() if coefficients is None else coefficients
+        if stages is None and fused.applies(x, control, chosen):
+            kernel = (self.picks.mT[:0], 0.0, 0)
+            if self.family is not None and self.lengthscale is not None and self.centres is not None:
+                kernel = (
+                    self.centres,
+                    FAMILIES[self.family] / self.lengthscale,
+                    kind_of(self.family, not self.isotropic),
+                )
+            lengths = control[:, -1] if self.timed else x.new_ones(1)
+            moved = fused.field_steps(
+                torch.cat([x, control], 1)[:, : self.inputs], lengths, self.factors, *kernel, chosen, self.substeps
+            )
+            return x + moved if self.increment and not self.substeps else moved
 
         def slope(state: Tensor, time: float) -> Tensor:
-            features = self.features(state, control)
-            value = features @ self.weights if weights is None else (features[:, None] @ weights)[:, 0]
-            if taps is not None:
-                taps.append((features.detach(), value))
-            return value
+            if stages is not None:
+                stages.append(state)
+            basis = self.basis(state, control)
+            return basis @ chosen if chosen.ndim == 2 else (basis[:, None] @ chosen)[:, 0]
 
         if not self.substeps:
-            return x + slope(x, 0.0)
+            return x + slope(x, 0.0) if self.increment else slope(x, 0.0)
         for _ in range(self.substeps):
             x = rk4(slope, x, 1 / self.substeps)
         return x
 
     def linearise(self, x: Tensor, control: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Next states, and their derivatives in x, (point, state, state), and the weights, (point, state, weight)."""
-        taps: list[tuple[Tensor, Tensor]] = []
+        """`advance`, and its derivatives in x, (point, output, state), and the weights, (point, output, weight)."""
+        stages: list[Tensor] = []
+        ahead = self.advance(x, control, stages=stages)
         with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            ahead = self.advance(x, control, taps=taps)
-            slopes = [value for _, value in taps]
-            rows = [torch.autograd.grad(column.sum(), [x, *slopes], retain_graph=True) for column in ahead.unbind(1)]
-        gains = torch.stack([torch.stack(row[1:], 1) for row in rows], 1)
-        features = torch.stack([features for features, _ in taps], 1)
-        design = torch.einsum("nasb,nsf->nafb", gains, features).flatten(2)
-        return ahead.detach(), torch.stack([row[0] for row in rows], 1), design
+            points = torch.cat(stages).requires_grad_()
+            basis = self.basis(points, control.repeat(len(stages), 1))
+            sums = basis.sum(0) @ self.coefficients()
+            rows = [torch.autograd.grad(total, points, retain_graph=True)[0] for total in sums]
+        slopes = torch.stack(rows, 1).unflatten(0, (len(stages), -1))
+        eye = torch.eye(ahead.shape[1], dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
+        if self.substeps:
+            jacobian, gains = _backwards_through_rk4(slopes, eye, 1 / self.substeps)
+        else:
+            jacobian, gains = slopes[0] + eye if self.increment else slopes[0], eye[None]
+        features = self.whitened(basis.detach()).unflatten(0, (len(stages), -1))
+        return ahead, jacobian, torch.einsum("snab,snf->nafb", gains, features).flatten(2)
 
 
-def _ridge(design: Tensor, target: Tensor) -> Tensor:
-    """Least squares that leaves undetermined directions at zero."""
-    size = design.norm(dim=0).clamp_min(1e-300)
-    stacked = torch.cat([design / size, 1e-9 * torch.eye(len(size), dtype=size.dtype, device=size.device)])
-    q, r = torch.linalg.qr(stacked)
-    solution: Tensor = torch.linalg.solve_triangular(r, q[: len(target)].mT @ target, upper=True) / size[:, None]
-    return solution
-
-
-def flow_error(field: Field, x: Tensor, control: Tensor, ahead: Tensor) -> float:
-    """The RMS error of one step. No value counts as more than `LOST`, so that a few diverging rows do not decide."""
-    return float((ahead - field.advance(x, control)).nan_to_num(LOST).clamp(-LOST, LOST).square().mean().sqrt())
-
-
-def fit_flow(x: Tensor, control: Tensor, ahead: Tensor, degree: int, substeps: int) -> tuple[Field, float]:
-    """The polynomial field whose flow takes `x` closest to `ahead`, and its RMS error.
-
-    Gauss-Newton needs its line search where the sampling is coarse. The substeps double while the
-    integrator's own error is what limits the fit.
-    """
-    field = Field.empty(torch.cat([x, control], 1), x.shape[1], degree, substeps)
-    guess = _ridge(field.features((x + ahead) / 2, control), ahead - x)
-
-    def along(step: Tensor, shares: tuple[float, ...] = (1, 0.5, 0.2)) -> tuple[Field, float]:
-        trials = (field.with_weights(field.weights + share * step) for share in shares)
-        return min(((trial, flow_error(trial, x, control, ahead)) for trial in trials), key=lambda pair: pair[1])
-
-    field, error = along(guess, (1, 0.5, 0.25, 0.125, 0))
-    for _ in range(30):
-        predicted, _, design = field.linearise(x, control)
-        near = ((ahead - predicted).abs() < LOST).all(1) & design.isfinite().all((1, 2))
-        step = _ridge(design[near].flatten(0, 1), (ahead - predicted)[near].reshape(-1, 1))
-        trial, lower = along(step.reshape(guess.shape))
-        stalled = not lower < 0.98 * error
-        if lower < error:
-            field, error = trial, lower
-        if stalled:
-            finer = field.with_weights(field.weights)
-            finer.substeps *= 2
-            limited = flow_error(finer, x, control, field.advance(x, control)) > 0.3 * error
-            if not limited or error < FINE_ENOUGH or finer.substeps > MOST_SUBSTEPS:
-                break
-            field, error = finer, flow_error(finer, x, control, ahead)
-    return field, error
+def _backwards_through_rk4(slopes: Tensor, pull: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+    """From each stage's Jacobian: the end's derivative in the start, and in each stage's slope."""
+    gains = []
+    for stages in reversed(slopes.split(4)):
+        total, carried = pull, torch.zeros_like(pull)
+        for jacobian, weight, reach in zip(stages.flip(0), (1, 2, 2, 1), (0, 1, 0.5, 0.5), strict=True):
+            gains.append(torch.add(pull * (weight * dt / 6), carried, alpha=reach * dt))
+            carried = gains[-1] @ jacobian
+            total = total + carried
+        pull = total
+    return pull, torch.stack(gains[::-1])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,19 +12,17 @@ from ..data.trajectories import nonzero
 from ..support.errors import NumericalError, warn
 from ..support.progress import progress
 from ..support.random import seeded
-
-if TYPE_CHECKING:
-    from .model import PPGP
+from .marginal import Marginal
 
 #: The starting grid: lengthscales as multiples of the inputs' extent, each with a nugget.
 GRID = ((0.1, 1e-2), (0.5, 1e-1), (0.5, 1e-5), (2.0, 1e-3), (2.0, 1e-9), (10.0, 1e-7), (10.0, 1e-13))
+QUICK_GRID: Sequence[tuple[float, float]] = ((0.5, 1e-1), (1.0, 1e-3), (2.0, 1e-7), (4.0, 1e-11))
 #: A run stops after this many evaluations in a row that gain less than its tolerance.
 PATIENCE = 4
 #: Points whose log hyperparameters all agree this closely lead to the same mode.
 SAME_MODE = 0.2
 #: A log nugget below this is lost in its floor.
 NEGLIGIBLE = -32.0
-COLLAPSE_WEIGHT = 1e-3
 #: Decay holds a feature map's weights under 1 / (this · √fan-in), so that it cannot memorise the noise.
 WEIGHT_DECAY = 0.4
 
@@ -33,18 +31,18 @@ class _Stalled(Exception):
     """Ends an L-BFGS run from inside. Near the nugget floor, rounding noise defeats its own stopping rules."""
 
 
-def networks(gp: "PPGP") -> list[nn.Parameter]:
+def networks(gp: Marginal) -> list[nn.Parameter]:
     """The trainable weights of the feature map and the mean."""
     modules = nn.ModuleList(module for module in (gp.feature_map, gp.mean) if module is not None)
     return [parameter for parameter in modules.parameters() if parameter.requires_grad]
 
 
-def hyperparameters(gp: "PPGP") -> list[nn.Parameter]:
+def hyperparameters(gp: Marginal) -> list[nn.Parameter]:
     """The trainable parameters of the kernel, and the nugget."""
     return [p for p in (*gp.covar_module.parameters(), gp.raw_nugget) if p.requires_grad]
 
 
-def free_parameters(gp: "PPGP") -> list[nn.Parameter]:
+def free_parameters(gp: Marginal) -> list[nn.Parameter]:
     """Everything that fitting estimates."""
     return hyperparameters(gp) + networks(gp)
 
@@ -59,6 +57,14 @@ def assign(parameters: Sequence[Tensor], vector: Tensor) -> None:
     with torch.no_grad():
         for parameter, part in zip(parameters, vector.split([p.numel() for p in parameters]), strict=True):
             parameter.copy_(part.reshape(parameter.shape))
+
+
+def copy_hyperparameters(source: Marginal, target: Marginal) -> bool:
+    """Start `target` where `source` ended, if they have hyperparameters of the same shapes."""
+    given, wanted = hyperparameters(source), hyperparameters(target)
+    if alike := bool(wanted) and [p.shape for p in given] == [p.shape for p in wanted]:
+        assign(wanted, flatten(given))
+    return alike
 
 
 @contextmanager
@@ -133,14 +139,14 @@ def minimise(
     return best
 
 
-def ranked_starts(gp: "PPGP", grid: Sequence[tuple[float, float]] = GRID) -> list[Tensor]:
+def ranked_starts(gp: Marginal, grid: Sequence[tuple[float, float]] = GRID) -> list[Tensor]:
     """The current hyperparameters and those of a coarse grid that can be factorised, best first."""
     parameters = hyperparameters(gp)
     points = [flatten(parameters)]
-    free_range = all(part.raw_lengthscale.requires_grad for part in gp._ranged())
+    free_range = all(part.raw_lengthscale.requires_grad for part in gp.ranged_kernels())
     for multiple, nugget in grid:
         if free_range and len(gp.spans):
-            gp._set_lengthscale(multiple * nonzero(gp.spans) * math.sqrt(len(gp.spans) / 2))
+            gp.set_lengthscale(multiple * nonzero(gp.spans) * math.sqrt(len(gp.spans) / 2))
         if gp.raw_nugget.requires_grad:
             assign([gp.raw_nugget], gp.x.new_tensor([math.log(nugget)]))
         if not any(torch.equal(flatten(parameters), point) for point in points):
@@ -160,7 +166,7 @@ def ranked_starts(gp: "PPGP", grid: Sequence[tuple[float, float]] = GRID) -> lis
 
 
 def fit(
-    gp: "PPGP", starts: int, iterations: int, *, nats: float = 1e-3, grid: Sequence[tuple[float, float]] = GRID
+    gp: Marginal, starts: int, iterations: int, *, nats: float = 1e-3, grid: Sequence[tuple[float, float]] = GRID
 ) -> None:
     """Maximise the marginal posterior. If that fails or is interrupted, the parameters stay as they were.
 
@@ -187,7 +193,7 @@ def fit(
     warn_of_collapse(gp)
 
 
-def adam(gp: "PPGP", learning_rate: float = 0.01, weight_decay: float = WEIGHT_DECAY) -> torch.optim.AdamW:
+def adam(gp: Marginal, learning_rate: float = 0.01, weight_decay: float = WEIGHT_DECAY) -> torch.optim.AdamW:
     """Adam for all free parameters. Log hyperparameters have further to go than weights, and take longer steps."""
     decayed = set() if gp.feature_map is None else {p for p in gp.feature_map.parameters() if p.ndim > 1}
     groups: list[dict[str, Any]] = [
@@ -203,7 +209,7 @@ def cooling(step: int) -> float:
     return 1 / (1 + max(0, step - 100) / 50)
 
 
-def train_networks(gp: "PPGP", steps: int) -> None:
+def train_networks(gp: Marginal, steps: int) -> None:
     """Adam on networks and hyperparameters together, ending at the best point seen."""
     parameters, optimiser = free_parameters(gp), adam(gp)
     best, best_point = math.inf, flatten(parameters)
@@ -232,19 +238,12 @@ def train_networks(gp: "PPGP", steps: int) -> None:
     assign(parameters, best_point)
 
 
-def collapse_penalty(features: Tensor) -> Tensor:
-    """A barrier on the log determinant of standardised features' correlation: it grows as they become dependent."""
-    correlation = features.mT @ features / len(features)
-    ridge = 1e-6 * torch.eye(len(correlation), dtype=features.dtype, device=features.device)
-    return -2 * COLLAPSE_WEIGHT * torch.linalg.cholesky_ex(correlation + ridge).L.diagonal().log().mean()
-
-
-def warn_of_collapse(gp: "PPGP") -> None:
+def warn_of_collapse(gp: Marginal) -> None:
     """Warn if the feature map has lost dimensions, or sends distinct inputs to one point."""
     if gp.feature_map is None:
         return
     with torch.no_grad():
-        features = gp._training_features()[0]
+        features = gp.training_features()[0]
     variances = torch.linalg.svdvals(features).square() / len(features)
     rank, expected = int((variances > 1e-4).sum()), min(*features.shape, gp.x.shape[1], len(features) - 1)
     distinct, inputs = len(features.round(decimals=6).unique(dim=0)), len(gp.x.unique(dim=0))

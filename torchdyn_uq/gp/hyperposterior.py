@@ -4,14 +4,13 @@ import math
 from typing import Any
 
 import torch
-from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
 from ..support.errors import InputError, NumericalError, warn
 from ..support.random import Draws, seeded
 from . import fitting
 from .kernels import Correlation
-from .model import PPGP
+from .marginal import Marginal
 
 #: A finite difference this wide, in log units, rides over the likelihood's rounding noise.
 DIFFERENCE = 0.02
@@ -33,7 +32,7 @@ class _Potential(torch.autograd.Function):
         return gradient * ctx.gradient, None
 
 
-def sample_hyperparameters(gp: PPGP, size: int, method: str, seed: int) -> dict[str, Tensor]:
+def sample_hyperparameters(gp: Marginal, size: int, method: str, seed: int) -> dict[str, Tensor]:
     """Draws in log coordinates, by a Laplace approximation or by NUTS started from it. Networks are held."""
     parameters = fitting.hyperparameters(gp)
     if not isinstance(gp.covar_module, Correlation) or not parameters or not list(gp.named_priors()):
@@ -86,6 +85,8 @@ def _gaussian(evaluate: Any, mode: Tensor, root: Tensor, size: int, seed: int) -
 
 def _nuts(evaluate: Any, mode: Tensor, root: Tensor, size: int, seed: int) -> Tensor:
     """NUTS in the coordinates that the Laplace approximation whitens."""
+    from pyro.infer import MCMC, NUTS  # slow to import, and seldom needed here
+
     kernel = NUTS(
         potential_fn=lambda values: _Potential.apply(mode + root @ values["z"], evaluate),
         adapt_mass_matrix=False,

@@ -1,7 +1,6 @@
 """The paper's correlation functions, from direct differences, as a GPyTorch kernel."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import gpytorch
@@ -9,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..support.checks import choice
+from . import fused
+from .loops import FOLD, POWER, PRODUCT
 
-POWER = 1.9
 #: With r = factor · distance / lengthscale, the correlations are e⁻ʳ, (1 + r) e⁻ʳ,
 #: (1 + r + r²/3) e⁻ʳ, exp(−r^1.9) and exp(−r²).
 FAMILIES = {
@@ -20,11 +20,12 @@ FAMILIES = {
     "power_exponential": 1.0,
     "squared_exponential": math.sqrt(0.5),
 }
-#: A product's polynomial part is folded into its exponential this often, so that it cannot overflow.
-FOLD = 16
 FARTHEST = 1e8
 #: Above this many inputs, one pass of `cdist` beats one pass for each input.
 LOOP_INPUTS = 12
+#: With more outputs, a matrix product beats the fused sums.
+FUSED_OUTPUTS = 8
+BLOCK_VALUES = 2**23
 
 
 def log_constraint(floor: float = 0.0) -> gpytorch.constraints.Interval:
@@ -34,15 +35,17 @@ def log_constraint(floor: float = 0.0) -> gpytorch.constraints.Interval:
     return constraint
 
 
-def correlate(a: Tensor, b: Tensor, family: str, product: bool, work: Sequence[Tensor] | None = None) -> Tensor:
-    """Correlations (..., n, k) of scaled inputs (..., n, p) and (..., k, p), computed in place.
+def kind_of(family: str, product: bool) -> int:
+    """A kernel as the fused loops name it."""
+    return list(FAMILIES).index(family) + PRODUCT * product
 
-    `work` is three (..., n, k) arrays of scratch space to reuse; the result is one of them.
-    """
-    if work is None:
-        shape = (*torch.broadcast_tensors(a[..., :1, 0], b[..., :1, 0])[0].shape[:-1], a.shape[-2], b.shape[-2])
-        work = [a.new_empty(shape) for _ in range(3)]
-    total, r, polynomial = work
+
+def correlate(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
+    """Correlations (..., n, k) of scaled inputs (..., n, p) and (..., k, p), without gradients."""
+    if a.ndim == b.ndim == 2 and fused.applies(a, b):
+        return fused.correlations(a, b, kind_of(family, product))
+    shape = (*torch.broadcast_tensors(a[..., :1, 0], b[..., :1, 0])[0].shape[:-1], a.shape[-2], b.shape[-2])
+    total, r, polynomial = (a.new_empty(shape) for _ in range(3))
     radial = not product or family == "squared_exponential"
     if radial and a.shape[-1] > LOOP_INPUTS:
         total = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
@@ -90,20 +93,6 @@ def _decay_rate(r: Tensor, family: str) -> Tensor:
     return 1 / safe if family == "matern12" else POWER * safe ** (POWER - 2)
 
 
-def _matern52_gradients(a: Tensor, b: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The default kernel's backward pass in place. Its decay rate is s / (s² + s + 1), with s = r + 1."""
-    difference, s, divisor = (torch.empty_like(weight) for _ in range(3))
-    along_a, along_b = [], []
-    for left, right in zip(a.mT.contiguous().unbind(-2), b.mT.contiguous().unbind(-2), strict=True):
-        torch.sub(left[..., None], right[..., None, :], out=difference)
-        torch.abs(difference, out=s).add_(1)
-        torch.addcmul(s, s, s, out=divisor).add_(1)
-        pull = difference.mul_(s).div_(divisor).mul_(weight)
-        along_a.append(-pull.sum(-1))
-        along_b.append(pull.sum(-2))
-    return torch.stack(along_a, -1), torch.stack(along_b, -1)
-
-
 class _Correlate(torch.autograd.Function):
     """`correlate` with its gradient in closed form, so that no (n, k, p) array is kept."""
 
@@ -118,8 +107,8 @@ class _Correlate(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
         a, b, correlation = ctx.saved_tensors
         weight = gradient * correlation
-        if ctx.product and ctx.family == "matern52" and not torch.is_grad_enabled():
-            return (*_matern52_gradients(a, b, weight), None, None)
+        if ctx.product and ctx.family == "matern52" and weight.ndim == 2 and fused.applies(a, b, weight):
+            return (*fused.product_matern52_pulls(a, b, weight), None, None)
         if ctx.product and ctx.family != "squared_exponential":
             along_a, along_b = [], []
             for axis in range(a.shape[-1]):
@@ -131,8 +120,11 @@ class _Correlate(torch.autograd.Function):
         if ctx.family == "squared_exponential":
             weight = 2 * weight
         else:
-            distance = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
-            weight = weight * _decay_rate(distance, ctx.family)
+            # Expanded distances cancel for near points, where only the roughest kernels' rates depend on them.
+            mode = (
+                "use_mm_for_euclid_dist" if ctx.family in ("matern32", "matern52") else "donot_use_mm_for_euclid_dist"
+            )
+            weight = weight * _decay_rate(torch.cdist(a, b, compute_mode=mode), ctx.family)
         return weight @ b - weight.sum(-1)[..., None] * a, weight.mT @ a - weight.sum(-2)[..., None] * b, None, None
 
 
@@ -163,13 +155,27 @@ class Correlation(gpytorch.kernels.Kernel):
         a, b = self.scaled(x1), self.scaled(x2)
         if diag:
             a, b = a[..., None, :], b[..., None, :]
-        correlation: Tensor = _Correlate.apply(a, b, self.family, self.product)
+        tracked = a.requires_grad or b.requires_grad
+        correlation: Tensor = (_Correlate.apply if tracked else correlate)(a, b, self.family, self.product)
         return correlation[..., 0, 0] if diag else correlation
 
 
 def evaluate(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
     """Any kernel's dense matrix."""
     return kernel.forward(a, b) if isinstance(kernel, Correlation) else kernel(a, b).to_dense()
+
+
+def weighted_sums(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
+    """(n, output) any kernel's matrix times weights ([group,] k, output). Consecutive rows of `a` share a group."""
+    weights = weights if weights.ndim == 3 else weights[None]
+    if type(kernel) is Correlation and (len(weights) > 1 or weights.shape[2] <= FUSED_OUTPUTS):
+        scaled = kernel.scaled(a), kernel.scaled(b)
+        if fused.applies(*scaled, weights):
+            return fused.weighted_sums(*scaled, kind_of(kernel.family, kernel.product), weights)
+    # A block takes some rows of every group.
+    blocks = a.unflatten(0, (len(weights), -1)).split(max(1, BLOCK_VALUES // (len(weights) * len(b))), 1)
+    sums = [evaluate(kernel, block.flatten(0, 1), b).unflatten(0, block.shape[:2]) @ weights for block in blocks]
+    return torch.cat(sums, 1).flatten(0, 1)
 
 
 def diagonal(kernel: gpytorch.kernels.Kernel, a: Tensor) -> Tensor | float:

@@ -9,6 +9,9 @@ from torch.linalg import solve_triangular
 from ..support.errors import NumericalError
 from ..support.module import Float64Module
 
+#: The inverse factor is triangular, and is applied in strips of this many rows to skip most of its zeros.
+STRIP = 128
+
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor, with no jitter."""
@@ -84,7 +87,7 @@ def log_likelihood(covariance: Tensor, y: Tensor, basis: Tensor) -> Tensor:
     return value
 
 
-class Posterior(Float64Module):
+class Posterior(Float64Module, tag="gp_posterior"):
     """What prediction needs, for fixed hyperparameters. With K̃ = L Lᵀ and L⁻¹ H = Q R:
 
     Args:
@@ -106,6 +109,7 @@ class Posterior(Float64Module):
     r: Tensor
     coefficients: Tensor
     variances: Tensor
+    _inverse: tuple[Tensor, list[Tensor], Tensor] | None = None
 
     def __init__(
         self,
@@ -127,6 +131,21 @@ class Posterior(Float64Module):
         """Rows v and u, such that the posterior correlation is k(x, x') − v v'ᵀ + u u'ᵀ."""
         v = solve_triangular(self.factor, cross.mT, upper=False).mT
         return v, solve_triangular(self.r, basis, upper=True, left=False) - v @ self.q
+
+    def explained(self, cross: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """|v|² and u of `project`. Without gradients it multiplies by L⁻¹, which is quicker than solving."""
+        if torch.is_grad_enabled():
+            v, u = self.project(cross, basis)
+            return v.square().sum(1), u
+        if self._inverse is None or self._inverse[0] is not self.factor:
+            # Solving from the right keeps L⁻¹ L close to the identity.
+            eye = torch.diag(torch.ones_like(self.factor[0]))
+            inverse = solve_triangular(self.factor, eye, upper=False, left=False)
+            strips = [inverse[k : k + STRIP, : k + STRIP].contiguous() for k in range(0, len(eye), STRIP)]
+            self._inverse = self.factor, strips, solve_triangular(self.factor.mT, self.q, upper=True)
+        _, strips, trend = self._inverse
+        squares = sum(torch.linalg.vector_norm(cross[:, : s.shape[1]] @ s.mT, dim=1).square_() for s in strips)
+        return squares, torch.addmm(solve_triangular(self.r, basis, upper=True, left=False), cross, trend, alpha=-1)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each point's error and squared scale, (point, output), had it been left out."""

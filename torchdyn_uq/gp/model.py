@@ -1,40 +1,16 @@
 """The parallel partial Gaussian process."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, Self
+from typing import Self
 
-import gpytorch
-import torch
-from linear_operator import to_linear_operator
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..data.trajectories import nonzero
-from ..support.checks import as_matrix, as_tensor, choice, count, positive, require_memory
-from ..support.errors import InputError, NotFittedError
-from ..support.saveable import Saveable
-from . import fitting, linalg
-from .kernels import Correlation, evaluate, log_constraint
-from .networks import checked_network
-from .prediction import Predictor
-from .prior import JointlyRobustPrior
-from .trend import Trend, TrendLike
-
-#: The predictive variance exists only above 2 degrees of freedom.
-MIN_DF = 3
+from ..support.checks import choice, count
+from . import fitting
+from .hyperposterior import sample_hyperparameters
+from .marginal import Marginal
 
 
-def nugget_floor(points: int) -> float:
-    """The smallest nugget that estimation considers. Below it, rounding error rivals the model's own."""
-    return max(1e-14, points * 2.0**-53)
-
-
-def _range_and_nugget(gp: "PPGP") -> Tensor:
-    ranges = [1 / kernel.lengthscale.flatten() for kernel in gp._ranged()]
-    return torch.cat([*ranges, gp._nugget().reshape(1)])
-
-
-class PPGP(Saveable, Predictor, gpytorch.models.GP):
+class PPGP(Marginal, tag="ppgp"):
     """Regression of many outputs with one kernel and one Cholesky factor (section 2 of the paper).
 
     Each output has its own trend and variance, which are integrated out, so predictions are
@@ -59,177 +35,6 @@ class PPGP(Saveable, Predictor, gpytorch.models.GP):
         mean: a network from (point, input) to (point, output), added to the trend.
     """
 
-    active: Tensor
-    spans: Tensor
-    least_squares: Tensor
-    sizes: Tensor
-    register_prior: Any
-    register_constraint: Any
-    named_priors: Any
-
-    def __init__(
-        self,
-        x: Any,
-        y: Any,
-        *,
-        kernel: str | gpytorch.kernels.Kernel = "matern52",
-        isotropic: bool = False,
-        trend: TrendLike = "constant",
-        lengthscale: Any = None,
-        nugget: float | None = None,
-        prior: str | gpytorch.priors.Prior | None = "jointly_robust",
-        feature_map: nn.Module | None = None,
-        mean: nn.Module | None = None,
-    ) -> None:
-        super().__init__()
-        x, y = as_matrix("x", x, "(point, input)").detach(), as_matrix("y", y, "(point, output)").detach()
-        if len(x) != len(y):
-            raise InputError(f"x has {len(x)} rows and y has {len(y)}. They must have one row for each point.")
-        if x.is_complex() or y.is_complex():
-            raise InputError("PPGP takes real data. Give the real and imaginary parts as separate columns.")
-        self._require_room(x, y)
-        self.hold(x=x.clone(), y=y.to(x.device, copy=True))
-        self._given = {"isotropic": isotropic, "trend": trend, "lengthscale": lengthscale, "nugget": nugget}
-        self._given.update(kernel=kernel, prior=prior, feature_map=feature_map, mean=mean)
-        self.feature_map = checked_network("feature_map", feature_map, x, None)
-        self.mean = checked_network("mean", mean, x, y.shape[1])
-        self.basis = Trend.on(trend, x)
-        self._scale_outputs()
-        self._build_kernel(kernel, isotropic, lengthscale)
-        self._build_nugget(nugget)
-        if isinstance(prior, str):
-            choice("prior", prior, ["jointly_robust"])
-            prior = JointlyRobustPrior(self.spans, len(x))
-        if prior is not None:
-            self.register_prior("range_and_nugget_prior", prior, _range_and_nugget)
-        self.to(x.device).eval()
-        self.posterior = None
-        self._conditioned_at: Tensor | None = None
-        self._untrained = self._snapshot() if fitting.free_parameters(self) else None
-
-    def _require_room(self, x: Tensor, y: Tensor) -> None:
-        require_memory(
-            10 * len(x) ** 2 + 8 * y.numel(),
-            f"An exact GP on {len(x):,} points",
-            "Use VecchiaGP, or fewer points (max_pairs).",
-            x.device,
-        )
-
-    def _scale_outputs(self) -> None:
-        """Outputs that the trend fits exactly say nothing about the kernel, and stay out of the likelihood."""
-        basis = self.basis(self.x).detach()
-        self.df = len(basis) - basis.shape[1]
-        if self.df < MIN_DF:
-            raise InputError(
-                f"Too few rows: a trend of {basis.shape[1]} term(s) needs at least {basis.shape[1] + MIN_DF} points, "
-                f"and there are {len(basis)}. Give more points or a simpler trend."
-            )
-        least_squares = basis.mT @ self.y
-        least_squares += basis.mT @ (self.y - basis @ least_squares)
-        sizes = (self.y - basis @ least_squares).abs().amax(0)
-        active = (sizes > 1e-14 * self.y.abs().amax(0)).nonzero()[:, 0]
-        self.hold(least_squares=least_squares, sizes=sizes, active=active)
-
-    def _build_kernel(self, kernel: str | gpytorch.kernels.Kernel, isotropic: bool, lengthscale: Any) -> None:
-        with torch.no_grad():
-            features = self._training_features()[0]
-        extent = features.amax(0) - features.amin(0)
-        if isinstance(kernel, gpytorch.kernels.Kernel):
-            self.covar_module = kernel.double().to(features.device)
-        else:
-            self.covar_module = Correlation(kernel, None if isotropic else len(extent)).to(features.device)
-        spans = [extent.new_zeros(0)]
-        for part in self._ranged():
-            seen = extent if part.active_dims is None else extent[part.active_dims]
-            size = part.lengthscale.numel()
-            spans.append(seen if size == len(seen) else seen.norm().expand(size))
-        self.hold(spans=torch.cat(spans))
-        if lengthscale is None:
-            if isinstance(kernel, str):
-                self._set_lengthscale(nonzero(self.spans))
-            return
-        values = as_tensor("lengthscale", lengthscale).detach().flatten().to(features.device)
-        if len(values) not in (1, len(self.spans)) or not ((values > 0) & values.isfinite()).all():
-            raise InputError(
-                f"lengthscale must be one positive number or {len(self.spans)} of them; got {lengthscale!r}."
-            )
-        self._set_lengthscale(values.expand(len(self.spans)))
-        for part in self._ranged():
-            part.raw_lengthscale.requires_grad_(False)
-
-    def _build_nugget(self, nugget: float | None) -> None:
-        floor = nugget_floor(len(self.x)) if nugget is None else positive("nugget", nugget, zero=True)
-        # A fixed nugget is its floor exactly: exp(−1000) is 0.
-        raw = torch.tensor(-9.0 if nugget is None else -1000.0, dtype=torch.float64)
-        self.register_parameter("raw_nugget", nn.Parameter(raw, requires_grad=nugget is None))
-        self.register_constraint("raw_nugget", log_constraint(floor))
-
-    def _ranged(self) -> list[gpytorch.kernels.Kernel]:
-        """The parts of the kernel that have a lengthscale."""
-        return [part for part in self.covar_module.modules() if getattr(part, "has_lengthscale", False)]
-
-    def _set_lengthscale(self, values: Tensor) -> None:
-        parts = self._ranged()
-        for part, value in zip(parts, values.split([p.lengthscale.numel() for p in parts]), strict=True):
-            part.lengthscale = value.reshape(part.lengthscale.shape)
-
-    @property
-    def lengthscale(self) -> Tensor:
-        """The current lengthscales."""
-        return torch.cat([self.spans[:0], *(part.lengthscale.detach().flatten() for part in self._ranged())])
-
-    @property
-    def nugget(self) -> Tensor:
-        """The current nugget."""
-        return self._nugget().detach()
-
-    def _training_features(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The kernel's inputs, with the shift and stretch that made them.
-
-        A network's features are standardised, so that it cannot gain likelihood by shrinking them.
-        """
-        raw = self._embed(self.x)
-        shift, stretch = raw.mean(0), torch.ones_like(raw[0])
-        if self.feature_map is not None:
-            stretch = (raw.var(0) + 1e-12).sqrt()
-        elif not isinstance(self._given["kernel"], str | Correlation):
-            shift = torch.zeros_like(shift)  # the user's kernel need not be stationary
-        return (raw - shift) / stretch, shift, stretch
-
-    def _residuals(self, y: Tensor, x: Tensor, basis: Tensor) -> Tensor:
-        """Outputs less their least-squares trend. That changes no result, and spares the solves a large offset."""
-        return torch.addmm(y if self.mean is None else y - self._offset(x), basis, self.least_squares, alpha=-1)
-
-    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
-        """The prior that all outputs share at `x`, before trend, variance and nugget."""
-        _, shift, stretch = self._training_features()
-        features = (self._embed(x) - shift) / stretch
-        correlation = to_linear_operator(evaluate(self.covar_module, features, features))
-        return gpytorch.distributions.MultivariateNormal(features.new_zeros(len(x)), correlation)
-
-    def _log_likelihood(self, correlation: Tensor, y: Tensor) -> Tensor:
-        basis = self.basis(self.x).detach()
-        targets = (self._residuals(y, self.x, basis) / nonzero(self.sizes)).index_select(1, self.active)
-        return linalg.log_likelihood(self._with_nugget(correlation), targets, basis)
-
-    def log_likelihood(self) -> Tensor:
-        """The log marginal likelihood, up to a constant that depends only on the data and the trend."""
-        features = self._training_features()[0]
-        return self._log_likelihood(evaluate(self.covar_module, features, features), self.y)
-
-    def log_prior(self) -> Tensor:
-        """The sum of all registered log priors."""
-        terms = [prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in self.named_priors()]
-        return sum(terms, self.x.new_zeros(()))
-
-    def loss(self) -> Tensor:
-        """What `fit` and Lightning minimise: minus the log marginal posterior, for each observed value.
-
-        With a feature map, a penalty keeps the features from collapsing onto each other.
-        """
-        loss = -(self.log_likelihood() + self.log_prior()) / (len(self.x) * max(1, len(self.active)))
-        return loss if self.feature_map is None else loss + fitting.collapse_penalty(self._training_features()[0])
-
     def fit(self, *, starts: int = 2, iterations: int = 200) -> Self:
         """Estimate whatever was left as None, and condition on the data.
 
@@ -240,81 +45,7 @@ class PPGP(Saveable, Predictor, gpytorch.models.GP):
         fitting.fit(self, count("starts", starts), count("iterations", iterations))
         return self.condition()
 
-    def _posterior(self) -> linalg.Posterior:
-        features, shift, stretch = self._training_features()
-        basis = self.basis(self.x).detach()
-        factor = linalg.cholesky(self._with_nugget(evaluate(self.covar_module, features, features)))
-        fit = linalg.whiten(factor, self._residuals(self.y, self.x, basis), basis)
-        weights = torch.linalg.solve_triangular(factor.mT, fit.residual, upper=True)
-        coefficients = torch.linalg.solve_triangular(fit.r, fit.coefficients, upper=True) + self.least_squares
-        variances = fit.squares() / fit.df
-        return linalg.Posterior(features, shift, stretch, factor, weights, fit.q, fit.r, coefficients, variances)
-
-    def condition(self) -> Self:
-        """Condition on the data at the current hyperparameters, without estimating them."""
-        self.eval()
-        with torch.no_grad():
-            self.posterior = self._posterior()
-        self._conditioned_at, self._untrained = self._snapshot(), None
-        return self
-
-    @contextmanager
-    def _tracking_gradients(self) -> Iterator[None]:
-        """Condition with a graph, so that predictions are differentiable in every parameter."""
-        kept = self._current()
-        self.posterior = self._posterior()
-        try:
-            yield
-        finally:
-            self.posterior = kept
-
-    def _snapshot(self) -> Tensor:
-        return torch.cat([parameter.detach().flatten().double() for parameter in self.parameters()])
-
-    def _require_fitted(self) -> None:
-        """Also bring the posterior up to date, if the user's own optimiser has moved the parameters."""
-        if self.x.device.type == "meta":
-            return
-        now = self._snapshot()
-        if self._untrained is not None and torch.equal(now, self._untrained.to(now.device)):
-            raise NotFittedError("This model has hyperparameters to estimate. Call fit() first.")
-        if self._conditioned_at is None or not torch.equal(now, self._conditioned_at.to(now.device)):
-            self.condition()
-        self.eval()
-
     def sample_hyperparameters(self, n: int, *, method: str = "laplace", seed: int = 0) -> dict[str, Tensor]:
         """Posterior draws {"lengthscale": (n, p), "nugget": (n,)}, by "laplace" or by Pyro's "nuts"."""
-        from .hyperposterior import sample_hyperparameters
-
-        self._require_fitted()
+        self.require_fitted()
         return sample_hyperparameters(self, count("n", n), choice("method", method, ["laplace", "nuts"]), seed)
-
-    def _settings(self) -> dict[str, Any]:
-        given = {**self._given, "feature_map": self.feature_map, "mean": self.mean}
-        if given["lengthscale"] is not None:
-            given["lengthscale"] = as_tensor("lengthscale", given["lengthscale"]).tolist()
-        return {"x": self.x, "y": self.y, **given}
-
-    def _sibling(self, x: Tensor, y: Tensor, **changes: Any) -> Self:
-        """An unfitted model with the same settings, on other data."""
-        return type(self)(**{**self._settings(), "x": x, "y": y, **changes})
-
-    def _held(self, x: Tensor, y: Tensor) -> Self:
-        """This model's hyperparameters and networks, conditioned on other data."""
-        held = {"lengthscale": None, "nugget": self.nugget.item(), "prior": None}
-        return self._sibling(x, y, kernel=self.covar_module, **held).condition()
-
-    def _state(self) -> dict[str, Any]:
-        self._require_fitted()
-        raw = {name: value for name, value in self.named_parameters() if name.endswith(("raw_nugget", "lengthscale"))}
-        state = {"raw": raw, "floor": self.raw_nugget_constraint.lower_bound.item(), "df": self.df}
-        buffers = {name: getattr(self, name) for name in ("least_squares", "sizes", "active")}
-        return {**state, **buffers, "basis": self.basis, "posterior": self.posterior}
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self.raw_nugget_constraint.lower_bound.fill_(state.pop("floor"))
-        with torch.no_grad():
-            for name, value in state.pop("raw").items():
-                self.get_parameter(name).copy_(value)
-        super()._restore(state)
-        self._conditioned_at, self._untrained = self._snapshot(), None

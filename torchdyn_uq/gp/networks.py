@@ -11,21 +11,20 @@ from ..support.checks import count
 from ..support.errors import InputError
 from ..support.module import call_network
 from ..support.random import seeded
-from ..support.saveable import Saveable
+from ..support.saveable import Saveable, SavedModel
+
+COLLAPSE_WEIGHT = 1e-3
 
 
-class _Network(Saveable, nn.Module):
-    def _require_fitted(self) -> None:
-        """A network always has weights."""
-
-    def _state(self) -> dict[str, Any]:
+class _Network(SavedModel, nn.Module):
+    def saved_state(self) -> dict[str, Any]:
         return dict(self.state_dict())
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def restore_state(self, state: dict[str, Any]) -> None:
         self.load_state_dict(state, assign=True)
 
 
-class MLP(_Network):
+class MLP(_Network, tag="mlp"):
     """A linear map plus a tanh perceptron, in float32 unless converted.
 
     The linear path keeps distant inputs distant, which guards against feature collapse.
@@ -50,7 +49,7 @@ class MLP(_Network):
         return values
 
 
-class CircularConv(_Network):
+class CircularConv(_Network, tag="circular_conv"):
     """A residual convolution round a ring of sites: rotating the input rotates the output.
 
     Args:
@@ -79,7 +78,7 @@ class CircularConv(_Network):
         return values
 
 
-class Standardised(nn.Module):
+class Standardised(Saveable, nn.Module, tag="standardised"):
     """A network that is given standardised inputs."""
 
     centre: Tensor
@@ -113,3 +112,10 @@ def checked_network(name: str, network: nn.Module | None, x: Tensor, outputs: in
     if not values.isfinite().all():
         raise InputError(f"{expected}; it gave NaN or infinity.")
     return network
+
+
+def collapse_penalty(features: Tensor) -> Tensor:
+    """A barrier on the log determinant of standardised features' correlation: it grows as they become dependent."""
+    correlation = features.mT @ features / len(features)
+    ridge = 1e-6 * torch.eye(len(correlation), dtype=features.dtype, device=features.device)
+    return -2 * COLLAPSE_WEIGHT * torch.linalg.cholesky_ex(correlation + ridge).L.diagonal().log().mean()

@@ -17,4 +17,4 @@ class PPGPMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
     def forward(self, output: gpytorch.distributions.MultivariateNormal, target: Tensor, **kwargs: Any) -> Tensor:
         """The log likelihood of `target`, (point, output), plus the log priors, for each observed value."""
         gp: PPGP = self.model
-        return (gp._log_likelihood(output.lazy_covariance_matrix.to_dense(), target) + gp.log_prior()) / target.numel()
+        return (gp.likelihood_under(output.lazy_covariance_matrix.to_dense(), target) + gp.log_prior()) / target.numel()

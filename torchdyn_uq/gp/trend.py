@@ -21,7 +21,7 @@ def num_terms(trend: str, inputs: int) -> int:
     return 0 if trend == "zero" else math.comb(inputs + DEGREES[trend], inputs)
 
 
-class Trend(Float64Module):
+class Trend(Float64Module, tag="trend"):
     """A basis, made orthonormal on the training inputs.
 
     Terms that are linearly dependent there, such as those of a constant input, are dropped and

@@ -41,7 +41,7 @@ def earlier_neighbours(points: np.ndarray, k: int) -> np.ndarray:
     return found
 
 
-class VecchiaGP(PPGP):
+class VecchiaGP(PPGP, tag="vecchia_gp"):
     """PP-GP in which each point depends only on its nearest neighbours, at a cost linear in the points.
 
     All outputs still share one kernel, and their trends and variances are integrated out. With
@@ -71,7 +71,7 @@ class VecchiaGP(PPGP):
         self.register_buffer("sets", None, persistent=False)
         self._tree: tuple[object, KDTree] | None = None
 
-    def _require_room(self, x: Tensor, y: Tensor) -> None:
+    def require_room(self, x: Tensor, y: Tensor) -> None:
         values = len(x) * (8 * min(self.neighbours, len(x)) + 6 * x.shape[1] + 6 * y.shape[1])
         require_memory(values, f"A Vecchia GP on {len(x):,} points", "Use fewer points or neighbours.", x.device)
 
@@ -83,7 +83,7 @@ class VecchiaGP(PPGP):
     def find_neighbours(self) -> Tensor:
         """Order the points at random, and find each one's conditioning set at the current lengthscales."""
         order = Draws(self.seed, torch.device("cpu")).permutation(len(self.x)).numpy()
-        points = self._metric(self._training_features()[0]).cpu().numpy()[order]
+        points = self._metric(self.training_features()[0]).cpu().numpy()[order]
         found = earlier_neighbours(points, min(self.neighbours, len(points) - 1))
         sets = np.empty((len(points), found.shape[1] + 1), dtype=np.int64)
         sets[order] = np.column_stack([np.where(found < 0, -1, order[found]), order])
@@ -97,11 +97,11 @@ class VecchiaGP(PPGP):
         x = self.x[flat]
         features = (x - self._origin()).unflatten(0, sets.shape)
         correlation = evaluate(self.covar_module, features, features) * (present[:, None] & present[..., None])
-        factor = linalg.cholesky(self._with_nugget(correlation + torch.diag_embed((~present).to(x.dtype))))
+        factor = linalg.cholesky(self.with_nugget(correlation + torch.diag_embed((~present).to(x.dtype))))
         last = torch.nn.functional.pad(x.new_ones(len(sets), 1, 1), (sets.shape[1] - 1, 0))
         weights = solve_triangular(factor, last, upper=False, left=False)
         basis = self.basis(x).detach()
-        values = torch.cat([self._residuals(self.y[flat], x, basis), basis], 1).unflatten(0, sets.shape)
+        values = torch.cat([self.detrended(self.y[flat], x, basis), basis], 1).unflatten(0, sets.shape)
         return torch.cat([factor[:, -1, -1:].log(), (weights @ values)[:, 0]], 1)
 
     def _origin(self) -> Tensor:
@@ -135,11 +135,11 @@ class VecchiaGP(PPGP):
 
     def start_from_pilot(self) -> None:
         """Take hyperparameters from an exact fit to a few points, and find neighbours with them."""
-        if parameters := fitting.hyperparameters(self):
+        if fitting.hyperparameters(self):
             rows = Draws(self.seed, self.x.device).permutation(len(self.x))[:PILOT_POINTS]
-            pilot = PPGP(**{**PPGP._settings(self), "x": self.x[rows], "y": self.y[rows], "mean": None})
+            pilot = PPGP(**{**PPGP.saved_settings(self), "x": self.x[rows], "y": self.y[rows], "mean": None})
             fitting.fit(pilot, 2, 50, nats=0.1)
-            fitting.assign(parameters, fitting.flatten(fitting.hyperparameters(pilot)))
+            fitting.copy_hyperparameters(pilot, self)
             if self.raw_nugget.requires_grad:  # near neighbours are far more alike than the pilot's points
                 self.raw_nugget.data.clamp_(min=math.log(1e-10))
         self.find_neighbours()
@@ -167,19 +167,19 @@ class VecchiaGP(PPGP):
                     self.find_neighbours()
         return self.condition()
 
-    def _posterior(self) -> linalg.Posterior:
+    def solve_posterior(self) -> linalg.Posterior:
         """`weights` holds the residuals from the trend, and `q` the basis times R⁻¹, neither of them whitened."""
         _, y, whitened_basis = self._all_whitened().split([1, self.y.shape[1], len(self.x) - self.df], 1)
         fit, basis = linalg.Regression.of(y, whitened_basis), self.basis(self.x).detach()
         coefficients = solve_triangular(fit.r, fit.coefficients, upper=True)
-        residuals = self._residuals(self.y, self.x, basis) - basis @ coefficients
+        residuals = self.detrended(self.y, self.x, basis) - basis @ coefficients
         q = solve_triangular(fit.r, basis, upper=True, left=False)
         trend, variances = coefficients + self.least_squares, fit.squares() / fit.df
-        return linalg.Posterior(*self._training_features(), None, residuals, q, fit.r, trend, variances)
+        return linalg.Posterior(*self.training_features(), None, residuals, q, fit.r, trend, variances)
 
     def _nearest(self, features: Tensor) -> Tensor:
         """A k-d tree on the CPU. Elsewhere a direct search, which never waits for the device."""
-        posterior, k = self._current(), min(self.prediction_neighbours, len(self.x))
+        posterior, k = self.current_posterior(), min(self.prediction_neighbours, len(self.x))
         points = self._metric(features).nan_to_num(0, 0, 0)
         if features.device.type != "cpu":
             return torch.cdist(points, self._metric(posterior.features)).topk(k, largest=False).indices
@@ -187,11 +187,11 @@ class VecchiaGP(PPGP):
             self._tree = (posterior, KDTree(self._metric(posterior.features).numpy()))
         return torch.as_tensor(self._tree[1].query(points.numpy(), k)[1]).reshape(len(points), k)
 
-    def _local(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        posterior, features, basis = self._current(), self._features(x), self.basis(x)
+    def local_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        posterior, features, basis = self.current_posterior(), self.features_of(x), self.basis(x)
         near = self._nearest(features)
         known = posterior.features[near]
-        covariance = self._with_nugget(evaluate(self.covar_module, known, known))
+        covariance = self.with_nugget(evaluate(self.covar_module, known, known))
         # Checking the factor would wait for the device; a failure shows as NaN, which forecasts report.
         factor, failed = torch.linalg.cholesky_ex(covariance)
         if x.device.type == "cpu" and failed.any():
@@ -203,17 +203,17 @@ class VecchiaGP(PPGP):
         mean = basis @ posterior.coefficients + (weights @ posterior.weights[near])[:, 0]
         return mean, unexplained.clamp_min(0) + u.square().sum(1)
 
-    def _block_rows(self) -> int:
+    def block_rows(self) -> int:
         return max(1, BLOCK_VALUES // min(self.prediction_neighbours, len(self.x)) ** 2)
 
-    def _mean(self, x: Tensor) -> Tensor:
-        return self._moments(x)[0]
+    def mean_at(self, x: Tensor) -> Tensor:
+        return self.moments_at(x)[0]
 
     def _exact_only(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError("VecchiaGP has no joint factor, which this needs. Use PPGP on a subsample.")
 
     sample = weights = leave_one_out = sample_hyperparameters = _exact_only
 
-    def _settings(self) -> dict[str, Any]:
+    def saved_settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("neighbours", "prediction_neighbours", "seed")}
-        return {**super()._settings(), **own}
+        return {**super().saved_settings(), **own}

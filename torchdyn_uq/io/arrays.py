@@ -5,12 +5,12 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from importlib import import_module
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..support.checks import require_memory
+from ..data.labelled import time_dimension
+from ..support.checks import optional, require_memory
 from ..support.errors import InputError
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
@@ -33,16 +33,6 @@ class Entry(NamedTuple):
 
 
 Entries = Iterator[dict[str, Entry]]
-
-
-def optional(module: str, extra: str) -> Any:
-    """Import a module of an extra, or say how to install it."""
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(
-            f"this format needs {module}. Install it with: pip install {module} (or the extra torchdyn-uq[{extra}])."
-        ) from None
 
 
 def _npy_entry(opener: Callable[[], IO[bytes]]) -> Entry:
@@ -117,9 +107,8 @@ def netcdf(opener: Callable[[], IO[bytes]]) -> Entries:
         with xarray.open_dataset(raw, engine=engine) as file:
             entries = {}
             for name, item in file.data_vars.items():
-                axes = [k for k, axis in enumerate(item.dims) if axis in ("time", "t") or item[axis].dtype.kind == "M"]
-                stamps = file.indexes.get(item.dims[axes[0]]) if axes else None
-                if hasattr(stamps, "to_datetimeindex"):
-                    raise InputError("its calendar is not the standard one. Convert it with xarray's convert_calendar.")
-                entries[str(name)] = Entry(item.shape, item.to_numpy, (axes[0], stamps) if axes else None)
+                axis = time_dimension(item)
+                own = None if axis is None else (item.dims.index(axis), file.indexes.get(axis))
+                if item.dtype.kind in "fciub":  # not the bounds of the times
+                    entries[str(name)] = Entry(item.shape, item.to_numpy, own)
             yield entries

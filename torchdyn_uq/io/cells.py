@@ -1,7 +1,6 @@
 """From rows of text cells to a typed table: the header, numbers and dates."""
 
 import re
-import warnings
 from collections import Counter
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -9,17 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.clock import read_clock
 from ..support.errors import InputError, warn
 
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "nat", "-", "--", ".", "?", "missing"}
+MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "#spill!", "#calc!"}  # a spreadsheet's errors
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sums?|summe|gesamt|average|mean|avg)\b.{0,20}", re.I)
+_SPOILT_VALUE = re.compile(
+    r"[-+<>~≈=]* ?[.,]?\d.*|(approx|about|ca)\W*\d.*|err(or)?|fail(ed)?|offline|invalid|bad|nd|n\.[ad]\.", re.I
+)
 _GROUPING = "[ '’\u00a0\u202f\u2009]"
 _NUMBER = re.compile(
     rf"[-+−]?((\d|[.,]\d)([\d.,]|{_GROUPING}(?=\d{{3}}))*([eEdD][-+−]?\d+|[-+]\d{{3}})?|inf(inity)?)", re.I
 )
 _COMPLEX = re.compile(r"\(?[-+]?[\d.]+([eE][-+]?\d+)?[-+][\d.]+([eE][-+]?\d+)?[ij]\)?")
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_DATE = re.compile(
+DATE = re.compile(
     rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}([ T,].*)?|\d{{4}}[-/M]\d\d?|\d\d?[-/]\d{{4}}|\d{{4}}-?Q[1-4]"
     rf"|\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?|\d{{8}}T\d+Z?"
     rf"|([a-z]+,? )?(\d{{1,4}}(st|nd|rd|th)?[-/. ]*)?({_MONTHS})[a-z]*"
@@ -38,7 +41,7 @@ class Row(NamedTuple):
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number or a date."""
-    return bool(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell) or _COMPLEX.fullmatch(cell))
+    return bool(_NUMBER.fullmatch(cell) or DATE.fullmatch(cell) or _COMPLEX.fullmatch(cell))
 
 
 def _header(rows: list[Row]) -> tuple[list[str] | None, int]:
@@ -76,6 +79,12 @@ def _header(rows: list[Row]) -> tuple[list[str] | None, int]:
         for row in above
         if row.cells != ["-"] and len(row.cells) >= width - 1 and 2 * sum(map(bool, row.cells)) >= width
     ]
+    if (
+        width == 1
+        and above
+        and (above[-1].cells == ["-"] or (len(above) == 1 and _SPOILT_VALUE.fullmatch(above[0].cells[0])))
+    ):
+        warn(f"Line {above[-1].line}, {above[-1].cells[0]!r}, is not read as a value. For a lost reading, write NA.")
     if not named:
         return None, first
 
@@ -95,7 +104,7 @@ def _header(rows: list[Row]) -> tuple[list[str] | None, int]:
 
 def _decimal_mark(cells: list[str]) -> str:
     """The file's decimal mark, from its numbers that hold a comma."""
-    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell) and not _DATE.fullmatch(cell)]
+    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell) and not DATE.fullmatch(cell)]
     commas = [cell for cell in numbers if "," in cell]
     if not commas:
         return "."
@@ -134,8 +143,21 @@ def _column(cells: list[str], decimal: str) -> Any:
     return np.array(cells, dtype=object) if None in values else np.array(values)
 
 
+def _without_totals(rows: list[Row]) -> list[Row]:
+    """A row of totals or means at the foot of a table is no observation."""
+    last = len(rows)
+    while last > 2 and (not any(cells := rows[last - 1].cells) or any(_TOTAL.fullmatch(cell) for cell in cells[:2])):
+        last -= 1
+    labelled = [row for row in rows[last:] if any(row.cells)]
+    if not labelled or len(labelled) > 3:
+        return rows
+    warn(f"Line {labelled[0].line}, {labelled[0].cells[:3]}, sums up the table, and is left out.")
+    return rows[:last]
+
+
 def to_frame(rows: list[Row], delimiter: str, decimal: str | None) -> pd.DataFrame:
     """Numeric and text columns, indexed by line. An unnamed column gets its number; `attrs` has the decimal mark."""
+    rows = _without_totals(rows)
     names, first = _header(rows)
     rows = [row for row in rows[first:] if row.cells != names]
     while rows and not any(rows[-1].cells) and len(rows[-1].cells) > 1:
@@ -168,89 +190,16 @@ def to_frame(rows: list[Row], delimiter: str, decimal: str | None) -> pd.DataFra
     return frame.rename_axis("line")
 
 
+def is_remarks(column: pd.Series) -> bool:
+    """Whether a text column is mostly words, and so is no column of numbers with a few slips in it."""
+    cells = column[~column.astype(str).str.lower().isin(MISSING) & column.notna()].astype(str)
+    sample = cells.iloc[:: max(1, len(cells) // 200)]
+    return 2 * sum(
+        is_value(cell) or bool(_SPOILT_VALUE.fullmatch(cell) or re.fullmatch(r"[$€£(].*\d.*", cell)) for cell in sample
+    ) < max(1, len(sample))
+
+
 def first_text(column: pd.Series, decimal: str) -> str:
     """Where a column stops being numeric, for a message."""
     row, cell = next((row, cell) for row, cell in column.items() if _number(str(cell), decimal) is None)
     return f"{cell!r} on {column.index.name or 'row'} {row}"
-
-
-def looks_like_dates(column: pd.Series) -> bool:
-    """Whether a column holds dates or times of day."""
-    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        return True
-    sample = column.iloc[:: max(1, len(column) // 20)]
-    return column.dtype.kind not in "fciub" and 2 * sum(bool(_DATE.fullmatch(str(x))) for x in sample) > len(sample)
-
-
-def parse_dates(column: pd.Series, date_format: str | None) -> pd.Index:
-    """Text as dates; months and quarters as periods. The order of day and month must follow from the data."""
-    text = column.astype(str).str.strip()
-    if date_format is not None:
-        return _parsed(text, date_format)
-    if text.str.fullmatch(r"\d{4}-?[Qq][1-4]").all():
-        return pd.PeriodIndex(text, freq="Q")
-    if text.str.fullmatch(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?").all():
-        return pd.TimedeltaIndex(
-            pd.to_timedelta(text.where(text.str.count(":") > 1, text + ":00").str.replace(",", "."))
-        )
-    months = text.str.replace(r"[-/M. ]+(?=\d)|[-/ ]", "-", regex=True)
-    for pattern in ("%Y-%m", "%m-%Y", "%b-%Y", "%B-%Y", "%Y-%b", "%b-%y"):
-        with suppress(InputError):
-            return _parsed(months, pattern).to_period("M")
-    parts = text.str.extract(r"^(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b(.*)")
-    if parts[0].isna().mean() > 0.5:
-        with suppress(InputError):
-            return _parsed(text, "ISO8601")
-        return _parsed(text, "mixed")
-    readings = []
-    year = parts[3].where(parts[3].str.len() == 4, parts[3].map(lambda y: f"{19 if str(y) > '68' else 20}{y}"))
-    for month, day in ((0, 2), (2, 0)):
-        with suppress(InputError):
-            dates = _parsed((year + "-" + parts[month] + "-" + parts[day] + parts[4]).fillna(text), "mixed", "%Y-%m-%d")
-            if (dates.month == parts[month].astype(float)).all():
-                readings.append(_one_century(dates) if (parts[3].str.len() == 2).all() else dates)
-    even = [dates for dates in readings if _is_even(dates)] or readings[:1]
-    if len(even) == 2 and not even[0].equals(even[1]):
-        raise InputError(
-            f"the dates in column {column.name!r}, such as {text.iloc[-1]!r}, are ambiguous: day or month could come "
-            "first. Give --date-format, such as '%d/%m/%Y' or '%m/%d/%Y'."
-        )
-    return even[0] if even else _parsed(text, "ISO8601")
-
-
-def _is_even(dates: pd.Index) -> bool:
-    try:
-        read_clock(dates)
-    except InputError:
-        return False
-    return True
-
-
-def _one_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Two-digit years that wrap round in the middle of a series are moved to join it up."""
-    jumps = np.flatnonzero(np.abs(np.diff(dates.year)) > 90)
-    if len(jumps) != 1:
-        return dates
-    warn(f"Years have two digits, and are taken to end in {dates[dates.year < 2050].max().year}.")
-    late = dates[: jumps[0] + 1] if dates.year[jumps[0]] > dates.year[jumps[0] + 1] else dates[jumps[0] + 1 :]
-    return pd.DatetimeIndex(dates.where(~dates.isin(late), dates - pd.DateOffset(years=100)))
-
-
-def _parsed(text: pd.Series, pattern: str, quick: str | None = None) -> pd.DatetimeIndex:
-    if quick is not None:
-        with suppress(InputError):
-            return _parsed(text, quick)
-    offsets = text.str.extract(r":\d\d(?:\.\d+)? ?(Z|[-+]\d\d:?\d\d)$")[0].nunique()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # pandas' advice about formats; what fails is reported below
-            dates = pd.DatetimeIndex(pd.to_datetime(text, format=pattern, errors="coerce", utc=offsets > 1))
-    except (ValueError, TypeError, re.error) as error:
-        raise InputError(f"the dates cannot be read ({error}). Give --date-format.") from None
-    if dates.hasnans:
-        row = int(np.argmax(dates.isna()))
-        raise InputError(
-            f"{text.iloc[row]!r} on {text.index.name or 'row'} {text.index[row]} is not a date like the others. "
-            "Correct it, or give --date-format."
-        )
-    return _one_century(dates) if "%y" in pattern else dates

@@ -7,14 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.dataset import Dataset
+from ..data.long import likely_id, name_the_id, split
 from ..support.errors import InputError, warn
-from .cells import MISSING, first_text, looks_like_dates, parse_dates
+from .cells import MISSING, first_text, is_remarks
+from .dates import looks_like_dates, parse_dates
 
 #: These names always mean time. The second set does only if the values keep one direction.
 TIME_NAMES = {"time", "times", "date", "dates", "datetime", "timestamp", "time_stamp", "timestep", "tspan"}
+TIME_NAMES |= {"date_time", "date time", "ds"}
 LIKELY_TIME_NAMES = {"t", "year", "month", "week", "day", "hour", "sec", "seconds", "step", "period", "epoch", "frame"}
 INDEX_NAMES = {"index", "idx", "row", "id", "unnamed: 0", "level_0"}
 Name = str | int
+_ID = "\0id"
+#: Under a heading with "date" in it, these numbers are a spreadsheet's days since 1899: the years 1927 to 2119.
+SERIAL_DATES = (10_000, 80_000)
 
 
 def stem(name: object) -> str:
@@ -82,6 +89,10 @@ def _time_index(frame: pd.DataFrame, labels: list[Any], date_format: str | None)
         return pd.Index(column, name=name)
     if column.dtype.kind not in "fiu":
         return parse_dates(column, date_format).rename(name)
+    if "date" in stem(name) and date_format is None and column.between(*SERIAL_DATES).all():
+        return pd.DatetimeIndex(
+            pd.Timestamp("1899-12-30") + pd.to_timedelta((column * 86_400).round(), unit="s"), name=name
+        )
     if not (np.isfinite(column) & (column % 1 == 0) & (column.abs() < 2**62)).all():
         return pd.Index(column, name=name)
     digits = column.astype("int64").astype(str)
@@ -100,8 +111,10 @@ def assign_roles(
     time_column: Name | None,
     controls: Sequence[Name],
     date_format: str | None,
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """The states and the controls, indexed by time if there is a time column."""
+    id_column: Name | None = None,
+) -> Dataset:
+    """The states and the controls, indexed by time if there is a time column, and split if there is an id column."""
+    key = None if id_column is None else find(frame, id_column)
     driving = [find(frame, name) for name in controls]
     chosen = None if columns is None else [find(frame, name) for name in columns]
     blank = frame.apply(lambda x: x.isna() if x.dtype.kind != "O" else x.astype(str).str.lower().isin(MISSING)).all(
@@ -111,7 +124,9 @@ def assign_roles(
     if filled.empty:
         raise InputError("it holds no values.")
     if time_column in (None, "none"):
-        free = filled.drop(columns=driving)
+        free = filled.drop(columns=driving if key is None else [*driving, key])
+        # Each id starts its times again, so one of them stands for all.
+        free = free if key is None else free[filled[key] == filled[key].mode().iloc[0]]
         time = _time_columns(free) if free.shape[1] and (time_column is None or chosen is None) else []
         if time_column == "none":  # dates cannot be states, and a column named as time should not be
             time = [label for label in time if filled[label].dtype.kind != "f" or stem(label) in TIME_NAMES | {"t"}]
@@ -119,10 +134,20 @@ def assign_roles(
             time = [] if filled[time[0]].dtype.kind == "f" else time
     else:
         time = [find(frame, time_column)]
+    stamps = _time_index(filled, time, date_format) if time and time_column != "none" else None
+    others = [label for label in frame if label not in (*driving, *time, key)]
+    if key is None and (stamps is not None or chosen is None):
+        suspects, restarting = filled[others], None if stamps is not None else _restarting(filled[others])
+        likely = likely_id(suspects, stamps if restarting is None else pd.Index(filled[restarting]))
+        if likely is not None and likely != restarting:
+            raise InputError(name_the_id("it", likely, f"--id-column {likely}"))
     if chosen is None:
         index = [frame.columns[0]] if _row_index(filled) else []
-        chosen = [label for label in frame if label not in driving + index]
-    chosen = [label for label in chosen if label not in time]
+        chosen = [label for label in others if label not in index]
+        if remarks := [label for label in chosen if _is_remarks(frame[label])]:
+            warn(f"The column(s) {remarks} hold text or nothing, and are left out.")
+        chosen = [label for label in chosen if label not in remarks]
+    chosen = [label for label in chosen if label not in (*time, key)]
     if not chosen:
         raise InputError("no column is left to forecast. Check --columns and --time-column.")
     for label in chosen + driving:
@@ -131,10 +156,22 @@ def assign_roles(
                 f"column {label!r} holds text: {first_text(frame[label], frame.attrs.get('decimal', '.'))}. "
                 "Correct that, or choose the other columns with --columns."
             )
-    if time and time_column != "none":
-        frame = filled.set_axis(_time_index(filled, time, date_format))
-    else:
-        if blank.any() and frame.shape[1] > 1:
-            warn(f"{int(blank.sum())} row(s) have only empty cells. With no time column they are read as gaps.")
-        frame = frame.reset_index(drop=True)
-    return frame[chosen], frame[driving] if driving else None
+    if stamps is None and key is None and blank.any() and frame.shape[1] > 1:
+        warn(f"{int(blank.sum())} row(s) have only empty cells. With no time column they are read as gaps.")
+    frame = (frame if key is None else filled).reset_index(drop=True) if stamps is None else filled.set_axis(stamps)
+    if key is None:
+        return Dataset(frame[chosen], frame[driving] if driving else None)
+    ids = frame[key]
+    ids = ids.astype("int64") if ids.dtype.kind == "f" and (ids % 1 == 0).all() else ids.replace("", np.nan)
+    states, inputs = (split("it", frame[names].assign(**{_ID: ids.to_numpy()}), _ID) for names in (chosen, driving))
+    return Dataset(list(states.values()), list(inputs.values()) if driving else None, ids=list(states))
+
+
+def _restarting(frame: pd.DataFrame) -> Any:
+    """A column that is named as a time, but keeps going back; or None."""
+    named = (label for label in frame if stem(label) in LIKELY_TIME_NAMES and frame[label].dtype.kind in "fiu")
+    return next((label for label in named if stem(label) not in ("month", "week", "day", "hour", "period")), None)
+
+
+def _is_remarks(column: pd.Series) -> bool:
+    return bool(column.isna().all()) or (column.dtype.kind not in "fciub" and is_remarks(column))

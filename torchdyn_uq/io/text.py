@@ -15,7 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE|NUM)|%|//)")
+_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE|NUM|REF!|NAME\?|NULL!|SPILL!|CALC!)|%|//)")
 _SAMPLE = 200
 
 

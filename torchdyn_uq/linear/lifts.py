@@ -18,7 +18,7 @@ DICTIONARIES = ("polynomial", "hermite", "rbf")
 Dictionary = str | Callable[[Tensor], Tensor] | None
 
 
-class Lift(Float64Module):
+class Lift(Float64Module, tag="lift"):
     """A window of snapshots as one vector: the snapshots, oldest first, then their dictionary.
 
     Named dictionaries act on standardised real columns, and include the constant. A function of the
@@ -29,12 +29,14 @@ class Lift(Float64Module):
         centre, scale: what standardises the window; None without a named dictionary.
         centres: of the radial basis functions.
         degree: of the polynomials.
+        shift: (state,) what is taken from each snapshot first, where there is no dictionary; or None.
     """
 
     centre: Tensor | None
     scale: Tensor | None
     centres: Tensor | None
     index: Tensor | None
+    shift: Tensor | None
 
     def __init__(
         self,
@@ -45,12 +47,13 @@ class Lift(Float64Module):
         centre: Tensor | None = None,
         scale: Tensor | None = None,
         centres: Tensor | None = None,
+        shift: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.lags, self.is_complex, self.dictionary, self.degree = lags, is_complex, dictionary, degree
         polynomial = centre is not None and centres is None
         index = monomial_index(len(centre), degree, centre.device) if polynomial and centre is not None else None
-        self.hold(centre=centre, scale=scale, centres=centres, index=index)
+        self.hold(centre=centre, scale=scale, centres=centres, index=index, shift=shift)
 
     @classmethod
     def on(cls, windows: Tensor, is_complex: bool, dictionary: Dictionary, degree: int, size: int, seed: int) -> "Lift":
@@ -72,7 +75,7 @@ class Lift(Float64Module):
 
     def forward(self, windows: Tensor) -> Tensor:
         """(point, lags, real column) to (point, lifted)."""
-        x = windows.flatten(1)
+        x = (windows if self.shift is None else windows - self.shift).flatten(1)
         if self.dictionary is None:
             return to_complex(x) if self.is_complex else x
         if callable(self.dictionary):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.transition import Readout
+from ..core.readout import Readout
 from ..data.trajectories import Trajectories, to_complex, to_real
 from ..support.checks import require_memory
 from ..support.errors import InputError
@@ -15,7 +15,7 @@ from .svd import Rank, decompose, real_matrix, residual_variance
 from .transition import LinearTransition
 
 
-class Spectrum(Float64Module):
+class Spectrum(Float64Module, tag="spectrum"):
     """The reduced operator and what is needed to report on it. Complex values are kept as real columns.
 
     Args:
@@ -71,12 +71,10 @@ class Snapshots:
     def of(cls, data: Trajectories, lift: Lift, stride: int, intercept: bool, model: str) -> "Snapshots":
         """Every `stride`-th transition of each trajectory."""
         origins = data.require_pairs(lift.lags, 2, model)
-        starts = origins.new_tensor([span.start for span in data.spans()])
-        first = starts[torch.bucketize(origins, starts, right=True) - 1] + lift.lags - 1
-        origins = origins[(origins - first) % stride == 0]
+        origins = origins[(data.depths[origins] - lift.lags + 1) % stride == 0]
         if len(origins) < 2:
             raise InputError(f"Too few rows: stride={stride} leaves {len(origins)} transition. Lower the stride.")
-        if lift.lags == stride == len(data.lengths) == 1:
+        if lift.lags == stride == len(data.lengths) == 1 and not data.has_gaps:
             lifted = lift(data.states[:, None])
             before, after, newest = lifted[:-1], lifted[1:], data.states[1:]
         else:
@@ -84,6 +82,7 @@ class Snapshots:
             require_memory(size, f"Stacking {lift.lags} lags", "Use fewer lags or a longer stride.", origins.device)
             before, after = (lift(data.windows(origins + k, lift.lags)) for k in (0, 1))
             newest = data.states[origins + 1]
+        newest = newest if lift.shift is None else newest - lift.shift
         if lift.dictionary is not None and not (before.isfinite().all() and after.isfinite().all()):
             raise InputError("The dictionary returned NaN or infinity on the training data. Use one that is finite.")
         drive = torch.nn.functional.pad(data.controls[origins], (0, int(intercept)), value=1.0).to(before.dtype)
@@ -127,7 +126,9 @@ def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, rank: Rank, q
         errors = torch.cat([errors, torch.zeros_like(regressors), errors], 1)
     coefficients = torch.cat([dynamics, carried], 1)
     extra, controls = carried.shape[1], data.controls.shape[1]
-    first = pairs.origins < data.lengths[0]
+    # The modes' amplitudes come from the first unbroken run of pairs.
+    steps = pairs.origins.diff(prepend=pairs.origins[:1])
+    first = (steps <= steps[1:].min()).cumprod(0).bool() & (data.owners[pairs.origins] == data.owners[pairs.origins[0]])
     path = torch.cat([scores[first], ahead[first][-1:]])
     return LinearTransition(
         lift,
@@ -136,12 +137,12 @@ def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, rank: Rank, q
         to_real(coefficients[size : size + controls]),
         to_real(coefficients[size + controls :].sum(0)),
         triangular_root(to_real(errors)) / df**0.5,
-        Readout(real_matrix(torch.nn.functional.pad(visible, (0, 0, size, 0))), None, noise),
+        Readout(real_matrix(torch.nn.functional.pad(visible, (0, 0, size, 0))), lift.shift, noise),
         Spectrum(dynamics[:size].mT, images[:size], images[size:], path, lift.is_complex),
     )
 
 
-class PaperTransition(LinearTransition):
+class PaperTransition(LinearTransition, tag="paper_linear"):
     """The conventions behind the paper's tables.
 
     The mean shifts each predicted snapshot into the lag window, while the variance iterates the

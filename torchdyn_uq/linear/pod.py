@@ -1,8 +1,10 @@
 """Proper orthogonal decomposition, and its generative model."""
 
 import math
+from dataclasses import replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from ..data.inputs import as_trajectories
@@ -11,15 +13,17 @@ from ..support.checks import as_tensor, count, require_memory
 from ..support.errors import InputError, NotFittedError
 from ..support.module import Float64Module
 from ..support.random import Draws
-from ..support.saveable import Saveable
+from ..support.saveable import SavedModel
+from .completion import completed
 from .svd import Rank, check_rank, decompose, residual_variance
 
 
-class POD(Saveable, Float64Module):
+class POD(SavedModel, Float64Module, tag="pod"):
     """The leading directions of centred snapshots, and probabilistic PCA (section 4 of the paper).
 
     It treats snapshots as independent. To forecast in its coordinates use `PODForecaster`. The real
-    and imaginary parts of complex data count as separate columns.
+    and imaginary parts of complex data count as separate columns. Gaps take their expected values, and a
+    coordinate that is missing throughout has no column.
 
     Args:
         rank: a count; a share of the sum of singular values; "auto"; or None for full rank.
@@ -31,47 +35,74 @@ class POD(Saveable, Float64Module):
         residual_variances: (column,) of what the basis leaves out.
     """
 
-    _learned = ("mean", "basis", "variances", "residual_variances", "_layout")
+    _anchor: Tensor
     mean: Tensor
     basis: Tensor
     variances: Tensor
     residual_variances: Tensor
-    _layout: Layout
+    layout: Layout
 
     def __init__(self, rank: Rank = "auto") -> None:
         super().__init__()
         self.rank = check_rank(rank)
+        self.register_buffer("_anchor", torch.zeros(0, dtype=torch.float64), persistent=False)
         self.hold(mean=None, basis=None, variances=None, residual_variances=None)
 
     def fit(self, y: Any) -> Self:
         """Find the basis of snapshots (time, state)."""
-        return self._fit(as_trajectories(y)[0])
+        data = as_trajectories(y)[0]
+        return self.fit_trajectories(
+            data if self._anchor.is_cpu else replace(data, states=data.states.to(self._anchor.device))
+        )
 
-    def _fit(self, data: Trajectories) -> Self:
-        data.require_no_gaps("POD")
-        states = data.states.detach()
+    def fit_trajectories(self, data: Trajectories) -> Self:
+        """`fit`, for data that is already validated."""
+        data = completed(replace(data, states=data.states.detach()).without_masked())
+        return self.fit_states(data.states[data.origins(1, 0)] if data.has_gaps else data.states, data.layout)
+
+    def fit_states(self, states: Tensor, layout: Layout, *, quiet: bool = False) -> Self:
+        """`fit`, for complete real rows. `quiet` accepts a lower rank than was asked for without a warning."""
         mean = states.mean(0)
-        svd = decompose(states - mean, self.rank)
+        svd = decompose(states - mean, self.rank, quiet=quiet)
         residual = residual_variance(states, svd.left * svd.values, svd.right, mean)
-        learned = (mean, svd.right.clone(), svd.values.square() / len(states), residual, data.layout)
-        self._restore(dict(zip(self._learned, learned, strict=True)))
+        self.mean, self.basis, self.variances = mean, svd.right.clone(), svd.values.square() / len(states)
+        self.residual_variances, self.layout = residual, layout
         return self
 
-    def _require_fitted(self) -> None:
+    def saved_state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("mean", "basis", "variances", "residual_variances", "layout")}
+
+    def require_fitted(self) -> None:
         if self.basis is None:
             raise NotFittedError("This POD is not fitted. Call fit(y) first.")
 
     @property
     def noise_variance(self) -> Tensor:
         """Probabilistic PCA's σ₀²: the mean variance in the directions that are left out."""
-        self._require_fitted()
+        self.require_fitted()
         return self.residual_variances.sum() / max(1, self.basis.shape[1] - len(self.basis))
 
     def _centred(self, y: Any) -> Tensor:
-        self._require_fitted()
-        data = as_trajectories(y, like=self._layout)[0]
-        data.require_no_gaps("POD")
-        return data.states.to(self.mean.device) - self.mean
+        self.require_fitted()
+        data = as_trajectories(y, like=self.layout)[0]
+        centred = data.states.to(self.mean.device) - self.mean
+        if not data.has_gaps:
+            return centred
+        partial = centred.isnan().any(1)
+        expected = centred.index_put((partial,), self.scores_of_parts(centred[partial]) @ self.basis)
+        return torch.where(centred.isnan(), expected, centred)
+
+    def scores_of_parts(self, centred: Tensor) -> Tensor:
+        """(row, rank) the expected coefficients of centred rows with gaps, under probabilistic PCA."""
+        noise, scores = (
+            self.noise_variance.clamp_min(1e-12 * self.variances[0]),
+            [centred.new_zeros(0, len(self.basis))],
+        )
+        for rows in centred.split(max(1, 2**22 // self.basis.numel())):
+            seen = self.basis * ~rows.isnan()[:, None]
+            precision = seen @ seen.mT + torch.diag(noise / self.variances)
+            scores.append(torch.linalg.solve(precision, rows.nan_to_num() @ self.basis.mT))
+        return torch.cat(scores)
 
     def transform(self, y: Any) -> Tensor:
         """(time, rank) coefficients of snapshots."""
@@ -79,11 +110,11 @@ class POD(Saveable, Float64Module):
 
     def inverse_transform(self, coefficients: Any) -> Tensor:
         """The snapshots with these coefficients, (..., rank)."""
-        self._require_fitted()
+        self.require_fitted()
         values = as_tensor("coefficients", coefficients).to(self.mean.device)
         if values.ndim == 0 or values.shape[-1] != len(self.basis):
             raise InputError(f"coefficients must have shape (..., {len(self.basis)}); got {tuple(values.shape)}.")
-        return self._layout.restore(values @ self.basis + self.mean)
+        return self.layout.restore(values @ self.basis + self.mean)
 
     def log_prob(self, y: Any) -> Tensor:
         """(time,) log densities of snapshots under probabilistic PCA."""
@@ -102,4 +133,4 @@ class POD(Saveable, Float64Module):
         noise, draws = self.noise_variance, Draws(seed, self.mean.device)
         require_memory(3 * count("n", n) * len(self.mean), f"Drawing {n:,} snapshots", "Draw fewer.")
         signal = (draws.normal((n, len(self.basis))) * (self.variances - noise).clamp_min(0).sqrt()) @ self.basis
-        return self._layout.restore(self.mean + signal + noise.sqrt() * draws.normal(signal.shape))
+        return self.layout.restore(self.mean + signal + noise.sqrt() * draws.normal(signal.shape))

@@ -1,10 +1,14 @@
 """The posterior of a linear system, and the transition in which each chain follows its own draw of it."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..core.transition import Readout, Transition
+from ..core.readout import Readout
+from ..core.transition import Transition
 from ..data.trajectories import to_complex, to_real
+from ..inference import kalman
 from ..support.checks import require_memory
 from ..support.errors import InputError
 from ..support.module import Float64Module
@@ -23,7 +27,7 @@ def spectral_radius(weights: Tensor) -> Tensor:
     return radius
 
 
-class SystemPosterior(Float64Module):
+class SystemPosterior(Float64Module, tag="system_posterior"):
     """The regression next = [current, control, 1] @ W + ε @ N, with its exact posterior or a pool of draws.
 
     Args:
@@ -32,6 +36,7 @@ class SystemPosterior(Float64Module):
         mean, precision_root, scale_root, df: the parts of an `MNIW`, as real columns; or None.
         weights, roots, noises: the pool of W, N and measurement noise; or None.
         notes: for the summary.
+        shift: (rank,) as real columns, what was taken from the states in `x` and `y`; or None.
     """
 
     x: Tensor
@@ -41,6 +46,7 @@ class SystemPosterior(Float64Module):
     weights: Tensor | None
     roots: Tensor | None
     noises: Tensor | None
+    shift: Tensor | None
 
     def __init__(
         self,
@@ -56,16 +62,25 @@ class SystemPosterior(Float64Module):
         roots: Tensor | None = None,
         noises: Tensor | None = None,
         notes: dict[str, object] | None = None,
+        shift: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.is_complex, self.df, self.notes = is_complex, df, notes or {}
         self.hold(x=x, y=y, linked=linked, mean=mean, precision_root=precision_root, scale_root=scale_root)
-        self.hold(weights=weights, roots=roots, noises=noises)
+        self.hold(weights=weights, roots=roots, noises=noises, shift=shift)
 
     def own(self, name: str) -> Tensor:
         """A stored array, complex if the data was."""
         values: Tensor = getattr(self, name)
         return to_complex(values) if self.is_complex else values
+
+    def shifted(self, weights: Tensor, sign: int) -> Tensor:
+        """Weights (draw, regressor, rank) with their intercept for the states as given; with sign −1, the inverse."""
+        if self.shift is None:
+            return weights
+        centre = self.own("shift")
+        moved = weights[:, -1] + sign * (centre - centre @ weights[:, : len(centre)])
+        return torch.cat([weights[:, :-1], moved[:, None]], 1)
 
     def use_exact(self, posterior: MNIW) -> None:
         """Draw from this from now on."""
@@ -107,7 +122,7 @@ class SystemPosterior(Float64Module):
         self.notes["probability of stability before conditioning"] = found / tried
 
 
-class PosteriorTransition(Transition):
+class PosteriorTransition(Transition, tag="bayesian_linear"):
     """Each chain draws (A, B, Σ) once and keeps it. The plug-in path uses the posterior mean.
 
     With measurement noise, the origin is filtered at the posterior mean.
@@ -116,7 +131,7 @@ class PosteriorTransition(Transition):
         encoder: (lifted, rank), as real columns; or None at full rank.
     """
 
-    linear = True
+    linear, windowed = True, False
     encoder: Tensor | None
 
     def __init__(self, lift: Lift, encoder: Tensor | None, posterior: SystemPosterior, readout: Readout) -> None:
@@ -141,36 +156,29 @@ class PosteriorTransition(Transition):
         posterior = self.posterior
         if posterior.noises is None or posterior.roots is None:
             return self._encode(past[:, -self.lags :]), None
-        noise, process = torch.diag(posterior.noises.square().mean(0)), (posterior.roots.mT @ posterior.roots).mean(0)
-        matrix, mean = posterior.own("mean")[: len(noise)], self._encode(past[:, :1])
-        covariance = noise.expand(len(past), -1, -1)
-        for row in range(1, past.shape[1]):
-            y, fresh = self._encode(past[:, row, None]), mean.isnan().any(1, keepdim=True)
-            ahead = self.step(mean.nan_to_num(), controls[:, row - 1], None)
-            spread = matrix.mT @ covariance @ matrix + process
-            gain = torch.linalg.solve(spread + noise, spread)
-            mean = torch.where(fresh, y, ahead + ((y - ahead)[:, None] @ gain)[:, 0])
-            covariance = torch.where(fresh[..., None], noise, noise @ gain)
-        return mean, torch.linalg.cholesky((covariance + covariance.mT) / 2)
+        noise, process = posterior.noises.square().mean(0), (posterior.roots.mT @ posterior.roots).mean(0)
+        y = self._encode(past.transpose(0, 1).flatten(0, 1)[:, None]).unflatten(0, (-1, len(past)))
+        drive = self.step(torch.zeros_like(y).flatten(0, 1), controls.roll(1, 1).transpose(0, 1).flatten(0, 1), None)
+        links = kalman.Link(posterior.own("mean")[: len(noise)].mT, drive.view_as(y)[..., None], process)
+        starts = (~y.isnan().any(2)).cumsum(0) <= 1
+        mean, covariance = kalman.filter_all(*kalman.observed_directly(y[..., None], links, noise, starts)).updated
+        return mean[-1, ..., 0], kalman.covariance_root(covariance[-1])
 
-    def _own(self, chains: int, draws: Draws) -> tuple[Tensor, Tensor, Tensor | None]:
-        def draw() -> tuple[Tensor, Tensor, Tensor | None]:
-            weights, roots, noises = self.posterior.sample(chains, draws)
-            return real_matrix(weights), real_matrix(roots) / (2**0.5 if roots.is_complex() else 1), noises
+    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
+        weights, roots, noises = self.posterior.sample(len(state) * chains, draws)
+        roots = real_matrix(roots) / (2**0.5 if roots.is_complex() else 1)
+        return {"weights": real_matrix(weights), "roots": roots, "noises": noises}
 
-        return draws.once("system", draw)
-
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
         x = self._regressors(state, control)
         if draws is None:
             return x @ real_matrix(self.posterior.own("mean"))
-        weights, roots, _ = self._own(len(state), draws)
-        return torch.baddbmm(x[:, None] @ weights, draws.innovation(state.shape)[:, None], roots)[:, 0]
+        return torch.baddbmm(x[:, None] @ own["weights"], draws.innovation(state.shape)[:, None], own["roots"])[:, 0]
 
-    def output(self, state: Tensor, draws: Draws | None = None) -> Tensor:
-        if draws is None or (noises := self._own(len(state), draws)[2]) is None:
+    def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
+        if draws is None or own["noises"] is None:
             return state
-        return state + noises * draws.normal(state.shape)
+        return torch.addcmul(state, own["noises"], draws.normal(state.shape))
 
     def describe(self) -> dict[str, object]:
         return {"lags": self.lags, "rank": self.posterior.own("y").shape[1], **self.posterior.notes}

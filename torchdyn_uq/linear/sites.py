@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.trajectories import nonzero
-from ..gp.tridiagonal import Tridiagonal
-from ..support.errors import NumericalError
+from ..inference import kalman
 from .conjugate import MNIW
 from .distributions import MatrixNormal, lower_factor
 
@@ -24,6 +23,7 @@ class Regression:
         drive: (pair, control + intercept).
         linked: (pair − 1,) whether each pair follows on from the one before.
         prior: the conjugate prior.
+        shift: (rank,) what was taken from `current` and `next`, or None. The sites are for the states as given.
     """
 
     current: Tensor
@@ -31,6 +31,7 @@ class Regression:
     next: Tensor
     linked: Tensor
     prior: MNIW
+    shift: Tensor | None = None
 
     @cached_property
     def conjugate(self) -> MNIW:
@@ -66,21 +67,19 @@ def matrix_normal(name: str, data: Regression, sigma: Tensor, columns: slice) ->
 
 
 def noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Tensor, observe: bool) -> Tensor:
-    """With a flat prior on each first state, one-step errors are w + e' − A e: block-tridiagonal in time."""
+    """The states are integrated out, with a flat prior on the first of each trajectory."""
     noise = pyro.sample("noise", dist.HalfNormal(data.guess["Sigma"].diagonal().sqrt()).to_event(1))
-    pulled = a * noise.square()
-    own = sigma + torch.diag(noise.square()) + pulled @ a.mT
     if not observe:
         process, later, first = pyro.sample("errors", dist.Normal(0 * location, 1).expand([3, -1, -1]).to_event(3))
         earlier = torch.cat([first[:1], torch.where(data.linked[:, None], later[:-1], first[1:])])
         errors = process @ lower_factor(sigma).mT + noise * later - noise * earlier @ a.mT
         return pyro.deterministic("next", location + errors)
-    try:
-        covariance = Tridiagonal(own.expand(len(location), -1, -1), -pulled * data.linked[:, None, None])
-        misfit = covariance.whiten((data.next - location)[..., None]).square().sum() / 2 + covariance.half_log_det
-    except NumericalError:
-        misfit = own.sum() * torch.nan  # NUTS takes this as a divergence
-    pyro.factor("next", -misfit)
+    # The filter follows the states less the observations. A trajectory's first error is its own noise, carried on.
+    variance, linked = noise.square(), torch.nn.functional.pad(data.linked, (1, 0))[:, None, None]
+    covariance = torch.where(linked, sigma, sigma + a * variance @ a.mT)
+    links = kalman.Link(a * linked, (location - data.next)[..., None], covariance)
+    evidence = kalman.Evidence.of(torch.zeros_like(links.offset), torch.diag(torch.ones_like(noise)), variance)
+    pyro.factor("next", kalman.filter_all(links, evidence).log_likelihood(evidence).sum())
     return data.next
 
 

@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.transition import Readout, Transition
+from ..core.readout import Readout
+from ..core.transition import Transition
 from ..data.trajectories import to_real
 from ..support.random import Draws
 from .lifts import Lift
 
 
-class LinearTransition(Transition):
+class LinearTransition(Transition, tag="linear"):
     """z' = z @ matrix + control @ gain + offset + ε @ root, in real latent coordinates, by rows.
 
     Args:
@@ -20,7 +21,7 @@ class LinearTransition(Transition):
         details: what the fitted model reports, such as its eigenvalues.
     """
 
-    linear = True
+    linear, gaussian, windowed = True, True, False
     encoder: Tensor
     matrix: Tensor
     gain: Tensor
@@ -46,11 +47,11 @@ class LinearTransition(Transition):
         reduced = to_real(self.lift(past[:, -self.lags :])) @ self.encoder
         return torch.nn.functional.pad(reduced, (0, self.matrix.shape[-1] - reduced.shape[1])), None
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
         ahead = state @ self.matrix + control @ self.gain + self.offset
         return ahead if draws is None else ahead + draws.innovation((len(state), len(self.root))) @ self.root
 
-    def output(self, state: Tensor, draws: Draws | None = None) -> Tensor:
+    def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
         return state
 
     def moments(self, state: Tensor, controls: Tensor) -> tuple[Tensor, Tensor] | None:

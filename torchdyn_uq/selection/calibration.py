@@ -1,130 +1,110 @@
-"""Calibration of a model's spread by cross-validated rollouts."""
+"""Calibration of one model's spread by cross-validated rollouts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import torch
 from scipy import special
 from torch import Tensor
 
-from ..core.forecast import relative_spread
-from ..core.laws import Gaussian, sample_crps
-from ..core.transition import Transition
-from ..data.trajectories import Trajectories, evenly, nonzero
-from ..dynamics.escapes import Domain
-from ..support.progress import progress
+from ..core.laws import gaussian_crps, sample_crps
+from ..core.policy import Calibration, Caution
+from ..core.process import Origin, Process
+from ..core.rollout import paths
+from ..core.transition import ROUNDING
+from ..data.character import RECURRENT_CROSSINGS, crossings
+from ..data.trajectories import Trajectories, evenly
+from ..dynamics.escapes import guard_of
 from ..support.random import Draws
-from .folds import Fold, Refit, longest_horizon, make_folds
+from .folds import Folds, Refit, Trial, longest_horizon, origins_for
 
 HORIZON, LONGEST_HORIZON = 64, 256
-ORIGINS = 16
-CHAINS = 12
-POOLED_COLUMNS = 64
+ORIGINS, CHAINS = 16, 12
 LEVEL = 0.95
 #: Above this spread, in training standard deviations, errors no longer grow in proportion to the noise.
 SATURATED = 0.25
-#: Recurrent data never needs much more spread than the training values have.
-WIDEST = 1.0
-#: A deterministic error adds up faster than independent noise does. Past the leads that were checked,
-#: the spread gains this power of the lead, until it reaches twice `SATURATED`.
-COHERENT_GROWTH = 0.4
-#: Data that has not yet recurred is about to go somewhere new. A deterministic error is taken to be up to
-#: this many times the held-out one, and any variance to gain the second number for each training length ahead.
-UNEXPLORED, DRIFT_VARIANCE = 4.0, 2.0
 
 
-@dataclass(frozen=True)
-class Calibration:
-    """What cross-validation found.
+def calibrate(process: Process, data: Trajectories, refit: Refit, seed: int) -> Calibration | None:
+    """Make 95% intervals cover 95% of held-out values. None if no block can be left out.
 
-    Attributes:
-        spread: multiplies the noise inside the rollout, which moves the time at which chains part.
-        persistence: the correlation between successive one-step errors.
-        by_lead: multiplies deviations from the mean afterwards; the last factor holds for later leads.
-        largest_error: the largest one-step error, in training standard deviations; None if not measured.
-        skill: the lead from which the model forecasts no better than the training values do, or None.
+    A guarded process is also told the lead from which its chains should replay the training data.
     """
-
-    spread: float = 1.0
-    persistence: float = 0.0
-    by_lead: tuple[float, ...] = (1.0,)
-    largest_error: float | None = None
-    skill: int | None = None
-
-    def factors(self, spread: Tensor, domain: Domain | None) -> Tensor:
-        """(steps, 1) factors for a forecast whose relative spread is `spread`, (steps,)."""
-        leads = torch.arange(len(spread), device=spread.device).clamp_max(len(self.by_lead) - 1)
-        factors = spread.new_tensor(self.by_lead)[leads]
-        spread = spread.detach().nan_to_num(1.0)
-        if domain is None:
-            return factors[:, None]
-        ahead = torch.arange(1, len(spread) + 1, dtype=spread.dtype, device=spread.device)
-        novelty = 1 - domain.recurrent.double().mean()
-        factors = factors * (1 + novelty * DRIFT_VARIANCE * ahead / domain.rows).sqrt()
-        if self.persistence:
-            gain = UNEXPLORED**novelty * (ahead / len(self.by_lead)).clamp_min(1) ** COHERENT_GROWTH
-            factors = factors * torch.minimum(gain, 2 * SATURATED / (factors * spread)).clamp_min(1)
-        capped = torch.minimum(factors, (WIDEST / spread).clamp_min(1))
-        return torch.where(novelty > 0, factors, capped)[:, None]
-
-
-def calibrate(
-    transition: Transition, data: Trajectories, refit: Refit, domain: Domain | None, scale: Tensor, seed: int
-) -> Calibration | None:
-    """Make 95% intervals cover 95% of held-out values. None if no block can be left out."""
-    horizon = longest_horizon(data, HORIZON, LONGEST_HORIZON)
-    folds = make_folds(data, refit, max(2, min(ORIGINS, 320 // data.states.shape[1])), horizon)
-    if not folds or not scale.any():
-        return None if not folds else Calibration()
-    truth = torch.cat([fold.truth for fold in folds])
-    persistence = 0.0 if transition.linear else _persistence(folds)
-    chains = 4 * CHAINS if transition.linear else CHAINS
-    # The spread of a few chains is itself uncertain, which widens the standardised errors.
-    expected = float(special.stdtrit(2 * chains, (1 + LEVEL) / 2)) * math.sqrt(1 + 1 / chains)
-    if folds[0].transition.moments(folds[0].state, folds[0].controls[:, :1]) is not None:
-        expected = float(special.ndtri((1 + LEVEL) / 2))
-
-    def check(spread: float, leads: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Errors over the interval's half-width, (origin, lead, state); the relative spreads; the errors."""
-        parts = [
-            fold.moments(domain, chains, Draws(seed + k, scale.device, spread, persistence), leads)
-            for k, fold in enumerate(progress(folds, "Calibrating"))
-        ]
-        mean, std = (torch.cat(part) for part in zip(*parts, strict=True))
-        error = (mean - truth[:, :leads]).masked_fill(scale == 0, torch.nan).abs()
-        return error / (expected * std + 1e-15 * nonzero(scale)), relative_spread(std, scale), error
-
-    spread = 1.0
-    if not transition.linear:
-        for leads in (max(1, horizon // 8), max(1, horizon // 3)):
-            ratios, spreads, _ = check(spread, leads)
-            growing = ratios[spreads < SATURATED]
-            if len(growing) > spreads.numel() / 4:
-                spread *= _factor(growing, len(ratios), 0.1 if domain is None or domain.has_long_run else 1.0, 1e3)
-    ratios, _, errors = check(spread, horizon)
-    skill = None
-    if domain is not None and domain.bank is not None and domain.has_long_run:
-        skill = _skill_horizon(errors, errors / (expected * ratios), truth, data, scale)
-    # Each lead pools many values, so a few dozen coordinates settle its factor.
-    factors, ratios = [], evenly(ratios.movedim(2, 0), POOLED_COLUMNS).movedim(0, 2)
-    for lead in range(horizon):
+    origins = origins_for(data, ORIGINS, 320)
+    folds = Folds.of(data, origins, longest_horizon(data, HORIZON, LONGEST_HORIZON), process.lags)
+    if not (trial := Trial(folds, refit)).parts:
+        return None
+    if folds.truth.isnan().all():
+        return Calibration()
+    found, guard = noise_of(trial, seed), guard_of(process)
+    errors, std, width = _check(trial, found, 4 * CHAINS if process.linear else CHAINS, folds.horizon, seed)
+    if guard is not None and guard.domain.bank is not None and guard.domain.has_long_run:
+        guard.escapes = replace(guard.escapes, skill=_skill_horizon(folds, errors, std))
+    factors, ratios = [], errors / (width * std + ROUNDING)
+    for lead in range(folds.horizon):
         near = ratios[:, lead // 2 : 2 * lead + 2]
         # Overlapping forecasts from nearby origins are not independent evidence.
         independent = min(len(ratios), len(data) / (lead + 1))
-        factors.append(_factor(near, independent, 0.1 if transition.linear else 1.0, 1e6))
-    largest = relative_spread(errors[:, 0].nan_to_num(), scale).max()
-    return Calibration(spread, persistence, tuple(factors), float(largest), skill)
+        factors.append(_factor(near, independent, 0.1 if process.linear else 1.0, 1e6))
+    # With all of a nonlinear model's error in its chains, a surprise in a history can be put down to them.
+    feeds_back = not process.linear and process.readout.noise is None
+    caution = replace(found.caution, surprising=Caution.surprising if feeds_back else None)
+    return replace(found, by_lead=tuple(factors), largest_error=largest_error(errors[:, 0]), caution=caution)
 
 
-def _skill_horizon(errors: Tensor, std: Tensor, truth: Tensor, data: Trajectories, scale: Tensor) -> int | None:
+def largest_error(errors: Tensor) -> float:
+    """The largest root mean square of errors (origin, column)."""
+    return float(errors.square().nanmean(1).nan_to_num().max().sqrt())
+
+
+def noise_of(trial: Trial, seed: int) -> Calibration:
+    """The part of a calibration that acts inside the rollout."""
+    folds, process = trial.folds, trial.parts[0].process
+    passes = crossings(folds.data.with_states(folds.data.states[:, folds.columns]))
+    if process.shared:  # every site has seen what any of them has
+        passes = passes.sum().expand_as(passes)
+    recurrent = passes >= RECURRENT_CROSSINGS
+    # Only data that recurs by itself has a spread that forecasts need not pass.
+    bounded = bool(recurrent.all()) and not process.linear and not folds.data.layout.num_controls
+    found = Calibration(caution=Caution(widest=Caution.widest if bounded else None))
+    if process.linear:
+        return found
+    found = replace(found, persistence=_persistence(trial))
+    # Data that has not recurred is about to go somewhere new, so its noise is never narrowed.
+    lowest = 0.1 if recurrent.double().mean() >= 0.5 and (passes > 1).all() else 1.0
+    for leads in (max(1, folds.horizon // 8), max(1, folds.horizon // 3)):
+        errors, std, width = _check(trial, found, CHAINS, leads, seed)
+        small = std.square().nanmean(2).sqrt() < SATURATED
+        if small.sum() > small.numel() / 4:
+            ratios = (errors / (width * std + 1e-15))[small]
+            found = replace(found, spread=found.spread * _factor(ratios, len(errors), lowest, 1e3))
+    return found
+
+
+def _check(trial: Trial, found: Calibration, chains: int, leads: int, seed: int) -> tuple[Tensor, Tensor, float]:
+    """Absolute errors and spreads, (origin, lead, column) in training standard deviations, and the number of
+    spreads that should hold `LEVEL` of the errors."""
+    folds = trial.folds
+    if (exact := trial.marginals()) is not None:
+        (mean, std), width = (part[:, :leads] for part in exact), float(special.ndtri((1 + LEVEL) / 2))
+    else:
+        samples = trial.samples(
+            chains, lambda k: Draws(seed + k, folds.scale.device, found.spread, found.persistence), leads
+        )
+        # The spread of a few chains is itself uncertain, which widens the standardised errors.
+        width = float(special.stdtrit(2 * chains, (1 + LEVEL) / 2)) * math.sqrt(1 + 1 / chains)
+        mean, std = samples.mean(0), samples.std(0)
+    return (mean - folds.truth[:, :leads]).abs() / folds.scale, std / folds.scale, width
+
+
+def _skill_horizon(folds: Folds, errors: Tensor, std: Tensor) -> int | None:
     """The lead from which the held-out CRPS stays above that of the training values taken as a forecast."""
-    states = evenly(data.states[data.origins(1, 0)], 100)
+    states = evenly(folds.data.states[folds.data.origins(1, 0)], 100)[:, None, folds.columns]
     if len(states) < 10:
         return None
-    zero = torch.zeros_like(errors)
-    own = Gaussian(zero, std.nan_to_num(), lambda: NotImplemented).crps(errors)
-    naive = torch.stack([sample_crps(states[:, None], origin) for origin in truth]) + 0 * own
-    own, naive = ((score / nonzero(scale)).nansum((0, 2)) for score in (own, naive))
+    own = gaussian_crps(errors, std.nan_to_num())
+    naive = torch.stack([sample_crps(states, origin) for origin in folds.truth]) / folds.scale + 0 * own
+    own, naive = (score.nansum((0, 2)) for score in (own, naive))
     for lead in range(1, len(own) // 2):
         if all(own[lead:stop].sum() > naive[lead:stop].sum() for stop in (2 * lead, len(own))):
             return lead + 1
@@ -143,24 +123,21 @@ def _factor(ratios: Tensor, independent: float, lowest: float, highest: float) -
     return min(max(math.exp(kept * log_factor), lowest), highest)
 
 
-def _persistence(folds: list[Fold]) -> float:
+def _persistence(trial: Trial) -> float:
     """The lag-one correlation of held-out one-step errors. It is high where the error is a smooth function's."""
-    now: list[Tensor] = []
-    later: list[Tensor] = []
-    for fold in folds:
-        model, block = fold.transition, fold.block
-        if fold.root is not None and model.readout.noise is not None:
+    data, columns, agreements = trial.folds.data, trial.folds.columns, []
+    for block, process, origin in trial.parts:
+        if origin.root is not None and process.readout.noise is not None:
             return 0.0
-        rows = evenly(block.origins(model.lags, 2), 100)
-        if not len(rows):
-            continue
-        for errors, at in ((now, rows), (later, rows + 1)):
-            state = model.locate(block.windows(at, model.lags), block.controls[at, None])[0]
-            ahead = model.readout(model.output(model.step(state, block.controls[at], None)))
-            errors.append((block.states[at + 1] - ahead).flatten().sign())
-    if not now:
+        rows = data.origins(context := process.context(False), 2)
+        if len(rows := evenly(rows[(rows >= block.start) & (rows < block.stop - 2)], 100)):
+            rows = torch.cat([rows, rows + 1])
+            ahead = paths(process, Origin(*process.locate(*data.pasts(rows, context))), data.controls[rows, None])
+            signs = (data.states[rows + 1][:, columns] - process.readout(ahead[:, 0], columns)).sign()
+            agreements.append(torch.mul(*signs.chunk(2)).flatten())
+    if not agreements:
         return 0.0
     # From the agreement of signs, which a few large errors cannot sway.
-    agreement = torch.cat(now) * torch.cat(later)
+    agreement = torch.cat(agreements)
     correlation = math.sin(math.pi / 2 * float(agreement.nanmean()))
     return min(correlation, 0.98) if correlation > 4 / math.sqrt(len(agreement)) else 0.0

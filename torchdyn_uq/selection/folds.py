@@ -1,107 +1,182 @@
-"""Blocked cross-validation of rollouts."""
+"""Blocked cross-validation: forecast problems that all candidates share, and one model's answers to them."""
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.rollout import paths
-from ..core.transition import Transition
-from ..data.trajectories import Trajectories, evenly, nonzero
-from ..dynamics.escapes import Domain, Guard, smoothness
+from ..core.laws import sample_crps
+from ..core.process import Origin, Process, joined
+from ..core.rollout import continued
+from ..data.character import smoothness
+from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..support.errors import InputError, NumericalError
 from ..support.random import Draws
 
 FOLDS = 5
+#: The edges of blocks that are forecast only from the rows before them, as shares of all the rows.
+FORWARD = (0.5, 0.65, 0.8, 1.0)
 #: Horizons suit data with up to this many steps to a radian, or 50 to a period.
 USUAL_STEPS = 8.0
-Refit = Callable[[Trajectories], Transition]
+#: Forecasts are checked on at most this many evenly spaced columns.
+CHECKED_COLUMNS, LARGE_FIELD = 64, 1000
+#: A sample that is further from the truth, in training standard deviations, or not finite, counts as this far.
+FARTHEST = 100.0
+
+Refit = Callable[[Trajectories], Process]
+
+
+def longest_horizon(data: Trajectories, usual: int, most: int, *, forward: bool = False) -> int:
+    """How far to check forecasts: `usual` steps, up to `most` for oversampled data, and within one block."""
+    some = data.with_states(evenly(data.states.mT, CHECKED_COLUMNS).mT)
+    oversampling = max(1.0, float(smoothness(some).nanmedian().nan_to_num(0.0)) / USUAL_STEPS)
+    block = 3 * len(data) // 8 if forward else len(data) // FOLDS
+    return max(1, int(min(most, usual * oversampling, 2 * min(block, max(data.lengths)) // 3)))
+
+
+def origins_for(data: Trajectories, most: int, values: int) -> int:
+    """How many origins a block needs for about this many values at each lead. One is enough for a large field."""
+    width = data.states.shape[1]
+    return 1 if width > LARGE_FIELD else max(2, min(most, values // width))
+
+
+class Block(NamedTuple):
+    """The rows from `start` to `stop` are left out together. Forecasts start from `origins`, at `place` in `Folds`."""
+
+    start: int
+    stop: int
+    origins: Tensor
+    place: slice
 
 
 @dataclass(frozen=True, eq=False)
-class Fold:
-    """A model fitted without one block of time, and forecast problems inside that block.
+class Folds:
+    """Blocks of time, with forecast problems inside each.
 
     Attributes:
-        state, root: what `Transition.locate` gives at each origin.
-        controls: (origin, horizon, control).
-        truth: (origin, horizon, state); NaN at gaps and past the end of the block.
+        controls: (origin, lead, control).
+        truth: (origin, lead, column); NaN at gaps, past the end of a block, and in constant columns.
+        columns, scale: (column,) the columns that are checked, and their training standard deviations.
     """
 
-    transition: Transition
-    block: Trajectories
-    state: Tensor
-    root: Tensor | None
+    data: Trajectories
+    blocks: list[Block]
     controls: Tensor
     truth: Tensor
+    columns: Tensor
+    scale: Tensor
 
-    def _guard(self, domain: Domain | None, start: Tensor) -> Guard | None:
-        return None if domain is None else Guard(domain, self.transition.reach, start)
+    @classmethod
+    def of(cls, data: Trajectories, origins: int, horizon: int, first: int = 1, *, forward: bool = False) -> "Folds":
+        """About `origins` origins in each block, none of which has fewer than `first` rows of history.
 
-    def plug_in(self, domain: Domain | None) -> Tensor:
-        """(origin, horizon, state) plug-in forecasts."""
-        outputs = paths(self.transition, self.state, self.controls, None, self._guard(domain, self.state))
-        forecast: Tensor = self.transition.readout(outputs)
-        return forecast
+        Args:
+            forward: leave out all that follows a block too, and take the blocks from the later half. A model of
+                data that drifts is flattered by having seen where it went.
+        """
+        rows, blocks, taken = data.origins(first, complete=False), [], 0
+        seen = ~data.states[rows].isnan().any(1) if data.has_gaps else torch.ones_like(rows, dtype=torch.bool)
+        shares = FORWARD if forward else [k / FOLDS for k in range(FOLDS + 1)]
+        for start, end in pairwise(round(share * len(data)) for share in shares):
+            stop = len(data) if forward else end
+            inside = (rows >= start - 1) & (rows < min(end - 1, stop - max(1, horizon // 3)))
+            whole = rows[inside & seen]
+            if len(
+                chosen := evenly(whole if len(whole) >= min(origins, int(inside.sum()) / 2) else rows[inside], origins)
+            ):
+                blocks.append(Block(start, stop, chosen, slice(taken, taken := taken + len(chosen))))
+        at = torch.cat([rows[:0], *(block.origins for block in blocks)])
+        room = torch.cat([rows[:0], *(block.stop - 1 - block.origins for block in blocks)]).minimum(data.remaining[at])
+        leads = torch.arange(1, horizon + 1, device=at.device)
+        ahead = at[:, None] + leads.minimum(room[:, None])
+        columns = evenly(torch.arange(data.states.shape[1], device=at.device), CHECKED_COLUMNS)
+        checked = data.states[:, columns]
+        scale = moments(checked)[1]
+        truth = checked[ahead].masked_fill((leads > room[:, None])[..., None] | (scale == 0), torch.nan)
+        return cls(data, blocks, data.controls[ahead - 1], truth, columns, nonzero(scale))
 
-    def moments(self, domain: Domain | None, chains: int, draws: Draws, horizon: int) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation of each forecast, (origin, horizon, state)."""
-        transition, controls = self.transition, self.controls[:, :horizon]
-        if (exact := transition.moments(self.state, controls)) is not None:
-            mean = transition.readout(exact[0])
-            return mean, exact[1].expand_as(mean)
-        start = transition.start(self.state, self.root, chains, draws)
-        outputs = paths(transition, start, controls, draws, self._guard(domain, start)).unflatten(0, (-1, chains))
-        deviations = (outputs - outputs.mean(1, keepdim=True)).transpose(1, 2) / (chains - 1) ** 0.5
-        variance = transition.readout.variance(deviations.flatten(0, 1)).unflatten(0, deviations.shape[:2])
-        return transition.readout(outputs.mean(1)), variance.sqrt()
+    @property
+    def horizon(self) -> int:
+        """How many leads are checked."""
+        return self.truth.shape[1]
+
+    def errors(self, samples: Tensor) -> Tensor:
+        """Samples (chain, origin, lead, column) less the truth, in training standard deviations."""
+        errors = ((samples - self.truth.nan_to_num()) / self.scale).nan_to_num(FARTHEST).clamp(-FARTHEST, FARTHEST)
+        return errors + 0 * self.truth
+
+    def samples(self, errors: Tensor) -> Tensor:
+        """The inverse of `errors`."""
+        return torch.addcmul(self.truth, errors, self.scale)
+
+    def score(self, samples: Tensor) -> float:
+        """The one score: the log of the typical CRPS, averaged over leads with weight 1 / √lead. Lower is better."""
+        crps = sample_crps(self.errors(samples), self.scale * 0).nanmean(2)
+        # The square root keeps a few origins in unfamiliar places from deciding alone.
+        by_lead = 2 * (crps.clamp_min(0).sqrt().nanmean(0) + 1e-6).log()
+        weights = torch.arange(1, len(by_lead) + 1, device=by_lead.device).rsqrt() * by_lead.isfinite()
+        return float((by_lead.nan_to_num() * weights).sum() / weights.sum().clamp_min(1e-9))
 
 
-def longest_horizon(data: Trajectories, usual: int, most: int) -> int:
-    """How far to check forecasts: `usual` steps, up to `most` for oversampled data, and within one block."""
-    some = data.with_states(evenly(data.states.mT, 64).mT)
-    oversampling = max(1.0, float(smoothness(some).nanmedian().nan_to_num(0.0)) / USUAL_STEPS)
-    return max(1, int(min(most, usual * oversampling, 2 * min(len(data) // FOLDS, max(data.lengths)) // 3)))
+class Part(NamedTuple):
+    """A model fitted without one block, and located at that block's origins."""
+
+    block: Block
+    process: Process
+    origin: Origin
 
 
-def make_folds(data: Trajectories, refit: Refit, origins: int, horizon: int, first: int = 0) -> list[Fold]:
-    """One fold for each block that can be left out, with about `origins` forecast origins in each.
+class Trial:
+    """One model, refitted without each block in turn.
 
     Args:
-        first: no origin comes before this many rows of its trajectory, so that models with
-            different lags meet the same problems.
+        training: the rows to refit to, if they are not the folds' own: the same rows with their gaps filled.
+
+    Attributes:
+        parts: one for each block that could be left out.
     """
-    folds = []
-    edges = [round(k * len(data) / FOLDS) for k in range(FOLDS + 1)]
-    ends = torch.tensor([span.stop for span in data.spans()], device=data.states.device)
-    leads = torch.arange(1, horizon + 1, device=ends.device)
-    for start, stop in pairwise(edges):
-        with suppress(InputError, NumericalError):  # too little data is left: the other blocks have to do
-            transition = refit(data.select((0, start), (stop, len(data))))
-            rows = data.origins(max(first, transition.lags), complete=False)
-            rows = rows[(rows >= start - 1) & (rows < stop - max(1, horizon // 3))]
-            whole = rows[~data.windows(rows, transition.lags).isnan().any((1, 2))]
-            rows = evenly(whole if len(whole) >= min(origins, len(rows) / 2) else rows, origins)
-            if len(rows):
-                ahead = rows[:, None] + leads
-                beyond = ahead >= ends[torch.bucketize(rows, ends, right=True), None].clamp_max(stop)
-                ahead = ahead.clamp_max(len(data) - 1)
-                truth = data.states[ahead].masked_fill(beyond[..., None], torch.nan)
-                located = transition.locate(*data.pasts(rows, transition.context(data.has_gaps)))
-                folds.append(Fold(transition, data.select((start, stop)), *located, data.controls[ahead - 1], truth))
-    return folds
 
+    def __init__(self, folds: Folds, refit: Refit, training: Trajectories | None = None) -> None:
+        self.folds, data = folds, folds.data
+        self.parts: list[Part] = []
+        for block in folds.blocks:
+            with suppress(InputError, NumericalError):  # too little data is left: the other blocks have to do
+                process = refit((training or data).select((0, block.start), (block.stop, len(data))))
+                rows = min(process.context(data.has_gaps), max(process.lags, int(data.depths[block.origins].max()) + 1))
+                self.parts.append(Part(block, process, Origin(*process.locate(*data.pasts(block.origins, rows)))))
 
-def plug_in_score(folds: list[Fold], domain: Domain | None, scale: Tensor) -> float:
-    """The log of the typical plug-in error, averaged over leads with weight 1 / √lead. Lower is better."""
-    if not folds:
-        return float("inf")
-    errors = torch.cat([(fold.plug_in(domain).nan_to_num(1e100) - fold.truth) / nonzero(scale) for fold in folds])
-    sizes = errors.clamp(-10, 10).square().nanmean(2).sqrt()
-    # The square root keeps a few origins in unfamiliar places from deciding alone.
-    by_lead = 2 * (sizes.sqrt().nanmean(0) + 1e-7).log()
-    weights = torch.arange(1, len(by_lead) + 1, device=by_lead.device).rsqrt() * by_lead.isfinite()
-    return float((by_lead.nan_to_num() * weights).sum() / weights.sum())
+    @property
+    def complete(self) -> bool:
+        """Whether it answered every problem, as it must to be compared."""
+        return len(self.parts) == len(self.folds.blocks) > 0
+
+    def samples(self, chains: int, draws: Callable[[int], Draws], leads: int | None = None) -> Tensor:
+        """(chain, origin, lead, column) forecasts; NaN for a block that could not be left out.
+
+        Args:
+            draws: makes the random numbers of the batch with a given number.
+        """
+        folds, controls = self.folds, self.folds.controls[:, :leads]
+        result = controls.new_full((len(controls), chains, controls.shape[1], len(folds.columns)), torch.nan)
+        together = self.complete and self.parts[0].process.portable
+        for number, batch in enumerate([self.parts] if together else [[part] for part in self.parts]):
+            source, process = draws(number), batch[0].process
+            begun = [part.process.begin(part.origin, chains, controls[part.block.place], source) for part in batch]
+            place = slice(batch[0].block.place.start, batch[-1].block.place.stop)
+            outputs = continued(process, joined(begun) if len(begun) > 1 else begun[0], controls[place], source)
+            result[place] = process.readout.sample(outputs, source, folds.columns).unflatten(0, (-1, chains))
+        return result.transpose(0, 1)
+
+    def marginals(self) -> tuple[Tensor, Tensor] | None:
+        """Means and standard deviations, (origin, lead, column), where they have a closed form."""
+        folds = self.folds
+        mean, std = torch.full_like(folds.truth, torch.nan), torch.full_like(folds.truth, torch.nan)
+        for block, process, origin in self.parts:
+            if (exact := process.marginals(origin, folds.controls[block.place])) is None:
+                return None
+            mean[block.place], std[block.place] = process.readout(exact[0], folds.columns), exact[1][..., folds.columns]
+        return mean, std

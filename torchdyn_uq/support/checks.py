@@ -4,6 +4,7 @@ import math
 import numbers
 import os
 from collections.abc import Collection
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -118,3 +119,13 @@ def require_memory(values: float, what: str, alternative: str, device: torch.dev
             f"{what} needs about {needed / 1e9:,.3g} GB of memory, and the limit is {limit / 1e9:,.3g} GB. "
             f"{alternative} To raise the limit, set {LIMIT_VARIABLE}."
         )
+
+
+def optional(module: str, extra: str, what: str = "this format") -> Any:
+    """Import a module of an extra, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{what} needs {module}. Install it with: pip install {module} (or the extra torchdyn-uq[{extra}])."
+        ) from None

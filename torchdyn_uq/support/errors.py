@@ -1,6 +1,6 @@
 """The package's errors and its one warning category."""
 
-import sys
+import inspect
 import warnings
 from pathlib import Path
 from types import FrameType
@@ -32,9 +32,10 @@ class UQWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `UQWarning` that points at the first caller outside the package."""
-    package = str(Path(__file__).parents[1])
-    frame: FrameType | None = sys._getframe()
+    # The second is the wrapper that `torch.no_grad` puts round a function.
+    package, wrapper = str(Path(__file__).parents[1]), "_contextlib.py"
+    frame: FrameType | None = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and ((name := frame.f_code.co_filename).startswith(package) or name.endswith(wrapper)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UQWarning, stacklevel=level)

@@ -1,16 +1,17 @@
 """The base of every module that holds float64 state."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .errors import InputError
+from .saveable import Saveable, SavedModel
 
 
-class Float64Module(nn.Module):
+class Float64Module(Saveable, nn.Module):
     """A module that moves between devices, and refuses a move that would lose precision."""
 
     def hold(self, **tensors: Tensor | None) -> None:
@@ -35,6 +36,14 @@ class Float64Module(nn.Module):
             )
         moved: Self = super()._apply(fn, recurse)
         return moved
+
+
+class Conditioned(SavedModel, Float64Module):
+    """A module whose predictions rest on a posterior that it caches for its current parameters."""
+
+    def tracking_gradients(self) -> AbstractContextManager[None]:
+        """Condition with a graph for a while, so that predictions are differentiable in every parameter."""
+        raise NotImplementedError
 
 
 def call_network(network: Callable[[Tensor], Any], x: Tensor) -> Tensor:

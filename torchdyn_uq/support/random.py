@@ -1,5 +1,6 @@
 """Seeded randomness that leaves the global random state alone."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ class Draws:
     Attributes:
         spread: the factor by which calibration scales the model's uncertainty.
         persistence: the correlation between the innovations of successive steps.
+        gain: (chain,) a further factor on each chain's innovations, or None.
     """
 
     def __init__(self, seed: int | None, device: torch.device, spread: float = 1.0, persistence: float = 0.0) -> None:
@@ -27,7 +29,23 @@ class Draws:
         self.seed = torch.Generator().seed() if seed is None else count("seed", seed, 0)
         if self.generator is not None:
             self.generator.manual_seed(self.seed % 2**63)
+        self.gain: Tensor | None = None
+        self._last: Tensor | None = None
         self._memory: dict[str, Any] = {}
+
+    def branch(self, number: int, spread: float, persistence: float) -> "Draws":
+        """An independent source for one part of a model, with its own calibration on top of this one's."""
+        source = Draws(
+            (self.seed + (number + 1) * 0x9E3779B97F4A7C15) % 2**63, self.device, self.spread * spread, persistence
+        )
+        source.gain = self.gain
+        return source
+
+    def of_chains(self, share: slice) -> "Draws":
+        """The same stream, for some of the chains."""
+        source = copy.copy(self)
+        source.gain = None if self.gain is None else self.gain[share]
+        return source
 
     def normal(self, shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
         """Standard normal values."""
@@ -46,8 +64,8 @@ class Draws:
         return torch.randperm(size, generator=self.generator, device=self.device)
 
     def gamma(self, concentration: Tensor) -> Tensor:
-        """Gamma values of unit rate."""
-        return torch._standard_gamma(concentration, generator=self.generator)
+        """Gamma values of unit rate. No public function of torch draws them from a generator."""
+        return torch._standard_gamma(concentration, generator=self.generator)  # noqa: SLF001
 
     def student_t(self, shape: Sequence[int], df: float) -> Tensor:
         """Student-t values, exactly, by the polar method. Infinite `df` gives normal values."""
@@ -59,13 +77,20 @@ class Draws:
     def innovation(self, shape: Sequence[int], df: float = math.inf) -> Tensor:
         """One step's noise: Student-t values, correlated with the last step's and scaled by `spread`."""
         fresh = self.student_t(shape, df)
-        if self.persistence and "innovation" in self._memory:
-            fresh = self.persistence * self._memory["innovation"] + math.sqrt(1 - self.persistence**2) * fresh
-        self._memory["innovation"] = fresh
-        return self.spread * fresh
+        if self.persistence and self._last is not None:
+            fresh = torch.add(self.persistence * self._last, fresh, alpha=math.sqrt(1 - self.persistence**2))
+        self._last = fresh
+        return self.scaled(fresh)
+
+    def scaled(self, noise: Tensor) -> Tensor:
+        """Noise (chain, ...) times `spread` and `gain`."""
+        return self.spread * (noise if self.gain is None else noise * self.gain.reshape(-1, *[1] * (noise.ndim - 1)))
 
     def once(self, key: str, draw: Callable[[], Value]) -> Value:
-        """Call `draw` on the first step and return the same value on later ones: each chain's own parameters."""
+        """Call `draw` on the first step, and return the same value on later ones.
+
+        Released programs use this. `Transition.parameters_for` does the same in the open, and can be batched.
+        """
         if key not in self._memory:
             self._memory[key] = draw()
         value: Value = self._memory[key]

@@ -2,36 +2,62 @@
 
 import inspect
 from os import PathLike
-from typing import Any
+from typing import Any, ClassVar
 
+from .errors import InputError
 
-def settings(item: Any) -> dict[str, Any]:
-    """An object's constructor arguments, read from the attributes of the same names."""
-    if hasattr(item, "_settings"):
-        return dict(item._settings())
-    parameters = inspect.signature(type(item)).parameters.values()
-    named = [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-    return {name: getattr(item, name) for name in named}
+#: Every class that a file may name, by its tag.
+TAGGED: dict[str, type["Saveable"]] = {}
 
 
 class Saveable:
-    """A model that is its constructor arguments plus the attributes named in `_learned`."""
+    """An object that is a tag, its constructor's arguments, and whatever state it learned after that.
 
-    _learned: tuple[str, ...] = ()
+    `class Mine(Transition, tag="my_lab.mine")` lets `load` build the class by itself, once it is imported.
+    A tag is not inherited, and it stays the same when the class is renamed or moved.
+    """
 
-    def _state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._learned}
+    saved_tag: ClassVar[str | None] = None
 
-    def _restore(self, state: dict[str, Any]) -> None:
+    def __init_subclass__(cls, tag: str | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.saved_tag = tag
+        if tag is not None:
+            if (other := TAGGED.get(tag, cls)).__qualname__ != cls.__qualname__:
+                raise InputError(f"The tag {tag!r} already belongs to {other.__qualname__}. Choose another.")
+            TAGGED[tag] = cls
+
+    def saved_settings(self) -> dict[str, Any]:
+        """The constructor's arguments. By default they are read from the attributes of the same names."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        names = [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+        try:
+            return {name: getattr(self, name) for name in names}
+        except AttributeError as error:
+            raise InputError(
+                f"{type(self).__name__} cannot be saved: {error}. Keep each argument of its constructor in an "
+                "attribute of the same name, or define saved_settings()."
+            ) from None
+
+    def saved_state(self) -> dict[str, Any]:
+        """What the constructor does not make, by names that later releases keep."""
+        return {}
+
+    def restore_state(self, state: dict[str, Any]) -> None:
+        """The inverse of `saved_state`."""
         for name, value in state.items():
             setattr(self, name, value)
 
-    def _require_fitted(self) -> None:
-        raise NotImplementedError
+
+class SavedModel(Saveable):
+    """A `Saveable` that users write to a file of its own."""
+
+    def require_fitted(self) -> None:
+        """Raise `NotFittedError` if there is nothing to use or save yet."""
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fitted model to one safetensors file, atomically. `load` reads it back."""
         from ..io.models import save
 
-        self._require_fitted()
+        self.require_fitted()
         save(self, path)

@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from ..io.output import check_output
 from ..support.errors import InputError, UQError
+from ..support.files import check_output
 from .data import SeriesData
 from .module import ForecasterModule
 

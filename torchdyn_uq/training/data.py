@@ -51,4 +51,4 @@ class SeriesData:
                 y.shape
             )
         self.paths = [path] if isinstance(path, str) else path or []
-        self.trajectories, self.clock = as_trajectories(y, dt=dt, controls=controls)
+        self.trajectories, self.clocks = as_trajectories(y, dt=dt, controls=controls)

@@ -9,10 +9,10 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from ..candidates.maps import Map
 from ..core.transition import Transition
 from ..data.trajectories import Trajectories
 from ..forecasters.gp import GPForecaster
-from ..forecasters.gp_search import Search
 from ..gp import fitting
 from ..gp.model import PPGP
 from ..gp.vecchia import VecchiaGP
@@ -25,11 +25,10 @@ from .module import ForecasterModule
 class _GPModule(ForecasterModule):
     template: GPForecaster
 
-    def __init__(self, data: SeriesData, kind: type[PPGP], pairs: int | None, **settings: Any) -> None:
-        super().__init__(data, template := GPForecaster(**settings))
-        search = Search(template, self.trajectories)
+    def __init__(self, data: SeriesData, pairs: int | None, **settings: Any) -> None:
+        super().__init__(data, template := GPForecaster(control_lags=1, **settings))
         with torch.no_grad():
-            self.map = search.build(search.design(search.first_lags), pairs, kind)
+            self.map = Map.usual(template.given, self.trajectories, pairs=pairs, final=True).build(self.trajectories)
         if not fitting.free_parameters(self.gp):
             raise InputError("Every hyperparameter is fixed, so there is nothing to train.")
 
@@ -42,7 +41,7 @@ class _GPModule(ForecasterModule):
         """Condition a copy of the regression on its data."""
         trained = copy.deepcopy(self.map)
         fitting.warn_of_collapse(trained.gp.condition())
-        return self.template._completed(trained)
+        return self.template.completed(trained)
 
 
 class ExactGPModule(_GPModule):
@@ -80,7 +79,7 @@ class ExactGPModule(_GPModule):
     ) -> None:
         design = {"lags": lags, "kernel": kernel, "trend": trend, "isotropic": isotropic, "target": target}
         parts = {"nugget": nugget, "feature_map": feature_map, "mean": mean, "hyperparameters": hyperparameters}
-        super().__init__(data, PPGP, max_pairs, max_pairs=max_pairs, calibrate=calibrate, seed=seed, **design, **parts)
+        super().__init__(data, max_pairs, max_pairs=max_pairs, calibrate=calibrate, seed=seed, **design, **parts)
         self.learning_rate = positive("learning_rate", learning_rate)
         self.weight_decay = positive("weight_decay", weight_decay, zero=True)
         if parameters := fitting.hyperparameters(self.gp):
@@ -136,13 +135,12 @@ class VecchiaModule(_GPModule):
         seed: int = 0,
     ) -> None:
         design = {"lags": lags, "kernel": kernel, "trend": trend, "isotropic": isotropic, "target": target}
-        super().__init__(data, VecchiaGP, None, nugget=nugget, mean=mean, calibrate=calibrate, seed=seed, **design)
+        super().__init__(data, None, nugget=nugget, mean=mean, calibrate=calibrate, seed=seed, **design)
         self.rows, self.batch_size = len(self.gp.x), count("batch_size", batch_size)
         self.learning_rate, self.decay = positive("learning_rate", learning_rate), positive("decay", decay)
         assert isinstance(self.gp, VecchiaGP)
         self.gp.neighbours, self.gp.seed = count("neighbours", neighbours), seed
         self.gp.start_from_pilot()
-        self.map.notes["approximation"] = "Vecchia"
 
     def loss(self, rows: Tensor) -> Tensor:
         """The trends and variances are integrated out over the whole batch, so the processes pool their terms."""

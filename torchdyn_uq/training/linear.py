@@ -10,8 +10,7 @@ from ..core.transition import Transition
 from ..data.trajectories import Trajectories, moments, nonzero
 from ..forecasters.bayesian import BayesianDMD
 from ..forecasters.dmd import EDMD
-from ..gp.fitting import collapse_penalty
-from ..gp.networks import Standardised
+from ..gp.networks import Standardised, collapse_penalty
 from ..linear.lifts import Lift
 from ..support.checks import count, positive
 from ..support.errors import InputError
@@ -43,16 +42,18 @@ class SVIModule(ForecasterModule):
         self.learning_rate, self.decay = positive("learning_rate", learning_rate), positive("decay", decay)
         self.repeats = count("steps_per_epoch", steps_per_epoch)
         with torch.no_grad():
-            self.reduced = template._reduce(self.trajectories, template._lift(self.trajectories), template.rank, False)
+            self.reduced = template.reduced(
+                self.trajectories, template.lift_for(self.trajectories), template.rank, False
+            )
         self.reduced.requires_grad_(False)
-        self.variational = template._variational(self.reduced)
+        self.variational = template.variational_for(self.reduced)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """A Pyro guide remembers its device, so a move makes a new one with the same values."""
         before, values = self.reduced.posterior.x.device, self.variational.state_dict()
         super()._apply(fn, recurse)
         if self.reduced.posterior.x.device != before:
-            self.variational = self.template._variational(self.reduced)
+            self.variational = self.template.variational_for(self.reduced)
             self.variational.load_state_dict(values)
         return self
 
@@ -64,7 +65,7 @@ class SVIModule(ForecasterModule):
     def transition(self, data: Trajectories) -> Transition:
         """Draw the posterior from the guide."""
         sites = self.variational.sample(self.template.num_draws, self.template.seed)
-        return self.template._complete(copy.deepcopy(self.reduced), sites)
+        return self.template.completed(copy.deepcopy(self.reduced), sites)
 
     def configure_optimizers(self) -> tuple[list[torch.optim.Adam], list[torch.optim.lr_scheduler.ExponentialLR]]:
         """Adam, with a rate that decays by epoch."""
@@ -125,11 +126,11 @@ class DictionaryModule(ForecasterModule):
 
     def transition(self, data: Trajectories) -> Transition:
         """The least-squares operator on all the data."""
-        return self.template._operator(data, copy.deepcopy(self.lift).eval(), None, quiet=True)
+        return self.template.operator_for(data, copy.deepcopy(self.lift).eval(), None, quiet=True)
 
     def forecaster(self) -> EDMD:
         """An `EDMD` with the learned dictionary."""
-        self.template._keep_templates(dictionary=self.lift.dictionary)
+        self.template.keep_templates(dictionary=self.lift.dictionary)
         model = super().forecaster()
         assert isinstance(model, EDMD)
         return model

@@ -52,7 +52,7 @@ class ForecasterModule(lightning.LightningModule):
         super().__init__()
         self.data = data
         self.__dict__["template"] = template
-        self.trajectories = template._checked(data.trajectories)
+        self.trajectories = template.on_device(data.trajectories)
 
     def loss(self, rows: Tensor) -> Tensor:
         """The objective for this process's rows."""
@@ -65,9 +65,9 @@ class ForecasterModule(lightning.LightningModule):
     def forecaster(self) -> Forecaster:
         """A calibrated forecaster at the current parameters, on this module's device."""
         model = copy.deepcopy(self.template).to(self.device)
-        data = model._checked(self.trajectories)
+        data = model.on_device(self.trajectories)
         with torch.no_grad():
-            return model._adopt(self.transition(data), data, self.data.clock)
+            return model.adopt(model.watched(self.transition(data), data), data, self.data.clocks)
 
     def setup(self, stage: str) -> None:
         """Refuse settings that would lose float64."""

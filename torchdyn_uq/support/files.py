@@ -1,4 +1,4 @@
-"""Atomic writes, and tables that are safe to open in a spreadsheet."""
+"""Checked output paths, and atomic writes."""
 
 import os
 import secrets
@@ -7,12 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from ..support.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
+from .errors import InputError
 
 PathName = str | PathLike[str]
 
@@ -49,15 +45,3 @@ def atomic(path: PathName) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
-
-
-def as_csv(table: "pd.DataFrame") -> str:
-    """CSV in which a name that a spreadsheet would run as a formula starts with an apostrophe."""
-
-    def inert(value: object) -> object:
-        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
-
-    names = [column for column in ("variable", "model") if column in table]
-    return str(
-        table.assign(**{name: table[name].map(inert) for name in names}).to_csv(index=False, lineterminator="\n")
-    )

@@ -1,0 +1,67 @@
+"""The compiled CPU loops against the torch path."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchdyn_uq as uq
+from torchdyn_uq.gp import fused
+from torchdyn_uq.gp.field import Field
+from torchdyn_uq.gp.kernels import FAMILIES, Correlation, weighted_sums
+
+
+@contextmanager
+def plain_torch():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fused, "applies", lambda *_: False)
+        yield
+
+
+def normal(seed, *shape):
+    return torch.tensor(np.random.default_rng(seed).normal(size=shape))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@given(st.sampled_from([1, 3, 40]), st.booleans(), st.sampled_from([1, 3]), st.sampled_from([1, 2, 3]))
+def test_kernels_and_their_sums(family, inputs, product, groups, threads):
+    kernel, a, b = Correlation(family, inputs if product else None), normal(0, 33, inputs), normal(1, 21, inputs)
+    kernel.lengthscale = 0.5 + normal(2, kernel.lengthscale.numel()).abs() * inputs**0.5
+    a[::7] *= 1e4
+    a[5, 0], weights = np.nan, normal(3, groups, 21, 2)
+    with torch.no_grad(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch, "get_num_threads", lambda: threads)
+        patch.setattr(fused, "THREAD_VALUES", 100)
+        fast = kernel.forward(a, b), weighted_sums(kernel, a, b, weights)
+        with plain_torch():
+            slow = kernel.forward(a, b), weighted_sums(kernel, a, b, weights)
+    torch.testing.assert_close(fast, slow, rtol=1e-12, atol=1e-14, equal_nan=True)
+
+
+@given(st.integers(1, 5), st.integers(1, 12), st.sampled_from(["zero", "linear"]))
+def test_predictions_with_and_without_gradients(inputs, outputs, trend):
+    x, y, new = normal(0, 150, inputs), normal(1, 150, outputs), normal(2, 300, inputs)
+    gp = uq.PPGP(x, y, lengthscale=1.5, nugget=1e-4, trend=trend).fit()
+    fast, mean = gp.predict(new), torch.no_grad()(gp.mean_at)(new)
+    with plain_torch():
+        slow = gp.predict(new.clone().requires_grad_())
+    torch.testing.assert_close((fast.mean, mean, fast.scale), (slow.mean, slow.mean, slow.scale), rtol=1e-7, atol=1e-7)
+
+
+@given(st.integers(-1, 3), st.integers(0, 3), st.booleans(), st.integers(0, 2))
+def test_a_fields_step_and_its_derivatives(degree, substeps, kernel, controls):
+    x, control = normal(0, 9, 2), normal(1, 9, controls)
+    settings = {"family": "matern52", "lengthscale": 1.3} if kernel or degree < 1 else {}
+    field = Field.empty(torch.cat([x, control], 1), 2, degree, substeps, 5, **settings)
+    field.weights = 0.05 * normal(2, *field.weights.shape)
+    own = field.coefficients(0.05 * normal(3, 9, *field.weights.shape))
+    fast = field.advance(x, control), field.advance(x, control, own)
+    with plain_torch():
+        torch.testing.assert_close(fast, (field.advance(x, control), field.advance(x, control, own)))
+        along_x, along_weights = torch.autograd.functional.jacobian(
+            lambda x, weights: field.advance(x, control, field.coefficients(weights)), (x, field.weights)
+        )
+    torch.testing.assert_close(field.linearise(x, control), (fast[0], along_x.sum(2), along_weights.flatten(2)))

@@ -1,0 +1,54 @@
+"""The settings that a user fixed, which every GP candidate keeps to."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import nn
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """`GPForecaster`'s settings. Those that are "auto" are open to the search."""
+
+    lags: int | str = "auto"
+    control_lags: int | str = "auto"
+    kernel: Any = "auto"
+    trend: Any = "auto"
+    isotropic: bool | str = "auto"
+    nugget: float | None = None
+    target: str = "auto"
+    measurement_noise: Any = "auto"
+    max_pairs: int = 1000
+    hyperparameters: str = "mode"
+    feature_map: nn.Module | None = None
+    mean: nn.Module | None = None
+    draws: str = "function"
+    seed: int = 0
+
+    @property
+    def deep(self) -> bool:
+        """Whether there are networks to train."""
+        return self.feature_map is not None or self.mean is not None
+
+    @property
+    def own_parts(self) -> bool:
+        """Whether any part is the user's own, and so expects inputs of a certain size."""
+        return self.deep or not isinstance(self.kernel, str) or not isinstance(self.trend, str)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the user gave a measurement noise above zero."""
+        noise = self.measurement_noise
+        return noise != "auto" and any(noise if isinstance(noise, list) else [noise])
+
+    @property
+    def separable(self) -> bool:
+        """Whether the other settings allow the model that separates measurement noise."""
+        return (
+            not self.own_parts and self.nugget is None and self.hyperparameters == "mode" and self.lags in ("auto", 1)
+        )
+
+
+def label(part: Any) -> str:
+    """The name of a kernel or a trend."""
+    return part if isinstance(part, str) else type(part).__name__

@@ -1,0 +1,209 @@
+"""The candidates with a hidden state: linear, with a GP in the transition, or a flow behind nonlinear sensors."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.process import Process
+from ..data.trajectories import Trajectories
+from ..dynamics import identification, learning
+from ..dynamics.hidden import HiddenState
+from ..dynamics.segments import Segments
+from ..dynamics.subspace import least_squares, linear_start
+from ..gp.field import Field
+from ..gp.ridges import Ridges
+from ..gp.trend import num_terms
+from ..selection.candidate import Candidate
+from ..support.random import Draws
+
+SIZES = (1, 2, 3, 4, 6, 8, 12)
+#: The rows in a segment: of a free run, and of a filtered one.
+FREE_ROWS, FILTERED_ROWS = 120, 50
+RIDGES = 6
+#: With this many rows for each of its numbers, a model remembers little of any one block.
+FORGETTING = 20
+#: How far in log score the best model must lead the linear ones, and the score below which there is little to gain.
+NONLINEAR_LEAD, LEAST_GAINFUL = 0.15, 0.003
+SENSOR_BENDS, LINEAR_ROUNDS = (-1.0, 0.0, 1.0), 2
+
+
+def _directions(z: Tensor, count: int, draws: Draws) -> Tensor:
+    """(1 + input, ridge) random ridges, each of which bends somewhere among the points `z`."""
+    slopes = draws.normal((z.shape[1], count))
+    slopes = slopes / (z @ slopes).std(0).clamp_min(1e-9) * 0.7
+    return torch.cat([-(z[draws.integers(len(z), count)] * slopes.mT).sum(1)[None], slopes])
+
+
+@dataclass(frozen=True)
+class Hidden(Candidate):
+    """
+    Attributes:
+        states: the size of the state.
+        sizes: those that its variants may have.
+        ridges: how many features the GP in the transition has; 0 for a linear model.
+        sensors: whether the observations are a nonlinear function of the state.
+        flow: the dynamics is a polynomial flow of this degree; or 0.
+        rounds, rows: the most rounds of the fit, and the most rows that it takes.
+        final_rows: if it is chosen, it goes on with this many rows; or 0.
+    """
+
+    states: int
+    sizes: tuple[int, ...] = SIZES
+    ridges: int = 0
+    sensors: bool = False
+    flow: int = 0
+    rounds: int = 6
+    rows: int = 4000
+    final_rows: int = 0
+    final: bool = False
+    seed: int = 0
+
+    takes_gaps = True
+
+    @property
+    def linear(self) -> bool:
+        return not (self.ridges or self.flow or self.sensors)
+
+    @property
+    def family(self) -> str:
+        """Nonlinear fits of different sizes end in different places, so each size is worth pooling."""
+        return (
+            f"{self.states} hidden states, {'flow' if self.flow else 'GP'}"
+            if not self.linear
+            else "linear hidden state"
+        )
+
+    @property
+    def name(self) -> str:
+        kind = (
+            f"degree {self.flow}"
+            if self.flow
+            else f"{self.ridges} ridges"
+            if not self.linear
+            else f"size {self.states}"
+        )
+        extras = {"nonlinear sensors": self.sensors, f"start {self.seed}": self.seed, "final": self.final}
+        return f"{self.family}: " + ", ".join([kind, *(text for text, shown in extras.items() if shown)])
+
+    def _numbers(self, data: Trajectories) -> int:
+        inputs, width = 1 + self.states + data.controls.shape[1], data.states.shape[1]
+        features = num_terms(("quadratic", "cubic")[self.flow - 2], inputs - 1) if self.flow else inputs + self.ridges
+        return features * self.states + self.ridges * inputs + (1 + self.states) * width
+
+    def suits(self, data: Trajectories) -> bool:
+        return self._numbers(data) <= min(600, len(data) * data.states.shape[1] / 2)
+
+    def cost(self, data: Trajectories) -> float:
+        return 3.0 if not self.linear else 1.5
+
+    def _whole(self, data: Trajectories) -> bool:
+        """Whether the state starts as the observations."""
+        return bool(self.flow) and self.states == data.states.shape[1]
+
+    def _span(self, data: Trajectories) -> int:
+        wanted = 3 if self._whole(data) else max(3, max(3 * self.states, 12) // data.states.shape[1])
+        return max(-(-self.states // data.states.shape[1]), min(wanted, len(data) // 12, max(data.lengths) // 4))
+
+    def segments(self, model: HiddenState, data: Trajectories) -> Segments:
+        """What a model is fitted to."""
+        length = min(FREE_ROWS if data.controls.shape[1] else FILTERED_ROWS, max(20, len(data) // 4))
+        return Segments.of(model.encoding, data, model.guess.rows, length, self.rows)
+
+    def _fresh(self, data: Trajectories) -> HiddenState:
+        """From the linear start. Without inputs the nonlinear part is first regressed on its states."""
+        model, x, controls, later = linear_start(data, None if self._whole(data) else self.states, self._span(data))
+        z = torch.cat([x, controls], 1)
+        if self.flow:
+            field, errors = learning.midpoint_fit(Field.empty(z, self.states, self.flow, 2), x, controls, later, 1e-2)
+            variance = errors.square().mean(0)
+            measurement = variance / 4 if self._whole(data) else model.measurement
+            return model.changed(dynamics=field, process=variance / 2, measurement=measurement)
+        if self.ridges and not controls.shape[1]:
+            assert isinstance(model.dynamics, Ridges)
+            blank = model.dynamics.with_ridges(_directions(z, self.ridges, Draws(self.seed, z.device)))
+            weights, errors = least_squares(blank.basis(x, controls)[:, 1:], later, 1e-5)
+            return model.changed(dynamics=Ridges(weights, blank.directions), process=errors.square().mean(0))
+        if not self.linear and controls.shape[1]:
+            return identification.improved(model, self.segments(model, data), LINEAR_ROUNDS, free=True)
+        return model
+
+    def _start(self, data: Trajectories, parent: Process | None) -> HiddenState:
+        """The parent, if this one only adds to it; with any further ridges."""
+        grows = isinstance(parent, HiddenState) and len(parent.process) == self.states and (self.final or not self.flow)
+        if grows and isinstance(parent, HiddenState) and isinstance(parent.dynamics, Ridges):
+            grows = parent.dynamics.directions.shape[1] < self.ridges or self.final
+        model = parent if grows and isinstance(parent, HiddenState) else self._fresh(data)
+        dynamics, emission = model.dynamics, model.emission
+        if isinstance(dynamics, Ridges) and (more := self.ridges - dynamics.directions.shape[1]) > 0:
+            run = identification.filtered(model, segments := self.segments(model, data))
+            z = torch.cat([run.filtered.updated.mean[..., 0], segments.controls], 2).flatten(0, 1)
+            dynamics = dynamics.with_ridges(_directions(z, more, Draws(self.seed + self.ridges, z.device)))
+        if self.sensors and not emission.directions.numel():
+            # Each sensor starts with ridges along its own reading.
+            offsets = emission.weights.new_tensor(SENSOR_BENDS).repeat(emission.weights.shape[1])
+            directions = 0.7 * emission.weights.repeat_interleave(len(SENSOR_BENDS), 1)
+            emission = emission.with_ridges(torch.cat([directions[:1] + offsets, directions[1:]]))
+        model = model.changed(dynamics=dynamics, emission=emission)
+        return model if grows and self.flow else model.changed(prior=torch.ones_like(model.vector))
+
+    def fit(self, data: Trajectories, parent: Process | None) -> HiddenState:
+        if self.final and isinstance(parent, HiddenState) and len(data) < FORGETTING * len(parent.vector):
+            return parent
+        model = self._start(data, parent)
+        rounds, segments = self.rounds if not self.linear else LINEAR_ROUNDS, self.segments(model, data)
+        model = identification.improved(model, segments, rounds, free=bool(data.controls.shape[1]))
+        return identification.completed(model, segments)
+
+    def refit(self, fitted: Process, data: Trajectories) -> Process:
+        """A few steps cannot make a flexible model forget few rows, so a finalist is then fitted anew."""
+        assert isinstance(fitted, HiddenState)
+        if self.final and len(data) < FORGETTING * len(fitted.vector):
+            return replace(self, final=False).fit(data, None)
+        return identification.refitted(fitted, self.segments(fitted, data), free=bool(data.controls.shape[1]))
+
+    def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
+        if self.flow == 2:
+            yield replace(self, flow=3)
+        if not self._whole(data):
+            larger, smaller = [n for n in self.sizes if n > self.states], [n for n in self.sizes if n < self.states]
+            yield from (replace(self, states=states) for states in (*larger[:1], *smaller[-1:]))
+        if self.ridges:
+            yield replace(self, ridges=self.ridges + RIDGES)
+            yield replace(self, seed=self.seed + 1)
+
+    def finals(self) -> list[Candidate]:
+        if not self.final_rows or self.linear:
+            return [self]
+        return [replace(self, rows=self.final_rows, ridges=self.ridges, final=True)]
+
+
+@dataclass(frozen=True)
+class Unforced(Hidden):
+    """The same without inputs, where it is worth its time only if nonlinear models already beat linear ones."""
+
+    waits = True
+
+    def promising(self, standings: Mapping[Candidate, float]) -> bool:
+        linear = min(score for leader, score in standings.items() if leader.linear)
+        return math.log(LEAST_GAINFUL) < min(standings.values()) < linear - NONLINEAR_LEAD
+
+
+def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -> list[Candidate]:
+    """The first ones to try. `effort` gives `Hidden`'s rounds, rows, final_rows and seed."""
+    width = data.states.shape[1]
+    settings: dict[str, Any] = {"sizes": SIZES if states is None else (), **effort}
+    size = states or min(max(4, width + 2), 12, max(1, len(data) // 40))
+    found = [Hidden(size, **settings)]
+    if data.controls.shape[1]:
+        return [*found, Hidden(size, ridges=RIDGES, sensors=True, **settings)]
+    if 1 < width == (states or width):
+        return [*found, Unforced(width, flow=2, sensors=True, **settings)]
+    return [
+        *found,
+        Unforced(size, ridges=3 * RIDGES, **settings),
+        Unforced(min(size, 3) if states is None else size, flow=2, sensors=True, **settings),
+    ]

@@ -1,0 +1,271 @@
+"""The candidate that is an exact PP-GP on the map from past snapshots to the next."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.process import Process
+from ..data.character import drifting
+from ..data.gaps import interpolated
+from ..data.trajectories import Trajectories
+from ..dynamics.encoding import Encoding
+from ..dynamics.gp_map import FLOW_PAIRS, MapTransition
+from ..dynamics.learning import FINE_ENOUGH, fit_flow, midpoint_fit, step_error
+from ..gp import fitting
+from ..gp.field import Field
+from ..gp.marginal import MIN_DF
+from ..gp.model import PPGP
+from ..gp.trend import DEGREES, num_terms
+from ..gp.vecchia import VecchiaGP
+from ..inference.cubature import fill_gaps
+from ..selection.candidate import Candidate
+from ..support.errors import InputError
+from ..support.random import Draws
+from .given import Given, label
+from .noise import LEVELS_HANDICAP, Latent, one_step_errors
+from .views import PastControls, Viewed
+
+SCREEN_PAIRS, VECCHIA_PAIRS = 300, 5000
+LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 26, 38, 56)
+#: Up to this many inputs, the trend starts as linear and each input has a range of its own.
+FEW_INPUTS, MOST_INPUTS = 12, 64
+#: Longer windows are isotropic: a range for each lag would fit the very rows that judge it.
+FEW_LAGS = 4
+#: One-step errors, in standard deviations, below which measurement noise is not worth modelling. Above the second
+#: number it is not worth a large model.
+CLEAN, ROUGH = 2e-4, 0.2
+#: A flow this accurate has found the equations, and is trusted this many ranges outside the training data.
+EXACT_FLOW, EXACT_REACH = 1e-3, 10.0
+FLOW_WEIGHTS = 600
+LONG_START = 0.05
+
+
+def _inputs(data: Trajectories, lags: int) -> int:
+    return lags * data.states.shape[1] + data.controls.shape[1]
+
+
+def _promises(x: Tensor, control: Tensor, ahead: Tensor, degree: int) -> bool:
+    """Whether a flow is worth its fit: midpoints explain most steps, or the steps are too long for them to tell."""
+    blank = Field.empty(torch.cat([x, control], 1), x.shape[1], degree, 1)
+    step, missed = (v.square().mean().sqrt() for v in (ahead - x, midpoint_fit(blank, x, control, ahead, 1e-6)[1]))
+    return bool(missed < (0.1 + step) * step and (step < 0.5 or blank.weights.numel() <= FLOW_WEIGHTS / 4))
+
+
+def lag_ladder(given: Given, data: Trajectories) -> list[int]:
+    """The lags that may be tried."""
+    if given.lags != "auto" or given.deep:
+        return [1 if given.lags == "auto" else int(given.lags)]
+    most, pairs = min(len(data) / 6, max(data.lengths) / 3), len(data.origins(1))
+    fitting_lags = (lags for lags in LAGS[1:] if lags <= most and _inputs(data, lags) <= MOST_INPUTS)
+    return [1, *(lags for lags in fitting_lags if len(data.origins(lags)) >= pairs / 4)]
+
+
+@dataclass(frozen=True, eq=False)
+class Map(Candidate):
+    """One design of the regression.
+
+    Attributes:
+        ladder: the lags that its variants may have.
+        relative: which coordinates it sees only the changes of; None for none.
+        pairs: the most that it takes; None for all of them, by the Vecchia approximation.
+    """
+
+    given: Given
+    ladder: tuple[int, ...]
+    lags: int
+    target: str
+    kernel: Any
+    trend: Any
+    relative: tuple[bool, ...] | None = None
+    pairs: int | None = SCREEN_PAIRS
+    final: bool = False
+
+    @classmethod
+    def usual(cls, given: Given, data: Trajectories, lags: int | None = None, **choices: Any) -> "Map":
+        """The design that a search starts from, with these choices where the user left them open."""
+        ladder = tuple(lag_ladder(given, data))
+        inputs = _inputs(data, lags := lags or ladder[0])
+        usual = {
+            "kernel": "matern52",
+            # With many inputs a linear trend overfits: unlike the kernel, it is not regularised.
+            "trend": "linear" if inputs <= min(FEW_INPUTS, len(data) / 4) and not given.deep else "constant",
+            "target": "state" if inputs > MOST_INPUTS or given.deep else "increment",
+        }
+        fixed = {name: getattr(given, name) for name in usual if getattr(given, name) != "auto"}
+        # One coordinate's long windows show their worth only with more pairs.
+        screened = SCREEN_PAIRS * (2 if lags > FEW_LAGS and data.states.shape[1] == 1 else 1)
+        pairs = given.max_pairs if given.deep else min(given.max_pairs, screened)
+        return cls(given, ladder, lags, **{"pairs": pairs, "final": given.deep, **usual, **choices, **fixed})
+
+    @classmethod
+    def seeds(cls, given: Given, data: Trajectories, *, few: bool = False) -> list[Candidate]:
+        """The first designs to try. `few` leaves long windows to other kinds of candidate."""
+        found, drifts = [first := cls.usual(given, data)], drifting(data)
+        if given.target == "auto" and not given.deep:
+            found += [replace(first, target="state")] if first.trend != "linear" else []
+            found += [replace(first, target="flow")]
+            if drifts.any():
+                found.insert(0, first := replace(first, target="increment", relative=tuple(drifts.tolist())))
+        if data.states.shape[1] == 1:  # a long season can hide behind many useless lags
+            rungs = first.ladder[5:6] if few else first.ladder[:0:-2][::-1]
+            found += [first.with_lags(data, lags) for lags in rungs]
+        return [*found]
+
+    def with_lags(self, data: Trajectories, lags: int) -> "Map":
+        """The usual design for other lags, with this one's target."""
+        usual = self.usual(self.given, data, lags, target=self.target, kernel=self.kernel, relative=self.relative)
+        return replace(usual, ladder=self.ladder)
+
+    @property
+    def family(self) -> str:
+        return "GP map"
+
+    @property
+    def name(self) -> str:
+        size = "Vecchia" if self.pairs is None else f"{self.pairs} pairs"
+        parts = [f"{self.lags} lag(s)", self.target, label(self.kernel), f"{label(self.trend)} trend", size]
+        return f"{self.family}: " + ", ".join(
+            [*parts, *["changes only"] * bool(self.relative), *["final"] * self.final]
+        )
+
+    def suits(self, data: Trajectories) -> bool:
+        return self.pairs is not None or len(data) >= max(VECCHIA_PAIRS, 2 * self.given.max_pairs)
+
+    def cost(self, data: Trajectories) -> float:
+        return (1 + 2 * self.final) * max(1.0, min(len(data), self.pairs or 1000) / SCREEN_PAIRS) ** (1.5 - self.final)
+
+    def handicap(self, data: Trajectories) -> float:
+        """A long memory tells beyond the leads that are checked, so it is given a start."""
+        start = LONG_START * math.log(max(1, self.lags / FEW_LAGS))
+        return LEVELS_HANDICAP * (self.relative is None and bool(drifting(data).any())) - start
+
+    def _flow(self, encoding: Encoding, data: Trajectories) -> Field:
+        """The polynomial flow of the lowest degree that the next one does not halve the error of."""
+        x, control, ahead = encoding.steps(data, FLOW_PAIRS)
+        best, least = None, math.inf
+        for trend in ("linear", "quadratic", "cubic"):
+            terms = num_terms(trend, _inputs(data, 1))
+            if terms * x.shape[1] > FLOW_WEIGHTS or 4 * terms > len(x) or least < FINE_ENOUGH:
+                break
+            if self.given.target != "auto" or _promises(x, control, ahead, DEGREES[trend]):
+                flow, error = fit_flow(x, control, ahead, DEGREES[trend], 4)
+                best, least = (flow, error) if error < least / 2 else (best, least)
+        if self.given.target == "auto" and not least < 0.05 * (ahead - x).square().mean().sqrt():
+            raise InputError("No polynomial flow explains most of the steps.")
+        if best is None or not best.advance(x, control).isfinite().all():
+            raise InputError("No polynomial flow can be fitted to this data. Use target='increment'.")
+        return best
+
+    def build(self, data: Trajectories, parent: Process | None = None) -> MapTransition:
+        """The transition, with its hyperparameters still to be estimated. The user's own parts are copied."""
+        given, rows = self.given, data.require_pairs(self.lags, MIN_DF + 1, "GPForecaster")
+        if self.pairs is not None and len(rows) > self.pairs:
+            rows = rows[Draws(given.seed, rows.device).permutation(len(rows))[: self.pairs].sort().values]
+        encoding, reach = Encoding.of(data, self.lags, self.target), MapTransition.reach
+        notes: dict[str, Any] = {"measurement_noise": 0}
+        if self.relative:
+            encoding.relative = torch.tensor(self.relative, device=rows.device)
+            notes["inputs"] = "changes, not levels, of the drifting coordinates"
+        if self.target == "flow":
+            known = parent.encoding.flow if isinstance(parent, MapTransition) else None
+            encoding.flow = known or self._flow(encoding, data)
+            reach = EXACT_REACH if step_error(encoding.flow, *encoding.steps(data, FLOW_PAIRS)) < EXACT_FLOW else reach
+        if self.pairs is None:
+            notes["approximation"] = "Vecchia"
+        few = (_inputs(data, self.lags) <= FEW_INPUTS and self.lags <= FEW_LAGS) or given.feature_map is not None
+        isotropic = not few if given.isotropic == "auto" else bool(given.isotropic)
+        parts = {"kernel": self.kernel, "trend": self.trend, "feature_map": given.feature_map, "mean": given.mean}
+        # Screening takes fresh draws, which need no anchors. Vecchia has no joint factor to draw a function from.
+        draws = given.draws if self.final and self.pairs is not None else "independent"
+        kind = VecchiaGP if self.pairs is None else PPGP
+        gp = kind(*encoding.regression(data, rows), isotropic=isotropic, nugget=given.nugget, **copy.deepcopy(parts))
+        return MapTransition(encoding, [gp], reach, notes, draws=draws)
+
+    def fit(self, data: Trajectories, parent: Process | None) -> MapTransition:
+        transition = self.build(data, parent)
+        gp, grid = transition.gp, fitting.QUICK_GRID
+        if self.given.deep or self.pairs is None:
+            gp.fit(iterations=300 if self.given.deep else 200)
+            return transition
+        if isinstance(parent, MapTransition) and fitting.copy_hyperparameters(parent.gp, gp):
+            grid = grid if len(gp.x) == len(parent.gp.x) else ()
+        fitting.fit(gp, 1, 15 if grid else 30, nats=1.0 if grid else 0.3, grid=grid)
+        gp.condition()
+        return transition
+
+    def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
+        assert isinstance(fitted, MapTransition)
+        given = self.given
+        # What an exact flow leaves is the integrator's and the data's own error. A rough kernel is wary of it.
+        if given.deep or fitted.reach == EXACT_REACH:
+            return
+        separable = (
+            given.separable
+            and given.measurement_noise == "auto"
+            and self.lags <= min(FEW_LAGS, fitted.gp.y.shape[1] ** 2)
+        )
+        if separable and CLEAN < one_step_errors(fitted, data).median() < (
+            ROUGH if len(fitted.gp.y.mT) > 3 else math.inf
+        ):
+            yield from Latent.seeds(given, data)
+        rung = self.ladder.index(self.lags)
+        longer = (
+            self.ladder[rung + 1 : rung + 4 : 2][::-1] if self.lags > FEW_LAGS else self.ladder[rung + 1 : rung + 3]
+        )
+        for lags in (*longer, *self.ladder[max(0, rung - 1) : rung]):
+            yield self.with_lags(data, lags)
+        if given.kernel == "auto":
+            yield from (replace(self, kernel=kernel) for kernel in ("squared_exponential", "matern32"))
+        if given.trend == "auto":
+            room = min(len(data), SCREEN_PAIRS) / 4
+            yield from (replace(self, trend=t) for t in DEGREES if 0 < num_terms(t, _inputs(data, self.lags)) <= room)
+
+    def finals(self) -> list[Candidate]:
+        return (
+            [self]
+            if self.given.deep
+            else [replace(self, pairs=pairs, final=True) for pairs in (self.given.max_pairs, None)]
+        )
+
+
+def _pilot_lags(given: Given, data: Trajectories) -> int:
+    return max(1 if given.lags == "auto" else int(given.lags), min(FEW_LAGS, FEW_INPUTS // data.states.shape[1]))
+
+
+def needs_filling(given: Given, data: Trajectories) -> bool:
+    """Whether gaps leave too few complete windows to train on."""
+    lags = _pilot_lags(given, data)
+    if not data.has_gaps or len(data.origins(lags)) >= len(data.origins(lags, complete=False)) / 2:
+        return False
+    return data.states.shape[1] == 1 or len(data.origins(1 if given.lags == "auto" else lags)) < 200
+
+
+def filled(given: Given, data: Trajectories) -> Trajectories:
+    """The data, with its gaps filled by the smoother of a pilot model if it `needs_filling`."""
+    if not needs_filling(given, data):
+        return data
+    lags, rough = _pilot_lags(given, data), interpolated(data)
+    if (observed := int((~data.states.isnan()).sum(0).min())) <= MIN_DF + lags:
+        raise InputError(f"Too few rows: a column has only {observed} observed value(s). Give more data.")
+    pilot, states = Map.usual(Given(seed=given.seed), rough, lags).fit(rough, None), rough.states.clone()
+    for span in data.spans():
+        if span.stop - span.start > lags and not data.states[span].isnan().all(0).any():
+            states[span] = fill_gaps(pilot, data.states[span], data.controls[span])
+    return replace(data, states=states)
+
+
+def map_seeds(given: Given, data: Trajectories, *, few: bool = False) -> list[Candidate]:
+    """`Map.seeds`, with the memory of the controls that is given, or with those worth trying."""
+    if given.control_lags == 1 or not data.controls.shape[1] or (given.control_lags == "auto" and given.own_parts):
+        return Map.seeds(given, data, few=few)
+    if given.control_lags != "auto":
+        view = PastControls(int(given.control_lags))
+        return [Viewed(seed, view) for seed in Map.seeds(given, view.of(data), few=few)]
+    views, seeds = PastControls.options(data), Map.seeds(given, data, few=few)
+    remembering = [Viewed(seed, view, (*views[1:], None)) for view in views[:1] for seed in seeds]
+    return [*(Viewed(seed, None, (*views,)) for seed in seeds), *remembering]

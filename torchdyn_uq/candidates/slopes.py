@@ -1,0 +1,76 @@
+"""The candidate that is an exact PP-GP on derivatives."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..core.process import Process
+from ..data.trajectories import Trajectories, evenly, moments, nonzero
+from ..dynamics.learning import descend
+from ..dynamics.slopes import CORRECTED, SlopeTransition, Stencil, derivative_pairs
+from ..gp import fitting
+from ..gp.model import PPGP
+from ..gp.trend import num_terms
+from ..selection.candidate import Candidate
+from .given import Given, label
+from .maps import FEW_INPUTS
+
+SCREEN_PAIRS, CORRECTIONS = 250, 3
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes(Candidate):
+    """One kernel and trend for the vector field. The `final` form takes all the pairs, and corrects them."""
+
+    given: Given
+    offsets: Sequence[int] | None
+    kernel: Any
+    trend: Any
+    final: bool = False
+
+    takes_gaps = True
+
+    @property
+    def name(self) -> str:
+        return f"GP field: {label(self.kernel)}, {label(self.trend)} trend" + (", final" if self.final else "")
+
+    def _regression(self, data: Trajectories, stencil: Stencil, corrector: SlopeTransition | None) -> SlopeTransition:
+        given = self.given
+        size = given.max_pairs if self.final else min(SCREEN_PAIRS, given.max_pairs)
+        x, y = derivative_pairs(data, stencil, size, given.seed, corrector)
+        parts = copy.deepcopy({"kernel": self.kernel, "trend": self.trend})
+        gp = PPGP(x, y, isotropic=x.shape[1] > FEW_INPUTS, nugget=given.nugget, **parts)
+        if self.final:
+            gp.fit(starts=1 if corrector else 2)
+        else:
+            fitting.fit(gp, 1, 20, nats=1.0, grid=fitting.QUICK_GRID)
+        draws = given.draws if self.final else "independent"
+        source = "given" if data.derivatives is not None else CORRECTED if corrector else "differences"
+        return SlopeTransition(stencil, gp.condition(), data.layout.dt or 1.0, source, given.seed, draws)
+
+    def fit(self, data: Trajectories, parent: Process | None) -> SlopeTransition:
+        stencil = Stencil.of(data, self.offsets)
+        first = self._regression(data, stencil, None)
+        if data.derivatives is not None or not self.final:
+            return first
+        rows, scale = evenly(data.origins(1), max(50, 4000 // len(stencil.index))), nonzero(moments(data.states)[1])
+        # Adding a step's defect to its derivative is Gauss-Newton with the integrator's Jacobian taken as one.
+        return descend(
+            first,
+            lambda field: float((field.defects(data, rows) / scale).norm()),
+            lambda field: [self._regression(data, stencil, field)],
+            CORRECTIONS,
+            0.2,
+        )[0]
+
+    def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
+        assert isinstance(fitted, SlopeTransition)
+        pairs, inputs = fitted.gp.x.shape
+        if self.given.trend == "auto":
+            yield from (replace(self, trend=t) for t in ("linear", "quadratic") if 4 * num_terms(t, inputs) <= pairs)
+        if self.given.kernel == "auto":
+            yield replace(self, kernel="squared_exponential")
+
+    def finals(self) -> list[Candidate]:
+        return [replace(self, final=True)]

@@ -1,0 +1,134 @@
+"""The candidate that is a level, a trend, seasons and noise, each with a variance to estimate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.process import Process
+from ..core.rollout import CHUNK_STEPS
+from ..data.seasons import steps_of
+from ..data.trajectories import Trajectories, nonzero
+from ..dynamics.structural import Structural
+from ..gp.linalg import cholesky
+from ..selection.candidate import Candidate
+from ..support.errors import InputError
+
+#: The most steps that are read, for one column and for all of them together.
+LONGEST, FACTOR_VALUES = 1200, 6e6
+PASSES, MOST_HARMONICS = 40, 128
+#: Up to this many steps times the cube root of the columns, the likelihood is exact.
+EXACT_ROWS = 400
+#: Each part's variance is pulled towards its usual share, with the weight of this many frequencies.
+PRIOR_WEIGHT = 0.4
+
+
+def _differenced(covariance: Tensor) -> Tensor:
+    """The covariance of a stationary process's steps, from its own at one more lag."""
+    return 2 * covariance[:-1] - covariance[1:] - torch.cat([covariance[1:2], covariance[:-2]])
+
+
+def _parts(lags: Tensor, rows: int, periods: tuple[float, ...], trend: bool) -> tuple[Tensor, Tensor]:
+    """(part, lag) covariances of steps with unit variance, and (part,) each part's usual share of a step's."""
+    near = lags[:-1]
+    parts = [(_differenced((lags == 0).to(lags.dtype)), 0.3), ((near == 0).to(lags.dtype), 0.2)]
+    parts += [(_differenced((-lags / time).exp()), 0.05) for time in (2, 8, 32, 128) if time < rows / 3]
+    parts += [
+        (_differenced((1 + lags / time) * (-lags / time).exp()), 0.03) for time in (1, 2, 4, 8, 24) if time < rows / 6
+    ]
+    parts += [((-near / time).exp(), 0.02) for time in (2, 8, 32, 128, 512) if trend and time < rows]  # damped trends
+    parts += [(torch.ones_like(near), 0.05)] if trend else []
+    for period in periods:
+        orders = torch.arange(1, min(MOST_HARMONICS, int(period / 2 + 1e-6)) + 1, dtype=lags.dtype, device=lags.device)
+        waves = torch.cos(2 * math.pi / period * orders[:, None] * lags)
+        octaves = orders.log2().ceil()
+        parts += [(_differenced(waves[octaves == k].sum(0)), 0.05) for k in octaves.unique()]
+        shapes = waves[0], orders.pow(-2) @ waves, waves.sum(0)
+        parts += [
+            (_differenced(shape * (-lags / (cycles * period)).exp()), 0.02) for shape in shapes for cycles in (1.5, 12)
+        ]
+    covariances = torch.stack([covariance for covariance, _ in parts])
+    return covariances / covariances[:, :1], lags.new_tensor([share for _, share in parts])
+
+
+Slopes = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def _whittle(steps: Tensor, known: Tensor, parts: Tensor) -> Slopes:
+    """The debiased Whittle likelihood (Sykulski et al., 2019), which allows for gaps and for the taper's leakage."""
+    rows = steps.shape[1]
+    ends = torch.linspace(0, 1, rows + 2, dtype=steps.dtype, device=steps.device)[1:-1]
+    taper = (torch.minimum(ends, 1 - ends).div(0.15).clamp_max(1) * math.pi / 2).sin().square()
+    power = torch.fft.rfft(steps * taper, 2 * rows).abs().square()[:, None]
+    weighted = parts[:, :rows] * torch.fft.irfft(torch.fft.rfft(known * taper, 2 * rows).abs().square())[:, None, :rows]
+    spectra = 2 * torch.fft.rfft(weighted, 2 * rows).real - weighted[..., :1]
+    spectra = spectra.maximum(1e-14 * weighted[..., :1])
+
+    def slopes(variances: Tensor) -> tuple[Tensor, Tensor]:
+        inverse = 1 / (variances[:, None] @ spectra)
+        return (power * inverse.square() @ spectra.mT)[:, 0] / 2, (inverse @ spectra.mT)[:, 0] / 2
+
+    return slopes
+
+
+def _exact(steps: Tensor, known: Tensor, parts: Tensor) -> Slopes:
+    """The Gaussian likelihood."""
+    times, parts = torch.arange(steps.shape[1], device=steps.device), parts[:, : steps.shape[1]]
+    apart, both = (times[:, None] - times).abs(), known[:, None] * known[..., None]
+
+    def through(matrix: Tensor) -> Tensor:
+        return torch.zeros_like(steps).index_add_(1, apart.flatten(), matrix.flatten(1)) @ parts.mT / 2
+
+    def slopes(variances: Tensor) -> tuple[Tensor, Tensor]:
+        inverse = torch.cholesky_inverse(cholesky((variances @ parts)[:, apart] * both + torch.diag_embed(1 - known)))
+        pull = inverse @ steps[..., None]
+        return through(pull * pull.mT), through(inverse * both)
+
+    return slopes
+
+
+def _variances(slopes: Slopes, usual: Tensor) -> Tensor:
+    """(state, part) by multiplicative updates. `slopes` gives the log likelihood's gradient as a gain less a loss."""
+    variances, pace, last = usual, torch.ones_like(usual), torch.zeros_like(usual)
+    for _ in range(PASSES):
+        gain, loss = (slope.clamp_min(0) * variances for slope in slopes(variances))
+        pull = PRIOR_WEIGHT * torch.tanh((usual / variances).log() / 3)
+        move = ((gain + pull.clamp_min(0) + 1e-12) / (loss - pull.clamp_max(0) + 1e-12)).log()
+        # A variance that is on its way somewhere gains pace while it keeps its direction.
+        pace, last = torch.where(move * last > 0, 1.4 * pace, pace / 3).clamp(0.7, 8), move
+        variances = (variances * (pace * move).clamp(-1.5, 1.5).exp()).clamp_min(1e-10)
+        if (move * loss).abs().max() < 0.01:
+            break
+    return variances
+
+
+@dataclass(frozen=True)
+class Seasonal(Candidate):
+    """`trend` allows slopes, both damped and lasting."""
+
+    periods: tuple[float, ...]
+    trend: bool = True
+
+    takes_gaps, linear, simplicity = True, True, 1.0
+
+    @property
+    def family(self) -> str:
+        seasons = " and ".join(f"{period:.4g}" for period in self.periods)
+        return ("level, trend" if self.trend else "level") + (f" and seasons of {seasons} rows" if seasons else "")
+
+    def fit(self, data: Trajectories, parent: Process | None) -> Process:
+        steps, known = steps_of(data, 4000)
+        if known.sum(1).min() < 2:
+            raise InputError(f"Too few rows: {len(data)} row(s) hold under two steps of some column. Give more rows.")
+        rows, scale = steps.shape[1], (steps.square().sum(1) / known.sum(1)).sqrt()
+        wanted = max(300, 5 * max(self.periods, default=0))
+        memory = int(min(max(2 * max(data.lengths), 50), wanted, LONGEST, math.sqrt(FACTOR_VALUES / len(steps))))
+        lags = torch.arange(max(rows, memory + CHUNK_STEPS) + 1, dtype=steps.dtype, device=steps.device)
+        parts, usual = _parts(lags, rows, self.periods, self.trend)
+        likelihood = _exact if rows * len(steps) ** (1 / 3) <= EXACT_ROWS else _whittle
+        variances = _variances(likelihood(steps / nonzero(scale)[:, None], known, parts), usual.expand(len(steps), -1))
+        covariance = variances @ parts[:, : memory + CHUNK_STEPS]
+        covariance[:, 0] *= 1 + 1e-9  # an exactly periodic series would leave no room for rounding error
+        return Structural(covariance, scale, max(3.0, float(known.sum(1).min()) / 2), self.periods)

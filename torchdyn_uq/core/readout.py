@@ -1,0 +1,58 @@
+"""The emission: from what a process puts out to an observation."""
+
+import torch
+from torch import Tensor
+
+from ..support.module import Float64Module
+from ..support.random import Draws
+
+ALL = slice(None)
+
+
+class Readout(Float64Module, tag="readout"):
+    """The map from a transition's output z to an observation: z @ matrix + offset + noise · ε.
+
+    Args:
+        matrix: (latent, state), or None for the identity.
+        offset: (state,), or None for zero.
+        noise: (state,) standard deviations of independent noise, which is not fed back; or None.
+        bounds: (2, state) the least and the greatest observation, or None.
+    """
+
+    matrix: Tensor | None
+    offset: Tensor | None
+    noise: Tensor | None
+    bounds: Tensor | None
+
+    def __init__(
+        self,
+        matrix: Tensor | None = None,
+        offset: Tensor | None = None,
+        noise: Tensor | None = None,
+        bounds: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.hold(matrix=matrix, offset=offset, noise=noise, bounds=bounds)
+
+    def forward(self, z: Tensor, columns: slice | Tensor = ALL) -> Tensor:
+        """The mean of some columns of the observation."""
+        values = z[..., columns] if self.matrix is None else z @ self.matrix[:, columns]
+        return values if self.offset is None else values + self.offset[columns]
+
+    def sample(self, z: Tensor, draws: Draws, columns: slice | Tensor = ALL) -> Tensor:
+        """Some columns of the observation, with noise."""
+        values = self(z, columns)
+        return values if self.noise is None else values + self.noise[columns] * draws.normal(values.shape)
+
+    def bounded(self, values: Tensor, columns: slice | Tensor = ALL) -> Tensor:
+        """Some columns of observations, brought within the bounds."""
+        return values if self.bounds is None else values.clamp(self.bounds[0, columns], self.bounds[1, columns])
+
+    def variance(self, root: Tensor) -> Tensor:
+        """(steps, state) variances, where z has covariance rootᵀ root, with `root` (steps, any, latent)."""
+        if self.matrix is None:
+            variance = root.square().sum(-2)
+        else:
+            rows = max(1, 2**21 // (root.shape[-2] * self.matrix.shape[1]))
+            variance = torch.cat([(block @ self.matrix).square().sum(-2) for block in root.split(rows)])
+        return variance if self.noise is None else variance + self.noise.square()

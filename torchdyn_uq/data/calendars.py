@@ -1,0 +1,253 @@
+"""Recognising a time axis: each calendar that its stamps keep to is tried, and the one that skips fewest is taken."""
+
+import calendar
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.frequencies import to_offset
+
+from ..support.checks import optional
+from ..support.errors import InputError
+from .clock import CLIMATE_UNITS, DAY, DAYS_PER_MONTH, MONDAY, Clock, offset_settings
+
+ROWS_REMEDY = "To treat the rows as evenly spaced, use --time-column none for a file, or .to_numpy() for a DataFrame."
+#: Stamps may be this share of a step from an even grid, or each step the second share from the usual one.
+JITTER, WANDER = 0.12, 0.02
+#: An axis that skips more of its stamps is uneven, not gapped.
+MOST_SKIPPED = 0.75
+#: A reading is a calendar's stamps as increasing numbers, and the clock that counts them.
+Reading = tuple[np.ndarray, Clock]
+
+
+class Axis(NamedTuple):
+    """A clock and each row's position on it. Skipped stamps leave unused positions.
+
+    For uneven stamps the positions only order the rows, and `lengths` has the steps, in the clock's mean step.
+    """
+
+    clock: Clock
+    positions: np.ndarray
+    lengths: np.ndarray | None = None
+
+
+def read_clock(index: pd.Index, previous: Clock | None = None) -> Axis:
+    """The axis of a time index. `previous`, the clock of other data, says what a short index cannot show."""
+    label = f"The time column {index.name!r}" if index.name is not None else "The time index"
+    if index.hasnans:
+        raise InputError(f"{label} is empty in row {int(np.argmax(index.isna()))} (counting from 0). Fill or drop it.")
+    if index.has_duplicates:
+        raise InputError(
+            f"{label} has the duplicate stamp {index[index.duplicated()][0]}. "
+            f"Drop the repeated rows, or give separate runs as separate trajectories. {ROWS_REMEDY}"
+        )
+    if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+        rising = np.asarray(index[1:] > index[:-1])
+        turn = int(np.argmax(rising != (rising.mean() >= 0.5)))
+        raise InputError(f"{label} is out of order: {index[turn + 1]} follows {index[turn]}. Sort the rows by time.")
+    clock, positions, lengths = _best_axis(index if index.is_monotonic_increasing else index[::-1], previous)
+    clock = replace(clock, name=None if index.name is None else str(index.name))
+    return Axis(clock, positions if index.is_monotonic_increasing else positions[::-1], lengths)
+
+
+def _best_axis(index: pd.Index, previous: Clock | None) -> Axis:
+    plain, best = _plain(index), None
+    if previous is not None and previous.even and (known := _continuing(index, plain[1], previous)) is not None:
+        return known
+    if len(index) == 1:
+        return Axis(replace(plain[1], step=DAY if plain[1].unit == "nanosecond" else 1), np.zeros(1, dtype=np.int64))
+    for ticks, clock in _readings(index, plain) if previous is None or previous.even else ():
+        if (axis := _on_grid(ticks, clock)) is not None and (best is None or axis.positions[-1] < best.positions[-1]):
+            best = axis
+        if best is not None and best.positions[-1] == len(index) - 1:
+            break
+    if best is not None:
+        return best
+    gaps = np.diff(plain[0]).astype(float)
+    step = (
+        previous.step
+        if previous is not None and previous.unit == plain[1].unit and not previous.even
+        else float(gaps.mean())
+    )
+    return Axis(replace(plain[1], step=step, even=False), np.arange(len(index)), gaps / step)
+
+
+def _continuing(index: pd.Index, own: Clock, previous: Clock) -> Axis | None:
+    """The axis on another clock's calendar, if some of the stamps are one step apart on it, and all are on it."""
+    if previous.unit in ("number", "period", "nanosecond", "near_month"):
+        alike = len(index) == 1 and (own.unit == previous.unit or previous.unit == "near_month")
+        return (
+            Axis(
+                replace(own, step=previous.step if own.unit == previous.unit else previous.dt * DAY),
+                np.zeros(1, dtype=np.int64),
+            )
+            if alike
+            else None
+        )
+    clock = replace(previous, last=own.last, detail=own.detail, controlled=True)
+    with suppress(InputError):
+        steps = clock.steps_to(index, "the history") if own.unit == "nanosecond" else np.array([0.5])
+        if (
+            np.allclose(steps, np.rint(steps), atol=1e-6)
+            and steps[-1] == 0
+            and (len(steps) == 1 or np.diff(steps).min() < 1.5)
+        ):
+            return Axis(clock, np.rint(steps - steps[0]).astype(np.int64))
+    return None
+
+
+def _plain(index: pd.Index) -> Reading:
+    """The stamps as they are."""
+    if isinstance(index, pd.PeriodIndex):
+        return index.astype("int64").to_numpy(), Clock(str(index[-1]), 1, "period", detail=index.freqstr)
+    if isinstance(index, pd.DatetimeIndex):
+        ticks = (
+            (index - index[0]).as_unit("ns" if index[-1].year - index[0].year < 290 else "s").astype("int64").to_numpy()
+        )
+        zone = None if index.tz is None else str(index.tz)
+        return ticks * (1 if index[-1].year - index[0].year < 290 else 1e9), Clock(
+            index[-1].isoformat(), 1, "nanosecond", detail=zone
+        )
+    if type(index[0]).__module__.startswith("cftime"):
+        seconds = np.asarray(optional("cftime", "netcdf").date2num(list(index), CLIMATE_UNITS), dtype=float)
+        return (seconds - seconds[0]) * 1e9, Clock(float(seconds[-1]), 1, "nanosecond", calendar=index[0].calendar)
+    index = pd.Index(index.total_seconds()) if isinstance(index, pd.TimedeltaIndex) else index
+    values = index.to_numpy(dtype=np.int64 if pd.api.types.is_integer_dtype(index) else np.float64)
+    if not np.isfinite(values).all():
+        raise InputError("The time axis has an infinite stamp. Drop that row.")
+    return values, Clock(values[-1].item(), 1)
+
+
+def _by_offset(wall: pd.DatetimeIndex, clock: Clock, offset: Any) -> Iterator[Reading]:
+    """The reading on a pandas offset, if every stamp is on it."""
+    with suppress(ValueError, OverflowError):
+        whole = wall if wall.freq == offset else pd.date_range(wall[0], wall[-1], freq=offset)
+        if len(whole) > 1 and (ticks := whole.get_indexer(wall)).min() >= 0:
+            days = ((wall[-1] + 48 * offset) - wall[-1]) / pd.Timedelta(days=48) * (step := int(np.diff(ticks).min()))
+            if isinstance(offset, pd.offsets.BusinessDay | pd.offsets.BusinessHour):
+                days = abs(offset.n) * step / (24 if isinstance(offset, pd.offsets.BusinessHour) else 1)
+            days = DAYS_PER_MONTH * round(2 * days / DAYS_PER_MONTH) / 2 if days > 14.5 else days
+            pattern = {**offset_settings(offset * step if step > 1 else offset), "days_apart": days}
+            if not (ticks % step).any():
+                yield ticks // step, replace(clock, unit="offset", pattern=pattern)
+
+
+def _readings(index: pd.Index, plain: Reading) -> Iterator[Reading]:
+    """The calendars that the stamps keep to, the most specific first."""
+    ticks, clock = plain
+    if clock.unit != "nanosecond":
+        yield plain
+        return
+    usual = float(np.median(np.diff(ticks))) / DAY
+    if clock.calendar is not None:
+        yield from _near_months(index, ticks, clock) if usual > 27 else ()
+        yield plain
+        return
+    assert isinstance(index, pd.DatetimeIndex)
+    wall = index.tz_localize(None)
+    days = wall.to_numpy().astype("datetime64[D]")
+    months, daily = days.astype("datetime64[M]").astype(np.int64), len(np.unique(wall.to_numpy() - days)) == 1
+    simple = pd.offsets.Tick, pd.offsets.Day, pd.offsets.MonthBegin, pd.offsets.MonthEnd
+    if index.freq is not None and not isinstance(index.freq, simple) and type(index.freq) is not pd.offsets.BusinessDay:
+        yield from _by_offset(wall, clock, index.freq if index.freq.n > 0 else -index.freq)
+    if daily and usual > 27:
+        if wall.is_month_end.all():
+            yield months, replace(clock, unit="month_end")
+        if (wall.day == np.minimum(wall.day.max(), wall.days_in_month)).all():
+            yield months, replace(clock, unit="month", pattern=int(wall.day.max()))
+    if daily and usual > 12:
+        weekday, week = int(wall.day_of_week[0]), (int(wall.day[0]) - 1) // 7
+        anchored = [
+            "BME",
+            "BMS",
+            "SME",
+            "SMS",
+            pd.offsets.LastWeekOfMonth(weekday=weekday),
+            pd.offsets.WeekOfMonth(week=min(week, 3), weekday=weekday),
+        ]
+        # A few stamps can be on one of these by chance, and then are an even number of days apart as well.
+        for offset in anchored if len(np.unique(np.diff(days))) > 1 else ():
+            yield from _by_offset(wall, clock, to_offset(offset))
+    if daily:
+        yield days.astype(np.int64), replace(clock, unit="day")
+    if index.freq is not None and type(index.freq) is pd.offsets.BusinessDay:
+        yield np.busday_count(days[0], days), replace(clock, unit="weekday")
+    if usual < 27:
+        yield plain
+        if index.tz is not None:
+            yield (wall - wall[0]).as_unit("ns").astype("int64").to_numpy(), replace(clock, unit="wall")
+        yield from _weekly(wall, clock, daily)
+    else:
+        yield from _near_months(wall, ticks, clock)
+        yield plain
+
+
+def _weekly(wall: pd.DatetimeIndex, clock: Clock, daily: bool) -> Iterator[Reading]:
+    """A working week: the same times of day, on the same days of each week."""
+    weeks, into = np.divmod((wall - MONDAY).as_unit("ns").astype("int64").to_numpy(), 7 * DAY)
+    times, worked = np.unique(into % DAY), np.unique(into // DAY)
+    passed = np.bincount(np.arange(weeks[0] * 7 + into[0] // DAY, weeks[-1] * 7 + into[-1] // DAY + 1) % 7, minlength=7)
+    idle = np.setdiff1d(np.arange(7), worked)
+    # A weekend need only be skipped once. Other days might be missing by chance.
+    idle = idle[passed[idle] >= (1 if {5, 6} <= set(idle) and len(wall) > 5 else 3)]
+    slots = (np.setdiff1d(np.arange(7), idle)[:, None] * DAY + times).ravel()
+    if 3 * len(times) <= len(wall):
+        ticks = weeks * len(slots) + np.searchsorted(slots, into)
+        business = daily and list(idle) == [5, 6]
+        if np.mean(np.diff(ticks) == np.diff(ticks).min()) >= 0.8:
+            yield (
+                ticks,
+                replace(clock, unit="weekday")
+                if business
+                else replace(clock, unit="slot", pattern=tuple(slots.tolist())),
+            )
+
+
+def _near_months(wall: pd.Index, ticks: np.ndarray, clock: Clock) -> Iterator[Reading]:
+    """About the same day of each month or year, as with the middle of a period, or a last trading day."""
+    month = {"360_day": 30, "noleap": 365 / 12, "365_day": 365 / 12}.get(clock.calendar or "", DAYS_PER_MONTH) * DAY
+    counts = np.concatenate([[0], np.cumsum(np.rint(np.diff(ticks) / month))]).astype(np.int64)
+    if np.ptp(ticks - counts * month) > 8 * DAY or len(np.unique(np.diff(ticks))) == 1:
+        return
+    known, first = {}, 12 * wall[0].year + wall[0].month - 1
+    for stamp, number in zip(wall[-48:], (first + counts[-48:]).tolist(), strict=True):
+        year, own = divmod(number, 12)
+        start = stamp.replace(year=year, month=own + 1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        known[2 * own + calendar.isleap(year)] = pd.Timedelta(stamp - start).value
+    yield counts, replace(clock, unit="near_month", pattern=(first + int(counts[-1]), tuple(known.items())))
+
+
+def _on_grid(ticks: np.ndarray, clock: Clock) -> Axis | None:
+    """The step of increasing stamps and their positions, if they keep to one. They may be off by a little."""
+    gaps = np.diff(ticks)
+    if gaps.min() <= 0:
+        return None
+    usual = np.quantile(gaps, 0.5, method="lower")
+    step: float
+    if ticks.dtype.kind == "i" and not (gaps % usual).any():
+        positions, step = (ticks - ticks[0]) // usual, int(usual)
+    elif clock.unit in ("number", "nanosecond"):
+        typical = gaps[np.abs(gaps - usual) <= 0.3 * usual].mean()
+        positions = np.concatenate([[0], np.cumsum(np.maximum(np.rint(gaps / typical), 1))]).astype(np.int64)
+        slope, _ = np.polyfit(positions, since := (ticks - ticks[0]).astype(float), 1)
+        off = np.ptp(since - positions * slope)
+        if off > 2 * JITTER * slope and np.abs(gaps - np.diff(positions) * slope).max() > WANDER * slope:
+            return None
+        step = _round_step(float(slope), off / positions[-1], 1e9 if clock.unit == "nanosecond" else 1.0)
+    else:
+        return None
+    if len(ticks) < (1 - MOST_SKIPPED) * (positions[-1] + 1):
+        return None
+    return Axis(replace(clock, step=step), positions) if clock.unit != "offset" or step == 1 else None
+
+
+def _round_step(step: float, doubt: float, second: float) -> float:
+    """The simplest step, or rate, that is within the doubt of the one found."""
+    for digits in range(1, 15):
+        for simple in (float(f"{step / second:.{digits}g}") * second, second / float(f"{second / step:.{digits}g}")):
+            if abs(simple - step) <= doubt + 1e-13 * step:
+                return int(simple) if second > 1 and simple == int(simple) else simple
+    return step

@@ -1,0 +1,38 @@
+"""Whether a series recurs, drifts or is smooth."""
+
+import torch
+from torch import Tensor
+
+from .gaps import interpolated
+from .trajectories import Trajectories, evenly
+
+#: A trend crosses once, and a random walk seldom more than four times, however long they are.
+RECURRENT_CROSSINGS = 8
+#: A random walk has a `smoothness` of 0.71.
+SWINGS, SMOOTH = 3, 1.2
+
+
+def crossings(data: Trajectories) -> Tensor:
+    """(state,) how often each coordinate passes between its lowest and its highest quarter."""
+    states = interpolated(data).states
+    low = states.kthvalue(max(1, len(states) // 4), 0).values
+    high = states.kthvalue(len(states) - len(states) // 4, 0).values
+    side = (states >= high).to(torch.int8) - (states <= low).to(torch.int8)
+    time = torch.arange(len(states), device=states.device)[:, None]
+    side = side.gather(0, (time * (side != 0)).cummax(0).values)
+    passes = torch.stack([(side[span].diff(dim=0).abs() == 2).sum(0) for span in data.spans()]).sum(0)
+    return torch.where(low == high, RECURRENT_CROSSINGS, passes)
+
+
+def smoothness(data: Trajectories) -> Tensor:
+    """(state,) first differences over second ones: the steps to a radian of a smooth signal, and under 1 for noise."""
+    rows = evenly(data.origins(2), 500)
+    before, now, after = (data.states[rows + k] for k in (-1, 0, 1))
+    ratio: Tensor = (after - now).norm(dim=0) / (after - 2 * now + before).norm(dim=0)
+    return ratio
+
+
+def drifting(data: Trajectories) -> Tensor:
+    """(state,) which coordinates look like a trend or a random walk. A few smooth swings look like neither."""
+    passes = crossings(data)
+    return (passes < RECURRENT_CROSSINGS) & ~((passes >= SWINGS) & (smoothness(data) > SMOOTH))

@@ -1,0 +1,45 @@
+"""Plain ways round gaps, none of which reaches across the end of a trajectory."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..support.errors import InputError
+from .trajectories import Trajectories
+
+
+def interpolate(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Fill the gaps of (..., time, state) linearly; also return each row's distance from an observation."""
+    rows = values.shape[-2]
+    time = torch.arange(rows, device=values.device)[:, None].expand_as(values)
+    seen = ~values.isnan()
+    before = torch.where(seen, time, -1).cummax(-2).values
+    after = torch.where(seen, time, rows).flip(-2).cummin(-2).values.flip(-2)
+    before, after = torch.where(before < 0, after, before), torch.where(after == rows, before, after)
+    if (before >= rows).any() or (after < 0).any():
+        raise InputError("A column has no observed value in the rows that the model reads. Give a longer history.")
+    weight = (time - before).to(values.dtype) / (after - before).clamp_min(1)
+    distance = torch.minimum((time - before).abs(), (after - time).abs())
+    return torch.lerp(values.gather(-2, before), values.gather(-2, after), weight), distance
+
+
+def interpolated(data: Trajectories) -> Trajectories:
+    """Each trajectory with its gaps filled linearly. A column that one of them never saw gets the overall mean."""
+    if not data.has_gaps:
+        return data
+    centre = data.states.nanmean(0)
+    parts = (data.states[span] for span in data.spans())
+    filled = [interpolate(torch.where(part.isnan().all(0), centre, part))[0] for part in parts]
+    return replace(data, states=torch.cat(filled))
+
+
+def split_at_gaps(data: Trajectories) -> Trajectories:
+    """The stretches of complete rows, each as a trajectory."""
+    if not data.has_gaps:
+        return data
+    whole = torch.nn.functional.pad((~data.states.isnan().any(1)).to(torch.int8), (1, 1))
+    edges = whole.diff().nonzero().reshape(-1, 2).tolist()
+    if not edges:
+        raise InputError("Every row has a missing value (NaN). Fill them, or use GPForecaster.")
+    return data.select(*edges)

@@ -1,0 +1,68 @@
+"""Sites on a 1-D or 2-D grid, and the patch of neighbours round each."""
+
+import math
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..support.checks import count
+from ..support.errors import InputError
+from .trajectories import Layout, Trajectories
+
+
+def check_grid(grid: Any) -> tuple[int, ...] | None:
+    """None, or the number of sites along one or two axes."""
+    if grid is None:
+        return None
+    sizes = tuple(grid) if isinstance(grid, list | tuple) or getattr(grid, "ndim", 0) > 0 else (grid,)
+    if len(sizes) not in (1, 2):
+        raise InputError(f"grid must give the sites along one or two axes, such as (64,) or (24, 32); got {grid!r}.")
+    return tuple(count("Each size in grid", size) for size in sizes)
+
+
+def on_grid(data: Trajectories, grid: tuple[int, ...] | None) -> Trajectories:
+    """The data with its grid in its layout. By default that is its first one or two axes; any others are channels."""
+    layout = data.layout
+    grid = grid or layout.grid or layout.shape[:2]
+    if layout.width % math.prod(grid) or (len(layout.shape) > 1 and layout.shape[: len(grid)] != grid):
+        raise InputError(
+            f"The grid {grid} does not fit snapshots of shape {layout.shape}. Flat columns are the grid and then the "
+            "channels, in C order."
+        )
+    return replace(data, layout=replace(layout, grid=grid))
+
+
+def present_sites(layout: Layout) -> Tensor:
+    """(site,) booleans: False where a site is masked."""
+    assert layout.grid is not None
+    present = torch.ones(layout.width, dtype=torch.bool)
+    present[list(layout.masked)] = False
+    present = present.reshape(math.prod(layout.grid), -1)
+    if (present.any(1) != present.all(1)).any():
+        raise InputError("A site is missing throughout in some channels but not in all. Mask it in all, or fill it.")
+    return present.all(1)
+
+
+def offsets_within(radius: int, axes: int) -> Tensor:
+    """(neighbour, axis) the steps to every site within a distance, the nearest first."""
+    steps = [step for step in product(range(-radius, radius + 1), repeat=axes) if math.hypot(*step) < radius + 0.1]
+    return torch.tensor(sorted(steps, key=lambda step: math.hypot(*step)))
+
+
+def patches(layout: Layout, radius: int, periodic: tuple[bool, ...]) -> tuple[Tensor, Tensor]:
+    """(site, neighbour) for the sites that are present: each neighbour's number among them, and whether it is real.
+
+    A closed edge is a mirror, and a masked neighbour is the site itself. Both are exact where nothing flows across.
+    """
+    assert layout.grid is not None
+    present, sizes = present_sites(layout), torch.tensor(layout.grid)
+    places = torch.stack(torch.unravel_index(present.nonzero()[:, 0], layout.grid), 1)
+    wanted, wraps = places[:, None] + offsets_within(radius, len(sizes)), torch.tensor(periodic)
+    folded = wanted % (2 * sizes)
+    found = torch.where(wraps, wanted % sizes, torch.minimum(folded, 2 * sizes - 1 - folded))
+    flat = found[..., 0] if len(sizes) == 1 else found[..., 0] * sizes[1] + found[..., 1]
+    numbers = torch.where(present[flat], (present.cumsum(0) - 1)[flat], torch.arange(len(places))[:, None])
+    return numbers, present[flat] & ((found == wanted) | wraps).all(2)

@@ -1,0 +1,140 @@
+"""Readings that are not what they seem: codes for a missing value, isolated wild values, and angles that wrap."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..support.errors import InputError, warn
+from .bounds import column_number
+from .gaps import interpolated
+from .seasons import COMMON
+from .trajectories import Trajectories
+
+#: A wild value stands out from its neighbours this many times as far as any sound one does, and by the second
+#: number of large steps.
+APART, STEPS = 4.0, 8.0
+#: At most this share of a column is wild.
+MOST_WILD = 0.03
+_CODE = re.compile(r"-?9{2,}(\.9+)?|-?3276[78]|65535|-?214748364[78]")
+PERIODS = {"radians": 2 * math.pi, "degrees": 360.0}
+
+
+def _codes(column: Tensor) -> Tensor:
+    """(time,) values such as −999 or 1e20 that lie well outside the others."""
+    values = column[~column.isnan()].unique()
+    suspects = [
+        x
+        for x in {*values[:2].tolist(), *values[-2:].tolist()}
+        if _CODE.fullmatch(f"{x:.7g}") or _CODE.fullmatch(f"{x:.0f}" * (x % 1 == 0)) or abs(x) >= 1e20
+    ]
+    if not suspects or len(others := values[~torch.isin(values, values.new_tensor(suspects))]) < 3:
+        return torch.zeros_like(column, dtype=torch.bool)
+    lowest, highest = float(others[0]), float(others[-1])
+    far = [x for x in suspects if max(lowest - x, x - highest) > (highest - lowest) / 2 or x < 0 <= lowest]
+    return torch.isin(column, column.new_tensor(far))
+
+
+def _standing_out(data: Trajectories) -> tuple[Tensor, Tensor]:
+    """(time, state) each value less the median of the five rows round it; and (state,) the size of a large step."""
+    states, rows = interpolated(data).states, torch.arange(len(data), device=data.states.device)
+    # Near an end, the five rows are the last five.
+    middle = rows + (2 - data.depths).clamp_min(0) - (2 - data.remaining).clamp_min(0)
+    around = (middle[:, None] + torch.arange(-2, 3, device=rows.device)).clamp(
+        rows[:, None] - data.depths[:, None], rows[:, None] + data.remaining[:, None]
+    )
+    steps = states.diff(dim=0).abs()[data.depths[1:] > 0]
+    large = steps.kthvalue(max(1, math.ceil(0.9 * len(steps))), 0).values if len(steps) else states[0] * 0
+    return (data.states - states[around].median(1).values).nan_to_num(), large
+
+
+def _recurring(rows: Tensor, sizes: Tensor) -> bool:
+    """Whether spikes are so alike, and so many or so regular, that they belong to the signal."""
+    if len(rows) < 2 or sizes.min() * sizes.max() < 0 or sizes.abs().max() > 2.5 * sizes.abs().min():
+        return False
+    if not len(gaps := rows.diff().double()[rows.diff() > 2]):
+        return False
+    if len(gaps) == 1:
+        return any(abs(float(gaps[0]) - period) < 1 for period in COMMON[2:])
+    return bool(gaps.std() < 0.35 * gaps.mean()) or len(gaps) >= 7
+
+
+def _isolated(column: Tensor, outliers: Tensor, large: float) -> Tensor:
+    """Those of some rows at which the series is calm on either side. A true spike has shoulders."""
+    kept = (~column.isnan()).index_fill(0, outliers, False).nonzero()[:, 0]
+    after = torch.searchsorted(kept, outliers)
+    sides = column[kept[(after[:, None] + torch.arange(-2, 2, device=kept.device)).clamp(0, len(kept) - 1)]]
+    return outliers[sides.diff(dim=1).abs().amax(1) <= STEPS * large]
+
+
+def wild_limits(data: Trajectories) -> Tensor:
+    """(state,) how far a new value must stand out from its neighbours to be wild, given sound data."""
+    distances, large = _standing_out(data)
+    return torch.maximum(APART * distances.abs().amax(0), STEPS * large).masked_fill(large == 0, math.inf)
+
+
+def without_wild(data: Trajectories, name: str, limits: Tensor | None = None) -> Trajectories:
+    """The data with its codes and isolated wild values as gaps, and a warning that names their rows.
+
+    Args:
+        limits: see `wild_limits`. Without them, a column's wild values are the few that stand apart from all the rest.
+    """
+    detached = data.states.detach()
+    bad = torch.stack([_codes(column) for column in detached.unbind(1)], 1)
+    sound = replace(data, states=detached.masked_fill(bad, math.nan))
+    distances, large = _standing_out(sound)
+    sizes, order = distances.abs().topk(min(len(data), max(1, int(MOST_WILD * len(data))) + 1), 0)
+    if limits is None:
+        wild = (sizes[:-1] > APART * sizes[1:]) & (sizes[:-1] > STEPS * large) & (large > 0) & (len(data) >= 20)
+        wild = wild.flip(0).cumsum(0).flip(0) > 0
+    else:
+        wild = sizes > limits
+    for column in wild.any(0).nonzero()[:, 0].tolist():
+        rows = order[: len(wild), column][wild[:, column]].sort().values
+        if not _recurring(rows, distances[rows, column]):
+            bad[_isolated(sound.states[:, column], rows, float(large[column])), column] = True
+    if not bad.any():
+        return data
+    rows, columns = bad.nonzero().unbind(1)
+    places = [
+        f"row {row} ({value:g})" for row, value in zip(rows[:8].tolist(), detached[bad][:8].tolist(), strict=True)
+    ]
+    warn(
+        f"{len(rows)} value(s) of {name} look like bad readings, and are taken as gaps: {', '.join(places)}"
+        f"{', ...' if len(rows) > 8 else ''}, counting from 0; the first is in column "
+        f"{data.layout.labels()[int(columns[0])]!r}. If they are real, set outliers=None."
+    )
+    return replace(data, states=data.states.masked_fill(bad, math.nan))
+
+
+def check_angles(angles: Any) -> Any:
+    """ "auto", None, or a dict from columns to "radians" or "degrees"."""
+    if angles in (None, "auto") or (isinstance(angles, Mapping) and all(unit in PERIODS for unit in angles.values())):
+        return dict(angles) if isinstance(angles, Mapping) else angles
+    raise InputError(f"angles must be 'auto', None, or a dict from columns to 'radians' or 'degrees'; got {angles!r}.")
+
+
+def find_angles(data: Trajectories, angles: Any) -> tuple[tuple[int, float, float], ...]:
+    """Each column that wraps, with its period and the start of its range.
+
+    "auto" finds those that fill a circle, and that jump from one end of it to the other but seldom halfway.
+    """
+    if angles is None or (angles == "auto" and (data.layout.is_complex or data.layout.grid or len(data) < 3)):
+        return ()
+    lowest, highest = data.states.nan_to_num(math.inf).amin(0), data.states.nan_to_num(-math.inf).amax(0)
+    found = (
+        {}
+        if angles == "auto"
+        else {column_number(data.layout, k, "angles"): PERIODS[unit] for k, unit in angles.items()}
+    )
+    steps = data.states.diff(dim=0).abs()[data.depths[1:] > 0]
+    for period in PERIODS.values() if angles == "auto" else ():
+        start = torch.where(lowest < -period / 4, -period / 2, 0.0)
+        fills = (lowest > start - period / 50) & (highest < start + period * 1.02) & (highest - lowest > 0.9 * period)
+        wraps, halfway = (steps > 0.75 * period).sum(0), ((steps / period - 0.5).abs() < 0.125).sum(0)
+        found |= dict.fromkeys((fills & (wraps > 3 * halfway)).nonzero()[:, 0].tolist(), period)
+    return tuple((k, period, -period / 2 if lowest[k] < -period / 4 else 0.0) for k, period in sorted(found.items()))

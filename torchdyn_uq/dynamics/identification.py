@@ -1,0 +1,255 @@
+"""The fit of a hidden state's model, by Levenberg-Marquardt on the likelihood with the states integrated out.
+
+Segments are filtered side by side. The filter's gains are then held for some steps, which makes the innovations cheap
+to replay, and their derivatives a linear recursion. So each step is a regression, as in `learning`. For a free run
+the gains are zero but in a segment's first rows, where they find its state.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data.trajectories import evenly
+from ..gp.field import Field
+from ..inference import extended, kalman
+from ..support.errors import NumericalError
+from .hidden import HiddenState
+from .learning import LEAST_VARIANCE, Pace, regress
+from .segments import Segments
+from .subspace import guess_from
+
+#: Noise, priors and the guess are brought up to date once in this many steps.
+ROUND = 8
+#: A free run is filtered for this many rows more than it has states.
+SETTLING = 4
+#: A draw moves no weight much further. The data leaves some directions open only because their effects cancel,
+#: and over a long way they no longer do.
+WIDEST_DRAW = 0.005
+#: The share of a step at which its curvature is measured.
+PROBE = 0.1
+DESIGN_VALUES = 2**20
+#: The noise levels are estimated from at most this many rows.
+NOISE_ROWS = 1500
+
+
+def filtered(model: HiddenState, segments: Segments) -> extended.Run:
+    """The filter's pass over every segment."""
+    first = model.guess(segments.windows(segments.rows[0], model.guess.rows))
+    return extended.track(model.model, first, segments.y, segments.controls)
+
+
+class Gains(NamedTuple):
+    """A filter with its covariances held: the first means, and (length, segment, ·, output) gains and whiteners."""
+
+    first: Tensor
+    gain: Tensor
+    whitener: Tensor
+
+    @classmethod
+    def of(cls, run: extended.Run) -> "Gains":
+        """Those of a filter's pass."""
+        updates = run.filtered.updates
+        return cls(
+            run.filtered.predicted.mean[0, ..., 0], updates.gain, updates.whitener * run.evidence.seen[..., None, :]
+        )
+
+    @classmethod
+    def free(cls, model: HiddenState, segments: Segments) -> "Gains":
+        """Those of a free run."""
+        rows = min(SETTLING + len(model.process), len(segments.y) // 4 + 1)
+        first, gain, whitener = cls.of(filtered(model, replace(segments, y=segments.y[:rows])))
+        later = torch.diag_embed(~segments.y[rows:].isnan() * model.measurement.rsqrt())
+        return cls(
+            first, torch.nn.functional.pad(gain, (0, 0, 0, 0, 0, 0, 0, len(later))), torch.cat([whitener, later])
+        )
+
+
+def gains_for(model: HiddenState, segments: Segments, *, free: bool) -> Gains:
+    """The gains of a free run, or of the whole filter."""
+    return Gains.free(model, segments) if free else Gains.of(filtered(model, segments))
+
+
+class Replay(NamedTuple):
+    """(length, segment, ·) the states before and after each row is seen, and the whitened innovations."""
+
+    ahead: Tensor
+    after: Tensor
+    white: Tensor
+
+
+def replayed(model: HiddenState, segments: Segments, gains: Gains) -> Replay:
+    """A pass of the filter with its gains held."""
+    y, nothing = segments.y.nan_to_num(), segments.controls[0, :, :0]
+    corrected, state, before, after = gains.gain.flatten(1).any(1).tolist(), gains.first, [], []
+    for seen, control, gain, correct in zip(y, segments.controls, gains.gain, corrected, strict=True):
+        before.append(state)
+        if correct:
+            state = state + (gain * (seen - model.emit(state, nothing))[:, None]).sum(2)
+        after.append(state)
+        state = model.advance(state, control)
+    states = torch.stack(before)
+    errors = y - model.emit(states.flatten(0, 1), nothing.repeat(len(y), 1)).view_as(y)
+    return Replay(states, torch.stack(after), (gains.whitener * errors[..., None, :]).sum(3))
+
+
+def _design(model: HiddenState, segments: Segments, gains: Gains, replay: Replay) -> Tensor:
+    """(innovation, number + 1) the whitened innovations' derivatives in `vector`, and then themselves."""
+    ahead, after, white = replay
+    (length, count, size), numbers, own = ahead.shape, len(model.vector), len(model.dynamics.vector)
+    onward = extended.linearised(model.advance, after, segments.controls)[1]
+    view = extended.linearised(model.emit, ahead, ahead[..., :0])[1]
+    pushed = onward @ gains.gain
+    closed, seen = onward - pushed @ view, -gains.whitener @ view
+    design, slope = white.new_empty(*white.shape, numbers + 1), white.new_zeros(count, size, numbers)
+    for start in range(0, length, block := max(1, DESIGN_VALUES // slope.numel())):
+        rows, states = slice(start, start + block), ahead[start : start + block].flatten(0, 1)
+        moved = model.dynamics.design(after[rows].flatten(0, 1), segments.controls[rows].flatten(0, 1))
+        shown = model.emission.design(states, states[:, :0]).unflatten(0, (-1, count))
+        steps = torch.cat([moved.unflatten(0, (-1, count)), -pushed[rows] @ shown], 3)
+        slopes = [slope]
+        slopes += [slope := step.baddbmm_(matrix, slope) for step, matrix in zip(steps, closed[rows], strict=True)]
+        design[rows, ..., :-1], design[rows, ..., -1] = seen[rows] @ torch.stack(slopes[:-1]), white[rows]
+        design[rows, ..., own:-1] -= gains.whitener[rows] @ shown
+    if not design.sum().isfinite():
+        raise NumericalError("The hidden state's model diverges on the training data. Use fewer states.")
+    return design.flatten(0, 2)
+
+
+def _worth(white: Tensor, segments: Segments) -> float:
+    """What one innovation counts for. Segments overlap, and a free run's errors are alike from row to row."""
+    alike = float((white[1:] * white[:-1]).sum() / white.square().sum().clamp_min(1e-300))
+    return min(1.0, max(0.03, (1 - alike) / (1 + max(alike, 0)))) / segments.overlap
+
+
+def _groups(model: HiddenState) -> Tensor:
+    """Each number's group of shared prior variance. Group 0 keeps its variance of 1."""
+    parts = []
+    for first, part in ((1, model.emission), (2, model.dynamics)):
+        groups = torch.zeros(len(part.vector), dtype=torch.long, device=part.weights.device)
+        if isinstance(part, Field):  # few of a polynomial's terms are needed
+            groups += first + torch.arange(len(groups), device=groups.device)
+        else:
+            groups[part.terms * part.weights.shape[1] : part.weights.numel()] = first
+        parts.append(groups)
+    return torch.cat(parts[::-1])
+
+
+def _adapted_prior(model: HiddenState, gram: Tensor) -> Tensor:
+    """MacKay's update, at most tenfold: weights that start at zero need time to show their worth."""
+    groups, prior = _groups(model), model.prior
+    determined = 1 - regress(gram, model.vector, prior)[1].square().sum(1)
+    squares, counts = (
+        prior.new_zeros(int(groups.max()) + 1).index_add(0, groups, v) for v in (model.vector.square(), determined)
+    )
+    found = (squares / counts.clamp_min(1e-9))[groups].clamp(prior / 10, prior * 10)
+    return torch.where(groups > 0, found.clamp(1e-9, 1e2), prior)
+
+
+def _with_noise(model: HiddenState, run: extended.Run, passes: int, pace: Pace) -> HiddenState:
+    """Noise levels that raise the likelihood of the run's linear model."""
+    length, count = run.evidence.y.shape[:2]
+    some = evenly(torch.arange(count, device=model.limit.device), max(2, NOISE_ROWS // length))
+    links, evidence = (
+        kalman.Link(*(x[:, some] for x in run.links)),
+        kalman.Evidence(*(x[:, some] for x in run.evidence)),
+    )
+    noise, size = torch.cat([model.process, model.measurement]), len(model.process)
+    stepped = (torch.arange(length, device=noise.device) > 0)[:, None, None]
+    for _ in range(passes):
+        links = links._replace(covariance=torch.where(stepped[..., None], torch.diag(noise[:size]), links.covariance))
+        evidence = evidence._replace(variance=torch.where(evidence.seen > 0, noise[size:], 1.0))
+        smoothed = kalman.smooth(links, evidence, kalman.filter_all(links, evidence))
+        noise = pace.moved(noise, torch.cat(kalman.noise_moves(smoothed, stepped, evidence.seen)))
+    return model.changed(process=noise[:size], measurement=noise[size:])
+
+
+def _with_guess(model: HiddenState, segments: Segments, states: Tensor) -> HiddenState:
+    """The guess and the limits, from the states (length, segment, state) in the later part of each segment."""
+    late = slice(len(segments.rows) // 3, None)
+    known = (~segments.y[late].isnan()).any(2).flatten()
+    rows, states = (evenly(x[late].flatten(0, 1)[known], 4000) for x in (segments.rows, states))
+    if not states.isfinite().all():
+        raise NumericalError("The hidden state's model diverges on the training data. Use fewer states.")
+    guess = guess_from(segments.windows(rows, model.guess.rows), states)
+    return model.changed(guess=guess, limit=states.abs().amax(0) * (30 if segments.controls.shape[2] else 2))
+
+
+def _with_free_noise(model: HiddenState, segments: Segments, states: Tensor) -> HiddenState:
+    """A free run's errors as the measurement noise, with a little process noise to let the first rows be heard."""
+    flat = states.flatten(0, 1)
+    errors = (segments.y.flatten(0, 1) - model.emit(flat, flat[:, :0])).square().nanmean(0) + LEAST_VARIANCE
+    return model.changed(measurement=errors, process=errors.mean().clamp_max(1) / 1000 * flat.var(0))
+
+
+def _round(
+    model: HiddenState, segments: Segments, gains: Gains, steps: int, damping: float
+) -> tuple[HiddenState, Replay, Tensor, float, float]:
+    """Some steps with the gains held. Also returns the last pass and Gram matrix, the damping and the log gain."""
+    replay = replayed(model, segments, gains)
+    worth = _worth(replay.white, segments)
+    # A ridge's direction is drawn to where it is, not to zero, where the ridge would be no ridge.
+    centre = model.vector * torch.cat(
+        [
+            torch.arange(len(part.vector), device=gains.first.device) >= part.weights.numel()
+            for part in (model.dynamics, model.emission)
+        ]
+    )
+
+    def loss(model: HiddenState, replay: Replay) -> float:
+        return float(worth * replay.white.square().sum() + ((model.vector - centre).square() / model.prior).sum()) / 2
+
+    first = least = loss(model, replay)
+    for _ in range(steps):
+        design, before, vector = _design(model, segments, gains, replay), least, model.vector
+        gram = worth * (design.mT @ design)
+        sizes = gram.diagonal()[:-1].sqrt()
+        while damping < 100:
+            stiffness = torch.diag(torch.nn.functional.pad(damping * sizes * sizes.mean(), (0, 1)))
+            moved, root, _ = regress(gram + stiffness, vector - centre, model.prior)
+            step, root = centre + moved - vector, model.prior.sqrt()[:, None] * root
+            # Geodesic acceleration (Transtrum and Sethna, 2012): the valleys are long, narrow and curved.
+            probed = replayed(model.with_vector(vector + PROBE * step), segments, gains).white
+            bend = (probed - replay.white).flatten() / PROBE**2 - design[:, :-1] @ step / PROBE
+            trial = model.with_vector(vector + step - root @ (root.mT @ (worth * bend @ design[:, :-1])))
+            if (found := loss(trial, again := replayed(trial, segments, gains))) < least:
+                model, replay, least, damping = trial, again, found, max(damping / 5, 1e-11)
+                break
+            damping *= 6
+        if before - least < 0.01:
+            break
+    return model, replay, gram, min(damping, 1e-2), first - least
+
+
+def improved(model: HiddenState, segments: Segments, rounds: int, *, free: bool) -> HiddenState:
+    """At most this many rounds of steps up the posterior of `vector`. Between them the noise and the priors follow."""
+    pace, damping = Pace(), 1e-3
+    for number in range(rounds):
+        if free:
+            model = _with_free_noise(model, segments, replayed(model, segments, Gains.free(model, segments)).ahead)
+        gains = Gains.free(model, segments) if free else Gains.of(run := filtered(model, segments))
+        noisy = model if free else _with_noise(model, run, 2, pace)
+        model, replay, gram, damping, gained = _round(model, segments, gains, ROUND, damping)
+        model = model.changed(prior=_adapted_prior(model, gram), process=noisy.process, measurement=noisy.measurement)
+        model = _with_guess(model, segments, replay.after)
+        if gained < 1 and number >= (0 if free else 3):
+            break
+    return model
+
+
+def completed(model: HiddenState, segments: Segments, passes: int = 6) -> HiddenState:
+    """With both noises estimated, and the posterior of the dynamics' weights given all its other numbers."""
+    if passes:
+        model = _with_noise(model, filtered(model, segments), passes, Pace())
+    gains = Gains.of(filtered(model, segments))
+    replay, size = replayed(model, segments, gains), model.dynamics.weights.numel()
+    design = _design(model, segments, gains, replay)[:, : size + 1]  # the last column does not bear on the root
+    gram = _worth(replay.white, segments) * design.mT @ design
+    prior = model.prior[:size].clamp_max(WIDEST_DRAW**2)
+    return model.changed(root=prior[:, None].sqrt() * regress(gram, model.vector[:size], prior)[1])
+
+
+def refitted(model: HiddenState, segments: Segments, *, free: bool) -> HiddenState:
+    """A few steps on other data, with the noise, the priors and the size of the weights' errors held."""
+    return _round(model, segments, gains_for(model, segments, free=free), 3, 1e-5)[0]

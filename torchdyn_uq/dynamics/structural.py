@@ -1,0 +1,127 @@
+"""Level, trend, seasons and noise: a Gaussian process in time, for each column alone.
+
+Its steps are stationary, so its forecast is linear in a long window of them: it is higher order DMD whose operator
+comes from a few variances instead of hundreds of free weights.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from ..core.process import Chains, Origin, Process
+from ..core.rollout import CHUNK_STEPS
+from ..data.trajectories import Trajectories, nonzero
+from ..gp.linalg import cholesky
+from ..support.random import Draws
+from .windows import repeated
+
+#: The uncertainty of at most this many of a history's latest gaps is carried into the forecast.
+UNCERTAIN_GAPS = 64
+
+
+class _Factors(NamedTuple):
+    """For each column, with past steps newest first. `past` is their covariance's Cholesky factor, and `inverse` its
+    inverse. The next steps have the mean steps @ `ahead`, and the root `noise`."""
+
+    source: Tensor
+    past: Tensor
+    inverse: Tensor
+    ahead: Tensor
+    noise: Tensor
+
+
+class Structural(Process, tag="structural"):
+    """
+    Args:
+        covariance: (state, lag) of the steps, in units of `scale`. There are `CHUNK_STEPS` more lags than are read.
+        scale: (state,) the size of a step.
+        df: of each chain's own error in that size.
+        periods: the seasons, for the summary.
+    """
+
+    linear = guesses_controls = True
+    covariance: Tensor
+    scale: Tensor
+    _cached: _Factors | None = None
+
+    def __init__(self, covariance: Tensor, scale: Tensor, df: float, periods: tuple[float, ...]) -> None:
+        super().__init__()
+        self.df, self.periods, self.memory = df, periods, covariance.shape[1] - CHUNK_STEPS
+        self.hold(covariance=covariance, scale=scale)
+
+    @property
+    def _factors(self) -> _Factors:
+        if self._cached is None or self._cached.source is not self.covariance:
+            size, device = self.memory, self.covariance.device
+            times = torch.cat([-torch.arange(size, device=device), torch.arange(1, CHUNK_STEPS + 1, device=device)])
+            factor = cholesky(self.covariance[:, (times[:, None] - times).abs()])
+            past = factor[:, :size, :size]
+            inverse = solve_triangular(past, torch.diag(torch.ones_like(past[0, 0])), upper=False)
+            self._cached = _Factors(
+                self.covariance, past, inverse, (factor[:, size:, :size] @ inverse).mT, factor[:, size:, size:]
+            )
+        return self._cached
+
+    def refit(self, data: Trajectories) -> Process:
+        """It has only hyperparameters: all else comes from the history."""
+        return self
+
+    def context(self, gaps: bool) -> int:
+        return self.memory + 1
+
+    def locate(self, past: Tensor, controls: Tensor) -> Origin:
+        """The state is the last value, then the steps before it: (origin, state, 1 + lag), at their expectations."""
+        factors, size = self._factors, self.memory
+        levels = (past[:, -size - 1 :] / nonzero(self.scale)).flip(1).permute(2, 0, 1)
+        levels = torch.nn.functional.pad(levels, (0, size + 1 - levels.shape[2]), value=torch.nan)
+        seen = ~levels.isnan()
+        oldest = size - seen.flip(2).byte().argmax(2, keepdim=True)
+        age = torch.arange(size + 1, device=past.device)
+        gaps, used = ~seen & (age < oldest), age[:-1] < oldest
+        anchor = levels.nanmean(2, keepdim=True).nan_to_num().detach()
+        levels, root = (levels - anchor).nan_to_num(), None
+        if gaps.any():
+            root = levels.new_zeros(*levels.shape, min(UNCERTAIN_GAPS, int(gaps.sum(2).max())))
+            fills = torch.zeros_like(levels)
+            for column, origin in gaps.any(2).nonzero().tolist():
+                rows, known = gaps[column, origin].nonzero()[:, 0], int(oldest[column, origin])
+                inverse = factors.inverse[column, :known]
+                # A missing level enters the step after it and the step before it.
+                design = inverse[:, rows] - inverse[:, rows - 1] * (rows > 0)
+                q, r = torch.linalg.qr(design.flip(1))
+                spread = solve_triangular(r, torch.diag(torch.ones_like(r[0])), upper=True).flip(0, 1)
+                fills[column, origin, rows] = spread @ (q.mT @ (inverse @ levels[column, origin].diff())).flip(0)
+                root[column, origin, rows, : len(rows)] = spread[:, : root.shape[3]]
+            levels = levels + fills
+            root = torch.cat([root[:, :, :1], -root.diff(dim=2) * used[..., None]], 2).transpose(0, 1)
+        # Steps before the history began take their expectation too: their innovations are zero.
+        steps = (-levels.diff(dim=2) * used) @ factors.inverse.mT * used @ factors.past.mT
+        return Origin(torch.cat([levels[..., :1] + anchor, steps], 2).transpose(0, 1), root)
+
+    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
+        state, size = origin.state, len(origin.state) * chains
+        if draws is None:
+            return Chains(size, state)
+        if origin.root is not None:
+            errors = origin.root @ draws.normal((*origin.root.shape[:2], origin.root.shape[3], chains))
+            state = (state[..., None] + errors).movedim(3, 1).flatten(0, 1)
+        half = state.new_full((size, 1, 1), self.df / 2)
+        return Chains(size, state, {"size": (half / draws.gamma(half)).sqrt()})
+
+    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+        factors, count = self._factors, controls.shape[1]
+        last, past = chains.state[..., :1], chains.state[..., 1:]
+        steps = repeated((past.transpose(0, 1) @ factors.ahead[..., :count]).transpose(0, 1), chains.size)
+        if draws is not None:
+            noise = draws.normal((len(self.scale), chains.size, count)) @ factors.noise[:, :count, :count].mT
+            steps = steps + draws.scaled(noise.transpose(0, 1)) * chains.own["size"] * (self.scale > 0)[:, None]
+        levels = repeated(last, chains.size) + steps.cumsum(2)
+        state = chains.state
+        if count == CHUNK_STEPS:  # only a whole stretch is followed by another
+            state = torch.cat([levels[..., -1:], steps.flip(2), repeated(past, chains.size)], 2)[..., : self.memory + 1]
+        return chains._replace(state=state, lead=chains.lead + count), levels.mT * nonzero(self.scale)
+
+    def describe(self) -> dict[str, Any]:
+        return {"lags": self.memory + 1, "seasons": list(self.periods)}

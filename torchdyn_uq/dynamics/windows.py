@@ -1,0 +1,196 @@
+"""A regression from a long window to the next rows: higher order DMD with shrinkage, sparse PP-GP, or analogues."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.process import Chains, Origin, Process
+from ..data.character import RECURRENT_CROSSINGS, crossings
+from ..data.gaps import interpolate, interpolated
+from ..data.trajectories import Trajectories
+from ..linear import ridge
+from ..support.random import Draws
+from .window_basis import WindowBasis
+
+#: A gap is interpolated where an observation is this near on both sides. Otherwise the model steps through it.
+NEAR = 2
+#: How many training ranges a chain may go beyond the data and its origin: if it recurs, and if it drifts or is driven.
+REACH, FREE_REACH = 0.25, 10.0
+
+
+def repeated(values: Tensor, rows: int) -> Tensor:
+    """Each row as often as makes `rows` in all."""
+    return values if len(values) == rows else values.repeat_interleave(rows // len(values), 0)
+
+
+def held_controls(past: Tensor, future: Tensor) -> Tensor:
+    """Past controls, with the first future one standing in for those that are unknown."""
+    return torch.where(past.isnan(), future[:, :1], past)
+
+
+def _box(basis: WindowBasis, data: Trajectories) -> Tensor:
+    states = basis.encoding.standard(interpolated(data).states)
+    lowest, highest = states.aminmax(dim=0)
+    free = (crossings(data) < RECURRENT_CROSSINGS) | bool(data.controls.shape[1])
+    margin = (highest - lowest) * torch.where(free, FREE_REACH, REACH)
+    return torch.stack([lowest - margin, highest + margin])
+
+
+class WindowRegression(Process, tag="window_regression"):
+    """The mean is linear in a window's features, and the noise is a resampled training error.
+
+    With one lead each chain also draws its own weights. With more, an error is a whole path, which was held out.
+
+    Args:
+        prior, weights, root: see `linear.ridge`. `root` is None where the weights are not drawn.
+        errors: (problem, row, output).
+        places: (problem, row, component) where each error was made; or None to draw from them all.
+        neighbours: how many of the nearest places an error is drawn from.
+        pairs: the most windows that it is fitted to.
+        box: (2, state) the standardised bounds of chains that begin inside them.
+    """
+
+    linear = guesses_controls = True
+    prior: Tensor
+    weights: Tensor
+    root: Tensor | None
+    errors: Tensor
+    box: Tensor
+    places: Tensor | None
+
+    def __init__(
+        self,
+        basis: WindowBasis,
+        prior: Tensor,
+        weights: Tensor,
+        root: Tensor | None,
+        errors: Tensor,
+        places: Tensor | None,
+        neighbours: int,
+        pairs: int,
+        box: Tensor,
+    ) -> None:
+        super().__init__()
+        self.basis, self.neighbours, self.pairs = basis, neighbours, pairs
+        self.memory = max(basis.lags, basis.control_lags) - 1
+        self.hold(prior=prior, weights=weights, root=root, errors=errors, places=places, box=box)
+
+    @classmethod
+    def fitted(
+        cls,
+        basis: WindowBasis,
+        data: Trajectories,
+        prior: Tensor,
+        neighbours: int,
+        pairs: int,
+        box: Tensor | None = None,
+    ) -> Process:
+        """The regression on some data. `neighbours` is 0 to draw from all the errors."""
+        x, y = basis.regression(data, pairs)
+        box = _box(basis, data) if box is None else box
+        features = basis.features(x)
+        weights, root = ridge.solve(features.mT @ features, features.mT @ y, prior)
+        if basis.leads > 1 or not prior.any():
+            errors, drawn = ridge.held_out_errors(features, y, prior[None], basis.leads)[0], None
+        else:
+            leverage = (features @ root).square().sum(2, keepdim=True)
+            errors, drawn = (y - features @ weights) / (1 - leverage).clamp_min(0.05).sqrt(), basis.coefficients(root)
+        places = x @ basis.projection if neighbours and basis.projection is not None else None
+        return cls(basis, prior, basis.coefficients(weights), drawn, errors, places, neighbours, pairs, box)
+
+    def refit(self, data: Trajectories) -> Process:
+        return self.fitted(self.basis, data, self.prior, self.neighbours, self.pairs, self.box)
+
+    def context(self, gaps: bool) -> int:
+        return (self.memory + 1) * (2 if gaps else 1)
+
+    def locate(self, past: Tensor, controls: Tensor) -> Origin:
+        """The state is standardised rows, with NaN where chains must step through a gap, and those rows' numbers."""
+        encoding, span = self.basis.encoding, self.memory + 1
+        past, controls = past[:, -2 * span :], controls[:, -2 * span :]
+        states, controls = encoding.standard(past), encoding.standard_controls(controls)
+        seen, gaps = ~states.isnan(), []
+        if not seen.all():
+            filled, distance = interpolate(torch.where(seen.any(1, keepdim=True), states, 0.0))
+            later = seen.flip(1).cumsum(1).flip(1) > 0
+            states = filled.masked_fill(~seen & (seen.cumsum(1) > 0) & ((distance > NEAR) | ~later), torch.nan)
+            gaps = (states.isnan().any(2).any(0).nonzero()[:, 0] - states.shape[1]).tolist()
+        needed = span - min(gaps, default=0)
+        index = torch.arange(states.shape[1] - needed, states.shape[1], device=past.device).clamp_min(0)
+        return Origin((states[:, index], gaps), None, controls[:, index])
+
+    def _ahead(self, window: Tensor, controls: Tensor, chains: int, draws: Draws | None, own: Tensor | None) -> Tensor:
+        """(chain, lead, state) after standardised windows. Chains that have not yet parted may share a window."""
+        basis = self.basis
+        x, level = basis.inputs(window[:, -basis.lags :], repeated(controls[:, -basis.control_lags :], len(window)))
+        features, share = basis.raw_features(x), chains // len(window)
+        if own is None:
+            ahead = (features @ self.weights).repeat_interleave(share, 1)
+        else:
+            ahead = (features.repeat_interleave(share, 1)[:, :, None] @ own.transpose(0, 1))[:, :, 0]
+        pool = None
+        if self.places is not None and basis.projection is not None:
+            distances = torch.cdist((x @ basis.projection).detach(), self.places)
+            pool = distances.topk(min(self.neighbours, distances.shape[2]), largest=False).indices
+        if draws is not None:
+            picks = draws.integers(self.errors.shape[1] if pool is None else pool.shape[2], chains)
+            picks = (
+                picks.expand(len(x), -1)
+                if pool is None
+                else pool.gather(2, picks.view(1, -1, share).expand(len(x), -1, -1))
+            )
+            noise = self.errors.take_along_dim(picks.reshape(len(x), -1, 1), 1)
+            return basis.merged(ahead) + draws.scaled(basis.merged(noise)) + _spread(level, chains)
+        if pool is not None:
+            ahead = ahead + self.errors.take_along_dim(pool.flatten(1)[..., None], 1).unflatten(1, pool.shape[1:]).mean(
+                2
+            )
+        return basis.merged(ahead) + _spread(level, chains)
+
+    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
+        (states, gaps), own = origin.state, None
+        assert origin.controls is not None
+        size, past = (
+            len(states) * chains,
+            held_controls(origin.controls, self.basis.encoding.standard_controls(controls)),
+        )
+        if draws is not None and self.root is not None:
+            problems, _, outputs = self.weights.shape
+            white = draws.normal((problems, self.root.shape[2], size * outputs))
+            drawn = (self.root @ white).unflatten(2, (size, outputs)).permute(2, 0, 1, 3)
+            own = (self.weights + drawn * self.errors.square().mean(1, keepdim=True).sqrt()).contiguous()
+        known = states.detach()[:, -self.basis.lags :].nan_to_num()
+        # A history that is outside the bounds takes them with it.
+        slack = 3 * ((known.amax(1) - self.box[1]).clamp_min(0) + (self.box[0] - known.amin(1)).clamp_min(0))
+        limits = repeated(self.box[0] - slack, size), repeated(self.box[1] + slack, size)
+        for row in gaps:
+            states = repeated(states, size)
+            guess = self._ahead(states[:, :row], past[:, :row], size, draws, own)[:, 0].clamp(*limits)
+            states = states.select_scatter(torch.where(states[:, row].isnan(), guess, states[:, row]), 1, row)
+        window = states[:, -self.basis.lags :]
+        recent = past[:, -self.basis.control_lags : -1]
+        return Chains(size, (window, recent, window[:, :0]), {"weights": own, "limits": limits})
+
+    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+        (window, recent, pending), steps, basis = chains.state, controls.shape[1], self.basis
+        controls = torch.cat([recent, basis.encoding.standard_controls(controls)], 1)
+        rows, made = [repeated(pending, chains.size)], pending.shape[1]
+        lowest, highest = (limit[:, None] for limit in chains.own["limits"])
+        while made < steps:
+            ahead = self._ahead(
+                window, controls[:, : made + basis.control_lags], chains.size, draws, chains.own["weights"]
+            )
+            rows.append(ahead := ahead.clamp(lowest, highest))
+            window = torch.cat([repeated(window, chains.size), ahead], 1)[:, -basis.lags :]
+            made += basis.leads
+        path = torch.cat(rows, 1)
+        state = window, controls[:, steps:], path[:, steps:]
+        return chains._replace(state=state, lead=chains.lead + steps), basis.encoding.in_units(path[:, :steps])
+
+    def describe(self) -> dict[str, Any]:
+        return {"lags": self.basis.lags, "control_lags": self.basis.control_lags, "leads": self.basis.leads}
+
+
+def _spread(level: Tensor | float, chains: int) -> Tensor | float:
+    return repeated(level, chains) if isinstance(level, Tensor) else level

@@ -1,0 +1,131 @@
+"""The forecaster for fields on a grid."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..candidates.local import Local, local_seeds
+from ..core.process import Process
+from ..data.dataset import Dataset
+from ..data.grids import check_grid, on_grid
+from ..data.inputs import as_trajectories
+from ..data.trajectories import Trajectories
+from ..dynamics.local import LocalTransition, Patches
+from ..selection.search import best_candidate
+from ..support.checks import choice, count
+from ..support.errors import InputError
+from .base import Forecaster
+from .record import Record
+
+
+class FieldForecaster(Forecaster, tag="field_forecaster"):
+    """One local rule, shared over a 1-D or 2-D grid, so that every site of every row teaches it.
+
+    A site that is NaN throughout is masked, as land is in a map of the sea. Its forecast is NaN too. A history may
+    be on a grid of another size; see `resized`.
+
+    Args:
+        grid: the sites along each axis. Flat columns are the grid and then the channels, in C order. By default it is
+            the first one or two axes of a `Dataset`'s snapshots, or else each column is a site on a line.
+        radius: how many sites away the rule reads.
+        periodic: whether the edges wrap round: True, False, or one of those for each axis.
+        target: a sparse PP-GP predicts each site's "increment", or a polynomial vector field gives its "flow".
+        measurement_noise: "auto" filters the observations where that predicts better; 0 takes them as exact.
+        calibrate, seed: as for `GPForecaster`.
+    """
+
+    takes_gaps = takes_masks = True
+
+    def __init__(
+        self,
+        *,
+        grid: Sequence[int] | int | None = None,
+        radius: int | str = "auto",
+        periodic: bool | Sequence[bool] | str = "auto",
+        target: str = "auto",
+        measurement_noise: float | str = "auto",
+        calibrate: bool = True,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(calibrate=calibrate, seed=seed)
+        self.grid, self.radius = check_grid(grid), radius if radius == "auto" else count("radius", radius)
+        flags = periodic if isinstance(periodic, list | tuple) else [periodic]
+        if periodic != "auto" and not all(isinstance(flag, bool | np.bool_) for flag in flags):
+            raise InputError(
+                f"periodic must be 'auto', True, False, or one of those two for each axis; got {periodic!r}."
+            )
+        if measurement_noise not in ("auto", 0):
+            raise InputError(f"measurement_noise must be 'auto' or 0; got {measurement_noise!r}.")
+        self.periodic, self.measurement_noise = periodic, measurement_noise
+        self.target = choice("target", target, ["auto", "increment", "flow"])
+
+    def on_device(self, data: Trajectories) -> Trajectories:
+        return super().on_device(on_grid(data, self.grid))
+
+    def fit_transition(self, data: Trajectories) -> Process:
+        """Choose the open settings by held-out forecasts, and fit the best rule."""
+        data = on_grid(data, self.grid)
+        assert data.layout.grid is not None
+        periodic: Any = self.periodic
+        if periodic != "auto":
+            periodic = tuple(
+                map(bool, periodic if isinstance(periodic, list | tuple) else [periodic] * len(data.layout.grid))
+            )
+            if len(periodic) != len(data.layout.grid):
+                raise InputError(
+                    f"periodic has {len(periodic)} value(s) for the grid {data.layout.grid}. Give one each."
+                )
+        seeds = local_seeds(data, self.radius, periodic, self.target, self.measurement_noise == "auto", self.seed)
+        return best_candidate(seeds, data, self.seed)
+
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
+        """New weights, with all else held."""
+        assert isinstance(fitted, LocalTransition)
+        patches, centres = fitted.patches, max(len(fitted.rule.centres), Local.centres)
+        return Local(patches.radius, (), patches.periodic, bool(fitted.substeps), fitted.jitter, centres=centres).refit(
+            fitted, data
+        )
+
+    def resized(self, history: Any, *, grid: Sequence[int] | int | None = None, controls: Any = None) -> Self:
+        """A copy that runs the fitted rule on another grid, with the same spacing and channels, from this history.
+
+        Args:
+            grid: the new grid, where the history's flat columns cannot show it.
+            controls: beside the history.
+        """
+        record, rule = self.fitted_record(), self.fitted_as(LocalTransition)
+        data, _clocks = as_trajectories(history, dt=record.layout.dt, controls=controls, name="history")
+        axes, channels = len(rule.patches.periodic), rule.channels // (1 + data.layout.is_complex)
+        shape = data.layout.shape
+        wanted = check_grid(grid) or (shape[:axes] if len(shape) > 1 else (shape[0] // channels,))
+        if len(wanted) != axes or math.prod(wanted) * channels != data.layout.width:
+            raise InputError(
+                f"The rule is for a {axes}-D grid of {channels} channel(s), and the history's snapshots have shape "
+                f"{shape}. Give a field as Dataset(array), or name its grid with resized(history, grid=...)."
+            )
+        model = copy.deepcopy(self)
+        model.grid = wanted
+        data = model.on_device(data)
+        drive = {name: getattr(record.layout, name) for name in ("num_controls", "control_names")}
+        if data.controls.shape[1] != record.layout.num_controls:  # the training mean stands in for unknown ones
+            data = replace(data, controls=rule.centre[rule.channels :].expand(len(data), -1))
+        data = replace(data, layout=replace(data.layout, **drive))
+        patches = Patches(data.layout, rule.patches.radius, rule.patches.periodic, rule.patches.edged).to(self.device)
+        made = Record.of(model.fitted_as(LocalTransition).changed(patches=patches), record.calibration, data, clocks)
+        made.centre, made.scale = (x[: rule.channels].repeat(len(patches.index)) for x in (rule.centre, rule.scale))
+        made.board, made.control_range, model.fit_record = record.board, record.control_range, made
+        return model
+
+    def forecast(self, steps: int, history: Any = None, controls: Any = None, *more: Any, **options: Any) -> Any:
+        """As `Forecaster.forecast`. A history on a grid of another size is forecast there."""
+        given, layout = history.y if isinstance(history, Dataset) else history, self.fitted_record().layout
+        shape = tuple(getattr(given, "shape", ()))[1:]
+        if not shape or math.prod(shape) == layout.width:
+            return super().forecast(steps, history, controls, *more, **options)
+        field = history if isinstance(history, Dataset) else Dataset(history)
+        model = self.resized(field, controls=options.get("history_controls"))
+        return model.forecast(steps, history, controls, *more, **options)

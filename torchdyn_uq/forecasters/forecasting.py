@@ -1,0 +1,138 @@
+"""From a fitted record and some origins to `Forecast`s, in one batched rollout."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..core.forecast import Forecast, relative_spread
+from ..core.laws import SUMMARY_LEVELS, Gaussian, Sampled, Scalable, Summary
+from ..core.policy import Calibration
+from ..core.process import Origin, combine
+from ..core.readout import Readout
+from ..core.rollout import CHUNK_STEPS, paths, rollout
+from ..core.transition import ROUNDING
+from ..support.checks import require_memory
+from ..support.errors import NumericalError, warn
+from ..support.random import Draws
+from .histories import History
+from .record import Record, plot_rows
+
+#: A linear forecast has blown up when it is this many training standard deviations out.
+BLOWN_UP = 100.0
+
+
+def _outputs(record: Record) -> int:
+    matrix = record.process.readout.matrix
+    return len(record.scale if matrix is None else matrix)
+
+
+def values_needed(record: Record, steps: int, chains: int, keep_samples: bool) -> float:
+    """About how many numbers one forecast holds at once."""
+    process, width, latent = record.process, len(record.scale), _outputs(record)
+    if process.gaussian:
+        return steps * (8 * width + 3 * latent**2)
+    if keep_samples:
+        return steps * (8 * width + 4 * chains * latent)
+    return steps * width * 3 * len(SUMMARY_LEVELS) + 4 * CHUNK_STEPS * chains * latent
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Forecasts to make.
+
+    Attributes:
+        controls: (origin, steps, control).
+        surprise: (origin,) factors on the noise, or None.
+        tracking: whether gradients are wanted.
+        bounds: see `Readout`.
+    """
+
+    record: Record
+    origin: Origin
+    controls: Tensor
+    surprise: Tensor | None
+    chains: int
+    seed: int
+    tracking: bool
+    bounds: Tensor | None
+
+    def only(self, number: int) -> "Request":
+        """The request for one of the origins."""
+        origin, controls, surprise = combine(lambda x: x[number, None], (self.origin, self.controls, self.surprise))
+        return replace(self, origin=origin, controls=controls, surprise=surprise, seed=self.seed + number * 2**48)
+
+    def sampled(self, keep: bool = True) -> tuple[list[Scalable], Tensor | None]:
+        """Each origin's distribution before calibration by lead, and (chain,) when each chain escaped."""
+        process, found = self.record.process, self.record.calibration or Calibration()
+        draws = Draws(self.seed, self.controls.device, found.spread, found.persistence)
+        draws.gain = None if self.surprise is None else self.surprise.repeat_interleave(self.chains)
+        floor, own = ROUNDING * self.record.scale, process.readout
+        readout = Readout(own.matrix, own.offset, floor if own.noise is None else own.noise.hypot(floor), self.bounds)
+
+        def laws(outputs: Tensor, stretch: int) -> list[Sampled]:
+            seed = self.seed + stretch * 2**32
+            return [Sampled(part, readout, seed + k * 2**48) for k, part in enumerate(outputs.split(self.chains))]
+
+        kept, summaries, left = [], [], None
+        begun = process.begin(self.origin, self.chains, self.controls, draws)
+        for number, (chains, outputs) in enumerate(rollout(process, begun, self.controls, draws, "Forecasting"), 1):
+            left = chains.left
+            if keep:
+                kept.append(outputs)
+            else:
+                summaries.append([Summary.of(law) for law in laws(outputs, number)])
+        if keep:
+            return [*laws(torch.cat(kept, 1), 1)], left
+        return [Summary.joined(stretches) for stretches in zip(*summaries, strict=True)], left
+
+    def __call__(self) -> Scalable:
+        """The sample paths of a Gaussian forecast, made when they are first asked for."""
+        size = 4 * self.chains * self.controls.shape[1] * _outputs(self.record)
+        require_memory(size, f"Drawing {self.chains:,} sample paths", "Lower num_samples, or use interval().")
+        with torch.set_grad_enabled(self.tracking):
+            return self.sampled()[0][0]
+
+
+def forecasts(request: Request, histories: Sequence[History], keep_samples: bool) -> list[Forecast]:
+    """One forecast for each history."""
+    record, process = request.record, request.record.process
+    laws: list[Scalable]
+    if (exact := process.marginals(request.origin, request.controls)) is None:
+        laws, left = request.sampled(keep_samples)
+    else:
+        means = process.readout(exact[0])
+        stds, left = exact[1].hypot(ROUNDING * record.scale).expand_as(means), None
+        laws = [Gaussian(means[k], stds[k], request.only(k)) for k in range(len(means))]
+    if left is None:
+        left = torch.zeros(len(laws) * request.chains, dtype=torch.long, device=record.scale.device)
+    if record.calibration is not None:
+        factors = record.calibration.factors(torch.stack([relative_spread(law.std, record.scale) for law in laws]))
+        if (factors != 1).any():
+            laws = [law.widened(each[:, None]) for law, each in zip(laws, factors, strict=True)]
+    _check(record, laws)
+    plug_ins, rows = process.readout(paths(process, request.origin, request.controls)), plot_rows(len(record.scale))
+    plug_ins = Readout(bounds=request.bounds).bounded(plug_ins)
+    return [
+        Forecast(law, path, record.layout, record.scale, past.clock, past.rows.states[-rows:].detach().clone(), escapes)
+        for law, path, past, escapes in zip(laws, plug_ins, histories, left.split(request.chains), strict=True)
+    ]
+
+
+@torch.no_grad()
+def _check(record: Record, laws: list[Scalable]) -> None:
+    """Refuse forecasts that are not finite, and warn of those that blow up."""
+    size = torch.stack([relative_spread((law.mean - record.centre).abs() + law.std, record.scale) for law in laws])
+    broken = ~torch.stack([law.mean.sum(1) + law.std.sum(1) for law in laws]).isfinite().all(0)
+    if broken.any() and (not record.process.linear or broken[0]):
+        raise NumericalError(
+            f"The forecast is not finite from step {int(broken.byte().argmax()) + 1}: the model's chains "
+            "diverge. Forecast fewer steps, or use a simpler trend."
+        )
+    if (far := ~(size <= BLOWN_UP * size[:, :1].clamp_min(1)).all(0)).any():
+        overflow = f", and overflows at step {int(broken.byte().argmax()) + 1}" if broken.any() else ""
+        warn(
+            f"The model is unstable: at step {int(far.byte().argmax()) + 1} the forecast passes {BLOWN_UP:g} "
+            f"training standard deviations{overflow}. Forecast fewer steps, or use BayesianDMD(stable=True)."
+        )

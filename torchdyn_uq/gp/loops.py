@@ -1,0 +1,211 @@
+"""The CPU's inner loops, compiled by Numba on first use and cached on disk. `gp.fused` is their way in from torch.
+
+A kernel is a `kind`: its position in `kernels.FAMILIES`, plus `PRODUCT` if it is a product over inputs. Centres are
+(input, centre), so that every inner loop runs along memory and is vectorised.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy import ndarray
+
+MATERN12, MATERN32, MATERN52, POWER_EXPONENTIAL, SQUARED_EXPONENTIAL = range(5)
+PRODUCT, POWER = 8, 1.9
+#: A product's polynomial part is folded into its exponential this often, so that it cannot overflow.
+FOLD = 16
+#: How many points a polynomial is evaluated for side by side.
+LANES = 128
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(13))
+
+
+def _compiled(*freedoms: str) -> Callable[[Callable[..., Any]], Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", *freedoms}}
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # no folder can be written to, so each process compiles for itself
+            return numba.njit(**options)(function)
+
+    return decorate
+
+
+@_compiled()
+def _decay(exponents: ndarray, factors: ndarray) -> None:
+    """factors *= exp(−exponents), to an ulp or two. Unlike the C library's exponential, this one is vectorised."""
+    for j in range(len(exponents)):
+        x = 700.0 if exponents[j] > 700.0 else exponents[j]
+        shifted = 6755399441055744.0 - x * 1.4426950408889634  # 1.5 · 2⁵² rounds to a whole number of octaves
+        octaves = shifted - 6755399441055744.0
+        r = (-x - octaves * 0.6931471803691238) - octaves * 1.9082149292705877e-10
+        c, r2 = _TAYLOR, r * r  # Estrin's scheme: the terms do not wait for each other
+        r4 = r2 * r2
+        low = (c[2] + c[3] * r) + r2 * (c[4] + c[5] * r)
+        high = ((c[6] + c[7] * r) + r2 * (c[8] + c[9] * r)) + r4 * ((c[10] + c[11] * r) + r2 * c[12])
+        series = 1 + (r + r2 * (low + r4 * high))
+        power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
+        factors[j] *= series * power if x != 700.0 else 0.0
+
+
+@_compiled()
+def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarray) -> None:
+    """One point's correlations with the centres. `total` is scratch space."""
+    family, size = kind % PRODUCT, len(out)
+    linear = 1.0 if family in (MATERN32, MATERN52) else 0.0
+    square = 1 / 3 if family == MATERN52 else 0.0
+    for j in range(size):
+        total[j], out[j] = 0.0, 1.0
+    for axis in range(len(point)):
+        here, there = point[axis], centres[axis]
+        if kind < PRODUCT or family == SQUARED_EXPONENTIAL:
+            for j in range(size):
+                total[j] += (here - there[j]) * (here - there[j])
+        elif family == POWER_EXPONENTIAL:
+            for j in range(size):
+                total[j] += abs(here - there[j]) ** POWER
+        else:
+            for j in range(size):
+                r = abs(here - there[j])
+                total[j] += r
+                out[j] *= 1 + r * (linear + square * r)
+            if axis % FOLD == FOLD - 1:
+                for j in range(size):
+                    total[j], out[j] = total[j] - math.log(out[j]), 1.0
+    if kind == POWER_EXPONENTIAL:
+        for j in range(size):
+            total[j] = total[j] ** (POWER / 2)
+    elif kind < POWER_EXPONENTIAL:
+        for j in range(size):
+            r = math.sqrt(total[j])
+            total[j], out[j] = r, 1 + r * (linear + square * r)
+    _decay(total, out)
+
+
+@_compiled("reassoc", "nsz")
+def _dot(a: ndarray, b: ndarray) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@_compiled()
+def correlations(points: ndarray, centres: ndarray, kind: int, out: ndarray, start: int, stop: int) -> None:
+    """out (point, centre), for some of the points."""
+    scratch = np.empty(centres.shape[1])
+    for i in range(start, stop):
+        _row(points[i], centres, kind, out[i], scratch)
+
+
+@_compiled()
+def weighted_sums(
+    points: ndarray, centres: ndarray, kind: int, weights: ndarray, out: ndarray, start: int, stop: int
+) -> None:
+    """out (point, output), for weights (group, output, centre). Consecutive points share a group."""
+    row, scratch, members = np.empty(centres.shape[1]), np.empty(centres.shape[1]), len(points) // len(weights)
+    for i in range(start, stop):
+        _row(points[i], centres, kind, row, scratch)
+        for k in range(out.shape[1]):
+            out[i, k] = _dot(row, weights[i // members, k])
+
+
+@_compiled()
+def product_matern52_pulls(
+    points: ndarray, centres: ndarray, weight: ndarray, along_points: ndarray, along_centres: ndarray
+) -> None:
+    """The gradients, in both sets of inputs, of Σ weight · log correlation."""
+    pull = np.empty(centres.shape[1])
+    ones = np.ones(len(pull))
+    for i in range(len(points)):
+        for axis in range(len(centres)):
+            here, there, row, total = points[i, axis], centres[axis], weight[i], along_centres[axis]
+            for j in range(len(pull)):
+                s = abs(here - there[j]) + 1
+                pull[j] = (here - there[j]) * s / (s * s + s + 1) * row[j]
+                total[j] += pull[j]
+            along_points[i, axis] = -_dot(pull, ones)
+
+
+@_compiled()
+def field_steps(
+    lengths: ndarray,
+    x: ndarray,
+    factors: ndarray,
+    centres: ndarray,
+    stretch: float,
+    kind: int,
+    coefficients: ndarray,
+    substeps: int,
+    out: ndarray,
+) -> None:
+    """`Field.advance`, or with no substeps the field itself.
+
+    Args:
+        lengths: (1 or point,) of the steps.
+        x: (point, 1 + state + control), with a one in front.
+        factors: (degree, term) see `monomial_index`.
+        coefficients: (1 or point, output, term + centre).
+    """
+    terms, width = factors.shape[1], out.shape[1]
+    basis, scratch, scaled = np.empty(coefficients.shape[2]), np.empty(centres.shape[1]), np.empty(x.shape[1] - 1)
+    at, slope, total, dt = np.empty(x.shape[1]), np.empty(width), np.empty(width), 1 / max(1, substeps)
+    for i in range(len(x)):
+        own = coefficients[i % len(coefficients)]
+        for k in range(len(at)):
+            at[k] = x[i, k]
+        for stage in range(max(1, 4 * substeps)):
+            for term in range(terms):
+                value = 1.0
+                for factor in range(len(factors)):
+                    value *= at[factors[factor, term]]
+                basis[term] = value
+            if len(scratch):
+                for k in range(len(scaled)):
+                    scaled[k] = at[k + 1] * stretch
+                _row(scaled, centres, kind, basis[terms:], scratch)
+            for k in range(width):
+                slope[k] = _dot(basis, own[k]) * lengths[i % len(lengths)]
+            phase = stage % 4
+            for k in range(width):
+                if not substeps:
+                    out[i, k] = slope[k]
+                elif phase == 0:
+                    out[i, k], total[k] = at[k + 1], slope[k]
+                    at[k + 1] += dt / 2 * slope[k]
+                elif phase < 3:
+                    total[k] += 2 * slope[k]
+                    at[k + 1] = out[i, k] + dt * phase / 2 * slope[k]
+                else:
+                    out[i, k] = at[k + 1] = out[i, k] + dt / 6 * (total[k] + slope[k])
+
+
+@_compiled()
+def polynomial_sums(x: ndarray, factors: ndarray, weights: ndarray, out: ndarray, start: int, stop: int) -> None:
+    """out (row, point, output), for some rows of x (row, point, input) and weights (1 or row, term, output)."""
+    table, value, total = np.ones((x.shape[2] + 1, LANES)), np.empty(LANES), np.empty((out.shape[2], LANES))
+    for row in range(start, stop):
+        own = weights[row % len(weights)]
+        for first in range(0, x.shape[1], LANES):
+            size = min(LANES, x.shape[1] - first)
+            for j in range(size):
+                for axis in range(x.shape[2]):
+                    table[axis + 1, j] = x[row, first + j, axis]
+            total[:] = 0.0
+            for term in range(factors.shape[1]):
+                source = table[factors[-1, term]]
+                for j in range(size):
+                    value[j] = source[j]
+                for factor in range(len(factors) - 1):
+                    if factors[factor, term]:
+                        source = table[factors[factor, term]]
+                        for j in range(size):
+                            value[j] *= source[j]
+                for k in range(len(total)):
+                    weight, target = own[term, k], total[k]
+                    for j in range(size):
+                        target[j] += weight * value[j]
+            for j in range(size):
+                for k in range(len(total)):
+                    out[row, first + j, k] = total[k, j]

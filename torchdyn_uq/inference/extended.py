@@ -1,0 +1,76 @@
+"""The Kalman filter for nonlinear steps and observations, each linearised at the current mean."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import kalman
+from .kalman import Belief, Evidence, Filtered, Link, Update
+
+#: Of central differences in a standardised state. They are exact for linear and quadratic functions.
+DIFFERENCE = 1e-4
+Function = Callable[[Tensor, Tensor], Tensor]
+
+
+def linearised(function: Function, x: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
+    """A function's values (..., output, 1) at states (..., state), and its Jacobians (..., output, state)."""
+    size, eye = x.shape[-1], torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    points = x[..., None, :] + DIFFERENCE * torch.cat([eye[:1] * 0, eye, -eye])
+    controls = control[..., None, :].expand(*points.shape[:-1], -1)
+    values = function(points.flatten(0, -2), controls.flatten(0, -2)).unflatten(0, points.shape[:-1]).mT
+    return values[..., :1], (values[..., 1 : size + 1] - values[..., size + 1 :]) / (2 * DIFFERENCE)
+
+
+class Model(NamedTuple):
+    """x' = step(x, control) + N(0, diag `process`), and y = emit(x, no control) + N(0, diag `measurement`)."""
+
+    step: Function
+    emit: Function
+    process: Tensor
+    measurement: Tensor
+
+    def link(self, x: Tensor, control: Tensor) -> Link:
+        """The step, linearised about some states."""
+        ahead, matrix = linearised(self.step, x, control)
+        return Link(matrix, ahead - matrix @ x[..., None], torch.diag(self.process).expand_as(matrix))
+
+    def evidence(self, x: Tensor, y: Tensor) -> Evidence:
+        """Observations (..., output), linearised about some states."""
+        expected, matrix = linearised(self.emit, x, x[..., :0])
+        return Evidence.of(y[..., None] - expected + matrix @ x[..., None], matrix, self.measurement)
+
+
+class Run(NamedTuple):
+    """A filter's pass, with the linear model that it took at each row."""
+
+    links: Link
+    evidence: Evidence
+    filtered: Filtered
+
+
+def track(model: Model, first: Belief, y: Tensor, controls: Tensor, waiting: Tensor | None = None) -> Run:
+    """Filter a batch of stretches, row by row.
+
+    Args:
+        first: the belief about the first row, before it is seen.
+        y, controls: (time, stretch, ·). Row t of the controls acts between rows t and t + 1.
+        waiting: (time, stretch) booleans, up to the row at which a stretch begins late, and takes `first` there.
+    """
+    link, rows = Link(torch.zeros_like(first.covariance), *first), []
+    ahead = first
+    for row in range(len(y)):
+        evidence = model.evidence(ahead.mean[..., 0], y[row])
+        belief, white, update = kalman.observe(ahead, evidence)
+        rows.append((*link, *evidence, *ahead, *belief, white, *update))
+        if row + 1 < len(y):
+            link = model.link(belief.mean[..., 0], controls[row])
+            ahead = kalman.propagate(belief, link)
+            if waiting is not None:
+                ahead = Belief(
+                    *(torch.where(waiting[row + 1, :, None, None], *pair) for pair in zip(first, ahead, strict=True))
+                )
+    parts = [torch.stack(part) for part in zip(*rows, strict=True)]
+    filtered = Filtered(Belief(*parts[7:9]), Belief(*parts[9:11]), parts[11], Update(*parts[12:]))
+    return Run(Link(*parts[:3]), Evidence(*parts[3:7]), filtered)

@@ -1,0 +1,249 @@
+"""The Kalman filter and smoother of x[t] = A[t] x[t−1] + b[t] + N(0, Q[t]), seen as y[t] = H[t] x[t] + N(0, R[t]).
+
+Time is the first axis, and any batch axes follow it. Means and observations have a last axis of *columns*, which
+share their covariances: filtering a regression's design beside its data whitens both. A trajectory starts
+wherever A is zero, and b and Q are then its prior. R is diagonal.
+
+`propagate` and `observe` are the filter's two half steps. `filter_all` takes every row at once, by an associative
+scan (Särkkä and García-Fernández, 2021): log(time) batched operations, on any device and with gradients.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Parts = Sequence[Tensor]
+
+
+class Belief(NamedTuple):
+    """A Gaussian: `mean` is (..., state, column) and `covariance` (..., state, state)."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+class Link(NamedTuple):
+    """The dynamics A, b and Q: (..., state, state), (..., state, column) and (..., state, state)."""
+
+    matrix: Tensor
+    offset: Tensor
+    covariance: Tensor
+
+
+class Evidence(NamedTuple):
+    """Observations y, (..., output, column), with H, (..., output, state), and the diagonal of R, (..., output).
+
+    `seen`, (..., output), is 0 at gaps. Make it with `Evidence.of`, which blanks those.
+    """
+
+    y: Tensor
+    matrix: Tensor
+    variance: Tensor
+    seen: Tensor
+
+    @classmethod
+    def of(cls, y: Tensor, matrix: Tensor, variance: Tensor) -> "Evidence":
+        """An output is missing where its last column is NaN."""
+        gap = y[..., -1].isnan()
+        seen = (~gap).to(y.dtype)
+        return cls(y.masked_fill(gap[..., None], 0.0), matrix * seen[..., None], torch.where(gap, 1.0, variance), seen)
+
+
+class Update(NamedTuple):
+    """What an observation does to a covariance, whatever its value.
+
+    Attributes:
+        whitener: (..., output, output) W, with WᵀW the inverse of the innovation's covariance.
+        gain: (..., state, output) K.
+        kept: (..., state, state) I − K H.
+        covariance: (..., state, state) afterwards.
+    """
+
+    whitener: Tensor
+    gain: Tensor
+    kept: Tensor
+    covariance: Tensor
+
+    def half_log_det(self) -> Tensor:
+        """(...,) of the innovation's covariance."""
+        return -self.whitener.diagonal(0, -2, -1).log().sum(-1)
+
+
+def _times(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b. Large batches of scalars are far quicker elementwise."""
+    return a * b if a.shape[-1] == 1 else a @ b
+
+
+def _eye(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def _whitener(covariance: Tensor) -> Tensor:
+    """The inverse Cholesky factor. A direction with no variance, to rounding error, carries no information."""
+    if covariance.shape[-1] == 1:
+        return torch.where(covariance > 0, covariance, 1.0).rsqrt()
+    diagonal = covariance.diagonal(0, -2, -1).detach()
+    factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(1e-13 * diagonal + (diagonal == 0)))
+    inverse: Tensor = torch.linalg.solve_triangular(factor, _eye(factor), upper=False)
+    return inverse.masked_fill(failed[..., None, None] > 0, math.nan)
+
+
+def update(covariance: Tensor, evidence: Evidence) -> Update:
+    """Condition a covariance. Joseph's form keeps it positive, even where the observation is exact."""
+    cross = _times(evidence.matrix, covariance)
+    whitener = _whitener(_times(cross, evidence.matrix.mT) + torch.diag_embed(evidence.variance))
+    gain = _times(_times(whitener, cross).mT, whitener)
+    kept = _eye(covariance) - _times(gain, evidence.matrix)
+    after = _times(_times(kept, covariance), kept.mT) + _times(gain * evidence.variance[..., None, :], gain.mT)
+    return Update(whitener, gain, kept, after)
+
+
+def propagate(belief: Belief, link: Link) -> Belief:
+    """The belief one step later."""
+    spread = _times(_times(link.matrix, belief.covariance), link.matrix.mT)
+    return Belief(_times(link.matrix, belief.mean) + link.offset, spread + link.covariance)
+
+
+def observe(belief: Belief, evidence: Evidence) -> tuple[Belief, Tensor, Update]:
+    """The belief after an observation, the whitened innovation (..., output, column), and the update."""
+    step, error = update(belief.covariance, evidence), evidence.y - _times(evidence.matrix, belief.mean)
+    return Belief(belief.mean + _times(step.gain, error), step.covariance), _times(step.whitener, error), step
+
+
+def _scan(combine: Callable[[Parts, Parts], Parts], items: Parts) -> list[Tensor]:
+    """Every running combination along the first axis, of an associative `combine(earlier, later)`."""
+    size = len(items[0])
+    if size == 1:
+        return list(items)
+    odd = _scan(combine, combine([x[: size - 1 : 2] for x in items], [x[1::2] for x in items]))
+    even = combine([x[: (size - 1) // 2] for x in odd], [x[2::2] for x in items])
+    results = [x.new_empty(size, *x.shape[1:]) for x in odd]
+    for result, first, at_odd, at_even in zip(results, items, odd, even, strict=True):
+        result[0], result[1::2], result[2::2] = first[0], at_odd, at_even
+    return results
+
+
+def recur(matrix: Tensor, offset: Tensor, *, both_sides: bool = False) -> Tensor:
+    """z[t] = matrix[t] z[t−1] + offset[t] from z[−1] = 0; with `both_sides`, matrix[t] z[t−1] matrix[t]ᵀ."""
+
+    def combine(earlier: Parts, later: Parts) -> Parts:
+        moved = _times(later[0], earlier[1])
+        return _times(later[0], earlier[0]), (_times(moved, later[0].mT) if both_sides else moved) + later[1]
+
+    return _scan(combine, (matrix, offset))[1]
+
+
+def _join_stretches(earlier: Parts, later: Parts) -> Parts:
+    """A stretch of rows is its end's dependence on its start, its end's covariance, and its start's information."""
+    (a, c, j), (later_a, later_c, later_j) = earlier, later
+    # Solving, not inverting, keeps this accurate where the later rows say far more than was known.
+    solved = torch.linalg.solve_ex(_eye(c) + c @ later_j, torch.cat([a, c], -1)).result
+    through, narrowed = solved.chunk(2, -1)
+    return later_a @ through, later_a @ narrowed @ later_a.mT + later_c, through.mT @ later_j @ a + j
+
+
+class Filtered(NamedTuple):
+    """Beliefs about every row before and after its observation, with the whitened innovations."""
+
+    predicted: Belief
+    updated: Belief
+    white: Tensor
+    updates: Update
+
+    def log_likelihood(self, evidence: Evidence) -> Tensor:
+        """(..., column) the log density of the observations."""
+        constant = self.updates.half_log_det() + evidence.seen.sum(-1) * math.log(2 * math.pi) / 2
+        return -(self.white.square().sum(-2) / 2 + constant[..., None]).sum(0)
+
+
+def _previous(values: Tensor) -> Tensor:
+    return torch.cat([torch.zeros_like(values[:1]), values[:-1]])
+
+
+def filter_all(links: Link, evidence: Evidence) -> Filtered:
+    """Filter every row. Each observed output needs some noise, its own or the step's."""
+    alone = update(links.covariance, evidence)
+    seen = _times(_times(alone.whitener, evidence.matrix), links.matrix)
+    stretches = (_times(alone.kept, links.matrix), alone.covariance, _times(seen.mT, seen))
+    covariance = _previous(_scan(_join_stretches, stretches)[1])
+    covariance = links.matrix @ ((covariance + covariance.mT) / 2) @ links.matrix.mT + links.covariance
+    step = update(covariance, evidence)
+    mean = recur(step.kept @ links.matrix, _times(step.kept, links.offset) + _times(step.gain, evidence.y))
+    ahead = _times(links.matrix, _previous(mean)) + links.offset
+    white = _times(step.whitener, evidence.y - _times(evidence.matrix, ahead))
+    return Filtered(Belief(ahead, covariance), Belief(mean, step.covariance), white, step)
+
+
+class Smoothed(NamedTuple):
+    """Beliefs given all the rows, and the smoothed disturbances (Durbin and Koopman, chapter 4).
+
+    The log likelihood's gradient in Q[t] is (r rᵀ − N) / 2, where `process` holds r and N. `measurement` is the
+    same for R[t].
+    """
+
+    states: Belief
+    process: Belief
+    measurement: Belief
+
+
+def smooth(links: Link, evidence: Evidence, filtered: Filtered) -> Smoothed:
+    """Carry what later rows say back to every row. No predicted covariance is inverted, so they may be singular."""
+    step, (mean, covariance) = filtered.updates, filtered.predicted
+    onward = _previous(links.matrix.flip(0)).flip(0)
+    back, seen = (onward @ step.kept).mT.flip(0), _times(step.whitener, evidence.matrix)
+    pull = recur(back, _times(seen.mT, filtered.white).flip(0))
+    grip = recur(back, _times(seen.mT, seen).flip(0), both_sides=True)
+    gain = (onward @ step.gain).mT
+    measurement = Belief(
+        _times(step.whitener.mT, filtered.white) - _times(gain, _previous(pull).flip(0)),
+        _times(step.whitener.mT, step.whitener) + gain @ _previous(grip).flip(0) @ gain.mT,
+    )
+    pull, grip = pull.flip(0), grip.flip(0)
+    states = Belief(mean + _times(covariance, pull), covariance - covariance @ grip @ covariance)
+    return Smoothed(states, Belief(pull, grip), measurement)
+
+
+def covariance_root(covariance: Tensor) -> Tensor:
+    """A root L with L Lᵀ equal to a semi-definite covariance, accurate for coordinates of any size.
+
+    No gradient flows through it: repeated eigenvalues have none.
+    """
+    scale = covariance.detach().diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
+    safe = torch.where(scale > 0, scale, 1.0)
+    values, vectors = torch.linalg.eigh(covariance.detach() / safe[..., None] / safe[..., None, :])
+    return scale[..., None] * (vectors * values.clamp_min(0).sqrt()[..., None, :]) @ vectors.mT
+
+
+def observed_directly(y: Tensor, links: Link, variance: Tensor, starts: Tensor) -> tuple[Link, Evidence]:
+    """The model in which y is the state plus noise, with a flat prior on the first state of each trajectory.
+
+    Args:
+        y: (time, ..., state, column).
+        starts: (time, ...) booleans. Those rows become the prior, and count as unobserved.
+    """
+    first = starts[..., None, None]
+    links = Link(
+        links.matrix * ~first,
+        torch.where(first, y.nan_to_num(), links.offset),
+        torch.where(first, torch.diag_embed(variance), links.covariance),
+    )
+    return links, Evidence.of(y.masked_fill(first, math.nan), _eye(links.matrix), variance)
+
+
+def noise_moves(smoothed: Smoothed, stepped: Tensor, seen: Tensor) -> list[Tensor]:
+    """The log factors by which the diagonals of Q and of R should move to raise the likelihood.
+
+    Args:
+        smoothed: its first column is the data. Any others are draws of an error in the model, which uses up some
+            of the noise's degrees of freedom.
+        stepped, seen: (time, ..., 1 or state) and (time, ..., output), 1 where Q and R apply.
+    """
+    moves = []
+    for (pull, grip), counts in ((smoothed.process, stepped), (smoothed.measurement, seen)):
+        sums = (pull[..., 0].square(), grip.diagonal(0, -2, -1), pull[..., 1:].square().sum(-1))
+        found, expected, used = ((values * counts).flatten(0, -2).sum(0) for values in sums)
+        moves.append((found / torch.maximum(expected - used, expected / 20)).nan_to_num(1.0).clamp(1e-3, 1e3).log())
+    return moves

@@ -1,0 +1,146 @@
+"""The reader of format 1, with the constants that its release had in its code.
+
+Its tree is that of `io.tree`, except that an object has a "class" name instead of a tag, and that a forecaster's
+state mirrors the private attributes of the time.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.policy import Calibration, Caution
+from ..core.process import Process
+from ..core.transition import Transition
+from ..dynamics.escapes import Domain, Escapes, Guarded
+from ..dynamics.filled import Filled
+from ..dynamics.reduced import Reduced
+from ..forecasters.record import Record
+from ..linear.posterior import PosteriorTransition
+from ..linear.transition import LinearTransition
+from ..support.errors import warn
+from . import attributes
+from .tree import Reader, tagged
+
+TAGS = {
+    "AR1": "ar1",
+    "AR1Transition": "noisy_ar1",
+    "BayesianDMD": "bayesian_dmd",
+    "CircularConv": "circular_conv",
+    "Clock": "clock",
+    "DMD": "dmd",
+    "Domain": "domain",
+    "EDMD": "edmd",
+    "Encoding": "encoding",
+    "Field": "field",
+    "FieldTransition": "gp_slope",
+    "GPForecaster": "gp_forecaster",
+    "HODMD": "hodmd",
+    "LatentTransition": "latent_field",
+    "Layout": "layout",
+    "Lift": "lift",
+    "LinearTransition": "linear",
+    "MLP": "mlp",
+    "MapTransition": "gp_map",
+    "ODEForecaster": "ode_forecaster",
+    "POD": "pod",
+    "PODForecaster": "pod_forecaster",
+    "PPGP": "ppgp",
+    "PaperTransition": "paper_linear",
+    "Posterior": "gp_posterior",
+    "PosteriorTransition": "bayesian_linear",
+    "Readout": "readout",
+    "ReducedTransition": "reduced",
+    "Spectrum": "spectrum",
+    "Standardised": "standardised",
+    "Stencil": "stencil",
+    "SystemPosterior": "system_posterior",
+    "Trend": "trend",
+    "VecchiaGP": "vecchia_gp",
+}
+
+
+@dataclass(frozen=True)
+class Widened(Calibration, tag="format_1_calibration"):
+    """With the three rules of thumb that stood in for draws of whole functions.
+
+    Attributes:
+        novelty: the share of the coordinates that had not recurred.
+        rows: the length of the training data.
+    """
+
+    novelty: float = 0.0
+    rows: int = 1
+
+    def wanted(self, spread: Tensor, ahead: Tensor) -> Tensor:
+        factors = super().wanted(spread, ahead) * (1 + self.novelty * 2.0 * ahead.to(spread) / self.rows).sqrt()
+        if not self.persistence:
+            return factors
+        gain = 4.0**self.novelty * (ahead.to(spread) / len(self.by_lead)).clamp_min(1) ** 0.4
+        return factors * torch.minimum(gain, 0.5 / (factors * spread)).clamp_min(1)
+
+
+def _settings(name: str, old: dict[str, Any]) -> dict[str, Any]:
+    """A class's settings, with what was then a constant."""
+    if name == "LatentTransition":
+        return {**old, "doubt": 0.05 if old["field"].kernel is None else 4.0, "memory": 60}
+    if name in ("GPForecaster", "ODEForecaster"):
+        return {**old, "draws": "independent", "control_lags": 1}
+    if name == "MapTransition":
+        return {**old, "memory": 8 if old["measured"] else 0}
+    if name == "FieldTransition":
+        return {"derivatives": old.pop("notes")["derivatives"], "seed": 0, **old}
+    return old
+
+
+def _guarded(process: Process, domain: Domain | None, skill: int | None) -> Process:
+    if isinstance(process, Reduced):
+        return process.around(_guarded(process.inner, domain, skill))
+    if isinstance(process, LinearTransition | PosteriorTransition):
+        return Filled(process)
+    if domain is None:
+        return process
+    assert isinstance(process, Transition)
+    return Guarded(process, domain, Escapes(process.reach, "keep" if domain.bank is None else "return", 4.0, skill))
+
+
+def _record(state: dict[str, Any]) -> Record:
+    domain, found, calibration = state["_domain"], state["_calibration"], None
+    process = _guarded(state["transition"], domain, None if found is None else found.pop("skill"))
+    if found is not None:
+        # The rules of thumb then reached only models with a domain.
+        novelty = 0.0 if domain is None else 1 - float(domain.recurrent.double().mean())
+        surprising = 2.0 if domain is not None and process.readout.noise is None else None
+        caution = Caution(None if domain is None or novelty else 1.0, 24, surprising, 3.0)
+        calibration = Calibration(**found, caution=caution)
+        calibration = (
+            calibration if domain is None else Widened(**found, caution=caution, novelty=novelty, rows=domain.rows)
+        )
+    rest = (state[name] for name in ("_layout", "_clock", "_centre", "_scale", "_past", "_past_controls"))
+    return Record(process, calibration, *rest)
+
+
+class Format1Reader(Reader):
+    """Builds today's objects from a tree of format 1."""
+
+    def build(self, node: dict[str, Any]) -> Any:
+        if (name := node.get("class")) == "Calibration":
+            return self.fields(node["settings"])
+        if name is not None:
+            made = tagged(TAGS[name])(**_settings(name, self.fields(node["settings"])))
+        else:
+            self.load_weights(made := self.supplied(node), node)
+            if isinstance(made, Process) and (names := attributes.unsaved(made)):
+                warn(
+                    f"This file's format holds only the tensors of your {node['type']}, so {', '.join(names)} come(s) "
+                    "from the one that you gave. Check that, and save the model again."
+                )
+        state = self.fields(node.get("state", {}))
+        if "_domain" in state:
+            state = {"fit_record": _record(state)}
+        elif "_layout" in state:
+            state["layout"] = state.pop("_layout")
+        if state:
+            made.restore_state(state)
+        return made

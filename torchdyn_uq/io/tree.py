@@ -1,0 +1,184 @@
+"""A model as a tree of JSON values and a set of tensors, and back.
+
+A node is a JSON value, or an object with one of these keys: "tensor" or "array" (a name in the file), "tuple",
+"dict", "items" (a dict with other keys than text), "float" (not finite), "complex", "same" (an
+earlier node's number), or "number", for an object.
+
+An object has either a "tag" and the "settings" of that class's constructor, or the role under which it is
+"supplied" by the user. It may have a "state" (see `Saveable`). An object of the user's own class also has
+its "weights" and plain "attributes". Loading calls only the constructors of tagged classes.
+"""
+
+import math
+import numbers
+from copy import deepcopy
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..core.process import Process
+from ..support.errors import InputError
+from ..support.saveable import TAGGED, Saveable, SavedModel
+from . import attributes
+
+#: Importing these, the quickest first, defines every tag of ours.
+_HOMES = (
+    "forecasters.dmd",
+    "forecasters.ar1",
+    "forecasters.reduced",
+    "forecasters.ode",
+    "forecasters.pool",
+    "forecasters.field",
+    "forecasters.state_space",
+    "forecasters.bayesian",
+)
+
+
+def tagged(tag: str) -> type[Saveable]:
+    """The class with a tag."""
+    for home in _HOMES:
+        if tag not in TAGGED:
+            import_module(f"torchdyn_uq.{home}")
+    if tag not in TAGGED:
+        raise InputError(
+            f"No class has the tag {tag!r}. Import the module that defines it, unless the file is damaged."
+        )
+    return TAGGED[tag]
+
+
+class Writer:
+    """Turns a model into a tree, and collects its tensors."""
+
+    def __init__(self) -> None:
+        self.tensors: dict[str, Tensor] = {}
+        self.seen: dict[int, tuple[int, Any]] = {}
+
+    def write(self, value: Any, role: str) -> Any:
+        if value is None or isinstance(value, str | bool):
+            return value
+        if isinstance(value, np.ndarray | np.bool_):
+            return {"array": self.write(torch.from_numpy(np.array(value, order="C")), role)}
+        if isinstance(value, numbers.Integral):
+            return int(value)
+        if isinstance(value, numbers.Real):
+            return float(value) if math.isfinite(value) else {"float": str(float(value))}
+        if isinstance(value, numbers.Complex):
+            return {"complex": str(complex(value))}
+        if isinstance(value, list | tuple):
+            items = [self.write(item, role) for item in value]
+            return items if isinstance(value, list) else {"tuple": items}
+        if isinstance(value, dict) and not all(isinstance(key, str) for key in value):
+            return {"items": self.write(list(value.items()), role)}
+        if isinstance(value, dict):
+            return {"dict": self.fields(value)}
+        if isinstance(value, Tensor):
+            return self._tensor(value, role)
+        if id(value) in self.seen:
+            return {"same": self.seen[id(value)][0]}
+        self.seen[id(value)] = (len(self.seen), value)
+        return {"number": self.seen[id(value)][0], **self._object(value, role)}
+
+    def fields(self, values: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.write(value, name) for name, value in values.items()}
+
+    def _tensor(self, value: Tensor, role: str) -> dict[str, Any]:
+        if value.is_complex():
+            return {"complex": self._tensor(torch.view_as_real(value.resolve_conj()), role)}
+        # Products round differently in another memory order, so a column-major matrix stays one.
+        turned = value.ndim >= 2 and not value.is_contiguous() and value.mT.is_contiguous()
+        name, plain = f"{len(self.tensors)}.{role}", value.detach().cpu()
+        self.tensors[name] = (plain.mT if turned else plain).clone(memory_format=torch.contiguous_format)
+        return {"tensor": name, "turned": turned}
+
+    def _object(self, value: Any, role: str) -> dict[str, Any]:
+        kind, tag = type(value), value.saved_tag if isinstance(value, Saveable) else None
+        if tag is None:
+            name = getattr(value, "__name__", kind.__name__)
+            node: dict[str, Any] = {"supplied": "transition" if isinstance(value, Process) else role, "type": name}
+        else:
+            node = {"tag": tag, "settings": self.fields(value.saved_settings())}
+        if tag is None or not kind.__module__.startswith("torchdyn_uq."):
+            whole = isinstance(value, nn.Module) and not isinstance(value, SavedModel)
+            node["attributes"] = self.fields(attributes.collect(value, whole=whole))
+            node |= {"weights": self.fields(value.state_dict())} if whole else {}
+        state = value.saved_state() if isinstance(value, Saveable) else {}
+        return {**node, "state": self.fields(state)} if state else node
+
+
+class Reader:
+    """Builds a model from a tree.
+
+    Args:
+        parts: the user's own objects by role. A role may have a list, with one of each class.
+    """
+
+    def __init__(self, tensors: dict[str, Tensor], parts: dict[str, Any]) -> None:
+        self.tensors, self.parts, self.used = tensors, parts, set[str]()
+        self.built: dict[int, Any] = {}
+
+    def read(self, node: Any) -> Any:
+        if isinstance(node, list):
+            return [self.read(item) for item in node]
+        match node:
+            case {"tensor": name, "turned": turned}:
+                return self.tensors[name].clone().mT if turned else self.tensors[name].clone()
+            case {"array": tensor}:
+                return self.read(tensor).numpy()[()]
+            case {"complex": value}:
+                return (
+                    complex(value) if isinstance(value, str) else torch.view_as_complex(self.read(value).contiguous())
+                )
+            case {"tuple": items}:
+                return tuple(self.read(items))
+            case {"dict": fields}:
+                return self.fields(fields)
+            case {"items": items}:
+                return dict(self.read(items))
+            case {"float": text}:
+                return float(text)
+            case {"same": number}:
+                return self.built[number]
+            case {"number": number}:
+                self.built[number] = self.build(node)
+                return self.built[number]
+        return node
+
+    def fields(self, nodes: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.read(node) for name, node in nodes.items()}
+
+    def build(self, node: dict[str, Any]) -> Any:
+        """One object."""
+        made = tagged(node["tag"])(**self.fields(node["settings"])) if "tag" in node else self.supplied(node)
+        if "attributes" in node:
+            attributes.restore(made, self.fields(node["attributes"]), node.get("supplied", "class"))
+        self.load_weights(made, node)
+        if "state" in node:
+            made.restore_state(self.fields(node["state"]))
+        return made
+
+    def supplied(self, node: dict[str, Any]) -> Any:
+        """A copy of the user's own object."""
+        role, given = node["supplied"], self.parts.get(node["supplied"])
+        if isinstance(given, list | tuple):
+            given = next((x for x in given if getattr(x, "__name__", type(x).__name__) == node["type"]), None)
+        if given is None:
+            raise InputError(
+                f"This model uses your own {role} ({node['type']}), whose code is not in the file. "
+                f"Pass one like it, from Python: load(path, {role}=...). Its weights are restored."
+            )
+        self.used.add(role)
+        return deepcopy(given)
+
+    def load_weights(self, module: Any, node: dict[str, Any]) -> None:
+        """Give a module of the user's its saved weights, if it has any."""
+        if "weights" in node:
+            weights = self.fields(node["weights"])
+            try:
+                module.load_state_dict(weights, assign=True)
+                module.load_state_dict(weights)  # GPyTorch's priors read their values only in a plain load
+            except (RuntimeError, AttributeError) as error:
+                role, name = node.get("supplied", "class"), node.get("type", node.get("tag"))
+                raise InputError(f"The {role} given does not match the saved {name}: {error}") from None

@@ -1,0 +1,152 @@
+"""The roles of a file's arrays: which hold the states, which the times and the controls, and which axis is time."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.dataset import Dataset
+from ..data.labelled import joined_variables
+from ..support.errors import InputError
+from .arrays import Entry
+from .columns import TIME_NAMES, Name, assign_roles, stem
+
+_TIME = re.compile(
+    r"tt?s?|t_?(vec|eval|span|grid|arr|array|all|out|vals?|data|list|axis)|time[_ ]?\w+|\w+_times?|years?|days?"
+)
+_SPACE = re.compile(
+    r"([xyzr])\1?s?|[xyz]_?(vec|grid|arr|array|vals?|axis)|lat|lon|latitude|longitude|depth|level|space|pos"
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read`."""
+
+    variables: Sequence[str]
+    columns: Sequence[Name] | None
+    time_column: Name | None
+    controls: Sequence[Name]
+    time_axis: int | None
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    date_format: str | None
+    id_column: Name | None
+
+
+def from_frame(frame: pd.DataFrame, options: Options) -> Dataset:
+    """A table's states, times and controls."""
+    if options.time_axis not in (None, 0):
+        frame = frame.select_dtypes("number").T.reset_index(drop=True).rename(columns=lambda line: f"row {line}")
+    return assign_roles(
+        frame, options.columns, options.time_column, options.controls, options.date_format, options.id_column
+    )
+
+
+def pick(wanted: Sequence[str], names: Sequence[str], likely: Sequence[str]) -> list[str]:
+    """The variables that were asked for, or else the only likely one."""
+    parts = [[name] if name.lstrip("/") in names else name.split(",") for name in wanted]
+    chosen = [name.strip().lstrip("/") for part in parts for name in part]
+    if not (lacking := [name for name in chosen if name not in names]) and (chosen or len(likely) == 1):
+        return chosen or list(likely)
+    problem = f"there is no variable {lacking[0]!r}" if lacking else "it has no single array of data"
+    raise InputError(f"{problem}. Choose from {list(names)[:20]} with --variable, with commas between several.")
+
+
+def _axes(entries: dict[str, Entry]) -> list[str]:
+    """The vectors that are coordinates: they keep one direction, and match an axis of a larger array."""
+    sizes = {
+        size
+        for entry in entries.values()
+        if math.prod(entry.shape) > max(entry.shape, default=0)
+        for size in entry.shape
+    }
+    vectors = [name for name, entry in entries.items() if 1 < math.prod(entry.shape) == max(entry.shape) in sizes]
+    values = {name: entries[name].read(name).ravel() for name in vectors}
+    return [
+        name
+        for name, x in values.items()
+        if x.dtype.kind in "fiuM" and ((x[1:] > x[:-1]).all() or (x[1:] < x[:-1]).all())
+    ]
+
+
+def _clocks(entries: dict[str, Entry], axes: list[str], time_column: Name | None) -> list[str]:
+    """The arrays that may be the times, the likeliest first."""
+    if time_column is not None and time_column in entries:
+        return [str(time_column)]
+    stems = {
+        name: stem(name.rsplit("/", 1)[-1])
+        for name, entry in entries.items()
+        if 1 < math.prod(entry.shape) == max(entry.shape)
+    }
+    found = [name for name, word in stems.items() if word in TIME_NAMES | {"t"}]
+    found = found or [name for name in axes if _TIME.fullmatch(stems[name])]
+    others = [name for name in axes if not _SPACE.fullmatch(stems[name])]
+    # Beside coordinates in space, the one other coordinate is time.
+    found = found or (others if len(others) == 1 < len(axes) else [])
+    return found if time_column in (None, "none") else []
+
+
+def from_arrays(
+    container: Callable[[Callable[[], IO[bytes]]], Any], opener: Callable[[], IO[bytes]], options: Options
+) -> Dataset:
+    """The data in a container of named arrays."""
+    with container(opener) as entries:
+        axes, driving = _axes(entries), [str(name) for name in options.controls if name in entries]
+        clocks = _clocks(entries, axes, options.time_column)
+        likely = [
+            n for n, entry in entries.items() if math.prod(entry.shape) > 1 and n not in (*clocks, *driving, *axes)
+        ]
+        names = pick(options.variables, list(entries), [n for n in likely if entries[n].time] or likely)
+        clocks = [] if options.time_column == "none" else [clock for clock in clocks if clock not in names]
+        time = pd.Index(entries[clocks[0]].read(clocks[0]).ravel(), name=clocks[0]) if clocks else None
+        if (own := entries[names[0]].time) is not None and time is None and options.time_column != "none":
+            time = own[1]
+        arrays, inputs = {name: entries[name].read(name) for name in names}, [entries[n].read(n) for n in driving]
+        dt = float(entries["dt"].read("dt").item()) if "dt" in entries and math.prod(entries["dt"].shape) == 1 else None
+    if (first := arrays[names[0]]).dtype.names:
+        return from_frame(pd.DataFrame(first), options)
+    arrays = {
+        name: _by_time(name, values, options.time_axis, entries[name].time, time) for name, values in arrays.items()
+    }
+    data = joined_variables(arrays, time) if len(arrays) > 1 else Dataset(arrays[names[0]], time=time)
+    rows = (len(data.y), len(data.y) - 1)
+    controls = np.column_stack([x if len(x) in rows else x.T for x in inputs]) if inputs else None
+    inside = [control for control in options.controls if control not in driving]
+    column_time = options.time_column if not clocks and options.time_column is not None else "none"
+    if options.columns is None and not inside and column_time == "none" and options.id_column is None:
+        return replace(data, controls=controls, dt=dt)
+    if data.y.ndim > 2:
+        raise InputError(f"{names[0]!r} is a field, which has no columns to choose. Name whole variables instead.")
+    frame = pd.DataFrame(data.y).reset_index(drop=True)
+    frame = frame.astype(np.promote_types(frame.dtypes.iloc[0], float))
+    columns = options.columns or [k for k in frame if str(k) not in map(str, inside)]
+    chosen = assign_roles(frame, columns, column_time, inside, options.date_format, options.id_column)
+    if chosen.ids is not None:
+        return replace(chosen, dt=dt)
+    if chosen.controls is not None:
+        controls = chosen.controls if controls is None else np.column_stack([controls, chosen.controls])
+    return Dataset(chosen.y if time is None else chosen.y.set_axis(time), controls, dt)
+
+
+def _by_time(
+    name: str, values: np.ndarray, given: int | None, own: tuple[int, Any] | None, time: pd.Index | None
+) -> np.ndarray:
+    """An array of numbers with its time axis first."""
+    if values.dtype.kind not in "fciub" or not values.ndim:
+        raise InputError(f"the variable {name!r} is not an array of numbers. Choose another with --variable.")
+    if given is not None and not -values.ndim <= given < values.ndim:
+        raise InputError(f"--time-axis {given} is not an axis of an array of shape {values.shape}.")
+    matching = values.shape.index(len(time)) if time is not None and len(time) in values.shape else None
+    axis = next(
+        k for k in (given, own and own[0], matching, int(values.ndim == 2 and len(values) == 1)) if k is not None
+    )
+    values = np.moveaxis(values, axis, 0)
+    if time is not None and len(time) != len(values):
+        raise InputError(f"{name!r} has {len(values)} rows for {len(time)} times. Give --time-axis or --time-column.")
+    return values.reshape(len(values), -1) if sum(size > 1 for size in values.shape[1:]) <= 1 else values

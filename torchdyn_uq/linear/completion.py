@@ -1,0 +1,32 @@
+"""Filling gaps from the leading modes of the data."""
+
+from dataclasses import replace
+
+import torch
+
+from ..data.gaps import interpolated
+from ..data.trajectories import Trajectories, moments, nonzero
+from .svd import decompose
+
+PASSES, WINDOW_VALUES = 12, 36
+
+
+def completed(data: Trajectories, lags: int = 1) -> Trajectories:
+    """The data as it is, if at least half its windows are complete. Otherwise its gaps are filled.
+
+    They start interpolated, and are then replaced again and again from the leading modes of short windows.
+    """
+    if not data.has_gaps or 2 * len(data.origins(lags)) >= len(data.origins(lags, complete=False)):
+        return data
+    (centre, scale), gaps = moments(data.states), data.states.isnan()
+    states, span = (interpolated(data).states - centre) / nonzero(scale), max(1, WINDOW_VALUES // data.states.shape[1])
+    rows = data.origins(span := min(span, max(1, max(data.lengths) // 4)), 0, complete=False)
+    index = (rows[:, None] - torch.arange(span, device=rows.device)).flatten()
+    counts, rank = torch.bincount(index, minlength=len(data))[:, None], None
+    for _ in range(PASSES if states.any() else 0):
+        svd = decompose(states[index].reshape(len(rows), -1), rank or "auto", quiet=True)
+        rank = min(len(svd.values), max(1, len(svd.all_values) // 3))
+        windows = (svd.left[:, :rank] * svd.values[:rank]) @ svd.right[:rank]
+        smooth = torch.zeros_like(states).index_add_(0, index, windows.reshape(len(index), -1)) / counts
+        states = torch.where(gaps & (counts > 0), smooth, states)
+    return replace(data, states=torch.where(gaps, torch.addcmul(centre, states, nonzero(scale)), data.states))

@@ -1,0 +1,63 @@
+"""From fitted candidates to their pool."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..core.policy import Calibration
+from ..data.trajectories import moments
+from ..dynamics.escapes import guarded
+from ..dynamics.pooled import Pooled
+from ..support.errors import InputError
+from ..support.progress import progress
+from ..support.random import Draws
+from .calibration import largest_error, noise_of
+from .folds import Folds
+from .search import Entry, Search
+from .weights import CHAINS, blend, pool_shape, pool_weights
+
+
+def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, Tensor] | None:
+    """A finalist's calibration, and its samples under it; None if it cannot answer every problem."""
+    with entry.recording():
+        if (trial := search.trial(entry, folds)).complete:
+            found, device = noise_of(trial, search.seed), folds.scale.device
+            seed = search.seed + 1000 * list(search.entries).index(entry.candidate.name)
+            samples = trial.samples(CHAINS, lambda k: Draws(seed + k, device, found.spread, found.persistence))
+            entry.final_score = folds.score(samples)
+            return found, samples
+        entry.failure = InputError("Too few rows are left for it when a block is held out.")
+    return None
+
+
+def pool(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
+    """Weigh the finalists by their held-out forecasts. If no block can be left out, only their simplicity counts."""
+    data = search.data
+    tried = {entry: _held_out(search, entry, folds) for entry in progress(finalists, "Weighing")}
+    checked = {entry: result for entry, result in tried.items() if result is not None}
+    notes: dict[str, object] = {}
+    if not (finalists := [entry for entry in finalists if entry.fitted is not None]):
+        raise search.first_failure()
+    if checked and not folds.truth.isnan().all():
+        errors = torch.stack([folds.errors(samples) for _, samples in checked.values()])
+        simplicity = errors.new_tensor([entry.candidate.simplicity for entry in checked])
+        rows = folds.blocks[-1].stop - folds.blocks[0].start
+        weights = pool_weights(errors, simplicity, rows)
+        shape = pool_shape(blend(errors, weights), rows)
+        pooled = blend(errors, weights, shape)
+        notes = {"leads checked": folds.horizon, "score": float(f"{math.exp(folds.score(folds.samples(pooled))):.3g}")}
+        entries, calibrations = list(checked), [found for found, _ in checked.values()]
+        largest = largest_error(pooled.mean(0)[:, 0])
+    else:
+        entries, calibrations, largest = [max(finalists, key=lambda e: e.candidate.simplicity)], [Calibration()], None
+        weights, shape = data.states.new_ones(1, 1), data.states.new_ones(1, 2)
+    for entry, weight in zip(entries, weights.mean(0).tolist(), strict=True):
+        entry.weight, entry.failure = weight, None
+    kept = [k for k, entry in enumerate(entries) if entry.weight > 0]
+    notes["members"] = {entries[k].candidate.name: round(entries[k].weight, 3) for k in kept}
+    notes["leader"] = int(weights[:, kept].sum(0).argmax())
+    members, scale = [guarded(entries[k].process, data) for k in kept], moments(data.states)[1]
+    process = Pooled(members, [calibrations[k] for k in kept], weights[:, kept], shape, scale, largest, notes)
+    process.board = search.board()
+    return process

@@ -1,0 +1,220 @@
+"""The one way to choose: try candidates on shared folds, and spend more only on the leaders."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from ..core.process import Board, Process
+from ..data.gaps import split_at_gaps
+from ..data.trajectories import Trajectories
+from ..dynamics.escapes import guarded
+from ..support.errors import InputError, UQError
+from ..support.progress import progress
+from ..support.random import Draws
+from .candidate import Candidate
+from .folds import Folds, Trial, longest_horizon, origins_for
+
+#: A candidate must cut the score by this much to replace one that came before it, which is usually simpler.
+MARGIN = 0.02
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much work a search may do.
+
+    Attributes:
+        budget: the total `cost` of the variants that are tried.
+        gap: a family goes on while its log score is within this of the best, divided by the cost of going on.
+        chains: for each held-out forecast while screening.
+    """
+
+    budget: float
+    gap: float
+    chains: int = 6
+
+
+@dataclass(eq=False)
+class Entry:
+    """A candidate that was tried. `fitted` is None if it failed, and `score` is infinite until it is known."""
+
+    candidate: Candidate
+    fitted: Process | None = None
+    failure: Exception | None = None
+    score: float = math.inf
+    handicap: float = 0.0
+    final_score: float = math.inf
+    weight: float = 0.0
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Any failure puts it out of the running, and is kept: a candidate may be the user's own code."""
+        try:
+            yield
+        except Exception as error:
+            self.fitted, self.failure = None, error
+
+    @property
+    def process(self) -> Process:
+        """What was fitted."""
+        assert self.fitted is not None
+        return self.fitted
+
+
+def _reason(error: Exception | None) -> str:
+    return "" if error is None else str(error) if isinstance(error, UQError) else repr(error)
+
+
+def best_of(entries: Iterable[Entry], *, final: bool = False) -> Entry:
+    """The first entry, or whichever later one clearly beats it."""
+    best, *rest = entries
+    for entry in rest:
+        lead = best.final_score - entry.final_score if final else best.score - entry.score
+        if lead + best.handicap - entry.handicap > MARGIN:
+            best = entry
+    return best
+
+
+class Search:
+    """Candidates tried on one data set.
+
+    Args:
+        folds: the problems that they are screened on.
+        filled: the same rows with their gaps filled, for candidates that take none. By default gaps are cut out.
+    """
+
+    def __init__(self, folds: Folds, effort: Effort, seed: int, filled: Trajectories | None = None) -> None:
+        self.folds, self.effort, self.seed, self.data = folds, effort, seed, folds.data
+        self.filled = filled or folds.data
+        self.entries: dict[str, Entry] = {}
+
+    def fit(self, candidate: Candidate, parent: Process | None) -> Entry:
+        """Fit a candidate to all the rows. A failure is recorded, since another may suit."""
+        entry = self.entries[candidate.name] = Entry(candidate, handicap=candidate.handicap(self.data))
+        with entry.recording():
+            entry.fitted = candidate.fit(self.data if candidate.takes_gaps else split_at_gaps(self.filled), parent)
+        return entry
+
+    def trial(self, entry: Entry, folds: Folds) -> Trial:
+        """An entry refitted without each block of some folds."""
+        candidate, process = entry.candidate, guarded(entry.process, self.data)
+
+        def refit(part: Trajectories) -> Process:
+            part = part if candidate.takes_gaps else split_at_gaps(part)
+            return candidate.refit(process, part) or guarded(candidate.fit(part, None), self.data)
+
+        return Trial(folds, refit, None if candidate.takes_gaps else self.filled)
+
+    def score(self, entry: Entry, folds: Folds, chains: int) -> float:
+        """The held-out score. Every candidate meets the same random numbers."""
+        with entry.recording():
+            if entry.fitted is not None and (trial := self.trial(entry, folds)).complete:
+                return folds.score(trial.samples(chains, lambda k: Draws(self.seed + k, folds.scale.device)))
+        return math.inf
+
+    def _new(self, candidates: Iterable[Candidate]) -> Iterator[Candidate]:
+        return (each for each in candidates if each.name not in self.entries and each.suits(self.data))
+
+    def leaders(self, gap: float | None = None) -> list[Entry]:
+        """The best of each family that is within `gap` of the best of all, or still in the running; best first."""
+        families: dict[str, list[Entry]] = {}
+        for entry in self.entries.values():
+            if entry.fitted is not None:
+                families.setdefault(entry.candidate.family, []).append(entry)
+        if not families:
+            raise self.first_failure()
+        ranked = sorted(map(best_of, families.values()), key=lambda entry: entry.score + entry.handicap)
+        limit = ranked[0].score + ranked[0].handicap + (self.effort.gap if gap is None else gap)
+        return [entry for entry in ranked if entry.score + entry.handicap <= limit]
+
+    def first_failure(self) -> Exception:
+        """What to raise when no candidate is left."""
+        failures = (entry.failure for entry in self.entries.values() if entry.failure is not None)
+        return next(failures, InputError("No model suits this data. Give more rows."))
+
+    def _worth(self, leader: Entry, next_one: Candidate) -> bool:
+        """The more a candidate costs, the closer to the best of all must the leader be that proposes it."""
+        best = min(entry.score + entry.handicap for entry in self.entries.values() if entry.fitted is not None)
+        return (leader.score + leader.handicap - best) * max(1, next_one.cost(self.data)) <= self.effort.gap
+
+    def _proposals(self, seeds: list[Candidate]) -> Iterator[tuple[Candidate, Process | None]]:
+        yield from ((seed, None) for seed in self._new(seed for seed in seeds if not seed.waits))
+        yield from self._variants()
+        standings = {entry.candidate: entry.score for entry in self.leaders(math.inf)}
+        if late := [seed for seed in self._new(seeds) if seed.promising(standings)]:
+            yield from ((seed, None) for seed in late)
+            yield from self._variants({leader.family for leader in standings})
+
+    def _variants(self, closed: Collection[str] = ()) -> Iterator[tuple[Candidate, Process]]:
+        """The leaders' variants while there are any and the budget lasts, for the families that are not `closed`."""
+        budget = self.effort.budget
+        while True:
+            options = (
+                (variant, leader.process)
+                for leader in self.leaders()
+                if leader.candidate.family not in closed
+                for variant in self._new(leader.candidate.variants(self.data, leader.process))
+                if variant.cost(self.data) <= budget and self._worth(leader, variant)
+            )
+            if (chosen := next(options, None)) is None:
+                return
+            budget -= chosen[0].cost(self.data)
+            yield chosen
+
+    def screen(self, seeds: list[Candidate]) -> list[Entry]:
+        """Try the seeds and the leaders' variants, and then the same for seeds that wait. Returns the leaders."""
+        for candidate, parent in progress(self._proposals(seeds), "Choosing"):
+            entry = self.fit(candidate, parent)
+            entry.score = self.score(entry, self.folds, self.effort.chains)
+        return self.leaders()
+
+    def finalists(self, leaders: list[Entry]) -> list[Entry]:
+        """The leaders in their final forms. One whose larger forms all fail goes on as it is."""
+        found = []
+        for leader in leaders:
+            forms = [form for form in leader.candidate.finals() if form.suits(self.data)] or [leader.candidate]
+            if forms[0].name not in self.entries and math.isfinite(leader.score) and not self._worth(leader, forms[0]):
+                continue
+            entries = [self.entries.get(form.name) or self.fit(form, leader.fitted) for form in forms]
+            found += [entry for entry in entries if entry.fitted is not None] or [leader]
+        return found
+
+    def winner(self, leaders: list[Entry], folds: Folds) -> Entry:
+        """The best finalist on some more searching folds."""
+        finalists = self.finalists(leaders)
+        for entry in finalists if len(finalists) > 1 else ():
+            entry.final_score = self.score(entry, folds, 2 * self.effort.chains)
+        best = best_of([entry for entry in finalists if entry.fitted is not None] or leaders, final=True)
+        best.weight = 1.0
+        return best
+
+    def board(self) -> Board:
+        """Every candidate, the chosen first. Scores are typical CRPS values, in training standard deviations."""
+        ranked = sorted(self.entries.values(), key=lambda entry: (-entry.weight, entry.final_score, entry.score))
+        return [
+            {
+                "candidate": entry.candidate.name,
+                "score": math.exp(entry.score) if math.isfinite(entry.score) else math.nan,
+                "final_score": math.exp(entry.final_score) if math.isfinite(entry.final_score) else math.nan,
+                "weight": entry.weight,
+                "failure": _reason(entry.failure),
+            }
+            for entry in ranked
+        ]
+
+
+def best_candidate(
+    seeds: list[Candidate], data: Trajectories, seed: int, first: int = 1, complete: Trajectories | None = None
+) -> Process:
+    """The winner of a search, with its leaderboard. No origin has fewer than `first` rows of history."""
+    # One coordinate is cheap to roll out, and its long windows show their worth only over more leads.
+    effort, origins = 2 if data.states.shape[1] == 1 else 1, origins_for(data, 12, 160)
+    search = Search(
+        Folds.of(data, origins, longest_horizon(data, 24 * effort, 192), first),
+        Effort(budget=20, gap=0.4),
+        seed,
+        complete,
+    )
+    best = search.winner(search.screen(seeds), Folds.of(data, origins, longest_horizon(data, 48, 192), first)).process
+    best.board = search.board()
+    return best
