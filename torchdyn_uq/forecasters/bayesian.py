@@ -14,10 +14,11 @@ from ..core.transition import Transition
 from ..data.trajectories import Trajectories, nonzero, to_real
 from ..linear.conjugate import weak_prior
 from ..linear.distributions import InverseWishart, lower_factor
-from ..linear.inference import Model, Sites, Variational, climb, run_nuts
+from ..linear.gibbs import NOISY_SHARE, Gibbs
+from ..linear.inference import Model, Sites, Variational, climb, diagnose, run_nuts
 from ..linear.lifts import Dictionary, Lift
 from ..linear.posterior import PosteriorTransition, SystemPosterior, spectral_radius
-from ..linear.sites import Regression, horseshoe, matrix_normal, noisy_observations
+from ..linear.sites import Regression, horseshoe, intercept_shift, matrix_normal, noisy_observations
 from ..linear.svd import Rank, decompose, real_matrix, residual_variance
 from ..support.checks import choice, count
 from ..support.errors import InputError
@@ -33,16 +34,17 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
 
     `model` is a Pyro model with the sites "A", "B", "Sigma", "noise" and "next". To change the
     prior, subclass and override `sample_operator` or `sample_covariance`; NUTS then runs by default.
+    Their own sites are in the draws. Any `pyro.param` or `nn.Parameter` that they use is trained by SVI first.
 
     Args:
         rank, intercept, control_lags: as for `DMD`. At full rank, A and Σ are in the user's coordinates.
         lags, dictionary, degree, centres: as for `HODMD` and `EDMD`.
         prior: "conjugate", a weak matrix-normal inverse-Wishart; or "horseshoe", for a sparse A.
         measurement_noise: add observation noise, with the latent states integrated out.
-        inference: "exact", "nuts", "svi", or "auto": exact where the prior allows it, otherwise NUTS.
+        inference: "exact", "gibbs", "nuts", "svi", or "auto": the first of those that the model allows.
         stable: condition on a spectral radius below 1, by rejection.
-        num_draws: draws kept from NUTS, SVI or the rejection step.
-        warmup, chains: of NUTS.
+        num_draws: draws kept from Gibbs sampling, NUTS, SVI or the rejection step.
+        warmup, chains: of Gibbs sampling and NUTS.
         svi_steps: of SVI.
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%. Draws from
             NUTS or SVI are held during cross-validation, not refitted.
@@ -75,11 +77,13 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         self.use_dictionary(dictionary, degree, centres)
         self.lags, self.prior = count("lags", lags), choice("prior", prior, ["conjugate", "horseshoe"])
         self.measurement_noise, self.stable = bool(measurement_noise), bool(stable)
-        self.inference = choice("inference", inference, ["auto", "exact", "nuts", "svi"])
+        self.inference = choice("inference", inference, ["auto", "exact", "gibbs", "nuts", "svi"])
         self.chains, self.warmup = count("chains", chains), count("warmup", warmup)
         self.num_draws, self.svi_steps = count("num_draws", num_draws, 4 * chains), count("svi_steps", svi_steps)
         if inference == "exact" and not self._conjugate:
             raise InputError("Only the conjugate prior has exact draws. Use inference='nuts' or 'svi'.")
+        if inference == "gibbs" and self._own_prior:
+            raise InputError("Gibbs sampling knows only the shipped priors. Use inference='nuts' or 'svi'.")
         if measurement_noise and (lags > 1 or dictionary is not None):
             raise InputError("measurement_noise takes no lags or dictionary, whose noises are not independent.")
 
@@ -95,19 +99,19 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
 
     @property
     def _method(self) -> str:
-        return self.inference if self.inference != "auto" else "exact" if self._conjugate else "nuts"
+        usual = "exact" if self._conjugate else "nuts" if self._own_prior else "gibbs"
+        return usual if self.inference == "auto" else self.inference
 
     def sample_covariance(self, data: Regression) -> Tensor:
         """The prior of the site "Sigma", (rank, rank)."""
         prior, size = data.prior, 0.3 if self.measurement_noise else data.conjugate.df**-0.5
-        # Under measurement noise the one-step residuals overstate Σ, so they must not anchor it.
-        root = prior.scale_root * (0.1 if self.measurement_noise else 1)
+        root = prior.scale_root * (NOISY_SHARE if self.measurement_noise else 1)
         sigma: Tensor = pyro.sample("Sigma", InverseWishart(prior.df, root, data.guess["Sigma"], size))
         return sigma
 
     def sample_operator(self, data: Regression, sigma: Tensor) -> Tensor:
         """The prior of the site "A", (rank, rank), given Σ."""
-        rank = len(sigma)
+        rank = sigma.shape[-1]
         if self.prior == "conjugate":
             return matrix_normal("A", data, sigma, slice(0, rank))
         return horseshoe(data, sigma)
@@ -120,17 +124,20 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
             observe: False draws the site "next" instead of conditioning on it, as `Predictive` needs.
         """
         data = data or self._regression(self._posterior)
-        if data.next.is_complex():
-            raise InputError("The Pyro model takes real data. Give real and imaginary parts as separate columns.")
+        _require_real(data)
         sigma = self.sample_covariance(data)
         a = self.sample_operator(data, sigma)
         location = data.current @ a.mT
         if data.drive.shape[1]:
-            location = location + data.drive @ matrix_normal("B", data, sigma, slice(len(a), None)).mT
+            shift = intercept_shift(data, a)
+            location = (
+                location + data.drive @ (matrix_normal("B", data, sigma, slice(a.shape[-1], None), shift) - shift).mT
+            )
         if self.measurement_noise:
             return noisy_observations(data, a, sigma, location, observe)
-        law = dist.MultivariateNormal(location, scale_tril=lower_factor(sigma), validate_args=False)
-        ahead: Tensor = pyro.sample("next", law.to_event(1), obs=data.next if observe else None)
+        centre, root = 0.0 if data.shift is None else data.shift, lower_factor(sigma)[..., None, :, :]
+        law = dist.MultivariateNormal(location + centre, scale_tril=root, validate_args=False)
+        ahead: Tensor = pyro.sample("next", law.to_event(1), obs=data.next + centre if observe else None)
         return ahead
 
     @staticmethod
@@ -167,7 +174,9 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         return model, climb(model, data.guess) if self.measurement_noise and not self._own_prior else data.guess
 
     def variational_for(self, transition: PosteriorTransition) -> Variational:
-        return Variational(*self._problem(transition), self.seed)
+        """SVI on the model, which also trains the parameters that a subclass has added."""
+        own = (value for name, value in self.named_parameters() if not name.startswith("fit_record."))
+        return Variational(*self._problem(transition), self.seed, own)
 
     def completed(self, transition: PosteriorTransition, sites: Sites | None) -> PosteriorTransition:
         """Give the transition its posterior: these draws, or the exact one."""
@@ -176,7 +185,8 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
             posterior.use_exact(self._regression(posterior).conjugate)
         else:
             weights = posterior.shifted(torch.cat([sites[name] for name in ("A", "B") if name in sites], 2).mT, -1)
-            posterior.use_pool(weights, lower_factor(sites["Sigma"]).mT, sites.get("noise"))
+            others = {name: x for name, x in sites.items() if name not in ("A", "B", "Sigma", "noise")}
+            posterior.use_pool(weights, lower_factor(sites["Sigma"]).mT, sites.get("noise"), others)
         posterior.notes = {"prior": self.prior, "inference": self._method, **posterior.notes}
         if self.stable:
             posterior.keep_stable(self.num_draws, self.seed)
@@ -185,14 +195,25 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
     def fit_transition(self, data: Trajectories) -> Transition:
         """Reduce the data and infer the posterior."""
         transition, sites = self.reduced(data, self.lift_for(data), self.rank, quiet=False), None
-        if self._method == "nuts":
-            run = (self.num_draws, self.warmup, self.chains, self.seed)
-            sites, diagnostics = run_nuts(*self._problem(transition), *run)
-            transition.posterior.notes.update(diagnostics)
-        elif self._method == "svi":
+        notes = transition.posterior.notes
+        if self._method == "gibbs":
+            _require_real(pairs := self._regression(transition.posterior))
+            sampler = Gibbs(
+                pairs, self.chains, self.seed, sparse=self.prior == "horseshoe", noisy=self.measurement_noise
+            )
+            sites, diagnostics = diagnose(sampler.run(self.num_draws, self.warmup), 0)
+            notes.update(diagnostics)
+        elif self._method != "exact":
             variational = self.variational_for(transition)
-            variational.optimise(self.svi_steps, self.seed)
-            sites = variational.sample(self.num_draws, self.seed)
+            if self._method == "svi" or len(variational.free) or len(variational.own):
+                variational.optimise(self.svi_steps, self.seed)
+                notes.update({name: value.tolist() for name, value in variational.learned().items()})
+            if self._method == "svi":
+                sites = variational.sample(self.num_draws, self.seed)
+            else:
+                run = (self.num_draws, self.warmup, self.chains, self.seed)
+                sites, diagnostics = run_nuts(variational.model, variational.start, *run)
+                notes.update(diagnostics)
         return self.completed(transition, sites)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Transition:
@@ -210,8 +231,8 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         """{"A": (n, r, r), "Sigma": (n, r, r)}, with next = A @ current.
 
         With controls or an intercept there is also "B", (n, r, control + intercept), and with
-        measurement noise "noise", (n, r) standard deviations. Draws from NUTS, SVI or the rejection
-        step repeat beyond `num_draws`.
+        measurement noise "noise", (n, r) standard deviations; and any other sites of the prior. Draws that are
+        not exact repeat beyond `num_draws`.
         """
         return _sites(self._posterior, *self._posterior.sample(count("n", n), Draws(seed, self.device)))
 
@@ -233,28 +254,36 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
 
     @property
     def diagnostics(self) -> dict[str, object]:
-        """NUTS's worst "r_hat" and "effective_sample_size", and its "divergences". Empty for other methods."""
+        """The chains' worst "r_hat" and "effective_sample_size", and their "divergences". Empty without chains."""
         notes = self._posterior.notes
         return {name: notes[name] for name in ("r_hat", "effective_sample_size", "divergences") if name in notes}
 
     def to_arviz(self) -> Any:
-        """The posterior as `arviz.InferenceData`, with NUTS's chains kept apart and in order."""
+        """The posterior as ArviZ's `InferenceData`, or `DataTree` from ArviZ 1, with the chains kept apart."""
         try:
             import arviz
         except ImportError:
-            raise InputError("This needs ArviZ. Install it with: pip install 'arviz<1'") from None
+            raise InputError("This needs ArviZ. Install it with: pip install arviz") from None
         posterior = self._posterior
         if posterior.weights is None:
             sites = self.sample_posterior(self.num_draws)
         else:
-            sites = _sites(posterior, posterior.own("weights"), posterior.own("roots"), posterior.noises)
-        chains = self.chains if self._method == "nuts" and not self.stable else 1
-        return arviz.from_dict({name: x.unflatten(0, (chains, -1)).numpy(force=True) for name, x in sites.items()})
+            sites = _sites(posterior, posterior.own("weights"), posterior.own("roots"), posterior.sites())
+        chains = self.chains if self._method in ("gibbs", "nuts") and not self.stable else 1
+        draws = {name: x.unflatten(0, (chains, -1)).numpy(force=True) for name, x in sites.items()}
+        return arviz.from_dict(draws if arviz.__version__.startswith("0.") else {"posterior": draws})
 
 
-def _sites(posterior: SystemPosterior, weights: Tensor, roots: Tensor, noises: Tensor | None) -> Sites:
+def _sites(posterior: SystemPosterior, weights: Tensor, roots: Tensor, others: Sites) -> Sites:
     rank, weights = weights.shape[2], posterior.shifted(weights, 1)
     sites = {"A": weights[:, :rank].mT, "Sigma": (roots.mT @ roots.conj()).resolve_conj()}
     if weights.shape[1] > rank:
         sites["B"] = weights[:, rank:].mT
-    return sites if noises is None else {**sites, "noise": noises}
+    return sites | others
+
+
+def _require_real(data: Regression) -> None:
+    if data.next.is_complex():
+        raise InputError(
+            "Only the conjugate prior takes complex data. Give real and imaginary parts as separate columns."
+        )

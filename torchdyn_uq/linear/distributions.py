@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import Transform, biject_to, constraints, transforms
+from torch.distributions import Transform, biject_to, constraints, transform_to, transforms
 from torch.linalg import solve_triangular
 
 
@@ -29,7 +29,8 @@ class Mapped(constraints.Constraint):
         return value.isfinite().flatten(-2).all(-1)
 
 
-biject_to.register(Mapped, lambda constraint: constraint.transform)
+for _registry in (biject_to, transform_to):
+    _registry.register(Mapped, lambda constraint: constraint.transform)
 
 
 class CovarianceTransform(Transform):
@@ -115,14 +116,17 @@ class MatrixNormal(_MatrixDistribution):
 
     def __init__(self, loc: Tensor, covariance: Tensor, column_scale: Tensor, near: Tensor, size: Tensor) -> None:
         self.loc, self.factor, self.column_scale = loc, lower_factor(covariance), column_scale
-        super().__init__(covariance.shape[:-2] + loc.shape, transforms.AffineTransform(near, size, event_dim=2))
+        super().__init__(
+            torch.broadcast_shapes(covariance.shape[:-2], loc.shape[:-2]) + loc.shape[-2:],
+            transforms.AffineTransform(near, size, event_dim=2),
+        )
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         white = self.loc.new_empty(self._extended_shape(torch.Size(sample_shape))).normal_()
         return self.loc + self.factor @ white * self.column_scale
 
     def log_prob(self, value: Tensor) -> Tensor:
-        rows, columns = self.loc.shape
+        rows, columns = self.loc.shape[-2:]
         white: Tensor = solve_triangular(self.factor, (value - self.loc) / self.column_scale, upper=False)
         volume = columns * self.factor.diagonal(0, -2, -1).log().sum(-1) + rows * self.column_scale.log().sum()
         return -white.square().sum((-2, -1)) / 2 - volume - rows * columns / 2 * math.log(2 * math.pi)

@@ -1,17 +1,20 @@
 """NUTS and SVI on a Pyro model, without touching Pyro's or torch's global state."""
 
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pyro
 import torch
 from pyro import poutine
 from pyro.infer import MCMC, NUTS, Trace_ELBO
-from pyro.infer.autoguide import AutoMultivariateNormal, init_to_feasible, init_to_value
+from pyro.infer.autoguide import AutoMultivariateNormal, init_to_feasible
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.stats import effective_sample_size, split_gelman_rubin
-from torch import Tensor
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor, nn
+from torch.distributions import biject_to, constraints, transform_to
 
 from ..gp.fitting import minimise
 from ..support.errors import NumericalError, warn
@@ -20,19 +23,38 @@ from ..support.random import seeded
 
 Model = Callable[[], Any]
 Sites = dict[str, Tensor]
-REPORTED = ("A", "B", "Sigma", "noise")
+#: Sites that are the data, or only a device for sampling.
+UNREPORTED = ("next", "A_white")
 
 
 def _reported(model: Model, draws: list[Sites]) -> Sites:
-    """The sites in `REPORTED`, sampled or deterministic, for each draw of the latent sites."""
+    """Every latent or deterministic site, for each draw of the latent ones."""
     with torch.no_grad():
         traces: list[Any] = [poutine.trace(poutine.condition(model, draw)).get_trace().nodes for draw in draws]
-    return {name: torch.stack([t[name]["value"] for t in traces]) for name in REPORTED if name in traces[0]}
+    sites = (name for name, site in traces[0].items() if site["type"] == "sample" and not site_is_subsample(site))
+    names = [name for name in sites if name in draws[0] or traces[0][name]["infer"].get("_deterministic")]
+    return {name: torch.stack([t[name]["value"] for t in traces]) for name in names if name not in UNREPORTED}
 
 
 def _starting_at(start: Sites) -> Callable[..., Any]:
-    """Pyro's strategy that starts these sites at these values, and the others anywhere feasible."""
-    strategy: Callable[..., Any] = init_to_value(values=start, fallback=init_to_feasible)
+    """A strategy of Pyro's that starts sites at these values. Entries that a prior rules out start just inside it."""
+
+    def strategy(site: dict[str, Any]) -> Any:
+        feasible, support = init_to_feasible(site), site["fn"].support
+        if site["name"] not in start or start[site["name"]].shape != feasible.shape:
+            return feasible
+        value = start[site["name"]].to(feasible)
+        while isinstance(support, constraints.independent):
+            support = support.base_constraint
+        if not support.event_dim:
+            lower, upper = (
+                getattr(support, end, sign * math.inf) for end, sign in (("lower_bound", -1), ("upper_bound", 1))
+            )
+            margin = torch.as_tensor(upper - lower).to(value).clamp_max(1) / 100
+            value = value.clamp(lower + margin, upper - margin)
+        usable = site["fn"].support.check(value).all() and biject_to(site["fn"].support).inv(value).isfinite().all()
+        return value if usable else feasible
+
     return strategy
 
 
@@ -45,47 +67,78 @@ def climb(model: Model, start: Sites) -> Sites:
     return {name: bijections[name].inv(value.detach()) for name, value in free.items()}
 
 
-def run_nuts(
-    model: Model, start: Sites, draws: int, warmup: int, chains: int, seed: int
-) -> tuple[Sites, dict[str, float]]:
-    """Draws of all chains, end to end, with the worst R-hat and effective sample size, and the divergences."""
-    runs, divergences = [], 0
-    for chain in range(chains):
-        kernel = NUTS(model, init_strategy=_starting_at(start), max_tree_depth=7, target_accept_prob=0.85)
-        sampler = MCMC(kernel, -(-draws // chains), warmup, disable_progbar=not sys.stderr.isatty())
-        with seeded(seed * 1000 + chain, start["A"].device), torch.enable_grad():
-            sampler.run()
-            samples = sampler.get_samples()
-            rows = [dict(zip(samples, values, strict=True)) for values in zip(*samples.values(), strict=True)]
-            runs.append(_reported(model, rows))
-        divergences += len(sampler.diagnostics()["divergences"]["chain 0"])
-    grouped = {name: torch.stack([run[name] for run in runs]) for name in runs[0]}
-    values = torch.cat([value.flatten(2) for value in grouped.values()], 2)
-    values = values[..., values.flatten(0, 1).std(0) > 0].cpu()
-    found = {
-        "r_hat": float(split_gelman_rubin(values).max()),
-        "effective_sample_size": float(effective_sample_size(values).abs().min()),
-        "divergences": divergences,
-    }
-    if divergences or not found["r_hat"] < 1.05:
+def diagnose(grouped: Sites, divergences: int) -> tuple[Sites, dict[str, float]]:
+    """Draws (chain, draw, ...) end to end, with the worst R-hat and effective sample size. Warns if those are poor."""
+    # The tails of a scale can be so heavy that only its logarithm has a variance.
+    each = (x.reshape(*x.shape[:2], -1).double().cpu() for x in grouped.values())
+    values = torch.cat([x.log() if (x > 0).all() else x for x in each], 2)
+    values = values[..., values.flatten(0, 1).std(0) > 0]
+    found = {"r_hat": math.inf, "effective_sample_size": 0.0, "divergences": divergences}
+    if values.numel() and (values.std(1) > 0).any(1).all():
+        found["r_hat"] = float(split_gelman_rubin(values).nan_to_num(math.inf, math.inf).max())
+        found["effective_sample_size"] = float(effective_sample_size(values).nan_to_num().abs().min())
+    if math.isinf(found["r_hat"]):
+        warn("A chain never moved, so the draws are no posterior. Raise warmup, or give the prior a wider support.")
+    elif divergences or not found["r_hat"] < 1.05:
         warn(
-            f"NUTS may not have converged: R-hat is {found['r_hat']:.3f}, with {divergences} divergence(s). "
+            f"The chains may not have converged: R-hat is {found['r_hat']:.3f}, with {divergences} divergence(s). "
             "Raise warmup and num_draws, or lower the rank."
         )
     return {name: value.flatten(0, 1) for name, value in grouped.items()}, found
 
 
-class Variational(torch.nn.Module):
-    """A Gaussian guide whose parameters live in this module, and not in Pyro's global store."""
+def run_nuts(
+    model: Model, start: Sites, draws: int, warmup: int, chains: int, seed: int
+) -> tuple[Sites, dict[str, float]]:
+    """See `diagnose`."""
+    runs, divergences = [], 0
+    for chain in range(chains):
+        kernel = NUTS(model, init_strategy=_starting_at(start), max_tree_depth=7, target_accept_prob=0.85)
+        sampler = MCMC(kernel, -(-draws // chains), warmup, disable_progbar=not sys.stderr.isatty())
+        with pyro.get_param_store().scope(), seeded(seed * 1000 + chain, start["A"].device), torch.enable_grad():
+            sampler.run()
+            samples = sampler.get_samples()
+            rows = [dict(zip(samples, values, strict=True)) for values in zip(*samples.values(), strict=True)]
+            runs.append(_reported(model, rows))
+        divergences += len(sampler.diagnostics()["divergences"]["chain 0"])
+    return diagnose({name: torch.stack([run[name] for run in runs]) for name in runs[0]}, divergences)
 
-    model: Model
 
-    def __init__(self, model: Model, start: Sites, seed: int) -> None:
+class Variational(nn.Module):
+    """A Gaussian guide and the model's own parameters. They live in this module, and not in Pyro's global store.
+
+    Args:
+        own: parameters that the model reads directly. They are trained in place.
+    """
+
+    raw: Model
+
+    def __init__(self, model: Model, start: Sites, seed: int, own: Iterable[nn.Parameter] = ()) -> None:
         super().__init__()
-        self.__dict__["model"] = model
-        self.guide = AutoMultivariateNormal(lambda: model(), init_loc_fn=_starting_at(start), init_scale=0.3)
         with pyro.get_param_store().scope(), seeded(seed, start["A"].device), torch.enable_grad():
+            found: Any = poutine.trace(model, param_only=True).get_trace().nodes
+            sites = {name: site for name, site in found.items() if site["type"] == "param"}
+            direct = {name: site["value"] for name, site in sites.items() if isinstance(site["value"], nn.Parameter)}
+            self.maps = {
+                name: transform_to(site["kwargs"].get("constraint", constraints.real))
+                for name, site in sites.items()
+                if name not in direct
+            }
+            self.free = nn.ParameterList(
+                inward.inv(sites[name]["value"]).detach().clone() for name, inward in self.maps.items()
+            )
+            self.own = nn.ParameterList(dict.fromkeys([*own, *direct.values()]))
+            self.__dict__["raw"], self.start = model, start
+            self.guide = AutoMultivariateNormal(lambda: self.model(), init_loc_fn=_starting_at(start), init_scale=0.3)
             self.guide()
+
+    def learned(self) -> Sites:
+        """The value of each `pyro.param` site."""
+        return {name: inward(value) for (name, inward), value in zip(self.maps.items(), self.free, strict=True)}
+
+    def model(self) -> Any:
+        """The model at those values."""
+        return poutine.substitute(self.raw, self.learned())() if self.maps else self.raw()
 
     def loss(self, seed: int) -> Tensor:
         """A one-draw estimate of minus the evidence lower bound."""
@@ -97,13 +150,13 @@ class Variational(torch.nn.Module):
 
     def optimise(self, steps: int, seed: int) -> None:
         """Adam with a cosine schedule."""
-        optimiser = torch.optim.Adam(self.parameters(), lr=0.05, betas=(0.9, 0.98))
+        optimiser = torch.optim.Adam([p for p in self.parameters() if p.requires_grad], lr=0.05, betas=(0.9, 0.98))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
         with torch.enable_grad():
             for step in progress(range(steps), "Training"):
-                optimiser.zero_grad()
                 self.loss(seed * steps + step).backward()
                 optimiser.step()
+                optimiser.zero_grad()
                 schedule.step()
 
     def sample(self, draws: int, seed: int) -> Sites:

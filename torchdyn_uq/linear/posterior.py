@@ -37,6 +37,7 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
         weights, roots, noises: the pool of W, N and measurement noise; or None.
         notes: for the summary.
         shift: (rank,) as real columns, what was taken from the states in `x` and `y`; or None.
+        others: the pool's draws of any other sites.
     """
 
     x: Tensor
@@ -63,8 +64,10 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
         noises: Tensor | None = None,
         notes: dict[str, object] | None = None,
         shift: Tensor | None = None,
+        others: dict[str, Tensor] | None = None,
     ) -> None:
         super().__init__()
+        self.others = others or {}
         self.is_complex, self.df, self.notes = is_complex, df, notes or {}
         self.hold(x=x, y=y, linked=linked, mean=mean, precision_root=precision_root, scale_root=scale_root)
         self.hold(weights=weights, roots=roots, noises=noises, shift=shift)
@@ -87,29 +90,38 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
         self.mean, self.df = to_real(posterior.mean).contiguous(), posterior.df
         self.precision_root, self.scale_root = to_real(posterior.precision_root), to_real(posterior.scale_root)
 
-    def use_pool(self, weights: Tensor, roots: Tensor, noises: Tensor | None) -> None:
+    def use_pool(self, weights: Tensor, roots: Tensor, noises: Tensor | None, others: dict[str, Tensor]) -> None:
         """Draw from these from now on."""
+        self.others = others
         self.weights, self.roots, self.noises = to_real(weights), to_real(roots), noises
         self.mean = self.weights.mean(0)
 
-    def sample(self, n: int, draws: Draws) -> tuple[Tensor, Tensor, Tensor | None]:
-        """W, N and the measurement noise. A pool is drawn without replacement until it runs out."""
+    def sample(self, n: int, draws: Draws) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """W, N, and the sites beside them, such as "noise". A pool is drawn without replacement until it runs out."""
         size = self.x.shape[1] * self.y.shape[1]
         require_memory(8 * n * size, f"Drawing {n:,} operators", "Draw fewer, or lower the rank.", self.x.device)
         if self.weights is None:
             exact = MNIW(self.own("mean"), self.own("precision_root"), self.own("scale_root"), self.df)
-            return *exact.sample(n, draws), None
+            return *exact.sample(n, draws), {}
         index = draws.permutation(len(self.weights)).repeat(-(-n // len(self.weights)))[:n]
-        return self.own("weights")[index], self.own("roots")[index], None if self.noises is None else self.noises[index]
+        return (
+            self.own("weights")[index],
+            self.own("roots")[index],
+            {name: x.to(index.device)[index] for name, x in self.sites().items()},
+        )
+
+    def sites(self) -> dict[str, Tensor]:
+        """The pool's draws of all but W and N."""
+        return self.others if self.noises is None else {**self.others, "noise": self.noises}
 
     def keep_stable(self, wanted: int, seed: int) -> None:
         """Condition on a spectral radius below 1, by rejection."""
         draws, kept, tried = Draws(seed, self.x.device), [], 0
         batch = wanted if self.weights is None else len(self.weights)
         while True:
-            weights, roots, noises = self.sample(batch, draws)
+            weights, roots, others = self.sample(batch, draws)
             stable = spectral_radius(weights) < 1
-            kept.append((weights[stable], roots[stable], None if noises is None else noises[stable]))
+            kept.append((weights[stable], roots[stable], {name: x[stable] for name, x in others.items()}))
             found, tried = sum(len(part[0]) for part in kept), tried + batch
             if found < max(2, LEAST_STABLE * tried) and (tried >= 1000 or self.weights is not None):
                 raise InputError(
@@ -118,7 +130,12 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
                 )
             if found >= wanted or self.weights is not None:
                 break
-        self.use_pool(torch.cat([part[0] for part in kept]), torch.cat([part[1] for part in kept]), kept[0][2])
+        self.use_pool(
+            torch.cat([part[0] for part in kept]),
+            torch.cat([part[1] for part in kept]),
+            kept[0][2].pop("noise", None),
+            kept[0][2],
+        )
         self.notes["probability of stability before conditioning"] = found / tried
 
 
@@ -165,9 +182,9 @@ class PosteriorTransition(Transition, tag="bayesian_linear"):
         return mean[-1, ..., 0], kalman.covariance_root(covariance[-1])
 
     def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
-        weights, roots, noises = self.posterior.sample(len(state) * chains, draws)
+        weights, roots, others = self.posterior.sample(len(state) * chains, draws)
         roots = real_matrix(roots) / (2**0.5 if roots.is_complex() else 1)
-        return {"weights": real_matrix(weights), "roots": roots, "noises": noises}
+        return {"weights": real_matrix(weights), "roots": roots, "noises": others.get("noise")}
 
     def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
         x = self._regressors(state, control)

@@ -51,36 +51,65 @@ class Regression:
         size = sigma.diagonal().sqrt()[:, None] * torch.linalg.inv(exact.precision_root).norm(dim=1)
         return {
             "A": exact.mean[:rank].mT,
-            "B": exact.mean[rank:].mT,
+            "B": exact.mean[rank:].mT + intercept_shift(self, exact.mean[:rank].mT),
             "Sigma": sigma,
             "size": size,
             "noise": sigma.diagonal().sqrt() / 2,
         }
 
 
-def matrix_normal(name: str, data: Regression, sigma: Tensor, columns: slice) -> Tensor:
+def intercept_shift(data: Regression, a: Tensor) -> Tensor:
+    """(..., rank, control + 1) what B gains when it is for the states as given, and not for the centred ones."""
+    if data.shift is None:
+        return a.new_zeros(())
+    return torch.nn.functional.pad((data.shift - a @ data.shift)[..., None], (data.drive.shape[1] - 1, 0))
+
+
+def matrix_normal(name: str, data: Regression, sigma: Tensor, columns: slice, shift: Tensor | float = 0.0) -> Tensor:
     """The conjugate prior of some columns of [A, B]."""
     scale = 1 / data.prior.precision_root.diagonal()[columns]
-    law = MatrixNormal(data.prior.mean[columns].mT, sigma, scale, data.guess[name], data.guess["size"][:, columns])
+    law = MatrixNormal(
+        data.prior.mean[columns].mT + shift, sigma, scale, data.guess[name], data.guess["size"][:, columns]
+    )
     value: Tensor = pyro.sample(name, law)
     return value
 
 
+def noisy_system(
+    data: Regression, a: Tensor, sigma: Tensor, location: Tensor, noise: Tensor
+) -> tuple[kalman.Link, kalman.Evidence]:
+    """The model of each next state less its observation, for parameters with any batch axes.
+
+    The first state of a trajectory has a flat prior, so its error is its own noise, which the first step carries on.
+    """
+    variance, batch = noise.square(), torch.broadcast_shapes(location.shape[:-2], noise.shape[:-1], sigma.shape[:-2])
+    linked = torch.nn.functional.pad(data.linked, (1, 0)).reshape(-1, *[1] * (len(batch) + 2))
+    offset = (location - data.next).expand(*batch, -1, -1).movedim(-2, 0)[..., None]
+    covariance = torch.where(linked, sigma, sigma + a * variance[..., None, :] @ a.mT).expand(*offset.shape[:-1], -1)
+    links = kalman.Link((a * linked).expand_as(covariance), offset, covariance)
+    return links, kalman.Evidence.of(torch.zeros_like(offset), torch.diag(torch.ones_like(data.next[0])), variance)
+
+
 def noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Tensor, observe: bool) -> Tensor:
-    """The states are integrated out, with a flat prior on the first of each trajectory."""
+    """The sites "noise" and "next", with the states integrated out."""
     noise = pyro.sample("noise", dist.HalfNormal(data.guess["Sigma"].diagonal().sqrt()).to_event(1))
-    if not observe:
-        process, later, first = pyro.sample("errors", dist.Normal(0 * location, 1).expand([3, -1, -1]).to_event(3))
-        earlier = torch.cat([first[:1], torch.where(data.linked[:, None], later[:-1], first[1:])])
-        errors = process @ lower_factor(sigma).mT + noise * later - noise * earlier @ a.mT
-        return pyro.deterministic("next", location + errors)
-    # The filter follows the states less the observations. A trajectory's first error is its own noise, carried on.
-    variance, linked = noise.square(), torch.nn.functional.pad(data.linked, (1, 0))[:, None, None]
-    covariance = torch.where(linked, sigma, sigma + a * variance @ a.mT)
-    links = kalman.Link(a * linked, (location - data.next)[..., None], covariance)
-    evidence = kalman.Evidence.of(torch.zeros_like(links.offset), torch.diag(torch.ones_like(noise)), variance)
-    pyro.factor("next", kalman.filter_all(links, evidence).log_likelihood(evidence).sum())
-    return data.next
+    shift = 0.0 if data.shift is None else data.shift
+    if observe:
+        links, evidence = noisy_system(data, a, sigma, location, noise)
+        pyro.factor("next", kalman.filter_all(links, evidence).log_likelihood(evidence)[..., 0])
+        return data.next + shift
+    white = dist.Normal(data.next.new_zeros(3, *data.next.shape), 1.0).to_event(3)
+    (process, later, first), noise = pyro.sample("errors", white).unbind(-3), noise[..., None, :]
+    earlier = torch.where(torch.nn.functional.pad(data.linked, (1, 0))[:, None], later.roll(1, -2), first)
+    errors = process @ lower_factor(sigma).mT + noise * later - noise * earlier @ a.mT
+    return pyro.deterministic("next", location + errors + shift, event_dim=2)
+
+
+def horseshoe_scales(data: Regression, overall: Tensor, local: Tensor) -> Tensor:
+    """(..., rank, rank) the prior standard deviations of A. The slab keeps large entries within a few times the ratio
+    of their coordinates' sizes."""
+    sizes, product = nonzero(data.gram.diagonal().sqrt()), overall[..., None, None] * local
+    return product / (1 + (product / 2).square()).sqrt() * sizes[:, None] / sizes
 
 
 def horseshoe(data: Regression, sigma: Tensor) -> Tensor:
@@ -89,17 +118,14 @@ def horseshoe(data: Regression, sigma: Tensor) -> Tensor:
     Given the scales, the site "A_white" is A standardised by each row's approximate posterior. The
     prior is unchanged by that, and neither the zeros nor the large entries leave a funnel to sample.
     """
-    sizes, rank = nonzero(data.current.square().mean(0).sqrt()), len(sigma)
     overall = pyro.sample("global_scale", dist.HalfCauchy(sigma.new_tensor(len(data.next) ** -0.5)))
-    local = pyro.sample("local_scale", dist.HalfCauchy(torch.ones_like(sigma)).to_event(2))
-    # The slab keeps large entries within a few times the ratio of their coordinates' sizes.
-    scale = overall * local / (1 + (overall * local / 2).square()).sqrt() * sizes[:, None] / sizes
+    local = pyro.sample("local_scale", dist.HalfCauchy(torch.ones_like(data.gram)).to_event(2))
+    scale = horseshoe_scales(data, overall, local)
     gram, gain = data.gram, scale / data.guess["Sigma"].diagonal()[:, None]
-    eye = torch.eye(rank, dtype=sigma.dtype, device=sigma.device)
-    factor = lower_factor(eye + gain[..., None] * gram * scale[..., None, :])
+    factor = lower_factor(torch.diag(torch.ones_like(gram[0])) + gain[..., None] * gram * scale[..., None, :])
     centre = torch.linalg.solve_triangular(factor, (gain * (data.guess["A"] @ gram))[..., None], upper=False)[..., 0]
     # The entries are reversed, so that the upper triangular factorᵀ becomes the lower one that Pyro takes.
     law = dist.MultivariateNormal(-centre.flip(-1), scale_tril=factor.mT.flip(-2, -1), validate_args=False)
     white = pyro.sample("A_white", law.to_event(1)).flip(-1)
     unscaled = torch.linalg.solve_triangular(factor.mT, (white + centre)[..., None], upper=True)[..., 0]
-    return pyro.deterministic("A", scale * unscaled)
+    return pyro.deterministic("A", scale * unscaled, event_dim=2)
