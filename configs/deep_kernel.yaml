@@ -11,15 +11,17 @@ data:  # for your own file: --data.system null --data.path FILE
   system: lorenz63
   noise: 0.02
   rows: 600
+  validation: 0.15
 trainer:
   accelerator: cpu
   max_epochs: 300
+  check_val_every_n_epoch: 10
   default_root_dir: out/deep_kernel
   logger:
     class_path: lightning.pytorch.loggers.CSVLogger
     init_args: {save_dir: out/deep_kernel, name: logs}
   callbacks:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {dirpath: out/deep_kernel/checkpoints, save_last: true, enable_version_counter: false}
+      init_args: {dirpath: out/deep_kernel/checkpoints, monitor: val_crps, save_last: true, enable_version_counter: false}
     - class_path: lightning.pytorch.callbacks.EarlyStopping
-      init_args: {monitor: loss, patience: 40, check_on_train_epoch_end: true}
+      init_args: {monitor: val_crps, patience: 8}

@@ -9,15 +9,17 @@ model:
 data:  # for your own file: --data.system null --data.path FILE
   system: lorenz63
   rows: 2000
+  validation: 0.15
 trainer:
   accelerator: cpu
   max_epochs: 200
+  check_val_every_n_epoch: 10
   default_root_dir: out/learned_edmd
   logger:
     class_path: lightning.pytorch.loggers.CSVLogger
     init_args: {save_dir: out/learned_edmd, name: logs}
   callbacks:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {dirpath: out/learned_edmd/checkpoints, save_last: true, enable_version_counter: false}
+      init_args: {dirpath: out/learned_edmd/checkpoints, monitor: val_crps, save_last: true, enable_version_counter: false}
     - class_path: lightning.pytorch.callbacks.EarlyStopping
-      init_args: {monitor: loss, patience: 30, check_on_train_epoch_end: true}
+      init_args: {monitor: val_crps, patience: 8}

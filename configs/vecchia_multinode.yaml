@@ -7,6 +7,7 @@ data:  # for your own file: --data.system null --data.path FILE
   system: lorenz63
   noise: 0.02
   rows: 500000
+  validation: 0.15
 trainer:
   accelerator: cuda
   strategy: ddp
@@ -21,4 +22,4 @@ trainer:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {dirpath: out/vecchia_multinode/checkpoints, save_last: true, enable_version_counter: false}
     - class_path: lightning.pytorch.callbacks.EarlyStopping
-      init_args: {monitor: loss, patience: 3, check_on_train_epoch_end: true}
+      init_args: {monitor: val_crps, patience: 3}

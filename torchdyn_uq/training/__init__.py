@@ -1,8 +1,18 @@
 """Lightning modules. Each trains on `SeriesData`, and its `forecaster()` is an ordinary fitted forecaster."""
 
 from .data import SeriesData
-from .gp import ExactGPModule, VecchiaModule
+from .gp import ExactGPModule, RolloutModule, VecchiaModule
 from .linear import DictionaryModule, SVIModule
 from .module import ForecasterModule
+from .state_space import StateSpaceModule
 
-__all__ = ["DictionaryModule", "ExactGPModule", "ForecasterModule", "SVIModule", "SeriesData", "VecchiaModule"]
+__all__ = [
+    "DictionaryModule",
+    "ExactGPModule",
+    "ForecasterModule",
+    "RolloutModule",
+    "SVIModule",
+    "SeriesData",
+    "StateSpaceModule",
+    "VecchiaModule",
+]

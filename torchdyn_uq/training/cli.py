@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -45,6 +46,7 @@ class _CLI(LightningCLI):
             raise InputError("CUDA was requested, and there is none here. Set --trainer.accelerator to auto or cpu.")
         if options.trainer.accelerator == "auto" and not torch.cuda.is_available():
             options.trainer.accelerator = "cpu"  # Apple's MPS has no float64
+        options.data.cache = options.data.cache or options.trainer.default_root_dir
         if options.resume is not None and not Path(options.resume).is_file():
             raise InputError(f"There is no checkpoint {options.resume}. Check --resume.")
         if Path(options.out).parent == Path(options.trainer.default_root_dir or "."):
@@ -75,6 +77,12 @@ def train(arguments: list[str]) -> None:
         sys.argv = saved
     cli.trainer.fit(cli.model, ckpt_path=cli.config.resume, weights_only=True)
     if cli.trainer.is_global_zero:
-        model = cli.model.to(cli.trainer.strategy.root_device).forecaster()
+        if (
+            isinstance(kept := cli.trainer.checkpoint_callback, ModelCheckpoint)
+            and kept.monitor
+            and kept.best_model_path
+        ):
+            cli.model.load_state_dict(torch.load(kept.best_model_path, weights_only=True)["state_dict"], strict=False)
+        model = cli.model.forecaster()
         model.save(cli.config.out)
         print(model.summary(), f"Saved to {cli.config.out}", sep="\n", file=sys.stderr)

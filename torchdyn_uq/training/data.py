@@ -1,15 +1,30 @@
 """The series that a Lightning module trains on."""
 
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from .. import systems
 from ..data.inputs import as_trajectories
 from ..io.reading import read
-from ..support.checks import choice, positive
+from ..support.checks import choice, count, positive, probability
 from ..support.errors import InputError
+from ..support.files import atomic
 from ..support.random import Draws
+
+
+def _simulated(system: str, rows: int, seed: int, cache: str | None) -> torch.Tensor:
+    path = None if cache is None else Path(cache) / f"{system}_{rows}_{seed}.npy"
+    if path is not None and path.is_file():
+        return torch.from_numpy(np.load(path))
+    y: torch.Tensor = getattr(systems, system)(rows, seed=seed)
+    if path is not None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic(path) as temporary:
+            np.save(temporary, y.numpy())
+    return y
 
 
 class SeriesData:
@@ -25,6 +40,9 @@ class SeriesData:
         dt: the time step.
         y: data in memory, as for `Forecaster.fit`, instead of a path.
         controls: beside `y`.
+        validation: the share of the rows, at the end, that is held out to score forecasts on.
+        validation_steps: how far ahead those forecasts go.
+        cache: a folder for the system's rows. The first process simulates them, and the others read them.
     """
 
     def __init__(
@@ -38,6 +56,9 @@ class SeriesData:
         dt: float | None = None,
         y: Any = None,
         controls: Any = None,
+        validation: float = 0.0,
+        validation_steps: int = 20,
+        cache: str | None = None,
     ) -> None:
         if sum(source is not None for source in (path, system, y)) != 1:
             raise InputError("The data needs exactly one of path, system and y. With a path, set system to null.")
@@ -46,9 +67,16 @@ class SeriesData:
                 raise InputError(f"read_options has no key {min(unknown)!r}. See the options of read.")
             y = read(path, **(read_options or {}))
         elif system is not None:
-            y = getattr(systems, choice("system", system, ["lorenz63", "lorenz96"]))(rows, seed=seed)
+            y = _simulated(choice("system", system, ["lorenz63", "lorenz96"]), rows, seed, cache)
             y = y + positive("noise", noise, zero=True) * y.std(0) * Draws(seed + 1, torch.device("cpu")).normal(
                 y.shape
             )
         self.paths = [path] if isinstance(path, str) else path or []
         self.trajectories, self.clocks = as_trajectories(y, dt=dt, controls=controls)
+        #: How many of the first rows are trained on.
+        self.trained = round(
+            len(self.trajectories) * (1 - (probability("validation", validation) if validation else 0))
+        )
+        self.validation_steps = min(
+            count("validation_steps", validation_steps), (len(self.trajectories) - self.trained + 1) // 2
+        )

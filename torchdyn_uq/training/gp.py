@@ -3,6 +3,7 @@
 import copy
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -10,14 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from ..candidates.maps import Map
+from ..core.process import Origin
+from ..core.rollout import paths
 from ..core.transition import Transition
-from ..data.trajectories import Trajectories
+from ..data.trajectories import Trajectories, evenly
 from ..forecasters.gp import GPForecaster
 from ..gp import fitting
 from ..gp.model import PPGP
 from ..gp.vecchia import VecchiaGP
 from ..support.checks import count, positive
 from ..support.errors import InputError, NumericalError
+from ..support.module import evaluating
+from ..support.random import Draws
 from .data import SeriesData
 from .module import ForecasterModule
 
@@ -80,10 +85,12 @@ class ExactGPModule(_GPModule):
         design = {"lags": lags, "kernel": kernel, "trend": trend, "isotropic": isotropic, "target": target}
         parts = {"nugget": nugget, "feature_map": feature_map, "mean": mean, "hyperparameters": hyperparameters}
         super().__init__(data, max_pairs, max_pairs=max_pairs, calibrate=calibrate, seed=seed, **design, **parts)
+        self.remember(locals())
         self.learning_rate = positive("learning_rate", learning_rate)
         self.weight_decay = positive("weight_decay", weight_decay, zero=True)
         if parameters := fitting.hyperparameters(self.gp):
-            fitting.assign(parameters, fitting.ranked_starts(self.gp)[0])
+            with evaluating(self.gp):
+                fitting.assign(parameters, fitting.ranked_starts(self.gp)[0])
 
     def loss(self, rows: Tensor) -> Tensor:
         """`PPGP.loss`. For L-BFGS, a failed factorisation looks like a bad point, so that its line search backs off."""
@@ -103,6 +110,76 @@ class ExactGPModule(_GPModule):
             optimiser = fitting.adam(self.gp, self.learning_rate, self.weight_decay)
             return [optimiser], [torch.optim.lr_scheduler.LambdaLR(optimiser, fitting.cooling)]
         return fitting.lbfgs(fitting.hyperparameters(self.gp), 5)
+
+
+class RolloutModule(ExactGPModule):
+    """`ExactGPModule` with a loss on rollouts added, so that networks learn what matters several steps ahead.
+
+    At each step one random fifth of the rows is held out. The GP is conditioned on the rest, and its plug-in paths
+    are scored there.
+
+    Args:
+        data: the series.
+        steps: how far each path goes.
+        origins: how many paths there are.
+        weight: of the log of their mean square error, beside the marginal likelihood's loss.
+
+    The other arguments are those of `ExactGPModule`. It always trains by Adam.
+    """
+
+    def __init__(
+        self,
+        data: SeriesData,
+        steps: int = 8,
+        origins: int = 48,
+        weight: float = 0.5,
+        lags: int = 1,
+        kernel: str | gpytorch.kernels.Kernel = "matern52",
+        trend: str = "constant",
+        nugget: float | None = None,
+        target: str = "auto",
+        max_pairs: int = 1000,
+        feature_map: nn.Module | None = None,
+        mean: nn.Module | None = None,
+        learning_rate: float = 0.01,
+        calibrate: bool = True,
+        seed: int = 0,
+    ) -> None:
+        parts: dict[str, Any] = {"feature_map": feature_map, "mean": mean, "learning_rate": learning_rate}
+        super().__init__(
+            data, lags, kernel, trend, False, nugget, target, max_pairs, calibrate=calibrate, seed=seed, **parts
+        )
+        self.remember(locals())
+        self.steps, self.origins, self.weight = (
+            count("steps", steps),
+            count("origins", origins),
+            positive("weight", weight),
+        )
+        if len(self.trajectories.origins(lags, steps)) < 10:
+            raise InputError(f"Too few rows for paths of {steps} steps. Give more rows, or lower steps.")
+
+    def loss(self, rows: Tensor) -> Tensor:
+        """Each process holds out a block of its own."""
+        data, lags = self.trajectories, self.map.lags
+        data = replace(data, states=data.states.to(self.device), controls=data.controls.to(self.device))
+        draws = Draws(self.global_step * self.trainer.world_size + self.global_rank, torch.device("cpu"))
+        every = data.origins(lags, self.steps)
+        first = int(draws.integers(len(every) - len(every) // 5, 1))
+        starts, known = evenly(every[first : first + len(every) // 5], self.origins), data.origins(lags)
+        known = evenly(known[(known < starts[0]) | (known >= starts[-1] + self.steps)], len(self.gp.x))
+        with evaluating(self.gp):
+            held = self.gp.held_on(*self.map.encoding.regression(data, known))
+            ahead = starts[:, None] + torch.arange(self.steps, device=starts.device)
+            with held.tracking_gradients():
+                made = paths(self.map.changed(gps=[held]), Origin(data.windows(starts, lags)), data.controls[ahead])
+        self.gp.train()
+        errors = self.map.encoding.standard(made) - self.map.encoding.standard(data.states[ahead + 1])
+        return self.gp.loss() + self.weight * errors.square().mean((0, 1)).clamp_min(1e-300).log().mean()
+
+    def configure_optimizers(self) -> Any:
+        """Adam."""
+        optimiser = fitting.adam(self.gp, self.learning_rate, self.weight_decay)
+        return [optimiser], [torch.optim.lr_scheduler.LambdaLR(optimiser, fitting.cooling)]
 
 
 class VecchiaModule(_GPModule):
@@ -136,6 +213,7 @@ class VecchiaModule(_GPModule):
     ) -> None:
         design = {"lags": lags, "kernel": kernel, "trend": trend, "isotropic": isotropic, "target": target}
         super().__init__(data, None, nugget=nugget, mean=mean, calibrate=calibrate, seed=seed, **design)
+        self.remember(locals())
         self.rows, self.batch_size = len(self.gp.x), count("batch_size", batch_size)
         self.learning_rate, self.decay = positive("learning_rate", learning_rate), positive("decay", decay)
         assert isinstance(self.gp, VecchiaGP)

@@ -38,6 +38,7 @@ class SVIModule(ForecasterModule):
         steps_per_epoch: int = 50,
     ) -> None:
         super().__init__(data, template := copy.deepcopy(model) or BayesianDMD())
+        self.remember(locals())
         template.inference = "svi"
         self.learning_rate, self.decay = positive("learning_rate", learning_rate), positive("decay", decay)
         self.repeats = count("steps_per_epoch", steps_per_epoch)
@@ -53,6 +54,7 @@ class SVIModule(ForecasterModule):
         before, values = self.reduced.posterior.x.device, self.variational.state_dict()
         super()._apply(fn, recurse)
         if self.reduced.posterior.x.device != before:
+            self.template.to(self.reduced.posterior.x.device)
             self.variational = self.template.variational_for(self.reduced)
             self.variational.load_state_dict(values)
         return self
@@ -97,6 +99,7 @@ class DictionaryModule(ForecasterModule):
         seed: int = 0,
     ) -> None:
         super().__init__(data, EDMD(intercept=True, calibrate=calibrate, seed=seed))
+        self.remember(locals())
         if self.trajectories.layout.is_complex:
             raise InputError("A learned dictionary takes real data. Give real and imaginary parts as columns.")
         centre, scale = moments(self.trajectories.states)

@@ -1,6 +1,8 @@
 """What the Lightning modules share."""
 
 import copy
+import inspect
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,12 +10,22 @@ import lightning
 import torch
 from torch import Tensor
 
-from ..core.transition import Transition
-from ..data.trajectories import Trajectories
+from ..core.process import Process
+from ..core.scores import pointwise_scores
+from ..data.trajectories import Trajectories, evenly, nonzero
 from ..forecasters.base import Forecaster
-from ..support.errors import InputError
+from ..forecasters.histories import history_at
+from ..forecasters.stamps import Timed
+from ..gp.networks import Standardised
+from ..gp.prior import JointlyRobustPrior
+from ..support.errors import InputError, UQWarning, warn
+from ..support.module import Float64Module
 from ..support.random import Draws, seeded
 from .data import SeriesData
+
+#: Settings that change what the trained numbers mean.
+STRUCTURE = ("kernel", "trend", "target", "lags", "isotropic", "states", "dynamics")
+VALIDATION_ORIGINS = 16
 
 
 class _Batches:
@@ -38,7 +50,10 @@ class ForecasterModule(lightning.LightningModule):
     """Trains the parameters of a forecaster. It supplies its own batches, so call `trainer.fit(module)`.
 
     The data stays on the model's device, and a batch is a set of row numbers. Leave the trainer's
-    precision at its default: each part keeps its own. The logged metric is "loss".
+    precision at its default: each part keeps its own. It logs "loss", and if the data holds rows out, the
+    "val_crps" (in training standard deviations) and "val_coverage" of uncalibrated forecasts there.
+
+    A checkpoint holds the settings and what was trained, and no data.
     """
 
     template: Forecaster
@@ -52,22 +67,110 @@ class ForecasterModule(lightning.LightningModule):
         super().__init__()
         self.data = data
         self.__dict__["template"] = template
-        self.trajectories = template.on_device(data.trajectories)
+        self.whole = template.on_device(data.trajectories)
+        self.trajectories = self.whole.select((0, data.trained)) if data.validation_steps else self.whole
+        self.settings: dict[str, Any] = {}
+        self.trained_on: torch.device | None = None
+        if not data.validation_steps:  # Lightning validates only modules that have this
+            self.__dict__["validation_step"] = None
+
+    def remember(self, arguments: dict[str, Any]) -> None:
+        """Keep the constructor's arguments, from `locals()`, for checkpoints."""
+        names = inspect.signature(type(self).__init__).parameters.keys() & arguments.keys() - {"self", "data"}
+        self.settings = {name: arguments[name] for name in names}
+
+    def _data_buffers(self) -> list[str]:
+        """The names of the buffers that follow from the data. Those of the user's networks do not."""
+        ours = (Float64Module, Standardised, JointlyRobustPrior, ForecasterModule)
+        parts = [
+            (path, part)
+            for path, part in self.named_modules(remove_duplicate=False)
+            if isinstance(part, ours) or path.endswith("raw_nugget_constraint")
+        ]
+        return [
+            name for path, part in parts for name, _ in part.named_buffers(path, recurse=False, remove_duplicate=False)
+        ]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Settings that are objects are only named, so that the checkpoint loads without running code."""
+        plain = {name: x for name, x in self.settings.items() if isinstance(x, str | int | float | None)}
+        checkpoint["hyper_parameters"], checkpoint["own_parts"] = plain, sorted(self.settings.keys() - plain.keys())
+        for name in self._data_buffers():
+            checkpoint["state_dict"].pop(name, None)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Refuse a checkpoint of another model, and keep this module's data."""
+        if "own_parts" not in checkpoint:
+            warn("This checkpoint does not record its settings. Check that those given are the ones it was made with.")
+        saved = checkpoint.get("hyper_parameters", {})
+        for name in checkpoint.get("own_parts", ()):
+            if isinstance(self.settings.get(name), str | None):
+                raise InputError(f"The checkpoint was made with your own {name}. Pass one like it: {name}=...")
+        for name in STRUCTURE:
+            if name in saved and saved[name] != self.settings.get(name):
+                raise InputError(
+                    f"The checkpoint has {name}={saved[name]!r}, not {self.settings.get(name)!r}. Drop that."
+                )
+        own = self.state_dict()
+        checkpoint["state_dict"].update({name: own[name] for name in self._data_buffers() if name in own})
 
     def loss(self, rows: Tensor) -> Tensor:
         """The objective for this process's rows."""
         raise NotImplementedError
 
-    def transition(self, data: Trajectories) -> Transition:
+    def transition(self, data: Trajectories) -> Process:
         """The transition at the current parameters, sharing nothing with this module."""
         raise NotImplementedError
 
     def forecaster(self) -> Forecaster:
-        """A calibrated forecaster at the current parameters, on this module's device."""
+        """A calibrated forecaster at the current parameters, on the device that trained them.
+
+        It is conditioned on the validation rows too.
+        """
+        home = self.device
+        try:
+            self.to(self.trained_on or home)  # Lightning moves a module to the CPU after `fit`
+            return self._forecaster(self.whole, self.template.calibrate)
+        finally:
+            self.to(home)
+
+    @torch.no_grad()
+    def _forecaster(self, rows: Trajectories, calibrate: bool) -> Forecaster:
         model = copy.deepcopy(self.template).to(self.device)
-        data = model.on_device(self.trajectories)
-        with torch.no_grad():
-            return model.adopt(model.watched(self.transition(data), data), data, self.data.clocks)
+        data, model.calibrate = model.on_device(rows), calibrate
+        transition = self.transition(data)
+        if len(data) > len(self.trajectories):
+            transition = model.refit_transition(transition, data)
+        return model.adopt(model.watched(transition, data), data, self.data.clocks)
+
+    def val_dataloader(self) -> Any:
+        """One batch: the rows that the validation forecasts start from."""
+        origins = self.whole.origins(1, self.data.validation_steps, complete=False)
+        origins = origins[
+            (origins >= self.data.trained - 1) & (self.whole.depths[origins] >= min(self.whole.lengths) // 3)
+        ]
+        if not len(origins):
+            raise InputError(
+                "The validation rows are too few to forecast. Raise validation, or lower validation_steps."
+            )
+        return torch.utils.data.DataLoader([evenly(origins, VALIDATION_ORIGINS).cpu()], batch_size=None)
+
+    def validation_step(self, batch: Tensor, batch_index: int) -> None:
+        """Forecast the held-out rows."""
+        with warnings.catch_warnings(action="ignore", category=UQWarning):  # those are for the final model
+            model, steps, data = (
+                self._forecaster(self.trajectories, calibrate=False),
+                self.data.validation_steps,
+                self.whole,
+            )
+            record, origins = model.fitted_record(), batch.tolist()
+            future = [Timed(data.controls[row : row + steps].to(self.device)) for row in origins]
+            made = model.forecast_from([history_at(record, data, row) for row in origins], steps, future, 39, 0)
+        truths = (data.states[row + 1 : row + 1 + steps].to(self.device) for row in origins)
+        scores = [pointwise_scores(forecast, truth, 0.95) for forecast, truth in zip(made, truths, strict=True)]
+        for name, unit in (("crps", nonzero(record.scale)), ("coverage", 1.0)):
+            value = (torch.stack([each[name] for each in scores]) / unit).nanmean()
+            self.log(f"val_{name}", value.float(), prog_bar=True, batch_size=1, sync_dist=True)
 
     def setup(self, stage: str) -> None:
         """Refuse settings that would lose float64."""
@@ -75,9 +178,18 @@ class ForecasterModule(lightning.LightningModule):
             raise InputError("Leave trainer.precision at its default: networks run in their own precision.")
         if self.trainer.strategy.root_device.type == "mps":
             raise InputError("This model needs float64, which Apple's MPS lacks. Set trainer.accelerator to cpu.")
+        # Every process has the data and the constraints already, so DDP need not send them.
+        fixed = [
+            name
+            for name, part in self.named_modules(remove_duplicate=False)
+            if type(part).__module__.startswith("gpytorch.")
+        ]
+        constants = [name for name, _ in self.named_buffers(remove_duplicate=False) if name.rpartition(".")[0] in fixed]
+        self._ddp_params_and_buffers_to_ignore = [*self._data_buffers(), *constants]
 
     def on_fit_start(self) -> None:
         """Networks train with their dropout on."""
+        self.trained_on = self.device
         self.train()
 
     def train_dataloader(self) -> Any:
