@@ -1,12 +1,12 @@
 """What the experiments share."""
 
-import resource
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
+import psutil
 import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -34,6 +34,10 @@ def seconds_per_tflop(device: str = "cpu") -> float:
 
 def peak_gigabytes() -> float:
     """This process's peak resident memory."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 

@@ -58,6 +58,11 @@ def _promises(x: Tensor, control: Tensor, ahead: Tensor, degree: int) -> bool:
 
 def lag_ladder(given: Given, data: Trajectories) -> list[int]:
     """The lags that may be tried."""
+    if given.lags == "auto" and not given.deep and not isinstance(given.kernel, str):
+        # A kernel with a lengthscale for each input has fixed their number.
+        parts = (part for part in given.kernel.modules() if getattr(part, "active_dims", None) is None)
+        if sizes := [size for part in parts if (size := getattr(part, "ard_num_dims", None))]:
+            return [max(1, (sizes[0] - data.controls.shape[1]) // data.states.shape[1])]
     if given.lags != "auto" or given.deep:
         return [1 if given.lags == "auto" else int(given.lags)]
     most, pairs = min(len(data) / 6, max(data.lengths) / 3), len(data.origins(1))

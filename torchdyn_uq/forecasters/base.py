@@ -22,10 +22,10 @@ from ..data.trajectories import Trajectories
 from ..dynamics.escapes import guard_of, guarded
 from ..selection.calibration import calibrate
 from ..support.checks import count, require_memory
-from ..support.errors import InputError, NotFittedError, warn
-from ..support.module import Conditioned, Float64Module
+from ..support.errors import InputError, warn
+from ..support.module import Conditioned, evaluating
 from ..support.random import Draws
-from ..support.saveable import SavedModel
+from .estimator import Estimator
 from .forecasting import Request, forecasts, values_needed
 from .histories import History, bounds_after, check_controls, locate, read_histories
 from .record import Record
@@ -34,7 +34,7 @@ from .stamps import future_of, plan_steps, resampled
 Kind = TypeVar("Kind", bound=Process)
 
 
-class Forecaster(SavedModel, Float64Module):
+class Forecaster(Estimator):
     """A model that is fitted to trajectories and forecasts by rolling a `Transition` forward.
 
     To add a model, subclass this and write `fit_transition`. Calibration, gaps, backtests, saving and
@@ -53,22 +53,10 @@ class Forecaster(SavedModel, Float64Module):
 
     takes_gaps: bool | None = None
     takes_masks = takes_uneven = False
-    _anchor: Tensor
 
     def __init__(self, *, calibrate: bool = True, seed: int = 0) -> None:
         super().__init__()
         self.calibrate, self.seed = bool(calibrate), count("seed", seed, 0)
-        self.fit_record: Record | None = None
-        self.register_buffer("_anchor", torch.zeros(0, dtype=torch.float64), persistent=False)
-
-    def keep_templates(self, **parts: Any) -> None:
-        """Keep the user's modules as settings, not submodules: fitting trains copies of them."""
-        self.__dict__.update(parts)
-
-    @property
-    def device(self) -> torch.device:
-        """Where the model is. A model on the CPU follows the data that it is fitted to."""
-        return self._anchor.device
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Learn the one-step map from validated data."""
@@ -150,10 +138,7 @@ class Forecaster(SavedModel, Float64Module):
         calibration = self.calibration_of(process, data) if self.calibrate else None
         if self.calibrate and calibration is None:
             warn("There is too little data to leave a block out, so the intervals are not calibrated.")
-        self.fit_record, self._anchor = (
-            Record.of(process, calibration, data, clocks, self.bounds_of(data), self.wild_limits(data)),
-            data.states.new_zeros(0),
-        )
+        self.keep_record(Record.of(process, calibration, data, clocks, self.bounds_of(data), self.wild_limits(data)))
         return self
 
     def calibration_of(self, process: Process, data: Trajectories) -> Calibration | None:
@@ -167,19 +152,6 @@ class Forecaster(SavedModel, Float64Module):
     def wild_limits(self, data: Trajectories) -> Tensor | None:
         """(state,) how far a value in a history must stand out to be taken as a gap, if any is."""
         return None
-
-    def saved_state(self) -> dict[str, Any]:
-        """An unfitted forecaster is saved too, as a setting of another."""
-        return {"fit_record": self.fit_record}
-
-    def require_fitted(self) -> None:
-        self.fitted_record()
-
-    def fitted_record(self) -> Record:
-        """What fitting found."""
-        if self.fit_record is None:
-            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit(y) first.")
-        return self.fit_record
 
     def fitted_as(self, kind: type[Kind]) -> Kind:
         """The fitted transition, which is known to be of this kind."""
@@ -225,7 +197,7 @@ class Forecaster(SavedModel, Float64Module):
 
     @contextmanager
     def _gradients(self, wanted: bool) -> Iterator[None]:
-        with torch.set_grad_enabled(wanted), ExitStack() as stack:
+        with torch.set_grad_enabled(wanted), evaluating(self), ExitStack() as stack:
             for module in self._regressions():
                 stack.enter_context(module.tracking_gradients()) if wanted else module.require_fitted()
             yield

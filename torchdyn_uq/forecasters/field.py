@@ -98,7 +98,7 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
             controls: beside the history.
         """
         record, rule = self.fitted_record(), self.fitted_as(LocalTransition)
-        data, _clocks = as_trajectories(history, dt=record.layout.dt, controls=controls, name="history")
+        data, clocks = as_trajectories(history, dt=record.layout.dt, controls=controls, name="history")
         axes, channels = len(rule.patches.periodic), rule.channels // (1 + data.layout.is_complex)
         shape = data.layout.shape
         wanted = check_grid(grid) or (shape[:axes] if len(shape) > 1 else (shape[0] // channels,))

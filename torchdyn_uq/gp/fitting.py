@@ -3,15 +3,19 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import product
 from typing import Any
 
+import gpytorch
 import torch
 from torch import Tensor, nn
 
 from ..data.trajectories import nonzero
 from ..support.errors import NumericalError, warn
+from ..support.module import evaluating
 from ..support.progress import progress
 from ..support.random import seeded
+from .limits import PERIODIC, allowed, likely_periods
 from .marginal import Marginal
 
 #: The starting grid: lengthscales as multiples of the inputs' extent, each with a nugget.
@@ -85,10 +89,10 @@ def value_and_gradient(loss: Callable[[], Tensor], parameters: Sequence[Tensor],
     """A loss and its gradient at a point. Where the factorisation fails they are infinity and zero."""
     assign(parameters, at)
     with suppress(NumericalError), torch.enable_grad():
-        value = loss()
-        gradient = flatten(torch.autograd.grad(value, parameters, allow_unused=True, materialize_grads=True))
-        if value.isfinite() and gradient.isfinite().all():
-            return value.item(), gradient
+        if (value := loss()).isfinite():
+            gradient = flatten(torch.autograd.grad(value, parameters, allow_unused=True, materialize_grads=True))
+            if gradient.isfinite().all():
+                return value.item(), gradient
     return math.inf, torch.zeros_like(at)
 
 
@@ -139,6 +143,20 @@ def minimise(
     return best
 
 
+def _with_likely_periods(gp: Marginal, part: Any, points: list[Tensor]) -> list[Tensor]:
+    """Some starting points again with each period that the data suggests. The likelihood has a narrow mode at each."""
+    features, parameters, found = gp.training_features()[0].detach(), hyperparameters(gp), []
+    features = features if part.active_dims is None else features[:, part.active_dims]
+    # The cosine kernel's period is half of the function's.
+    periods = likely_periods(features, gp.y) / (2 if isinstance(part, gpytorch.kernels.CosineKernel) else 1)
+    shape = part.period_length.shape
+    for period, point in product(periods if shape.numel() == periods.shape[1] else periods.reshape(-1, 1), points[:5]):
+        assign(parameters, point)
+        part.period_length = allowed(part, "period_length", period.expand(shape))
+        found.append(flatten(parameters))
+    return found
+
+
 def ranked_starts(gp: Marginal, grid: Sequence[tuple[float, float]] = GRID) -> list[Tensor]:
     """The current hyperparameters and those of a coarse grid that can be factorised, best first."""
     parameters = hyperparameters(gp)
@@ -151,6 +169,8 @@ def ranked_starts(gp: Marginal, grid: Sequence[tuple[float, float]] = GRID) -> l
             assign([gp.raw_nugget], gp.x.new_tensor([math.log(nugget)]))
         if not any(torch.equal(flatten(parameters), point) for point in points):
             points.append(flatten(parameters))
+    for part in (part for part in gp.covar_module.modules() if isinstance(part, PERIODIC)):
+        points += _with_likely_periods(gp, part, points) if part.raw_period_length.requires_grad else []
     scored = []
     for point in points:
         assign(parameters, point)
@@ -176,7 +196,7 @@ def fit(
     if not free_parameters(gp) or not len(gp.active):
         return
     parameters = hyperparameters(gp)
-    with restoring(free_parameters(gp)):
+    with restoring(free_parameters(gp)), evaluating(gp):
         if networks(gp):
             if parameters:
                 assign(parameters, ranked_starts(gp, grid)[0])
@@ -242,7 +262,7 @@ def warn_of_collapse(gp: Marginal) -> None:
     """Warn if the feature map has lost dimensions, or sends distinct inputs to one point."""
     if gp.feature_map is None:
         return
-    with torch.no_grad():
+    with torch.no_grad(), evaluating(gp):
         features = gp.training_features()[0]
     variances = torch.linalg.svdvals(features).square() / len(features)
     rank, expected = int((variances > 1e-4).sum()), min(*features.shape, gp.x.shape[1], len(features) - 1)

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from ..support.errors import InputError, NumericalError, warn
+from ..support.module import evaluating
 from ..support.random import Draws, seeded
 from . import fitting
 from .kernels import Correlation
+from .kernels import evaluate as dense
 from .marginal import Marginal
 
 #: A finite difference this wide, in log units, rides over the likelihood's rounding noise.
@@ -17,6 +19,8 @@ DIFFERENCE = 0.02
 #: No direction is given a standard deviation above 2 log units.
 LEAST_CURVATURE = 0.25
 WARMUP = 100
+#: The spread, in log units, of the prior on a hyperparameter that has no other.
+VAGUE = 3.0
 
 
 class _Potential(torch.autograd.Function):
@@ -49,7 +53,7 @@ def sample_hyperparameters(gp: Marginal, size: int, method: str, seed: int) -> d
     def evaluate(point: Tensor) -> tuple[float, Tensor]:
         return fitting.value_and_gradient(potential, parameters, point)
 
-    with fitting.restoring(parameters, always=True):
+    with fitting.restoring(parameters, always=True), evaluating(gp):
         fitting.minimise(potential, parameters, 100, 1e-4)
         mode = fitting.flatten(parameters)
         root = _laplace_root(evaluate, mode)
@@ -100,3 +104,37 @@ def _nuts(evaluate: Any, mode: Tensor, root: Tensor, size: int, seed: int) -> Te
         warn(f"NUTS diverged on {divergences} of {2 * size} draws of the hyperparameters; they may be biased.")
     points: Tensor = mode + chain.get_samples()["z"][::2] @ root.mT
     return points
+
+
+def pyro_model(gp: Marginal) -> None:
+    """See `PPGP.model`."""
+    import pyro
+    import pyro.distributions as dist
+
+    joint = [prior for name, _, prior, *_ in gp.named_priors() if name == "range_and_nugget_prior"]
+
+    def vague(name: str, value: Tensor) -> Tensor:
+        """Under the joint prior, this only says where to start."""
+        law = dist.LogNormal(value.detach().log(), 0.1 if joint else VAGUE).to_event(value.ndim)
+        drawn: Tensor = pyro.sample(name, law.mask(not joint))
+        return drawn
+
+    kernel = gp.covar_module.pyro_sample_from_prior()
+    parts = [part for part in kernel.modules() if getattr(part, "has_lengthscale", False)]
+    for number, (part, own) in enumerate(zip(parts, gp.ranged_kernels(), strict=True)):
+        if own.raw_lengthscale.requires_grad and not any(
+            name == "lengthscale_prior" for name, *_ in own.named_priors()
+        ):
+            part.lengthscale = vague(f"lengthscale{number or ''}", own.lengthscale.flatten()).view_as(own.lengthscale)
+    nugget = vague("nugget", gp.nugget) if gp.raw_nugget.requires_grad else gp.nugget
+    for prior in joint:
+        values = torch.cat([*(1 / part.lengthscale.flatten() for part in parts), nugget.reshape(1)])
+        # That prior is a density in the inverse lengthscales.
+        pyro.factor("range_and_nugget_prior", prior.log_prob(values) + 2 * values[:-1].log().sum())
+    with evaluating(gp):
+        features = gp.training_features()[0].detach()
+        try:
+            likelihood = gp.likelihood_under(dense(kernel, features, features), gp.y, nugget)
+        except NumericalError:
+            likelihood = nugget * math.nan  # NUTS takes this as a divergence
+    pyro.factor("y", likelihood)

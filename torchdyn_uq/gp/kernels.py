@@ -180,4 +180,10 @@ def weighted_sums(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor, weights
 
 def diagonal(kernel: gpytorch.kernels.Kernel, a: Tensor) -> Tensor | float:
     """Any kernel's value at zero distance, for each row of `a`."""
-    return 1.0 if isinstance(kernel, Correlation) else kernel(a, a, diag=True)
+    if isinstance(kernel, Correlation):
+        return 1.0
+    # GPyTorch asks whether inputs of one shape are equal, which on any other device means waiting for it.
+    values: Tensor = (
+        kernel(a, a, diag=True) if a.is_cpu else kernel(a[:, None], a[:, None].expand(-1, 2, -1)).to_dense()[:, 0, 0]
+    )
+    return values

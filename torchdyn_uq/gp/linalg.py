@@ -124,8 +124,10 @@ class Posterior(Float64Module, tag="gp_posterior"):
         variances: Tensor,
     ) -> None:
         super().__init__()
-        self.hold(features=features, shift=shift, stretch=stretch, factor=factor, weights=weights, q=q, r=r)
-        self.hold(coefficients=coefficients, variances=variances)
+        parts = {"features": features, "shift": shift, "stretch": stretch, "factor": factor, "weights": weights}
+        # It follows from the parameters and the data, so it is no part of a `state_dict`.
+        for name, tensor in {**parts, "q": q, "r": r, "coefficients": coefficients, "variances": variances}.items():
+            self.register_buffer(name, tensor, persistent=False)
 
     def project(self, cross: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Rows v and u, such that the posterior correlation is k(x, x') − v v'ᵀ + u u'ᵀ."""

@@ -1,5 +1,6 @@
 """The parameters of a PP-GP, its marginal likelihood, and its posterior at given hyperparameters."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
@@ -12,8 +13,10 @@ from torch import Tensor, nn
 from ..data.trajectories import nonzero
 from ..support.checks import as_matrix, as_tensor, choice, positive, require_memory
 from ..support.errors import InputError, NotFittedError
+from ..support.module import evaluating
 from . import linalg
 from .kernels import Correlation, evaluate, log_constraint
+from .limits import PERIODIC, allowed
 from .networks import checked_network, collapse_penalty
 from .prediction import Predictor
 from .prior import JointlyRobustPrior
@@ -31,6 +34,15 @@ def nugget_floor(points: int) -> float:
 def _range_and_nugget(gp: "Marginal") -> Tensor:
     ranges = [1 / kernel.lengthscale.flatten() for kernel in gp.ranged_kernels()]
     return torch.cat([*ranges, gp.tracked_nugget().reshape(1)])
+
+
+def _log_priors(owner: Any, like: Tensor) -> Iterator[Tensor]:
+    """The log density of each registered prior. Outside its support that is minus infinity, and no error."""
+    for _, module, prior, closure, _ in owner.named_priors():
+        try:
+            yield prior.log_prob(closure(module)).sum()
+        except ValueError:
+            yield like.new_tensor(-math.inf)
 
 
 class Marginal(Predictor, gpytorch.models.GP):
@@ -79,10 +91,10 @@ class Marginal(Predictor, gpytorch.models.GP):
             prior = JointlyRobustPrior(self.spans, len(x))
         if prior is not None:
             self.register_prior("range_and_nugget_prior", prior, _range_and_nugget)
-        self.to(x.device).eval()
+        self.to(x.device).train()
         self.posterior = None
         self._conditioned_at: Tensor | None = None
-        self._untrained = self._snapshot() if any(p.requires_grad for p in self.parameters()) else None
+        self._untrained: Tensor | None = self._snapshot() if any(p.requires_grad for p in self.parameters()) else None
 
     def require_room(self, x: Tensor, y: Tensor) -> None:
         require_memory(
@@ -108,7 +120,7 @@ class Marginal(Predictor, gpytorch.models.GP):
         self.hold(least_squares=least_squares, sizes=sizes, active=active)
 
     def _build_kernel(self, kernel: str | gpytorch.kernels.Kernel, isotropic: bool, lengthscale: Any) -> None:
-        with torch.no_grad():
+        with torch.no_grad(), evaluating(self):
             features = self.training_features()[0]
         extent = features.amax(0) - features.amin(0)
         if isinstance(kernel, gpytorch.kernels.Kernel):
@@ -119,18 +131,25 @@ class Marginal(Predictor, gpytorch.models.GP):
         for part in self.ranged_kernels():
             seen = extent if part.active_dims is None else extent[part.active_dims]
             size = part.lengthscale.numel()
+            seen = torch.ones_like(seen) if isinstance(part, PERIODIC) else seen  # its lengthscale has no unit
+            if size not in (1, len(seen)):
+                raise InputError(
+                    f"The kernel has {size} lengthscales for {len(seen)} inputs. Correct its ard_num_dims."
+                )
             spans.append(seen if size == len(seen) else seen.norm().expand(size))
         self.hold(spans=torch.cat(spans))
         if lengthscale is None:
             if isinstance(kernel, str):
                 self.set_lengthscale(nonzero(self.spans))
+            elif not math.isfinite(sum(_log_priors(self.covar_module, self.x), self.x.new_zeros(())).item()):
+                self.set_lengthscale(self.lengthscale)
             return
         values = as_tensor("lengthscale", lengthscale).detach().flatten().to(features.device)
         if len(values) not in (1, len(self.spans)) or not ((values > 0) & values.isfinite()).all():
             raise InputError(
                 f"lengthscale must be one positive number or {len(self.spans)} of them; got {lengthscale!r}."
             )
-        self.set_lengthscale(values.expand(len(self.spans)))
+        self.set_lengthscale(values.expand(len(self.spans)), exactly=True)
         for part in self.ranged_kernels():
             part.raw_lengthscale.requires_grad_(False)
 
@@ -145,10 +164,14 @@ class Marginal(Predictor, gpytorch.models.GP):
         """The parts of the kernel that have a lengthscale."""
         return [part for part in self.covar_module.modules() if getattr(part, "has_lengthscale", False)]
 
-    def set_lengthscale(self, values: Tensor) -> None:
+    def set_lengthscale(self, values: Tensor, *, exactly: bool = False) -> None:
+        """Give every part its share of some lengthscales, or the nearest that its constraint and prior allow."""
         parts = self.ranged_kernels()
         for part, value in zip(parts, values.split([p.lengthscale.numel() for p in parts]), strict=True):
-            part.lengthscale = value.reshape(part.lengthscale.shape)
+            value = value.reshape(part.lengthscale.shape)
+            part.lengthscale = (
+                value if isinstance(part, Correlation) or exactly else allowed(part, "lengthscale", value)
+            )
 
     @property
     def lengthscale(self) -> Tensor:
@@ -178,16 +201,23 @@ class Marginal(Predictor, gpytorch.models.GP):
         return torch.addmm(y if self.mean is None else y - self.network_mean(x), basis, self.least_squares, alpha=-1)
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
-        """The prior that all outputs share at `x`, before trend, variance and nugget."""
+        """In training mode, the prior that all outputs share, before trend, variance and nugget.
+
+        In evaluation mode, the posterior of the latent function at the current hyperparameters.
+        """
+        if not self.training:
+            self._untrained = None
+            return self.posterior_at(x)
         _, shift, stretch = self.training_features()
         features = (self.embedded(x) - shift) / stretch
         correlation = to_linear_operator(evaluate(self.covar_module, features, features))
         return gpytorch.distributions.MultivariateNormal(features.new_zeros(len(x)), correlation)
 
-    def likelihood_under(self, correlation: Tensor, y: Tensor) -> Tensor:
+    def likelihood_under(self, correlation: Tensor, y: Tensor, nugget: Tensor | None = None) -> Tensor:
+        """The log marginal likelihood of some outputs, for these correlations of the training inputs."""
         basis = self.basis(self.x).detach()
         targets = (self.detrended(y, self.x, basis) / nonzero(self.sizes)).index_select(1, self.active)
-        return linalg.log_likelihood(self.with_nugget(correlation), targets, basis)
+        return linalg.log_likelihood(self.with_nugget(correlation, nugget), targets, basis)
 
     def log_likelihood(self) -> Tensor:
         """The log marginal likelihood, up to a constant that depends only on the data and the trend."""
@@ -196,8 +226,7 @@ class Marginal(Predictor, gpytorch.models.GP):
 
     def log_prior(self) -> Tensor:
         """The sum of all registered log priors."""
-        terms = [prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in self.named_priors()]
-        return sum(terms, self.x.new_zeros(()))
+        return sum(_log_priors(self, self.x), self.x.new_zeros(()))
 
     def loss(self) -> Tensor:
         """What `fit` and Lightning minimise: minus the log marginal posterior, for each observed value.
@@ -218,12 +247,22 @@ class Marginal(Predictor, gpytorch.models.GP):
         return linalg.Posterior(features, shift, stretch, factor, weights, fit.q, fit.r, coefficients, variances)
 
     def condition(self) -> Self:
-        """Condition on the data at the current hyperparameters, without estimating them."""
+        """Condition on the data at the current hyperparameters, without estimating them, and enter evaluation mode."""
+        self._condition()
         self.eval()
-        with torch.no_grad():
+        return self
+
+    def _condition(self) -> None:
+        with torch.no_grad(), evaluating(self):
             self.posterior = self.solve_posterior()
         self._conditioned_at, self._untrained = self._snapshot(), None
-        return self
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        """The posterior is made again from what is loaded. The first release kept one in its state."""
+        for name in [name for name in state if name.startswith(f"{prefix}posterior.")]:
+            del state[name]
+        self.posterior = self._conditioned_at = self._untrained = None
+        super()._load_from_state_dict(state, prefix, *others)
 
     @contextmanager
     def tracking_gradients(self) -> Iterator[None]:
@@ -246,8 +285,7 @@ class Marginal(Predictor, gpytorch.models.GP):
         if self._untrained is not None and torch.equal(now, self._untrained.to(now.device)):
             raise NotFittedError("This model has hyperparameters to estimate. Call fit() first.")
         if self._conditioned_at is None or not torch.equal(now, self._conditioned_at.to(now.device)):
-            self.condition()
-        self.eval()
+            self._condition()
 
     def saved_settings(self) -> dict[str, Any]:
         given = {**self._given, "feature_map": self.feature_map, "mean": self.mean}

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..support.checks import choice, count
 from . import fitting
-from .hyperposterior import sample_hyperparameters
+from .hyperposterior import pyro_model, sample_hyperparameters
 from .marginal import Marginal
 
 
@@ -32,7 +32,7 @@ class PPGP(Marginal, tag="ppgp"):
             vector of inverse lengthscales and the nugget. Priors registered on the kernel count too.
         feature_map: a network from (point, input) to (point, feature), on whose standardised
             output the kernel acts. It is trained in place and may be float32.
-        mean: a network from (point, input) to (point, output), added to the trend.
+        mean: a GPyTorch mean, or a network from (point, input) to (point, output), added to the trend.
     """
 
     def fit(self, *, starts: int = 2, iterations: int = 200) -> Self:
@@ -49,3 +49,11 @@ class PPGP(Marginal, tag="ppgp"):
         """Posterior draws {"lengthscale": (n, p), "nugget": (n,)}, by "laplace" or by Pyro's "nuts"."""
         self.require_fitted()
         return sample_hyperparameters(self, count("n", n), choice("method", method, ["laplace", "nuts"]), seed)
+
+    def model(self) -> None:
+        """A Pyro model of the hyperparameters, with the trend and the variances integrated out.
+
+        Each prior that is registered on the kernel is a site, named as in GPyTorch. Lengthscales that have none, and
+        the nugget, are the sites "lengthscale" and "nugget" if they are left to be estimated. Networks are held.
+        """
+        pyro_model(self)

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+import gpytorch
 import torch
 from torch import Tensor, nn
 
 from ..support.checks import count
 from ..support.errors import InputError
-from ..support.module import call_network
+from ..support.module import call_network, evaluating
 from ..support.random import seeded
 from ..support.saveable import Saveable, SavedModel
 
@@ -95,6 +96,14 @@ class Standardised(Saveable, nn.Module, tag="standardised"):
         return call_network(self.dictionary, (x - self.centre) / self.scale)
 
 
+def mean_values(mean: nn.Module, x: Tensor, outputs: int) -> Tensor:
+    """(point, output) of a network, or of a GPyTorch mean: one for all the outputs, or a batch with one for each."""
+    values = call_network(mean, x)
+    if not isinstance(mean, gpytorch.means.Mean) or isinstance(mean, gpytorch.means.MultitaskMean):
+        return values
+    return values[:, None].expand(-1, outputs) if values.ndim == 1 else values.mT
+
+
 def checked_network(name: str, network: nn.Module | None, x: Tensor, outputs: int | None) -> nn.Module | None:
     """The network on the device of `x`, once it is seen to map `x` to the right shape."""
     if network is None:
@@ -103,8 +112,8 @@ def checked_network(name: str, network: nn.Module | None, x: Tensor, outputs: in
         raise InputError(f"{name} must be a torch.nn.Module; got {type(network).__name__}.")
     expected = f"{name} must map shape {tuple(x.shape)} to finite values of shape ({len(x)}, {outputs or 'feature'})"
     try:
-        with torch.no_grad():
-            values = call_network(network.to(x.device).eval(), x)
+        with torch.no_grad(), evaluating(network.to(x.device)):
+            values = call_network(network, x) if outputs is None else mean_values(network, x, outputs)
     except RuntimeError as error:
         raise InputError(f"{expected}, but it failed: {error}") from error
     if values.ndim != 2 or len(values) != len(x) or outputs not in (None, values.shape[1]):

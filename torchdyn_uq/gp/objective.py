@@ -5,6 +5,7 @@ from typing import Any
 import gpytorch
 from torch import Tensor
 
+from .kernels import evaluate
 from .model import PPGP
 
 
@@ -17,4 +18,10 @@ class PPGPMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
     def forward(self, output: gpytorch.distributions.MultivariateNormal, target: Tensor, **kwargs: Any) -> Tensor:
         """The log likelihood of `target`, (point, output), plus the log priors, for each observed value."""
         gp: PPGP = self.model
-        return (gp.likelihood_under(output.lazy_covariance_matrix.to_dense(), target) + gp.log_prior()) / target.numel()
+        if not gp.training:  # `output` is then the posterior
+            features = gp.training_features()[0]
+            correlation = evaluate(gp.covar_module, features, features)
+        else:
+            correlation = output.lazy_covariance_matrix.to_dense()
+        target = target.reshape(gp.y.shape)
+        return (gp.likelihood_under(correlation, target) + gp.log_prior()) / target.numel()

@@ -6,15 +6,18 @@ from typing import Any
 
 import gpytorch
 import torch
+from linear_operator import to_linear_operator
+from linear_operator.operators import DiagLinearOperator, KroneckerProductLinearOperator
 from torch import Tensor, nn
 
 from ..inference.kalman import covariance_root
 from ..support.checks import as_matrix, count, require_memory
 from ..support.errors import InputError
-from ..support.module import Conditioned, call_network, frozen
+from ..support.module import Conditioned, call_network, evaluating, frozen
 from ..support.random import Draws
 from . import linalg
 from .kernels import diagonal, evaluate, weighted_sums
+from .networks import mean_values
 from .predictive import Predictive
 from .trend import Trend
 
@@ -44,10 +47,11 @@ class Predictor(Conditioned):
         return x if self.feature_map is None else call_network(self.feature_map, x)
 
     def network_mean(self, x: Tensor) -> Tensor | float:
-        return 0.0 if self.mean is None else call_network(self.mean, x)
+        return 0.0 if self.mean is None else mean_values(self.mean, x, self.y.shape[1])
 
-    def with_nugget(self, correlation: Tensor) -> Tensor:
-        return correlation.diagonal_scatter(correlation.diagonal(0, -2, -1) + self.tracked_nugget(), 0, -2, -1)
+    def with_nugget(self, correlation: Tensor, nugget: Tensor | None = None) -> Tensor:
+        nugget = self.tracked_nugget() if nugget is None else nugget
+        return correlation.diagonal_scatter(correlation.diagonal(0, -2, -1) + nugget, 0, -2, -1)
 
     def current_posterior(self) -> linalg.Posterior:
         if self.posterior is None:
@@ -100,7 +104,7 @@ class Predictor(Conditioned):
             raise InputError(
                 f"x must be real with shape (point, {self.x.shape[1]}), as in training; got {tuple(points.shape)}."
             )
-        with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad), frozen(self):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad), frozen(self), evaluating(self):
             yield points
 
     def predict(self, x: Any, *, noise: bool = True) -> Predictive:
@@ -113,15 +117,29 @@ class Predictor(Conditioned):
             require_memory(4 * len(points) * self.y.shape[1], "That prediction", "Predict fewer points at a time.")
             return Predictive(self.df, *self.moments_at(points, noise), validate_args=False)
 
+    def joint_correlation(self, x: Tensor) -> Any:
+        """(point, point) the posterior correlation of validated inputs, without the nugget."""
+        features = self.features_of(x)
+        v, u = self.current_posterior().project(self._cross(features), self.basis(x))
+        return evaluate(self.covar_module, features, features) - v @ v.mT + u @ u.mT
+
+    def posterior_at(self, x: Any) -> gpytorch.distributions.MultivariateNormal:
+        """The Gaussian with the latent function's posterior mean and covariance, in GPyTorch's form."""
+        with self._queries(x) as points:
+            correlation, mean = to_linear_operator(self.joint_correlation(points)), self.mean_at(points)
+            variances = self.current_posterior().variances * self.df / (self.df - 2)
+        if len(variances) == 1:
+            return gpytorch.distributions.MultivariateNormal(mean[:, 0], correlation * variances[0])
+        covariance = KroneckerProductLinearOperator(correlation, DiagLinearOperator(variances))
+        return gpytorch.distributions.MultitaskMultivariateNormal(mean, covariance)
+
     def sample(self, x: Any, num_samples: int = 1, *, noise: bool = False, seed: int | None = 0) -> Tensor:
         """(sample, point, output) draws that are joint across the points; outputs are independent."""
         count("num_samples", num_samples)
         with self._queries(x) as points:
             size, outputs = len(points), self.y.shape[1]
             require_memory(6 * size**2 + 3 * num_samples * size * outputs, "A joint draw", "Draw at fewer points.")
-            posterior, features = self.current_posterior(), self.features_of(points)
-            v, u = posterior.project(self._cross(features), self.basis(points))
-            covariance = evaluate(self.covar_module, features, features) - v @ v.mT + u @ u.mT
+            posterior, covariance = self.current_posterior(), self.joint_correlation(points)
             root = covariance_root(self.with_nugget(covariance) if noise else covariance)
             draws = Draws(seed, points.device)
             half_df = points.new_full((num_samples, 1, outputs), self.df / 2)

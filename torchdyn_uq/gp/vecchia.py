@@ -6,6 +6,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 import torch
+from linear_operator.operators import DiagLinearOperator
 from scipy.spatial import KDTree
 from torch import Tensor
 from torch.linalg import solve_triangular
@@ -13,6 +14,7 @@ from torch.linalg import solve_triangular
 from ..data.trajectories import nonzero
 from ..support.checks import count, require_memory
 from ..support.errors import InputError
+from ..support.module import evaluating
 from ..support.progress import progress
 from ..support.random import Draws
 from . import fitting, linalg
@@ -154,7 +156,7 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         count("iterations", iterations), count("batch_size", batch_size)
         if fitting.free_parameters(self) and len(self.active):
             draws = Draws(self.seed, self.x.device)
-            with fitting.restoring(fitting.free_parameters(self)), torch.enable_grad():
+            with fitting.restoring(fitting.free_parameters(self)), evaluating(self), torch.enable_grad():
                 self.start_from_pilot()
                 for _ in range(count("starts", starts)):
                     optimiser = fitting.adam(self, 0.02)
@@ -209,10 +211,14 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
     def mean_at(self, x: Tensor) -> Tensor:
         return self.moments_at(x)[0]
 
+    def joint_correlation(self, x: Tensor) -> DiagLinearOperator:
+        """Only its diagonal is known."""
+        return DiagLinearOperator(torch.cat([self.local_moments(block)[1] for block in x.split(self.block_rows())]))
+
     def _exact_only(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError("VecchiaGP has no joint factor, which this needs. Use PPGP on a subsample.")
 
-    sample = weights = leave_one_out = sample_hyperparameters = _exact_only
+    sample = weights = leave_one_out = sample_hyperparameters = model = _exact_only
 
     def saved_settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("neighbours", "prediction_neighbours", "seed")}

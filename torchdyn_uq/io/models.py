@@ -24,11 +24,21 @@ READERS = {1: Format1Reader, 2: Reader}
 
 def save(model: Any, path: PathName) -> None:
     """Write a model atomically."""
-    writer = Writer()
-    description = json.dumps(writer.write(model, "model"), allow_nan=False)
-    header = {"torchdyn_uq": __version__, "format_version": str(FORMAT), "model": description}
+    packed = pack(model)
+    header = {"torchdyn_uq": __version__, "format_version": str(FORMAT), "model": packed["description"]}
     with atomic(path) as temporary:
-        temporary.write_bytes(safetensors.torch.save(writer.tensors, header))
+        temporary.write_bytes(safetensors.torch.save(packed["tensors"], header))
+
+
+def pack(part: Any) -> dict[str, Any]:
+    """What `save` writes, in memory."""
+    writer = Writer()
+    return {"format": FORMAT, "description": json.dumps(writer.write(part, "model")), "tensors": writer.tensors}
+
+
+def unpack(state: dict[str, Any], parts: dict[str, Any]) -> Any:
+    """The inverse of `pack`."""
+    return READERS[state["format"]](state["tensors"], parts).read(json.loads(state["description"])).eval()
 
 
 def is_model_file(path: PathName) -> bool:

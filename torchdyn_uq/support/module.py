@@ -56,6 +56,19 @@ def call_network(network: Callable[[Tensor], Any], x: Tensor) -> Tensor:
 
 
 @contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode for a while. Each part then has the mode that it had."""
+    training = [part for part in module.modules() if part.training]
+    for part in training:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True
+
+
+@contextmanager
 def frozen(module: nn.Module) -> Iterator[None]:
     """Keep gradients away from a module's parameters for a while."""
     free = [parameter for parameter in module.parameters() if parameter.requires_grad]

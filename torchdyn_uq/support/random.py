@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .checks import count
 
+GENERATING = ("cpu", "cuda", "xpu")
 Value = TypeVar("Value")
 
 
@@ -25,7 +26,11 @@ class Draws:
 
     def __init__(self, seed: int | None, device: torch.device, spread: float = 1.0, persistence: float = 0.0) -> None:
         self.device, self.spread, self.persistence = device, spread, persistence
-        self.generator = None if device.type == "meta" else torch.Generator(device)
+        self.generator = (
+            None if device.type == "meta" else torch.Generator(device if device.type in GENERATING else "cpu")
+        )
+        # A device with no generator of its own is sent the CPU's numbers.
+        self._source = device if self.generator is None else self.generator.device
         self.seed = torch.Generator().seed() if seed is None else count("seed", seed, 0)
         if self.generator is not None:
             self.generator.manual_seed(self.seed % 2**63)
@@ -49,23 +54,25 @@ class Draws:
 
     def normal(self, shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
         """Standard normal values."""
-        return torch.randn(tuple(shape), generator=self.generator, dtype=dtype, device=self.device)
+        return torch.randn(tuple(shape), generator=self.generator, dtype=dtype, device=self._source).to(self.device)
 
     def uniform(self, shape: Sequence[int]) -> Tensor:
         """Uniform values in [0, 1)."""
-        return torch.rand(tuple(shape), generator=self.generator, dtype=torch.float64, device=self.device)
+        return torch.rand(tuple(shape), generator=self.generator, dtype=torch.float64, device=self._source).to(
+            self.device
+        )
 
     def integers(self, high: int, size: int) -> Tensor:
         """Uniform integers below `high`."""
-        return torch.randint(high, (size,), generator=self.generator, device=self.device)
+        return torch.randint(high, (size,), generator=self.generator, device=self._source).to(self.device)
 
     def permutation(self, size: int) -> Tensor:
         """The integers below `size`, shuffled."""
-        return torch.randperm(size, generator=self.generator, device=self.device)
+        return torch.randperm(size, generator=self.generator, device=self._source).to(self.device)
 
     def gamma(self, concentration: Tensor) -> Tensor:
         """Gamma values of unit rate. No public function of torch draws them from a generator."""
-        return torch._standard_gamma(concentration, generator=self.generator)  # noqa: SLF001
+        return torch._standard_gamma(concentration.to(self._source), generator=self.generator).to(self.device)  # noqa: SLF001
 
     def student_t(self, shape: Sequence[int], df: float) -> Tensor:
         """Student-t values, exactly, by the polar method. Infinite `df` gives normal values."""

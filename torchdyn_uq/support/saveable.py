@@ -61,3 +61,17 @@ class SavedModel(Saveable):
 
         self.require_fitted()
         save(self, path)
+
+    @staticmethod
+    def packed(part: Saveable) -> dict[str, Any]:
+        """What `save` would write of a part, as text and tensors."""
+        from ..io.models import pack
+
+        return pack(part)
+
+    @staticmethod
+    def unpacked(state: dict[str, Any], parts: dict[str, Any]) -> Any:
+        """The inverse of `packed`, given the user's own parts by role."""
+        from ..io.models import unpack
+
+        return unpack(state, parts)
