@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import torchdyn_uq as uq
 from torchdyn_uq.gp import fused
 from torchdyn_uq.gp.field import Field
-from torchdyn_uq.gp.kernels import FAMILIES, Correlation, weighted_sums
+from torchdyn_uq.gp.kernels import FAMILIES, Correlation, correlate_at_once, weighted_sums
 
 
 @contextmanager
@@ -38,7 +38,9 @@ def test_kernels_and_their_sums(family, inputs, product, groups, threads):
         fast = kernel.forward(a, b), weighted_sums(kernel, a, b, weights)
         with plain_torch():
             slow = kernel.forward(a, b), weighted_sums(kernel, a, b, weights)
-    torch.testing.assert_close(fast, slow, rtol=1e-12, atol=1e-14, equal_nan=True)
+        torch.testing.assert_close(fast, slow, rtol=1e-12, atol=1e-14, equal_nan=True)
+        at_once = correlate_at_once(kernel.scaled(a), kernel.scaled(b), family, product)
+        torch.testing.assert_close(at_once, slow[0], rtol=1e-12, atol=1e-14, equal_nan=True)
 
 
 @given(st.integers(1, 5), st.integers(1, 12), st.sampled_from(["zero", "linear"]))

@@ -25,6 +25,7 @@ from ..support.checks import count, require_memory
 from ..support.errors import InputError, warn
 from ..support.module import Conditioned, evaluating
 from ..support.random import Draws
+from ..support.threads import one_thread
 from .estimator import Estimator
 from .forecasting import Request, forecasts, values_needed
 from .histories import History, bounds_after, check_controls, locate, read_histories
@@ -32,6 +33,8 @@ from .record import Record
 from .stamps import future_of, plan_steps, resampled
 
 Kind = TypeVar("Kind", bound=Process)
+#: Threads pay for data with more columns or values than these, and for a rollout with more values at each step.
+SMALL_WIDTH, SMALL_VALUES, SMALL_STEP = 32, 500_000, 3200
 
 
 class Forecaster(Estimator):
@@ -105,8 +108,12 @@ class Forecaster(Estimator):
     def fit_trajectories(self, data: Trajectories, clocks: list[Clock]) -> Self:
         """`fit`, for data that is already validated."""
         data = self.on_device(data)
-        with torch.no_grad():
+        with torch.no_grad(), one_thread(self.is_small(data)):
             return self.adopt(self.fit_process(data), data, clocks)
+
+    def is_small(self, data: Trajectories) -> bool:
+        """Whether a fit is made of operations that are too small for several threads."""
+        return data.states.shape[1] <= SMALL_WIDTH and data.states.numel() <= SMALL_VALUES
 
     def require_even(self, data: Trajectories) -> None:
         """Refuse uneven stamps, unless the model takes them."""
@@ -314,7 +321,8 @@ class Forecaster(Estimator):
             self.device,
         )
         refuser = None if self.filters_gaps(record.process) else type(self).__name__
-        with self._gradients(differentiable):
+        small = len(histories) * chains * len(record.scale) <= SMALL_STEP
+        with self._gradients(differentiable), one_thread(small):
             future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, controls, strict=True)])
             origin, surprise = locate(record, histories, refuser, examine=new)
             check_controls(record, future)

@@ -28,6 +28,7 @@ from .base import Forecaster
 
 DRAWS = ("function", "independent")
 HYPERPARAMETER_DRAWS = 10
+SMALL_PAIRS = 1500
 #: Where coordinates outnumber learned features this many times, their independent errors are not the state's.
 REDUNDANCY = 4
 #: This share of the nugget is then measurement noise. The rest stands for the state's error, which calibration scales.
@@ -155,6 +156,9 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
     def given(self) -> Given:
         """The settings, as the candidates take them."""
         return Given(**{field.name: getattr(self, field.name) for field in fields(Given)})
+
+    def is_small(self, data: Trajectories) -> bool:
+        return super().is_small(data) and min(len(data), self.max_pairs) <= SMALL_PAIRS and not self.given.deep
 
     def _flows(self, data: Trajectories) -> list[Candidate]:
         """The candidates for uneven stamps."""

@@ -44,6 +44,8 @@ def correlate(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
     """Correlations (..., n, k) of scaled inputs (..., n, p) and (..., k, p), without gradients."""
     if a.ndim == b.ndim == 2 and fused.applies(a, b):
         return fused.correlations(a, b, kind_of(family, product))
+    if not a.is_cpu and a.numel() * b.shape[-2] <= BLOCK_VALUES:
+        return correlate_at_once(a, b, family, product)
     shape = (*torch.broadcast_tensors(a[..., :1, 0], b[..., :1, 0])[0].shape[:-1], a.shape[-2], b.shape[-2])
     total, r, polynomial = (a.new_empty(shape) for _ in range(3))
     radial = not product or family == "squared_exponential"
@@ -71,6 +73,14 @@ def correlate(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
     if radial:
         return _radial(total, r, family)
     return polynomial.div_(total.exp_()) if family in ("matern32", "matern52") else total.neg_().exp_()
+
+
+def correlate_at_once(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
+    """`correlate` in few operations on a large array, which is what an accelerator wants."""
+    squared = (a.unsqueeze(-2) - b.unsqueeze(-3)).square_()
+    squared = squared if product else squared.sum(-1)
+    values = _radial(squared, torch.empty_like(squared), family)
+    return values.prod(-1) if product else values
 
 
 def _radial(squared: Tensor, scratch: Tensor, family: str) -> Tensor:
