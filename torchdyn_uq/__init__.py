@@ -26,6 +26,7 @@ _MODULES = {
     "forecasters.ode": ["ODEForecaster"],
     "forecasters.pool": ["AutoForecaster", "Pool"],
     "forecasters.reduced": ["PODForecaster"],
+    "forecasters.separate": ["fit_each"],
     "forecasters.state_space": ["StateSpaceForecaster"],
     "gp.model": ["PPGP"],
     "gp.objective": ["PPGPMarginalLogLikelihood"],
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from .forecasters.pool import AutoForecaster as AutoForecaster
     from .forecasters.pool import Pool as Pool
     from .forecasters.reduced import PODForecaster as PODForecaster
+    from .forecasters.separate import fit_each as fit_each
     from .forecasters.state_space import StateSpaceForecaster as StateSpaceForecaster
     from .gp.model import PPGP as PPGP
     from .gp.networks import MLP as MLP

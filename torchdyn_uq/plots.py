@@ -248,3 +248,15 @@ def backtest(result: "Backtest", *, ax: Any = None) -> Figure:
     right.set(xlabel="claimed spread (training standard deviations)", ylabel="root mean square error")
     left.legend(frameon=False)
     return figure
+
+
+def error_by_lead(result: "Backtest") -> Figure:
+    """What a backtest's report shows first: each model's RMSE and CRPS by lead."""
+    figure, axes = _axes(None, 1, 2, (10, 4))
+    for panel, score in zip(axes, ("rmse", "crps"), strict=True):
+        for name, (colour, line, marker) in zip(result.scores.index, cycle(_STYLES)):
+            style = {"color": colour, "ls": line, "marker": marker, "ms": 4, "markevery": 0.1}
+            panel.plot(result.by_lead.loc[name, score], label=_plain(name), **style)
+        panel.set(xlabel="lead", ylabel=score.upper(), ylim=(0, None))
+    axes[0].legend(frameon=False)
+    return figure

@@ -18,7 +18,7 @@ from ..core.forecast import Forecast, Forecasts
 from ..data.clock import Clock
 from ..data.controls import future_controls
 from ..data.dataset import Dataset
-from ..data.inputs import as_trajectories
+from ..data.inputs import as_trajectories, by_id
 from ..data.trajectories import Layout
 from ..forecasters.base import Forecaster
 from ..io.models import is_model_file, load
@@ -76,7 +76,7 @@ def _check_request(options: Namespace) -> None:
         probability("level", options.level)
     inputs = [*options.data, getattr(options, "history", None), getattr(options, "future_controls", None)]
     taken = [path for path in inputs if path not in (None, "-")]
-    for path in (options.out, getattr(options, "plot", None)):
+    for path in (options.out, getattr(options, "plot", None), getattr(options, "report", None)):
         if path is not None:
             taken.append(check_output(path, taken))
     if getattr(options, "plot", None) is not None:
@@ -170,6 +170,17 @@ def _report(result: Forecast | Forecasts, options: Namespace) -> None:
         )
 
 
+def _separately(model: Forecaster, data: Dataset, controls: Any, options: Namespace) -> Forecasts:
+    """Each id's forecast by a model of its own."""
+    models = torchdyn_uq.fit_each(model, data, dt=options.dt, n_jobs=options.jobs)
+    futures = [None] * len(models) if controls is None else by_id("controls", controls, list(models), None)
+    results = Forecasts()
+    for (key, each), future in zip(models.items(), futures, strict=True):
+        results[key] = each.forecast(options.steps, None, future, options.num_samples, options.seed)
+        print(f"{key}: {each.summary()}", file=sys.stderr)
+    return results
+
+
 def forecast(options: Namespace) -> None:
     """Fit or load a model, and write its forecast."""
     _check_request(options)
@@ -186,6 +197,10 @@ def forecast(options: Namespace) -> None:
     if several and any(Path(path or "").suffix.lower() in (".nc", ".gif") for path in (options.out, options.plot)):
         raise InputError("The forecasts of several ids are one long table. Write them as CSV, and draw them as PNG.")
     controls, history = _future(options, layout), None
+    if options.separately or options.jobs is not None:
+        if data is None or not several or options.history is not None or not options.separately:
+            raise InputError("--separately and its --jobs need data with --id-column, and take no model or --history.")
+        return _report(_separately(model, data, controls, options), options)
     if options.history is not None:
         known = {"columns": layout.names, "controls": layout.control_names}
         named = {role: list(names) for role, names in known.items() if names and isinstance(names[0], str)}
@@ -217,3 +232,5 @@ def backtest(options: Namespace) -> None:
     if options.out is not None:
         _write(result.by_lead.reset_index(), options.out)
     _draw(result.plot, options.plot)
+    if options.report is not None:
+        result.to_html(options.report)

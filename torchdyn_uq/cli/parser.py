@@ -69,6 +69,8 @@ def _parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--future-controls", metavar="FILE", help="dated rows, or one for each step from the origin on"
     )
+    forecast.add_argument("--separately", action="store_true", help="fit a model to each id alone, not one to all")
+    forecast.add_argument("--jobs", type=int, metavar="N", help="processes for --separately; -1 is all cores")
     fit = commands.add_parser("fit", help="fit a model and save it")
     _add_shared(fit, "data files")
     fit.add_argument("--out", required=True, metavar="MODEL", help="where to write the model (.safetensors)")
@@ -78,6 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     backtest.add_argument("--origins", type=int, default=10, metavar="N", help="how many origins (default: 10)")
     backtest.add_argument("--train", type=float, default=0.6, metavar="SHARE", help="rows to fit on (default: 0.6)")
     backtest.add_argument("--refit", action="store_true", help="fit again at each origin")
+    backtest.add_argument("--report", metavar="F.html", help="where to write a self-contained report")
     commands.add_parser("train", help="train with Lightning from a config file", add_help=False)
     return parser
 

@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -16,6 +16,7 @@ from ..data.inputs import as_trajectories
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..support.checks import count, probability
 from ..support.errors import InputError
+from ..support.files import PathName, atomic
 from ..support.progress import progress
 from .base import Forecaster, named
 from .baselines import Climatology, Persistence
@@ -40,11 +41,15 @@ class Backtest:
             interval_score, and the mean reliable_steps.
         by_lead: the same but for reliable_steps, indexed by model and lead.
         coverage: the share covered at each nominal level, with a column for each model.
+        leaderboards: each model's `leaderboard`, where it had a choice.
+        examples: each model's forecast from the last origin, with the truth.
     """
 
     scores: pd.DataFrame
     by_lead: pd.DataFrame
     coverage: pd.DataFrame
+    leaderboards: dict[str, pd.DataFrame] = field(default_factory=dict)
+    examples: dict[str, tuple[Forecast, Tensor]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return str(self.scores.to_string(float_format="{:.3g}".format))
@@ -54,6 +59,23 @@ class Backtest:
         from .. import plots
 
         return plots.backtest(self, ax=ax)
+
+    def to_html(self, path: PathName) -> None:
+        """Write one self-contained page: the scores, forecasts, error by lead, coverage and leaderboards."""
+        from ..report import page
+
+        with atomic(path) as temporary:
+            temporary.write_text(page(self), encoding="utf-8")
+
+
+class _Run(NamedTuple):
+    """One model's results. In `by_lead`, rmse and spread are still squared."""
+
+    by_lead: pd.DataFrame
+    coverage: list[float]
+    reliable_steps: float
+    leaderboard: pd.DataFrame
+    example: tuple[Forecast, Tensor]
 
 
 def backtest(
@@ -99,13 +121,14 @@ def backtest(
         name: _run(copy.deepcopy(each), data, cut, starts, steps, refit, probability("level", level), num_samples, seed)
         for name, each in models.items()
     }
-    by_lead = pd.concat({name: result[0] for name, result in results.items()}, names=["model", "lead"])
+    by_lead = pd.concat({name: result.by_lead for name, result in results.items()}, names=["model", "lead"])
     scores = by_lead.groupby("model", sort=False).mean()
     for table in (by_lead, scores):
         table[["rmse", "spread"]] **= 0.5
-    scores["reliable_steps"] = [result[2] for result in results.values()]
-    coverage = pd.DataFrame({name: result[1] for name, result in results.items()}, pd.Index(LEVELS, name="level"))
-    return Backtest(scores, by_lead, coverage)
+    scores["reliable_steps"] = [result.reliable_steps for result in results.values()]
+    coverage = pd.DataFrame({name: result.coverage for name, result in results.items()}, pd.Index(LEVELS, name="level"))
+    boards = {name: result.leaderboard for name, result in results.items() if len(result.leaderboard)}
+    return Backtest(scores, by_lead, coverage, boards, {name: result.example for name, result in results.items()})
 
 
 def _forecasts(
@@ -145,8 +168,7 @@ def _run(
     level: float,
     num_samples: int,
     seed: int,
-) -> tuple[pd.DataFrame, list[float], float]:
-    """Mean scores by lead, with rmse and spread still squared; coverage by level; the mean reliable steps."""
+) -> _Run:
     leads: list[dict[str, Tensor]] = []
     covered, claimed, unit = [], [], nonzero(moments(data.states[:cut])[1])
     made = _forecasts(model, data, cut, origins, steps, refit, count("num_samples", num_samples), seed)
@@ -163,8 +185,10 @@ def _run(
         covered.append(inside.sum((1, 2)) / (~truth.isnan()).sum())
         claimed.append(forecast.reliable_steps())
     means = {name: torch.stack([lead[name] for lead in leads]).nanmean(0).tolist() for name in leads[0]}
-    return (
+    return _Run(
         pd.DataFrame(means, range(1, steps + 1)),
         torch.stack(covered).nanmean(0).tolist(),
         sum(claimed) / len(claimed),
+        model.leaderboard,
+        (forecast, data.layout.restore(truth)),
     )

@@ -68,14 +68,16 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             raise InputError(f"Too few rows: {len(data)} cannot show {linear.states} hidden state(s). Give more rows.")
         if self.dynamics == "auto":
             return [linear, *(Hidden(**vars(each)) for each in others)]
-        ridges = RIDGES if data.controls.shape[1] else 3 * RIDGES
-        return [
-            {
-                "linear": linear,
-                "gp": replace(linear, ridges=ridges, sensors=True),
-                "flow": replace(linear, flow=2, sensors=True),
-            }[self.dynamics]
-        ]
+        if self.dynamics == "linear":
+            return [linear]
+        if self.dynamics == "flow":
+            forms = [replace(linear, flow=2, sensors=True)]
+        else:  # as many ridges as the data allows
+            most = RIDGES if data.controls.shape[1] else 3 * RIDGES
+            forms = [replace(linear, ridges=ridges, sensors=True) for ridges in range(most, 0, -1)]
+        if (form := next((each for each in forms if each.suits(data)), None)) is None:
+            raise InputError(f"Too few rows for dynamics={self.dynamics!r}. Give more, or use dynamics='linear'.")
+        return [form]
 
     def hybrid(self, data: Trajectories) -> tuple[Hybrid, Segments]:
         """The best model without the networks, ready to be trained with them on these segments."""

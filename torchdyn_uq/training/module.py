@@ -153,7 +153,8 @@ class ForecasterModule(lightning.LightningModule):
             raise InputError(
                 "The validation rows are too few to forecast. Raise validation, or lower validation_steps."
             )
-        return torch.utils.data.DataLoader([evenly(origins, VALIDATION_ORIGINS).cpu()], batch_size=None)
+        batches: Any = [evenly(origins, VALIDATION_ORIGINS).cpu()]
+        return torch.utils.data.DataLoader(batches, batch_size=None)
 
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
         """Forecast the held-out rows."""
