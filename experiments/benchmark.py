@@ -4,7 +4,6 @@ import argparse
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable
 
 import gpytorch
 import numpy as np
@@ -14,8 +13,8 @@ from torch import Tensor
 import torchdyn_uq as uq
 from torchdyn_uq.support.integrate import rk4
 
-from . import lorenz96
-from .common import paper_scores, peak_gigabytes, seconds_per_tflop, timed
+from . import everyday, lorenz96
+from .common import best, paper_scores, peak_gigabytes, seconds_per_tflop, timed
 
 
 class PlainGP(gpytorch.models.ExactGP):
@@ -40,22 +39,17 @@ class PlainGP(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
 
 
-def best(job: Callable[[], object], repeats: int = 3) -> float:
-    """The least seconds of several runs."""
-    return min(timed(job)[1] for _ in range(repeats))
-
-
-def study(device: str, compiled: bool = False) -> str:
-    """Fit, then 100 chains for 900 steps."""
+def study(device: str, draws: str = "independent") -> str:
+    """Fit, then 100 chains for 900 steps, once the kernels are compiled."""
     config, train, derivatives, truth = lorenz96.load()
-    model, fitting = timed(lambda: lorenz96.paper_gp(config, train.to(device), derivatives.to(device)))
-    note = ""
-    if compiled:
-        model.compile()
-        note = f", after {timed(lambda: model.forecast(2))[1]:.0f} s of compiling"
-    forecast, rolling = timed(lambda: model.forecast(len(truth)))
-    scores, seconds = paper_scores(forecast, truth.to(device), [500]), fitting + rolling
-    return f"{seconds:.0f} s = {seconds / seconds_per_tflop(device):.2f} TFLOP{note}; {scores}"
+
+    def run(steps: int) -> uq.Forecast:
+        return lorenz96.paper_gp(config, train.to(device), derivatives.to(device), draws=draws).forecast(steps)
+
+    run(2)
+    forecast, seconds = timed(lambda: run(len(truth)))
+    scores = paper_scores(forecast, truth.to(device), [500])
+    return f"{seconds:.0f} s = {seconds / seconds_per_tflop(device):.2f} TFLOP; {scores}"
 
 
 def rollout(device: str, steps: int = 15) -> str:
@@ -186,7 +180,8 @@ def scaling(device: str) -> str:
 
 
 JOBS = {job.__name__: job for job in (study, rollout, fit, likelihood, outputs, dmd, posterior, scaling)}
-JOBS["compiled"] = lambda device: study(device, compiled=True)
+JOBS["functions"] = lambda device: study(device, "function")
+JOBS |= {job.__name__: job for job in everyday.JOBS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

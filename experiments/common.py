@@ -26,6 +26,11 @@ def timed(job: Callable[[], Result]) -> tuple[Result, float]:
     return result, time.perf_counter() - started
 
 
+def best(job: Callable[[], object], repeats: int = 3) -> float:
+    """The least seconds of several runs."""
+    return min(timed(job)[1] for _ in range(repeats))
+
+
 def seconds_per_tflop(device: str = "cpu") -> float:
     """The time that 10¹² operations of float64 matrix product take in this process, at its best of five."""
     matrix = torch.ones(2000, 2000, dtype=torch.float64, device=device)

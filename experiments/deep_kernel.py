@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import torchdyn_uq as uq
-from torchdyn_uq.training import ExactGPModule, SeriesData
+from torchdyn_uq.training import ExactGPModule, RolloutModule, SeriesData
 
 ROWS, STEPS = 600, 20
 
@@ -26,24 +26,19 @@ def observe(seed: int) -> Tensor:
 def run(seed: int, epochs: int) -> pd.DataFrame:
     """The models' scores over 20 steps from 30 later origins."""
     y = observe(seed)
-    module = ExactGPModule(SeriesData(y=y[:ROWS]), feature_map=uq.MLP(64, 3, seed=seed))
-    trainer = lightning.Trainer(
-        max_epochs=epochs,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )
-    trainer.fit(module)
+    data = SeriesData(y=y[:ROWS])
+    module, rollout = (kind(data, feature_map=uq.MLP(64, 3, seed=seed)) for kind in (ExactGPModule, RolloutModule))
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    for each in (module, rollout):
+        lightning.Trainer(max_epochs=epochs, accelerator="cpu", enable_model_summary=False, **quiet).fit(each)
     isotropic = uq.GPForecaster.paper(isotropic=True, calibrate=True, on_escape="return").fit(y[:ROWS])
-    models = {"isotropic": isotropic, "deep": module.forecaster()}
+    models = {"isotropic": isotropic, "deep": module.forecaster(), "deep, rollout loss": rollout.forecaster()}
     module.template.measurement_noise = 0  # the same network, to show what it gains alone
     models["deep, noise fed back"], scores = module.forecaster(), {}
     for name, model in models.items():
         origins = range(ROWS, len(y) - STEPS + 1, 20)
-        each = [
-            uq.score(model.forecast(STEPS, y[:origin], seed=origin), y[origin : origin + STEPS]) for origin in origins
-        ]
+        made = model.forecast_many(STEPS, {origin: y[:origin] for origin in origins})
+        each = [uq.score(forecast, y[origin : origin + STEPS]) for origin, forecast in made.items()]
         scores[name] = pd.DataFrame(each).mean()
     return pd.DataFrame(scores).T
 

@@ -48,9 +48,9 @@ def study(y: Tensor, rows: int, horizons: list[int], pairs: int = 800, figure: P
         "PP-GP": gp.forecast(steps, history=train),
     }
     for name, known in (("our defaults", None), ("our defaults, given the field", field)):
-        model = uq.GPForecaster(max_pairs=pairs).fit(train, controls=None if known is None else known[:rows])
+        model = uq.AutoForecaster().fit(train, controls=None if known is None else known[:rows])
         forecasts[name] = model.forecast(steps, controls=None if known is None else known[rows - 1 :])
-        print(name, model.choices, flush=True)
+        print(name, model.summary(), flush=True)
     if figure is not None:
         others = {name: forecasts[name] for name in ("AR(1)", "DMD", "HODMD", "our defaults, given the field")}
         picture = uq.plots.forecast(forecasts["PP-GP"], truth, variables=[names[k] for k in (0, 1, 3)], others=others)

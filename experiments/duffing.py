@@ -18,11 +18,14 @@ def run(seed: int = 0, rows: int = 600, steps: int = 100, **settings: object) ->
     y = y + 0.01 * y.std(0) * torch.randn(y.shape, generator=generator, dtype=torch.float64)
     scores = {}
     for name, controls in (("force hidden", None), ("force given", force)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", uq.UQWarning)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", uq.UQWarning)
             model = uq.GPForecaster(**settings)
             result = uq.backtest(model, y, steps, controls=controls, train=0.5, origins=8, baselines=False)
-        scores[name] = result.scores.iloc[0]
+        scores[name] = {
+            **result.scores.iloc[0],
+            "warned": float(any("training range" in str(w.message) for w in caught)),
+        }
     return pd.DataFrame(scores).T
 
 

@@ -32,9 +32,9 @@ def load(path: Path = CONFIG, seed: int | None = None) -> tuple[dict[str, Any], 
     return config, y[:rows], derivatives, y[rows:]
 
 
-def paper_gp(config: dict[str, Any], train: Tensor, derivatives: Tensor) -> uq.ODEForecaster:
+def paper_gp(config: dict[str, Any], train: Tensor, derivatives: Tensor, **changes: Any) -> uq.ODEForecaster:
     """The paper's PP-GP, fitted."""
-    model = uq.ODEForecaster.paper(stencil=config["stencil"], max_pairs=config["pairs"])
+    model = uq.ODEForecaster.paper(stencil=config["stencil"], max_pairs=config["pairs"], **changes)
     return model.fit(train, dt=config["dt"], derivatives=derivatives)
 
 
@@ -86,14 +86,31 @@ def from_states(path: Path, seeds: list[int]) -> None:
     print(pd.DataFrame(rows).T.agg(["median", "mean"]))
 
 
+def function_draws(path: Path, seeds: list[int]) -> None:
+    """The paper's settings but for the draws, over the first horizon, without and with calibration."""
+    rows = {}
+    for seed in seeds:
+        config, train, derivatives, truth = load(path, seed)
+        truth = truth[: config["horizons"][0]]
+        for calibrate in (False, True):
+            model = paper_gp(config, train, derivatives, draws="function", calibrate=calibrate)
+            forecast = model.forecast(len(truth), num_samples=39)
+            rows[calibrate, seed] = {level: uq.score(forecast, truth, level)["coverage"] for level in (0.95, 0.5)}
+    table = pd.DataFrame(rows).T.rename_axis(["calibrated", "seed"]).sort_index()
+    print(table, table.groupby("calibrated").mean(), sep="\n")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--config", type=Path, default=CONFIG)
     parser.add_argument("--seed", type=int, help="another trajectory and other pairs, instead of the paper's")
     parser.add_argument("--figures", type=Path, help="a folder for the figures")
     parser.add_argument("--from-states", type=int, nargs="+", metavar="SEED", help="our defaults, without derivatives")
+    parser.add_argument("--functions", type=int, nargs="+", metavar="SEED", help="the coverage of function draws")
     options = parser.parse_args()
-    if options.from_states:
+    if options.functions:
+        function_draws(options.config, options.functions)
+    elif options.from_states:
         from_states(options.config, options.from_states)
     else:
         run(options.config, options.seed, options.figures)
