@@ -4,11 +4,11 @@ import calendar
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.frequencies import to_offset
 
 from ..support.checks import optional
 from ..support.errors import InputError
@@ -135,6 +135,21 @@ def _by_offset(wall: pd.DatetimeIndex, clock: Clock, offset: Any) -> Iterator[Re
                 yield ticks // step, replace(clock, unit="offset", pattern=pattern)
 
 
+def _anchored(wall: pd.DatetimeIndex, usual: float) -> Iterator[pd.offsets.BaseOffset]:
+    """The calendars of pandas that dates about `usual` days apart might be on."""
+    offsets, weekday, week = pd.offsets, int(wall.day_of_week[0]), min(3, (int(wall.day[0]) - 1) // 7)
+    yield from (offsets.BusinessMonthEnd(), offsets.BusinessMonthBegin())
+    for kind, day in ((offsets.SemiMonthEnd, int(wall.day.min())), (offsets.SemiMonthBegin, int(wall.day.max()))):
+        yield from [kind(day_of_month=day)] if 1 < day < 28 else []
+    yield from (offsets.LastWeekOfMonth(weekday=weekday), offsets.WeekOfMonth(week=week, weekday=weekday))
+    if usual > 80 and wall.day_of_week.nunique() == 1:  # fiscal years of 52 or 53 weeks
+        yield offsets.Easter()
+        for month, variation in product(range(12, 0, -1), ("nearest", "last")):
+            year: dict[str, Any] = {"weekday": weekday, "startingMonth": month, "variation": variation}
+            quarters = (offsets.FY5253Quarter(qtr_with_extra_week=k, **year) for k in (4, 1, 2, 3))
+            yield from [offsets.FY5253(**year)] if usual > 300 else quarters
+
+
 def _readings(index: pd.Index, plain: Reading) -> Iterator[Reading]:
     """The calendars that the stamps keep to, the most specific first."""
     ticks, clock = plain
@@ -158,27 +173,18 @@ def _readings(index: pd.Index, plain: Reading) -> Iterator[Reading]:
             yield months, replace(clock, unit="month_end")
         if (wall.day == np.minimum(wall.day.max(), wall.days_in_month)).all():
             yield months, replace(clock, unit="month", pattern=int(wall.day.max()))
-    if daily and usual > 12:
-        weekday, week = int(wall.day_of_week[0]), (int(wall.day[0]) - 1) // 7
-        anchored = [
-            "BME",
-            "BMS",
-            "SME",
-            "SMS",
-            pd.offsets.LastWeekOfMonth(weekday=weekday),
-            pd.offsets.WeekOfMonth(week=min(week, 3), weekday=weekday),
-        ]
-        # A few stamps can be on one of these by chance, and then are an even number of days apart as well.
-        for offset in anchored if len(np.unique(np.diff(days))) > 1 else ():
-            yield from _by_offset(wall, clock, to_offset(offset))
+    # A few stamps can be on one of these by chance, and then are an even number of days apart as well.
+    for offset in _anchored(wall, usual) if daily and usual > 8 and len(np.unique(np.diff(days))) > 1 else ():
+        if all(map(offset.is_on_offset, wall)):
+            yield from _by_offset(wall, clock, offset)
     if daily:
         yield days.astype(np.int64), replace(clock, unit="day")
     if index.freq is not None and type(index.freq) is pd.offsets.BusinessDay:
         yield np.busday_count(days[0], days), replace(clock, unit="weekday")
     if usual < 27:
-        yield plain
-        if index.tz is not None:
-            yield (wall - wall[0]).as_unit("ns").astype("int64").to_numpy(), replace(clock, unit="wall")
+        on_wall = (wall - wall[0]).as_unit("ns").astype("int64").to_numpy(), replace(clock, unit="wall")
+        # A clock change must not pass for jitter.
+        yield from sorted([plain, on_wall], key=lambda each: len(np.unique(np.diff(each[0])))) if index.tz else [plain]
         yield from _weekly(wall, clock, daily)
     else:
         yield from _near_months(wall, ticks, clock)
