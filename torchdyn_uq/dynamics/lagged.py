@@ -55,7 +55,7 @@ class Lagged(Wrapper, tag="lagged"):
         index = torch.arange(past.shape[1] - rows - self.control_lags + 1, past.shape[1], device=past.device)
         controls = controls[:, index.clamp_min(0)]
         inner = self.inner.locate(past[:, -rows:], _stacked(controls.nan_to_num(), self.control_lags, self.dead_time))
-        return Origin(*inner)._replace(controls=controls[:, -self.control_lags : -1])
+        return Origin([own := Origin(*inner)], own.root, controls[:, -self.control_lags : -1])
 
     def _extended(self, recent: Tensor | None, controls: Tensor) -> tuple[Tensor, Tensor]:
         """The inner process's controls for some steps, and the rows to remember after them."""
@@ -64,7 +64,7 @@ class Lagged(Wrapper, tag="lagged"):
         return _stacked(joined, self.control_lags, self.dead_time), joined[:, controls.shape[1] :]
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
-        begun = self.inner.begin(origin, chains, self._extended(origin.controls, controls)[0], draws)
+        begun = self.inner.begin(origin.state[0], chains, self._extended(origin.controls, controls)[0], draws)
         return Chains(begun.size, begun, {"controls": origin.controls})
 
     def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
@@ -73,7 +73,7 @@ class Lagged(Wrapper, tag="lagged"):
         return Chains(chains.size, inner, {"controls": recent}, inner.lead, inner.left), outputs
 
     def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:
-        return self.inner.marginals(origin, self._extended(origin.controls, controls)[0])
+        return self.inner.marginals(origin.state[0], self._extended(origin.controls, controls)[0])
 
     def describe(self) -> dict[str, Any]:
         return {**self.inner.describe(), "control_lags": self.control_lags, "dead time": self.dead_time}
