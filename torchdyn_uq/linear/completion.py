@@ -1,5 +1,6 @@
 """Filling gaps from the leading modes of the data."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -14,7 +15,8 @@ PASSES, WINDOW_VALUES = 12, 36
 def completed(data: Trajectories, lags: int = 1) -> Trajectories:
     """The data as it is, if at least half its windows are complete. Otherwise its gaps are filled.
 
-    They start interpolated, and are then replaced again and again from the leading modes of short windows.
+    They start interpolated, and are then replaced again and again from the leading modes of short windows. The
+    number of modes grows slowly: with all of them at once, the last would reproduce the interpolation's errors.
     """
     if not data.has_gaps or 2 * len(data.origins(lags)) >= len(data.origins(lags, complete=False)):
         return data
@@ -22,10 +24,11 @@ def completed(data: Trajectories, lags: int = 1) -> Trajectories:
     states, span = (interpolated(data).states - centre) / nonzero(scale), max(1, WINDOW_VALUES // data.states.shape[1])
     rows = data.origins(span := min(span, max(1, max(data.lengths) // 4)), 0, complete=False)
     index = (rows[:, None] - torch.arange(span, device=rows.device)).flatten()
-    counts, rank = torch.bincount(index, minlength=len(data))[:, None], None
-    for _ in range(PASSES if states.any() else 0):
-        svd = decompose(states[index].reshape(len(rows), -1), rank or "auto", quiet=True)
-        rank = min(len(svd.values), max(1, len(svd.all_values) // 3))
+    counts = torch.bincount(index, minlength=len(data))[:, None]
+    for number in range(PASSES if states.any() else 0):
+        svd = decompose(states[index].reshape(len(rows), -1), "auto", quiet=True)
+        most = min(len(svd.values), max(1, len(svd.all_values) // 3))
+        rank = math.ceil(most ** min(1, (number + 1) / (PASSES - 3)))
         windows = (svd.left[:, :rank] * svd.values[:rank]) @ svd.right[:rank]
         smooth = torch.zeros_like(states).index_add_(0, index, windows.reshape(len(index), -1)) / counts
         states = torch.where(gaps & (counts > 0), smooth, states)
