@@ -1,11 +1,13 @@
 """The paper's correlation functions, from direct differences, as a GPyTorch kernel."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import gpytorch
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..support.checks import choice
 from . import fused
@@ -170,9 +172,19 @@ class Correlation(gpytorch.kernels.Kernel):
         return correlation[..., 0, 0] if diag else correlation
 
 
+class _NoComparing(TorchFunctionMode):
+    """GPyTorch asks whether a kernel's two inputs are equal, to save work. On a device, that means waiting."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return args[0] is args[1] if function is torch.equal else function(*args, **kwargs or {})
+
+
 def evaluate(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
     """Any kernel's dense matrix."""
-    return kernel.forward(a, b) if isinstance(kernel, Correlation) else kernel(a, b).to_dense()
+    if isinstance(kernel, Correlation):
+        return kernel.forward(a, b)
+    with nullcontext() if a.is_cpu or a is b else _NoComparing():
+        return kernel(a, b).to_dense()
 
 
 def weighted_sums(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
@@ -192,8 +204,6 @@ def diagonal(kernel: gpytorch.kernels.Kernel, a: Tensor) -> Tensor | float:
     """Any kernel's value at zero distance, for each row of `a`."""
     if isinstance(kernel, Correlation):
         return 1.0
-    # GPyTorch asks whether inputs of one shape are equal, which on any other device means waiting for it.
-    values: Tensor = (
-        kernel(a, a, diag=True) if a.is_cpu else kernel(a[:, None], a[:, None].expand(-1, 2, -1)).to_dense()[:, 0, 0]
-    )
+    with nullcontext() if a.is_cpu else _NoComparing():
+        values: Tensor = kernel(a, a, diag=True)
     return values

@@ -118,7 +118,7 @@ def horseshoe(data: Regression, sigma: Tensor) -> Tensor:
     Given the scales, the site "A_white" is A standardised by each row's approximate posterior. The
     prior is unchanged by that, and neither the zeros nor the large entries leave a funnel to sample.
     """
-    overall = pyro.sample("global_scale", dist.HalfCauchy(sigma.new_tensor(len(data.next) ** -0.5)))
+    overall = pyro.sample("global_scale", dist.HalfCauchy(data.next.new_tensor(len(data.next) ** -0.5)))
     local = pyro.sample("local_scale", dist.HalfCauchy(torch.ones_like(data.gram)).to_event(2))
     scale = horseshoe_scales(data, overall, local)
     gram, gain = data.gram, scale / data.guess["Sigma"].diagonal()[:, None]

@@ -95,6 +95,7 @@ class ForecasterModule(lightning.LightningModule):
         """Settings that are objects are only named, so that the checkpoint loads without running code."""
         plain = {name: x for name, x in self.settings.items() if isinstance(x, str | int | float | None)}
         checkpoint["hyper_parameters"], checkpoint["own_parts"] = plain, sorted(self.settings.keys() - plain.keys())
+        checkpoint["settings"] = dict(plain)  # Lightning writes the caller's arguments over its own entry
         for name in self._data_buffers():
             checkpoint["state_dict"].pop(name, None)
 
@@ -102,7 +103,7 @@ class ForecasterModule(lightning.LightningModule):
         """Refuse a checkpoint of another model, and keep this module's data."""
         if "own_parts" not in checkpoint:
             warn("This checkpoint does not record its settings. Check that those given are the ones it was made with.")
-        saved = checkpoint.get("hyper_parameters", {})
+        saved = checkpoint.get("settings", {})
         for name in checkpoint.get("own_parts", ()):
             if isinstance(self.settings.get(name), str | None):
                 raise InputError(f"The checkpoint was made with your own {name}. Pass one like it: {name}=...")

@@ -1,0 +1,69 @@
+"""Every forecaster and Lightning module fits and forecasts on the simulated device. `test_devices` runs this."""
+
+import gpytorch
+import lightning
+import pytest
+import torch
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.strategies import SingleDeviceStrategy
+
+import torchdyn_uq as uq
+from torchdyn_uq import training
+
+from .helpers import MODELS, autoregression, quick_gp
+from .simulated_device import DEVICE, Simulation
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+Y = torch.tensor(autoregression(30))
+FORECASTERS = MODELS | {
+    "gibbs": lambda: uq.BayesianDMD(prior="horseshoe", measurement_noise=True, num_draws=8, warmup=4),
+    "gpytorch": lambda: quick_gp(kernel=gpytorch.kernels.MaternKernel()),
+}
+MODULES = {
+    "exact": training.ExactGPModule,
+    "rollout": lambda data: training.RolloutModule(data, 2, feature_map=uq.MLP(3, 2)),
+    "vecchia": lambda data: training.VecchiaModule(data, neighbours=4),
+    "svi": training.SVIModule,
+    "dictionary": lambda data: training.DictionaryModule(data, uq.MLP(3, 2)),
+    "state_space": lambda data: training.StateSpaceModule(data, 2, "linear", mean=uq.MLP(2, 2)),
+}
+
+
+class Accelerator(CPUAccelerator):
+    def setup_device(self, device):
+        assert device == DEVICE
+
+
+@pytest.fixture(autouse=True)
+def counts():
+    with Simulation() as simulation:
+        yield simulation.counts
+
+
+def test_a_planted_cpu_tensor_is_refused():
+    with pytest.raises(RuntimeError, match="two devices"):
+        Y.to(DEVICE) + Y
+
+
+@pytest.mark.parametrize("name", FORECASTERS)
+def test_forecasters(name, counts):
+    model, used = FORECASTERS[name]().to(DEVICE).fit(Y), []
+    assert model.forecast(2, Y[:20]).interval()[0].device == DEVICE
+    for steps in (8, 24):
+        counts.clear()
+        assert model.forecast(steps, num_samples=5).samples.device == DEVICE
+        used.append(counts.copy())
+    print(name, "operations", (used[1]["operations"] - used[0]["operations"]) / 16)
+    assert used[1]["waits"] == used[0]["waits"]
+
+
+def test_pod_follows_its_device():
+    assert uq.POD(2).to(DEVICE).fit(Y).sample(2).device == DEVICE
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_modules(name):
+    module = MODULES[name](training.SeriesData(y=autoregression(50), validation=0.2, validation_steps=2))
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    lightning.Trainer(strategy=SingleDeviceStrategy(DEVICE, Accelerator()), max_steps=2, **quiet).fit(module)
+    assert module.forecaster().forecast(2).samples.device == DEVICE
