@@ -20,6 +20,7 @@ RULES = {
     "persistence": ("calibration", {"persistence": 0.0}),
     "noise factor": ("calibration", {"spread": 1.0}),
     "factors by lead": ("calibration", {"by_lead": (1.0,) * 64}),
+    "growth": ("calibration", {"growth": 0.0}),
     "widest": ("caution", {"widest": None}),
     "surprise": ("caution", {"surprising": None}),
     "replay": ("escapes", {"skill": None}),

@@ -112,3 +112,11 @@ def test_an_input_beyond_its_training_range_warns():
     y, u = rig(100, dead=0)
     with pytest.warns(uq.UQWarning, match="leaves its training range"):
         quick_gp().fit(y, controls=u).forecast(3, controls=[0, 0, 3.0])
+
+
+def test_a_users_transition_is_widened_past_the_checked_leads():
+    y = np.arange(400.0)
+    model = Fixed(Affine(1.0, 1e-3, 1.001)).fit(y[:100])  # the same small error at every step
+    scores = uq.score(model.forecast(100), y[100:200])
+    assert scores["coverage"] > 0.9
+    assert scores["interval_length"] < 10 * scores["rmse"]

@@ -14,12 +14,14 @@ class Caution(Saveable, tag="caution"):
 
     Attributes:
         widest: no forecast is widened beyond this spread; or None.
+        growing_until: past the checked leads, widening grows up to this spread, and for this many times those leads.
         recent_steps: how many of a new history's last steps the model is tried on.
         surprising: its noise grows once its errors there are this many times what it claimed; or None.
         unfamiliar: it warns once they are typically this many times the worst held-out error.
     """
 
     widest: float | None = 1.0
+    growing_until: tuple[float, float] = (0.25, 16.0)
     recent_steps: int = 24
     surprising: float | None = 3.0
     unfamiliar: float = 3.0
@@ -34,6 +36,7 @@ class Calibration(Saveable, tag="calibration"):
         persistence: the correlation between successive one-step errors.
         by_lead: multiplies deviations from the mean afterwards; the last factor holds for later leads.
         largest_error: the largest one-step error, in training standard deviations; None if not measured.
+        growth: errors outgrew the spread as this power of the lead, and are taken to go on so past the last factor.
     """
 
     spread: float = 1.0
@@ -41,6 +44,7 @@ class Calibration(Saveable, tag="calibration"):
     by_lead: tuple[float, ...] = (1.0,)
     largest_error: float | None = None
     caution: Caution = Caution()
+    growth: float = 0.0
 
     def factors(self, spread: Tensor, lead: int = 0) -> Tensor:
         """Factors (..., steps) for the steps after `lead` of forecasts whose relative spread is `spread`."""
@@ -51,7 +55,12 @@ class Calibration(Saveable, tag="calibration"):
 
     def wanted(self, spread: Tensor, ahead: Tensor) -> Tensor:
         """The factors at some leads, from 1, before any limit on the spread."""
-        return spread.new_tensor(self.by_lead)[ahead.clamp_max(len(self.by_lead)) - 1]
+        factors = spread.new_tensor(self.by_lead)[ahead.clamp_max(len(self.by_lead)) - 1]
+        if not self.growth:
+            return factors
+        widest, farthest = self.caution.growing_until
+        gain = (ahead.to(spread) / len(self.by_lead)).clamp(1, farthest) ** self.growth
+        return factors * torch.minimum(gain, widest / (factors * spread)).clamp_min(1)
 
     def __str__(self) -> str:
         return (

@@ -23,6 +23,10 @@ ORIGINS, CHAINS = 16, 12
 LEVEL = 0.95
 #: Above this spread, in training standard deviations, errors no longer grow in proportion to the noise.
 SATURATED = 0.25
+#: An error that repeats adds up as the lead, and independent noise as its square root, so it gains by this power.
+COHERENT = 0.5
+#: One-step errors below this are the fit's own, and repeat. Rounding hides that over the few leads that are checked.
+NOISELESS = 1e-6
 
 
 def calibrate(process: Process, data: Trajectories, refit: Refit, seed: int) -> Calibration | None:
@@ -49,7 +53,18 @@ def calibrate(process: Process, data: Trajectories, refit: Refit, seed: int) -> 
     # With all of a nonlinear model's error in its chains, a surprise in a history can be put down to them.
     feeds_back = not process.linear and process.readout.noise is None
     caution = replace(found.caution, surprising=Caution.surprising if feeds_back else None)
-    return replace(found, by_lead=tuple(factors), largest_error=largest_error(errors[:, 0]), caution=caution)
+    largest = largest_error(errors[:, 0])
+    growth = COHERENT if largest < NOISELESS and not process.linear else _growth(ratios, independent)
+    return replace(found, by_lead=tuple(factors), largest_error=largest, caution=caution, growth=growth)
+
+
+def _growth(ratios: Tensor, independent: float) -> float:
+    """The power of the lead by which errors (origin, lead, column) outgrow their claims, less what chance explains."""
+    if (eighth := ratios.shape[1] // 8) < 1:
+        return 0.0
+    early, late = (float(ratios[:, k * eighth : 2 * k * eighth].nanmedian()) for k in (1, 4))
+    slope = math.log(late / early, 4) if min(early, late) > 0 else 0.0
+    return min(COHERENT, max(0.0, slope - independent**-0.5 / 2))
 
 
 def largest_error(errors: Tensor) -> float:
