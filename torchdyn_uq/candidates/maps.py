@@ -185,8 +185,8 @@ class Map(Candidate):
         few = (_inputs(data, self.lags) <= FEW_INPUTS and self.lags <= FEW_LAGS) or given.feature_map is not None
         isotropic = not few if given.isotropic == "auto" else bool(given.isotropic)
         parts = {"kernel": self.kernel, "trend": self.trend, "feature_map": given.feature_map, "mean": given.mean}
-        # Screening takes fresh draws, which need no anchors. Vecchia has no joint factor to draw a function from.
-        draws = given.draws if self.final and self.pairs is not None else "independent"
+        # Screening needs no anchors, and few variances. Vecchia has no joint factor to draw a function from.
+        draws = "independent" if self.pairs is None else given.draws if self.final else "rough"
         kind = VecchiaGP if self.pairs is None else PPGP
         gp = kind(*encoding.regression(data, rows), isotropic=isotropic, nugget=given.nugget, **copy.deepcopy(parts))
         return MapTransition(encoding, [gp], reach, notes, draws=draws)
@@ -224,6 +224,8 @@ class Map(Candidate):
         )
         for lags in (*longer, *self.ladder[max(0, rung - 1) : rung]):
             yield self.with_lags(data, lags)
+        if given.target == "auto" and self.target == "increment" and self.trend == "constant" and not self.relative:
+            yield replace(self, target="state")  # far from the data it returns to the mean, and does not wander
         if given.kernel == "auto":
             yield from (replace(self, kernel=kernel) for kernel in ("squared_exponential", "matern32"))
         if given.trend == "auto":

@@ -29,7 +29,7 @@ class MapTransition(Transition, tag="gp_map"):
         gps: one model, or one for each posterior draw of the hyperparameters; chain i uses model i mod their number.
         measured: the share of the nugget that is measurement noise, which is added to the output and not fed back.
         mixing: (state, state) a root of the correlation between the coordinates' errors; None makes them independent.
-        draws: "function" or "independent".
+        draws: "function", "independent", or "rough": independent, with a scale that is held between renewals.
         memory: how many rows are filtered where there is measurement noise.
     """
 
@@ -86,7 +86,7 @@ class MapTransition(Transition, tag="gp_map"):
 
     def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
         if self.draws != "function":
-            return {}
+            return {"scale": None} if self.draws == "rough" else {}
         controls, reach = controls[:, :ANCHOR_STEPS], ANCHOR_REACH * self.encoding.scale[: state.shape[2]]
         windows = self.plug_in_windows(state, controls, state.detach() - reach, state.detach() + reach)
         path = self.encoding.inputs(windows.flatten(0, 1), controls.transpose(0, 1).flatten(0, 1))
@@ -111,6 +111,8 @@ class MapTransition(Transition, tag="gp_map"):
 
     def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
         """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
+        if self.draws == "rough":
+            return {"scale": self(state, control)[1]}
         inputs, drawn = self.encoding.inputs(state, control), own["functions"]
         lacking = self._by_share(functions.leftover, drawn, inputs)
         noise = self._by_share(
@@ -121,8 +123,8 @@ class MapTransition(Transition, tag="gp_map"):
     def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
         if draws is None:
             return shift(state, self.mean(state, control))
-        if not own:
-            location, scale = self(state, control)
+        if self.draws != "function":
+            location, scale = (self.mean(state, control), own["scale"]) if own else self(state, control)
             return shift(state, torch.addcmul(location, scale, self._mixed(draws.innovation(scale.shape, self.df))))
         change = self._by_share(functions.values_of, own["functions"], self.encoding.inputs(state, control))
         change = torch.addcmul(change + own["error"], own["noise"], self._mixed(draws.innovation(change.shape)))
