@@ -1,7 +1,6 @@
 """Many series, each fitted alone, in parallel."""
 
 import copy
-import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -10,7 +9,7 @@ import joblib
 from ..data.clock import Clock
 from ..data.inputs import as_trajectories
 from ..data.trajectories import Trajectories
-from ..support.errors import InputError, UQError, warn
+from ..support.errors import InputError, UQError, collecting, warn
 from ..support.progress import progress
 from .base import Forecaster
 
@@ -19,12 +18,12 @@ Model = TypeVar("Model", bound=Forecaster)
 
 def _fitted(model: Model, data: Trajectories, clock: Clock) -> tuple[Model | UQError, list[str]]:
     """A fitted copy or the refusal, and the warnings, which would be lost in another process."""
-    with warnings.catch_warnings(record=True) as caught:
+    with collecting() as messages:
         try:
             result: Model | UQError = copy.deepcopy(model).fit_trajectories(data, [clock])
         except UQError as error:
             result = error
-    return result, [str(each.message) for each in caught]
+    return result, list(dict.fromkeys(messages))
 
 
 def _series(y: Any, **options: Any) -> Mapping[Any, tuple[Trajectories, Clock]]:

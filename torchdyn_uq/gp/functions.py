@@ -81,7 +81,7 @@ def draw_functions(
     posterior, outputs = gp.current_posterior(), gp.y.shape[1]
     size, remedy = len(gp.x) + len(anchors.factor), "Use fewer samples, or draws='independent'."
     require_memory(2 * chains * size * outputs, f"Drawing {chains:,} functions", remedy, gp.x.device)
-    half = gp.x.new_full((chains, 1, outputs), gp.df / 2)
+    half = gp.x.new_full((chains, 1, outputs if mixing is None else 1), gp.df / 2)
     scale = (posterior.variances * half / draws.gamma(half)).clamp_min(1e-300).sqrt()
     white = draws.scaled(draws.normal((chains, outputs, len(anchors.factor))))
     white = scale.mT * (white if mixing is None else mixing @ white)

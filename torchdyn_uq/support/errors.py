@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -30,8 +33,24 @@ class UQWarning(UserWarning):
     """A result was produced, but it deserves less trust than usual."""
 
 
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Inside the block, this thread's warnings go to a list. Python's own filters are shared by all threads."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `UQWarning` that points at the first caller outside the package."""
+    if (messages := _COLLECTED.get()) is not None:
+        return messages.append(message)
     # The second is the wrapper that `torch.no_grad` puts round a function.
     package, wrapper = str(Path(__file__).parents[1]), "_contextlib.py"
     frame: FrameType | None = inspect.currentframe()

@@ -48,6 +48,14 @@ class _GPModule(ForecasterModule):
         fitting.warn_of_collapse(trained.gp.condition())
         return self.template.completed(trained)
 
+    def extended(self, data: Trajectories) -> Transition:
+        trained, rows = copy.deepcopy(self.map), data.origins(self.map.lags)
+        rows = rows if isinstance(trained.gp, VecchiaGP) else evenly(rows, self.template.max_pairs)
+        gp = trained.gp.sibling(*trained.encoding.regression(data, rows))
+        fitting.copy_hyperparameters(trained.gp, gp)
+        fitting.warn_of_collapse(gp.condition())
+        return self.template.completed(trained.changed(gps=[gp]))
+
 
 class ExactGPModule(_GPModule):
     """Exact PP-GP, by the objective of `PPGP.fit`. An epoch is one optimiser step on all the pairs.

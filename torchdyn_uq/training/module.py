@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..forecasters.histories import history_at
 from ..forecasters.stamps import Timed
 from ..gp.networks import Standardised
 from ..gp.prior import JointlyRobustPrior
-from ..support.errors import InputError, UQWarning, warn
+from ..support.errors import InputError, collecting, warn
 from ..support.module import Float64Module
 from ..support.random import Draws, seeded
 from .data import SeriesData
@@ -123,6 +122,10 @@ class ForecasterModule(lightning.LightningModule):
         """The transition at the current parameters, sharing nothing with this module."""
         raise NotImplementedError
 
+    def extended(self, data: Trajectories) -> Process:
+        """`transition`, conditioned on data that goes on past the training rows."""
+        return self.template.refit_transition(self.transition(data), data)
+
     def forecaster(self) -> Forecaster:
         """A calibrated forecaster at the current parameters, on the device that trained them.
 
@@ -139,9 +142,7 @@ class ForecasterModule(lightning.LightningModule):
     def _forecaster(self, rows: Trajectories, calibrate: bool) -> Forecaster:
         model = copy.deepcopy(self.template).to(self.device)
         data, model.calibrate = model.on_device(rows), calibrate
-        transition = self.transition(data)
-        if len(data) > len(self.trajectories):
-            transition = model.refit_transition(transition, data)
+        transition = self.extended(data) if len(data) > len(self.trajectories) else self.transition(data)
         return model.adopt(model.watched(transition, data), data, self.data.clocks)
 
     def val_dataloader(self) -> Any:
@@ -159,7 +160,7 @@ class ForecasterModule(lightning.LightningModule):
 
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
         """Forecast the held-out rows."""
-        with warnings.catch_warnings(action="ignore", category=UQWarning):  # those are for the final model
+        with collecting():  # warnings are for the final model
             model, steps, data = (
                 self._forecaster(self.trajectories, calibrate=False),
                 self.data.validation_steps,
