@@ -280,7 +280,9 @@ class Local(Candidate):
             )
 
     def finals(self) -> list[Candidate]:
-        return [self if self.flow else replace(self, centres=CENTRES)]
+        """The few centres of screening favour a small radius, so twice that is tried too."""
+        wider = [radius for radius in self.radii if radius >= 2 * self.radius][:1]
+        return [self] if self.flow else [replace(self, centres=CENTRES, radius=r) for r in (self.radius, *wider)]
 
 
 def local_seeds(
