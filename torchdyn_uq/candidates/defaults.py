@@ -14,7 +14,7 @@ from ..selection.search import Effort
 from .given import Given
 from .hidden import hidden_seeds
 from .maps import map_seeds
-from .noise import Latent
+from .noise import Latent, PatientLatent
 from .structural import Seasonal
 from .views import LogScale, Modes, PastControls, Viewed
 from .windows import Analogues, Autoregression, Direct, Iterated, Naive, Window
@@ -106,6 +106,8 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int) ->
     found += [Viewed(Seasonal(periods), view) for view in (None, *logs)]
     found.append(Viewed(Seasonal(periods, trend=False), logs[0] if logs else None))
     found += [Viewed(each, None, logs) for each in _kinds(data, periods, leads, plan, seed)]
+    if 1 < width <= HIDDEN_COLUMNS:
+        found += PatientLatent.seeds(Given(seed=seed), data)
     if plan.hidden and (data.controls.shape[1] or width <= HIDDEN_COLUMNS):
         dead = input_delay(data)[1]
         late = (PastControls(dead + 1, dead),) if dead > 1 else ()

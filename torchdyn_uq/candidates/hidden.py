@@ -1,7 +1,6 @@
 """The candidates with a hidden state: linear, with a GP in the transition, or a flow behind nonlinear sensors."""
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +18,7 @@ from ..gp.ridges import Ridges
 from ..gp.trend import num_terms
 from ..selection.candidate import Candidate
 from ..support.random import Draws
+from .patient import Patient
 
 SIZES = (1, 2, 3, 4, 6, 8, 12)
 #: The rows in a segment: of a free run, and of a filtered one.
@@ -26,8 +26,6 @@ FREE_ROWS, FILTERED_ROWS = 120, 50
 RIDGES = 6
 #: With this many rows for each of its numbers, a model remembers little of any one block.
 FORGETTING = 20
-#: How far in log score the best model must lead the linear ones, and the score below which there is little to gain.
-NONLINEAR_LEAD, LEAST_GAINFUL = 0.15, 0.003
 SENSOR_BENDS, LINEAR_ROUNDS = (-1.0, 0.0, 1.0), 2
 
 
@@ -182,14 +180,8 @@ class Hidden(Candidate):
 
 
 @dataclass(frozen=True)
-class Unforced(Hidden):
-    """The same without inputs, where it is worth its time only if nonlinear models already beat linear ones."""
-
-    waits = True
-
-    def promising(self, standings: Mapping[Candidate, float]) -> bool:
-        linear = min(score for leader, score in standings.items() if leader.linear)
-        return math.log(LEAST_GAINFUL) < min(standings.values()) < linear - NONLINEAR_LEAD
+class Unforced(Patient, Hidden):
+    """The same without inputs, where it is less often worth its time."""
 
 
 def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -> list[Candidate]:

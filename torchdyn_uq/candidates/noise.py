@@ -19,6 +19,7 @@ from ..gp.trend import DEGREES, num_terms
 from ..selection.candidate import Candidate
 from ..support.errors import InputError
 from .given import Given
+from .patient import Patient
 
 MOST_WEIGHTS, CENTRES, SUBSTEPS = 900, 80, 3
 #: Lengthscales to try, in units of the root of the number of inputs.
@@ -115,12 +116,20 @@ class Latent(Candidate):
         fit = learning.start(field, states, observed, measurement, process)
         return LatentTransition.of(encoding, learning.improve(fit, observed, 16, fixed_measurement=given.noisy))
 
-    def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
+    def conclusive(self, fitted: Process) -> bool:
+        """Process noise that is this small leaves nothing for more features to explain."""
         assert isinstance(fitted, LatentTransition)
-        # Process noise that is this small leaves nothing for more features to explain.
-        if (fitted.process < 1e-3 * fitted.measurement).all():
+        return bool((fitted.process < 1e-3 * fitted.measurement).all())
+
+    def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
+        if self.conclusive(fitted):
             return
         if self.given.trend == "auto" and self.trend == "quadratic":
             yield replace(self, trend="cubic")
         simple = self.given.trend == "auto" and self.trend == "cubic"
         yield from (replace(self, trend="quadratic" if simple else self.trend, reach=reach) for reach in REACHES)
+
+
+@dataclass(frozen=True, eq=False)
+class PatientLatent(Patient, Latent):
+    """The same as a seed of its own, for where a map is too far behind to propose it."""

@@ -132,6 +132,9 @@ class Viewed(Candidate):
     def promising(self, standings: Mapping[Candidate, float]) -> bool:
         return self.inner.promising(standings)
 
+    def conclusive(self, fitted: Process) -> bool:
+        return self.view is None and self.inner.conclusive(fitted)
+
     def cost(self, data: Trajectories) -> float:
         return self.inner.cost(self._seen(data))
 

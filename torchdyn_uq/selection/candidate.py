@@ -42,6 +42,10 @@ class Candidate:
         """For one that `waits`: whether to try it, given the log score of each family's leader."""
         return True
 
+    def conclusive(self, fitted: Process) -> bool:
+        """Whether it leaves nothing to explain, so that while it leads no candidate that `waits` is tried."""
+        return False
+
     def cost(self, data: Trajectories) -> float:
         """The work of trying it, beside a small GP's 1."""
         return 1.0

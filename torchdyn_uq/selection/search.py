@@ -142,7 +142,9 @@ class Search:
         yield from self._variants()
         standings = {entry.candidate: entry.score for entry in self.leaders(math.inf)}
         if late := [seed for seed in self._new(seeds) if seed.promising(standings)]:
-            yield from ((seed, None) for seed in late)
+            for seed in late:
+                best = self.leaders()[0]
+                yield from () if best.candidate.conclusive(best.process) else [(seed, None)]
             yield from self._variants({leader.family for leader in standings})
 
     def _variants(self, closed: Collection[str] = ()) -> Iterator[tuple[Candidate, Process]]:
