@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import signal
 
 import torchdyn_uq as uq
 
@@ -36,6 +37,17 @@ class Fixed(uq.Forecaster):
         return self.given
 
 
+def rig(rows, seed=0, dead=3, noise=0.02):
+    """A first-order lag whose input acts late: (output, input)."""
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(-1, 1, rows)
+    return signal.lfilter([0] * (dead + 1) + [1], [1, -0.8], u) + noise * rng.normal(size=rows), u
+
+
+def wave(rows, period=15.7, noise=0.01, seed=0):
+    return np.sin(2 * np.pi * np.arange(rows) / period) + noise * np.random.default_rng(seed).normal(size=rows)
+
+
 def quick_gp(**settings):
     return uq.GPForecaster(**{**QUICK, "measurement_noise": 0, **settings})
 
@@ -56,4 +68,8 @@ MODELS = {
     "bayesian_dmd": uq.BayesianDMD,
     "bayesian_dmd_svi": lambda: uq.BayesianDMD(measurement_noise=True, inference="svi", svi_steps=20, num_draws=20),
     "pod_forecaster": lambda: uq.PODForecaster(quick_gp(), 2),
+    "auto": lambda: uq.AutoForecaster(effort="quick"),
+    "pool": lambda: uq.Pool([uq.DMD(), quick_gp(), uq.AR1()]),
+    "field": lambda: uq.FieldForecaster(radius=1, target="increment"),
+    "state_space": lambda: uq.StateSpaceForecaster(2, dynamics="gp"),
 }

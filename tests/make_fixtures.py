@@ -36,6 +36,12 @@ def behaviour(model):
     return (model.sample(3) if isinstance(model, uq.POD) else model.predict(Y[:3] + 0.1).interval()[1]).numpy()
 
 
+def moments(model, chains):
+    """(origin, 3, step, state): the plug-in path, the mean and the spread. Later releases may draw other samples."""
+    made = [model.forecast(4, history, num_samples=chains, seed=1) for history in (None, DATA[:20])]
+    return np.array([[each.plug_in, each.samples.mean(0), each.samples.std(0)] for each in made])
+
+
 if __name__ == "__main__":
     folder = Path(__file__).parent / "data" / f"format_{FORMAT}"
     folder.mkdir(exist_ok=True)
@@ -43,3 +49,5 @@ if __name__ == "__main__":
         if not (folder / f"{each}.safetensors").exists():
             (made := fitted(each)).save(folder / f"{each}.safetensors")
             np.save(folder / f"{each}.npy", behaviour(made))
+    if not (path := folder.with_name(f"moments_of_{folder.name}.npz")).exists():
+        np.savez(path, **{each: moments(uq.load(folder / f"{each}.safetensors"), 20000) for each in MODELS})

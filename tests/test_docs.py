@@ -1,7 +1,10 @@
 import re
+import runpy
+import sys
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import torchdyn_uq as uq
 
@@ -22,3 +25,23 @@ def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [*uq.__all__, *uq.plots.__all__, *uq.systems.__all__, *uq.training.__all__]
     assert [name for name in names if f"`{name}`" not in text] == []
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_examples_of_the_last_release_run_unchanged(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pages = re.findall(r"```python\n(.*?)```", (ROOT / "tests/data/examples_0.1.0.md").read_text("utf-8"), re.DOTALL)
+    for page in pages:
+        exec(page, {"__name__": "example"})
+    assert len(pages) == 5
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/tutorials/*.py")), ids=lambda path: path.stem)
+def test_tutorials_run_in_a_small_form_and_draw(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [path.name, "--small"])
+    pyplot.close("all")
+    runpy.run_path(str(path))
+    assert pyplot.get_fignums()
+    pyplot.close("all")

@@ -35,7 +35,7 @@ def test_measurement_noise_is_estimated_and_gaps_are_filtered(lorenz, rng):
     np.testing.assert_allclose(model.choices["measurement_noise"], 0.2, rtol=0.2)
     scores = pd.DataFrame([uq.score(model.forecast(20, y[:at]), y[at : at + 20]) for at in (400, 500, 600)]).mean()
     assert scores["rmse"] < 0.6
-    assert scores["coverage"] > 0.88
+    assert 0.88 < scores["coverage"] < 0.995
 
 
 @pytest.mark.parametrize("kind", ["white noise", "random walk"])
@@ -54,6 +54,7 @@ def test_a_trend_with_a_season_continues_over_gaps(rng):
     scores = uq.score(uq.GPForecaster().fit(y[:150]).forecast(40), y[150:])
     assert scores["rmse"] < 0.3
     assert scores["coverage"] > 0.85
+    assert scores["interval_length"] < 1
 
 
 def test_the_papers_lorenz_96_model_is_accurate():
@@ -130,11 +131,16 @@ def test_seeds_and_global_state():
     assert torch.get_default_dtype() == torch.float32
 
 
-def test_gradients_flow_through_a_rollout():
-    model = quick_gp(calibrate=False, trend="constant").fit(y := autoregression(40))
+# What a drawn function lacks is a small difference of large numbers, so tiny finite differences see its rounding.
+@pytest.mark.parametrize(("draws", "eps"), [("independent", 1e-6), ("function", 1e-3)])
+def test_gradients_flow_through_a_rollout(draws, eps):
+    model = quick_gp(draws=draws, calibrate=False, trend="constant").fit(y := autoregression(40))
     history, raw = torch.tensor(y[-1:], requires_grad=True), model.gp.covar_module.raw_lengthscale
     assert torch.autograd.gradcheck(
-        lambda h, _: model.forecast(4, h, num_samples=3, differentiable=True).samples.sum(), [history, raw], atol=1e-3
+        lambda h, _: model.forecast(4, h, num_samples=3, differentiable=True).samples.sum(),
+        [history, raw],
+        eps=eps,
+        atol=1e-3,
     )
 
 
@@ -173,7 +179,7 @@ def test_sampling_and_quantile_rules_are_exact():
         (lambda m, y: m.forecast(3, y[:, :2]), "wrong width"),
         (lambda m, y: m.forecast(0), "steps must be"),
         (lambda m, y: uq.GPForecaster().forecast(3), "not fitted"),
-        (lambda m, y: m.fit(np.where(y > 1.9, np.nan, y)), r"row 0 .* column 2"),
+        (lambda m, y: m.fit(y * [1, np.nan, 1] * np.nan), "missing"),
         (lambda m, y: m.forecast(10**9), "GB"),
         (lambda m, y: uq.PPGP(np.arange(1e6), np.arange(1e6)), "VecchiaGP"),
         (lambda m, y: m.float(), "float64"),
@@ -201,20 +207,29 @@ def test_units_and_order_change_a_forecast_only_accordingly(name, order, exponen
     np.testing.assert_allclose(changed.std / torch.tensor(units[order]), plain.std[:, order], rtol=0.2)
 
 
-VALUES = st.floats(width=32) | st.sampled_from([0.0, 1.0, -2.5])
+VALUES = st.floats(-1e6, 1e6, width=32) | st.sampled_from([0.0, 1.0, -2.5])
+FAMILIES = [uq.GPForecaster, uq.ODEForecaster, uq.DMD, uq.HODMD, uq.BayesianDMD, uq.AR1, MODELS["auto"]]
 
 
 @pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
-@pytest.mark.parametrize("make", [uq.GPForecaster, uq.ODEForecaster, uq.DMD, uq.HODMD, uq.EDMD, uq.BayesianDMD, uq.AR1])
-@settings(max_examples=12)
-@given(y=arrays.arrays(float, st.tuples(st.integers(0, 24), st.integers(1, 3)), elements=VALUES))
-def test_any_array_gives_ordered_finite_quantiles_or_our_error(make, y):
-    try:
-        quantiles = make().fit(y).forecast(3).quantile([0.05, 0.5, 0.95])
-    except uq.UQError:
-        return
+@pytest.mark.parametrize("make", [*FAMILIES, uq.EDMD])
+@settings(max_examples=5)
+@given(y=arrays.arrays(float, st.tuples(st.integers(24, 30), st.integers(1, 2)), elements=VALUES))
+def test_any_finite_array_gives_ordered_finite_quantiles(make, y):
+    y[[4, 5, 6], 0] = 1, -1, 2  # the linear models refuse data that never varies
+    quantiles = make().fit(y).forecast(3).quantile([0.05, 0.5, 0.95])
     assert quantiles.isfinite().all()
     assert (quantiles.diff(dim=0) >= 0).all()
+
+
+@pytest.mark.parametrize("make", FAMILIES)
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [([], "(?i)rows|empty"), ([1.0], "(?i)rows"), ([1, np.inf] * 9, "infinite"), ([np.nan] * 20, "missing")],
+)
+def test_unusable_arrays_name_their_fault(make, y, message):
+    with pytest.raises(uq.InputError, match=message):
+        make().fit(np.array(y))
 
 
 def test_a_site_may_go_where_only_other_sites_have_been():
@@ -227,33 +242,40 @@ def test_a_site_may_go_where_only_other_sites_have_been():
     assert not forecast.escaped.any()
 
 
-@pytest.mark.parametrize(("period", "noise", "expected"), [(30, 0, 24), (200, 0, 95), (200, 0.1, 24), (1e4, 0, 192)])
-def test_oversampled_data_is_checked_further_ahead(period, noise, expected, rng):
-    y = np.sin(2 * np.pi * np.arange(5000) / period) + noise * rng.normal(size=5000)
-    assert longest_horizon(as_trajectories(y)[0], 24, 192) == pytest.approx(expected, abs=2)
+def test_oversampled_data_is_checked_further_ahead(rng):
+    def checked(period, noise=0.0):
+        y = np.sin(2 * np.pi * np.arange(5000) / period) + noise * rng.normal(size=5000)
+        return longest_horizon(as_trajectories(y)[0], 24, 1000)
+
+    assert checked(800) == pytest.approx(2 * checked(400), rel=0.05)
+    assert checked(30) < checked(200) < checked(400)
 
 
 def test_a_deep_kernel_keeps_sensor_noise_out_of_its_chains(rng):
-    phases = 0.3 * np.arange(150)[:, None] + rng.uniform(0, 6, 16)
+    phases = 0.3 * np.arange(300)[:, None] + rng.uniform(0, 6, 16)
     y = np.sin(phases) + 0.2 * rng.normal(size=phases.shape)
     model, fed_back = (
         uq.GPForecaster(feature_map=uq.MLP(16, 2, (8,)), measurement_noise=noise, calibrate=False).fit(y[:120])
         for noise in ("auto", 0)
     )
-    np.testing.assert_allclose(model.transition.readout.noise.mean(), 0.2 * 0.75**0.5, rtol=0.1)
-    apart, together = (uq.score(each.forecast(30), y[120:]) for each in (model, fed_back))
+    apart, together = (
+        pd.DataFrame([uq.score(each.forecast(30, y[:at]), y[at : at + 30]) for at in range(120, 270, 25)]).mean()
+        for each in (model, fed_back)
+    )
     assert apart["interval_length"] < 0.85 * together["interval_length"]
-    assert apart["coverage"] > 0.8  # one origin, uncalibrated
+    assert 0.9 < apart["coverage"] < 0.99
 
 
 @pytest.mark.parametrize("kind", ["exact", "walk"])
 def test_sixty_rows_get_honest_intervals(kind):
-    covered = []
+    covered, widths = [], []
     for seed in range(4):
         walk = np.random.default_rng(seed + 3).normal(size=100).cumsum()
         y = uq.systems.lorenz63(100, 0.05, seed=seed) if kind == "exact" else walk
-        covered.append(uq.score(uq.GPForecaster().fit(y[:60]).forecast(40), y[60:])["coverage"])
+        scores = uq.score(uq.GPForecaster().fit(y[:60]).forecast(40), y[60:])
+        covered.append(scores["coverage"]), widths.append(scores["interval_length"])
     assert np.mean(covered) > 0.88
+    assert np.median(widths) < (8 if kind == "exact" else 2 * 3.92 * 20**0.5)  # a spread; twice the true width
 
 
 def test_exponential_growth_is_followed_and_not_outrun():

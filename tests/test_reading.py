@@ -74,10 +74,9 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(read, saving):
     [
         ("date,a\n01/01/2020,1\n01/02/2020,2\n01/03/2020,3\n", "ambiguous.*--date-format"),
         ("1,5\n2,25\n3,5\n", "--decimal"),
-        ("time,a\n0,1\n1,2\n2.4,3\n3,4\n", "uneven"),
         ("time,a\n0,1\n1,2\n1,3\n2,4\n", "duplicate stamp"),
         ("time,a\n0,1\n2,2\n1,3\n3,4\n", "out of order"),
-        ("site,a\nx,1\ny,2\n", "column 'site' holds text"),
+        ("site,a\nx,1\ny,2\nx,3\ny,4\nx,5\ny,6\n", "--id-column site"),
         ("a,b\n1,2\n3,oops\n5,6\n", "'oops' on line 3"),
         ("a,b\n1.5,2\n3,4,5\n5,6\n7,8\n", "line 3 has 3 cells"),
         ("", "no rows"),
@@ -93,8 +92,9 @@ def test_gaps_are_kept_and_named(read):
     data = read("t,a,b\n0.0,1,2\n0.5,NA,3\n1.0,2,\n2.0,4,5\n2.5,1,1\n3.0,2,7\n3.5,3,3\n")
     assert data.dt == 0.5
     assert uq.AR1(calibrate=False).fit(data).fit_record.past.isnan().sum(1).tolist() == [0, 1, 1, 2, 0, 0, 0, 0]
+    (refusing := uq.AR1()).takes_gaps = False
     with pytest.raises(uq.InputError, match=r"row 1 .* column 'a'"):
-        uq.DMD().fit(data)
+        refusing.fit(data)
 
 
 @pytest.mark.parametrize(

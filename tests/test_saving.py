@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import gpytorch
@@ -10,10 +11,12 @@ import safetensors.torch
 import torch
 
 import torchdyn_uq as uq
+from torchdyn_uq.core.policy import Caution
+from torchdyn_uq.dynamics.escapes import Escapes, guard_of
 from torchdyn_uq.support.files import atomic
 
-from .helpers import MODELS, quick_gp
-from .make_fixtures import DATA, OTHERS, behaviour, fitted
+from .helpers import MODELS, Affine, Fixed, quick_gp
+from .make_fixtures import DATA, OTHERS, behaviour, fitted, moments
 
 FIXTURES = sorted((Path(__file__).parent / "data").glob("format_*/*.safetensors"))
 pytestmark = pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
@@ -21,7 +24,19 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_files_of_every_format_still_open(path):
-    np.testing.assert_allclose(behaviour(uq.load(path)), np.load(path.with_suffix(".npy")), rtol=1e-4, atol=1e-4)
+    model, expected = uq.load(path), np.load(path.with_suffix(".npy"))
+    if not isinstance(model, uq.Forecaster):
+        np.testing.assert_allclose(behaviour(model), expected, rtol=1e-4, atol=1e-4)
+        return
+    np.testing.assert_allclose(model.forecast(4).plug_in, expected[5], rtol=1e-6, atol=1e-6)
+    with np.load(path.parents[1] / f"moments_of_{path.parent.name}.npz") as file:
+        (plug_in, mean, std), (now_plug_in, now_mean, now_std) = (
+            each.swapaxes(0, 1) for each in (file[path.stem], moments(model, 4000))
+        )
+    np.testing.assert_allclose(now_plug_in, plug_in, rtol=1e-6, atol=1e-6)
+    # Five standard errors of a mean of 4,000 chains beside one of 20,000; spreads have heavier tails.
+    assert (np.abs(now_mean - mean) < 5 * std * (1 / 4000 + 1 / 20000) ** 0.5).all()
+    np.testing.assert_allclose(now_std, std, rtol=0.08)
 
 
 def test_a_new_process_gives_identical_samples(tmp_path):
@@ -29,6 +44,11 @@ def test_a_new_process_gives_identical_samples(tmp_path):
     for name in [*MODELS, *OTHERS]:
         (model := fitted(name)).save(tmp_path / name)
         expected[name] = behaviour(model)
+        if isinstance(model, uq.Forecaster):
+            forecast = model.forecast(3)
+            assert torch.equal(pickle.loads(pickle.dumps(forecast)).samples, forecast.samples), name
+            (fresh := MODELS[name]()).load_state_dict(model.state_dict())
+            np.testing.assert_array_equal(behaviour(fresh), expected[name], name)
     assert {path.stem for path in FIXTURES} == set(expected)
     script = (
         "import sys, pathlib, numpy, torchdyn_uq as uq; from tests.make_fixtures import behaviour\n"
@@ -63,6 +83,7 @@ def test_a_users_own_part_is_passed_to_load(role, part, make, tmp_path):
         (lambda: safetensors.torch.save({"w": torch.ones(1)}), "not a torchdyn_uq model"),
         (lambda: safetensors.torch.save({}, {"torchdyn_uq": "9", "format_version": "99"}), "newer"),
         (lambda: FIXTURES[0].read_bytes().replace(b"Layout", b"system"), "damaged"),
+        (lambda: FIXTURES[-1].with_stem("dmd").read_bytes().replace(b"layout", b"system"), "damaged"),
     ],
 )
 def test_other_files_get_a_clear_error(content, message, tmp_path):
@@ -81,3 +102,22 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         interrupted()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_users_transition_gets_its_plain_attributes_back(tmp_path):
+    (model := Fixed(Affine(0.9, 0.3, 1.5)).fit(DATA)).save(tmp_path / "model")
+    loaded = uq.load(tmp_path / "model", model=Fixed(Affine(0.1)), transition=Affine(0.1))
+    assert (loaded.transition.slope, loaded.transition.scale, loaded.transition.offset) == (0.9, 0.3, 1.5)
+    np.testing.assert_array_equal(behaviour(loaded), behaviour(model))
+
+
+def test_policy_is_saved_with_the_model(tmp_path):
+    record = (model := quick_gp().fit(DATA)).fit_record
+    record.calibration = replace(record.calibration, caution=Caution(widest=0.123, surprising=7.0))
+    guard_of(record.process).escapes = Escapes(0.01, "hold", skill=3)
+    model.save(tmp_path / "model")
+    loaded = uq.load(tmp_path / "model").fit_record
+    assert (loaded.calibration, guard_of(loaded.process).escapes) == (
+        record.calibration,
+        Escapes(0.01, "hold", skill=3),
+    )

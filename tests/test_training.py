@@ -33,6 +33,9 @@ class Kill(lightning.Callback):
 
 
 class Record(lightning.Callback):
+    def on_train_start(self, trainer, module):
+        assert trainer.strategy.model.modules_buffers == []  # those that DDP would send at each step
+
     def on_train_end(self, trainer, module):
         torch.save([p.detach() for p in module.parameters()], f"rank{trainer.global_rank}.pt")
 
@@ -117,5 +120,5 @@ def test_the_forecaster_turns_to_vecchia_on_many_noisy_pairs():
     y += 0.02 * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
     fixed = {"lags": 1, "kernel": "matern52", "trend": "constant", "target": "increment", "measurement_noise": 0}
     model = uq.GPForecaster(**fixed, max_pairs=40, calibrate=False).fit(y[:5100])
-    assert "Vecchia, which beat" in model.summary()
+    assert isinstance(model.gp, uq.VecchiaGP)
     assert uq.score(model.forecast(3), y[5100:5103])["rmse"] < 0.3

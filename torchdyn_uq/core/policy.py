@@ -14,17 +14,17 @@ class Caution(Saveable, tag="caution"):
 
     Attributes:
         widest: no forecast is widened beyond this spread; or None.
-        growing_until: past the checked leads, widening grows up to this spread, and for this many times those leads.
         recent_steps: how many of a new history's last steps the model is tried on.
         surprising: its noise grows once its errors there are this many times what it claimed; or None.
         unfamiliar: it warns once they are typically this many times the worst held-out error.
+        growing_until: past the checked leads, widening grows up to this spread, and for this many times those leads.
     """
 
     widest: float | None = 1.0
-    growing_until: tuple[float, float] = (0.25, 16.0)
     recent_steps: int = 24
     surprising: float | None = 3.0
     unfamiliar: float = 3.0
+    growing_until: tuple[float, float] = (0.25, 16.0)
 
 
 @dataclass(frozen=True)

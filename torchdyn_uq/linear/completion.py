@@ -26,10 +26,11 @@ def completed(data: Trajectories, lags: int = 1) -> Trajectories:
     index = (rows[:, None] - torch.arange(span, device=rows.device)).flatten()
     counts = torch.bincount(index, minlength=len(data))[:, None]
     for number in range(PASSES if states.any() else 0):
-        svd = decompose(states[index].reshape(len(rows), -1), "auto", quiet=True)
+        mean = states.mean(0)  # that of the observed values alone is off, which would cost a mode
+        svd = decompose((states - mean)[index].reshape(len(rows), -1), "auto", quiet=True)
         most = min(len(svd.values), max(1, len(svd.all_values) // 3))
-        rank = math.ceil(most ** min(1, (number + 1) / (PASSES - 3)))
+        rank = math.ceil(most ** min(1, (number + 1) / (PASSES - 1)) ** 2)
         windows = (svd.left[:, :rank] * svd.values[:rank]) @ svd.right[:rank]
         smooth = torch.zeros_like(states).index_add_(0, index, windows.reshape(len(index), -1)) / counts
-        states = torch.where(gaps & (counts > 0), smooth, states)
+        states = torch.where(gaps & (counts > 0), smooth + mean, states)
     return replace(data, states=torch.where(gaps, torch.addcmul(centre, states, nonzero(scale)), data.states))

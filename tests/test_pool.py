@@ -1,0 +1,120 @@
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchdyn_uq as uq
+
+from .helpers import Affine, Fixed, autoregression, rig, wave
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
+
+
+def quick(**settings):
+    return uq.AutoForecaster(effort="quick", **settings)
+
+
+class Failing(uq.Forecaster):
+    def fit_transition(self, data):
+        raise uq.NumericalError("It cannot.")
+
+
+def test_the_right_member_gets_the_weight_and_a_failure_is_shown():
+    y = autoregression(300)
+    model = uq.Pool({"right": uq.DMD(), "wrong": Fixed(Affine(-0.5)), "broken": Failing()}).fit(y)
+    assert model.leaderboard.loc["right", "weight"] > 0.6
+    assert "It cannot" in model.leaderboard.loc["broken", "failure"]
+    with pytest.raises(uq.UQError, match="It cannot"):
+        uq.Pool([Failing()]).fit(y)
+
+
+def test_the_whole_distribution_is_calibrated():
+    result = uq.backtest(quick(), autoregression(1200), 5, train=0.35, origins=150, baselines=False)
+    np.testing.assert_allclose(result.coverage.iloc[:, 0], result.coverage.index, atol=0.06)
+
+
+def test_a_day_and_a_week_beat_repeating_last_week(rng):
+    hours = pd.date_range("2024-01-01", periods=6 * 168, freq="h")
+    load = 5 + np.where(hours.day_of_week < 5, 4, 0.5) * np.sin(np.pi * hours.hour / 24) ** 4
+    y = pd.Series(load + 0.2 * rng.normal(size=len(hours)), hours)
+    forecast = quick().fit(y[:-168]).forecast(168)
+    assert uq.score(forecast, y[-168:])["rmse"] < np.std(y.to_numpy()[-168:] - y.to_numpy()[-336:-168])
+    assert (forecast.time == hours[-168:]).all()
+
+
+def test_what_was_never_negative_stays_so_unless_that_is_lifted(rng):
+    y = np.maximum(wave(120, noise=0.3), 0)
+    forecast = quick().fit(y).forecast(300)
+    assert min(forecast.samples.min(), forecast.interval(0.99)[0].min(), forecast.plug_in.min()) >= 0
+    assert uq.Pool([uq.HODMD(6)], bounds=None).fit(y).forecast(30).samples.min() < 0
+    assert quick(bounds=(0, 2)).fit(np.minimum(y, 2)).forecast(30).samples.max() <= 2
+
+
+def test_samples_are_whole_paths(rng):
+    steps = quick().fit(rng.normal(size=300).cumsum()).forecast(60, num_samples=200).samples.diff(dim=1)
+    assert 0.7 < steps[:, 30:].std() < 2
+
+
+def test_complex_trajectories_with_gaps_and_controls_survive_saving(tmp_path):
+    (a, u), (b, v) = rig(170, dead=0), rig(120, 1, dead=0)
+    a, b, truth = a * (1 + 2j), b * (1 + 2j), a[150:] * (1 + 2j)
+    a[[40, 41]] = b[70] = np.nan
+    quick().fit([b, a[:150]], controls=[v, u[:150]]).save(tmp_path / "model")
+    forecast = uq.load(tmp_path / "model").forecast(20, controls=u[149:])
+    np.testing.assert_allclose(forecast.mean[:, 0], truth, atol=0.3)
+
+
+def test_wide_data_needs_no_wrapper(rng):
+    clean = np.sin(0.3 * np.arange(130)[:, None] + rng.uniform(0, 6, 500))
+    y = clean + 0.05 * rng.normal(size=clean.shape)
+    scores = uq.score(quick().fit(y[:120]).forecast(10), y[120:])
+    assert scores["rmse"] < 0.08
+    assert 0.9 < scores["coverage"] < 0.995
+
+
+def test_a_users_candidate_is_pooled_and_takes_gaps():
+    @dataclass(frozen=True)
+    class Logistic(uq.Candidate):
+        def fit(self, data, parent):
+            assert not data.has_gaps
+            return Known()
+
+    class Known(uq.Transition):
+        def forward(self, window, control):
+            return (3.9 * window[:, -1] * (1 - window[:, -1])).clamp(0, 1), torch.full_like(window[:, -1], 1e-9)
+
+    class Mine(uq.AutoForecaster):
+        def candidates(self, data, leads):
+            return [*super().candidates(data, leads), Logistic()]
+
+    y = [0.3]
+    for _ in range(80):
+        y.append(3.9 * y[-1] * (1 - y[-1]))
+    y = np.array(y)
+    y[[20, 45]] = np.nan
+    model = Mine(effort="quick").fit(y[:70])
+    assert model.leaderboard.index[0] == "Logistic"
+    assert "Logistic" in model.summary()
+    assert uq.score(model.forecast(5), y[70:75])["rmse"] < 0.01
+
+
+def test_wild_readings_are_gaps_and_true_spikes_are_not():
+    y = 10 + wave(200, noise=0.05)
+    y[[60, 133]] = 80, -999
+    with pytest.warns(uq.UQWarning, match="60.*133"):
+        model = quick().fit(y)
+    with pytest.warns(uq.UQWarning, match="189"):
+        forecast = model.forecast(10, np.r_[y[:189], -999])
+    assert uq.score(forecast, y[190:])["interval_length"] < 0.4
+    assert uq.score(forecast, y[190:])["rmse"] < 0.1
+    beats = 0.02 * wave(320, noise=1) + 5.0 * (np.arange(320) % 20 == 7)
+    assert uq.score(quick().fit(beats[:300]).forecast(20), beats[300:])["rmse"] < 0.2
+
+
+@pytest.mark.parametrize(("turn", "lowest"), [(2 * np.pi, -np.pi), (360, 0)])
+def test_angles_wrap(turn, lowest):
+    y = (turn * (0.043 * np.arange(190) + 0.02 * wave(190, 9, 0.2))) % turn + lowest
+    forecast = quick().fit(y[:160]).forecast(30)
+    assert np.abs((forecast.mean[:, 0].numpy() - y[160:] + turn / 2) % turn - turn / 2).max() < 0.03 * turn
