@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test test-device test-lowest docs
 
 demo: .venv/installed
 	$(BIN)/python -m experiments.demo
@@ -11,6 +11,18 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
+test-device: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 tests/on_simulated_device.py
+
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet -r requirements-lowest.txt -e ".[test]"
+	OMP_NUM_THREADS=1 .venv-lowest/bin/python -m pytest -q -n 2
+
+docs: .venv/installed
+	$(BIN)/python -m pip install --quiet -e ".[docs]"
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
 
 .venv/installed: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv

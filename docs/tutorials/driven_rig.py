@@ -1,0 +1,54 @@
+# %% [markdown]
+# # A driven rig
+#
+# A test rig does what its inputs tell it to. We call those inputs *controls*. If we know the controls of the future,
+# we can forecast far ahead, because the forecast no longer has to guess them.
+#
+# Our rig is a mass on a stiffening spring. The actuator acts three rows late, and one noisy sensor reads the
+# position. Nothing measures the velocity.
+
+# %%
+import sys
+
+import numpy as np
+from matplotlib import pyplot
+from scipy import signal
+
+import torchdyn_uq as uq
+
+SMALL = "--small" in sys.argv  # the tests run this file in a small form
+
+rows, steps = (150, 30) if SMALL else (1200, 200)
+rng = np.random.default_rng(0)
+command = signal.lfilter([0.12], [1, -0.8], rng.uniform(-1, 1, rows + steps))
+position = uq.systems.duffing(np.r_[0, 0, 0, command[:-3]], dt=0.3)[:, 0].numpy()
+y = position + 0.01 * position.std() * rng.normal(size=len(position))
+
+# %% [markdown]
+# ## Fit with controls
+#
+# Row t of the controls acts between rows t and t + 1 of the data. So the first control of a forecast is the one beside
+# the last observation. We tell the model nothing about the delay or the velocity.
+
+# %%
+model = uq.AutoForecaster(effort="quick" if SMALL else "normal").fit(y[:rows], controls=command[:rows])
+print(model.summary())
+forecast = model.forecast(steps, controls=command[rows - 1 :])
+figure = forecast.plot(y[rows:])
+print(uq.score(forecast, y[rows:]))
+
+# %% [markdown]
+# ## See the hidden state
+#
+# `StateSpaceForecaster` explains the sensor by a state that it cannot see. `smooth` estimates that state at every row.
+# Its coordinates are the model's own, so they are mixtures of position, velocity and recent commands.
+
+# %%
+hidden = uq.StateSpaceForecaster(3, dynamics="linear").fit(y[:rows], controls=command[:rows])
+states, covariances = hidden.smooth(y[:150], controls=command[:150])
+pyplot.figure(figsize=(10, 3))
+pyplot.plot(states)
+label = pyplot.xlabel("row")
+
+# %% [markdown]
+# A model knows only the inputs that it has seen. If a future control leaves its training range, `forecast` warns you.

@@ -1,0 +1,69 @@
+# %% [markdown]
+# # Bayesian DMD with your own prior
+#
+# Dynamic mode decomposition (DMD) assumes that the next state is a matrix A times the present one, plus noise. With
+# few rows, A is poorly known. `BayesianDMD` keeps that doubt, as a posterior distribution, and carries it into the
+# forecast. A *prior* lets you add what you know.
+#
+# Here heat spreads along a rod with six thermometers, and we have only 25 rows.
+
+# %%
+import sys
+
+import pyro
+import pyro.distributions as dist
+import torch
+from matplotlib import pyplot
+
+import torchdyn_uq as uq
+
+SMALL = "--small" in sys.argv  # the tests run this file in a small form
+
+sites = torch.arange(6, dtype=torch.float64)
+distance = (sites[:, None] - sites).abs()
+truth = 0.55 * (distance == 0).double() + 0.2 * (distance == 1)
+generator, rows = torch.Generator().manual_seed(0), [sites.sin()]
+for _ in range(24):
+    rows.append(truth @ rows[-1] + 0.3 * torch.randn(6, generator=generator, dtype=torch.float64))
+y = torch.stack(rows)
+
+# %% [markdown]
+# ## Write the prior
+#
+# We know that distant thermometers hardly affect each other. So each entry of A gets a normal prior whose width falls
+# with distance. We do not know how fast it falls, so that is a random variable too. This is ordinary Pyro.
+
+
+# %%
+class Local(uq.BayesianDMD):
+    def sample_operator(self, data, sigma):
+        reach = pyro.sample("reach", dist.LogNormal(sigma.new_tensor(0.0), 0.5))
+        width = 0.6 * torch.exp(-distance / reach[..., None, None])
+        return pyro.sample("A", dist.Normal(0.0, width).to_event(2))
+
+
+local = Local(rank=None, inference="svi", svi_steps=20 if SMALL else 1000).fit(y)
+plain = uq.BayesianDMD(rank=None).fit(y)
+print("reach:", local.sample_posterior(200)["reach"].mean().item())
+
+# %% [markdown]
+# ## Compare
+#
+# The plain posterior fills A with noise. The prior clears the entries far from the diagonal.
+
+# %%
+means = {"plain": plain.sample_posterior(200)["A"].mean(0), "local": local.sample_posterior(200)["A"].mean(0)}
+figure, axes = pyplot.subplots(1, 3, figsize=(10, 3.4))
+for panel, (name, matrix) in zip(axes, {"truth": truth, **means}.items(), strict=True):
+    panel.imshow(matrix, cmap="PuOr", vmin=-0.7, vmax=0.7)
+    panel.set_title(f"{name}: off by {(matrix - truth).abs().mean():.2f}")
+
+# %% [markdown]
+# The posterior also answers questions about the system. It is stable if all eigenvalues lie inside the circle.
+
+# %%
+figure = local.plot_eigenvalues()
+
+# %% [markdown]
+# We used variational inference (SVI), which is quick but approximate. Leave `inference` out to run NUTS, and read
+# `diagnostics` afterwards. `local.model` also works with Pyro's own `MCMC`, `Predictive` and autoguides.

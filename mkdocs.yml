@@ -1,0 +1,42 @@
+site_name: torchdyn_uq
+site_dir: out/site
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [tables, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocs-jupyter:
+      include: ["tutorials/*.py"]
+      execute: true
+      allow_errors: false
+      include_source: true
+      custom_mathjax_url: ""
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+nav:
+  - index.md
+  - Tutorials:
+      - tutorials/first_forecast.py
+      - tutorials/driven_rig.py
+      - tutorials/field.py
+      - tutorials/own_prior.py
+      - tutorials/neural_gp.py
+  - Manual: [models.md, data.md, calibration.md, files.md, training.md, extending.md]
+  - Background: [results.md, methods.md, architecture.md]
+  - Look-up: [glossary.md, api.md, reference.md]
