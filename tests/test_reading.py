@@ -191,3 +191,17 @@ def test_tables_survive_a_write_and_a_read(tmp_path, values, marks):
 def test_skipped_lines_are_reported(read, content, message, name):
     with pytest.warns(uq.UQWarning, match=message):
         assert read(content).y[name].tolist() == [1.5, 2.5]
+
+
+def test_a_remark_may_run_over_lines_and_names_may_differ_in_case(read):
+    with pytest.warns(uq.UQWarning, match="note"):
+        frame = read('t,A,note\n0,1,"one\n\ntwo, 3"\n1,2,\n2,4,a 5" pipe\n3,8,\n').y
+    assert frame["A"].tolist() == [1, 2, 4, 8]
+    assert list(read("t,A,B\n0,1,2\n1,3,4\n", columns="b").y) == ["B"]
+
+
+def test_a_sheet_of_notes_is_passed_over(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"Read me": ["Levels of the gauge"]}).to_excel(book, sheet_name="notes", index=False)
+        pd.DataFrame(VALUES, columns=["a", "b"]).to_excel(book, sheet_name="data", index=False)
+    assert np.asarray(uq.read(tmp_path / "a.xlsx")).tolist() == VALUES

@@ -35,6 +35,8 @@ def find(frame: pd.DataFrame, name: Name) -> Any:
         return name
     if str(name).isdecimal() and int(name) < frame.shape[1]:
         return frame.columns[int(name)]
+    if len(alike := [label for label in frame if str(label).casefold() == str(name).casefold()]) == 1:
+        return alike[0]
     raise InputError(f"there is no column {name!r}. The columns are {list(frame.columns)[:20]}.")
 
 
@@ -123,6 +125,8 @@ def assign_roles(
     filled = frame[~blank]
     if filled.empty:
         raise InputError("it holds no values.")
+    if key is not None and filled[key].isna().all():
+        raise InputError(f"the id column {key!r} is empty. Fill it, or name another.")
     if time_column in (None, "none"):
         free = filled.drop(columns=driving if key is None else [*driving, key])
         # Each id starts its times again, so one of them stands for all.

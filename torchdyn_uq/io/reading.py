@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
@@ -22,7 +23,7 @@ from ..support.checks import choice, memory_limit, optional, require_memory
 from ..support.errors import InputError, UQError
 from ..support.files import PathName
 from . import arrays
-from .cells import Row, to_frame
+from .cells import Row, is_value, to_frame
 from .columns import Name
 from .text import decode, split_rows
 from .variables import Options, from_arrays, from_frame, pick
@@ -163,11 +164,11 @@ def _parquet(opener: Opener) -> pd.DataFrame:
 def _workbook(opener: Opener, options: Options) -> pd.DataFrame:
     with opener() as file:
         book = optional("openpyxl", "excel").load_workbook(file, read_only=True, data_only=True)
-        used = [
-            sheet.title
-            for sheet in book.worksheets
-            if any(any(row) for row in sheet.iter_rows(1, 50, values_only=True))
+        starts = {sheet.title: [*chain(*sheet.iter_rows(1, 50, values_only=True))] for sheet in book.worksheets}
+        used = [title for title, cells in starts.items() if any(cells)]
+        numeric = [
+            title for title in used if sum(is_value(str(cell)) for cell in starts[title] if cell is not None) > 3
         ]
-        sheet = book[pick(options.variables[:1], used, used)[0]]
+        sheet = book[pick(options.variables[:1], used, numeric or used)[0]]
         cells = [["" if cell is None else str(cell).strip() for cell in row] for row in sheet.values]
     return to_frame([Row(number, row) for number, row in enumerate(cells, 1) if any(row)], "\t", options.decimal)

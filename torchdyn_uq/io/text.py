@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
 
 from ..support.errors import InputError, warn
 from .cells import Row, is_value
@@ -74,9 +75,24 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     return ";"
 
 
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """The numbered lines. A quoted cell that runs over several, as a spreadsheet's remark may, is joined into one."""
+    lines, done = re.split(r"\r\n|\r|\n", text), 0
+    for start, line in enumerate(lines):
+        if start < done:
+            continue
+        done = start + 1
+        if line.count('"') % 2 and re.search(r'(^|[,;|\t])"([^"]|"")*$', line) and not _COMMENT.match(line):
+            rest = range(done, min(len(lines), done + 50))
+            end = next((k for k in rest if lines[k].count('"') % 2), None)
+            if end is not None and re.match(r'([^"]|"")*"([,;|\t]|$)', lines[end]):
+                line, done = " ".join(lines[start : end + 1]), end + 1
+        yield start + 1, line
+
+
 def split_rows(text: str, delimiter: str | None, decimal: str | None) -> tuple[list[Row], str]:
     """The rows that are neither blank nor comments, and the delimiter. A header inside a comment is kept."""
-    lines = [(number, line) for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip()]
+    lines = [(number, line) for number, line in _lines(text) if line.strip()]
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
         delimiter, lines = delimiter or hint[1], lines[1:]
     body = [(number, line) for number, line in lines if not _COMMENT.match(line)]
