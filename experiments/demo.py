@@ -1,9 +1,9 @@
-"""Forecast noisy measurements of the Lorenz system, and write a plot."""
+"""Forecast a measured record, and write a plot."""
 
 from pathlib import Path
 
 import pandas as pd
-import torch
+from statsmodels.datasets import elnino
 
 import torchdyn_uq as uq
 
@@ -11,14 +11,13 @@ from .common import save
 
 
 def main() -> None:
-    """Fit 600 rows with 2% noise, and forecast the next 200."""
-    states = uq.systems.lorenz63(800)
-    noise = torch.randn(states.shape, dtype=states.dtype, generator=torch.Generator().manual_seed(0))
-    y = pd.DataFrame((states + 0.02 * states.std(0) * noise).numpy(), columns=["x", "y", "z"])
-    model = uq.GPForecaster().fit(y[:600], dt=0.025)
-    forecast = model.forecast(200)
-    print(model.summary(), forecast, uq.score(forecast, y[600:]), sep="\n")
-    save(forecast.plot(y[600:]), Path("out/demo.png"))
+    """Fit NOAA's monthly sea-surface temperatures of the eastern Pacific, and forecast the last five years."""
+    values = elnino.load_pandas().data.drop(columns="YEAR").to_numpy().ravel()
+    y = pd.Series(values, pd.period_range("1950-01", periods=len(values), freq="M", name="month"), name="°C")
+    model = uq.AutoForecaster().fit(y[:-60])
+    forecast = model.forecast(60, num_samples=399)
+    print(model.summary(), forecast, uq.score(forecast, y[-60:]), sep="\n")
+    save(forecast.plot(y[-60:]), Path("out/demo.png"))
 
 
 if __name__ == "__main__":

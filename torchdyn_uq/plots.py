@@ -246,6 +246,7 @@ def backtest(result: "Backtest", *, ax: Any = None) -> Figure:
         panel.plot(diagonal, diagonal, color="0.6", lw=1, zorder=0)
     left.set(xlabel="nominal level", ylabel="share covered")
     right.set(xlabel="claimed spread (training standard deviations)", ylabel="root mean square error")
+    right.tick_params(which="minor", labelbottom=ends[1] < 3 * ends[0], labelleft=ends[1] < 3 * ends[0])
     left.legend(frameon=False)
     return figure
 

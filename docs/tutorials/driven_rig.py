@@ -33,9 +33,9 @@ y = position + 0.01 * position.std() * rng.normal(size=len(position))
 # %%
 model = uq.AutoForecaster(effort="quick" if SMALL else "normal").fit(y[:rows], controls=command[:rows])
 print(model.summary())
-forecast = model.forecast(steps, controls=command[rows - 1 :])
-figure = forecast.plot(y[rows:])
-print(uq.score(forecast, y[rows:]))
+forecast = model.forecast(steps // 2, controls=command[rows - 1 :])
+figure = forecast.plot(truth := y[rows : rows + steps // 2])
+print(uq.score(forecast, truth))
 
 # %% [markdown]
 # ## See the hidden state
@@ -51,4 +51,10 @@ pyplot.plot(states)
 label = pyplot.xlabel("row")
 
 # %% [markdown]
-# A model knows only the inputs that it has seen. If a future control leaves its training range, `forecast` warns you.
+# ## Know the limits
+#
+# A model knows only the inputs that it has seen. Further on, this command pushes harder than it ever did in training,
+# and the mass swings much further. The intervals do not hold there, and `forecast` warns of that.
+
+# %%
+figure = model.forecast(steps, controls=command[rows - 1 :]).plot(y[rows:])

@@ -5,7 +5,7 @@
 # few rows, A is poorly known. `BayesianDMD` keeps that doubt, as a posterior distribution, and carries it into the
 # forecast. A *prior* lets you add what you know.
 #
-# Here heat spreads along a rod with six thermometers, and we have only 25 rows.
+# Here heat spreads along a rod with six thermometers, and we have only 40 rows.
 
 # %%
 import sys
@@ -23,7 +23,7 @@ sites = torch.arange(6, dtype=torch.float64)
 distance = (sites[:, None] - sites).abs()
 truth = 0.55 * (distance == 0).double() + 0.2 * (distance == 1)
 generator, rows = torch.Generator().manual_seed(0), [sites.sin()]
-for _ in range(24):
+for _ in range(39):
     rows.append(truth @ rows[-1] + 0.3 * torch.randn(6, generator=generator, dtype=torch.float64))
 y = torch.stack(rows)
 
@@ -37,7 +37,7 @@ y = torch.stack(rows)
 # %%
 class Local(uq.BayesianDMD):
     def sample_operator(self, data, sigma):
-        reach = pyro.sample("reach", dist.LogNormal(sigma.new_tensor(0.0), 0.5))
+        reach = pyro.sample("reach", dist.LogNormal(data.next.new_tensor(0.0), 0.2))
         width = 0.6 * torch.exp(-distance / reach[..., None, None])
         return pyro.sample("A", dist.Normal(0.0, width).to_event(2))
 
@@ -49,7 +49,7 @@ print("reach:", local.sample_posterior(200)["reach"].mean().item())
 # %% [markdown]
 # ## Compare
 #
-# The plain posterior fills A with noise. The prior clears the entries far from the diagonal.
+# The plain posterior fills A with noise. The prior shrinks the entries far from the diagonal.
 
 # %%
 means = {"plain": plain.sample_posterior(200)["A"].mean(0), "local": local.sample_posterior(200)["A"].mean(0)}
