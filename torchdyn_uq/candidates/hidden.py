@@ -191,7 +191,9 @@ def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -
     size = states or min(max(4, width + 2), 12, max(1, len(data) // 40))
     found = [Hidden(size, **settings)]
     if data.controls.shape[1]:
-        return [*found, Hidden(size, ridges=RIDGES, sensors=True, **settings)]
+        # A state that is too small can be far behind, and then proposes nothing. A long search starts from two sizes.
+        larger = [n for n in settings["sizes"] if n > size][: bool(effort.get("final_rows"))]
+        return [*found, *(Hidden(n, ridges=RIDGES, sensors=True, **settings) for n in (size, *larger))]
     if 1 < width == (states or width):
         return [*found, Unforced(width, flow=2, sensors=True, **settings)]
     return [
