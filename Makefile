@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-device test-lowest docs
+.PHONY: demo test test-slow test-lowest docs
 
 demo: .venv/installed
 	$(BIN)/python -m experiments.demo
@@ -10,15 +10,16 @@ test: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m "not slow" --dist worksteal
 
-test-device: .venv/installed
+test-slow: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m slow tests
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 tests/on_simulated_device.py
 
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install --quiet -r requirements-lowest.txt -e ".[test]"
-	OMP_NUM_THREADS=1 .venv-lowest/bin/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 .venv-lowest/bin/python -m pytest -q -n 2 -m "not slow" --dist worksteal
 
 docs: .venv/installed
 	$(BIN)/python -m pip install --quiet -e ".[docs]"

@@ -34,7 +34,9 @@ def field_controls(rows: int) -> Tensor:
     return uq.systems.laser_pulse(steps * DURATION / STEPS)
 
 
-def study(y: Tensor, rows: int, horizons: list[int], pairs: int = 800, figure: Path | None = None) -> pd.DataFrame:
+def study(
+    y: Tensor, rows: int, horizons: list[int], pairs: int = 800, figure: Path | None = None, effort: str = "normal"
+) -> pd.DataFrame:
     """One table: train on `rows` steps, and forecast the longest horizon."""
     steps, field = max(horizons), field_controls(len(y))
     names = [f"Re ρ{i}{j}" for i in range(1, 5) for j in range(1, 5)]
@@ -48,7 +50,7 @@ def study(y: Tensor, rows: int, horizons: list[int], pairs: int = 800, figure: P
         "PP-GP": gp.forecast(steps, history=train),
     }
     for name, known in (("our defaults", None), ("our defaults, given the field", field)):
-        model = uq.AutoForecaster().fit(train, controls=None if known is None else known[:rows])
+        model = uq.AutoForecaster(effort=effort).fit(train, controls=None if known is None else known[:rows])
         forecasts[name] = model.forecast(steps, controls=None if known is None else known[rows - 1 :])
         print(name, model.summary(), flush=True)
     if figure is not None:

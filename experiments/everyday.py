@@ -92,7 +92,7 @@ def uneven(device: str) -> str:
     for name, gaps in (("even", np.full(1300, 10)), ("random", rng.integers(2, 19, 1300))):
         y = fine[rows := gaps.cumsum()] + 0.02 * fine.std(0) * rng.normal(size=(1300, 3))
         table = pd.DataFrame(y, pd.Index(0.0025 * rows, name="time"))
-        model, scores = uq.AutoForecaster().to(device).fit(table[:500]), []
+        model, scores = uq.AutoForecaster().to(device).fit(table.iloc[:500]), []
         for end in range(500, 1000, 40):
             truth = table.iloc[end : end + 300]
             forecast = model.forecast_at(truth.index, table.iloc[:end])

@@ -69,6 +69,7 @@ def test_a_users_sites_and_parameters_are_trained_and_reported():
     assert "tau" in model.to_arviz().posterior
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"prior": "horseshoe"}, {"measurement_noise": True}], ids=str)
 def test_gibbs_steps_agree_with_nuts(settings, rng):
     y = autoregression(60, 0.3, operator=np.array([[0.9]])) + 0.3 * rng.normal(size=(60, 1))

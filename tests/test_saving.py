@@ -81,7 +81,7 @@ def test_a_users_own_part_is_passed_to_load(role, part, make, tmp_path):
         (lambda: FIXTURES[0].read_bytes()[:-9], "truncated"),
         (lambda: pickle.dumps([1, 2, 3]), "pickle"),
         (lambda: safetensors.torch.save({"w": torch.ones(1)}), "not a torchdyn_uq model"),
-        (lambda: safetensors.torch.save({}, {"torchdyn_uq": "9", "format_version": "99"}), "newer"),
+        (lambda: safetensors.torch.save({"w": torch.ones(1)}, {"torchdyn_uq": "9", "format_version": "99"}), "newer"),
         (lambda: FIXTURES[0].read_bytes().replace(b"Layout", b"system"), "damaged"),
         (lambda: FIXTURES[-1].with_stem("dmd").read_bytes().replace(b"layout", b"system"), "damaged"),
     ],

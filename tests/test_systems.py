@@ -60,7 +60,7 @@ def test_the_authors_layout_is_read(tmp_path, rng):
 @pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
 def test_a_small_version_of_the_study(tmp_path):
     y = uq.systems.density_matrix(140, grid=4).real.flatten(1)
-    table = study.study(y, 120, [10, 20], pairs=80, figure=tmp_path / "figure.png")
+    table = study.study(y, 120, [10, 20], pairs=80, figure=tmp_path / "figure.png", effort="quick")
     assert table.shape == (6, 6)
     assert table.loc["our defaults, given the field", (10, "RMSE")] < table.loc["AR(1)", (10, "RMSE")]
     assert (tmp_path / "figure.png").exists()

@@ -37,7 +37,6 @@ FREQUENCIES = [
         "W-WED",
         "2W-FRI",
         "WOM-2TUE",
-        "LWOM-FRI",
         "SMS",
         "SME",
         "SMS-10",
@@ -66,6 +65,7 @@ FREQUENCIES = [
     pd.offsets.CDay(weekmask="Sun Mon Tue Wed Thu"),
     pd.offsets.CDay(weekmask="Mon Wed Sat"),
     pd.offsets.Easter(),
+    pd.offsets.LastWeekOfMonth(weekday=4),
     pd.DateOffset(months=1),
 ]
 
@@ -136,7 +136,7 @@ def test_uneven_stamps_are_integrated_or_refused(rng):
     times = rng.uniform(0.05, 0.35, 170).cumsum()
     clean = integrate.odeint(lambda x, _: [x[1], (1 - x[0] ** 2) * x[1] - x[0]], [2, 0], times, rtol=1e-9)
     table = pd.DataFrame(clean + 0.02 * rng.normal(size=clean.shape), pd.Index(times, name="time"))
-    forecast = uq.GPForecaster().fit(table[:150]).forecast_at(times[150:])
+    forecast = uq.GPForecaster().fit(table.iloc[:150]).forecast_at(times[150:])
     np.testing.assert_allclose(forecast.mean, clean[150:], atol=0.15)
     np.testing.assert_allclose(forecast.time, times[150:])
     with pytest.raises(uq.InputError, match=r"uneven.*AutoForecaster"):

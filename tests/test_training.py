@@ -15,7 +15,7 @@ from torchdyn_uq.training import ExactGPModule, SeriesData
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = [path for path in sorted(ROOT.glob("configs/*.yaml")) if "trainer" in yaml.safe_load(path.read_text())]
-SMALL = ["--data.rows=161", "--trainer.enable_progress_bar=false"]
+SMALL = ["--data.rows=161", "--data.validation_steps=2", "--trainer.enable_progress_bar=false"]
 VECCHIA = [
     f"--config={ROOT}/configs/vecchia.yaml",
     *SMALL,
@@ -115,6 +115,7 @@ def test_mistakes_get_one_clear_message(arguments, message, capsys):
     assert err.count("error:") == 1
 
 
+@pytest.mark.slow
 def test_the_forecaster_turns_to_vecchia_on_many_noisy_pairs():
     y = uq.systems.lorenz63(5200, 0.05)
     y += 0.02 * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))

@@ -47,7 +47,7 @@ print(uq.score(forecast, truth))
 hidden = uq.StateSpaceForecaster(3, dynamics="linear").fit(y[:rows], controls=command[:rows])
 states, covariances = hidden.smooth(y[:150], controls=command[:150])
 pyplot.figure(figsize=(10, 3))
-pyplot.plot(states)
+pyplot.plot(states.numpy())
 label = pyplot.xlabel("row")
 
 # %% [markdown]

@@ -72,6 +72,8 @@ class Draws:
 
     def gamma(self, concentration: Tensor) -> Tensor:
         """Gamma values of unit rate. No public function of torch draws them from a generator."""
+        if concentration.is_meta:  # older versions of torch cannot draw there
+            return torch.empty_like(concentration)
         return torch._standard_gamma(concentration.to(self._source), generator=self.generator).to(self.device)  # noqa: SLF001
 
     def student_t(self, shape: Sequence[int], df: float) -> Tensor:
