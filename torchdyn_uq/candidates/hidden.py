@@ -157,16 +157,12 @@ class Hidden(Candidate):
         return identification.completed(model, segments)
 
     def refit(self, fitted: Process, data: Trajectories) -> Process:
-        """A few steps cannot make a flexible model forget few rows, so a finalist then takes whole rounds.
+        """A few steps. With few rows they leave some memory of the block, which flatters the model a little.
 
-        A fit from nothing would forget more, but it ends in another optimum, and says little about this one.
+        Longer refits end in other optima, and then say little about this one.
         """
         assert isinstance(fitted, HiddenState)
-        segments, free = self.segments(fitted, data), bool(data.controls.shape[1])
-        if self.final and len(data) < FORGETTING * len(fitted.vector):
-            moved = identification.improved(fitted, segments, self.rounds // 2, free=free)
-            return moved.changed(process=fitted.process, measurement=fitted.measurement)
-        return identification.refitted(fitted, segments, free=free)
+        return identification.refitted(fitted, self.segments(fitted, data), free=bool(data.controls.shape[1]))
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         if self.flow == 2:
