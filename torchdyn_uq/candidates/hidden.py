@@ -24,6 +24,8 @@ SIZES = (1, 2, 3, 4, 6, 8, 12)
 #: The rows in a segment: of a free run, and of a filtered one.
 FREE_ROWS, FILTERED_ROWS = 120, 50
 RIDGES = 6
+#: Above this many numbers times rows, the work of a fit grows with them.
+USUAL_SIZE = 600_000
 #: With this many rows for each of its numbers, a model remembers little of any one block.
 FORGETTING = 20
 SENSOR_BENDS, LINEAR_ROUNDS = (-1.0, 0.0, 1.0), 2
@@ -96,7 +98,8 @@ class Hidden(Candidate):
         return self._numbers(data) <= min(600, len(data) * data.states.shape[1] / 2)
 
     def cost(self, data: Trajectories) -> float:
-        return 3.0 if not self.linear else 1.5
+        size = self._numbers(data) * min(len(data), self.rows) / USUAL_SIZE
+        return 1.5 if self.linear else 3.0 * max(1.0, size)
 
     def _whole(self, data: Trajectories) -> bool:
         """Whether the state starts as the observations."""
