@@ -1,4 +1,4 @@
-"""Every forecaster and Lightning module fits and forecasts on the simulated device. `test_devices` runs this."""
+"""Every forecaster and Lightning module fits and forecasts on the simulated device."""
 
 import gpytorch
 import lightning

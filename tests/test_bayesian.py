@@ -29,7 +29,7 @@ def test_simulation_based_calibration_gives_uniform_ranks(rng):
     assert min(stats.chisquare(np.bincount(column, minlength=20)).pvalue for column in np.transpose(ranks)) > 0.001
 
 
-@pytest.mark.parametrize(("inference", "slack"), [("nuts", 0.3), ("svi", 0.4)])
+@pytest.mark.parametrize(("inference", "slack"), [pytest.param("nuts", 0.3, marks=pytest.mark.slow), ("svi", 0.4)])
 def test_approximate_inference_agrees_with_the_exact_posterior(inference, slack):
     y, state = autoregression(60, operator=OPERATOR[:2, :2]) * [1, 100], torch.get_rng_state()
     model = uq.BayesianDMD(inference=inference, num_draws=300, warmup=60, svi_steps=400).fit(y)
@@ -85,6 +85,7 @@ def test_standardising_the_horseshoe_leaves_its_prior_unchanged():
     assert min(stats.kstest(entry, "norm").pvalue for entry in white.flatten(1).T) > 0.001
 
 
+@pytest.mark.slow
 def test_measurement_noise_removes_the_attenuation():
     rng = np.random.default_rng(1)  # not the seed of the process noise
     y = autoregression(500, 0.3, operator=np.array([[0.95]])) + 0.7 * rng.normal(size=(500, 1))

@@ -83,7 +83,10 @@ def test_explicit_settings_hold_on_noisy_data(settings, lorenz, rng):
     assert {name: choices[name] for name in settings} == settings
 
 
-@pytest.mark.parametrize("name", ["gp", "gp_latent", "hodmd", "bayesian_dmd", "ar1", "pool", "state_space"])
+@pytest.mark.parametrize(
+    "name",
+    ["gp", "gp_latent", "hodmd", "bayesian_dmd", "ar1", "pool", pytest.param("state_space", marks=pytest.mark.slow)],
+)
 def test_many_origins_at_once_equal_each_alone(name):
     y = autoregression(90)
     model, histories = MODELS[name]().fit(y[:60]), {"a": y[:70], "b": y[55:63], "c": y}

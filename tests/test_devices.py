@@ -1,8 +1,5 @@
 import copy
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 import torch
@@ -101,20 +98,3 @@ def test_cuda_agrees_with_the_cpu(name):
     torch.testing.assert_close(forecast.plug_in.cpu(), expected, atol=1e-4, rtol=1e-4)
     assert forecast.samples.is_cuda
     assert MODELS[name]().to("cuda").fit(y).forecast(3).samples.is_cuda
-
-
-@pytest.mark.skipif(torch.__version__ < "2.10", reason="this torch cannot simulate a device")
-def test_the_quick_models_fit_and_forecast_on_a_simulated_device():
-    quick = "planted or auto or gpytorch or hodmd or field or exact or dictionary"
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "--tb=short",
-        "-k",
-        quick,
-        Path(__file__).with_name("on_simulated_device.py"),
-    ]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stdout

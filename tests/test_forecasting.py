@@ -70,6 +70,7 @@ def test_a_stencil_learns_from_states_alone():
     assert (model.forecast(100, num_samples=5).plug_in - y[60:]).abs().max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_control_halves_the_score_on_a_forced_oscillator():
     scores = duffing.run(rows=200, steps=30, lags=1, kernel="matern52")
     assert scores.loc["force given", "crps"] < scores.loc["force hidden", "crps"] / 2

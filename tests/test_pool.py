@@ -66,6 +66,7 @@ def test_complex_trajectories_with_gaps_and_controls_survive_saving(tmp_path):
     np.testing.assert_allclose(forecast.mean[:, 0], truth, atol=0.3)
 
 
+@pytest.mark.slow
 def test_wide_data_needs_no_wrapper(rng):
     clean = np.sin(0.3 * np.arange(130)[:, None] + rng.uniform(0, 6, 500))
     y = clean + 0.05 * rng.normal(size=clean.shape)

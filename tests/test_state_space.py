@@ -30,7 +30,8 @@ def test_the_likelihood_and_smoothed_states_equal_dense_formulas(rng):
     np.testing.assert_allclose(covariances, posterior[range(n), :, range(n)], atol=1e-8)
 
 
-@pytest.mark.parametrize("observation", [pytest.param(None, marks=pytest.mark.slow), uq.MLP(2, 1, (8,))])
+@pytest.mark.slow
+@pytest.mark.parametrize("observation", [None, uq.MLP(2, 1, (8,))])
 def test_a_saturating_sensor_behind_a_delay(observation, rng, tmp_path):
     x, u = rig(700, dead=1, noise=0)
     y = np.tanh(x) + 0.01 * rng.normal(size=700)

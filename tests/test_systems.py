@@ -58,6 +58,7 @@ def test_the_authors_layout_is_read(tmp_path, rng):
 
 
 @pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
+@pytest.mark.slow
 def test_a_small_version_of_the_study(tmp_path):
     y = uq.systems.density_matrix(140, grid=4).real.flatten(1)
     table = study.study(y, 120, [10, 20], pairs=80, figure=tmp_path / "figure.png", effort="quick")

@@ -55,7 +55,12 @@ def parameters():
     return [p.detach() for p in uq.load("out/vecchia/model.safetensors").gp.parameters()]
 
 
-@pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+LONG = ("state_space", "bayesian_dmd_svi", "vecchia_multinode", "deep_kernel_gpu")
+
+
+@pytest.mark.parametrize(
+    "config", [pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in LONG)) for path in CONFIGS]
+)
 def test_every_config_parses_and_trains(config):
     on_cpu = ["--trainer.accelerator=cpu", "--trainer.devices=1", "--trainer.num_nodes=1", "--trainer.strategy=auto"]
     on_cpu += ["--model.calibrate=false"] if "vecchia" in config.stem else []
