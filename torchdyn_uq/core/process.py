@@ -84,7 +84,7 @@ class Process(Float64Module):
         linear: its spread is proportional to its noise, and it has no domain to escape from.
         gaussian: `marginals` gives its forecast in closed form.
         portable: its chains carry all that `refit` changes, so those of several refits can run as one batch.
-        shared: one rule serves all its coordinates.
+        shared: one rule has learned from all its coordinates, so what recurs at any of them has recurred.
         guesses_controls: it takes NaN for past controls that are unknown.
         readout: the map from its outputs to observations; the identity by default.
         board: the candidates that it was chosen from, if there was a choice.

@@ -76,7 +76,6 @@ class SlopeTransition(Transition, tag="gp_slope"):
         super().__init__()
         self.stencil, self.gp, self.dt, self.df = stencil, gp, dt, gp.df
         self.derivatives, self.seed, self.draws = derivatives, seed, draws
-        self.shared = len(stencil.index) > 1
 
     def slope(self, states: Tensor, controls: Tensor) -> Tensor:
         """The mean derivative, (row, state)."""
