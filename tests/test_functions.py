@@ -37,7 +37,7 @@ def test_draws_have_the_joint_posterior_and_know_what_they_lack(kernel, rng):
     path = torch.linspace(0, 1.3, 60).double()[:, None] * torch.tensor([1.0, 0.8])
     drawn = functions.draw_functions(gp, functions.anchors_along(gp, path[:, None]), CHAINS, Draws(0, x.device))
     for new, near in (((path[3:-1:9] + path[4::9]) / 2, True), (torch.tensor([[-1.0, 2], [0.1, 0.9]]).double(), False)):
-        values = functions.values_of(gp, drawn, new.repeat(CHAINS, 1)).reshape(CHAINS, -1)
+        values = drawn.values(new.repeat(CHAINS, 1)).reshape(CHAINS, -1)
         lacking = functions.leftover(gp, drawn, new.repeat(CHAINS, 1)).reshape(CHAINS, -1).square().mean(0)
         mean, covariance = joint_posterior(gp, new)
         std = covariance.diag().sqrt()

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import torchdyn_uq as uq
 from torchdyn_uq.gp import fused
 from torchdyn_uq.gp.field import Field
-from torchdyn_uq.gp.kernels import FAMILIES, Correlation, correlate_at_once, weighted_sums
+from torchdyn_uq.gp.kernels import FAMILIES, Correlation, correlate_at_once, summing
 
 
 @contextmanager
@@ -35,9 +35,9 @@ def test_kernels_and_their_sums(family, inputs, product, groups, threads):
     with torch.no_grad(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch, "get_num_threads", lambda: threads)
         patch.setattr(fused, "THREAD_VALUES", 100)
-        fast = kernel.forward(a, b), weighted_sums(kernel, a, b, weights)
+        fast = kernel.forward(a, b), summing(kernel, b, weights)(a)
         with plain_torch():
-            slow = kernel.forward(a, b), weighted_sums(kernel, a, b, weights)
+            slow = kernel.forward(a, b), summing(kernel, b, weights)(a)
         torch.testing.assert_close(fast, slow, rtol=1e-12, atol=1e-14, equal_nan=True)
         at_once = correlate_at_once(kernel.scaled(a), kernel.scaled(b), family, product)
         torch.testing.assert_close(at_once, slow[0], rtol=1e-12, atol=1e-14, equal_nan=True)

@@ -73,6 +73,10 @@ class Transition(Process):
         """What each of the origin · `chains` chains draws once. `step` and `output` get it as keyword arguments."""
         return {}
 
+    def plug_in_parameters(self) -> dict[str, Any]:
+        """What the plug-in path's `step` gets as keyword arguments, so that it need not work it out each time."""
+        return {}
+
     def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
         """The chains' parameters, brought up to date. It is called at the start, and then every `RENEWAL` steps."""
         return own
@@ -102,7 +106,7 @@ class Transition(Process):
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
         if draws is None:
-            return Chains(len(origin.state), origin.state)
+            return Chains(len(origin.state), origin.state, self.plug_in_parameters())
         state = self.start(origin.state, origin.root, chains, draws)
         return Chains(len(state), state, self.parameters_for(origin.state, chains, controls, draws))
 
@@ -118,10 +122,9 @@ class Transition(Process):
 
     def plug_in_windows(self, state: Tensor, controls: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """(lead, origin, lags, state) the windows that the plug-in path steps from, held within some bounds."""
-        windows = [state]
+        windows, own = [state], self.plug_in_parameters()
         for control in controls.unbind(1)[:-1]:
-            ahead = self.step(windows[-1], control, None)
-            windows.append(torch.where(ahead.isnan(), windows[-1], ahead).clamp(lower, upper))
+            windows.append(self.step(windows[-1], control, None, **own).nan_to_num().clamp(lower, upper))
         return torch.stack(windows)
 
     def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:

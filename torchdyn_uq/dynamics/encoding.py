@@ -47,6 +47,8 @@ class Encoding(Float64Module, tag="encoding"):
 
     def standard_controls(self, controls: Tensor) -> Tensor:
         """Likewise for controls."""
+        if not controls.shape[-1]:
+            return controls
         first = len(self.centre) - controls.shape[-1]
         return (controls - self.centre[first:]) / self.scale[first:]
 
@@ -54,8 +56,9 @@ class Encoding(Float64Module, tag="encoding"):
         """(chain, lags · state + control)."""
         window = self.standard(window)
         if self.relative is not None:
-            window = window - self.relative * window[:, -1:]
-        return torch.cat([window.flatten(1), self.standard_controls(control)], 1)
+            window = torch.addcmul(window, self.relative, window[:, -1:], value=-1)
+        flat = window.flatten(1)
+        return torch.cat([flat, self.standard_controls(control)], 1) if control.shape[1] else flat
 
     def baseline(self, window: Tensor, control: Tensor) -> Tensor:
         """What the GP's output is added to, in the user's units."""
@@ -64,6 +67,10 @@ class Encoding(Float64Module, tag="encoding"):
         if self.flow is not None:
             return self.in_units(self.flow.advance(self.standard(newest), self.standard_controls(control)))
         return newest if self.target == "increment" else self.centre[:width].expand_as(newest)
+
+    def ahead(self, window: Tensor, control: Tensor, outputs: Tensor) -> Tensor:
+        """The next snapshot, given the GP's outputs."""
+        return torch.addcmul(self.baseline(window, control), outputs, self.scale[: outputs.shape[1]])
 
     def steps(self, data: Trajectories, most: int) -> tuple[Tensor, Tensor, Tensor]:
         """Standardised states, controls and next states, of at most this many transitions."""

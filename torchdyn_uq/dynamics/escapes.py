@@ -153,28 +153,30 @@ class Guarded(Wrapper, tag="guarded"):
         leads = torch.arange(chains.lead + 1, chains.lead + 1 + controls.shape[1], device=controls.device)
         centre, limits = (domain.lower + domain.upper) / 2, self._limits(own["radius"], leads)
         returning = draws is not None and bank is not None and self.escapes.action == "return"
-        free, recurrent = domain.passes > 1, domain.recurrent
-        distances, outputs = [], []
+        free, recurrent, acting = domain.passes > 1, domain.recurrent, self.escapes.action != "keep"
+        lower, upper = (centre - limits)[:, :, None], (centre + limits)[:, :, None]
+        if returning and draws is not None and bank is not None:
+            returns = draws.integers(len(bank), len(leads) * chains.size).view(len(leads), -1)
+        if "expiry" in own and bank is not None:
+            replays, expired = (own["replay_from"] + leads[:, None]) % len(bank), own["expiry"] < leads[:, None]
+        newest, outputs = [], []
         inner = chains._replace(own=own["inner"])
-        for control, limit in zip(per_chain(controls, chains).unbind(1), limits, strict=True):
+        for k, control in enumerate(per_chain(controls, chains).unbind(1)):
             inner = self.inner.advanced(inner._replace(state=state), control, draws)
             previous, state = state, inner.state
-            distances.append((state.detach()[:, -1] - centre).abs())
-            inside = distances[-1] <= limit
+            newest.append(state.detach()[:, -1:])
             # Only the CPU can look before it acts: any other device would have to wait.
-            if self.escapes.action != "keep" and not (inside.is_cpu and inside.all()):
-                held = torch.where(state.isnan(), previous, state)
-                held = held.clamp((centre - limit)[:, None], (centre + limit)[:, None])
-                state = torch.where(inside[:, None], state, held)
-                if returning and draws is not None and bank is not None:
-                    outside = ~inside & free
-                    replaced = outside.any(1, keepdim=True) & (recurrent | outside)
-                    state = torch.where(replaced[:, None], bank[draws.integers(len(bank), chains.size)], state)
+            if acting and not (state.is_cpu and torch.equal(newest[-1].clamp(lower[k], upper[k]), newest[-1])):
+                held = torch.where(state.isnan(), previous, state).clamp(lower[k], upper[k])
+                outside = held.detach()[:, -1:] != newest[-1]
+                state = torch.where(outside, held, state)
+                if returning and bank is not None:
+                    outside = outside & free
+                    state = torch.where(outside.any(2, keepdim=True) & (recurrent | outside), bank[returns[k]], state)
             if "expiry" in own and bank is not None:
-                replayed = bank[(own["replay_from"] + inner.lead) % len(bank)]
-                state = torch.where((own["expiry"] < inner.lead)[:, None, None], replayed, state)
+                state = torch.where(expired[k, :, None, None], bank[replays[k]], state)
             outputs.append(self.inner.output(state, draws, **inner.own))
-        out = ~(torch.stack(distances) <= own["radius"]).all(2)
+        out = ~((torch.stack(newest)[:, :, 0] - centre).abs() <= own["radius"]).all(2)
         first = leads[out.byte().argmax(0)] * out.any(0)
         left = first if chains.left is None else torch.where(chains.left > 0, chains.left, first)
         return Chains(chains.size, state, {**own, "inner": inner.own}, inner.lead, left), torch.stack(outputs, 1)

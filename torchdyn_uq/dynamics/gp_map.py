@@ -76,17 +76,19 @@ class MapTransition(Transition, tag="gp_map"):
                 mean[share], scale[share] = gp.moments_at(inputs[share], 1 - self.measured)
         else:
             mean, scale = self.gp.moments_at(inputs, 1 - self.measured)
-        unit, baseline = self.encoding.scale[: mean.shape[1]], self.encoding.baseline(window, control)
-        return torch.addcmul(baseline, mean, unit), scale * unit
+        return self.encoding.ahead(window, control, mean), scale * self.encoding.scale[: mean.shape[1]]
 
     def _shares(self, chains: int) -> list[tuple[Any, slice]]:
         """Each regression that chains follow, with its chains."""
         members = list(self.gps)[1 : chains + 1] or [self.gp]
         return [(gp, slice(k, None, len(members))) for k, gp in enumerate(members)]
 
+    def plug_in_parameters(self) -> dict[str, Any]:
+        return {"mean": self.gp.mean_function()}
+
     def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
         if self.draws != "function":
-            return {"scale": None} if self.draws == "rough" else {}
+            return self.plug_in_parameters() if self.draws == "rough" else {}
         controls, reach = controls[:, :ANCHOR_STEPS], ANCHOR_REACH * self.encoding.scale[: state.shape[2]]
         windows = self.plug_in_windows(state, controls, state.detach() - reach, state.detach() + reach)
         path = self.encoding.inputs(windows.flatten(0, 1), controls.transpose(0, 1).flatten(0, 1))
@@ -98,11 +100,8 @@ class MapTransition(Transition, tag="gp_map"):
         return {"functions": drawn}
 
     def _by_share(self, job: Callable[..., Tensor], drawn: list[functions.Functions], inputs: Tensor) -> Tensor:
-        shares = self._shares(len(inputs))
-        if len(shares) == 1:
-            return job(shares[0][0], drawn[0], inputs)
         values = inputs.new_empty(len(inputs), self.gp.y.shape[1])
-        for (gp, share), own in zip(shares, drawn, strict=True):
+        for (gp, share), own in zip(self._shares(len(inputs)), drawn, strict=True):
             values[share] = job(gp, own, inputs[share])
         return values
 
@@ -112,7 +111,7 @@ class MapTransition(Transition, tag="gp_map"):
     def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
         """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
         if self.draws == "rough":
-            return {"scale": self(state, control)[1]}
+            return {**own, "noise": self.gp.moments_at(self.encoding.inputs(state, control), 1 - self.measured)[1]}
         inputs, drawn = self.encoding.inputs(state, control), own["functions"]
         lacking = self._by_share(functions.leftover, drawn, inputs)
         noise = self._by_share(
@@ -121,20 +120,26 @@ class MapTransition(Transition, tag="gp_map"):
         return {**own, "error": lacking * self._mixed(draws.scaled(draws.normal(lacking.shape))), "noise": noise}
 
     def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
-        if draws is None:
-            return shift(state, self.mean(state, control))
-        if self.draws != "function":
-            location, scale = (self.mean(state, control), own["scale"]) if own else self(state, control)
+        if draws is not None and not own:
+            location, scale = self(state, control)
             return shift(state, torch.addcmul(location, scale, self._mixed(draws.innovation(scale.shape, self.df))))
-        change = self._by_share(functions.values_of, own["functions"], self.encoding.inputs(state, control))
-        change = torch.addcmul(change + own["error"], own["noise"], self._mixed(draws.innovation(change.shape)))
-        return shift(
-            state, torch.addcmul(self.encoding.baseline(state, control), change, self.encoding.scale[: change.shape[1]])
-        )
+        encoding = self.encoding
+        inputs = encoding.inputs(state, control)
+        if (drawn := own.get("functions")) is None:
+            change = own.get("mean", self._mean_at)(inputs)
+        elif len(drawn) == 1:
+            change = drawn[0].values(inputs) + own["error"]
+        else:
+            change = self._by_share(lambda _, each, x: each.values(x), drawn, inputs) + own["error"]
+        if draws is not None:
+            change = torch.addcmul(change, own["noise"], self._mixed(draws.innovation(change.shape)))
+        return shift(state, encoding.ahead(state, control, change))
+
+    def _mean_at(self, inputs: Tensor) -> Tensor:
+        return self.gp.mean_at(inputs)
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
-        mean = self.gp.mean_at(self.encoding.inputs(window, control))
-        return torch.addcmul(self.encoding.baseline(window, control), mean, self.encoding.scale[: mean.shape[1]])
+        return self.encoding.ahead(window, control, self._mean_at(self.encoding.inputs(window, control)))
 
     def refit(self, data: Trajectories) -> "MapTransition":
         encoding, rows = self.encoding, evenly(data.require_pairs(self.lags, 4, "PP-GP"), len(self.gp.x))

@@ -11,7 +11,7 @@ from ..data.gaps import interpolate
 from ..data.grids import patches
 from ..data.trajectories import Layout
 from ..gp import fused
-from ..gp.kernels import Correlation, weighted_sums
+from ..gp.kernels import Correlation, summing
 from ..support.integrate import rk4
 from ..support.module import Float64Module
 from ..support.polynomial import monomials
@@ -91,7 +91,7 @@ class Rule(Float64Module, tag="local_rule"):
             values = monomials(inputs, self.factors) @ coefficients[:, :terms]
         if not len(self.centres):
             return values
-        kriged = weighted_sums(self.kernel, inputs.flatten(0, 1) * self.stretch, self.centres, coefficients[:, terms:])
+        kriged = summing(self.kernel, self.centres, coefficients[:, terms:])(inputs.flatten(0, 1) * self.stretch)
         return values + kriged.view_as(values)
 
 

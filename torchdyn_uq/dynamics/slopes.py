@@ -54,7 +54,9 @@ class Stencil(Float64Module, tag="stencil"):
     def forward(self, states: Tensor, controls: Tensor) -> Tensor:
         """(row · site, input + control)."""
         controls = controls[:, :-1] if self.timed else controls
-        inputs = torch.cat([states[:, self.index], controls[:, None].expand(-1, len(self.index), -1)], 2)
+        inputs = states[:, self.index]
+        if controls.shape[1]:
+            inputs = torch.cat([inputs, controls[:, None].expand(-1, len(self.index), -1)], 2)
         return (inputs.flatten(0, 1) - self.centre) / self.scale
 
 
@@ -93,11 +95,14 @@ class SlopeTransition(Transition, tag="gp_slope"):
         return self.dt * control[:, -1:] if self.stencil.timed else self.dt
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
-        return self._stepped(lambda states, _: self.slope(states, control), window[:, -1], control)
+        return self.step(window[:, -1:], control, None)[:, 0]
 
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         scale = self.gp.moments_at(self.stencil(window[:, -1], control))[1]
         return self.mean(window, control), self._length(control) * scale.reshape(len(window), -1)
+
+    def plug_in_parameters(self) -> dict[str, Any]:
+        return {"mean": self.gp.mean_function()}
 
     def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
         if self.draws != "function":
@@ -121,16 +126,16 @@ class SlopeTransition(Transition, tag="gp_slope"):
         return {**own, "error": lacking * draws.scaled(draws.normal(now.shape)), "noise": noise}
 
     def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
+        now, stencil = state[:, -1], self.stencil
         if draws is None:
-            return super().step(state, control, None)
-        now = state[:, -1]
+            mean = own.get("mean") or self.gp.mean_function()
+            return shift(state, self._stepped(lambda x, _: mean(stencil(x, control)).view_as(now), now, control))
         if own:
             error = torch.addcmul(own["error"], own["noise"], draws.innovation(now.shape))
 
             def drawn(states: Tensor, time: float) -> Tensor:
-                return (
-                    functions.values_of(self.gp, own["functions"], self.stencil(states, control)).view_as(now) + error
-                )
+                values: Tensor = own["functions"].values(stencil(states, control))
+                return values.view_as(now) + error
 
             return shift(state, self._stepped(drawn, now, control))
         first, scale = (part.reshape(now.shape) for part in self.gp.moments_at(self.stencil(now, control)))

@@ -14,8 +14,9 @@ from torch.linalg import solve_triangular
 from ..support.checks import require_memory
 from ..support.errors import NumericalError
 from ..support.random import Draws
-from .kernels import diagonal, evaluate, weighted_sums
+from .kernels import diagonal, evaluate
 from .marginal import Marginal, nugget_floor
+from .prediction import Function
 
 ANCHORS = 200
 #: The anchors are chosen from this many times as many points.
@@ -32,14 +33,9 @@ class Anchors(NamedTuple):
 
 
 class Functions(NamedTuple):
-    """Each chain's function is kernel(x, centres) @ weights + basis(x) @ trend, (chain, ·, output) each.
+    """`values` takes inputs of which consecutive ones share a chain. `scale`, (chain, 1, output), is each one's σ."""
 
-    `scale`, (chain, 1, output), is its draw of σ.
-    """
-
-    centres: Tensor
-    weights: Tensor
-    trend: Tensor
+    values: Function
     scale: Tensor
     anchors: Anchors
 
@@ -93,14 +89,7 @@ def draw_functions(
     mean = torch.nn.functional.pad(posterior.weights.mT, (0, len(own)))
     weights = (white @ torch.cat([known, own], 1)).add_(mean).mT
     centres = torch.cat([posterior.features, anchors.features])
-    return Functions(centres, weights, posterior.coefficients + (white @ trend).mT, scale, anchors)
-
-
-def values_of(gp: Marginal, functions: Functions, x: Tensor) -> Tensor:
-    """(point, output) at inputs of which consecutive ones share a chain."""
-    kriged = weighted_sums(gp.covar_module, gp.features_of(x), functions.centres, functions.weights)
-    trend = gp.basis(x).unflatten(0, (len(functions.trend), -1)) @ functions.trend
-    return kriged + trend.flatten(0, 1) + gp.network_mean(x)
+    return Functions(gp.expansion(centres, weights, posterior.coefficients + (white @ trend).mT), scale, anchors)
 
 
 def leftover(gp: Marginal, functions: Functions, x: Tensor) -> Tensor:

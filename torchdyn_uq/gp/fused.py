@@ -62,6 +62,13 @@ def product_matern52_pulls(a: Tensor, b: Tensor, weight: Tensor) -> tuple[Tensor
     return along_a, along_b.mT
 
 
+def times_decay_rates(a: Tensor, b: Tensor, kind: int, weight: Tensor) -> Tensor:
+    """`weight` (n, k) times an isotropic Matérn kernel's −(d log k / dr) / r. It may be overwritten."""
+    weight = weight.contiguous()
+    _over_rows(loops.times_decay_rates, len(a), len(b), _array(a), _array(b.mT), kind, _array(weight))
+    return weight
+
+
 def polynomial_sums(x: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
     """(row, point, output) the monomials of x (row, point, input) times weights (1 or row, term, output)."""
     out, work = x.new_empty(*x.shape[:2], weights.shape[2]), x.shape[1] * factors.shape[1] // 8

@@ -1,6 +1,7 @@
 """The paper's correlation functions, from direct differences, as a GPyTorch kernel."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -79,10 +80,15 @@ def correlate(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
 
 def correlate_at_once(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
     """`correlate` in few operations on a large array, which is what an accelerator wants."""
-    squared = (a.unsqueeze(-2) - b.unsqueeze(-3)).square_()
-    squared = squared if product else squared.sum(-1)
-    values = _radial(squared, torch.empty_like(squared), family)
-    return values.prod(-1) if product else values
+    differences = a.unsqueeze(-2) - b.unsqueeze(-3)
+    if family == "squared_exponential":
+        return differences.square_().sum(-1).neg_().exp_()
+    r = differences.abs_() if product else torch.linalg.vector_norm(differences, dim=-1)
+    if family in ("matern32", "matern52"):
+        logs = (torch.addcmul(r, r, r, value=1 / 3).log1p_() if family == "matern52" else r.log1p()).sub_(r)
+    else:
+        logs = (r.pow_(POWER) if family == "power_exponential" else r).neg_()
+    return (logs.sum(-1) if product else logs).exp_()
 
 
 def _radial(squared: Tensor, scratch: Tensor, family: str) -> Tensor:
@@ -131,6 +137,8 @@ class _Correlate(torch.autograd.Function):
             return torch.stack(along_a, -1), torch.stack(along_b, -1), None, None
         if ctx.family == "squared_exponential":
             weight = 2 * weight
+        elif ctx.family in ("matern32", "matern52") and weight.ndim == 2 and fused.applies(a, b, weight):
+            weight = fused.times_decay_rates(a, b, kind_of(ctx.family, False), weight)
         else:
             # Expanded distances cancel for near points, where only the roughest kernels' rates depend on them.
             mode = (
@@ -138,6 +146,15 @@ class _Correlate(torch.autograd.Function):
             )
             weight = weight * _decay_rate(torch.cdist(a, b, compute_mode=mode), ctx.family)
         return weight @ b - weight.sum(-1)[..., None] * a, weight.mT @ a - weight.sum(-2)[..., None] * b, None, None
+
+
+def _correlate(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
+    correlation: Tensor = (_Correlate.apply if a.requires_grad or b.requires_grad else correlate)(a, b, family, product)
+    return correlation
+
+
+def _scaled(x: Tensor, gain: Tensor) -> Tensor:
+    return (x * gain).clamp(-FARTHEST, FARTHEST)
 
 
 class Correlation(gpytorch.kernels.Kernel):
@@ -158,18 +175,22 @@ class Correlation(gpytorch.kernels.Kernel):
         self.family, self.product = choice("kernel", family, FAMILIES), inputs is not None
         self.double()
 
+    def gain(self) -> Tensor:
+        """(1 or input,) what takes inputs to the units of `correlate`."""
+        gain: Tensor = FAMILIES[self.family] / self.lengthscale[0]
+        return gain
+
     def scaled(self, x: Tensor) -> Tensor:
         """Inputs in the units that `correlate` takes."""
-        return (x * (FAMILIES[self.family] / self.lengthscale[0])).clamp(-FARTHEST, FARTHEST)
+        return _scaled(x, self.gain())
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Correlations (..., n, k), or with `diag` those of corresponding rows."""
-        a, b = self.scaled(x1), self.scaled(x2)
+        a = _scaled(x1, gain := self.gain())
+        b = a if x2 is x1 else _scaled(x2, gain)
         if diag:
-            a, b = a[..., None, :], b[..., None, :]
-        tracked = a.requires_grad or b.requires_grad
-        correlation: Tensor = (_Correlate.apply if tracked else correlate)(a, b, self.family, self.product)
-        return correlation[..., 0, 0] if diag else correlation
+            return _correlate(a[..., None, :], b[..., None, :], self.family, self.product)[..., 0, 0]
+        return _correlate(a, b, self.family, self.product)
 
 
 class _NoComparing(TorchFunctionMode):
@@ -187,17 +208,32 @@ def evaluate(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
         return kernel(a, b).to_dense()
 
 
-def weighted_sums(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
-    """(n, output) any kernel's matrix times weights ([group,] k, output). Consecutive rows of `a` share a group."""
-    weights = weights if weights.ndim == 3 else weights[None]
-    if type(kernel) is Correlation and (len(weights) > 1 or weights.shape[2] <= FUSED_OUTPUTS):
-        scaled = kernel.scaled(a), kernel.scaled(b)
-        if fused.applies(*scaled, weights):
-            return fused.weighted_sums(*scaled, kind_of(kernel.family, kernel.product), weights)
-    # A block takes some rows of every group.
-    blocks = a.unflatten(0, (len(weights), -1)).split(max(1, BLOCK_VALUES // (len(weights) * len(b))), 1)
-    sums = [evaluate(kernel, block.flatten(0, 1), b).unflatten(0, block.shape[:2]) @ weights for block in blocks]
-    return torch.cat(sums, 1).flatten(0, 1)
+def summing(kernel: gpytorch.kernels.Kernel, b: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
+    """From `a` to (n, output) any kernel's matrix times weights ([group,] k, output).
+
+    Consecutive rows of `a` share a group. What does not depend on `a` is worked out here, once for a whole rollout.
+    """
+    weights, own = weights if weights.ndim == 3 else weights[None], type(kernel) is Correlation
+    groups, rows = len(weights), max(1, BLOCK_VALUES // (len(weights) * len(b)))
+    fusable = own and (groups > 1 or weights.shape[2] <= FUSED_OUTPUTS)
+    if own:
+        gain, b, family, product = kernel.gain(), kernel.scaled(b), kernel.family, kernel.product
+    if fusable and b.is_cpu:  # the fused loops run along the centres
+        b, weights = b.mT.contiguous().mT, weights.mT.contiguous().mT
+
+    def matrix(a: Tensor) -> Tensor:
+        return _correlate(a, b, family, product) if own else evaluate(kernel, a, b)
+
+    def sums(a: Tensor) -> Tensor:
+        a = _scaled(a, gain) if own else a
+        if fusable and fused.applies(a, b, weights):
+            return fused.weighted_sums(a, b, kind_of(family, product), weights)
+        # A block takes some rows of every group.
+        blocks = a.unflatten(0, (groups, -1)).split(rows, 1)
+        parts = [torch.bmm(matrix(block.flatten(0, 1)).unflatten(0, block.shape[:2]), weights) for block in blocks]
+        return (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).flatten(0, 1)
+
+    return sums
 
 
 def diagonal(kernel: gpytorch.kernels.Kernel, a: Tensor) -> Tensor | float:

@@ -32,9 +32,21 @@ def _compiled(*freedoms: str) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
+@numba.extending.intrinsic
+def _widest_vectors(context: Any) -> Any:
+    """Let the calling loop use 512-bit vectors where the CPU has them. LLVM prefers 256 bits on Intel's."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')  # its own `add` knows only plain words
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate
+
+
 @_compiled()
 def _decay(exponents: ndarray, factors: ndarray) -> None:
     """factors *= exp(−exponents), to an ulp or two. Unlike the C library's exponential, this one is vectorised."""
+    _widest_vectors()
     for j in range(len(exponents)):
         x = 700.0 if exponents[j] > 700.0 else exponents[j]
         shifted = 6755399441055744.0 - x * 1.4426950408889634  # 1.5 · 2⁵² rounds to a whole number of octaves
@@ -50,29 +62,65 @@ def _decay(exponents: ndarray, factors: ndarray) -> None:
 
 
 @_compiled()
+def _squared_distances(point: ndarray, centres: ndarray, total: ndarray) -> None:
+    """Four inputs are taken at a time, since the time goes to reading and writing `total`."""
+    _widest_vectors()
+    whole = len(point) - len(point) % 4
+    for j in range(len(total)):
+        total[j] = 0.0
+    for k in range(0, whole, 4):
+        w, x, y, z = point[k], point[k + 1], point[k + 2], point[k + 3]
+        for j in range(len(total)):
+            a, b, c, d = w - centres[k, j], x - centres[k + 1, j], y - centres[k + 2, j], z - centres[k + 3, j]
+            total[j] += (a * a + b * b) + (c * c + d * d)
+    for k in range(whole, len(point)):
+        x = point[k]
+        for j in range(len(total)):
+            total[j] += (x - centres[k, j]) * (x - centres[k, j])
+
+
+@_compiled()
+def _products(point: ndarray, centres: ndarray, linear: float, square: float, out: ndarray, total: ndarray) -> None:
+    """A product of Matérn kernels, as its polynomial part `out` and its exponent `total`."""
+    _widest_vectors()
+    whole = len(point) - len(point) % 2
+    for j in range(len(out)):
+        total[j], out[j] = 0.0, 1.0
+    for k in range(0, whole, 2):
+        x, y = point[k], point[k + 1]
+        for j in range(len(out)):
+            r, s = abs(x - centres[k, j]), abs(y - centres[k + 1, j])
+            total[j] += r + s
+            out[j] *= (1 + r * (linear + square * r)) * (1 + s * (linear + square * s))
+        if k % FOLD == FOLD - 2:
+            for j in range(len(out)):
+                total[j], out[j] = total[j] - math.log(out[j]), 1.0
+    for k in range(whole, len(point)):
+        x = point[k]
+        for j in range(len(out)):
+            r = abs(x - centres[k, j])
+            total[j] += r
+            out[j] *= 1 + r * (linear + square * r)
+
+
+@_compiled()
 def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarray) -> None:
     """One point's correlations with the centres. `total` is scratch space."""
+    _widest_vectors()
     family, size = kind % PRODUCT, len(out)
     linear = 1.0 if family in (MATERN32, MATERN52) else 0.0
     square = 1 / 3 if family == MATERN52 else 0.0
-    for j in range(size):
-        total[j], out[j] = 0.0, 1.0
-    for axis in range(len(point)):
-        here, there = point[axis], centres[axis]
-        if kind < PRODUCT or family == SQUARED_EXPONENTIAL:
+    if PRODUCT <= kind < PRODUCT + POWER_EXPONENTIAL:
+        _products(point, centres, linear, square, out, total)
+    elif kind == PRODUCT + POWER_EXPONENTIAL:
+        total[:], out[:] = 0.0, 1.0
+        for k in range(len(point)):
             for j in range(size):
-                total[j] += (here - there[j]) * (here - there[j])
-        elif family == POWER_EXPONENTIAL:
-            for j in range(size):
-                total[j] += abs(here - there[j]) ** POWER
-        else:
-            for j in range(size):
-                r = abs(here - there[j])
-                total[j] += r
-                out[j] *= 1 + r * (linear + square * r)
-            if axis % FOLD == FOLD - 1:
-                for j in range(size):
-                    total[j], out[j] = total[j] - math.log(out[j]), 1.0
+                total[j] += abs(point[k] - centres[k, j]) ** POWER
+    else:
+        _squared_distances(point, centres, total)
+        for j in range(size):
+            out[j] = 1.0
     if kind == POWER_EXPONENTIAL:
         for j in range(size):
             total[j] = total[j] ** (POWER / 2)
@@ -85,6 +133,7 @@ def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarr
 
 @_compiled("reassoc", "nsz")
 def _dot(a: ndarray, b: ndarray) -> float:
+    _widest_vectors()
     total = 0.0
     for j in range(len(a)):
         total += a[j] * b[j]
@@ -116,6 +165,7 @@ def product_matern52_pulls(
     points: ndarray, centres: ndarray, weight: ndarray, along_points: ndarray, along_centres: ndarray
 ) -> None:
     """The gradients, in both sets of inputs, of Σ weight · log correlation."""
+    _widest_vectors()
     pull = np.empty(centres.shape[1])
     ones = np.ones(len(pull))
     for i in range(len(points)):
@@ -126,6 +176,18 @@ def product_matern52_pulls(
                 pull[j] = (here - there[j]) * s / (s * s + s + 1) * row[j]
                 total[j] += pull[j]
             along_points[i, axis] = -_dot(pull, ones)
+
+
+@_compiled()
+def times_decay_rates(points: ndarray, centres: ndarray, kind: int, weight: ndarray, start: int, stop: int) -> None:
+    """weight (point, centre) *= −(d log k / dr) / r, for the isotropic Matérn 3/2 or 5/2."""
+    _widest_vectors()
+    squared = np.empty(centres.shape[1])
+    for i in range(start, stop):
+        _squared_distances(points[i], centres, squared)
+        for j in range(len(squared)):
+            s = math.sqrt(squared[j]) + 1
+            weight[i, j] *= (s if kind == MATERN52 else 1.0) / (3 * s + squared[j] if kind == MATERN52 else s)
 
 
 @_compiled()

@@ -1,6 +1,6 @@
 """Predictions of a PP-GP from its posterior, in blocks of bounded size."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,13 +16,15 @@ from ..support.errors import InputError
 from ..support.module import Conditioned, call_network, evaluating, frozen
 from ..support.random import Draws
 from . import linalg
-from .kernels import diagonal, evaluate, weighted_sums
+from .kernels import diagonal, evaluate, summing
 from .networks import mean_values
 from .predictive import Predictive
 from .trend import Trend
 
 #: Kernel values for each block. On the CPU they should stay in cache.
 CPU_BLOCK, DEVICE_BLOCK = 250_000, 2**24
+#: From inputs (point, input) to values (point, output).
+Function = Callable[[Tensor], Tensor]
 
 
 class Predictor(Conditioned):
@@ -66,11 +68,25 @@ class Predictor(Conditioned):
     def compile(self) -> None:
         """Does nothing: the kernels are fused without it."""
 
+    def expansion(self, centres: Tensor, weights: Tensor, trend: Tensor) -> Function:
+        """kernel(x, centres) @ weights + basis(x) @ trend, with both (group, ·, output), and the mean network.
+
+        Consecutive points share a group.
+        """
+        kriged, with_trend = summing(self.covar_module, centres, weights), self.basis.adding(trend)
+        if self.feature_map is None and self.mean is None:
+            shift = self.current_posterior().shift
+            return lambda x: with_trend(x, kriged(x - shift))
+        return lambda x: with_trend(x, kriged(self.features_of(x))) + self.network_mean(x)
+
+    def mean_function(self) -> Function:
+        """`mean_at` for the posterior as it is now, and quicker to call many times."""
+        posterior = self.current_posterior()
+        return self.expansion(posterior.features, posterior.weights[None], posterior.coefficients[None])
+
     def mean_at(self, x: Tensor) -> Tensor:
         """(point, output) predictive means of validated inputs."""
-        posterior = self.current_posterior()
-        kriged = weighted_sums(self.covar_module, self.features_of(x), posterior.features, posterior.weights)
-        return torch.addmm(kriged, self.basis(x), posterior.coefficients) + self.network_mean(x)
+        return self.mean_function()(x)
 
     def _cross(self, features: Tensor) -> Tensor:
         return evaluate(self.covar_module, features, self.current_posterior().features)

@@ -61,8 +61,30 @@ class Trend(Float64Module, tag="trend"):
             basis.projection = right[keep].mT / singular[keep] / size[:, None]
         return basis
 
+    def adding(self, coefficients: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """From inputs and values (point, output) to the values plus the trend of coefficients (group, term, output).
+
+        Consecutive points share a group. The projection is folded in here, once for a whole rollout.
+        """
+        plain, groups = coefficients if self.projection is None else self.projection @ coefficients, len(coefficients)
+        affine, centre = self.trend in ("constant", "linear"), self.centre
+        offset, slopes = plain[:, :1], plain[:, 1:] / self.scale[:, None] if self.trend == "linear" else None
+
+        def add(x: Tensor, values: Tensor) -> Tensor:
+            values = values.unflatten(0, (groups, -1))
+            if not affine:
+                return torch.baddbmm(values, self._terms(x).unflatten(0, (groups, -1)), plain).flatten(0, 1)
+            if slopes is not None:
+                values = torch.baddbmm(values, (x - centre).unflatten(0, (groups, -1)), slopes)
+            return (values + offset).flatten(0, 1)
+
+        return add
+
     def forward(self, x: Tensor) -> Tensor:
         """(point, term)."""
+        return self._terms(x) if self.projection is None else self._terms(x) @ self.projection
+
+    def _terms(self, x: Tensor) -> Tensor:
         if callable(self.trend):
             values = call_network(self.trend, x)
             values = values[:, None] if values.ndim == 1 else values
@@ -72,4 +94,4 @@ class Trend(Float64Module, tag="trend"):
             values = torch.nn.functional.pad((x - self.centre) / self.scale, (1, 0), value=1.0)
         else:
             values = x.new_ones(len(x), DEGREES[self.trend] + 1)
-        return values if self.projection is None else values @ self.projection
+        return values

@@ -20,6 +20,7 @@ from ..support.random import Draws
 from . import fitting, linalg
 from .kernels import Correlation, diagonal, evaluate
 from .model import PPGP
+from .prediction import Function
 
 PILOT_POINTS = 500
 BLOCK_VALUES = 2**21
@@ -208,8 +209,8 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
     def block_rows(self) -> int:
         return max(1, BLOCK_VALUES // min(self.prediction_neighbours, len(self.x)) ** 2)
 
-    def mean_at(self, x: Tensor) -> Tensor:
-        return self.moments_at(x)[0]
+    def mean_function(self) -> Function:
+        return lambda x: self.moments_at(x)[0]
 
     def joint_correlation(self, x: Tensor) -> DiagLinearOperator:
         """Only its diagonal is known."""
