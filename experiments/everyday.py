@@ -62,7 +62,7 @@ def large_field(device: str) -> str:
     report = []
     for side in (64, 128):
         rng = np.random.default_rng(0)
-        z, rows = rng.normal(size=(side, side)) + 1j * rng.normal(size=(side, side)), []
+        z, rows = (rng.normal(size=(side, side)) + 1j * rng.normal(size=(side, side))) / 2, []
         for _ in range(700):
             around = sum(np.roll(z, shift, axis) for shift in (1, -1) for axis in (0, 1)) - 4 * z
             rows.append(z := z + 0.05 * (z - (1 + 1j) * np.abs(z) ** 2 * z + around))

@@ -17,7 +17,7 @@ from .maps import map_seeds
 from .noise import Latent, PatientLatent
 from .structural import Seasonal
 from .views import LogScale, Modes, PastControls, Viewed
-from .windows import Analogues, Autoregression, Direct, Iterated, Naive, Window
+from .windows import FEW_ROWS, Analogues, Autoregression, Direct, Iterated, Naive, Window
 
 LAGS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 400)
 #: From this many columns, models are also tried on half as many POD modes, up to the second number.
@@ -48,7 +48,7 @@ class Plan:
 
 PLANS = {
     "quick": Plan(Effort(budget=3, gap=0.25), 10, 64, 300, 1000, {}),
-    "normal": Plan(Effort(budget=12, gap=0.35), 16, 128, 600, 2000, {"rounds": 7, "rows": 4000}),
+    "normal": Plan(Effort(budget=12, gap=0.35), 16, 128, 1000, 2000, {"rounds": 7, "rows": 4000}),
     "thorough": Plan(
         Effort(budget=60, gap=0.5), 32, 256, 1000, 8000, {"rounds": 10, "rows": 6000, "final_rows": 30000}
     ),
@@ -106,6 +106,8 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int) ->
     found += [Viewed(Seasonal(periods), view) for view in (None, *logs)]
     found.append(Viewed(Seasonal(periods, trend=False), logs[0] if logs else None))
     found += [Viewed(each, None, logs) for each in _kinds(data, periods, leads, plan, seed)]
+    if len(data) < FEW_ROWS:
+        return found
     if 1 < width <= HIDDEN_COLUMNS:
         found += PatientLatent.seeds(Given(seed=seed), data)
     if plan.hidden and (data.controls.shape[1] or width <= HIDDEN_COLUMNS):

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..core.process import Process
 from ..data.character import drifting
 from ..data.gaps import interpolated
-from ..data.trajectories import Trajectories
+from ..data.trajectories import Trajectories, evenly
 from ..dynamics.encoding import Encoding
 from ..dynamics.gp_map import FLOW_PAIRS, MapTransition
 from ..dynamics.learning import FINE_ENOUGH, fit_flow, midpoint_fit, step_error
@@ -197,9 +197,13 @@ class Map(Candidate):
         if self.given.deep or self.pairs is None:
             gp.fit(iterations=300 if self.given.deep else 200)
             return transition
-        if isinstance(parent, MapTransition) and fitting.copy_hyperparameters(parent.gp, gp):
-            grid = grid if len(gp.x) == len(parent.gp.x) else ()
-        fitting.fit(gp, 1, 15 if grid else 30, nats=1.0 if grid else 0.3, grid=grid)
+        # Screening estimates the hyperparameters from few pairs, however many it then conditions on.
+        few = self.final or len(gp.x) <= SCREEN_PAIRS
+        part = gp if few else gp.sibling(evenly(gp.x, SCREEN_PAIRS), evenly(gp.y, SCREEN_PAIRS))
+        if isinstance(parent, MapTransition) and fitting.copy_hyperparameters(parent.gp, part) and self.final:
+            grid = ()
+        fitting.fit(part, 1, 15 if grid else 30, nats=1.0 if grid else 0.3, grid=grid)
+        fitting.copy_hyperparameters(part, gp)
         gp.condition()
         return transition
 

@@ -149,7 +149,7 @@ class Viewed(Candidate):
         if self.view is None or not isinstance(fitted, Wrapper):
             return self.inner.refit(fitted, data)
         again = self.inner.refit(fitted.inner, fitted.seen_by_inner(data))
-        return None if again is None else fitted.around(again)
+        return None if again is None else self.view.wrap(again, data)
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         for view in self.other:

@@ -17,6 +17,8 @@ from ..selection.candidate import Candidate
 #: The most inputs of one regression, and of all of them where each column has its own.
 MOST_INPUTS, ALL_INPUTS = 420, 1500
 PLACES, COMPONENTS = 10, 40
+#: With fewer rows, held-out blocks cannot tell a flexible model from a lucky one.
+FEW_ROWS = 40
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ class Iterated(Window):
     work, kind = 1.0, "window GP"
 
     def suits(self, data: Trajectories) -> bool:
-        return super().suits(data) and len(data) >= 40
+        return super().suits(data) and len(data) >= FEW_ROWS
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         plain = self.basis(data)
@@ -155,7 +157,7 @@ class Direct(Window):
 
     def suits(self, data: Trajectories) -> bool:
         """It cannot heed controls that come after its origin."""
-        return super().suits(data) and not data.controls.shape[1] and len(data) >= 40
+        return super().suits(data) and not data.controls.shape[1] and len(data) >= FEW_ROWS
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         plain, pairs = self.basis(data, self.leads, self.lags), self.pairs // 2  # long paths overlap, so fewer will do

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..support.checks import require_memory
 from ..support.errors import InputError, warn
 from ..support.random import Draws
+from ..support.sorting import ordered_along
 from .readout import Readout
 
 BLOCK_VALUES = 2**22
@@ -42,7 +43,7 @@ class Scalable(Law, Protocol):
 
 def sample_quantiles(samples: Tensor, levels: Sequence[float]) -> Tensor:
     """Quantiles over the first axis at rank (S + 1) p, which a new draw falls below with probability p."""
-    ordered, size = samples.sort(0).values, len(samples)
+    ordered, size = ordered_along(samples, 0), len(samples)
     ranks = [min(max((size + 1) * level - 1, 0.0), size - 1.0) for level in levels]
     return torch.stack([torch.lerp(ordered[math.floor(r)], ordered[math.ceil(r)], r % 1) for r in ranks])
 
@@ -50,7 +51,7 @@ def sample_quantiles(samples: Tensor, levels: Sequence[float]) -> Tensor:
 def sample_crps(samples: Tensor, truth: Tensor) -> Tensor:
     """The unbiased estimate of the continuous ranked probability score."""
     size = len(samples)
-    errors = (samples - truth).sort(0).values
+    errors = ordered_along(samples - truth, 0)
     weights = torch.arange(1 - size, size, 2, dtype=samples.dtype, device=samples.device) / max(1, size * (size - 1))
     return errors.abs().mean(0) - torch.tensordot(weights, errors, 1)
 

@@ -156,7 +156,9 @@ class Guarded(Wrapper, tag="guarded"):
         free, recurrent, acting = domain.passes > 1, domain.recurrent, self.escapes.action != "keep"
         lower, upper = (centre - limits)[:, :, None], (centre + limits)[:, :, None]
         if returning and draws is not None and bank is not None:
-            returns = draws.integers(len(bank), len(leads) * chains.size).view(len(leads), -1)
+            returns = (
+                draws.branch(chains.lead, 1.0, 0.0).integers(len(bank), len(leads) * chains.size).view(len(leads), -1)
+            )
         if "expiry" in own and bank is not None:
             replays, expired = (own["replay_from"] + leads[:, None]) % len(bank), own["expiry"] < leads[:, None]
         newest, outputs = [], []

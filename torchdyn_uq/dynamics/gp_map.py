@@ -29,7 +29,7 @@ class MapTransition(Transition, tag="gp_map"):
         gps: one model, or one for each posterior draw of the hyperparameters; chain i uses model i mod their number.
         measured: the share of the nugget that is measurement noise, which is added to the output and not fed back.
         mixing: (state, state) a root of the correlation between the coordinates' errors; None makes them independent.
-        draws: "function", "independent", or "rough": independent, with a scale that is held between renewals.
+        draws: "function", "independent", or "rough": independent, all with the typical scale at the origins.
         memory: how many rows are filtered where there is measurement noise.
     """
 
@@ -87,8 +87,11 @@ class MapTransition(Transition, tag="gp_map"):
         return {"mean": self.gp.mean_function()}
 
     def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
-        if self.draws != "function":
-            return self.plug_in_parameters() if self.draws == "rough" else {}
+        if self.draws == "independent":
+            return {}
+        if self.draws == "rough":
+            scale = self.gp.moments_at(self.encoding.inputs(state, controls[:, 0]))[1].median(0).values
+            return {**self.plug_in_parameters(), "noise": scale}
         controls, reach = controls[:, :ANCHOR_STEPS], ANCHOR_REACH * self.encoding.scale[: state.shape[2]]
         windows = self.plug_in_windows(state, controls, state.detach() - reach, state.detach() + reach)
         path = self.encoding.inputs(windows.flatten(0, 1), controls.transpose(0, 1).flatten(0, 1))
@@ -111,7 +114,7 @@ class MapTransition(Transition, tag="gp_map"):
     def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
         """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
         if self.draws == "rough":
-            return {**own, "noise": self.gp.moments_at(self.encoding.inputs(state, control), 1 - self.measured)[1]}
+            return own
         inputs, drawn = self.encoding.inputs(state, control), own["functions"]
         lacking = self._by_share(functions.leftover, drawn, inputs)
         noise = self._by_share(

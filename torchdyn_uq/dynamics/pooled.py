@@ -12,6 +12,7 @@ from ..core.process import Chains, Origin, Process
 from ..core.readout import Readout
 from ..data.trajectories import Trajectories
 from ..support.random import Draws
+from ..support.sorting import ordered_along
 
 #: The ends of the 50% and the 90% interval, in standard deviations of a Gaussian.
 INNER, OUTER = 0.6745, 1.645
@@ -28,7 +29,7 @@ def reshaped(ordered: Tensor, shape: Tensor) -> Tensor:
     outer = ((torch.special.ndtri(levels).abs() - INNER) / (OUTER - INNER)).clamp(0, 1)[:, None]
     factors = torch.lerp(shape[..., None, :, 0], shape[..., None, :, 1], outer)[..., None]
     median = ordered[..., (size - 1) // 2 : size // 2 + 1, :, :].mean(-3, keepdim=True)
-    return torch.addcmul(median, ordered - median, factors).sort(-3).values
+    return ordered_along(torch.addcmul(median, ordered - median, factors), -3)
 
 
 class Pooled(Process, tag="pooled"):
@@ -114,7 +115,7 @@ class Pooled(Process, tag="pooled"):
         weights = self.weights[leads].mT[:, None, None, :, None]
         blended = (torch.stack(paths) * weights).sum(0)
         if blended.shape[1] > 1:
-            ordered = reshaped((torch.stack(paths).sort(2).values * weights).sum(0), self.shape[leads])
+            ordered = reshaped((ordered_along(torch.stack(paths), 2) * weights).sum(0), self.shape[leads])
             blended = ordered.scatter(1, blended.argsort(1), ordered)
         left = states[self.notes["leader"]].left
         return chains._replace(state=states, lead=chains.lead + len(leads), left=left), blended.flatten(0, 1)

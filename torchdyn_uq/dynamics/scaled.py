@@ -1,18 +1,14 @@
 """A process that runs on the logarithm of its data."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.process import Chains, Process, Wrapper
+from ..core.process import Chains, Origin, Process, Wrapper, per_chain
 from ..core.readout import Readout
 from ..data.trajectories import Trajectories
 from ..support.random import Draws
-
-#: No value passes this many times the largest in training, however far its logarithm wanders.
-HIGHEST = 30.0
 
 
 def log_units(data: Trajectories) -> Tensor:
@@ -29,7 +25,10 @@ def to_log(values: Tensor, unit: Tensor) -> Tensor:
 
 
 class Logarithmic(Wrapper, tag="logarithmic"):
-    """
+    """Above the largest value seen so far, the way back from the logarithm is its tangent.
+
+    So a rate of growth is not compounded: few last, and one that does not costs far more than one that is missed.
+
     Args:
         unit: (state,) see `log_units`.
         top: (state,) the largest training values.
@@ -46,14 +45,21 @@ class Logarithmic(Wrapper, tag="logarithmic"):
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
         return replace(data, states=to_log(data.states, self.unit))
 
-    def locate(self, past: Tensor, controls: Tensor) -> tuple[Any, ...]:
-        return self.inner.locate(to_log(past, self.unit), controls)
+    def locate(self, past: Tensor, controls: Tensor) -> Origin:
+        own = Origin(*self.inner.locate(to_log(past, self.unit), controls))
+        top = to_log(past.detach().nan_to_num().amax(1).maximum(self.top), self.unit) * (self.unit > 0)
+        return Origin([own, top], own.root)
+
+    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
+        begun = self.inner.begin(origin.state[0], chains, controls, draws)
+        return Chains(begun.size, begun, {"top": per_chain(origin.state[1], begun)[:, None]})
 
     def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
-        chains, values = self.inner.observed(chains, controls, draws)
-        logged = self.unit > 0
-        held = torch.where(logged, values, 0.0).clamp_min(-1).minimum(to_log(HIGHEST * self.top, self.unit) * logged)
-        return chains, torch.where(logged, self.unit * held.sinh(), values)
+        inner, values = self.inner.observed(chains.state, controls, draws)
+        logged, top = self.unit > 0, chains.own["top"]
+        within = torch.where(logged, values, 0.0).clamp_min(-1).minimum(top)
+        plain = self.unit * torch.addcmul(within.sinh(), (values - top).clamp_min(0), top.cosh())
+        return Chains(chains.size, inner, chains.own, inner.lead, inner.left), torch.where(logged, plain, values)
 
     def describe(self) -> dict[str, object]:
         return {"scale": "logarithm", **self.inner.describe()}

@@ -19,9 +19,9 @@ NEAR = 2
 REACH, FREE_REACH = 0.25, 10.0
 
 
-def repeated(values: Tensor, rows: int) -> Tensor:
+def repeated(values: Tensor, rows: int, dim: int = 0) -> Tensor:
     """Each row as often as makes `rows` in all."""
-    return values if len(values) == rows else values.repeat_interleave(rows // len(values), 0)
+    return values if values.shape[dim] == rows else values.repeat_interleave(rows // values.shape[dim], dim)
 
 
 def held_controls(past: Tensor, future: Tensor) -> Tensor:
@@ -126,21 +126,20 @@ class WindowRegression(Process, tag="window_regression"):
         x, level = basis.inputs(window[:, -basis.lags :], repeated(controls[:, -basis.control_lags :], len(window)))
         features, share = basis.raw_features(x), chains // len(window)
         if own is None:
-            ahead = (features @ self.weights).repeat_interleave(share, 1)
+            ahead = repeated(features @ self.weights, chains, 1)
         else:
-            ahead = (features.repeat_interleave(share, 1)[:, :, None] @ own.transpose(0, 1))[:, :, 0]
+            ahead = torch.linalg.vecdot(repeated(features, chains, 1)[:, :, None], own)
         pool = None
         if self.places is not None and basis.projection is not None:
             distances = torch.cdist((x @ basis.projection).detach(), self.places)
             pool = distances.topk(min(self.neighbours, distances.shape[2]), largest=False).indices
         if draws is not None:
             picks = draws.integers(self.errors.shape[1] if pool is None else pool.shape[2], chains)
-            picks = (
-                picks.expand(len(x), -1)
-                if pool is None
-                else pool.gather(2, picks.view(1, -1, share).expand(len(x), -1, -1))
-            )
-            noise = self.errors.take_along_dim(picks.reshape(len(x), -1, 1), 1)
+            if pool is None:
+                noise = self.errors.index_select(1, picks)
+            else:
+                picks = pool.gather(2, picks.view(1, -1, share).expand(len(x), -1, -1)).flatten(1)
+                noise = self.errors[torch.arange(len(x), device=x.device)[:, None], picks]
             return basis.merged(ahead) + draws.scaled(basis.merged(noise)) + _spread(level, chains)
         if pool is not None:
             ahead = ahead + self.errors.take_along_dim(pool.flatten(1)[..., None], 1).unflatten(1, pool.shape[1:]).mean(
@@ -157,9 +156,9 @@ class WindowRegression(Process, tag="window_regression"):
         )
         if draws is not None and self.root is not None:
             problems, _, outputs = self.weights.shape
-            white = draws.normal((problems, self.root.shape[2], size * outputs))
-            drawn = (self.root @ white).unflatten(2, (size, outputs)).permute(2, 0, 1, 3)
-            own = (self.weights + drawn * self.errors.square().mean(1, keepdim=True).sqrt()).contiguous()
+            drawn = draws.normal((problems, size * outputs, self.root.shape[2])) @ self.root.mT
+            sizes = self.errors.square().mean(1).sqrt()[:, None, :, None]
+            own = torch.addcmul(self.weights.mT[:, None], drawn.unflatten(1, (size, outputs)), sizes)
         known = states.detach()[:, -self.basis.lags :].nan_to_num()
         # A history that is outside the bounds takes them with it.
         slack = 3 * ((known.amax(1) - self.box[1]).clamp_min(0) + (self.box[0] - known.amin(1)).clamp_min(0))

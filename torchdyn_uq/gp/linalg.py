@@ -11,6 +11,7 @@ from ..support.module import Float64Module
 
 #: The inverse factor is triangular, and is applied in strips of this many rows to skip most of its zeros.
 STRIP = 128
+FEW_POINTS = 32
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -135,8 +136,8 @@ class Posterior(Float64Module, tag="gp_posterior"):
         return v, solve_triangular(self.r, basis, upper=True, left=False) - v @ self.q
 
     def explained(self, cross: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-        """|v|² and u of `project`. Without gradients it multiplies by L⁻¹, which is quicker than solving."""
-        if torch.is_grad_enabled():
+        """|v|² and u of `project`. Many points without gradients are multiplied by L⁻¹, which beats solving."""
+        if torch.is_grad_enabled() or len(cross) < FEW_POINTS:
             v, u = self.project(cross, basis)
             return v.square().sum(1), u
         if self._inverse is None or self._inverse[0] is not self.factor:

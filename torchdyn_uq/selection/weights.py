@@ -8,6 +8,7 @@ from torch import Tensor
 from ..core.laws import sample_quantiles
 from ..data.trajectories import evenly
 from ..dynamics.pooled import reshaped
+from ..support.sorting import ordered_along
 
 #: With 19 chains, the lowest and the highest are the ends of the 90% interval.
 CHAINS = 19
@@ -66,7 +67,7 @@ def pool_weights(errors: Tensor, simplicity: Tensor, rows: int) -> Tensor:
 
     alone = shares.mT @ ((quantiles * slopes(quantiles)).sum(2) + 1e-300).log()
     evidence = EVIDENCE * (shares.mT @ independent[leads])[:, None]
-    prior = simplicity - SHARPNESS * alone
+    prior = simplicity - (2 * evidence).clamp_max(SHARPNESS) * alone
     logits = prior.log_softmax(1)
     for number in range(PASSES):
         pooled = (knots[leads] @ logits.exp())[:, None] @ quantiles
@@ -109,5 +110,5 @@ def pool_shape(ordered: Tensor, rows: int) -> Tensor:
 
 def blend(errors: Tensor, weights: Tensor, shape: Tensor | None = None) -> Tensor:
     """The pool's sorted samples (chain, origin, lead, column), from its members'."""
-    ordered = (errors.sort(1).values * weights.mT[:, None, None, :, None]).sum(0)
+    ordered = (ordered_along(errors, 1) * weights.mT[:, None, None, :, None]).sum(0)
     return ordered if shape is None else reshaped(ordered.transpose(0, 1), shape).transpose(0, 1)

@@ -12,6 +12,7 @@ from torch import Tensor
 from .checks import count
 
 GENERATING = ("cpu", "cuda", "xpu")
+MANY = 256
 Value = TypeVar("Value")
 
 
@@ -53,8 +54,12 @@ class Draws:
         return source
 
     def normal(self, shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
-        """Standard normal values."""
-        return torch.randn(tuple(shape), generator=self.generator, dtype=dtype, device=self._source).to(self.device)
+        """Standard normal values. The CPU makes many of them far faster in single precision, which noise can spare."""
+        quick = dtype == torch.float64 and self._source.type == "cpu" and math.prod(shape) >= MANY
+        drawn = torch.float32 if quick else dtype
+        return torch.randn(tuple(shape), generator=self.generator, dtype=drawn, device=self._source).to(
+            self.device, dtype
+        )
 
     def uniform(self, shape: Sequence[int]) -> Tensor:
         """Uniform values in [0, 1)."""
