@@ -205,8 +205,8 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         """A fitted map with its draws of the hyperparameters, and a deep kernel's measurement noise set apart."""
         gp, members, notes, measured = transition.gp, [], dict(transition.notes), 0.0
         if self.hyperparameters != "mode":
-            draws = gp.sample_hyperparameters(HYPERPARAMETER_DRAWS, method=self.hyperparameters, seed=self.seed)
-            for lengthscale, nugget in zip(draws["lengthscale"], draws["nugget"], strict=True):
+            drawn = gp.sample_hyperparameters(HYPERPARAMETER_DRAWS, method=self.hyperparameters, seed=self.seed)
+            for lengthscale, nugget in zip(drawn["lengthscale"], drawn["nugget"], strict=True):
                 members.append(gp.sibling(gp.x, gp.y, lengthscale=lengthscale, nugget=nugget.item()).condition())
             notes["hyperparameters"] = f"{len(members)} posterior draws by {self.hyperparameters}"
         redundant = (
@@ -216,7 +216,9 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
             measured, notes["measurement_noise"] = MEASURED_SHARE, f"{MEASURED_SHARE:.0%} of the nugget"
         mixing = error_mixing(gp) if self.correlated and not measured else None
         memory = FILTERED_ROWS if measured else 0
-        whole = transition.changed(gps=[gp, *members], notes=notes, measured=measured, mixing=mixing, memory=memory)
+        draws = self.draws if transition.draws == "rough" else transition.draws  # all its larger forms have failed
+        noise = {"measured": measured, "mixing": mixing, "memory": memory}
+        whole = transition.changed(gps=[gp, *members], notes=notes, draws=draws, **noise)
         whole.board = transition.board
         return whole
 

@@ -297,10 +297,13 @@ class Marginal(Predictor, gpytorch.models.GP):
         """An unfitted model with the same settings, on other data."""
         return type(self)(**{**self.saved_settings(), "x": x, "y": y, **changes})
 
+    def sharing(self, x: Tensor, y: Tensor) -> Self:
+        """A model on other data that shares this one's kernel and networks, and holds its nugget."""
+        return self.sibling(x, y, kernel=self.covar_module, lengthscale=None, nugget=self.nugget.item(), prior=None)
+
     def held_on(self, x: Tensor, y: Tensor) -> Self:
         """This model's hyperparameters and networks, conditioned on other data."""
-        held = {"lengthscale": None, "nugget": self.nugget.item(), "prior": None}
-        return self.sibling(x, y, kernel=self.covar_module, **held).condition()
+        return self.sharing(x, y).condition()
 
     def saved_state(self) -> dict[str, Any]:
         self.require_fitted()

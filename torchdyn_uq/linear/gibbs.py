@@ -18,9 +18,11 @@ from ..support.random import Draws
 from .sites import Regression, horseshoe_scales, intercept_shift, noisy_system
 
 #: Sweeps for each draw that is kept.
-THINNING = 3
+THINNING = 2
 #: Under measurement noise the one-step residuals overstate Σ, so its prior's root is this share of theirs.
 NOISY_SHARE = 0.1
+#: The noises get this many proposals at once, as far as their filters hold this many values.
+MOST_PROPOSALS, PROPOSAL_VALUES = 7, 20_000
 
 
 class Gibbs:
@@ -42,8 +44,12 @@ class Gibbs:
         self.precision = data.prior.precision_root.diagonal().square().clone()
         self.precision[: self.rank * sparse] = 0
         self.x, self.y = torch.cat([data.current, data.drive], 1), data.next
-        self.stride = 0.3 * torch.diag(data.next.new_ones(2 * self.rank))
+        self.stride = 0.2 * torch.diag(self._sizes()[0])
         self.visited: list[Tensor] = []
+
+    def _sizes(self) -> Tensor:
+        """(chain, 2 · rank) the standard deviations of both noises."""
+        return torch.cat([self.sigma.diagonal(0, 1, 2).sqrt(), self.noise], 1)
 
     def _metropolis(self, value: Tensor, step: Tensor, log_density: Callable[[Tensor], Tensor]) -> Tensor:
         """A step in the logarithm of positive values, accepted by each element of the density of that logarithm."""
@@ -111,15 +117,19 @@ class Gibbs:
         return noisy_system(self.data, weights[..., : self.rank], sigma, location, noise)
 
     def _trade_noises(self, adapt: bool) -> None:
-        """Rescale both noises with the states integrated out. Given the states, they could hardly move."""
+        """Rescale both noises with the states integrated out. Given the states, they could hardly move.
+
+        Several proposals cost little more than one. They and the current value lie alike round a random centre,
+        so the next value is one of them in proportion to its density (Tjelmeland, 2004).
+        """
         chains, data = len(self.noise), self.data
-        step = self.draws.normal((chains, 2 * self.rank)) @ self.stride.mT
-        stretch, more = step.exp().chunk(2, 1)
-        sigma, noise = (
-            torch.cat([self.sigma, self.sigma * stretch[:, None] * stretch[..., None]]),
-            torch.cat([self.noise, self.noise * more]),
-        )
-        links, evidence = self._system(sigma, noise, weights := self.weights.repeat(2, 1, 1))
+        options = 1 + max(1, min(MOST_PROPOSALS, PROPOSAL_VALUES // (chains * len(data.next) * self.rank**2)))
+        offsets = self.draws.normal((options, chains, 2 * self.rank)) @ self.stride.mT * options**0.25 / 2
+        sizes = self._sizes() + offsets - offsets[0]  # not in logarithms, where a small noise has a long tail
+        stretch, noise = sizes.abs().chunk(2, 2)
+        stretch, noise = stretch / stretch[0], noise.flatten(0, 1)
+        sigma = (self.sigma * stretch[..., None, :] * stretch[..., None]).flatten(0, 1)
+        links, evidence = self._system(sigma, noise, weights := self.weights.repeat(options, 1, 1))
         factor, failed = torch.linalg.cholesky_ex(sigma)
         scatter = self.scatter + weights * self.precision @ weights.mT
         power = data.prior.df + (self.precision > 0).sum()  # with the Jacobian of the stretch
@@ -128,14 +138,18 @@ class Gibbs:
         ).log().sum(1)
         density += (noise.log() - noise.square() / data.guess["Sigma"].diagonal() / 2).sum(1)
         density -= torch.cholesky_solve(scatter, factor).diagonal(0, 1, 2).sum(1) / 2
-        accepted = (self.draws.uniform([chains]).log() < density[chains:] - density[:chains]) & (failed[chains:] == 0)
-        chosen = torch.arange(chains, device=step.device) + chains * accepted
+        density = density.masked_fill(failed != 0, torch.nan).view(options, chains) - sizes.log().sum(2)
+        density = density.nan_to_num(-torch.inf)
+        gumbel = -(-self.draws.uniform(density.shape).log()).log()
+        chosen = torch.arange(chains, device=noise.device) + chains * (density + gumbel).argmax(0)
         self.sigma, self.noise = sigma[chosen], noise[chosen]
         if adapt:
-            self.visited.append(torch.cat([self.sigma.diagonal(0, 1, 2).log() / 2, self.noise.log()], 1))
+            self.visited.append(self._sizes())
             if len(self.visited) % 50 == 0:
                 spread = torch.cat(self.visited[len(self.visited) // 2 :]).mT.cov()
-                self.stride = cholesky(spread + 1e-4 * torch.diag(torch.ones_like(spread[0]))) * 2 / len(spread) ** 0.5
+                self.stride = (
+                    cholesky(spread + 1e-4 * torch.diag(self._sizes().mean(0).square())) * 2 / len(spread) ** 0.5
+                )
 
     def _draw_states(self) -> None:
         """Then the noise given them, by proposals from its likelihood alone."""

@@ -15,6 +15,7 @@ from ..core.process import Origin
 from ..core.rollout import paths
 from ..core.transition import Transition
 from ..data.trajectories import Trajectories, evenly
+from ..dynamics.gp_map import MapTransition
 from ..forecasters.gp import GPForecaster
 from ..gp import fitting
 from ..gp.model import PPGP
@@ -44,7 +45,9 @@ class _GPModule(ForecasterModule):
 
     def transition(self, data: Trajectories) -> Transition:
         """Condition a copy of the regression on its data."""
-        trained = copy.deepcopy(self.map)
+        return self._completed(copy.deepcopy(self.map))
+
+    def _completed(self, trained: MapTransition) -> Transition:
         fitting.warn_of_collapse(trained.gp.condition())
         return self.template.completed(trained)
 
@@ -53,8 +56,7 @@ class _GPModule(ForecasterModule):
         rows = rows if isinstance(trained.gp, VecchiaGP) else evenly(rows, self.template.max_pairs)
         gp = trained.gp.sibling(*trained.encoding.regression(data, rows))
         fitting.copy_hyperparameters(trained.gp, gp)
-        fitting.warn_of_collapse(gp.condition())
-        return self.template.completed(trained.changed(gps=[gp]))
+        return self._completed(trained.changed(gps=[gp.condition()]))
 
 
 class ExactGPModule(_GPModule):
@@ -100,9 +102,12 @@ class ExactGPModule(_GPModule):
             with evaluating(self.gp):
                 fitting.assign(parameters, fitting.ranked_starts(self.gp)[0])
 
+    def _by_adam(self) -> bool:
+        return bool(fitting.networks(self.gp))
+
     def loss(self, rows: Tensor) -> Tensor:
         """`PPGP.loss`. For L-BFGS, a failed factorisation looks like a bad point, so that its line search backs off."""
-        if fitting.networks(self.gp):
+        if self._by_adam():
             return self.gp.loss()
         loss = self.gp.x.new_tensor(math.inf)
         with suppress(NumericalError):
@@ -114,7 +119,7 @@ class ExactGPModule(_GPModule):
 
     def configure_optimizers(self) -> Any:
         """Adam with networks, L-BFGS without."""
-        if fitting.networks(self.gp):
+        if self._by_adam():
             optimiser = fitting.adam(self.gp, self.learning_rate, self.weight_decay)
             return [optimiser], [torch.optim.lr_scheduler.LambdaLR(optimiser, fitting.cooling)]
         return fitting.lbfgs(fitting.hyperparameters(self.gp), 5)
@@ -165,29 +170,30 @@ class RolloutModule(ExactGPModule):
         )
         if len(self.trajectories.origins(lags, steps)) < 10:
             raise InputError(f"Too few rows for paths of {steps} steps. Give more rows, or lower steps.")
+        self._here = self.trajectories
 
     def loss(self, rows: Tensor) -> Tensor:
         """Each process holds out a block of its own."""
-        data, lags = self.trajectories, self.map.lags
-        data = replace(data, states=data.states.to(self.device), controls=data.controls.to(self.device))
+        data, lags = self._here, self.map.lags
+        if data.states.device != self.device:
+            states, controls = data.states.to(self.device), data.controls.to(self.device)
+            data = self._here = replace(data, states=states, controls=controls)
         draws = Draws(self.global_step * self.trainer.world_size + self.global_rank, torch.device("cpu"))
         every = data.origins(lags, self.steps)
         first = int(draws.integers(len(every) - len(every) // 5, 1))
         starts, known = evenly(every[first : first + len(every) // 5], self.origins), data.origins(lags)
         known = evenly(known[(known < starts[0]) | (known >= starts[-1] + self.steps)], len(self.gp.x))
         with evaluating(self.gp):
-            held = self.gp.held_on(*self.map.encoding.regression(data, known))
+            held = self.gp.sharing(*self.map.encoding.regression(data, known))
             ahead = starts[:, None] + torch.arange(self.steps, device=starts.device)
-            with held.tracking_gradients():
-                made = paths(self.map.changed(gps=[held]), Origin(data.windows(starts, lags)), data.controls[ahead])
+            held.posterior = held.eval().solve_posterior()  # with a graph
+            made = paths(self.map.changed(gps=[held]), Origin(data.windows(starts, lags)), data.controls[ahead])
         self.gp.train()
         errors = self.map.encoding.standard(made) - self.map.encoding.standard(data.states[ahead + 1])
         return self.gp.loss() + self.weight * errors.square().mean((0, 1)).clamp_min(1e-300).log().mean()
 
-    def configure_optimizers(self) -> Any:
-        """Adam."""
-        optimiser = fitting.adam(self.gp, self.learning_rate, self.weight_decay)
-        return [optimiser], [torch.optim.lr_scheduler.LambdaLR(optimiser, fitting.cooling)]
+    def _by_adam(self) -> bool:
+        return True
 
 
 class VecchiaModule(_GPModule):
