@@ -23,7 +23,7 @@ from .patient import Patient
 SIZES = (1, 2, 3, 4, 6, 8, 12)
 #: The rows in a segment: of a free run, and of a filtered one.
 FREE_ROWS, FILTERED_ROWS = 120, 50
-RIDGES = 6
+RIDGES, FEW_OUTPUTS = 6, 3
 #: Above this many numbers times rows, the work of a fit grows with them.
 USUAL_SIZE = 600_000
 #: With this many rows for each of its numbers, a model remembers little of any one block.
@@ -101,6 +101,10 @@ class Hidden(Candidate):
         size = self._numbers(data) * min(len(data), self.rows) / USUAL_SIZE
         return 1.5 if self.linear else 3.0 * max(1.0, size)
 
+    def _rows(self, data: Trajectories) -> int:
+        """Every output of a row is an equation, so with many of them fewer rows are taken."""
+        return self.rows * FEW_OUTPUTS // max(FEW_OUTPUTS, data.states.shape[1])
+
     def _whole(self, data: Trajectories) -> bool:
         """Whether the state starts as the observations."""
         return bool(self.flow) and self.states == data.states.shape[1]
@@ -112,7 +116,7 @@ class Hidden(Candidate):
     def segments(self, model: HiddenState, data: Trajectories) -> Segments:
         """What a model is fitted to."""
         length = min(FREE_ROWS if data.controls.shape[1] else FILTERED_ROWS, max(20, len(data) // 4))
-        return Segments.of(model.encoding, data, model.guess.rows, length, self.rows)
+        return Segments.of(model.encoding, data, model.guess.rows, length, self._rows(data))
 
     def _fresh(self, data: Trajectories) -> HiddenState:
         """From the linear start. Without inputs the nonlinear part is first regressed on its states."""

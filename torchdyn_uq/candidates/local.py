@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from ..data.grids import offsets_within
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..dynamics.learning import descend
 from ..dynamics.local import LocalTransition, Patches, Rule
+from ..dynamics.local_cases import PASS_VALUES, Cases, Steps, some_of, steps_for, stretches
 from ..dynamics.subspace import least_squares
 from ..gp.field import whitening_of
 from ..linear import ridge
@@ -25,37 +25,12 @@ from ..support.random import Draws
 RADII = {1: (1, 2, 3, 4, 6, 8, 12), 2: (1, 2, 3)}
 #: Centres, and patches for each, while screening and in the end.
 SCREEN_CENTRES, CENTRES, CASES = 200, 700, 30
+#: Those of a filtered run are much alike, so any rule needs many.
+FILTERED_CASES = 32_000
 #: Lengthscales over the patches' spread, each with how fast a neighbour's say in a distance falls off.
 SHAPES = ((1.0, 0.0), (2.5, 0.0), (1.5, 1.5), (4.0, 1.5))
 GAINS = (1.0, 0.7, 0.45, 0.25, 0.12)
-QUADRATIC_INPUTS, SUBSTEPS = 12, 2
-#: The most site values that are filtered or stepped in one pass.
-PASS_VALUES = 150_000
-
-
-class Steps(NamedTuple):
-    """Standardised fields (row, site, channel), their controls, and the observations one step later."""
-
-    x: Tensor
-    control: Tensor
-    ahead: Tensor
-
-
-def _stretches(model: LocalTransition, data: Trajectories, length: int, values: int) -> tuple[Tensor, Tensor]:
-    """Standardised stretches of the data, (stretch, time, ...), with about this many site values at the most."""
-    length = max(2, min(length, max(data.lengths)))
-    if not len(ends := data.origins(length, 0, complete=False)):
-        raise InputError("Too few rows: a local rule needs at least two in a row. Arrays are (time, ...).")
-    wanted = min(-(-len(data) // (length - 1)), values // (length * len(model.patches.index)))
-    return model.standard(*data.pasts(evenly(ends, max(2, wanted)), length))
-
-
-def _steps(model: LocalTransition, data: Trajectories) -> Steps:
-    """What the rule is fitted to. Where the observations are noisy or have gaps, its inputs are filtered."""
-    rough = model.gain < 1 or (data.has_gaps and bool(model.weights.any()))
-    y, controls = _stretches(model, data, 4 * model.memory if rough else 2, PASS_VALUES)
-    x, first = (model.filtered(y, controls, model.gain)[0], min(model.memory // 3, y.shape[1] - 2)) if rough else (y, 0)
-    return Steps(*(part.flatten(0, 1) for part in (x[:, first:-1], controls[:, first:-1], y[:, first + 1 :])))
+QUADRATIC_INPUTS, SUBSTEPS, NOISY_ROUNDS = 12, 2, 4
 
 
 @dataclass(frozen=True)
@@ -91,27 +66,20 @@ class Local(Candidate):
     def cost(self, data: Trajectories) -> float:
         return 3.0
 
-    def _cases(self, model: LocalTransition, steps: Steps, inner: bool = False) -> tuple[Tensor, Tensor]:
+    def _known(self, model: LocalTransition, steps: Steps, inner: bool = False) -> tuple[Tensor, Tensor]:
         """Random rows and sites at which a step is known; with `inner`, away from any edge."""
         known = ~(steps.x.isnan().any(2)[:, model.patches.index].any(2) | steps.ahead.isnan().any(2))
-        cases = (known & (model.patches.edge.sum(1) == 0) if inner else known).nonzero()
-        if len(cases) < 20:
-            raise InputError(
-                f"Too few rows: only {len(cases)} patches are complete. Give more rows or a smaller radius."
-            )
-        rows, sites = cases[Draws(self.seed, cases.device).permutation(len(cases))[: CASES * self.centres]].unbind(1)
-        return rows, sites
+        return some_of(known & (model.patches.edge.sum(1) == 0) if inner else known, CASES * self.centres, self.seed)
 
-    def _regression(self, model: LocalTransition, steps: Steps, inner: bool = False) -> tuple[Tensor, Tensor]:
+    def _cases(self, model: LocalTransition, steps: Steps, inner: bool = False) -> Cases:
         """Inputs and increments. A flow's inputs are midpoints."""
-        rows, sites = self._cases(model, steps, inner)
+        rows, sites = self._known(model, steps, inner)
         if self.flow:
             x = (steps.x + torch.where(steps.ahead.isnan(), steps.x, steps.ahead)) / 2
         else:
             x = steps.x + self.jitter * Draws(self.seed + 1, rows.device).normal(steps.x.shape)
-        return model.patches.at(x, steps.control, rows, sites), (steps.ahead - (steps.x if self.flow else x))[
-            rows, sites
-        ]
+        increments = steps.ahead - (steps.x if self.flow else x)
+        return Cases(model.patches.at(x, steps.control, rows, sites)[:, None], increments[rows, sites, None])
 
     def _blank(self, data: Trajectories) -> LocalTransition:
         """The standardisation and the polynomial, with zero weights."""
@@ -156,17 +124,18 @@ class Local(Candidate):
         whitening = whitening_of(model.rule.kernel.forward(centres, centres), 1e-13)
         return Rule(model.rule.factors, stretch, centres, whitening)
 
-    def _with_prior(self, model: LocalTransition, steps: Steps, inner: bool = False) -> LocalTransition:
+    def _with_prior(self, model: LocalTransition, cases: Cases) -> LocalTransition:
         """With the kernel's shape and the weights' prior variances that have the best evidence."""
 
-        def tried(rule: Rule, cases: int) -> tuple[Tensor, Tensor]:
-            features = rule.features(inputs[:cases])[None]
+        def tried(rule: Rule, most: int) -> tuple[Tensor, Tensor]:
+            features, y = cases.regression(rule, most)
             groups = torch.arange(features.shape[2], device=y.device).clamp_max(rule.factors.shape[1])
             return ridge.by_evidence(
-                features, y[None, :cases], groups if self.flow else groups // rule.factors.shape[1], 4
+                features, y, groups if self.flow else groups // rule.factors.shape[1], 12 if self.flow else 4
             )
 
-        (inputs, y), rule = self._regression(model, steps, inner), model.rule
+        inputs, rule = cases.inputs.flatten(0, 1), model.rule
+        inputs = inputs[Draws(self.seed, inputs.device).permutation(len(inputs))]
         if not self.flow:
             shape = max(
                 SHAPES, key=lambda each: float(tried(self._with_kernel(model, inputs, SCREEN_CENTRES, each), 3000)[1])
@@ -174,17 +143,26 @@ class Local(Candidate):
             rule = self._with_kernel(model, inputs, self.centres, shape)
         return model.changed(rule=rule, prior=tried(rule, 8 * self.centres + 3000)[0][0])
 
-    def _solved(self, model: LocalTransition, steps: Steps, inner: bool = False) -> LocalTransition:
-        """With weights. A flow's are then corrected until its integrator reproduces the steps."""
-        (inputs, y), known = self._regression(model, steps, inner), model.weights
-        features = model.rule.features(inputs)
-        weights, root = (
-            part[0] for part in ridge.solve((features.mT @ features)[None], (features.mT @ y)[None], model.prior[None])
-        )
-        model = model.changed(weights=weights, root=root, error=(y - features @ weights).square().mean(0).sqrt())
-        if not self.flow:
-            return model
-        model = model.changed(weights=known) if known.any() else model
+    def _solved(self, model: LocalTransition, cases: Cases) -> LocalTransition:
+        features, y = cases.regression(model.rule)
+        weights, root = (part[0] for part in ridge.solve(features.mT @ features, features.mT @ y, model.prior[None]))
+        return model.changed(weights=weights, root=root, error=(y - features @ weights)[0].square().mean(0).sqrt())
+
+    def _refitted(
+        self, model: LocalTransition, data: Trajectories, *, prior: bool = False, inner: bool = False
+    ) -> LocalTransition:
+        """With new weights, and with a new `prior` if that is asked for."""
+        if model.gain < 1:
+            steps, cases = None, Cases.filtered(model, data, FILTERED_CASES, self.seed)
+        else:
+            cases = self._cases(model, steps := steps_for(model, data), inner)
+        solved = self._solved(self._with_prior(model, cases) if prior else model, cases)
+        if not self.flow or steps is None:
+            return solved
+        return self._corrected(solved.changed(weights=model.weights) if model.weights.any() else solved, steps)
+
+    def _corrected(self, model: LocalTransition, steps: Steps) -> LocalTransition:
+        """A flow whose weights are corrected until its integrator reproduces the steps."""
         few = Steps(*(evenly(part, max(8, 2 * CASES * self.centres // steps.x.shape[1])) for part in steps))
 
         def defects(model: LocalTransition) -> Tensor:
@@ -192,7 +170,7 @@ class Local(Candidate):
 
         def corrected(model: LocalTransition) -> list[LocalTransition]:
             missed = defects(model)
-            rows, sites = self._cases(model, few._replace(ahead=missed))
+            rows, sites = self._known(model, few._replace(ahead=missed))
             middle = few.x + (few.ahead - missed - few.x).nan_to_num() / 2
             local = model.rule.features(model.patches.at(middle, few.control, rows, sites))
             aim = local @ model.weights + missed[rows, sites]
@@ -209,7 +187,7 @@ class Local(Candidate):
 
     def _with_filter(self, model: LocalTransition, data: Trajectories) -> LocalTransition:
         """With the filter that makes the one-step errors least. If its gain is 1, the observations are exact."""
-        y, controls = _stretches(model, data, 30, PASS_VALUES // 12)
+        y, controls = stretches(model, data, 30, PASS_VALUES // 12)
         late = slice(y.shape[1] // 2, None)
 
         def errors(model: LocalTransition, gain: float) -> Tensor:
@@ -233,29 +211,26 @@ class Local(Candidate):
         return model
 
     def fit(self, data: Trajectories, parent: Process | None) -> LocalTransition:
-        model = self._blank(data)
-        steps = _steps(model, interpolated(data))
-        model = self._solved(self._with_prior(model, steps), steps)
-        for number in range(3 if self.noisy else data.has_gaps):
+        model = self._refitted(self._blank(data), interpolated(data), prior=True)
+        for number in range(NOISY_ROUNDS if self.noisy else data.has_gaps):
             model = self._with_filter(model, data) if self.noisy else model
-            if model.gain == 1 and not data.has_gaps:
+            if model.gain == 1 and (not data.has_gaps or number == 2):
                 break
-            steps = _steps(model, data)
-            model = self._solved(self._with_prior(model, steps) if number == 1 else model, steps)
+            model = self._refitted(model, data, prior=number % 2 == 1)
         return model
 
     def refit(self, fitted: Process, data: Trajectories) -> Process:
         assert isinstance(fitted, LocalTransition)
-        return self._solved(fitted, _steps(fitted, data)).changed(error=fitted.error)
+        return self._refitted(fitted, data).changed(error=fitted.error)
 
     def wraps(self, data: Trajectories) -> tuple[bool, ...]:
         """Which axes are periodic: those on whose edges a rule that was learned away from them does better so.
 
         This rule must have closed edges.
         """
-        steps = _steps(model := self._blank(data), interpolated(data))
+        steps = steps_for(model := self._blank(data), whole := interpolated(data))
         try:
-            model = self._solved(self._with_prior(model, steps, True), steps, True)
+            model = self._refitted(model, whole, prior=True, inner=True)
         except InputError:  # too few sites are away from the edges
             return self.periodic
         x, control, ahead = (evenly(part, max(4, 10_000 // steps.x.shape[1])) for part in steps)
@@ -280,9 +255,7 @@ class Local(Candidate):
             )
 
     def finals(self) -> list[Candidate]:
-        """The few centres of screening favour a small radius, so twice that is tried too."""
-        wider = [radius for radius in self.radii if radius >= 2 * self.radius][:1]
-        return [self] if self.flow else [replace(self, centres=CENTRES, radius=r) for r in (self.radius, *wider)]
+        return [self if self.flow else replace(self, centres=CENTRES)]
 
 
 def local_seeds(
