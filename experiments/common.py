@@ -46,10 +46,15 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
-def paper_scores(forecast: uq.Forecast, truth: Tensor, horizons: list[int]) -> dict[tuple[int, str], float]:
-    """The paper's three criteria over the first steps. Its RMSE is the plug-in path's."""
+def paper_scores(
+    forecast: uq.Forecast, truth: Tensor, horizons: list[int], *, mean: bool = False
+) -> dict[tuple[int, str], float]:
+    """The paper's three criteria over the first steps. RMSE is the plug-in path's, unless the `mean` is asked for."""
     lower, upper = forecast.interval(0.95)
-    errors, inside = (forecast.plug_in - truth).square(), ((lower <= truth) & (truth <= upper)).double()
+    errors, inside = (
+        ((forecast.mean if mean else forecast.plug_in) - truth).square(),
+        ((lower <= truth) & (truth <= upper)).double(),
+    )
     scores = {}
     for steps in horizons:
         scores[steps, "RMSE"] = float(errors[:steps].mean().sqrt())

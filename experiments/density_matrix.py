@@ -58,7 +58,9 @@ def study(
         picture = uq.plots.forecast(forecasts["PP-GP"], truth, variables=[names[k] for k in (0, 1, 3)], others=others)
         picture.suptitle(f"PP-GP on a density matrix, after {rows} steps (not comparable with the paper's run)")
         save(picture, figure)
-    return pd.DataFrame({name: paper_scores(each, truth, horizons) for name, each in forecasts.items()}).T
+    # A pool's forecast is its mean: its plug-in path cannot tell when a member has blown up.
+    scores = {name: paper_scores(each, truth, horizons, mean="defaults" in name) for name, each in forecasts.items()}
+    return pd.DataFrame(scores).T
 
 
 def run(path: Path | None = None, figures: Path | None = None) -> None:

@@ -1,6 +1,7 @@
 """The candidates with a hidden state: linear, with a GP in the transition, or a flow behind nonlinear sensors."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..gp.ridges import Ridges
 from ..gp.trend import num_terms
 from ..selection.candidate import Candidate
 from ..support.random import Draws
-from .patient import Patient
+from .patient import LEAST_GAINFUL, Patient, best_linear
 
 SIZES = (1, 2, 3, 4, 6, 8, 12)
 #: The rows in a segment: of a free run, and of a filtered one.
@@ -96,6 +97,9 @@ class Hidden(Candidate):
 
     def suits(self, data: Trajectories) -> bool:
         return self._numbers(data) <= min(600, len(data) * data.states.shape[1] / 2)
+
+    def promising(self, standings: Mapping[Candidate, float]) -> bool:
+        return self.linear or not self.sizes or best_linear(standings) > math.log(LEAST_GAINFUL)
 
     def cost(self, data: Trajectories) -> float:
         size = self._numbers(data) * min(len(data), self.rows) / USUAL_SIZE

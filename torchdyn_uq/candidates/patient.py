@@ -9,11 +9,15 @@ from ..selection.candidate import Candidate
 NONLINEAR_LEAD, LEAST_GAINFUL = 0.15, 0.003
 
 
+def best_linear(standings: Mapping[Candidate, float]) -> float:
+    """The least log score of a linear model."""
+    return min((score for candidate, score in standings.items() if candidate.linear), default=math.inf)
+
+
 class Patient(Candidate):
     """It is tried only if nonlinear models already beat linear ones."""
 
     waits = True
 
     def promising(self, standings: Mapping[Candidate, float]) -> bool:
-        linear = min(score for leader, score in standings.items() if leader.linear)
-        return math.log(LEAST_GAINFUL) < min(standings.values()) < linear - NONLINEAR_LEAD
+        return math.log(LEAST_GAINFUL) < min(standings.values()) < best_linear(standings) - NONLINEAR_LEAD

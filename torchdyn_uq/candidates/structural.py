@@ -21,6 +21,8 @@ LONGEST, FACTOR_VALUES = 1200, 6e6
 PASSES, MOST_HARMONICS = 40, 128
 #: Up to this many steps times the cube root of the columns, the likelihood is exact.
 EXACT_ROWS = 400
+#: Errors that are this many times what a spectral fit claims show that it has failed, and widen it.
+MISFIT = 2.0
 #: Each part's variance is pulled towards its usual share, with the weight of this many frequencies.
 PRIOR_WEIGHT = 0.4
 
@@ -111,7 +113,7 @@ class Seasonal(Candidate):
     periods: tuple[float, ...]
     trend: bool = True
 
-    takes_gaps, linear, simplicity = True, True, 1.0
+    takes_gaps, linear, steady, simplicity = True, True, True, 1.0
 
     @property
     def family(self) -> str:
@@ -131,4 +133,9 @@ class Seasonal(Candidate):
         variances = _variances(likelihood(steps / nonzero(scale)[:, None], known, parts), usual.expand(len(steps), -1))
         covariance = variances @ parts[:, : memory + CHUNK_STEPS]
         covariance[:, 0] *= 1 + 1e-9  # an exactly periodic series would leave no room for rounding error
-        return Structural(covariance, scale, max(3.0, float(known.sum(1).min()) / 2), self.periods)
+        fitted = Structural(covariance, scale, max(3.0, float(known.sum(1).min()) / 2), self.periods)
+        if likelihood is _whittle and known[:, -memory:].all():
+            # Over a few long cycles, a spectrum cannot tell a season that changes from one that repeats exactly.
+            misfit = fitted.misfit(steps)
+            fitted.scale = scale * torch.where(misfit > MISFIT, misfit, 1.0)
+        return fitted

@@ -104,7 +104,7 @@ class Viewed(Candidate):
     cold: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("takes_gaps", "simplicity", "waits"):
+        for name in ("takes_gaps", "simplicity", "steady", "waits"):
             object.__setattr__(self, name, getattr(self.inner, name))
 
     @property

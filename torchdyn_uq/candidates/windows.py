@@ -209,7 +209,7 @@ class Naive(Analogues):
 
     neighbours: int = 0
 
-    work, simplicity = 0.1, 0.5
+    work, simplicity, steady = 0.1, 0.5, True
 
     @property
     def family(self) -> str:

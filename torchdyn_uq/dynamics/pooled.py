@@ -45,6 +45,8 @@ class Pooled(Process, tag="pooled"):
         scale: (state,) training standard deviations.
         largest_error: of held-out one-step forecasts, in those; or None.
         notes: for the summary.
+        fallback: the number of a simple member and a factor on its spread, or None. Past the checked leads nothing
+            says that the others stay sound, so one whose spread outgrows that hands over its weight.
     """
 
     guesses_controls = True
@@ -61,10 +63,12 @@ class Pooled(Process, tag="pooled"):
         scale: Tensor,
         largest_error: float | None,
         notes: dict[str, Any],
+        fallback: tuple[int, float] | None = None,
     ) -> None:
         super().__init__()
         self.members, self.calibrations = nn.ModuleList(members), list(calibrations)
         self.largest_error, self.notes, self.readout = largest_error, notes, Readout()
+        self.fallback = fallback
         self.memory = max(member.context(False) for member in members) - 1
         self.hold(weights=weights, shape=shape, scale=scale)
 
@@ -100,19 +104,26 @@ class Pooled(Process, tag="pooled"):
         return Chains(begun[0].size, begun, {"draws": sources})
 
     def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
-        leads = torch.arange(chains.lead, chains.lead + controls.shape[1], device=controls.device)
-        leads = leads.clamp_max(len(self.weights) - 1)
-        states, paths = [], []
+        ahead = torch.arange(chains.lead, chains.lead + controls.shape[1], device=controls.device)
+        leads, states, paths, spreads = ahead.clamp_max(len(self.weights) - 1), [], [], []
         members = zip(self.processes, self.calibrations, chains.state, chains.own["draws"], strict=True)
         for member, calibration, state, source in members:
             state, values = member.observed(state, controls, source)
             values = values.unflatten(0, (len(controls), -1))
             if values.shape[1] > 1:
-                factors = calibration.factors(relative_spread(values.std(1), self.scale), chains.lead)
+                spreads.append(relative_spread(values.detach().std(1), self.scale))
+                factors = calibration.factors(spreads[-1], chains.lead)
                 values = values.mean(1, keepdim=True).lerp(values, factors[:, None, :, None])
             states.append(state)
             paths.append(values)
-        weights = self.weights[leads].mT[:, None, None, :, None]
+        weights = self.weights[leads].mT[:, None]
+        if spreads and self.fallback is not None and chains.lead + len(leads) > len(self.weights):
+            number, factor = self.fallback
+            kept = (factor * spreads[number] / torch.stack(spreads)).square().nan_to_num(1.0).clamp_max(1)
+            weights = weights * torch.where(ahead > leads, kept, 1.0)
+            weights = torch.cat([weights, (1 - weights.sum(0, keepdim=True)).clamp_min(0)])
+            paths.append(paths[number].mean(1, keepdim=True).lerp(paths[number], factor))
+        weights = weights[:, :, None, :, None]
         blended = (torch.stack(paths) * weights).sum(0)
         if blended.shape[1] > 1:
             ordered = reshaped((ordered_along(torch.stack(paths), 2) * weights).sum(0), self.shape[leads])

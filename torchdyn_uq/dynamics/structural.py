@@ -64,6 +64,12 @@ class Structural(Process, tag="structural"):
             )
         return self._cached
 
+    def misfit(self, steps: Tensor) -> Tensor:
+        """(state,) the size of the latest one-step errors over what is claimed, for steps (state, time)."""
+        latest = (steps[:, -self.memory :] / nonzero(self.scale)[:, None]).flip(1)[..., None]
+        size = latest.shape[1]
+        return (self._factors.inverse[:, :size, :size] @ latest).square().mean((1, 2)).sqrt()
+
     def refit(self, data: Trajectories) -> Process:
         """It has only hyperparameters: all else comes from the history."""
         return self

@@ -32,7 +32,10 @@ def _compiled(*freedoms: str) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-@numba.extending.intrinsic
+_intrinsic: Callable[[Callable[[Any], Any]], Callable[[], None]] = numba.extending.intrinsic
+
+
+@_intrinsic
 def _widest_vectors(context: Any) -> Any:
     """Let the calling loop use 512-bit vectors where the CPU has them. LLVM prefers 256 bits on Intel's."""
 

@@ -12,12 +12,13 @@ class Candidate:
     Attributes:
         takes_gaps: whether `fit` can be given NaN. If not, the gaps are filled or cut out first.
         simplicity: the log of its weight in a pool before there is any evidence, beside the others' 0.
+        steady: its forecast cannot blow up, so a pool may fall back on it past the leads that were checked.
         waits: it is slow, so it is tried after all the others, and only if it is then `promising`.
     """
 
     takes_gaps = False
     simplicity = 0.0
-    waits = False
+    steady = waits = False
 
     @property
     def family(self) -> str:
@@ -39,7 +40,7 @@ class Candidate:
         return True
 
     def promising(self, standings: Mapping["Candidate", float]) -> bool:
-        """For one that `waits`: whether to try it, given the log score of each family's leader."""
+        """Whether to try it as a seed, given the log scores of some that came before it."""
         return True
 
     def conclusive(self, fitted: Process) -> bool:

@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.laws import sample_crps
 from ..core.policy import Calibration
-from ..data.trajectories import moments
+from ..core.transition import ROUNDING
+from ..data.trajectories import evenly, moments
 from ..dynamics.escapes import guarded
-from ..dynamics.pooled import Pooled
+from ..dynamics.pooled import OUTER, Pooled
 from ..support.errors import InputError
 from ..support.progress import progress
 from ..support.random import Draws
@@ -31,6 +33,20 @@ def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, 
     return None
 
 
+def _fallback(entries: list[Entry], errors: Tensor, shape: Tensor) -> tuple[Entry, float] | None:
+    """Of the finalists that cannot blow up, the one that scores best over the later half of the leads.
+
+    With it comes the factor that would make it cover there on its own, under the pool's `shape`.
+    """
+    late = errors[:, :, :, errors.shape[3] // 2 :]
+    steady = [(entry, own) for entry, own in zip(entries, late, strict=True) if entry.candidate.steady]
+    if not steady:
+        return None
+    entry, own = min(steady, key=lambda pair: float(sample_crps(pair[1], late.new_zeros(())).nanmean()))
+    ratios = evenly((own.mean(0).abs() / (own.std(0) + ROUNDING)).flatten(), 30_000)
+    return entry, max(1.0, float((ratios.nanquantile(0.9) / OUTER / shape[-1, 1]).nan_to_num()))
+
+
 def pool(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
     """Weigh the finalists by their held-out forecasts. If no block can be left out, only their simplicity counts."""
     data = search.data
@@ -48,16 +64,17 @@ def pool(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
         pooled = blend(errors, weights, shape)
         notes = {"leads checked": folds.horizon, "score": float(f"{math.exp(folds.score(folds.samples(pooled))):.3g}")}
         entries, calibrations = list(checked), [found for found, _ in checked.values()]
-        largest = largest_error(pooled.mean(0)[:, 0])
+        largest, fallback = largest_error(pooled.mean(0)[:, 0]), _fallback(entries, errors, shape)
     else:
         entries, calibrations, largest = [max(finalists, key=lambda e: e.candidate.simplicity)], [Calibration()], None
-        weights, shape = data.states.new_ones(1, 1), data.states.new_ones(1, 2)
+        weights, shape, fallback = data.states.new_ones(1, 1), data.states.new_ones(1, 2), None
     for entry, weight in zip(entries, weights.mean(0).tolist(), strict=True):
         entry.weight, entry.failure = weight, None
-    kept = [k for k, entry in enumerate(entries) if entry.weight > 0]
-    notes["members"] = {entries[k].candidate.name: round(entries[k].weight, 3) for k in kept}
+    kept = [k for k, entry in enumerate(entries) if entry.weight > 0 or (fallback and entry is fallback[0])]
+    notes["members"] = {entries[k].candidate.name: round(entries[k].weight, 3) for k in kept if entries[k].weight}
     notes["leader"] = int(weights[:, kept].sum(0).argmax())
     members, scale = [guarded(entries[k].process, data) for k in kept], moments(data.states)[1]
-    process = Pooled(members, [calibrations[k] for k in kept], weights[:, kept], shape, scale, largest, notes)
+    given = members, [calibrations[k] for k in kept], weights[:, kept], shape, scale, largest, notes
+    process = Pooled(*given, fallback and (kept.index(entries.index(fallback[0])), fallback[1]))
     process.board = search.board()
     return process

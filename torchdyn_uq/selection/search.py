@@ -138,10 +138,12 @@ class Search:
         return (leader.score + leader.handicap - best) * max(1, next_one.cost(self.data)) <= self.effort.gap
 
     def _proposals(self, seeds: list[Candidate]) -> Iterator[tuple[Candidate, Process | None]]:
-        yield from ((seed, None) for seed in self._new(seed for seed in seeds if not seed.waits))
+        for seed in self._new(seed for seed in seeds if not seed.waits):
+            so_far = {entry.candidate: entry.score for entry in self.entries.values()}
+            yield from [(seed, None)] if seed.promising(so_far) else ()
         yield from self._variants()
         standings = {entry.candidate: entry.score for entry in self.leaders(math.inf)}
-        if late := [seed for seed in self._new(seeds) if seed.promising(standings)]:
+        if late := [seed for seed in self._new(seeds) if seed.waits and seed.promising(standings)]:
             for seed in late:
                 best = self.leaders()[0]
                 yield from () if best.candidate.conclusive(best.process) else [(seed, None)]
