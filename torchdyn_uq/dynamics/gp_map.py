@@ -20,6 +20,8 @@ from .learning import refit_flow
 FLOW_PAIRS = 600
 #: Functions are drawn along at most this many steps, and within this many standard deviations of the origin.
 ANCHOR_STEPS, ANCHOR_REACH = 1024, 20.0
+#: What the functions lack costs several steps to measure. After this many renewals, that is done at one in a few.
+CLOSE_RENEWALS, SPARSE_RENEWALS = 64, 6
 
 
 class MapTransition(Transition, tag="gp_map"):
@@ -115,12 +117,17 @@ class MapTransition(Transition, tag="gp_map"):
         """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
         if self.draws == "rough":
             return own
-        inputs, drawn = self.encoding.inputs(state, control), own["functions"]
-        lacking = self._by_share(functions.leftover, drawn, inputs)
-        noise = self._by_share(
-            lambda gp, f, _: f.scale[:, 0] * ((1 - self.measured) * gp.tracked_nugget()).sqrt(), drawn, inputs
-        )
-        return {**own, "error": lacking * self._mixed(draws.scaled(draws.normal(lacking.shape))), "noise": noise}
+        number, drawn = own.get("renewals", 0), own["functions"]
+        if number < CLOSE_RENEWALS or number % SPARSE_RENEWALS == 0:
+            inputs = self.encoding.inputs(state, control)
+            own = {**own, "lacking": self._by_share(functions.leftover, drawn, inputs)}
+        if not number:
+            share = 1 - self.measured
+            own["noise"] = self._by_share(
+                lambda gp, f, _: f.scale[:, 0] * (share * gp.tracked_nugget()).sqrt(), drawn, inputs
+            )
+        error = own["lacking"] * self._mixed(draws.scaled(draws.normal(own["lacking"].shape)))
+        return {**own, "error": error, "renewals": number + 1}
 
     def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
         if draws is not None and not own:
@@ -182,4 +189,4 @@ def describe_gp(gp: PPGP) -> dict[str, object]:
     names = {
         key: value if isinstance(value := given[key], str) else type(value).__name__ for key in ("kernel", "trend")
     }
-    return {**names, "isotropic": given["isotropic"], "nugget": float(f"{gp.nugget:.3g}"), "pairs": len(gp.x)}
+    return {**names, "isotropic": given["isotropic"], "nugget": float(f"{gp.nugget.item():.3g}"), "pairs": len(gp.x)}
