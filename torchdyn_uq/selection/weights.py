@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.laws import sample_quantiles
 from ..data.trajectories import evenly
-from ..dynamics.pooled import reshaped
+from ..dynamics.pooled import INNER, OUTER, reshaped
 from ..support.sorting import ordered_along
 
 #: With 19 chains, the lowest and the highest are the ends of the 90% interval.
@@ -102,8 +102,11 @@ def pool_shape(ordered: Tensor, rows: int) -> Tensor:
             found = math.log(min(max(float(values[(mass[order].cumsum(0) < level * mass.sum()).sum()]), 0.05), 20))
             # Narrowing the tails needs more evidence than widening them.
             found += OPTIMISM
-            doubt = chance**2 / float(shares @ independent / shares.sum()) * (4 if found < 0 and level > 0.5 else 1)
-            logs.append(found * (found**2 + 0.05) / (found**2 + 0.05 + doubt))
+            count = float(shares @ independent / shares.sum())
+            doubt = chance**2 / count * (4 if found < 0 and level > 0.5 else 1)
+            # A spread that rests on few forecasts is itself unsure, as in Student's t.
+            unsure = math.log1p((1 + (OUTER if level > 0.5 else INNER) ** 2) / (4 * count))
+            logs.append(found * (found**2 + 0.05) / (found**2 + 0.05 + doubt) + unsure)
         factors.append((knots @ knots.new_tensor(logs)).exp())
     return torch.stack(factors, 1)
 

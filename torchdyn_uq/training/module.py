@@ -70,8 +70,8 @@ class ForecasterModule(lightning.LightningModule):
         self.trajectories = self.whole.select((0, data.trained)) if data.validation_steps else self.whole
         self.settings: dict[str, Any] = {}
         self.trained_on: torch.device | None = None
-        if not data.validation_steps:  # Lightning validates only modules that have this
-            self.__dict__["validation_step"] = None
+        if not data.validation_steps:  # Lightning validates only modules that have these
+            self.__dict__.update(validation_step=None, val_dataloader=None)
 
     def remember(self, arguments: dict[str, Any]) -> None:
         """Keep the constructor's arguments, from `locals()`, for checkpoints."""
