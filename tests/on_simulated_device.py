@@ -53,7 +53,8 @@ def test_forecasters(name, counts):
         counts.clear()
         assert model.forecast(steps, num_samples=5).samples.device == DEVICE
         used.append(counts.copy())
-    print(name, "operations", (used[1]["operations"] - used[0]["operations"]) / 16)
+    print(name, "operations", operations := (used[1]["operations"] - used[0]["operations"]) / 16)
+    assert operations <= 100 or name != "gp"
     assert used[1]["waits"] == used[0]["waits"]
 
 

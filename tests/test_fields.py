@@ -80,3 +80,13 @@ def test_scattered_gaps_are_filled_better_than_by_interpolation(rng):
     y = np.sin(0.4 * np.arange(50)[:, None] - 0.3 * np.arange(48))
     seen = np.where(rng.uniform(size=y.shape) < 0.03, np.nan, y + 1e-3 * rng.normal(size=y.shape))
     np.testing.assert_allclose(completed(as_trajectories(seen)[0]).states, y, atol=0.02)
+
+
+def test_a_slow_rule_is_learned_through_noise_that_is_larger_than_its_steps(rng):
+    spectrum = rng.normal(size=25) + 1j * rng.normal(size=25)
+    waves = np.arange(25)
+    turn = np.exp(-0.05j * np.sin(2 * np.pi * waves / 48))  # carried round the ring by central differences
+    y = np.fft.irfft(spectrum * turn ** np.arange(360)[:, None])
+    y /= y.std()
+    model = uq.FieldForecaster(radius=1, periodic=True, target="flow").fit(y[:300] + 0.1 * rng.normal(size=(300, 48)))
+    assert uq.score(model.forecast(60, num_samples=40), y[300:])["rmse"] < 0.06

@@ -6,6 +6,8 @@ import pytest
 import torch
 
 import torchdyn_uq as uq
+from torchdyn_uq.candidates.structural import Seasonal
+from torchdyn_uq.data.inputs import as_trajectories
 
 from .helpers import Affine, Fixed, autoregression, rig, wave
 
@@ -119,3 +121,39 @@ def test_angles_wrap(turn, lowest):
     y = (turn * (0.043 * np.arange(190) + 0.02 * wave(190, 9, 0.2))) % turn + lowest
     forecast = quick().fit(y[:160]).forecast(30)
     assert np.abs((forecast.mean[:, 0].numpy() - y[160:] + turn / 2) % turn - turn / 2).max() < 0.03 * turn
+
+
+def test_a_short_record_of_growth_is_not_compounded(rng):
+    y = 1.4 ** np.arange(15) * np.exp(0.05 * rng.normal(size=15))
+    ahead = quick().fit(y).forecast(10).mean[:, 0].numpy()
+    assert y[-1] < ahead[0] < ahead[-1] < 1.5 * y[-1] * (1 + 10 * np.log(1.4))
+
+
+def test_a_member_that_blows_up_past_the_checked_leads_gives_way():
+    class Exploding(uq.Candidate):
+        def fit(self, data, parent):
+            return Linear(1.02, 1e-3)
+
+    class Linear(Affine):
+        linear = True
+
+    class Mine(uq.AutoForecaster):
+        def candidates(self, data, leads):
+            return [*super().candidates(data, leads)[:2], Exploding()]
+
+    y = -0.01 * 1.02 ** np.arange(150)
+    y = y + 1e-4 * np.random.default_rng(0).normal(size=150)
+    model = Mine(effort="quick").fit(y)
+    assert model.leaderboard.index[0] == "Exploding"
+    forecast = model.forecast(1500)
+    np.testing.assert_allclose(forecast.mean[:5, 0], -0.01 * 1.02 ** np.arange(150, 155), rtol=0.03)
+    assert forecast.plug_in[-1].abs() > 1e9
+    assert forecast.samples[:, -1].abs().max() < 1e3
+
+
+def test_a_long_season_that_grows_is_not_taken_to_repeat_exactly():
+    time = np.arange(2001)
+    y = (time / 2000) ** 2 * np.sin(2 * np.pi * time / 450)
+    process = Seasonal((450.0,), trend=False).fit(as_trajectories(y[:-1])[0], None)
+    ahead = Fixed(process, calibrate=False).fit(y[:-1]).forecast(1)
+    assert (ahead.mean - y[-1]).abs() < 10 * ahead.std

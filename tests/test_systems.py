@@ -65,3 +65,9 @@ def test_a_small_version_of_the_study(tmp_path):
     assert table.shape == (6, 6)
     assert table.loc["our defaults, given the field", (10, "RMSE")] < table.loc["AR(1)", (10, "RMSE")]
     assert (tmp_path / "figure.png").exists()
+
+
+def test_a_seed_gives_the_trajectory_of_the_first_release():
+    np.testing.assert_allclose(
+        uq.systems.lorenz96(1, seed=1)[0, :2], [-2.7393365382047947, -7.124768352592055], rtol=1e-9
+    )

@@ -42,8 +42,9 @@ def lorenz96(
 ) -> Tensor:
     """(steps, sites): the RK4 steps after `start`. By default that is random, as in the paper."""
     if start is None:
-        draws = Draws(seed, torch.device("cpu"))
-        start = draws.normal((sites, sites)) @ draws.normal((sites,))
+        generator = Draws(seed, torch.device("cpu")).generator  # a seed names a trajectory, so its stream is fixed
+        root, white = (torch.randn(n, generator=generator, dtype=torch.float64) for n in ((sites, sites), (sites,)))
+        start = root @ white
     return _integrate(lambda state, _: lorenz96_field(state, forcing), as_tensor("start", start), steps, dt, 1)
 
 
