@@ -46,7 +46,7 @@ class Pooled(Process, tag="pooled"):
         largest_error: of held-out one-step forecasts, in those; or None.
         notes: for the summary.
         fallback: the number of a simple member and a factor on its spread, or None. Past the checked leads nothing
-            says that the others stay sound, so one whose spread outgrows that hands over its weight.
+            says that the others stay sound, so one whose spread outgrows that and the data's hands over its weight.
     """
 
     guesses_controls = True
@@ -119,7 +119,7 @@ class Pooled(Process, tag="pooled"):
         weights = self.weights[leads].mT[:, None]
         if spreads and self.fallback is not None and chains.lead + len(leads) > len(self.weights):
             number, factor = self.fallback
-            kept = (factor * spreads[number] / torch.stack(spreads)).square().nan_to_num(1.0).clamp_max(1)
+            kept = ((factor * spreads[number]).clamp_min(1) / torch.stack(spreads)).square().clamp_max(1)
             weights = weights * torch.where(ahead > leads, kept, 1.0)
             weights = torch.cat([weights, (1 - weights.sum(0, keepdim=True)).clamp_min(0)])
             paths.append(paths[number].mean(1, keepdim=True).lerp(paths[number], factor))
