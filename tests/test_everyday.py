@@ -21,6 +21,7 @@ SERIES = {period: pd.Series(wave(43, period, 1e-5), DAYS, name="load") for perio
 PAST = {key: series[:40] for key, series in SERIES.items()}
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_fits_each_series_alone_and_passes_its_refusals_on():
     local = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster), joblib.parallel_config("dask"):

@@ -82,6 +82,7 @@ def test_scattered_gaps_are_filled_better_than_by_interpolation(rng):
     np.testing.assert_allclose(completed(as_trajectories(seen)[0]).states, y, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_slow_rule_is_learned_through_noise_that_is_larger_than_its_steps(rng):
     spectrum = rng.normal(size=25) + 1j * rng.normal(size=25)
     waves = np.arange(25)

@@ -27,6 +27,7 @@ def test_a_polynomial_system_is_found_from_clean_states(lorenz):
     assert uq.score(forecast, lorenz[500:650])["rmse"] < 0.05
 
 
+@pytest.mark.slow
 def test_measurement_noise_is_estimated_and_gaps_are_filtered(lorenz, rng):
     y = lorenz + 0.2 * rng.normal(size=lorenz.shape)
     y[rng.uniform(size=y.shape) < 0.05] = np.nan
@@ -252,6 +253,7 @@ def test_oversampled_data_is_checked_further_ahead(rng):
     assert checked(30) < checked(200) < checked(400)
 
 
+@pytest.mark.slow
 def test_a_deep_kernel_keeps_sensor_noise_out_of_its_chains(rng):
     phases = 0.3 * np.arange(300)[:, None] + rng.uniform(0, 6, 16)
     y = np.sin(phases) + 0.2 * rng.normal(size=phases.shape)

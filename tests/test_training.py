@@ -79,6 +79,7 @@ def test_lightning_reaches_the_mode_of_fit():
     assert module.gp.loss().item() == pytest.approx(direct.loss().item(), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_exactly():
     main(["train", *VECCHIA])
     whole = parameters()
@@ -89,6 +90,7 @@ def test_a_killed_run_resumes_exactly():
     torch.testing.assert_close(parameters(), whole, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_two_processes_match_each_other_and_one_process():
     main(["train", *VECCHIA])
     single = parameters()

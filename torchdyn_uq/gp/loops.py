@@ -32,7 +32,7 @@ def _compiled(*freedoms: str) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-_intrinsic: Callable[[Callable[[Any], Any]], Callable[[], None]] = numba.extending.intrinsic
+_intrinsic: Any = numba.extending.intrinsic
 
 
 @_intrinsic
