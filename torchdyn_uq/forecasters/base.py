@@ -324,7 +324,8 @@ class Forecaster(Estimator):
         small = len(histories) * chains * len(record.scale) <= SMALL_STEP
         with self._gradients(differentiable), one_thread(small):
             future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, controls, strict=True)])
-            origin, surprise = locate(record, histories, refuser, examine=new)
+            with one_thread(len(histories) * len(record.scale) <= SMALL_STEP):
+                origin, surprise = locate(record, histories, refuser, examine=new)
             check_controls(record, future)
             options = Draws(seed, self.device).seed, differentiable, bounds_after(record, histories)
             request = Request(record, origin, future, surprise, chains, *options)
