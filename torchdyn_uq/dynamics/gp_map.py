@@ -20,8 +20,6 @@ from .learning import refit_flow
 FLOW_PAIRS = 600
 #: Functions are drawn along at most this many steps, and within this many standard deviations of the origin.
 ANCHOR_STEPS, ANCHOR_REACH = 1024, 20.0
-#: What the functions lack costs several steps to measure. After this many renewals, that is done at one in a few.
-CLOSE_RENEWALS, SPARSE_RENEWALS = 64, 6
 
 
 class MapTransition(Transition, tag="gp_map"):
@@ -118,7 +116,7 @@ class MapTransition(Transition, tag="gp_map"):
         if self.draws == "rough":
             return own
         number, drawn = own.get("renewals", 0), own["functions"]
-        if number < CLOSE_RENEWALS or number % SPARSE_RENEWALS == 0:
+        if functions.is_measured(number):
             inputs = self.encoding.inputs(state, control)
             own = {**own, "lacking": self._by_share(functions.leftover, drawn, inputs)}
         if not number:

@@ -54,7 +54,7 @@ class Stencil(Float64Module, tag="stencil"):
     def forward(self, states: Tensor, controls: Tensor) -> Tensor:
         """(row · site, input + control)."""
         controls = controls[:, :-1] if self.timed else controls
-        inputs = states[:, self.index]
+        inputs = states.gather(1, self.index.flatten().expand(len(states), -1)).unflatten(1, self.index.shape)
         if controls.shape[1]:
             inputs = torch.cat([inputs, controls[:, None].expand(-1, len(self.index), -1)], 2)
         return (inputs.flatten(0, 1) - self.centre) / self.scale
@@ -120,10 +120,12 @@ class SlopeTransition(Transition, tag="gp_slope"):
 
     def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
         """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
-        now, drawn = state[:, -1], own["functions"]
-        lacking = functions.leftover(self.gp, drawn, self.stencil(now, control)).view_as(now)
+        now, drawn, number = state[:, -1], own["functions"], own.get("renewals", 0)
+        if functions.is_measured(number):
+            own = {**own, "lacking": functions.leftover(self.gp, drawn, self.stencil(now, control)).view_as(now)}
         noise = (drawn.scale * self.gp.tracked_nugget().sqrt()).expand(-1, len(self.stencil.index), -1).flatten(1)
-        return {**own, "error": lacking * draws.scaled(draws.normal(now.shape)), "noise": noise}
+        error = own["lacking"] * draws.scaled(draws.normal(now.shape))
+        return {**own, "error": error, "noise": noise, "renewals": number + 1}
 
     def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
         now, stencil = state[:, -1], self.stencil

@@ -24,6 +24,8 @@ from .record import Record
 NEGLIGIBLE = 1e-5
 #: A model's claim for one step is the spread of this many chains.
 CLAIM_CHAINS = 16
+#: Whether a history is unfamiliar is judged on this many of its last steps.
+LATEST_STEPS = 8
 #: New inputs pass the training extremes now and then by chance. They may do so by this share of the range.
 CONTROL_SLACK = 0.05
 
@@ -101,6 +103,8 @@ def locate(
     process, found = record.process, record.calibration
     read = [_rows_read(record, history, refuser) for history in histories]
     steps = found.caution.recent_steps if examine and found is not None and found.largest_error is not None else 0
+    if found is not None and found.caution.surprising is None:  # only a surprise is judged on the older ones
+        steps = min(steps, LATEST_STEPS)
     kept = [min(len(each.rows), rows + steps * each.driven) for each, rows in zip(histories, read, strict=True)]
     ends = [(each.rows.states[-n:], each.rows.controls[-n:]) for each, n in zip(histories, kept, strict=True)]
     states, controls = (torch.cat(part) for part in zip(*ends, strict=True))
@@ -146,7 +150,9 @@ def _examine(record: Record, data: Trajectories, tried: Tensor, origin: Origin) 
         return table.masked_fill((~table.isnan()).sum(1, keepdim=True) < 3, torch.nan)
 
     errors = process.readout(paths(process, origin, controls)[:, 0]) - data.states[tried + 1]
-    typical = float(by_history(relative_spread(errors, record.scale))[:, :8].nanmedian(1).values.nan_to_num().max())
+    typical = float(
+        by_history(relative_spread(errors, record.scale))[:, :LATEST_STEPS].nanmedian(1).values.nan_to_num().max()
+    )
     reason, times = "", typical / max(found.largest_error, 1e-16)
     if times > caution.unfamiliar and typical > NEGLIGIBLE:
         reason = f"its one-step errors are {times:.3g} times the largest in training"

@@ -21,6 +21,8 @@ from .prediction import Function
 ANCHORS = 200
 #: The anchors are chosen from this many times as many points.
 POOL = 4
+#: `leftover` costs as much as several steps. After this many renewals it is measured at one in a few.
+CLOSE_RENEWALS, SPARSE_RENEWALS = 64, 6
 
 
 class Anchors(NamedTuple):
@@ -90,6 +92,11 @@ def draw_functions(
     weights = (white @ torch.cat([known, own], 1)).add_(mean).mT
     centres = torch.cat([posterior.features, anchors.features])
     return Functions(gp.expansion(centres, weights, posterior.coefficients + (white @ trend).mT), scale, anchors)
+
+
+def is_measured(renewal: int) -> bool:
+    """Whether `leftover` is measured anew at the renewal with this number, from 0."""
+    return renewal < CLOSE_RENEWALS or renewal % SPARSE_RENEWALS == 0
 
 
 def leftover(gp: Marginal, functions: Functions, x: Tensor) -> Tensor:

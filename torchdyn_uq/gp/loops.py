@@ -217,7 +217,7 @@ def field_steps(
     basis, scratch, scaled = np.empty(coefficients.shape[2]), np.empty(centres.shape[1]), np.empty(x.shape[1] - 1)
     at, slope, total, dt = np.empty(x.shape[1]), np.empty(width), np.empty(width), 1 / max(1, substeps)
     for i in range(len(x)):
-        own, length = i if len(coefficients) > 1 else 0, lengths[i if len(lengths) > 1 else 0]
+        own = coefficients[i % len(coefficients)]
         for k in range(len(at)):
             at[k] = x[i, k]
         for stage in range(max(1, 4 * substeps)):
@@ -231,13 +231,7 @@ def field_steps(
                     scaled[k] = at[k + 1] * stretch
                 _row(scaled, centres, kind, basis[terms:], scratch)
             for k in range(width):
-                value = 0.0
-                if len(scratch):
-                    value = _dot(basis, coefficients[own, k])
-                else:  # a call costs more than a few terms do
-                    for term in range(terms):
-                        value += basis[term] * coefficients[own, k, term]
-                slope[k] = value * length
+                slope[k] = _dot(basis, own[k]) * lengths[i % len(lengths)]
             phase = stage % 4
             for k in range(width):
                 if not substeps:
