@@ -83,11 +83,13 @@ def test_scattered_gaps_are_filled_better_than_by_interpolation(rng):
 
 
 @pytest.mark.slow
-def test_a_slow_rule_is_learned_through_noise_that_is_larger_than_its_steps(rng):
+@pytest.mark.parametrize("gaps", [0, 0.1])
+def test_a_slow_rule_is_learned_through_noise_that_is_larger_than_its_steps(rng, gaps):
     spectrum = rng.normal(size=25) + 1j * rng.normal(size=25)
     waves = np.arange(25)
     turn = np.exp(-0.05j * np.sin(2 * np.pi * waves / 48))  # carried round the ring by central differences
     y = np.fft.irfft(spectrum * turn ** np.arange(360)[:, None])
     y /= y.std()
-    model = uq.FieldForecaster(radius=1, periodic=True, target="flow").fit(y[:300] + 0.1 * rng.normal(size=(300, 48)))
+    seen = np.where(rng.uniform(size=(300, 48)) < gaps, np.nan, y[:300] + 0.1 * rng.normal(size=(300, 48)))
+    model = uq.FieldForecaster(radius=1, periodic=True, target="flow").fit(seen)
     assert uq.score(model.forecast(60, num_samples=40), y[300:])["rmse"] < 0.06

@@ -106,11 +106,9 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int) ->
     found += [Viewed(Seasonal(periods), view) for view in (None, *logs)]
     found.append(Viewed(Seasonal(periods, trend=False), logs[0] if logs else None))
     found += [Viewed(each, None, logs) for each in _kinds(data, periods, leads, plan, seed)]
-    if len(data) < FEW_ROWS:
-        return found
-    if 1 < width <= HIDDEN_COLUMNS:
+    if len(data) >= FEW_ROWS and 1 < width <= HIDDEN_COLUMNS:
         found += PatientLatent.seeds(Given(seed=seed), data)
-    if plan.hidden and (data.controls.shape[1] or width <= HIDDEN_COLUMNS):
+    if len(data) >= FEW_ROWS and plan.hidden and (data.controls.shape[1] or width <= HIDDEN_COLUMNS):
         dead = input_delay(data)[1]
         late = (PastControls(dead + 1, dead),) if dead > 1 else ()
         # Without inputs, a linear hidden state adds nothing to a long linear window.

@@ -79,7 +79,7 @@ class Cases(NamedTuple):
         (x, errors), settling = model.filtered(y, controls, model.gain), min(model.memory // 3, y.shape[1] - 2)
         x, controls, errors = x[:, :-1].flatten(0, 1), controls[:, :-1].flatten(0, 1), errors[:, 1:].flatten(0, 1)
         moved, length = model.advance(x, controls) - x, y.shape[1] - 1
-        runs, sites = some_of(~y.isnan().any(3).all(1), max(2, most // (length - settling)), seed, length)
+        runs, sites = some_of((~y.isnan().any(3)).any(1), max(2, most // (length - settling)), seed, length)
         rows = (runs[:, None] * length + torch.arange(length, device=runs.device)).flatten()
         sites = sites.repeat_interleave(length)
         inputs = model.patches.at(x + moved / 2 if model.substeps else x, controls, rows, sites)
