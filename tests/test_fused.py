@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdyn_uq as uq
-from torchdyn_uq.gp import fused
+from torchdyn_uq.gp import fused, separable
 from torchdyn_uq.gp.field import Field
 from torchdyn_uq.gp.kernels import FAMILIES, Correlation, correlate_at_once, summing
+from torchdyn_uq.support import compiling
 
 
 @contextmanager
@@ -26,7 +27,7 @@ def normal(seed, *shape):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@given(st.sampled_from([1, 3, 40]), st.booleans(), st.sampled_from([1, 3]), st.sampled_from([1, 2, 3]))
+@given(st.sampled_from([1, 3, 9, 40]), st.booleans(), st.sampled_from([1, 3]), st.sampled_from([1, 2, 3]))
 def test_kernels_and_their_sums(family, inputs, product, groups, threads):
     kernel, a, b = Correlation(family, inputs if product else None), normal(0, 33, inputs), normal(1, 21, inputs)
     kernel.lengthscale = 0.5 + normal(2, kernel.lengthscale.numel()).abs() * inputs**0.5
@@ -34,13 +35,27 @@ def test_kernels_and_their_sums(family, inputs, product, groups, threads):
     a[5, 0], weights = np.nan, normal(3, groups, 21, 2)
     with torch.no_grad(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch, "get_num_threads", lambda: threads)
-        patch.setattr(fused, "THREAD_VALUES", 100)
+        patch.setattr(compiling, "THREAD_VALUES", 100)
         fast = kernel.forward(a, b), summing(kernel, b, weights)(a)
         with plain_torch():
             slow = kernel.forward(a, b), summing(kernel, b, weights)(a)
         torch.testing.assert_close(fast, slow, rtol=1e-12, atol=1e-14, equal_nan=True)
         at_once = correlate_at_once(kernel.scaled(a), kernel.scaled(b), family, product)
         torch.testing.assert_close(at_once, slow[0], rtol=1e-12, atol=1e-14, equal_nan=True)
+
+
+@given(
+    st.sampled_from([1, 4, 5, 16]), st.sampled_from([1, 2]), st.sampled_from([1e-3, 1.0, 0.99 * separable.WIDEST, 1e3])
+)
+def test_the_default_kernels_sums_at_any_width(inputs, outputs, width):
+    """The oracle is the formula in extended precision. Points lie at centres, among them, beside them and far away."""
+    kernel, b, weights = Correlation("matern52", inputs), normal(0, 150, inputs), normal(1, 4, 150, outputs)
+    kernel.lengthscale, b = b.new_tensor(5**0.5), b * width / b.abs().amax(0).sum()
+    a = torch.cat([b[:8], b[8:16] + normal(2, 8, inputs), *(size * normal(3, 8, inputs) for size in (30, 400, 1e9))])
+    r = np.abs(a.numpy().astype(np.longdouble)[:, None] - b.numpy())
+    exact = (((1 + r + r**2 / 3) * np.exp(-r)).prod(2).reshape(4, 10, -1) @ weights.numpy()).reshape(40, -1)
+    with torch.no_grad():
+        np.testing.assert_allclose(summing(kernel, b, weights)(a), exact.astype(float), rtol=1e-12, atol=1e-13)
 
 
 @given(st.integers(1, 5), st.integers(1, 12), st.sampled_from(["zero", "linear"]))
@@ -67,3 +82,34 @@ def test_a_fields_step_and_its_derivatives(degree, substeps, kernel, controls):
             lambda x, weights: field.advance(x, control, field.coefficients(weights)), (x, field.weights)
         )
     torch.testing.assert_close(field.linearise(x, control), (fast[0], along_x.sum(2), along_weights.flatten(2)))
+
+
+@pytest.mark.parametrize("draws", ["function", "independent"])
+def test_a_forecast_that_is_shared_among_threads_is_the_same(draws):
+    y, before = uq.systems.lorenz96(60, seed=1), torch.get_num_threads()
+    model = uq.ODEForecaster.paper(stencil=[-2, -1, 0, 1], max_pairs=200, nugget=1e-3, draws=draws).fit(y, dt=0.01)
+    try:
+        forecasts = []
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            forecasts.append(model.forecast(3, num_samples=110).samples)
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    torch.testing.assert_close(*forecasts, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("stencil", "controls", "trend", "complex_"),
+    [(None, 0, "zero", False), ([-1, 0, 2], 2, "linear", False), ([0, 1], 1, "constant", True)],
+)
+def test_a_gp_fields_compiled_steps(stencil, controls, trend, complex_):
+    y = uq.systems.lorenz96(80, seed=1)[:, :6] + 2
+    y, u = torch.complex(y, y.flip(1)) if complex_ else y, normal(0, 90, controls) + 1 if controls else None
+    model = uq.ODEForecaster.paper(stencil=stencil, max_pairs=70, nugget=1e-3, trend=trend, draws="function")
+    model.fit(y, dt=0.01, controls=u[:80] if controls else None)
+    assert torch.no_grad()(model.transition.plug_in_parameters)()["stepper"] is not None
+    fast = model.forecast(10, controls=u[79:89] if controls else None, num_samples=5)
+    with plain_torch():
+        slow = model.forecast(10, controls=u[79:89] if controls else None, num_samples=5)
+    torch.testing.assert_close((fast.samples, fast.plug_in), (slow.samples, slow.plug_in), rtol=0, atol=1e-6)

@@ -134,7 +134,7 @@ class MapTransition(Transition, tag="gp_map"):
         encoding = self.encoding
         inputs = encoding.inputs(state, control)
         if (drawn := own.get("functions")) is None:
-            change = own.get("mean", self._mean_at)(inputs)
+            change = own["mean"](inputs) if own else self.gp.mean_at(inputs)
         elif len(drawn) == 1:
             change = drawn[0].values(inputs) + own["error"]
         else:
@@ -143,11 +143,8 @@ class MapTransition(Transition, tag="gp_map"):
             change = torch.addcmul(change, own["noise"], self._mixed(draws.innovation(change.shape)))
         return shift(state, encoding.ahead(state, control, change))
 
-    def _mean_at(self, inputs: Tensor) -> Tensor:
-        return self.gp.mean_at(inputs)
-
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
-        return self.encoding.ahead(window, control, self._mean_at(self.encoding.inputs(window, control)))
+        return self.encoding.ahead(window, control, self.gp.mean_at(self.encoding.inputs(window, control)))
 
     def refit(self, data: Trajectories) -> "MapTransition":
         encoding, rows = self.encoding, evenly(data.require_pairs(self.lags, 4, "PP-GP"), len(self.gp.x))

@@ -6,15 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.process import Chains
 from ..core.transition import Transition, shift
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
-from ..gp import functions
+from ..gp import functions, fused
 from ..gp.marginal import MIN_DF
 from ..gp.model import PPGP
+from ..gp.prediction import Function, Terms
+from ..gp.stepping import Stepper
+from ..support.compiling import THREAD_VALUES
 from ..support.errors import InputError
 from ..support.integrate import rk4
 from ..support.module import Float64Module
 from ..support.random import Draws
+from ..support.threads import own_threads
 from .gp_map import ANCHOR_REACH, ANCHOR_STEPS, describe_gp
 
 #: Central differences reach this many rows to each side, for an error of order 8.
@@ -51,13 +56,21 @@ class Stencil(Float64Module, tag="stencil"):
         centre, scale = moments(plain(evenly(data.states, 2000), evenly(data.controls, 2000)))
         return cls(index, centre, nonzero(scale), data.layout.timed)
 
+    def stepper(self, gp: PPGP, terms: Terms) -> Stepper | None:
+        """The compiled steps of a field that reads these inputs, if it has them."""
+        controls = torch.arange(len(self.centre) - self.index.shape[1], device=self.index.device)
+        index = torch.cat([self.index, (len(self.index) * gp.y.shape[1] + controls).expand(len(self.index), -1)], 1)
+        return Stepper.of(gp, terms, index, self.centre, self.scale)
+
     def forward(self, states: Tensor, controls: Tensor) -> Tensor:
         """(row · site, input + control)."""
-        controls = controls[:, :-1] if self.timed else controls
-        inputs = states.gather(1, self.index.flatten().expand(len(states), -1)).unflatten(1, self.index.shape)
+        controls, (sites, inputs) = controls[:, :-1] if self.timed else controls, self.index.shape
+        values = states.gather(1, self.index.view(1, -1).expand(states.shape[0], -1))
         if controls.shape[1]:
-            inputs = torch.cat([inputs, controls[:, None].expand(-1, len(self.index), -1)], 2)
-        return (inputs.flatten(0, 1) - self.centre) / self.scale
+            values = torch.cat([values.view(-1, sites, inputs), controls[:, None].expand(-1, sites, -1)], 2).flatten(1)
+        # A few inputs would make a short inner loop, which is several times slower.
+        centre, scale = (x.expand(sites, values.shape[1] // sites).flatten() for x in (self.centre, self.scale))
+        return ((values - centre) / scale).view(-1, values.shape[1] // sites)
 
 
 class SlopeTransition(Transition, tag="gp_slope"):
@@ -102,11 +115,11 @@ class SlopeTransition(Transition, tag="gp_slope"):
         return self.mean(window, control), self._length(control) * scale.reshape(len(window), -1)
 
     def plug_in_parameters(self) -> dict[str, Any]:
-        return {"mean": self.gp.mean_function()}
+        return {"mean": self.gp.mean_function(), "stepper": self.stencil.stepper(self.gp, self.gp.mean_terms())}
 
     def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
         if self.draws != "function":
-            return {}
+            return self.plug_in_parameters()
         controls, reach = (
             controls[:, :ANCHOR_STEPS],
             ANCHOR_REACH * self.stencil.scale[: self.stencil.index.shape[1]].max(),
@@ -115,11 +128,13 @@ class SlopeTransition(Transition, tag="gp_slope"):
         path = self.stencil(windows.flatten(0, 2), controls.transpose(0, 1).flatten(0, 1)).unflatten(
             0, (len(windows), -1)
         )
-        anchors = functions.anchors_along(self.gp, path)
-        return {"functions": functions.draw_functions(self.gp, anchors, len(state) * chains, draws)}
+        drawn = functions.draw_functions(self.gp, functions.anchors_along(self.gp, path), len(state) * chains, draws)
+        return {"functions": drawn, "stepper": self.stencil.stepper(self.gp, drawn.terms)}
 
     def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
         """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
+        if self.draws != "function":
+            return own
         now, drawn, number = state[:, -1], own["functions"], own.get("renewals", 0)
         if functions.is_measured(number):
             own = {**own, "lacking": functions.leftover(self.gp, drawn, self.stencil(now, control)).view_as(now)}
@@ -127,26 +142,34 @@ class SlopeTransition(Transition, tag="gp_slope"):
         error = own["lacking"] * draws.scaled(draws.normal(now.shape))
         return {**own, "error": error, "noise": noise, "renewals": number + 1}
 
+    def advanced(self, chains: Chains, control: Tensor, draws: Draws | None) -> Chains:
+        many = chains.size * len(self.stencil.index) * len(self.gp.x) >= 2 * THREAD_VALUES
+        with own_threads(many and self.gp.is_fused(chains.state)):
+            return super().advanced(chains, control, draws)
+
+    def _followed(
+        self, field: Function, stepper: Stepper | None, now: Tensor, control: Tensor, error: Tensor
+    ) -> Tensor:
+        """One step of a function plus a constant error."""
+        if stepper is None or self.stencil.timed or not fused.applies(now, control, error):
+            return self._stepped(lambda x, _: field(self.stencil(x, control)).view_as(now) + error, now, control)
+        return stepper(now, control, error, self.dt)
+
     def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
-        now, stencil = state[:, -1], self.stencil
-        if draws is None:
-            mean = own.get("mean") or self.gp.mean_function()
-            return shift(state, self._stepped(lambda x, _: mean(stencil(x, control)).view_as(now), now, control))
-        if own:
+        now, stencil, stepper = state[:, -1], self.stencil, own.get("stepper")
+        if draws is not None and "functions" in own:
             error = torch.addcmul(own["error"], own["noise"], draws.innovation(now.shape))
-
-            def drawn(states: Tensor, time: float) -> Tensor:
-                values: Tensor = own["functions"].values(stencil(states, control))
-                return values.view_as(now) + error
-
-            return shift(state, self._stepped(drawn, now, control))
+            return shift(state, self._followed(own["functions"].values, stepper, now, control, error))
+        mean = own.get("mean") or self.gp.mean_function()
+        if draws is None:
+            return shift(state, self._followed(mean, stepper, now, control, torch.zeros_like(now)))
         first, scale = (part.reshape(now.shape) for part in self.gp.moments_at(self.stencil(now, control)))
         # An error that persists from step to step is also the same at each stage.
         held = draws.innovation(now.shape, self.df) if draws.persistence else None
 
         def field(states: Tensor, time: float) -> Tensor:
             error = draws.innovation(now.shape, self.df) if held is None else held
-            return torch.addcmul(self.slope(states, control) if time else first, scale, error)
+            return torch.addcmul(mean(stencil(states, control)).view_as(now) if time else first, scale, error)
 
         return shift(state, self._stepped(field, now, control))
 

@@ -14,15 +14,17 @@ from torch.linalg import solve_triangular
 from ..support.checks import require_memory
 from ..support.errors import NumericalError
 from ..support.random import Draws
+from ..support.threads import shared_out
 from .kernels import diagonal, evaluate
 from .marginal import Marginal, nugget_floor
-from .prediction import Function
+from .prediction import Function, Terms
 
 ANCHORS = 200
 #: The anchors are chosen from this many times as many points.
 POOL = 4
-#: `leftover` costs as much as several steps. After this many renewals it is measured at one in a few.
-CLOSE_RENEWALS, SPARSE_RENEWALS = 64, 6
+#: `leftover` costs as much as several steps. After each this many renewals it is measured less often, down to one in
+#: the second number.
+CLOSE_RENEWALS, SPARSEST = 12, 6
 
 
 class Anchors(NamedTuple):
@@ -38,6 +40,7 @@ class Functions(NamedTuple):
     """`values` takes inputs of which consecutive ones share a chain. `scale`, (chain, 1, output), is each one's σ."""
 
     values: Function
+    terms: Terms
     scale: Tensor
     anchors: Anchors
 
@@ -78,7 +81,7 @@ def draw_functions(
     """One function for each chain. `mixing`, (output, output), is a root of the outputs' correlation."""
     posterior, outputs = gp.current_posterior(), gp.y.shape[1]
     size, remedy = len(gp.x) + len(anchors.factor), "Use fewer samples, or draws='independent'."
-    require_memory(2 * chains * size * outputs, f"Drawing {chains:,} functions", remedy, gp.x.device)
+    require_memory(3 * chains * size * outputs, f"Drawing {chains:,} functions", remedy, gp.x.device)
     half = gp.x.new_full((chains, 1, outputs if mixing is None else 1), gp.df / 2)
     scale = (posterior.variances * half / draws.gamma(half)).clamp_min(1e-300).sqrt()
     white = draws.scaled(draws.normal((chains, outputs, len(anchors.factor))))
@@ -91,20 +94,24 @@ def draw_functions(
     mean = torch.nn.functional.pad(posterior.weights.mT, (0, len(own)))
     weights = (white @ torch.cat([known, own], 1)).add_(mean).mT
     centres = torch.cat([posterior.features, anchors.features])
-    return Functions(gp.expansion(centres, weights, posterior.coefficients + (white @ trend).mT), scale, anchors)
+    terms = Terms(centres, weights, posterior.coefficients + (white @ trend).mT)
+    return Functions(gp.expansion(terms), terms, scale, anchors)
 
 
 def is_measured(renewal: int) -> bool:
     """Whether `leftover` is measured anew at the renewal with this number, from 0."""
-    return renewal < CLOSE_RENEWALS or renewal % SPARSE_RENEWALS == 0
+    return renewal % min(1 + renewal // CLOSE_RENEWALS, SPARSEST) == 0
 
 
 def leftover(gp: Marginal, functions: Functions, x: Tensor) -> Tensor:
     """(point, output) the posterior standard deviation that the draws lack at some inputs."""
-    anchors, parts = functions.anchors, []
-    for block in x.split(gp.block_rows()):
+    anchors = functions.anchors
+
+    def variances(block: Tensor) -> Tensor:
         features, v, u, variance = _posterior_at(gp, block)
         shared = evaluate(gp.covar_module, features, anchors.features) - v @ anchors.v.mT + u @ anchors.u.mT
-        parts.append(variance - solve_triangular(anchors.factor.mT, shared, upper=True, left=False).square().sum(1))
+        return variance - solve_triangular(anchors.factor.mT, shared, upper=True, left=False).square().sum(1)
+
+    parts = shared_out(variances, x.split(gp.block_rows()))
     lacking = torch.cat(parts).clamp_min(1e-300).sqrt().reshape(len(functions.scale), -1, 1)
     return (lacking * functions.scale).flatten(0, 1)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..support.checks import choice
-from . import fused
+from . import fused, separable
 from .loops import FOLD, POWER, PRODUCT
 
 #: With r = factor · distance / lengthscale, the correlations are e⁻ʳ, (1 + r) e⁻ʳ,
@@ -208,6 +208,23 @@ def evaluate(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
         return kernel(a, b).to_dense()
 
 
+def _separates(kernel: Correlation, scaled: Tensor) -> bool:
+    return kernel.product and kernel.family == "matern52" and separable.suits(scaled)
+
+
+def is_separable(kernel: gpytorch.kernels.Kernel, b: Tensor) -> bool:
+    """Whether `gp.separable` serves a kernel with these centres."""
+    return type(kernel) is Correlation and _separates(kernel, kernel.scaled(b))
+
+
+def _fused_sums(kernel: Correlation, b: Tensor, weights: Tensor, gain: Tensor) -> Callable[[Tensor], Tensor]:
+    """`summing` for scaled centres, by the compiled loops."""
+    if _separates(kernel, b):
+        return separable.Sums(b, weights, gain)
+    b, weights = b.mT.contiguous().mT, weights.mT.contiguous().mT  # the loops run along the centres
+    return lambda a: fused.weighted_sums(_scaled(a, gain), b, kind_of(kernel.family, kernel.product), weights)
+
+
 def summing(kernel: gpytorch.kernels.Kernel, b: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
     """From `a` to (n, output) any kernel's matrix times weights ([group,] k, output).
 
@@ -218,16 +235,15 @@ def summing(kernel: gpytorch.kernels.Kernel, b: Tensor, weights: Tensor) -> Call
     fusable = own and (groups > 1 or weights.shape[2] <= FUSED_OUTPUTS)
     if own:
         gain, b, family, product = kernel.gain(), kernel.scaled(b), kernel.family, kernel.product
-    if fusable and b.is_cpu:  # the fused loops run along the centres
-        b, weights = b.mT.contiguous().mT, weights.mT.contiguous().mT
+    quick = _fused_sums(kernel, b, weights, gain) if fusable and fused.applies(b, weights) else None
 
     def matrix(a: Tensor) -> Tensor:
         return _correlate(a, b, family, product) if own else evaluate(kernel, a, b)
 
     def sums(a: Tensor) -> Tensor:
+        if quick is not None and fused.applies(a):
+            return quick(a)
         a = _scaled(a, gain) if own else a
-        if fusable and fused.applies(a, b, weights):
-            return fused.weighted_sums(a, b, kind_of(family, product), weights)
         # A block takes some rows of every group.
         blocks = a.unflatten(0, (groups, -1)).split(rows, 1)
         parts = [torch.bmm(matrix(block.flatten(0, 1)).unflatten(0, block.shape[:2]), weights) for block in blocks]

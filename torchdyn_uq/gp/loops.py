@@ -1,16 +1,15 @@
-"""The CPU's inner loops, compiled by Numba on first use and cached on disk. `gp.fused` is their way in from torch.
+"""The CPU's compiled loops for kernels and fields. `gp.fused` is their way in from torch.
 
 A kernel is a `kind`: its position in `kernels.FAMILIES`, plus `PRODUCT` if it is a product over inputs. Centres are
 (input, centre), so that every inner loop runs along memory and is vectorised.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba
 import numpy as np
 from numpy import ndarray
+
+from ..support.compiling import compiled, widest_vectors
 
 MATERN12, MATERN32, MATERN52, POWER_EXPONENTIAL, SQUARED_EXPONENTIAL = range(5)
 PRODUCT, POWER = 8, 1.9
@@ -21,35 +20,10 @@ LANES = 128
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13))
 
 
-def _compiled(*freedoms: str) -> Callable[[Callable[..., Any]], Any]:
-    def decorate(function: Callable[..., Any]) -> Any:
-        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", *freedoms}}
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # no folder can be written to, so each process compiles for itself
-            return numba.njit(**options)(function)
-
-    return decorate
-
-
-_intrinsic: Any = numba.extending.intrinsic
-
-
-@_intrinsic
-def _widest_vectors(context: Any) -> Any:
-    """Let the calling loop use 512-bit vectors where the CPU has them. LLVM prefers 256 bits on Intel's."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')  # its own `add` knows only plain words
-        return context.get_dummy_value()
-
-    return numba.types.none(), generate
-
-
-@_compiled()
-def _decay(exponents: ndarray, factors: ndarray) -> None:
+@compiled()
+def decay(exponents: ndarray, factors: ndarray) -> None:
     """factors *= exp(−exponents), to an ulp or two. Unlike the C library's exponential, this one is vectorised."""
-    _widest_vectors()
+    widest_vectors()
     for j in range(len(exponents)):
         x = 700.0 if exponents[j] > 700.0 else exponents[j]
         shifted = 6755399441055744.0 - x * 1.4426950408889634  # 1.5 · 2⁵² rounds to a whole number of octaves
@@ -64,10 +38,10 @@ def _decay(exponents: ndarray, factors: ndarray) -> None:
         factors[j] *= series * power if x != 700.0 else 0.0
 
 
-@_compiled()
+@compiled()
 def _squared_distances(point: ndarray, centres: ndarray, total: ndarray) -> None:
     """Four inputs are taken at a time, since the time goes to reading and writing `total`."""
-    _widest_vectors()
+    widest_vectors()
     whole = len(point) - len(point) % 4
     for j in range(len(total)):
         total[j] = 0.0
@@ -82,10 +56,10 @@ def _squared_distances(point: ndarray, centres: ndarray, total: ndarray) -> None
             total[j] += (x - centres[k, j]) * (x - centres[k, j])
 
 
-@_compiled()
+@compiled()
 def _products(point: ndarray, centres: ndarray, linear: float, square: float, out: ndarray, total: ndarray) -> None:
     """A product of Matérn kernels, as its polynomial part `out` and its exponent `total`."""
-    _widest_vectors()
+    widest_vectors()
     whole = len(point) - len(point) % 2
     for j in range(len(out)):
         total[j], out[j] = 0.0, 1.0
@@ -106,10 +80,10 @@ def _products(point: ndarray, centres: ndarray, linear: float, square: float, ou
             out[j] *= 1 + r * (linear + square * r)
 
 
-@_compiled()
+@compiled()
 def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarray) -> None:
     """One point's correlations with the centres. `total` is scratch space."""
-    _widest_vectors()
+    widest_vectors()
     family, size = kind % PRODUCT, len(out)
     linear = 1.0 if family in (MATERN32, MATERN52) else 0.0
     square = 1 / 3 if family == MATERN52 else 0.0
@@ -131,19 +105,19 @@ def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarr
         for j in range(size):
             r = math.sqrt(total[j])
             total[j], out[j] = r, 1 + r * (linear + square * r)
-    _decay(total, out)
+    decay(total, out)
 
 
-@_compiled("reassoc", "nsz")
+@compiled("reassoc", "nsz")
 def _dot(a: ndarray, b: ndarray) -> float:
-    _widest_vectors()
+    widest_vectors()
     total = 0.0
     for j in range(len(a)):
         total += a[j] * b[j]
     return total
 
 
-@_compiled()
+@compiled()
 def correlations(points: ndarray, centres: ndarray, kind: int, out: ndarray, start: int, stop: int) -> None:
     """out (point, centre), for some of the points."""
     scratch = np.empty(centres.shape[1])
@@ -151,7 +125,7 @@ def correlations(points: ndarray, centres: ndarray, kind: int, out: ndarray, sta
         _row(points[i], centres, kind, out[i], scratch)
 
 
-@_compiled()
+@compiled()
 def weighted_sums(
     points: ndarray, centres: ndarray, kind: int, weights: ndarray, out: ndarray, start: int, stop: int
 ) -> None:
@@ -163,12 +137,12 @@ def weighted_sums(
             out[i, k] = _dot(row, weights[i // members, k])
 
 
-@_compiled()
+@compiled()
 def product_matern52_pulls(
     points: ndarray, centres: ndarray, weight: ndarray, along_points: ndarray, along_centres: ndarray
 ) -> None:
     """The gradients, in both sets of inputs, of Σ weight · log correlation."""
-    _widest_vectors()
+    widest_vectors()
     pull = np.empty(centres.shape[1])
     ones = np.ones(len(pull))
     for i in range(len(points)):
@@ -181,10 +155,10 @@ def product_matern52_pulls(
             along_points[i, axis] = -_dot(pull, ones)
 
 
-@_compiled()
+@compiled()
 def times_decay_rates(points: ndarray, centres: ndarray, kind: int, weight: ndarray, start: int, stop: int) -> None:
     """weight (point, centre) *= −(d log k / dr) / r, for the isotropic Matérn 3/2 or 5/2."""
-    _widest_vectors()
+    widest_vectors()
     squared = np.empty(centres.shape[1])
     for i in range(start, stop):
         _squared_distances(points[i], centres, squared)
@@ -193,7 +167,7 @@ def times_decay_rates(points: ndarray, centres: ndarray, kind: int, weight: ndar
             weight[i, j] *= (s if kind == MATERN52 else 1.0) / (3 * s + squared[j] if kind == MATERN52 else s)
 
 
-@_compiled()
+@compiled()
 def field_steps(
     lengths: ndarray,
     x: ndarray,
@@ -246,7 +220,7 @@ def field_steps(
                     out[i, k] = at[k + 1] = out[i, k] + dt / 6 * (total[k] + slope[k])
 
 
-@_compiled()
+@compiled()
 def polynomial_sums(x: ndarray, factors: ndarray, weights: ndarray, out: ndarray, start: int, stop: int) -> None:
     """out (row, point, output), for some rows of x (row, point, input) and weights (1 or row, term, output)."""
     table, value, total = np.ones((x.shape[2] + 1, LANES)), np.empty(LANES), np.empty((out.shape[2], LANES))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
@@ -15,8 +15,9 @@ from ..support.checks import as_matrix, count, require_memory
 from ..support.errors import InputError
 from ..support.module import Conditioned, call_network, evaluating, frozen
 from ..support.random import Draws
-from . import linalg
-from .kernels import diagonal, evaluate, summing
+from ..support.threads import shared_out
+from . import fused, linalg
+from .kernels import Correlation, diagonal, evaluate, summing
 from .networks import mean_values
 from .predictive import Predictive
 from .trend import Trend
@@ -25,6 +26,14 @@ from .trend import Trend
 CPU_BLOCK, DEVICE_BLOCK = 250_000, 2**24
 #: From inputs (point, input) to values (point, output).
 Function = Callable[[Tensor], Tensor]
+
+
+class Terms(NamedTuple):
+    """The functions kernel(x, centres) @ weights + basis(x) @ trend, with both of those (group, ·, output)."""
+
+    centres: Tensor
+    weights: Tensor
+    trend: Tensor
 
 
 class Predictor(Conditioned):
@@ -68,21 +77,22 @@ class Predictor(Conditioned):
     def compile(self) -> None:
         """Does nothing: the kernels are fused without it."""
 
-    def expansion(self, centres: Tensor, weights: Tensor, trend: Tensor) -> Function:
-        """kernel(x, centres) @ weights + basis(x) @ trend, with both (group, ·, output), and the mean network.
-
-        Consecutive points share a group.
-        """
-        kriged, with_trend = summing(self.covar_module, centres, weights), self.basis.adding(trend)
+    def expansion(self, terms: Terms) -> Function:
+        """The functions with these terms, plus the mean network. Consecutive points share a group."""
+        kriged, with_trend = summing(self.covar_module, terms.centres, terms.weights), self.basis.adding(terms.trend)
         if self.feature_map is None and self.mean is None:
             shift = self.current_posterior().shift
             return lambda x: with_trend(x, kriged(x - shift))
         return lambda x: with_trend(x, kriged(self.features_of(x))) + self.network_mean(x)
 
+    def mean_terms(self) -> Terms:
+        """Those of the posterior mean."""
+        posterior = self.current_posterior()
+        return Terms(posterior.features, posterior.weights[None], posterior.coefficients[None])
+
     def mean_function(self) -> Function:
         """`mean_at` for the posterior as it is now, and quicker to call many times."""
-        posterior = self.current_posterior()
-        return self.expansion(posterior.features, posterior.weights[None], posterior.coefficients[None])
+        return self.expansion(self.mean_terms())
 
     def mean_at(self, x: Tensor) -> Tensor:
         """(point, output) predictive means of validated inputs."""
@@ -101,11 +111,16 @@ class Predictor(Conditioned):
 
     def moments_at(self, x: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
         """(point, output) predictive means and scales of validated inputs, with the share `noise` of the nugget."""
-        parts = [self.local_moments(block) for block in x.split(self.block_rows())]
+        parts = shared_out(self.local_moments, x.split(self.block_rows()))
         mean, correlation = (torch.cat(part) for part in zip(*parts, strict=True))
         correlation = correlation + noise * self.tracked_nugget()
         scale = (correlation[:, None] * self.current_posterior().variances).clamp_min(1e-300).sqrt()
         return mean + self.network_mean(x), scale
+
+    def is_fused(self, x: Tensor) -> bool:
+        """Whether all the work at inputs like these is in our compiled loops and matrix products."""
+        own = type(self.covar_module) is Correlation and self.feature_map is None and self.mean is None
+        return own and not callable(self.basis.trend) and not torch.is_grad_enabled() and fused.applies(x)
 
     def block_rows(self) -> int:
         """How many points are predicted at a time."""

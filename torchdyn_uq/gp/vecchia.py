@@ -206,6 +206,9 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         mean = basis @ posterior.coefficients + (weights @ posterior.weights[near])[:, 0]
         return mean, unexplained.clamp_min(0) + u.square().sum(1)
 
+    def is_fused(self, x: Tensor) -> bool:
+        return False
+
     def block_rows(self) -> int:
         return max(1, BLOCK_VALUES // min(self.prediction_neighbours, len(self.x)) ** 2)
 

@@ -1,0 +1,51 @@
+"""What the CPU's compiled loops share. Numba compiles them on first use, and caches them on disk."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from torch import Tensor
+
+from .threads import available, shared_out
+
+#: Kernel values that make it worth starting a thread.
+THREAD_VALUES = 400_000
+
+
+def compiled(*freedoms: str, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator that compiles a function, with these of LLVM's fast-math flags beside fused multiply-adds."""
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract", *freedoms}}
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # no folder can be written to, so each process compiles for itself
+            return numba.njit(**options)(function)
+
+    return decorate
+
+
+_intrinsic: Any = numba.extending.intrinsic
+
+
+@_intrinsic
+def widest_vectors(context: Any) -> Any:
+    """Let the calling loop use 512-bit vectors where the CPU has them. LLVM prefers 256 bits on Intel's."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')  # its own `add` knows only plain words
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    """A tensor as a loop takes it; a view where that is contiguous."""
+    return values.detach().contiguous().numpy()
+
+
+def over_rows(loop: Callable[..., None], rows: int, columns: int, *arguments: Any) -> None:
+    """Call loop(*arguments, start, stop), with the rows shared among as many threads as torch has."""
+    threads = max(1, min(available(), rows * columns // THREAD_VALUES))
+    shared_out(lambda k: loop(*arguments, rows * k // threads, rows * (k + 1) // threads), range(threads), threads)
