@@ -94,7 +94,7 @@ def function_draws(path: Path, seeds: list[int]) -> None:
         truth = truth[: config["horizons"][0]]
         for calibrate in (False, True):
             model = paper_gp(config, train, derivatives, draws="function", calibrate=calibrate)
-            forecast = model.forecast(len(truth), num_samples=39)
+            forecast = model.forecast(len(truth), num_samples=config["chains"])
             rows[calibrate, seed] = {level: uq.score(forecast, truth, level)["coverage"] for level in (0.95, 0.5)}
     table = pd.DataFrame(rows).T.rename_axis(["calibrated", "seed"]).sort_index()
     print(table, table.groupby("calibrated").mean(), sep="\n")

@@ -9,6 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdyn_uq as uq
+from torchdyn_uq.candidates.hidden import Hidden
+from torchdyn_uq.data.inputs import as_trajectories
+from torchdyn_uq.dynamics import identification
 from torchdyn_uq.gp import fused, separable
 from torchdyn_uq.gp.field import Field
 from torchdyn_uq.gp.kernels import FAMILIES, Correlation, correlate_at_once, summing
@@ -113,3 +116,29 @@ def test_a_gp_fields_compiled_steps(stencil, controls, trend, complex_):
     with plain_torch():
         slow = model.forecast(10, controls=u[79:89] if controls else None, num_samples=5)
     torch.testing.assert_close((fast.samples, fast.plug_in), (slow.samples, slow.plug_in), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "controls", "outputs"), [({"ridges": 3}, 2, 1), ({"flow": 2}, 0, 2), ({"flow": 3}, 1, 3)]
+)
+def test_a_hidden_states_filter_and_derivatives(kind, controls, outputs):
+    y = uq.systems.lorenz63(150, 0.03)[:, :outputs] + 0.1 * normal(0, 150, outputs)
+    y[40:43, 0] = np.nan
+    data = as_trajectories(y, controls=normal(1, 150, controls) if controls else None)[0]
+    candidate = Hidden(3, sensors=True, **kind)
+    with torch.no_grad():
+        model = candidate._start(data, None)
+        model = model.with_vector(model.vector + 1e-3 * normal(2, len(model.vector)))
+        segments, past = (
+            identification.followed(model, candidate.segments(model, data))[0],
+            data.pasts(torch.tensor([20, 60, 140]), 50),
+        )
+
+        def passes():
+            gains = identification.Gains.of(run := identification.filtered(model, segments))
+            replay = identification.replayed(model, segments, gains)
+            return run, replay, identification._design(model, segments, gains, replay), model.locate(*past)
+
+        fast = passes()
+        with plain_torch():
+            torch.testing.assert_close(fast, passes(), rtol=1e-4, atol=1e-4)  # it differences for its Jacobians

@@ -24,11 +24,15 @@ from .patient import LEAST_GAINFUL, Patient, best_linear
 SIZES = (1, 2, 3, 4, 6, 8, 12)
 #: The rows in a segment: of a free run, and of a filtered one.
 FREE_ROWS, FILTERED_ROWS = 120, 50
-RIDGES, FEW_OUTPUTS = 6, 3
+RIDGES, UNFORCED_RIDGES, FEW_OUTPUTS = 6, 10, 3
+#: Without inputs, a fit starts from the best of this many regressions with each of these penalties.
+DRAWS, PENALTIES = 4, (1e-5, 1e-4, 1e-3)
 #: Above this many numbers times rows, the work of a fit grows with them.
 USUAL_SIZE = 600_000
 #: With this many rows for each of its numbers, a model remembers little of any one block.
 FORGETTING = 20
+#: The steps of a refit, if there were one value for each number.
+FORGETTING_STEPS = 150
 SENSOR_BENDS, LINEAR_ROUNDS = (-1.0, 0.0, 1.0), 2
 
 
@@ -37,6 +41,15 @@ def _directions(z: Tensor, count: int, draws: Draws) -> Tensor:
     slopes = draws.normal((z.shape[1], count))
     slopes = slopes / (z @ slopes).std(0).clamp_min(1e-9) * 0.7
     return torch.cat([-(z[draws.integers(len(z), count)] * slopes.mT).sum(1)[None], slopes])
+
+
+def _of_degree(model: HiddenState, field: Field, degree: int) -> HiddenState:
+    """The same flow, with further monomials whose weights start at zero and are expected to stay small."""
+    blank = field.changed(degree=degree)
+    more, own = (blank.terms - field.terms) * field.weights.shape[1], len(field.vector)
+    weights = torch.nn.functional.pad(field.weights, (0, 0, 0, blank.terms - field.terms))
+    prior = torch.cat([model.prior[:own], model.prior.new_full((more,), 1e-3), model.prior[own:]])
+    return model.changed(dynamics=blank.changed(weights=weights), prior=prior)
 
 
 @dataclass(frozen=True)
@@ -102,8 +115,8 @@ class Hidden(Candidate):
         return self.linear or not self.sizes or best_linear(standings) > math.log(LEAST_GAINFUL)
 
     def cost(self, data: Trajectories) -> float:
-        size = self._numbers(data) * min(len(data), self.rows) / USUAL_SIZE
-        return 1.5 if self.linear else 3.0 * max(1.0, size)
+        size = self._numbers(data) * min(len(data), self._rows(data)) / USUAL_SIZE
+        return 1.0 if self.linear else 2.0 * max(1.0, size)
 
     def _rows(self, data: Trajectories) -> int:
         """Every output of a row is an equation, so with many of them fewer rows are taken."""
@@ -122,6 +135,15 @@ class Hidden(Candidate):
         length = min(FREE_ROWS if data.controls.shape[1] else FILTERED_ROWS, max(20, len(data) // 4))
         return Segments.of(model.encoding, data, model.guess.rows, length, self._rows(data))
 
+    def _regressed(self, model: HiddenState, x: Tensor, later: Tensor) -> Iterator[HiddenState]:
+        """Regressions of the next states on random ridges. Most are too wild beside the data for a filter to follow."""
+        assert isinstance(model.dynamics, Ridges)
+        draws = Draws(self.seed, x.device)
+        for penalty in PENALTIES * DRAWS:
+            blank = model.dynamics.with_ridges(_directions(x, self.ridges, draws))
+            weights, errors = least_squares(blank.basis(x, x[:, :0])[:, 1:], later, penalty)
+            yield model.changed(dynamics=Ridges(weights, blank.directions), process=4 * errors.square().mean(0))
+
     def _fresh(self, data: Trajectories) -> HiddenState:
         """From the linear start. Without inputs the nonlinear part is first regressed on its states."""
         model, x, controls, later = linear_start(data, None if self._whole(data) else self.states, self._span(data))
@@ -132,20 +154,25 @@ class Hidden(Candidate):
             measurement = variance / 4 if self._whole(data) else model.measurement
             return model.changed(dynamics=field, process=variance / 2, measurement=measurement)
         if self.ridges and not controls.shape[1]:
-            assert isinstance(model.dynamics, Ridges)
-            blank = model.dynamics.with_ridges(_directions(z, self.ridges, Draws(self.seed, z.device)))
-            weights, errors = least_squares(blank.basis(x, controls)[:, 1:], later, 1e-5)
-            return model.changed(dynamics=Ridges(weights, blank.directions), process=errors.square().mean(0))
+            starts, segments = self._regressed(model, x, later), self.segments(model, data)
+            return min(starts, key=lambda start: identification.misfit(start, segments))
         if not self.linear and controls.shape[1]:
             return identification.improved(model, self.segments(model, data), LINEAR_ROUNDS, free=True)
         return model
 
+    def _extends(self, parent: HiddenState) -> bool:
+        dynamics = parent.dynamics
+        more = (
+            dynamics.directions.shape[1] < self.ridges if isinstance(dynamics, Ridges) else dynamics.degree < self.flow
+        )
+        return len(parent.process) == self.states and (more or self.final)
+
     def _start(self, data: Trajectories, parent: Process | None) -> HiddenState:
         """The parent, if this one only adds to it; with any further ridges."""
-        grows = isinstance(parent, HiddenState) and len(parent.process) == self.states and (self.final or not self.flow)
-        if grows and isinstance(parent, HiddenState) and isinstance(parent.dynamics, Ridges):
-            grows = parent.dynamics.directions.shape[1] < self.ridges or self.final
+        grows = isinstance(parent, HiddenState) and self._extends(parent)
         model = parent if grows and isinstance(parent, HiddenState) else self._fresh(data)
+        if isinstance(model.dynamics, Field) and model.dynamics.degree < self.flow:
+            model = _of_degree(model, model.dynamics, self.flow)
         dynamics, emission = model.dynamics, model.emission
         if isinstance(dynamics, Ridges) and (more := self.ridges - dynamics.directions.shape[1]) > 0:
             run = identification.filtered(model, segments := self.segments(model, data))
@@ -168,12 +195,10 @@ class Hidden(Candidate):
         return identification.completed(model, segments)
 
     def refit(self, fitted: Process, data: Trajectories) -> Process:
-        """A few steps. With few rows they leave some memory of the block, which flatters the model a little.
-
-        Longer refits end in other optima, and then say little about this one.
-        """
+        """With few values for each of its numbers, a model takes many steps to forget the block that is held out."""
         assert isinstance(fitted, HiddenState)
-        return identification.refitted(fitted, self.segments(fitted, data), free=bool(data.controls.shape[1]))
+        steps = min(max(round(FORGETTING_STEPS * len(fitted.vector) / data.states.numel()), 3), 16)
+        return identification.refitted(fitted, self.segments(fitted, data), steps, free=bool(data.controls.shape[1]))
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         if self.flow == 2:
@@ -210,6 +235,6 @@ def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -
         return [*found, Unforced(width, flow=2, sensors=True, **settings)]
     return [
         *found,
-        Unforced(size, ridges=3 * RIDGES, **settings),
+        Unforced(size, ridges=UNFORCED_RIDGES, **settings),
         Unforced(min(size, 3) if states is None else size, flow=2, sensors=True, **settings),
     ]

@@ -14,10 +14,13 @@ from ..inference import extended, kalman
 from ..support.module import Float64Module, call_network
 from ..support.random import Draws
 from .encoding import Encoding
+from .hidden_fused import Fused
 
 #: How many rows are filtered, after those that give the first guess.
 FILTERED_ROWS = 80
 SMOOTHING_PASSES = 20
+#: Ridges fit new rows less well than their own. This share of the measurement noise keeps the filter listening.
+DOUBT = 0.02
 
 
 class Guess(Float64Module, tag="state_guess"):
@@ -111,7 +114,7 @@ class HiddenState(Transition, tag="hidden_state"):
     def with_vector(self, vector: Tensor) -> "HiddenState":
         """The inverse of `vector`."""
         size = len(self.dynamics.vector)
-        return self.changed(
+        return self.with_parts(
             dynamics=self.dynamics.with_vector(vector[:size]), emission=self.emission.with_vector(vector[size:])
         )
 
@@ -130,6 +133,23 @@ class HiddenState(Transition, tag="hidden_state"):
         """What the filter needs."""
         return extended.Model(self.advance, self.emit, self.process, self.measurement)
 
+    def fused(self, *inputs: Tensor) -> Fused | None:
+        """Its compiled passes, if they serve it on these inputs."""
+        return Fused.of(self.dynamics, self.emission, *inputs) if self.drift is None and self.sensor is None else None
+
+    def track(
+        self,
+        first: kalman.Belief,
+        y: Tensor,
+        controls: Tensor,
+        waiting: Tensor | None = None,
+        more: Tensor | float = 0.0,
+    ) -> extended.Run:
+        """`extended.track`, with `more` variance in the process."""
+        if (quick := self.fused(*first, y, controls, process := self.process + more)) is not None:
+            return quick.track(torch.cat([process, self.measurement]), first, y, controls, waiting)
+        return extended.track(self.model._replace(process=process), first, y, controls, waiting)
+
     def first_belief(self, y: Tensor, controls: Tensor, at: Tensor) -> kalman.Belief:
         """The guess at row `at` (origin,) of standardised histories (origin, time, ·), from the rows before it."""
         filled = interpolate(torch.where(y.isnan().all(1, keepdim=True), 0.0, y))[0]
@@ -146,10 +166,15 @@ class HiddenState(Transition, tag="hidden_state"):
     def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
         """Where the past controls are unknown, the filter takes them as noise of their training size."""
         y, unknown = self.encoding.standard(past), bool(controls.isnan().any())
-        controls, model = self.encoding.standard_controls(controls).nan_to_num(), self.model
+        controls = self.encoding.standard_controls(controls).nan_to_num()
+        more = (
+            self.measurement.mean()
+            * DOUBT
+            * (isinstance(self.dynamics, Ridges) and self.dynamics.directions.numel() > 0)
+        )
         if unknown:
             pushes = extended.linearised(lambda u, x: self.advance(x, u), controls[:1, 0] * 0, self.limit[None] * 0)[1]
-            model = model._replace(process=self.process + pushes[0].square().sum(1))
+            more = more + pushes[0].square().sum(1)
         begins = (~y.isnan()).any(2).byte().argmax(1)
         # A short history shares its rows between the guess and the filter.
         at = begins + ((y.shape[1] - begins) // 2).clamp_max(self.guess.rows)
@@ -158,9 +183,7 @@ class HiddenState(Transition, tag="hidden_state"):
             torch.arange(skipped := int(at.min()), y.shape[1], device=at.device),
         )
         waiting = rows[:, None] <= at if at.max() > skipped else None
-        run = extended.track(
-            model, first, y[:, skipped:].transpose(0, 1), controls[:, skipped:].transpose(0, 1), waiting
-        )
+        run = self.track(first, y[:, skipped:].transpose(0, 1), controls[:, skipped:].transpose(0, 1), waiting, more)
         mean, covariance = (part[-1] for part in run.filtered.updated)
         # A filter that has lost its way falls back on the guess from the last rows.
         lost = ~((mean[..., 0].abs() <= 3 * self.limit).all(1) & covariance.isfinite().all((1, 2)))[:, None, None]

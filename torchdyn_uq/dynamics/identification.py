@@ -5,6 +5,7 @@ to replay, and their derivatives a linear recursion. So each step is a regressio
 the gains are zero but in a segment's first rows, where they find its state.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,12 +33,30 @@ PROBE = 0.1
 DESIGN_VALUES = 2**20
 #: The noise levels are estimated from at most this many rows.
 NOISE_ROWS = 1500
+#: The filter has lost its way in a segment whose squared innovations are this many times the usual.
+LOST = 6.0
+#: In `misfit`: the most that a value counts for, and a rise that is more than chance.
+WORST, SETBACK = 2.0, 0.03
+FIRST_DAMPING = 1e-3
+DIVERGES = "The hidden state's model diverges on the training data. Use fewer states."
 
 
 def filtered(model: HiddenState, segments: Segments) -> extended.Run:
     """The filter's pass over every segment."""
     first = model.guess(segments.windows(segments.rows[0], model.guess.rows))
-    return extended.track(model.model, first, segments.y, segments.controls)
+    return model.track(first, segments.y, segments.controls)
+
+
+def followed(model: HiddenState, segments: Segments) -> tuple[Segments, extended.Run]:
+    """The segments in which the filter keeps its way, and its pass over those. A poor first guess can lose a few."""
+    run = filtered(model, segments)
+    squares = run.filtered.white.square().mean((0, 2, 3)).nan_to_num(math.inf, math.inf)
+    kept = squares < (LOST * squares.median()).clamp_max(1e4)
+    if kept.all():
+        return segments, run
+    if 2 * kept.sum() < len(segments):
+        raise NumericalError(DIVERGES)
+    return (segments := segments.some(kept)), filtered(model, segments)
 
 
 class Gains(NamedTuple):
@@ -79,23 +98,27 @@ class Replay(NamedTuple):
     white: Tensor
 
 
-def replayed(model: HiddenState, segments: Segments, gains: Gains) -> Replay:
-    """A pass of the filter with its gains held."""
-    y, nothing = segments.y.nan_to_num(), segments.controls[0, :, :0]
-    corrected, state, before, after = gains.gain.flatten(1).any(1).tolist(), gains.first, [], []
-    for seen, control, gain, correct in zip(y, segments.controls, gains.gain, corrected, strict=True):
+def _passed(model: HiddenState, y: Tensor, controls: Tensor, gains: Gains) -> tuple[Tensor, Tensor, Tensor]:
+    nothing, state, before, after = controls[0, :, :0], gains.first, [], []
+    corrected = gains.gain.flatten(1).any(1).tolist()
+    for seen, control, gain, correct in zip(y, controls, gains.gain, corrected, strict=True):
         before.append(state)
         if correct:
             state = state + (gain * (seen - model.emit(state, nothing))[:, None]).sum(2)
         after.append(state)
         state = model.advance(state, control)
     states = torch.stack(before)
-    errors = y - model.emit(states.flatten(0, 1), nothing.repeat(len(y), 1)).view_as(y)
-    return Replay(states, torch.stack(after), (gains.whitener * errors[..., None, :]).sum(3))
+    return states, torch.stack(after), y - model.emit(states.flatten(0, 1), nothing.repeat(len(y), 1)).view_as(y)
 
 
-def _design(model: HiddenState, segments: Segments, gains: Gains, replay: Replay) -> Tensor:
-    """(innovation, number + 1) the whitened innovations' derivatives in `vector`, and then themselves."""
+def replayed(model: HiddenState, segments: Segments, gains: Gains) -> Replay:
+    """A pass of the filter with its gains held."""
+    given, quick = (segments.y.nan_to_num(), segments.controls), model.fused(gains.first)
+    before, after, errors = quick.replay(*given, gains.first, gains.gain) if quick else _passed(model, *given, gains)
+    return Replay(before, after, (gains.whitener * errors[..., None, :]).sum(3))
+
+
+def _derivatives(model: HiddenState, segments: Segments, gains: Gains, replay: Replay) -> Tensor:
     ahead, after, white = replay
     (length, count, size), numbers, own = ahead.shape, len(model.vector), len(model.dynamics.vector)
     onward = extended.linearised(model.advance, after, segments.controls)[1]
@@ -110,10 +133,20 @@ def _design(model: HiddenState, segments: Segments, gains: Gains, replay: Replay
         steps = torch.cat([moved.unflatten(0, (-1, count)), -pushed[rows] @ shown], 3)
         slopes = [slope]
         slopes += [slope := step.baddbmm_(matrix, slope) for step, matrix in zip(steps, closed[rows], strict=True)]
-        design[rows, ..., :-1], design[rows, ..., -1] = seen[rows] @ torch.stack(slopes[:-1]), white[rows]
+        design[rows, ..., :-1] = seen[rows] @ torch.stack(slopes[:-1])
         design[rows, ..., own:-1] -= gains.whitener[rows] @ shown
+    return design
+
+
+def _design(model: HiddenState, segments: Segments, gains: Gains, replay: Replay) -> Tensor:
+    """(innovation, number + 1) the whitened innovations' derivatives in `vector`, and then themselves."""
+    if (quick := model.fused(replay.white)) is None:
+        design = _derivatives(model, segments, gains, replay)
+    else:
+        design = quick.design(segments.controls, replay.ahead, replay.after, gains.gain, gains.whitener)
+    design[..., -1] = replay.white
     if not design.sum().isfinite():
-        raise NumericalError("The hidden state's model diverges on the training data. Use fewer states.")
+        raise NumericalError(DIVERGES)
     return design.flatten(0, 2)
 
 
@@ -171,7 +204,7 @@ def _with_guess(model: HiddenState, segments: Segments, states: Tensor) -> Hidde
     known = (~segments.y[late].isnan()).any(2).flatten()
     rows, states = (evenly(x[late].flatten(0, 1)[known], 4000) for x in (segments.rows, states))
     if not states.isfinite().all():
-        raise NumericalError("The hidden state's model diverges on the training data. Use fewer states.")
+        raise NumericalError(DIVERGES)
     guess = guess_from(segments.windows(rows, model.guess.rows), states)
     return model.changed(guess=guess, limit=states.abs().amax(0) * (30 if segments.controls.shape[2] else 2))
 
@@ -222,27 +255,62 @@ def _round(
     return model, replay, gram, min(damping, 1e-2), first - least
 
 
-def improved(model: HiddenState, segments: Segments, rounds: int, *, free: bool) -> HiddenState:
-    """At most this many rounds of steps up the posterior of `vector`. Between them the noise and the priors follow."""
-    pace, damping = Pace(), 1e-3
-    for number in range(rounds):
-        if free:
-            model = _with_free_noise(model, segments, replayed(model, segments, Gains.free(model, segments)).ahead)
-        gains = Gains.free(model, segments) if free else Gains.of(run := filtered(model, segments))
-        noisy = model if free else _with_noise(model, run, 2, pace)
-        model, replay, gram, damping, gained = _round(model, segments, gains, ROUND, damping)
-        model = model.changed(prior=_adapted_prior(model, gram), process=noisy.process, measurement=noisy.measurement)
-        model = _with_guess(model, segments, replay.after)
-        if gained < 1 and number >= (0 if free else 3):
+def misfit(model: HiddenState, segments: Segments) -> float:
+    """The filter's negative log likelihood for each value. No row counts as much worse than knowing nothing."""
+    run = filtered(model, segments).filtered
+    rows = (run.white.square().sum((2, 3)) / 2 + run.updates.half_log_det()) / segments.y.shape[2]
+    return float(rows.nan_to_num(WORST).clamp_max(WORST).mean())
+
+
+def _after_round(
+    model: HiddenState, segments: Segments, gains: Gains, steps: int, damping: float
+) -> tuple[HiddenState, float, float]:
+    """`_round`, with the priors and the guess brought up to date."""
+    model, replay, gram, damping, gained = _round(model, segments, gains, steps, damping)
+    return _with_guess(model.changed(prior=_adapted_prior(model, gram)), segments, replay.after), damping, gained
+
+
+def _improved_freely(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
+    damping = FIRST_DAMPING
+    for _ in range(rounds):
+        model = _with_free_noise(model, segments, replayed(model, segments, Gains.free(model, segments)).ahead)
+        model, damping, gained = _after_round(model, segments, Gains.free(model, segments), ROUND, damping)
+        if gained < 1:
             break
     return model
+
+
+def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
+    """Steps that suit the held gains can ruin the filter. Such a round is taken back, and the next are shorter."""
+    best, least, pace, damping, steps = model, misfit(model, segments), Pace(), FIRST_DAMPING, ROUND
+    for number in range(rounds):
+        try:
+            model = _with_noise(model, followed(model, segments)[1], 2, pace)
+            some, run = followed(model, segments)
+            model, damping, gained = _after_round(model, some, Gains.of(run), steps, damping)
+            found = misfit(model, segments)
+        except NumericalError:
+            found = gained = math.inf
+        if found < least:
+            best, least = model, found
+        elif found > least + SETBACK:
+            model, pace, damping, steps = best, Pace(), max(10 * damping, FIRST_DAMPING / 10), steps // 2
+        if not steps or (gained < 1 and number >= 3):
+            break
+    return best
+
+
+def improved(model: HiddenState, segments: Segments, rounds: int, *, free: bool) -> HiddenState:
+    """At most this many rounds of steps up the posterior of `vector`. Between them the noise and the priors follow."""
+    return (_improved_freely if free else _improved_filtering)(model, segments, rounds)
 
 
 def completed(model: HiddenState, segments: Segments, passes: int = 6) -> HiddenState:
     """With both noises estimated, and the posterior of the dynamics' weights given all its other numbers."""
     if passes:
-        model = _with_noise(model, filtered(model, segments), passes, Pace())
-    gains = Gains.of(filtered(model, segments))
+        model = _with_noise(model, followed(model, segments)[1], passes, Pace())
+    segments, run = followed(model, segments)
+    gains = Gains.of(run)
     replay, size = replayed(model, segments, gains), model.dynamics.weights.numel()
     design = _design(model, segments, gains, replay)[:, : size + 1]  # the last column does not bear on the root
     gram = _worth(replay.white, segments) * design.mT @ design
@@ -250,6 +318,17 @@ def completed(model: HiddenState, segments: Segments, passes: int = 6) -> Hidden
     return model.changed(root=prior[:, None].sqrt() * regress(gram, model.vector[:size], prior)[1])
 
 
-def refitted(model: HiddenState, segments: Segments, *, free: bool) -> HiddenState:
-    """A few steps on other data, with the noise, the priors and the size of the weights' errors held."""
-    return _round(model, segments, gains_for(model, segments, free=free), 3, 1e-5)[0]
+def refitted(model: HiddenState, segments: Segments, steps: int, *, free: bool) -> HiddenState:
+    """Some steps on other data, with the noise, the priors and the size of the weights' errors held."""
+    damping = FIRST_DAMPING / 100
+    for done in range(0, steps, ROUND):
+        some = segments if free else followed(model, segments)[0]
+        moved, _, _, damping, gained = _round(
+            model, some, gains_for(model, some, free=free), min(ROUND, steps - done), damping
+        )
+        if not free and misfit(moved, segments) > misfit(model, segments) + SETBACK:
+            break
+        model = moved
+        if gained < 1:
+            break
+    return model

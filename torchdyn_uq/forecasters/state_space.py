@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..candidates.hidden import RIDGES, Hidden, hidden_seeds
+from ..candidates.hidden import RIDGES, UNFORCED_RIDGES, Hidden, hidden_seeds
 from ..core.process import Process
 from ..data.inputs import as_trajectories
 from ..data.trajectories import Trajectories
@@ -73,7 +73,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         if self.dynamics == "flow":
             forms = [replace(linear, flow=2, sensors=True)]
         else:  # as many ridges as the data allows
-            most = RIDGES if data.controls.shape[1] else 3 * RIDGES
+            most = RIDGES if data.controls.shape[1] else UNFORCED_RIDGES
             forms = [replace(linear, ridges=ridges, sensors=True) for ridges in range(most, 0, -1)]
         if (form := next((each for each in forms if each.suits(data)), None)) is None:
             raise InputError(f"Too few rows for dynamics={self.dynamics!r}. Give more, or use dynamics='linear'.")

@@ -101,7 +101,7 @@ class Field(Float64Module, tag="field"):
 
     def with_vector(self, vector: Tensor) -> "Field":
         """The inverse of `vector`."""
-        return self.changed(weights=vector.view_as(self.weights))
+        return self.with_parts(weights=vector.view_as(self.weights))
 
     def design(self, x: Tensor, control: Tensor) -> Tensor:
         """(point, output, weight) the derivatives of `advance` in `vector`."""

@@ -44,7 +44,9 @@ class Ridges(Float64Module, tag="ridges"):
     def with_vector(self, vector: Tensor) -> "Ridges":
         """The inverse of `vector`."""
         size = self.weights.numel()
-        return Ridges(vector[:size].view_as(self.weights), vector[size:].view_as(self.directions))
+        return self.with_parts(
+            weights=vector[:size].view_as(self.weights), directions=vector[size:].view_as(self.directions)
+        )
 
     def basis(self, x: Tensor, control: Tensor) -> Tensor:
         """(point, 1 + input + ridge)."""

@@ -26,6 +26,11 @@ def compiled(*freedoms: str, **options: Any) -> Callable[[Callable[..., Any]], A
     return decorate
 
 
+def inner(function: Callable[..., Any]) -> Any:
+    """A decorator for a function that only compiled ones call, and that makes no array. It compiles far sooner."""
+    return compiled(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+
+
 _intrinsic: Any = numba.extending.intrinsic
 
 

@@ -19,6 +19,14 @@ class Float64Module(Saveable, nn.Module):
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
 
+    def with_parts(self, **parts: Tensor | nn.Module) -> Self:
+        """A twin with other buffers or submodules, from which nothing else follows. It is quicker than a new one."""
+        twin = object.__new__(type(self))
+        vars(twin).update({name: v.copy() if isinstance(v, dict) else v for name, v in vars(self).items()})
+        for name, part in parts.items():
+            vars(twin)["_modules" if isinstance(part, nn.Module) else "_buffers"][name] = part
+        return twin
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         try:
             dtype = fn(torch.zeros(1, dtype=torch.float64, device="cpu")).dtype
