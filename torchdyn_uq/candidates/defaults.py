@@ -78,6 +78,9 @@ def _kinds(data: Trajectories, periods: tuple[float, ...], leads: int, plan: Pla
     for alone in (False, True) if width > 1 else (False,):
         linear = Autoregression(ladder, 1, alone=alone, periods=periods, **shared)
         found += [_longest(data, linear, 4), _longest(data, linear, max(64, 2 * season))]
+        if data.controls.shape[1]:  # noisy outputs call for a long memory of both, which single steps seldom reach
+            middling = _longest(data, linear, 16)
+            found.append(replace(middling, control_lags=max(middling.lags, middling.control_lags)))
         found.append(
             _longest(data, Direct(ladder, 1, alone=alone, leads=leads, **shared), max(32 / width**0.5, season))
         )
