@@ -84,6 +84,8 @@ def test_a_fields_step_and_its_derivatives(degree, substeps, kernel, controls):
         along_x, along_weights = torch.autograd.functional.jacobian(
             lambda x, weights: field.advance(x, control, field.coefficients(weights)), (x, field.weights)
         )
+    if substeps and field.kernel is None:
+        torch.testing.assert_close(fast, tuple(field.lifted_flow(x, control, each) for each in (field.weights, own)))
     torch.testing.assert_close(field.linearise(x, control), (fast[0], along_x.sum(2), along_weights.flatten(2)))
 
 

@@ -161,6 +161,16 @@ class Field(Float64Module, tag="field"):
             )
             return x + moved if self.increment and not self.substeps else moved
 
+        if (
+            stages is None
+            and not x.is_cpu
+            and self.kernel is None
+            and self.substeps
+            and self.degree > 0
+            and not self.timed
+        ):
+            return self.lifted_flow(x, control, chosen)
+
         def slope(state: Tensor, time: float) -> Tensor:
             if stages is not None:
                 stages.append(state)
@@ -172,6 +182,26 @@ class Field(Float64Module, tag="field"):
         for _ in range(self.substeps):
             x = rk4(slope, x, 1 / self.substeps)
         return x
+
+    def lifted_flow(self, x: Tensor, control: Tensor, coefficients: Tensor) -> Tensor:
+        """`advance` for a polynomial, in half the operations, which is what an accelerator wants.
+
+        The monomials' factors are linear in the state, so they are integrated in its place.
+        """
+        size, dt = x.shape[1], 1 / self.substeps
+        now = torch.addmm(self.ones, torch.cat([x, control], 1) if control.shape[1] else x, self.picks)[:, None]
+        rates = (coefficients @ self.picks[:size]).expand(len(x), -1, -1)
+
+        def monomials(factors: Tensor) -> Tensor:
+            return factors.view(len(x), self.degree, -1).prod(1, keepdim=True)
+
+        for _ in range(self.substeps):
+            values = [monomials(now)]
+            for reach in (0.5, 0.5, 1.0):
+                values.append(monomials(torch.baddbmm(now, values[-1], rates, alpha=reach * dt)))
+            total = torch.cat([*values, *values[1:3]], 1).sum(1, keepdim=True)
+            now = torch.baddbmm(now, total, rates, alpha=dt / 6)
+        return now[:, 0, -self.terms :][:, 1 : 1 + size]
 
     def linearise(self, x: Tensor, control: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`advance`, and its derivatives in x, (point, output, state), and the weights, (point, output, weight)."""
