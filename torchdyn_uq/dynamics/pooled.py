@@ -16,6 +16,8 @@ from ..support.sorting import ordered_along
 
 #: The ends of the 50% and the 90% interval, in standard deviations of a Gaussian.
 INNER, OUTER = 0.6745, 1.645
+#: The fallback's factor widens no column beyond this many training standard deviations.
+WIDEST_RESERVE = 1.0
 
 
 def reshaped(ordered: Tensor, shape: Tensor) -> Tensor:
@@ -119,10 +121,13 @@ class Pooled(Process, tag="pooled"):
         weights = self.weights[leads].mT[:, None]
         if spreads and self.fallback is not None and chains.lead + len(leads) > len(self.weights):
             number, factor = self.fallback
-            kept = ((factor * spreads[number]).clamp_min(1) / torch.stack(spreads)).square().clamp_max(1)
+            own = paths[number].detach().std(1, keepdim=True)
+            factors = (WIDEST_RESERVE * self.scale / own).nan_to_num(1.0).clamp(1, factor)
+            limit = relative_spread((own * factors)[:, 0], self.scale).clamp_min(1)
+            kept = (limit / torch.stack(spreads)).square().clamp_max(1)
             weights = weights * torch.where(ahead > leads, kept, 1.0)
             weights = torch.cat([weights, (1 - weights.sum(0, keepdim=True)).clamp_min(0)])
-            paths.append(paths[number].mean(1, keepdim=True).lerp(paths[number], factor))
+            paths.append(paths[number].mean(1, keepdim=True).lerp(paths[number], factors))
         weights = weights[:, :, None, :, None]
         blended = (torch.stack(paths) * weights).sum(0)
         if blended.shape[1] > 1:
