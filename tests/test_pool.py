@@ -7,7 +7,11 @@ import torch
 
 import torchdyn_uq as uq
 from torchdyn_uq.candidates.structural import Seasonal
+from torchdyn_uq.core.policy import Calibration
+from torchdyn_uq.core.rollout import paths
 from torchdyn_uq.data.inputs import as_trajectories
+from torchdyn_uq.dynamics.pooled import Pooled
+from torchdyn_uq.support.random import Draws
 
 from .helpers import Affine, Fixed, autoregression, rig, wave
 
@@ -157,3 +161,19 @@ def test_a_long_season_that_grows_is_not_taken_to_repeat_exactly():
     process = Seasonal((450.0,), trend=False).fit(as_trajectories(y[:-1])[0], None)
     ahead = Fixed(process, calibrate=False).fit(y[:-1]).forecast(1)
     assert (ahead.mean - y[-1]).abs() < 10 * ahead.std
+
+
+def test_past_the_checked_leads_a_member_that_blows_up_hands_over_to_the_reserve():
+    """The reserve's factor would make its spread 10, and is held to the data's own, which is 1."""
+    one = torch.ones(1, dtype=torch.float64)
+    members, weights = [Affine(1.5, 0.1), Affine(0.0, 0.1, 3.0)], one.new_tensor([[1.0, 0.0]])
+    pool = Pooled(members, [Calibration()] * 2, weights, one.new_ones(1, 2), one, None, {"leader": 0}, (1, 100.0))
+    samples = paths(
+        pool,
+        pool.locate(0 * one[None, None], one.new_zeros(1, 1, 0)),
+        one.new_zeros(1, 40, 0),
+        2000,
+        Draws(0, one.device),
+    )
+    assert float(samples[:, 1].std()) == pytest.approx(0.1 * 3.25**0.5, rel=0.1)
+    assert [float(samples[:, -1].mean()), float(samples[:, -1].std())] == pytest.approx([3, 1], abs=0.1)

@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
+import torch
 from scipy import linalg, stats
 
 import torchdyn_uq as uq
+from torchdyn_uq.candidates.hidden import Hidden
+from torchdyn_uq.data.inputs import as_trajectories
+from torchdyn_uq.dynamics import identification
 
 from .helpers import autoregression, rig
 
@@ -47,3 +51,41 @@ def test_a_saturating_sensor_behind_a_delay(observation, rng, tmp_path):
     )
     assert scores["rmse"] < 0.3 * plain["rmse"]
     assert 0.88 < scores["coverage"] <= 0.995
+
+
+def noisy_sensor(rows):
+    x = uq.systems.lorenz63(rows, 0.04)[:, :1].numpy()
+    return x + 0.02 * x.std() * np.random.default_rng(0).normal(size=x.shape)
+
+
+@torch.no_grad()
+def test_a_flow_of_higher_degree_starts_as_its_parent():
+    data = as_trajectories(noisy_sensor(300))[0]
+    parent = Hidden(3, flow=2, sensors=True, rounds=1).fit(data, None)
+    child, x = Hidden(3, flow=3, sensors=True)._start(data, parent), torch.linspace(-1, 1, 12).double().view(4, 3)
+    assert (child.dynamics.degree, child.prior.shape) == (3, child.vector.shape)
+    torch.testing.assert_close(child.advance(x, x[:, :0]), parent.advance(x, x[:, :0]))
+
+
+@torch.no_grad()
+def test_a_segment_that_loses_the_filter_does_not_end_the_fit():
+    data = as_trajectories(noisy_sensor(400))[0]
+    start = (candidate := Hidden(3, flow=2))._start(data, None)
+    segments = candidate.segments(start, data)
+    segments.y[5, 2] = 1e9
+    assert segments.rows[0, 2] not in identification.followed(start, segments)[0].rows[0]
+    before, after = (
+        identification.misfit(model, segments)
+        for model in (start, identification.improved(start, segments, 3, free=False))
+    )
+    assert after < before - 0.3
+
+
+@pytest.mark.slow
+def test_one_noisy_sensor_of_chaos_is_forecast_better_than_by_a_window():
+    y = noisy_sensor(1600)
+    hidden, window = (
+        np.mean([uq.score(model.forecast(25, y[:end]), y[end : end + 25])["crps"] for end in range(800, 1550, 25)])
+        for model in (uq.StateSpaceForecaster().fit(y[:800]), uq.GPForecaster(lags=8, measurement_noise=0).fit(y[:800]))
+    )
+    assert hidden < 0.8 * window

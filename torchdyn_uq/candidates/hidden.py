@@ -109,14 +109,16 @@ class Hidden(Candidate):
         return features * self.states + self.ridges * inputs + (1 + self.states) * width
 
     def suits(self, data: Trajectories) -> bool:
-        return self._numbers(data) <= min(600, len(data) * data.states.shape[1] / 2)
+        """Without inputs to hold it on course, a large model fits the noise of its own filter."""
+        share = 2 if self.linear or data.controls.shape[1] or not self.sizes else 5
+        return self._numbers(data) <= min(600, data.states.numel() / share)
 
     def promising(self, standings: Mapping[Candidate, float]) -> bool:
         return self.linear or not self.sizes or best_linear(standings) > math.log(LEAST_GAINFUL)
 
     def cost(self, data: Trajectories) -> float:
         size = self._numbers(data) * min(len(data), self._rows(data)) / USUAL_SIZE
-        return 1.0 if self.linear else 2.0 * max(1.0, size)
+        return 1.0 if self.linear else max(2.0, 3.0 * size)
 
     def _rows(self, data: Trajectories) -> int:
         """Every output of a row is an equation, so with many of them fewer rows are taken."""
@@ -203,12 +205,14 @@ class Hidden(Candidate):
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         if self.flow == 2:
             yield replace(self, flow=3)
+        again = [replace(self, seed=self.seed + 1)] if self.ridges else []
+        yield from () if data.controls.shape[1] else again
         if not self._whole(data):
             larger, smaller = [n for n in self.sizes if n > self.states], [n for n in self.sizes if n < self.states]
             yield from (replace(self, states=states) for states in (*larger[:1], *smaller[-1:]))
         if self.ridges:
             yield replace(self, ridges=self.ridges + RIDGES)
-            yield replace(self, seed=self.seed + 1)
+        yield from again
 
     def finals(self) -> list[Candidate]:
         if not self.final_rows or self.linear:
@@ -218,7 +222,15 @@ class Hidden(Candidate):
 
 @dataclass(frozen=True)
 class Unforced(Patient, Hidden):
-    """The same without inputs, where it is less often worth its time."""
+    """The same without inputs, where it is less often worth its time. Each start is worth pooling."""
+
+    @property
+    def family(self) -> str:
+        return super().family + (f", start {self.seed}" if self.seed else "")
+
+    @property
+    def name(self) -> str:
+        return Hidden(**vars(self)).name
 
 
 def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -> list[Candidate]:

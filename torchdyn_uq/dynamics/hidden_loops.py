@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from ..support.compiling import compiled, inner
+from ..support.compiling import compiled, inner, widest_vectors
 
 Part = tuple[ndarray, ndarray, ndarray, int, int]
 #: A part's value, its Jacobian in the state, and scratch space: each stage's features, and matrices.
@@ -165,6 +165,7 @@ def replay(
 @inner
 def _add_product(out: ndarray, sign: float, matrix: ndarray, values: ndarray) -> None:
     """out += sign · matrix @ values. A free run's gains are mostly zero."""
+    widest_vectors()
     for i in range(matrix.shape[0]):
         for k in range(matrix.shape[1]):
             factor = sign * matrix[i, k]
@@ -178,6 +179,7 @@ def design(
     parts: tuple[Part, Part], controls: ndarray, states: tuple[ndarray, ...], gains: tuple[ndarray, ...], out: ndarray
 ) -> None:
     """Add `identification._design` to out (row, segment, output, number + 1), but for its last column."""
+    widest_vectors()
     (dynamics, emission), (before, after), (gain, whitener) = parts, states, gains
     size, numbers = before.shape[2], out.shape[3] - 1
     moved, seen, z = _work_for(dynamics, size), _work_for(emission, size), np.ones(1 + size + controls.shape[2])
