@@ -78,11 +78,11 @@ class Cases(NamedTuple):
         y, controls = stretches(model, data, 4 * model.memory, PASS_VALUES)
         (x, errors), settling = model.filtered(y, controls, model.gain), min(model.memory // 3, y.shape[1] - 2)
         x, controls, errors = x[:, :-1].flatten(0, 1), controls[:, :-1].flatten(0, 1), errors[:, 1:].flatten(0, 1)
-        moved, length = model.advance(x, controls) - x, y.shape[1] - 1
+        x, length = (x + model.advance(x, controls)) / 2 if model.substeps else x, y.shape[1] - 1
         runs, sites = some_of((~y.isnan().any(3)).any(1), max(2, most // (length - settling)), seed, length)
         rows = (runs[:, None] * length + torch.arange(length, device=runs.device)).flatten()
         sites = sites.repeat_interleave(length)
-        inputs = model.patches.at(x + moved / 2 if model.substeps else x, controls, rows, sites)
+        inputs = model.patches.at(x, controls, rows, sites)
         moved = model.rule(inputs[None], model.rule.coefficients(model.weights[None]))[0]
         inputs, moved, errors = (v.unflatten(0, (-1, length)) for v in (inputs, moved, errors[rows, sites]))
         errors[:, :settling] = torch.nan

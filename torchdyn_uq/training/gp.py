@@ -56,7 +56,7 @@ class _GPModule(ForecasterModule):
         rows = rows if isinstance(trained.gp, VecchiaGP) else evenly(rows, self.template.max_pairs)
         gp = trained.gp.sibling(*trained.encoding.regression(data, rows))
         fitting.copy_hyperparameters(trained.gp, gp)
-        return self._completed(trained.changed(gps=[gp.condition()]))
+        return self._completed(trained.changed(gps=[gp]))
 
 
 class ExactGPModule(_GPModule):
