@@ -27,12 +27,15 @@ FREE_ROWS, FILTERED_ROWS = 120, 50
 RIDGES, UNFORCED_RIDGES, FEW_OUTPUTS = 6, 10, 3
 #: Without inputs, a fit starts from the best of this many regressions with each of these penalties.
 DRAWS, PENALTIES = 4, (1e-5, 1e-4, 1e-3)
-#: Above this many numbers times rows, the work of a fit grows with them.
+#: Above this many numbers times values, the work of a fit grows with them.
 USUAL_SIZE = 600_000
 #: With this many rows for each of its numbers, a model remembers little of any one block.
 FORGETTING = 20
 #: The steps of a refit, if there were one value for each number.
 FORGETTING_STEPS = 150
+#: Their limits. Long refits of a free run end in other optima, which can put a sound model out of the running. So
+#: only a final form takes them, whose intervals they set.
+FEWEST_STEPS, MOST_FREE_STEPS, MOST_STEPS = 3, 6, 16
 SENSOR_BENDS, LINEAR_ROUNDS = (-1.0, 0.0, 1.0), 2
 
 
@@ -117,7 +120,7 @@ class Hidden(Candidate):
         return self.linear or not self.sizes or best_linear(standings) > math.log(LEAST_GAINFUL)
 
     def cost(self, data: Trajectories) -> float:
-        size = self._numbers(data) * min(len(data), self._rows(data)) / USUAL_SIZE
+        size = self._numbers(data) * min(len(data), self._rows(data)) * data.states.shape[1] / USUAL_SIZE
         return 1.0 if self.linear else max(2.0, 3.0 * size)
 
     def _rows(self, data: Trajectories) -> int:
@@ -197,10 +200,11 @@ class Hidden(Candidate):
         return identification.completed(model, segments)
 
     def refit(self, fitted: Process, data: Trajectories) -> Process:
-        """With few values for each of its numbers, a model takes many steps to forget the block that is held out."""
+        """With few values for each of its numbers, a model takes more steps to forget the block that is held out."""
         assert isinstance(fitted, HiddenState)
-        steps = min(max(round(FORGETTING_STEPS * len(fitted.vector) / data.states.numel()), 3), 16)
-        return identification.refitted(fitted, self.segments(fitted, data), steps, free=bool(data.controls.shape[1]))
+        free, steps = bool(data.controls.shape[1]), round(FORGETTING_STEPS * len(fitted.vector) / data.states.numel())
+        steps = min(max(steps, FEWEST_STEPS), MOST_FREE_STEPS if free and not self.final else MOST_STEPS)
+        return identification.refitted(fitted, self.segments(fitted, data), steps, free=free)
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         if self.flow == 2:
