@@ -167,11 +167,8 @@ class HiddenState(Transition, tag="hidden_state"):
         """Where the past controls are unknown, the filter takes them as noise of their training size."""
         y, unknown = self.encoding.standard(past), bool(controls.isnan().any())
         controls = self.encoding.standard_controls(controls).nan_to_num()
-        more = (
-            self.measurement.mean()
-            * DOUBT
-            * (isinstance(self.dynamics, Ridges) and self.dynamics.directions.numel() > 0)
-        )
+        ridged = isinstance(self.dynamics, Ridges) and self.dynamics.directions.numel() > 0
+        more = ridged * DOUBT * self.measurement.mean()
         if unknown:
             pushes = extended.linearised(lambda u, x: self.advance(x, u), controls[:1, 0] * 0, self.limit[None] * 0)[1]
             more = more + pushes[0].square().sum(1)

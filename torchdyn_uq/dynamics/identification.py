@@ -51,7 +51,7 @@ def followed(model: HiddenState, segments: Segments) -> tuple[Segments, extended
     """The segments in which the filter keeps its way, and its pass over those. A poor first guess can lose a few."""
     run = filtered(model, segments)
     squares = run.filtered.white.square().mean((0, 2, 3)).nan_to_num(math.inf, math.inf)
-    kept = squares < (LOST * squares.median()).clamp_max(1e4)
+    kept = squares < (LOST * squares.median()).clamp(LOST, 1e4)
     if kept.all():
         return segments, run
     if 2 * kept.sum() < len(segments):
