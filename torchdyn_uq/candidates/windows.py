@@ -19,6 +19,8 @@ MOST_INPUTS, ALL_INPUTS = 420, 1500
 PLACES, COMPONENTS = 10, 40
 #: With fewer rows, held-out blocks cannot tell a flexible model from a lucky one.
 FEW_ROWS = 40
+#: From this many lags, a memory of the controls counts as long.
+LONG_CONTROLS = 16
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,11 @@ class Autoregression(Window):
     periods: tuple[float, ...] = ()
 
     work, linear, simplicity, kind = 0.4, True, 0.5, "linear model"
+
+    @property
+    def family(self) -> str:
+        """A long memory of the controls errs in other ways than a short one, so both are worth pooling."""
+        return super().family + (", long in the controls" if self.control_lags >= LONG_CONTROLS else "")
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         basis = self.basis(data)
