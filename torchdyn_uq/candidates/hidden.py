@@ -112,9 +112,16 @@ class Hidden(Candidate):
         return features * self.states + self.ridges * inputs + (1 + self.states) * width
 
     def suits(self, data: Trajectories) -> bool:
-        """Without inputs to hold it on course, a large model fits the noise of its own filter."""
-        share = 2 if self.linear or data.controls.shape[1] or not self.sizes else 5
-        return self._numbers(data) <= min(600, data.states.numel() / share)
+        """Where its size is open, a nonlinear model needs more data: held-out blocks flatter one that is too large."""
+        numbers, width = self._numbers(data), data.states.shape[1]
+        if numbers > min(600, data.states.numel() / 2):
+            return False
+        if self.linear or not self.sizes:
+            return True
+        if not data.controls.shape[1]:
+            return numbers <= data.states.numel() / 5
+        # The errors of a free run are much alike from output to output.
+        return numbers + self.sensors * len(SENSOR_BENDS) * width * (1 + self.states + width) <= len(data) / 2
 
     def promising(self, standings: Mapping[Candidate, float]) -> bool:
         return self.linear or not self.sizes or best_linear(standings) > math.log(LEAST_GAINFUL)
