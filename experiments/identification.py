@@ -17,11 +17,11 @@ from .common import peak_gigabytes, timed
 GIVEN = 50
 
 
-def run(path: Path, effort: str) -> None:
+def run(path: Path, effort: str, seed: int = 0) -> None:
     """Print the fit's cost, and each test's RMSE and coverage. Our controls act a row later, so they are shifted."""
     with np.load(path) as file:
         data = dict(file)
-    model, seconds = timed(lambda: uq.AutoForecaster(effort=effort).fit(data["y"], controls=data["u"][1:]))
+    model, seconds = timed(lambda: uq.AutoForecaster(effort=effort, seed=seed).fit(data["y"], controls=data["u"][1:]))
     print(f"{path.stem}: fitted in {seconds:.0f} s and {peak_gigabytes():.1f} GB", model.summary(), sep="\n")
     for name in (key[2:] for key in data if key.startswith("y_")):
         y, u = data[f"y_{name}"], data[f"u_{name}"]
@@ -34,7 +34,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", type=Path, nargs="+")
     parser.add_argument("--effort", default="thorough")
+    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore", uq.UQWarning)
     for each in options.files:
-        run(each, options.effort)
+        run(each, options.effort, options.seed)

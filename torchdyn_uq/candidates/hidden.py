@@ -251,9 +251,14 @@ def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -
     size = states or min(max(4, width + 2), 12, max(1, len(data) // 40))
     found = [Hidden(size, **settings)]
     if data.controls.shape[1]:
-        # A state that is too small can be far behind, and then proposes nothing. A long search starts from two sizes.
-        larger = [n for n in settings["sizes"] if n > size][: bool(effort.get("final_rows"))]
-        return [*found, *(Hidden(n, ridges=RIDGES, sensors=True, **settings) for n in (size, *larger))]
+        first = Hidden(size, ridges=RIDGES, sensors=True, **settings)
+        if not effort.get("final_rows"):
+            return [*found, first]
+        # One poor fit can leave a size far behind, and it then proposes nothing. So a long search starts from a larger
+        # size too, and twice from the smaller ones, which cost little.
+        larger, smaller = [n for n in first.sizes if n > size][:1], [n for n in first.sizes if n < size][-2:]
+        again = (replace(first, states=n, seed=first.seed + k) for n in smaller for k in (0, 1))
+        return [*found, first, *(replace(first, states=n) for n in larger), *again]
     if 1 < width == (states or width):
         return [*found, Unforced(width, flow=2, sensors=True, **settings)]
     return [
