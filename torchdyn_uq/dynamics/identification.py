@@ -322,10 +322,12 @@ def refitted(model: HiddenState, segments: Segments, steps: int, *, free: bool) 
     """Some steps on other data, with the noise, the priors and the size of the weights' errors held."""
     damping = FIRST_DAMPING / 100
     for done in range(0, steps, ROUND):
-        some = segments if free else followed(model, segments)[0]
-        moved, _, _, damping, gained = _round(
-            model, some, gains_for(model, some, free=free), min(ROUND, steps - done), damping
-        )
+        if free:
+            some, gains = segments, Gains.free(model, segments)
+        else:
+            some, run = followed(model, segments)
+            gains = Gains.of(run)
+        moved, _, _, damping, gained = _round(model, some, gains, min(ROUND, steps - done), damping)
         if not free and misfit(moved, segments) > misfit(model, segments) + SETBACK:
             break
         model = moved
