@@ -58,6 +58,8 @@ class Stencil(Float64Module, tag="stencil"):
 
     def stepper(self, gp: PPGP, terms: Terms) -> Stepper | None:
         """The compiled steps of a field that reads these inputs, if it has them."""
+        if self.timed:
+            return None
         controls = torch.arange(len(self.centre) - self.index.shape[1], device=self.index.device)
         index = torch.cat([self.index, (len(self.index) * gp.y.shape[1] + controls).expand(len(self.index), -1)], 1)
         return Stepper.of(gp, terms, index, self.centre, self.scale)
@@ -151,7 +153,7 @@ class SlopeTransition(Transition, tag="gp_slope"):
         self, field: Function, stepper: Stepper | None, now: Tensor, control: Tensor, error: Tensor
     ) -> Tensor:
         """One step of a function plus a constant error."""
-        if stepper is None or self.stencil.timed or not fused.applies(now, control, error):
+        if stepper is None or not fused.applies(now, control, error):
             return self._stepped(lambda x, _: field(self.stencil(x, control)).view_as(now) + error, now, control)
         return stepper(now, control, error, self.dt)
 
