@@ -83,8 +83,10 @@ def forecast(
     figure, axes = _axes(ax, len(columns), 1, (10, 1.4 + 2 * len(columns)), sharex=True)
     past = result.past[-max(30, min(len(result), 300)) :].numpy(force=True)
     time = _times(result, 1 - len(past))
-    future, reliable = time[len(past) :], result.reliable_steps()
-    outer, inner = result.bounds(level).numpy(force=True), result.bounds(0.5).numpy(force=True)
+    future = time[len(past) :]
+    reliable = result.reliable_steps()
+    outer = result.bounds(level).numpy(force=True)
+    inner = result.bounds(0.5).numpy(force=True)
     observed = None if truth is None else aligned_truth(result, truth).numpy(force=True)
     for panel, column in zip(axes, columns, strict=True):
         panel.plot(time[: len(past)], past[:, column], color="0.45", lw=1, label="history")
@@ -94,7 +96,8 @@ def forecast(
         panel.fill_between(future, *inner[..., column], color=_BLUE, alpha=0.35, lw=0, label="50% interval")
         if observed is not None:
             panel.plot(future, observed[:, column], color="black", lw=1, label="truth")
-        dashes, marker = "-" if observed is None else "--", "o" if len(result) == 1 else None
+        dashes = "-" if observed is None else "--"
+        marker = "o" if len(result) == 1 else None
         mean = result.law.mean[:, column].numpy(force=True)
         panel.plot(future, mean, color=_BLUE, lw=1.4, ls=dashes, marker=marker, label="mean")
         limits = panel.get_ylim()
@@ -123,7 +126,8 @@ def by_id(results: Mapping[Any, Forecast], variable: Any, level: float, ax: Any)
 def heat_maps(result: Forecast, truth: Any, *, ax: Any = None) -> Figure:
     """The truth, the forecast mean and their difference, by step and coordinate, on three axes."""
     figure, axes = _axes(ax, 3, 1, (10, 7), sharex=True)
-    observed, mean = aligned_truth(result, truth).numpy(force=True), result.law.mean.numpy(force=True)
+    observed = aligned_truth(result, truth).numpy(force=True)
+    mean = result.law.mean.numpy(force=True)
     shared = {"cmap": "cividis", "vmin": np.nanmin(observed), "vmax": np.nanmax(observed)}
     largest = np.nanmax(np.abs(observed - mean))
     panels = [("truth", observed, shared), ("forecast", mean, shared)]
@@ -138,14 +142,16 @@ def heat_maps(result: Forecast, truth: Any, *, ax: Any = None) -> Figure:
 
 def _fields(result: Forecast, truth: Any, channel: int) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
     """Each picture's values, (steps, *grid), and its colours. Masked sites are grey."""
-    layout, shape = result.layout, result.layout.field_shape or (result.layout.width, 1)
+    layout = result.layout
+    shape = result.layout.field_shape or (result.layout.width, 1)
     if not 0 <= channel < shape[-1]:
         raise InputError(f"There is no channel {channel}: the field has {shape[-1]}, counting from 0.")
 
     def gridded(values: torch.Tensor) -> np.ndarray:
         return layout.restore(values).real.numpy(force=True).reshape(len(values), *shape)[..., channel]
 
-    mean, spread = gridded(result.law.mean), gridded(result.law.std)
+    mean = gridded(result.law.mean)
+    spread = gridded(result.law.std)
     panels = {
         "mean": (mean, "cividis", np.nanmin(mean), np.nanmax(mean)),
         "spread": (spread, "magma", 0, np.nanmax(spread)),
@@ -167,7 +173,8 @@ def maps(result: Forecast, truth: Any = None, *, step: int | None = None, channe
 
     A 2-D field is shown at one `step`, from 1, and by default the last. A 1-D field is shown by site and step.
     """
-    panels, step = _fields(result, truth, channel), len(result) if step is None else count("step", step)
+    panels = _fields(result, truth, channel)
+    step = len(result) if step is None else count("step", step)
     if step > len(result):
         raise InputError(f"There is no step {step}: the forecast has {len(result)}.")
     figure, axes = _axes(ax, 1, len(panels), (4.2 * len(panels), 3.6))
@@ -191,7 +198,8 @@ def animate(result: Forecast, path: PathName, truth: Any = None, *, channel: int
         raise InputError("Only a 2-D field can be animated. Use plots.maps, or give the model a grid.")
     if Path(path).suffix.lower() != ".gif":
         raise InputError(f"An animation is a GIF, so its name must end in .gif; got {path}.")
-    figure, writer = maps(result, truth, channel=channel), PillowWriter(count("fps", fps))
+    figure = maps(result, truth, channel=channel)
+    writer = PillowWriter(count("fps", fps))
     try:
         with atomic(path) as temporary, writer.saving(figure, temporary, 70):
             for step in range(len(result)):
@@ -210,7 +218,8 @@ def spread_and_error(result: Forecast, truth: Any, *, variables: Any = None, ax:
     figure, axes = _axes(ax, 1, len(columns), (5 * len(columns), 3.8))
     error = (aligned_truth(result, truth) - result.law.mean).abs()
     cumulative = (error.nan_to_num().cumsum(0) / (~error.isnan()).cumsum(0)).numpy(force=True)
-    steps, std = np.arange(1, len(result) + 1), result.law.std.numpy(force=True)
+    steps = np.arange(1, len(result) + 1)
+    std = result.law.std.numpy(force=True)
     for panel, column in zip(axes, columns, strict=True):
         panel.semilogy(steps, std[:, column], color=_BLUE, label="predictive standard deviation")
         panel.semilogy(steps, cumulative[:, column], color="black", ls="--", label="cumulative mean absolute error")
@@ -223,7 +232,8 @@ def eigenvalues(values: Any, *, ax: Any = None) -> Figure:
     """Eigenvalues, (rank,) or posterior draws (draw, rank), with the unit circle. Unstable ones are crosses."""
     figure, (panel,) = _axes(ax, 1, 1, (5, 5))
     points = torch.as_tensor(values).numpy(force=True)
-    angle, alpha = np.linspace(0, 2 * np.pi, 400), 0.25 if points.ndim > 1 else 1.0
+    angle = np.linspace(0, 2 * np.pi, 400)
+    alpha = 0.25 if points.ndim > 1 else 1.0
     panel.plot(np.cos(angle), np.sin(angle), color="0.4", lw=1)
     stable = np.abs(points) < 1
     for name, where, colour, marker in (("inside", stable, _BLUE, "."), ("outside", ~stable, "#D55E00", "x")):

@@ -34,7 +34,8 @@ def _table(table: pd.DataFrame) -> str:
 
 
 def _picture(figure: Figure, description: str) -> str:
-    figure.savefig(content := io.BytesIO(), format="png", dpi=100)
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=100)
     pyplot.close(figure)
     encoded = base64.b64encode(content.getvalue()).decode()
     return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{encoded}">'

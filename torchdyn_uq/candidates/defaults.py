@@ -21,7 +21,8 @@ from .windows import FEW_ROWS, Analogues, Autoregression, Direct, Iterated, Naiv
 
 LAGS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 400)
 #: From this many columns, models are also tried on half as many POD modes, up to the second number.
-MANY_COLUMNS, MODES = 8, 8
+MANY_COLUMNS = 8
+MODES = 8
 HIDDEN_COLUMNS = 6
 #: A direct model predicts at most this many values at once, and then goes on from those.
 DIRECT_OUTPUTS = 512
@@ -67,7 +68,9 @@ def _direct_leads(leads: int, width: int) -> int:
 
 def _kinds(data: Trajectories, periods: tuple[float, ...], leads: int, plan: Plan, seed: int) -> list[Candidate]:
     """The first design of each kind, for data in one view."""
-    drifts, width, season = drifting(data), data.states.shape[1], max(periods, default=0)
+    drifts = drifting(data)
+    width = data.states.shape[1]
+    season = max(periods, default=0)
     # A season's lags replace the usual ones near them.
     seasonal = {round(period) + 2 for period in periods} | {2 * round(season) + 2}
     ladder = tuple(sorted(seasonal | {n for n in LAGS if all(not 0.75 < n / other < 1.33 for other in seasonal)}))
@@ -102,7 +105,8 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int) ->
     """Simple ones first. `leads` is how far ahead they are checked."""
     if data.layout.timed:  # only continuous-time models heed how long a step is
         return [*naive_candidates(data, leads), *Latent.seeds(Given(seed=seed), data)]
-    width, unit = data.states.shape[1], log_units(data)
+    width = data.states.shape[1]
+    unit = log_units(data)
     logs = (LogScale(unit),) if unit.any() else ()
     periods = seasons(logs[0].of(data) if logs else data)
     found = naive_candidates(data, leads)

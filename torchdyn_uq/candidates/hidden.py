@@ -23,10 +23,14 @@ from .patient import LEAST_GAINFUL, Patient, best_linear
 
 SIZES = (1, 2, 3, 4, 6, 8, 12)
 #: The rows in a segment: of a free run, and of a filtered one.
-FREE_ROWS, FILTERED_ROWS = 120, 50
-RIDGES, UNFORCED_RIDGES, FEW_OUTPUTS = 6, 10, 3
+FREE_ROWS = 120
+FILTERED_ROWS = 50
+RIDGES = 6
+UNFORCED_RIDGES = 10
+FEW_OUTPUTS = 3
 #: Without inputs, a fit starts from the best of this many regressions with each of these penalties.
-DRAWS, PENALTIES = 4, (1e-5, 1e-4, 1e-3)
+DRAWS = 4
+PENALTIES = (1e-5, 1e-4, 1e-3)
 #: Above this many numbers times values, the work of a fit grows with them.
 USUAL_SIZE = 600_000
 #: With this many rows for each of its numbers, a model remembers little of any one block.
@@ -35,8 +39,11 @@ FORGETTING = 20
 FORGETTING_STEPS = 150
 #: Their limits. Long refits of a free run end in other optima, which can put a sound model out of the running. So
 #: only a final form takes them, whose intervals they set.
-FEWEST_STEPS, MOST_FREE_STEPS, MOST_STEPS = 3, 6, 16
-SENSOR_BENDS, LINEAR_ROUNDS = (-1.0, 0.0, 1.0), 2
+FEWEST_STEPS = 3
+MOST_FREE_STEPS = 6
+MOST_STEPS = 16
+SENSOR_BENDS = (-1.0, 0.0, 1.0)
+LINEAR_ROUNDS = 2
 
 
 def _directions(z: Tensor, count: int, draws: Draws) -> Tensor:
@@ -49,7 +56,8 @@ def _directions(z: Tensor, count: int, draws: Draws) -> Tensor:
 def _of_degree(model: HiddenState, field: Field, degree: int) -> HiddenState:
     """The same flow, with further monomials whose weights start at zero and are expected to stay small."""
     blank = field.changed(degree=degree)
-    more, own = (blank.terms - field.terms) * field.weights.shape[1], len(field.vector)
+    more = (blank.terms - field.terms) * field.weights.shape[1]
+    own = len(field.vector)
     weights = torch.nn.functional.pad(field.weights, (0, 0, 0, blank.terms - field.terms))
     prior = torch.cat([model.prior[:own], model.prior.new_full((more,), 1e-3), model.prior[own:]])
     return model.changed(dynamics=blank.changed(weights=weights), prior=prior)
@@ -107,13 +115,15 @@ class Hidden(Candidate):
         return f"{self.family}: " + ", ".join([kind, *(text for text, shown in extras.items() if shown)])
 
     def _numbers(self, data: Trajectories) -> int:
-        inputs, width = 1 + self.states + data.controls.shape[1], data.states.shape[1]
+        inputs = 1 + self.states + data.controls.shape[1]
+        width = data.states.shape[1]
         features = num_terms(("quadratic", "cubic")[self.flow - 2], inputs - 1) if self.flow else inputs + self.ridges
         return features * self.states + self.ridges * inputs + (1 + self.states) * width
 
     def suits(self, data: Trajectories) -> bool:
         """Where its size is open, a nonlinear model needs more data: held-out blocks flatter one that is too large."""
-        numbers, width = self._numbers(data), data.states.shape[1]
+        numbers = self._numbers(data)
+        width = data.states.shape[1]
         if numbers > min(600, data.states.numel() / 2):
             return False
         if self.linear or not self.sizes:
@@ -166,7 +176,8 @@ class Hidden(Candidate):
             measurement = variance / 4 if self._whole(data) else model.measurement
             return model.changed(dynamics=field, process=variance / 2, measurement=measurement)
         if self.ridges and not controls.shape[1]:
-            starts, segments = self._regressed(model, x, later), self.segments(model, data)
+            starts = self._regressed(model, x, later)
+            segments = self.segments(model, data)
             return min(starts, key=lambda start: identification.misfit(start, segments))
         if not self.linear and controls.shape[1]:
             return identification.improved(model, self.segments(model, data), LINEAR_ROUNDS, free=True)
@@ -185,9 +196,11 @@ class Hidden(Candidate):
         model = parent if grows and isinstance(parent, HiddenState) else self._fresh(data)
         if isinstance(model.dynamics, Field) and model.dynamics.degree < self.flow:
             model = _of_degree(model, model.dynamics, self.flow)
-        dynamics, emission = model.dynamics, model.emission
+        dynamics = model.dynamics
+        emission = model.emission
         if isinstance(dynamics, Ridges) and (more := self.ridges - dynamics.directions.shape[1]) > 0:
-            run = identification.filtered(model, segments := self.segments(model, data))
+            segments = self.segments(model, data)
+            run = identification.filtered(model, segments)
             z = torch.cat([run.filtered.updated.mean[..., 0], segments.controls], 2).flatten(0, 1)
             dynamics = dynamics.with_ridges(_directions(z, more, Draws(self.seed + self.ridges, z.device)))
         if self.sensors and not emission.directions.numel():
@@ -202,14 +215,16 @@ class Hidden(Candidate):
         if self.final and isinstance(parent, HiddenState) and len(data) < FORGETTING * len(parent.vector):
             return parent
         model = self._start(data, parent)
-        rounds, segments = self.rounds if not self.linear else LINEAR_ROUNDS, self.segments(model, data)
+        rounds = self.rounds if not self.linear else LINEAR_ROUNDS
+        segments = self.segments(model, data)
         model = identification.improved(model, segments, rounds, free=bool(data.controls.shape[1]))
         return identification.completed(model, segments)
 
     def refit(self, fitted: Process, data: Trajectories) -> Process:
         """With few values for each of its numbers, a model takes more steps to forget the block that is held out."""
         assert isinstance(fitted, HiddenState)
-        free, steps = bool(data.controls.shape[1]), round(FORGETTING_STEPS * len(fitted.vector) / data.states.numel())
+        free = bool(data.controls.shape[1])
+        steps = round(FORGETTING_STEPS * len(fitted.vector) / data.states.numel())
         steps = min(max(steps, FEWEST_STEPS), MOST_FREE_STEPS if free and not self.final else MOST_STEPS)
         return identification.refitted(fitted, self.segments(fitted, data), steps, free=free)
 
@@ -219,7 +234,8 @@ class Hidden(Candidate):
         again = [replace(self, seed=self.seed + 1)] if self.ridges else []
         yield from () if data.controls.shape[1] else again
         if not self._whole(data):
-            larger, smaller = [n for n in self.sizes if n > self.states], [n for n in self.sizes if n < self.states]
+            larger = [n for n in self.sizes if n > self.states]
+            smaller = [n for n in self.sizes if n < self.states]
             yield from (replace(self, states=states) for states in (*larger[:1], *smaller[-1:]))
         if self.ridges:
             yield replace(self, ridges=self.ridges + RIDGES)
@@ -256,7 +272,8 @@ def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -
             return [*found, first]
         # One poor fit can leave a size far behind, and it then proposes nothing. So a long search starts from a larger
         # size too, and twice from the smaller ones, which cost little.
-        larger, smaller = [n for n in first.sizes if n > size][:1], [n for n in first.sizes if n < size][-2:]
+        larger = [n for n in first.sizes if n > size][:1]
+        smaller = [n for n in first.sizes if n < size][-2:]
         again = (replace(first, states=n, seed=first.seed + k) for n in smaller for k in (0, 1))
         return [*found, first, *(replace(first, states=n) for n in larger), *again]
     if 1 < width == (states or width):

@@ -24,13 +24,17 @@ from ..support.random import Draws
 
 RADII = {1: (1, 2, 3, 4, 6, 8, 12), 2: (1, 2, 3)}
 #: Centres, and patches for each, while screening and in the end.
-SCREEN_CENTRES, CENTRES, CASES = 200, 700, 30
+SCREEN_CENTRES = 200
+CENTRES = 700
+CASES = 30
 #: Those of a filtered run are much alike, so any rule needs many.
 FILTERED_CASES = 32_000
 #: Lengthscales over the patches' spread, each with how fast a neighbour's say in a distance falls off.
 SHAPES = ((1.0, 0.0), (2.5, 0.0), (1.5, 1.5), (4.0, 1.5))
 GAINS = (1.0, 0.7, 0.45, 0.25, 0.12)
-QUADRATIC_INPUTS, SUBSTEPS, NOISY_ROUNDS = 12, 2, 4
+QUADRATIC_INPUTS = 12
+SUBSTEPS = 2
+NOISY_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -107,11 +111,10 @@ class Local(Candidate):
             factors = torch.cat([torch.nn.functional.pad(part, (0, 0, 3 - len(part), 0)) for part in parts], 1).unique(
                 dim=1
             )
-        rule, terms = (
-            Rule(factors, box.new_ones(inputs), box.new_zeros(0, inputs), box.new_zeros(0, 0)),
-            factors.shape[1],
-        )
-        weights, error = box.new_zeros(terms, channels), box.new_ones(channels)
+        rule = Rule(factors, box.new_ones(inputs), box.new_zeros(0, inputs), box.new_zeros(0, 0))
+        terms = factors.shape[1]
+        weights = box.new_zeros(terms, channels)
+        error = box.new_ones(channels)
         given = patches, rule, centre, nonzero(scale), box, weights, weights[:, :0], box.new_ones(terms)
         return LocalTransition(*given, SUBSTEPS * self.flow, error, jitter=self.jitter)
 
@@ -134,7 +137,8 @@ class Local(Candidate):
                 features, y, groups if self.flow else groups // rule.factors.shape[1], 12 if self.flow else 4
             )
 
-        inputs, rule = cases.inputs.flatten(0, 1), model.rule
+        inputs = cases.inputs.flatten(0, 1)
+        rule = model.rule
         inputs = inputs[Draws(self.seed, inputs.device).permutation(len(inputs))]
         if not self.flow:
             shape = max(
@@ -153,9 +157,11 @@ class Local(Candidate):
     ) -> LocalTransition:
         """With new weights, and with a new `prior` if that is asked for."""
         if model.gain < 1:
-            steps, cases = None, Cases.filtered(model, data, FILTERED_CASES, self.seed)
+            steps = None
+            cases = Cases.filtered(model, data, FILTERED_CASES, self.seed)
         else:
-            cases = self._cases(model, steps := steps_for(model, data), inner)
+            steps = steps_for(model, data)
+            cases = self._cases(model, steps, inner)
         solved = self._solved(self._with_prior(model, cases) if prior else model, cases)
         if not self.flow or steps is None:
             return solved
@@ -202,12 +208,17 @@ class Local(Candidate):
             spreading = least_squares(
                 model.neighbouring(known).flatten(0, 1) / known.std(), known.flatten(0, 1) / known.std(), 1e-2
             )[0][1:]
-            if size(shared := errors(trial := model.changed(spreading=spreading), model.gain)) < size(found):
-                model, found = trial, shared
+            trial = model.changed(spreading=spreading)
+            shared = errors(trial, model.gain)
+            if size(shared) < size(found):
+                model = trial
+                found = shared
         for gain in GAINS[GAINS.index(model.gain) + 1 :]:
-            if not size(lower := errors(model, gain)) < 0.98 * size(found):
+            lower = errors(model, gain)
+            if not size(lower) < 0.98 * size(found):
                 break
-            model, found = model.changed(gain=gain), lower
+            model = model.changed(gain=gain)
+            found = lower
         return model
 
     def fit(self, data: Trajectories, parent: Process | None) -> LocalTransition:
@@ -228,7 +239,9 @@ class Local(Candidate):
 
         This rule must have closed edges.
         """
-        steps = steps_for(model := self._blank(data), whole := interpolated(data))
+        model = self._blank(data)
+        whole = interpolated(data)
+        steps = steps_for(model, whole)
         try:
             model = self._refitted(model, whole, prior=True, inner=True)
         except InputError:  # too few sites are away from the edges
@@ -240,7 +253,8 @@ class Local(Candidate):
             patches.edge.zero_()
             return float((model.changed(patches=patches).advance(x, control) - ahead).abs().mean())
 
-        plain, axes = error(self.periodic), range(len(self.periodic))
+        plain = error(self.periodic)
+        axes = range(len(self.periodic))
         return tuple(error(tuple(k == axis for k in axes)) < plain for axis in axes)
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:

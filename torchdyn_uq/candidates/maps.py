@@ -30,17 +30,21 @@ from .given import Given, label
 from .noise import LEVELS_HANDICAP, Latent, one_step_errors
 from .views import PastControls, Viewed
 
-SCREEN_PAIRS, VECCHIA_PAIRS = 300, 5000
+SCREEN_PAIRS = 300
+VECCHIA_PAIRS = 5000
 LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 26, 38, 56)
 #: Up to this many inputs, the trend starts as linear and each input has a range of its own.
-FEW_INPUTS, MOST_INPUTS = 12, 64
+FEW_INPUTS = 12
+MOST_INPUTS = 64
 #: Longer windows are isotropic: a range for each lag would fit the very rows that judge it.
 FEW_LAGS = 4
 #: One-step errors, in standard deviations, below which measurement noise is not worth modelling. Above the second
 #: number it is not worth a large model.
-CLEAN, ROUGH = 2e-4, 0.2
+CLEAN = 2e-4
+ROUGH = 0.2
 #: A flow this accurate has found the equations, and is trusted this many ranges outside the training data.
-EXACT_FLOW, EXACT_REACH = 1e-3, 10.0
+EXACT_FLOW = 1e-3
+EXACT_REACH = 10.0
 FLOW_WEIGHTS = 600
 LONG_START = 0.05
 
@@ -61,11 +65,13 @@ def lag_ladder(given: Given, data: Trajectories) -> list[int]:
     if given.lags == "auto" and not given.deep and not isinstance(given.kernel, str):
         # A kernel with a lengthscale for each input has fixed their number.
         parts = (part for part in given.kernel.modules() if getattr(part, "active_dims", None) is None)
-        if sizes := [size for part in parts if (size := getattr(part, "ard_num_dims", None))]:
+        sizes = [size for part in parts if (size := getattr(part, "ard_num_dims", None))]
+        if sizes:
             return [max(1, (sizes[0] - data.controls.shape[1]) // data.states.shape[1])]
     if given.lags != "auto" or given.deep:
         return [1 if given.lags == "auto" else int(given.lags)]
-    most, pairs = min(len(data) / 6, max(data.lengths) / 3), len(data.origins(1))
+    most = min(len(data) / 6, max(data.lengths) / 3)
+    pairs = len(data.origins(1))
     fitting_lags = (lags for lags in LAGS[1:] if lags <= most and _inputs(data, lags) <= MOST_INPUTS)
     return [1, *(lags for lags in fitting_lags if len(data.origins(lags)) >= pairs / 4)]
 
@@ -94,7 +100,8 @@ class Map(Candidate):
     def usual(cls, given: Given, data: Trajectories, lags: int | None = None, **choices: Any) -> "Map":
         """The design that a search starts from, with these choices where the user left them open."""
         ladder = tuple(lag_ladder(given, data))
-        inputs = _inputs(data, lags := lags or ladder[0])
+        lags = lags or ladder[0]
+        inputs = _inputs(data, lags)
         usual = {
             "kernel": "matern52",
             # With many inputs a linear trend overfits: unlike the kernel, it is not regularised.
@@ -110,12 +117,15 @@ class Map(Candidate):
     @classmethod
     def seeds(cls, given: Given, data: Trajectories, *, few: bool = False) -> list[Candidate]:
         """The first designs to try. `few` leaves long windows to other kinds of candidate."""
-        found, drifts = [first := cls.usual(given, data)], drifting(data)
+        first = cls.usual(given, data)
+        found = [first]
+        drifts = drifting(data)
         if given.target == "auto" and not given.deep:
             found += [replace(first, target="state")] if first.trend != "linear" else []
             found += [replace(first, target="flow")]
             if drifts.any():
-                found.insert(0, first := replace(first, target="increment", relative=tuple(drifts.tolist())))
+                first = replace(first, target="increment", relative=tuple(drifts.tolist()))
+                found.insert(0, first)
         if data.states.shape[1] == 1:  # a long season can hide behind many useless lags
             rungs = first.ladder[5:6] if few else first.ladder[:0:-2][::-1]
             found += [first.with_lags(data, lags) for lags in rungs]
@@ -152,7 +162,8 @@ class Map(Candidate):
     def _flow(self, encoding: Encoding, data: Trajectories) -> Field:
         """The polynomial flow of the lowest degree that the next one does not halve the error of."""
         x, control, ahead = encoding.steps(data, FLOW_PAIRS)
-        best, least = None, math.inf
+        best = None
+        least = math.inf
         for trend in ("linear", "quadratic", "cubic"):
             terms = num_terms(trend, _inputs(data, 1))
             if terms * x.shape[1] > FLOW_WEIGHTS or 4 * terms > len(x) or least < FINE_ENOUGH:
@@ -168,10 +179,12 @@ class Map(Candidate):
 
     def build(self, data: Trajectories, parent: Process | None = None) -> MapTransition:
         """The transition, with its hyperparameters still to be estimated. The user's own parts are copied."""
-        given, rows = self.given, data.require_pairs(self.lags, MIN_DF + 1, "GPForecaster")
+        given = self.given
+        rows = data.require_pairs(self.lags, MIN_DF + 1, "GPForecaster")
         if self.pairs is not None and len(rows) > self.pairs:
             rows = rows[Draws(given.seed, rows.device).permutation(len(rows))[: self.pairs].sort().values]
-        encoding, reach = Encoding.of(data, self.lags, self.target), MapTransition.reach
+        encoding = Encoding.of(data, self.lags, self.target)
+        reach = MapTransition.reach
         notes: dict[str, Any] = {"measurement_noise": 0}
         if self.relative:
             encoding.relative = torch.tensor(self.relative, device=rows.device)
@@ -193,7 +206,8 @@ class Map(Candidate):
 
     def fit(self, data: Trajectories, parent: Process | None) -> MapTransition:
         transition = self.build(data, parent)
-        gp, grid = transition.gp, fitting.QUICK_GRID
+        gp = transition.gp
+        grid = fitting.QUICK_GRID
         if self.given.deep or self.pairs is None:
             gp.fit(iterations=300 if self.given.deep else 200)
             return transition
@@ -260,10 +274,13 @@ def filled(given: Given, data: Trajectories) -> Trajectories:
     """The data, with its gaps filled by the smoother of a pilot model if it `needs_filling`."""
     if not needs_filling(given, data):
         return data
-    lags, rough = _pilot_lags(given, data), interpolated(data)
-    if (observed := int((~data.states.isnan()).sum(0).min())) <= MIN_DF + lags:
+    lags = _pilot_lags(given, data)
+    rough = interpolated(data)
+    observed = int((~data.states.isnan()).sum(0).min())
+    if observed <= MIN_DF + lags:
         raise InputError(f"Too few rows: a column has only {observed} observed value(s). Give more data.")
-    pilot, states = Map.usual(Given(seed=given.seed), rough, lags).fit(rough, None), rough.states.clone()
+    pilot = Map.usual(Given(seed=given.seed), rough, lags).fit(rough, None)
+    states = rough.states.clone()
     for span in data.spans():
         if span.stop - span.start > lags and not data.states[span].isnan().all(0).any():
             states[span] = fill_gaps(pilot, data.states[span], data.controls[span])
@@ -277,6 +294,7 @@ def map_seeds(given: Given, data: Trajectories, *, few: bool = False) -> list[Ca
     if given.control_lags != "auto":
         view = PastControls(int(given.control_lags))
         return [Viewed(seed, view) for seed in Map.seeds(given, view.of(data), few=few)]
-    views, seeds = PastControls.options(data), Map.seeds(given, data, few=few)
+    views = PastControls.options(data)
+    seeds = Map.seeds(given, data, few=few)
     remembering = [Viewed(seed, view, (*views[1:], None)) for view in views[:1] for seed in seeds]
     return [*(Viewed(seed, None, (*views,)) for seed in seeds), *remembering]

@@ -21,7 +21,9 @@ from ..support.errors import InputError
 from .given import Given
 from .patient import Patient
 
-MOST_WEIGHTS, CENTRES, SUBSTEPS = 900, 80, 3
+MOST_WEIGHTS = 900
+CENTRES = 80
+SUBSTEPS = 3
 #: Lengthscales to try, in units of the root of the number of inputs.
 REACHES = (1.0, 2.5)
 #: A model that reads the levels of drifting data has seen those on both sides of a held-out block, and will have
@@ -67,7 +69,8 @@ class Latent(Candidate):
 
     def _spare(self, data: Trajectories) -> int:
         """How many features there is room for beside the trend's."""
-        width, steps = data.states.shape[1], min(MOST_ROWS, len(data) - len(data.lengths))
+        width = data.states.shape[1]
+        steps = min(MOST_ROWS, len(data) - len(data.lengths))
         return min(MOST_WEIGHTS // width, steps // 3) - num_terms(self.trend, width + data.layout.num_controls)
 
     def suits(self, data: Trajectories) -> bool:
@@ -92,10 +95,13 @@ class Latent(Candidate):
         return noise / scale
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
-        given, encoding = self.given, Encoding.of(data)
-        (observed, states), process = observations(encoding, data), None
+        given = self.given
+        encoding = Encoding.of(data)
+        observed, states = observations(encoding, data)
+        process = None
         if isinstance(parent, LatentTransition):
-            states, measurement = parent.smoothed(data).states, parent.measurement
+            states = parent.smoothed(data).states
+            measurement = parent.measurement
             process = torch.maximum(parent.process, measurement / 1000)
         else:
             noise = self._given_noise(data) if given.noisy else one_step_errors(parent, data)

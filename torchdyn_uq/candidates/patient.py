@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from ..selection.candidate import Candidate
 
 #: How far in log score the best model must lead the linear ones, and the score below which there is little to gain.
-NONLINEAR_LEAD, LEAST_GAINFUL = 0.15, 0.003
+NONLINEAR_LEAD = 0.15
+LEAST_GAINFUL = 0.003
 
 
 def best_linear(standings: Mapping[Candidate, float]) -> float:

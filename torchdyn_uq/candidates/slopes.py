@@ -16,7 +16,8 @@ from ..selection.candidate import Candidate
 from .given import Given, label
 from .maps import FEW_INPUTS
 
-SCREEN_PAIRS, CORRECTIONS = 250, 3
+SCREEN_PAIRS = 250
+CORRECTIONS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,8 @@ class Slopes(Candidate):
         first = self._regression(data, stencil, None)
         if data.derivatives is not None or not self.final:
             return first
-        rows, scale = evenly(data.origins(1), max(50, 4000 // len(stencil.index))), nonzero(moments(data.states)[1])
+        rows = evenly(data.origins(1), max(50, 4000 // len(stencil.index)))
+        scale = nonzero(moments(data.states)[1])
         # Adding a step's defect to its derivative is Gauss-Newton with the integrator's Jacobian taken as one.
         return descend(
             first,

@@ -17,8 +17,10 @@ from ..selection.candidate import Candidate
 from ..support.errors import InputError
 
 #: The most steps that are read, for one column and for all of them together.
-LONGEST, FACTOR_VALUES = 1200, 6e6
-PASSES, MOST_HARMONICS = 40, 128
+LONGEST = 1200
+FACTOR_VALUES = 6e6
+PASSES = 40
+MOST_HARMONICS = 128
 #: Up to this many steps times the cube root of the columns, the likelihood is exact.
 EXACT_ROWS = 400
 #: Errors that are this many times what a spectral fit claims show that it has failed, and widen it.
@@ -77,8 +79,10 @@ def _whittle(steps: Tensor, known: Tensor, parts: Tensor) -> Slopes:
 
 def _exact(steps: Tensor, known: Tensor, parts: Tensor) -> Slopes:
     """The Gaussian likelihood."""
-    times, parts = torch.arange(steps.shape[1], device=steps.device), parts[:, : steps.shape[1]]
-    apart, both = (times[:, None] - times).abs(), known[:, None] * known[..., None]
+    times = torch.arange(steps.shape[1], device=steps.device)
+    parts = parts[:, : steps.shape[1]]
+    apart = (times[:, None] - times).abs()
+    both = known[:, None] * known[..., None]
 
     def through(matrix: Tensor) -> Tensor:
         return torch.zeros_like(steps).index_add_(1, apart.flatten(), matrix.flatten(1)) @ parts.mT / 2
@@ -93,13 +97,16 @@ def _exact(steps: Tensor, known: Tensor, parts: Tensor) -> Slopes:
 
 def _variances(slopes: Slopes, usual: Tensor) -> Tensor:
     """(state, part) by multiplicative updates. `slopes` gives the log likelihood's gradient as a gain less a loss."""
-    variances, pace, last = usual, torch.ones_like(usual), torch.zeros_like(usual)
+    variances = usual
+    pace = torch.ones_like(usual)
+    last = torch.zeros_like(usual)
     for _ in range(PASSES):
         gain, loss = (slope.clamp_min(0) * variances for slope in slopes(variances))
         pull = PRIOR_WEIGHT * torch.tanh((usual / variances).log() / 3)
         move = ((gain + pull.clamp_min(0) + 1e-12) / (loss - pull.clamp_max(0) + 1e-12)).log()
         # A variance that is on its way somewhere gains pace while it keeps its direction.
-        pace, last = torch.where(move * last > 0, 1.4 * pace, pace / 3).clamp(0.7, 8), move
+        pace = torch.where(move * last > 0, 1.4 * pace, pace / 3).clamp(0.7, 8)
+        last = move
         variances = (variances * (pace * move).clamp(-1.5, 1.5).exp()).clamp_min(1e-10)
         if (move * loss).abs().max() < 0.01:
             break
@@ -113,7 +120,10 @@ class Seasonal(Candidate):
     periods: tuple[float, ...]
     trend: bool = True
 
-    takes_gaps, linear, steady, simplicity = True, True, True, 1.0
+    takes_gaps = True
+    linear = True
+    steady = True
+    simplicity = 1.0
 
     @property
     def family(self) -> str:
@@ -124,7 +134,8 @@ class Seasonal(Candidate):
         steps, known = steps_of(data, 4000)
         if known.sum(1).min() < 2:
             raise InputError(f"Too few rows: {len(data)} row(s) hold under two steps of some column. Give more rows.")
-        rows, scale = steps.shape[1], (steps.square().sum(1) / known.sum(1)).sqrt()
+        rows = steps.shape[1]
+        scale = (steps.square().sum(1) / known.sum(1)).sqrt()
         wanted = max(300, 5 * max(self.periods, default=0))
         memory = int(min(max(2 * max(data.lengths), 50), wanted, LONGEST, math.sqrt(FACTOR_VALUES / len(steps))))
         lags = torch.arange(max(rows, memory + CHUNK_STEPS) + 1, dtype=steps.dtype, device=steps.device)

@@ -142,7 +142,8 @@ class Viewed(Candidate):
         return self.inner.handicap(self._seen(data))
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
-        fitted = self.inner.fit(seen := self._seen(data), None if self.cold else self._inner(parent))
+        seen = self._seen(data)
+        fitted = self.inner.fit(seen, None if self.cold else self._inner(parent))
         return fitted if self.view is None else self.view.wrap(guarded(fitted, seen), data)
 
     def refit(self, fitted: Process, data: Trajectories) -> Process | None:

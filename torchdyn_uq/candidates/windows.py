@@ -15,8 +15,10 @@ from ..linear import ridge
 from ..selection.candidate import Candidate
 
 #: The most inputs of one regression, and of all of them where each column has its own.
-MOST_INPUTS, ALL_INPUTS = 420, 1500
-PLACES, COMPONENTS = 10, 40
+MOST_INPUTS = 420
+ALL_INPUTS = 1500
+PLACES = 10
+COMPONENTS = 40
 #: With fewer rows, held-out blocks cannot tell a flexible model from a lucky one.
 FEW_ROWS = 40
 #: From this many lags, a memory of the controls counts as long.
@@ -41,7 +43,9 @@ class Window(Candidate):
     alone: bool = False
     pairs: int = 2000
 
-    takes_gaps, kind, work = True, "", 1.0
+    takes_gaps = True
+    kind = ""
+    work = 1.0
 
     @property
     def family(self) -> str:
@@ -57,7 +61,8 @@ class Window(Candidate):
         return f"{self.family}: {', '.join(self.details())}"
 
     def suits(self, data: Trajectories) -> bool:
-        width, driving = data.states.shape[1], self.control_lags * data.controls.shape[1]
+        width = data.states.shape[1]
+        driving = self.control_lags * data.controls.shape[1]
         inputs = self.lags * (1 if self.alone else width) + driving
         room = max(self.lags, self.control_lags) <= max(1, min(len(data) / 3.5, max(data.lengths) / 2))
         return room and inputs <= MOST_INPUTS and inputs * (width if self.alone else 1) <= ALL_INPUTS
@@ -107,7 +112,10 @@ class Autoregression(Window):
 
     periods: tuple[float, ...] = ()
 
-    work, linear, simplicity, kind = 0.4, True, 0.5, "linear model"
+    work = 0.4
+    linear = True
+    simplicity = 0.5
+    kind = "linear model"
 
     @property
     def family(self) -> str:
@@ -127,7 +135,8 @@ class Iterated(Window):
 
     centres: int = 150
 
-    work, kind = 1.0, "window GP"
+    work = 1.0
+    kind = "window GP"
 
     def suits(self, data: Trajectories) -> bool:
         return super().suits(data) and len(data) >= FEW_ROWS
@@ -136,7 +145,9 @@ class Iterated(Window):
         plain = self.basis(data)
         x, y = plain.regression(data, self.pairs)
         plain = plain.changed(projection=principal_directions(x, _emphasis(plain, data), PLACES))
-        size, groups, fits = min(self.centres, x.shape[1] // 2), _groups(plain, data, ()), []
+        size = min(self.centres, x.shape[1] // 2)
+        groups = _groups(plain, data, ())
+        fits = []
         groups = torch.nn.functional.pad(groups, (0, size), value=int(groups.max()) + 1)
         for reach in (1.0, 4.0):
             basis = plain.with_kernel(x, size, reach)
@@ -157,7 +168,8 @@ class Direct(Window):
     neighbours: int = 60
     centres: int = 150
 
-    work, kind = 1.2, "direct GP"
+    work = 1.2
+    kind = "direct GP"
 
     def details(self) -> list[str]:
         return [*super().details(), *([f"{self.neighbours} neighbours"] if self.neighbours else [])]
@@ -167,7 +179,8 @@ class Direct(Window):
         return super().suits(data) and not data.controls.shape[1] and len(data) >= FEW_ROWS
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
-        plain, pairs = self.basis(data, self.leads, self.lags), self.pairs // 2  # long paths overlap, so fewer will do
+        plain = self.basis(data, self.leads, self.lags)
+        pairs = self.pairs // 2  # long paths overlap, so fewer will do
         x, y = plain.regression(data, pairs)
         directions = principal_directions(x, _emphasis(plain, data), COMPONENTS)
         plain = plain.changed(
@@ -175,7 +188,9 @@ class Direct(Window):
             compression=directions / (x @ directions).var(1).sum(1).sqrt().clamp_min(1e-12)[:, None, None],
         )
         # Hyperparameters are judged on a few leads, and by absolute errors, which a burst cannot sway alone.
-        size, few, fits = min(self.centres, x.shape[1] // 2), evenly(y.transpose(0, 2), 24).transpose(0, 2), []
+        size = min(self.centres, x.shape[1] // 2)
+        few = evenly(y.transpose(0, 2), 24).transpose(0, 2)
+        fits = []
         strengths = x.new_tensor(
             [(1e-2, 1e-6), (1.0, 1e-6), (1e3, 1e-6), (0.03, 0.03), (1.0, 1.0), (30.0, 30.0), (1e3, 1e3)]
         )
@@ -196,7 +211,8 @@ class Analogues(Direct):
 
     neighbours: int = 20
 
-    work, kind = 0.2, "analogues"
+    work = 0.2
+    kind = "analogues"
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         basis = self.basis(data, self.leads, self.lags)
@@ -216,7 +232,9 @@ class Naive(Analogues):
 
     neighbours: int = 0
 
-    work, simplicity, steady = 0.1, 0.5, True
+    work = 0.1
+    simplicity = 0.5
+    steady = True
 
     @property
     def family(self) -> str:

@@ -55,13 +55,16 @@ def _default(options: Namespace) -> str:
 
 def _models(names: list[str], options: Namespace) -> dict[str, Forecaster]:
     """Unfitted models. Each takes those of the settings that it has."""
-    if malformed := [item for item in options.set if "=" not in item]:
+    malformed = [item for item in options.set if "=" not in item]
+    if malformed:
         raise InputError(f"--set takes KEY=VALUE; got {malformed[0]!r}.")
     settings = {"seed": options.seed} | {k.strip(): _value(v) for k, v in (item.split("=", 1) for item in options.set)}
     settings |= {} if options.grid is None else {"grid": _value(f"[{options.grid}]")}
     kinds = {name: getattr(torchdyn_uq, MODELS[choice("--model", name, MODELS)]) for name in names}
     takes = {name: inspect.signature(kind).parameters for name, kind in kinds.items()}
-    if unknown := settings.keys() - (known := set[str]().union(*takes.values())):
+    known = set[str]().union(*takes.values())
+    unknown = settings.keys() - known
+    if unknown:
         raise InputError(f"There is no setting {min(unknown)!r}. The settings are {', '.join(sorted(known))}.")
     models = {name: kinds[name](**{k: v for k, v in settings.items() if k in takes[name]}) for name in names}
     if options.pod is None:
@@ -140,7 +143,8 @@ def _named_controls(table: Any, layout: Layout) -> Any:
     """The columns with the controls' names, or else all of them in order."""
     if not isinstance(table, pd.DataFrame):
         return table
-    wanted, table = list(layout.control_names or ()), table.sort_index()
+    wanted = list(layout.control_names or ())
+    table = table.sort_index()
     return (
         table[wanted] if wanted and set(wanted) <= set(table) else table.set_axis(pd.RangeIndex(table.shape[1]), axis=1)
     )
@@ -164,7 +168,8 @@ def _report(result: Forecast | Forecasts, options: Namespace) -> None:
         f"Reliable for {fewest if fewest == most else f'{fewest} to {most}'} of {options.steps} steps.", file=sys.stderr
     )
     left = torch.cat([forecast.escape_steps for forecast in each])
-    if len(gone := left[left > 0]):
+    gone = left[left > 0]
+    if len(gone):
         print(
             f"{len(gone)} of {len(left)} chains left the training domain, from step {int(gone.min())}.", file=sys.stderr
         )
@@ -187,16 +192,21 @@ def forecast(options: Namespace) -> None:
     if is_model_file(options.data[0]):
         if len(options.data) > 1 or options.model or options.set or options.pod or options.dt or options.grid:
             raise InputError("A saved model takes no model options or further files. Give new data with --history.")
-        if not isinstance(model := load(options.data[0]), Forecaster):
+        model = load(options.data[0])
+        if not isinstance(model, Forecaster):
             raise InputError(f"{options.data[0]} holds a {type(model).__name__}, which is not a forecaster.")
-        layout, data, several = model.fitted_record().layout, None, model.fitted_record().series is not None
+        layout = model.fitted_record().layout
+        data = None
+        several = model.fitted_record().series is not None
     else:
         (model,) = _models([options.model or _default(options)], options).values()
         data = _read(options.data, options)
-        layout, several = as_trajectories(data, dt=options.dt)[0].layout, data.ids is not None
+        layout = as_trajectories(data, dt=options.dt)[0].layout
+        several = data.ids is not None
     if several and any(Path(path or "").suffix.lower() in (".nc", ".gif") for path in (options.out, options.plot)):
         raise InputError("The forecasts of several ids are one long table. Write them as CSV, and draw them as PNG.")
-    controls, history = _future(options, layout), None
+    controls = _future(options, layout)
+    history = None
     if options.separately or options.jobs is not None:
         if data is None or not several or options.history is not None or not options.separately:
             raise InputError("--separately and its --jobs need data with --id-column, and take no model or --history.")

@@ -133,7 +133,8 @@ class Forecast:
 
     def to_xarray(self, level: float = 0.95) -> Any:
         """An `xarray.Dataset` of mean, std, lower and upper, by time and site. It needs the extra `netcdf`."""
-        xarray, layout = optional("xarray", "netcdf", "A forecast as xarray"), self.layout
+        xarray = optional("xarray", "netcdf", "A forecast as xarray")
+        layout = self.layout
         lower, upper = self.interval(level)
         values = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
         if layout.is_complex:
@@ -144,12 +145,15 @@ class Forecast:
                 for part in ("real", "imag")
             }
             values = {**parts, "std": values["std"]}
-        shape, time = layout.field_shape, self.time
+        shape = layout.field_shape
+        time = self.time
         axes = ["variable"] if shape is None else [*["y", "x"][-len(layout.grid or shape[:2]) :], "channel"]
         if shape is not None and shape[-1] == 1:
-            shape, axes = shape[:-1], axes[:-1]
+            shape = shape[:-1]
+            axes = axes[:-1]
         coordinates = {"time": time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time}
-        if isinstance(stamps := coordinates["time"], pd.DatetimeIndex) and stamps.tz is not None:
+        stamps = coordinates["time"]
+        if isinstance(stamps, pd.DatetimeIndex) and stamps.tz is not None:
             coordinates["time"] = stamps.tz_convert(None)  # NetCDF keeps UTC
         coordinates = {
             "time": coordinates["time"].rename("time"),

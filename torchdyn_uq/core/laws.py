@@ -43,7 +43,8 @@ class Scalable(Law, Protocol):
 
 def sample_quantiles(samples: Tensor, levels: Sequence[float]) -> Tensor:
     """Quantiles over the first axis at rank (S + 1) p, which a new draw falls below with probability p."""
-    ordered, size = ordered_along(samples, 0), len(samples)
+    ordered = ordered_along(samples, 0)
+    size = len(samples)
     ranks = [min(max((size + 1) * level - 1, 0.0), size - 1.0) for level in levels]
     return torch.stack([torch.lerp(ordered[math.floor(r)], ordered[math.ceil(r)], r % 1) for r in ranks])
 
@@ -72,7 +73,10 @@ class Sampled:
     """
 
     def __init__(self, latent: Tensor, readout: Readout, seed: int, factor: Tensor | None = None) -> None:
-        self.latent, self.readout, self.seed, self.factor = latent, readout, seed, factor
+        self.latent = latent
+        self.readout = readout
+        self.seed = seed
+        self.factor = factor
         size, steps, _ = latent.shape
         self.centre = readout(latent.mean(0))
         self.block = max(1, BLOCK_VALUES // (size * steps))
@@ -83,7 +87,8 @@ class Sampled:
         else:
             deviations = (latent - latent.mean(0)).transpose(0, 1) / math.sqrt(max(1, size - 1))
             spread = readout.variance(torch.linalg.qr(deviations).R).sqrt()
-            self.mean, self.std = readout.bounded(self.centre), spread if factor is None else spread * factor
+            self.mean = readout.bounded(self.centre)
+            self.std = spread if factor is None else spread * factor
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """The samples of some columns at a time."""
@@ -130,7 +135,10 @@ class Gaussian:
     def __init__(
         self, mean: Tensor, std: Tensor, draw: Callable[[], Scalable] | Scalable, factor: Tensor | None = None
     ) -> None:
-        self.mean, self.std, self.draw, self.factor = mean, std, draw, factor
+        self.mean = mean
+        self.std = std
+        self.draw = draw
+        self.factor = factor
 
     def _drawn(self) -> Scalable:
         return self.draw() if callable(self.draw) else self.draw
@@ -159,7 +167,9 @@ class Summary:
     """The mean, standard deviation and `SUMMARY_LEVELS` quantiles of samples that were not kept."""
 
     def __init__(self, mean: Tensor, std: Tensor, table: Tensor) -> None:
-        self.mean, self.std, self.table = mean, std, table
+        self.mean = mean
+        self.std = std
+        self.table = table
 
     @classmethod
     def of(cls, law: Sampled) -> "Summary":
@@ -177,7 +187,8 @@ class Summary:
         raise InputError("This forecast kept no samples. Forecast again with keep_samples=True.")
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
-        if unknown := [level for level in levels if round(level, 9) not in SUMMARY_LEVELS]:
+        unknown = [level for level in levels if round(level, 9) not in SUMMARY_LEVELS]
+        if unknown:
             raise InputError(
                 f"This forecast kept only the quantiles {SUMMARY_LEVELS}, not {unknown[0]:g}. "
                 "Forecast again with keep_samples=True."
@@ -204,8 +215,11 @@ class Resampled:
     """
 
     def __init__(self, law: Law, ahead: Tensor, last: Tensor) -> None:
-        self.law, self.ahead, self.last = law, ahead, last
-        self.mean, self.std = self.curve(law.mean), self._line(law.std)
+        self.law = law
+        self.ahead = ahead
+        self.last = last
+        self.mean = self.curve(law.mean)
+        self.std = self._line(law.std)
 
     def _line(self, values: Tensor) -> Tensor:
         at = (self.ahead - 1).clamp_min(0)
@@ -215,9 +229,12 @@ class Resampled:
         """A path (steps, column) at the fractional steps. The cubic does not overshoot (Fritsch and Butland, 1984)."""
         values = torch.cat([self.last[None], path])
         steps = values.diff(dim=0)
-        before, after = torch.cat([steps[:1], steps]), torch.cat([steps, steps[-1:]])
+        before = torch.cat([steps[:1], steps])
+        after = torch.cat([steps, steps[-1:]])
         slopes = torch.where(before * after > 0, 2 * before * after / (before + after), 0.0)
-        low, high, t = self.ahead.floor().long(), self.ahead.ceil().long(), (self.ahead % 1)[:, None]
+        low = self.ahead.floor().long()
+        high = self.ahead.ceil().long()
+        t = (self.ahead % 1)[:, None]
         bend = t * (1 - t) * ((1 - t) * slopes[low] - t * slopes[high])
         return values[low].lerp(values[high], t * t * (3 - 2 * t)) + bend
 

@@ -157,9 +157,15 @@ class Wrapper(Process):
 
     def __init__(self, inner: Process) -> None:
         super().__init__()
-        self.inner, self.readout, self.board = inner, inner.readout, inner.board
-        self.lags, self.memory, self.linear, self.portable = inner.lags, inner.memory, inner.linear, inner.portable
-        self.guesses_controls, self.shared = inner.guesses_controls, inner.shared
+        self.inner = inner
+        self.readout = inner.readout
+        self.board = inner.board
+        self.lags = inner.lags
+        self.memory = inner.memory
+        self.linear = inner.linear
+        self.portable = inner.portable
+        self.guesses_controls = inner.guesses_controls
+        self.shared = inner.shared
 
     def around(self, inner: Process) -> "Wrapper":
         """The same wrapper round another process."""

@@ -122,7 +122,8 @@ class Transition(Process):
 
     def plug_in_windows(self, state: Tensor, controls: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         """(lead, origin, lags, state) the windows that the plug-in path steps from, held within some bounds."""
-        windows, own = [state], self.plug_in_parameters()
+        windows = [state]
+        own = self.plug_in_parameters()
         for control in controls.unbind(1)[:-1]:
             windows.append(self.step(windows[-1], control, None, **own).nan_to_num().clamp(lower, upper))
         return torch.stack(windows)

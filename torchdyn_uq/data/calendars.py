@@ -16,7 +16,8 @@ from .clock import CLIMATE_UNITS, DAY, DAYS_PER_MONTH, MONDAY, Clock, offset_set
 
 ROWS_REMEDY = "To treat the rows as evenly spaced, use --time-column none for a file, or .to_numpy() for a DataFrame."
 #: Stamps may be this share of a step from an even grid, or each step the second share from the usual one.
-JITTER, WANDER = 0.12, 0.02
+JITTER = 0.12
+WANDER = 0.02
 #: An axis that skips more of its stamps is uneven, not gapped.
 MOST_SKIPPED = 0.75
 #: A reading is a calendar's stamps as increasing numbers, and the clock that counts them.
@@ -54,13 +55,15 @@ def read_clock(index: pd.Index, previous: Clock | None = None) -> Axis:
 
 
 def _best_axis(index: pd.Index, previous: Clock | None) -> Axis:
-    plain, best = _plain(index), None
+    plain = _plain(index)
+    best = None
     if previous is not None and previous.even and (known := _continuing(index, plain[1], previous)) is not None:
         return known
     if len(index) == 1:
         return Axis(replace(plain[1], step=DAY if plain[1].unit == "nanosecond" else 1), np.zeros(1, dtype=np.int64))
     for ticks, clock in _readings(index, plain) if previous is None or previous.even else ():
-        if (axis := _on_grid(ticks, clock)) is not None and (best is None or axis.positions[-1] < best.positions[-1]):
+        axis = _on_grid(ticks, clock)
+        if axis is not None and (best is None or axis.positions[-1] < best.positions[-1]):
             best = axis
         if best is not None and best.positions[-1] == len(index) - 1:
             break
@@ -126,7 +129,8 @@ def _by_offset(wall: pd.DatetimeIndex, clock: Clock, offset: Any) -> Iterator[Re
     with suppress(ValueError, OverflowError):
         whole = wall if wall.freq == offset else pd.date_range(wall[0], wall[-1], freq=offset)
         if len(whole) > 1 and (ticks := whole.get_indexer(wall)).min() >= 0:
-            days = ((wall[-1] + 48 * offset) - wall[-1]) / pd.Timedelta(days=48) * (step := int(np.diff(ticks).min()))
+            step = int(np.diff(ticks).min())
+            days = ((wall[-1] + 48 * offset) - wall[-1]) / pd.Timedelta(days=48) * step
             if isinstance(offset, pd.offsets.BusinessDay | pd.offsets.BusinessHour):
                 days = abs(offset.n) * step / (24 if isinstance(offset, pd.offsets.BusinessHour) else 1)
             days = DAYS_PER_MONTH * round(2 * days / DAYS_PER_MONTH) / 2 if days > 14.5 else days
@@ -137,7 +141,9 @@ def _by_offset(wall: pd.DatetimeIndex, clock: Clock, offset: Any) -> Iterator[Re
 
 def _anchored(wall: pd.DatetimeIndex, usual: float) -> Iterator[pd.offsets.BaseOffset]:
     """The calendars of pandas that dates about `usual` days apart might be on."""
-    offsets, weekday, week = pd.offsets, int(wall.day_of_week[0]), min(3, (int(wall.day[0]) - 1) // 7)
+    offsets = pd.offsets
+    weekday = int(wall.day_of_week[0])
+    week = min(3, (int(wall.day[0]) - 1) // 7)
     yield from (offsets.BusinessMonthEnd(), offsets.BusinessMonthBegin())
     for kind, day in ((offsets.SemiMonthEnd, int(wall.day.min())), (offsets.SemiMonthBegin, int(wall.day.max()))):
         yield from [kind(day_of_month=day)] if 1 < day < 28 else []
@@ -164,7 +170,8 @@ def _readings(index: pd.Index, plain: Reading) -> Iterator[Reading]:
     assert isinstance(index, pd.DatetimeIndex)
     wall = index.tz_localize(None)
     days = wall.to_numpy().astype("datetime64[D]")
-    months, daily = days.astype("datetime64[M]").astype(np.int64), len(np.unique(wall.to_numpy() - days)) == 1
+    months = days.astype("datetime64[M]").astype(np.int64)
+    daily = len(np.unique(wall.to_numpy() - days)) == 1
     simple = pd.offsets.Tick, pd.offsets.Day, pd.offsets.MonthBegin, pd.offsets.MonthEnd
     if index.freq is not None and not isinstance(index.freq, simple) and type(index.freq) is not pd.offsets.BusinessDay:
         yield from _by_offset(wall, clock, index.freq if index.freq.n > 0 else -index.freq)
@@ -194,7 +201,8 @@ def _readings(index: pd.Index, plain: Reading) -> Iterator[Reading]:
 def _weekly(wall: pd.DatetimeIndex, clock: Clock, daily: bool) -> Iterator[Reading]:
     """A working week: the same times of day, on the same days of each week."""
     weeks, into = np.divmod((wall - MONDAY).as_unit("ns").astype("int64").to_numpy(), 7 * DAY)
-    times, worked = np.unique(into % DAY), np.unique(into // DAY)
+    times = np.unique(into % DAY)
+    worked = np.unique(into // DAY)
     passed = np.bincount(np.arange(weeks[0] * 7 + into[0] // DAY, weeks[-1] * 7 + into[-1] // DAY + 1) % 7, minlength=7)
     idle = np.setdiff1d(np.arange(7), worked)
     # A weekend need only be skipped once. Other days might be missing by chance.
@@ -218,7 +226,8 @@ def _near_months(wall: pd.Index, ticks: np.ndarray, clock: Clock) -> Iterator[Re
     counts = np.concatenate([[0], np.cumsum(np.rint(np.diff(ticks) / month))]).astype(np.int64)
     if np.ptp(ticks - counts * month) > 8 * DAY or len(np.unique(np.diff(ticks))) == 1:
         return
-    known, first = {}, 12 * wall[0].year + wall[0].month - 1
+    known = {}
+    first = 12 * wall[0].year + wall[0].month - 1
     for stamp, number in zip(wall[-48:], (first + counts[-48:]).tolist(), strict=True):
         year, own = divmod(number, 12)
         start = stamp.replace(year=year, month=own + 1, day=1, hour=0, minute=0, second=0, microsecond=0)
@@ -234,11 +243,13 @@ def _on_grid(ticks: np.ndarray, clock: Clock) -> Axis | None:
     usual = np.quantile(gaps, 0.5, method="lower")
     step: float
     if ticks.dtype.kind == "i" and not (gaps % usual).any():
-        positions, step = (ticks - ticks[0]) // usual, int(usual)
+        positions = (ticks - ticks[0]) // usual
+        step = int(usual)
     elif clock.unit in ("number", "nanosecond"):
         typical = gaps[np.abs(gaps - usual) <= 0.3 * usual].mean()
         positions = np.concatenate([[0], np.cumsum(np.maximum(np.rint(gaps / typical), 1))]).astype(np.int64)
-        slope, _ = np.polyfit(positions, since := (ticks - ticks[0]).astype(float), 1)
+        since = (ticks - ticks[0]).astype(float)
+        slope, _ = np.polyfit(positions, since, 1)
         off = np.ptp(since - positions * slope)
         if off > 2 * JITTER * slope and np.abs(gaps - np.diff(positions) * slope).max() > WANDER * slope:
             return None

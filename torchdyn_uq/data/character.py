@@ -9,7 +9,8 @@ from .trajectories import Trajectories, evenly
 #: A trend crosses once, and a random walk seldom more than four times, however long they are.
 RECURRENT_CROSSINGS = 8
 #: A random walk has a `smoothness` of 0.71.
-SWINGS, SMOOTH = 3, 1.2
+SWINGS = 3
+SMOOTH = 1.2
 
 
 def crossings(data: Trajectories) -> Tensor:

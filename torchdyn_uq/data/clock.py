@@ -13,7 +13,8 @@ from ..support.checks import optional
 from ..support.errors import InputError
 from ..support.saveable import Saveable
 
-DAYS_PER_MONTH, DAY = 365.25 / 12, 86_400 * 10**9
+DAYS_PER_MONTH = 365.25 / 12
+DAY = 86_400 * 10**9
 CLIMATE_UNITS = "seconds since 1970-01-01"
 MONDAY = pd.Timestamp("1970-01-05")
 
@@ -116,7 +117,8 @@ class Clock(Saveable, tag="clock"):
         """Each stamp's year and month, and its nanoseconds into that."""
         last = self.pattern[0]
         known: dict[int, int] = dict(self.pattern[1])
-        usual, found = int(np.median(list(known.values()))), []
+        usual = int(np.median(list(known.values())))
+        found = []
         for year, month in (divmod(int(last + k), 12) for k in offsets):
             key = 2 * month + calendar.isleap(year)
             found.append((year, month + 1, known.get(key, known.get(key ^ 1, usual))))
@@ -167,7 +169,8 @@ class Clock(Saveable, tag="clock"):
                 + pd.to_timedelta(np.array(self.pattern)[slots], unit="ns")
             )
         if self.unit == "offset":
-            step, dates = _offset({k: v for k, v in self.pattern.items() if not k.endswith("_apart")}), {0: last}
+            step = _offset({k: v for k, v in self.pattern.items() if not k.endswith("_apart")})
+            dates = {0: last}
             for k in (*range(1, offsets.max(initial=0) + 1), *range(-1, offsets.min(initial=0) - 1, -1)):
                 dates[k] = dates[k - 1] + step if k > 0 else dates[k + 1] - step
             return [dates[k] for k in offsets]
@@ -208,15 +211,14 @@ class Clock(Saveable, tag="clock"):
 
     def steps_to(self, stamps: Any, what: str) -> np.ndarray:
         """How many steps after the last one some stamps are. Those between steps get fractions."""
-        wanted, (last, following) = self.numbers(stamps, what), self.numbers(self.stamps(0, 2), what)
+        wanted = self.numbers(stamps, what)
+        last, following = self.numbers(self.stamps(0, 2), what)
         if not np.isfinite(wanted).all():
             raise InputError(f"The stamps of {what} have a gap. Fill or drop it.")
         if self.unit in ("number", "nanosecond", "period"):
             return (wanted - last) / (following - last)
-        first, stop = (
-            math.floor(min(0, wanted.min() - last) / DAY / self.dt * 1.2) - 2,
-            math.ceil(max(0, wanted.max() - last) / DAY / self.dt * 1.2) + 3,
-        )
+        first = math.floor(min(0, wanted.min() - last) / DAY / self.dt * 1.2) - 2
+        stop = math.ceil(max(0, wanted.max() - last) / DAY / self.dt * 1.2) + 3
         return np.interp(wanted, self.numbers(self.stamps(first, stop), what), np.arange(first, stop))
 
     @classmethod

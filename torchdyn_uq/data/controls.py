@@ -29,7 +29,8 @@ def plain(name: str, data: Any) -> Any:
 
 def _read(name: str, data: Any, layout: Layout) -> tuple[Tensor, pd.Index | None]:
     """The values, and their stamps. Row numbers are no stamps."""
-    data, stamps = plain(name, data), None
+    data = plain(name, data)
+    stamps = None
     if isinstance(data, pd.Series | pd.DataFrame):
         data = without_time(name, data.to_frame() if isinstance(data, pd.Series) else data)
         if is_time(data.index) and (data.index.name is not None or not pd.api.types.is_numeric_dtype(data.index)):
@@ -45,7 +46,8 @@ def _rows_at(name: str, stamps: pd.Index, clock: Clock, wanted: pd.Index) -> np.
     """The row with each wanted stamp, or −1. Stamps between the wanted ones are refused: their rows would be lost."""
     if stamps.has_duplicates:
         raise InputError(f"{name} has the duplicate stamp {stamps[stamps.duplicated()][0]}. Drop the repeated rows.")
-    have, need = clock.numbers(stamps, name), clock.numbers(wanted, name)
+    have = clock.numbers(stamps, name)
+    need = clock.numbers(wanted, name)
     order = np.argsort(have)
     step = np.diff(need).min() if len(need) > 1 else np.diff(clock.numbers(clock.stamps(0, 2), name))[0]
     found = (
@@ -72,7 +74,9 @@ def _missing(name: str, stamp: Any) -> InputError:
 
 def past_controls(name: str, data: Any, table: Table, layout: Layout) -> tuple[Tensor, bool]:
     """Controls beside a trajectory, and whether their last row is known. It drives no observed step."""
-    (values, stamps), rows, clock = _read(name, data, layout), len(table.values), table.clock
+    values, stamps = _read(name, data, layout)
+    rows = len(table.values)
+    clock = table.clock
     values = values.to(table.values.device)
     if (
         stamps is not None
@@ -121,8 +125,10 @@ def future_controls(
     values, stamps = _read("controls", controls, layout)
     values = values.to(last.device)
     if stamps is not None and clock.stamped:
-        found = _rows_at("controls", stamps, clock, wanted := clock.stamps(0, steps) if starts is None else starts)
-        if (lacking := np.flatnonzero((found < 0) & ((np.arange(steps) > 0) | (not clock.controlled)))).size:
+        wanted = clock.stamps(0, steps) if starts is None else starts
+        found = _rows_at("controls", stamps, clock, wanted)
+        lacking = np.flatnonzero((found < 0) & ((np.arange(steps) > 0) | (not clock.controlled)))
+        if lacking.size:
             raise _missing("controls", wanted[lacking[0]])
         values = torch.cat([values, last[None, : layout.num_controls]])[found]
     if len(values) < steps:

@@ -58,9 +58,11 @@ def patches(layout: Layout, radius: int, periodic: tuple[bool, ...]) -> tuple[Te
     A closed edge is a mirror, and a masked neighbour is the site itself. Both are exact where nothing flows across.
     """
     assert layout.grid is not None
-    present, sizes = present_sites(layout), torch.tensor(layout.grid)
+    present = present_sites(layout)
+    sizes = torch.tensor(layout.grid)
     places = torch.stack(torch.unravel_index(present.nonzero()[:, 0], layout.grid), 1)
-    wanted, wraps = places[:, None] + offsets_within(radius, len(sizes)), torch.tensor(periodic)
+    wanted = places[:, None] + offsets_within(radius, len(sizes))
+    wraps = torch.tensor(periodic)
     folded = wanted % (2 * sizes)
     found = torch.where(wraps, wanted % sizes, torch.minimum(folded, 2 * sizes - 1 - folded))
     flat = found[..., 0] if len(sizes) == 1 else found[..., 0] * sizes[1] + found[..., 1]

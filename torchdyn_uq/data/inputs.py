@@ -31,7 +31,8 @@ def by_id(name: str, data: Any, ids: list[Any], id_column: Any = None) -> list[A
         data = plain(name, data) if data.ids is None else dict(zip(data.ids, data.y, strict=True))
     data = long.split(name, data, id_column) if long.is_long(data, id_column) else data
     if isinstance(data, Mapping):
-        if lacking := [key for key in ids if key not in data]:
+        lacking = [key for key in ids if key not in data]
+        if lacking:
             raise InputError(f"{name} has nothing for the id {lacking[0]!r}. Give rows for each id.")
         return [data[key] for key in ids]
     return parts if len(parts := _several(data)) > 1 else parts * len(ids)
@@ -67,12 +68,19 @@ def as_trajectories(
 
     `like` and `clock` describe the training data, which a history or a truth has to match.
     """
-    field, time, ids = like is not None and len(like.shape) > 1, None, None
+    field = like is not None and len(like.shape) > 1
+    time = None
+    ids = None
     if like is not None and long.is_long(y, like.id_column):
         id_column = like.id_column
-    if (given := _as_dataset(name, y, id_column)) is not None:
+    given = _as_dataset(name, y, id_column)
+    if given is not None:
         controls = given.controls if controls is None and (like is None or like.num_controls) else controls
-        y, dt, time, ids, field = given.y, given.dt if dt is None else dt, given.time, given.ids, True
+        y = given.y
+        dt = given.dt if dt is None else dt
+        time = given.time
+        ids = given.ids
+        field = True
     parts = _several(y) if ids is None else list(y)
     labels = [name] if len(parts) == 1 else [f"{name}[{key!r}]" for key in ids or range(len(parts))]
     tables = _tables(labels, parts, time, field, clock)
@@ -119,7 +127,8 @@ def _tables(labels: list[str], parts: list[Any], time: Any, field: bool, clock: 
     first = read(longest, clock)
     tables = [first if k == longest else read(k, clock or first.clock) for k in range(len(parts))]
     clocks = [c for c in (clock, *(table.clock for table in tables)) if c is not None]
-    if (uneven := next((c for c in clocks if not c.even), None)) is not None:
+    uneven = next((c for c in clocks if not c.even), None)
+    if uneven is not None:
         if clock is not None and clock.even:
             raise InputError(f"The stamps of {labels[0]} are uneven, and the model was fitted to even ones. Refit it.")
         return [

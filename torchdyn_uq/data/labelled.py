@@ -48,7 +48,8 @@ def from_xarray(name: str, data: Any) -> Dataset:
         timed = {data.name or 0: (data, data.dims[0])}
     if not timed:
         raise InputError(f"{name} has no numeric variable with a time dimension. Name that dimension 'time'.")
-    (first, dim), arrays = next(iter(timed.values())), {key: x.transpose(d, ...) for key, (x, d) in timed.items()}
+    first, dim = next(iter(timed.values()))
+    arrays = {key: x.transpose(d, ...) for key, (x, d) in timed.items()}
     time = first.indexes.get(dim)
     if len(arrays) > 1 or first.ndim == 1:
         order = next(iter(arrays.values())).dims

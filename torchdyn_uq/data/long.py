@@ -18,7 +18,8 @@ def likely_id(frame: pd.DataFrame, stamps: pd.Index | None) -> Any:
     found = []
     for label in frame:
         column = frame[label]
-        if not 1 < (kinds := column.nunique()) <= len(frame) / 2 or column.isna().any():
+        kinds = column.nunique()
+        if not 1 < kinds <= len(frame) / 2 or column.isna().any():
             continue
         text = not pd.api.types.is_numeric_dtype(column)
         if stamps is None:
@@ -42,7 +43,8 @@ def _time_level(name: str, index: pd.MultiIndex) -> int:
         dated = level.dtype.kind in "mM" or isinstance(level, pd.PeriodIndex)
         return dated, str(level.name).lower() in TIME_LEVELS, pd.api.types.is_numeric_dtype(level), len(level)
 
-    if not any(rank(best := max(range(index.nlevels), key=rank))[:3]):
+    best = max(range(index.nlevels), key=rank)
+    if not any(rank(best)[:3]):
         raise InputError(f"No level of the index of {name} is a time. Convert one with pd.to_datetime, or drop it.")
     return best
 
@@ -61,11 +63,14 @@ def split(name: str, data: pd.Series | pd.DataFrame, id_column: Any = None) -> d
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     if isinstance(frame.index, pd.MultiIndex):
         time = _time_level(name, frame.index)
-        keys, frame = frame.index.droplevel(time), frame.set_axis(frame.index.get_level_values(time))
+        keys = frame.index.droplevel(time)
+        frame = frame.set_axis(frame.index.get_level_values(time))
     elif id_column == frame.index.name:
-        keys, frame = frame.index, frame.reset_index(drop=True)
+        keys = frame.index
+        frame = frame.reset_index(drop=True)
     else:
-        keys, frame = pd.Index(frame[id_column]), frame.drop(columns=id_column)
+        keys = pd.Index(frame[id_column])
+        frame = frame.drop(columns=id_column)
     codes, ids = keys.factorize()
     if codes.min(initial=0) < 0:
         raise InputError(f"{name} has no id in row {int(codes.argmin())} (counting from 0). Fill or drop it.")
@@ -79,7 +84,8 @@ def split(name: str, data: pd.Series | pd.DataFrame, id_column: Any = None) -> d
     frame = frame.set_index(dates[0]) if len(dates) == 1 and frame.index.dtype.kind not in "mM" else frame
     timed = frame.index.name is not None or frame.index.dtype.kind in "mMf" or isinstance(data.index, pd.MultiIndex)
     order = np.argsort(frame.index, kind="stable") if timed else np.arange(len(frame))
-    frame, edges = frame.iloc[order[np.argsort(codes[order], kind="stable")]], np.cumsum([0, *np.bincount(codes)])
+    frame = frame.iloc[order[np.argsort(codes[order], kind="stable")]]
+    edges = np.cumsum([0, *np.bincount(codes)])
     parts = (frame.iloc[start:stop] for start, stop in pairwise(edges))
     names = (key if isinstance(key, str | int | float | tuple) else str(key) for key in ids.tolist())
     return {key: part if timed else part.reset_index(drop=True) for key, part in zip(names, parts, strict=True)}

@@ -17,7 +17,8 @@ from .trajectories import Trajectories
 
 #: A wild value stands out from its neighbours this many times as far as any sound one does, and by the second
 #: number of large steps.
-APART, STEPS = 4.0, 8.0
+APART = 4.0
+STEPS = 8.0
 #: At most this share of a column is wild.
 MOST_WILD = 0.03
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-?3276[78]|65535|-?214748364[78]")
@@ -34,14 +35,16 @@ def _codes(column: Tensor) -> Tensor:
     ]
     if not suspects or len(others := values[~torch.isin(values, values.new_tensor(suspects))]) < 3:
         return torch.zeros_like(column, dtype=torch.bool)
-    lowest, highest = float(others[0]), float(others[-1])
+    lowest = float(others[0])
+    highest = float(others[-1])
     far = [x for x in suspects if max(lowest - x, x - highest) > (highest - lowest) / 2 or x < 0 <= lowest]
     return torch.isin(column, column.new_tensor(far))
 
 
 def _standing_out(data: Trajectories) -> tuple[Tensor, Tensor]:
     """(time, state) each value less the median of the five rows round it; and (state,) the size of a large step."""
-    states, rows = interpolated(data).states, torch.arange(len(data), device=data.states.device)
+    states = interpolated(data).states
+    rows = torch.arange(len(data), device=data.states.device)
     # Near an end, the five rows are the last five.
     middle = rows + (2 - data.depths).clamp_min(0) - (2 - data.remaining).clamp_min(0)
     around = (middle[:, None] + torch.arange(-2, 3, device=rows.device)).clamp(
@@ -56,7 +59,8 @@ def _recurring(rows: Tensor, sizes: Tensor) -> bool:
     """Whether spikes are so alike, and so many or so regular, that they belong to the signal."""
     if len(rows) < 2 or sizes.min() * sizes.max() < 0 or sizes.abs().max() > 2.5 * sizes.abs().min():
         return False
-    if not len(gaps := rows.diff().double()[rows.diff() > 2]):
+    gaps = rows.diff().double()[rows.diff() > 2]
+    if not len(gaps):
         return False
     if len(gaps) == 1:
         return any(abs(float(gaps[0]) - period) < 1 for period in COMMON[2:])
@@ -125,7 +129,8 @@ def find_angles(data: Trajectories, angles: Any) -> tuple[tuple[int, float, floa
     """
     if angles is None or (angles == "auto" and (data.layout.is_complex or data.layout.grid or len(data) < 3)):
         return ()
-    lowest, highest = data.states.nan_to_num(math.inf).amin(0), data.states.nan_to_num(-math.inf).amax(0)
+    lowest = data.states.nan_to_num(math.inf).amin(0)
+    highest = data.states.nan_to_num(-math.inf).amax(0)
     found = (
         {}
         if angles == "auto"
@@ -135,6 +140,7 @@ def find_angles(data: Trajectories, angles: Any) -> tuple[tuple[int, float, floa
     for period in PERIODS.values() if angles == "auto" else ():
         start = torch.where(lowest < -period / 4, -period / 2, 0.0)
         fills = (lowest > start - period / 50) & (highest < start + period * 1.02) & (highest - lowest > 0.9 * period)
-        wraps, halfway = (steps > 0.75 * period).sum(0), ((steps / period - 0.5).abs() < 0.125).sum(0)
+        wraps = (steps > 0.75 * period).sum(0)
+        halfway = ((steps / period - 0.5).abs() < 0.125).sum(0)
         found |= dict.fromkeys((fills & (wraps > 3 * halfway)).nonzero()[:, 0].tolist(), period)
     return tuple((k, period, -period / 2 if lowest[k] < -period / 4 else 0.0) for k, period in sorted(found.items()))

@@ -9,7 +9,9 @@ from .trajectories import Trajectories, evenly, nonzero
 
 #: Periods that calendars and clocks make common, in rows. Like a date index's own, they need less evidence.
 COMMON = (4.0, 7.0, 12.0, 24.0, 52.1775, 168.0, 365.25)
-MOST_ROWS, HARMONICS, PADDING = 8000, 16, 8
+MOST_ROWS = 8000
+HARMONICS = 16
+PADDING = 8
 #: A harmonic is absent, or stands this many times above the spectrum round it, all equally likely.
 STRENGTHS = (0.0, 2.0, 10.0, 100.0, 1e4)
 
@@ -44,7 +46,8 @@ def seasons(data: Trajectories, most: int = 3) -> tuple[float, ...]:
     rows = min(steps.shape[1], max(data.lengths))
     if rows < 8:
         return ()
-    grid, prominence = PADDING * steps.shape[1], _prominence(steps, known)
+    grid = PADDING * steps.shape[1]
+    prominence = _prominence(steps, known)
     strengths = prominence.new_tensor(STRENGTHS)
     evidence = (prominence[..., None] * strengths / (1 + strengths) - strengths.log1p()).logsumexp(2)
     # One vast peak should not outvote the harmonics that say which period it belongs to.
@@ -57,7 +60,8 @@ def seasons(data: Trajectories, most: int = 3) -> tuple[float, ...]:
     hinted = [0.0 if period in data.layout.seasons else -1.0 - 8 * period / rows for period in favoured]
     prior = torch.cat([free.new_tensor(hinted), whole.log() - 2, torch.full_like(free, -math.log(rows) - 3)])
     harmonics = frequencies[:, None] * torch.arange(1, HARMONICS + 1, device=free.device)
-    bins, counted = (harmonics.clamp_max(0.5) * grid).round().long().clamp_max(len(evidence) - 1), harmonics < 0.5001
+    bins = (harmonics.clamp_max(0.5) * grid).round().long().clamp_max(len(evidence) - 1)
+    counted = harmonics < 0.5001
     found: list[float] = []
     at = torch.arange(len(evidence), dtype=free.dtype, device=free.device) / grid
     while len(found) < most:
@@ -65,7 +69,8 @@ def seasons(data: Trajectories, most: int = 3) -> tuple[float, ...]:
         totals = (evidence[bins] * counted).cumsum(1).logsumexp(1) - math.log(HARMONICS) + prior
         if totals.max() < 0:
             break
-        found.append(period := float(1 / frequencies[totals.argmax()]))
+        period = float(1 / frequencies[totals.argmax()])
+        found.append(period)
         distance = (at - (at * period).round().clamp_min(1) / period).abs()
         evidence = torch.where(
             distance < torch.clamp_min(0.03 * at.clamp_max(4 / period), 1.5 / rows), evidence.clamp_max(0), evidence

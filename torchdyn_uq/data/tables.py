@@ -63,7 +63,8 @@ def as_table(name: str, data: Any, *, field: bool = False, time: Any = None, clo
         return Table(values, shape, names)
     if len(time) != len(values):
         raise InputError(f"{name} has {len(values)} rows and its time axis has {len(time)}. They must be equal.")
-    return Table(values, shape, names, *read_clock(index := pd.Index(time), clock), index)
+    index = pd.Index(time)
+    return Table(values, shape, names, *read_clock(index, clock), index)
 
 
 def is_time(index: pd.Index) -> bool:
@@ -87,7 +88,8 @@ def without_time(name: str, frame: pd.DataFrame) -> pd.DataFrame:
     if len(dates) == 1:
         frame = frame.set_index(dates[0])
     frame = frame.infer_objects()
-    if (likely := likely_id(frame, frame.index if is_time(frame.index) else None)) is not None:
+    likely = likely_id(frame, frame.index if is_time(frame.index) else None)
+    if likely is not None:
         raise InputError(name_the_id(name, likely, f"id_column={likely!r}"))
     for column in frame:
         if not pd.api.types.is_numeric_dtype(frame[column]):

@@ -165,7 +165,8 @@ class Trajectories:
 
     def select(self, *ranges: tuple[int, int]) -> Self:
         """The rows in some (start, stop) ranges. A cut ends a trajectory."""
-        spans, ends = self.spans(), list(accumulate(self.lengths))
+        spans = self.spans()
+        ends = list(accumulate(self.lengths))
         cuts = [
             (max(a, s.start), min(b, s.stop)) for a, b in ranges for s in spans[bisect(ends, a) : bisect(ends, b) + 1]
         ]
@@ -225,7 +226,8 @@ class Trajectories:
 
 def moments(values: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's mean and standard deviation, ignoring gaps. A constant column has exactly 0."""
-    means, deviations = [], []
+    means = []
+    deviations = []
     for block in values.split(max(1, 2**18 // len(values)), dim=1):
         gaps = bool(block.sum().isnan())
         first = block.gather(0, (~block.isnan()).byte().argmax(0, keepdim=True))[0] if gaps else block[0]

@@ -31,7 +31,8 @@ class Circular(Wrapper, tag="circular"):
 
     def __init__(self, inner: Process, angles: Angles) -> None:
         super().__init__(inner)
-        self.angles, self.readout = angles, Readout()
+        self.angles = angles
+        self.readout = Readout()
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
         return data.with_states(on_circles(data.states, self.angles))

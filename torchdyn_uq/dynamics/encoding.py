@@ -27,14 +27,17 @@ class Encoding(Float64Module, tag="encoding"):
     ) -> None:
         super().__init__()
         self.hold(centre=centre, scale=scale, relative=relative)
-        self.lags, self.target, self.flow = lags, target, flow
+        self.lags = lags
+        self.target = target
+        self.flow = flow
 
     @classmethod
     def of(cls, data: Trajectories, lags: int = 1, target: str = "increment") -> "Encoding":
         """The plain encoding of some data."""
         centre, scale = moments(torch.cat([data.states, data.controls], 1))
         if data.layout.timed:  # a step's length stays as it is
-            centre[-1], scale[-1] = 0.0, 1.0
+            centre[-1] = 0.0
+            scale[-1] = 1.0
         return cls(centre, nonzero(scale), lags, target, None, None)
 
     def standard(self, states: Tensor) -> Tensor:
@@ -75,11 +78,13 @@ class Encoding(Float64Module, tag="encoding"):
     def steps(self, data: Trajectories, most: int) -> tuple[Tensor, Tensor, Tensor]:
         """Standardised states, controls and next states, of at most this many transitions."""
         rows = evenly(data.origins(1), most)
-        x, ahead = self.standard(data.states[rows]), self.standard(data.states[rows + 1])
+        x = self.standard(data.states[rows])
+        ahead = self.standard(data.states[rows + 1])
         return x, self.standard_controls(data.controls[rows]), ahead
 
     def regression(self, data: Trajectories, origins: Tensor) -> tuple[Tensor, Tensor]:
         """The GP's inputs and outputs for the transitions that start at `origins`."""
-        window, control = data.windows(origins, self.lags), data.controls[origins]
+        window = data.windows(origins, self.lags)
+        control = data.controls[origins]
         change = data.states[origins + 1] - self.baseline(window, control)
         return self.inputs(window, control), change / self.scale[: change.shape[1]]

@@ -15,7 +15,9 @@ from ..support.module import Float64Module
 from ..support.random import Draws
 from ..support.saveable import Saveable
 
-BANK_RUNS, RUN_ROWS, BANK_VALUES = 16, 128, 2**21
+BANK_RUNS = 16
+RUN_ROWS = 128
+BANK_VALUES = 2**21
 #: A trend's box grows as its range did in training, up to this factor.
 DIVERGED = 1e6
 
@@ -101,7 +103,8 @@ class Domain(Float64Module, tag="domain"):
 
 def _bank(data: Trajectories, lags: int, noise: Tensor | None) -> Tensor:
     """Runs of training windows. They give up as much variance as the readout's noise adds back."""
-    states, origins = interpolated(data).states, data.origins(lags, 0, complete=False)
+    states = interpolated(data).states
+    origins = data.origins(lags, 0, complete=False)
     if noise is not None:
         share = 1 - noise.square() / nonzero(states.var(0))
         states = states.mean(0).lerp(states, share.clamp_min(0).sqrt())
@@ -128,11 +131,14 @@ class Guarded(Wrapper, tag="guarded"):
 
     def __init__(self, inner: Transition, domain: Domain, escapes: Escapes) -> None:
         super().__init__(inner)
-        self.domain, self.escapes = domain, escapes
+        self.domain = domain
+        self.escapes = escapes
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
-        begun, domain = self.inner.begin(origin, chains, controls, draws), self.domain
-        newest, (lower, upper) = begun.state.detach()[:, -1], domain.box(self.escapes.reach)
+        begun = self.inner.begin(origin, chains, controls, draws)
+        domain = self.domain
+        newest = begun.state.detach()[:, -1]
+        lower, upper = domain.box(self.escapes.reach)
         # An origin that is already outside takes the box with it.
         slack = 2 * ((newest - domain.upper).clamp_min(0) + (domain.lower - newest).clamp_min(0))
         own: dict[str, Any] = {"inner": begun.own, "radius": (upper - lower) / 2 + slack}
@@ -143,29 +149,40 @@ class Guarded(Wrapper, tag="guarded"):
 
     def _limits(self, radius: Tensor, leads: Tensor) -> Tensor:
         """(step, chain, state) how far from the centre a chain may be."""
-        domain, leads = self.domain, leads[:, None, None]
+        domain = self.domain
+        leads = leads[:, None, None]
         growth = ~domain.recurrent * (domain.upper - domain.lower) * self.escapes.drift / domain.rows
         growth = growth if domain.speed is None else growth + domain.speed
         return (radius + leads * growth) * (leads * (domain.passes <= 1) * domain.rates).exp().clamp_max(DIVERGED)
 
     def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
-        domain, own, state, bank = self.domain, chains.own, chains.state, self.domain.bank
+        domain = self.domain
+        own = chains.own
+        state = chains.state
+        bank = self.domain.bank
         leads = torch.arange(chains.lead + 1, chains.lead + 1 + controls.shape[1], device=controls.device)
-        centre, limits = (domain.lower + domain.upper) / 2, self._limits(own["radius"], leads)
+        centre = (domain.lower + domain.upper) / 2
+        limits = self._limits(own["radius"], leads)
         returning = draws is not None and bank is not None and self.escapes.action == "return"
-        free, recurrent, acting = domain.passes > 1, domain.recurrent, self.escapes.action != "keep"
-        lower, upper = (centre - limits)[:, :, None], (centre + limits)[:, :, None]
+        free = domain.passes > 1
+        recurrent = domain.recurrent
+        acting = self.escapes.action != "keep"
+        lower = (centre - limits)[:, :, None]
+        upper = (centre + limits)[:, :, None]
         if returning and draws is not None and bank is not None:
             returns = (
                 draws.branch(chains.lead, 1.0, 0.0).integers(len(bank), len(leads) * chains.size).view(len(leads), -1)
             )
         if "expiry" in own and bank is not None:
-            replays, expired = (own["replay_from"] + leads[:, None]) % len(bank), own["expiry"] < leads[:, None]
-        newest, outputs = [], []
+            replays = (own["replay_from"] + leads[:, None]) % len(bank)
+            expired = own["expiry"] < leads[:, None]
+        newest = []
+        outputs = []
         inner = chains._replace(own=own["inner"])
         for k, control in enumerate(per_chain(controls, chains).unbind(1)):
             inner = self.inner.advanced(inner._replace(state=state), control, draws)
-            previous, state = state, inner.state
+            previous = state
+            state = inner.state
             newest.append(state.detach()[:, -1:])
             # Only the CPU can look before it acts: any other device would have to wait.
             if acting and not (state.is_cpu and torch.equal(newest[-1].clamp(lower[k], upper[k]), newest[-1])):

@@ -29,10 +29,12 @@ class Filled(Wrapper, tag="filled"):
         return completed(data, self.lags)
 
     def locate(self, past: Tensor, controls: Tensor) -> Origin:
-        rows, inner = self.inner.context(False), self.inner
+        rows = self.inner.context(False)
+        inner = self.inner
         if past.is_meta or not past[:, -rows:].isnan().any():
             return Origin([Origin(*inner.locate(past[:, -rows:], controls[:, -rows:])), None])
-        if not (seen := (~past.isnan()).any(2)).any(1).all():
+        seen = (~past.isnan()).any(2)
+        if not seen.any(1).all():
             raise InputError("A history has no observed value in the rows that the model reads. Give a longer one.")
         missing = seen.flip(1).byte().argmax(1)
         late = torch.arange(past.shape[1], device=past.device) - missing[:, None]
@@ -47,7 +49,8 @@ class Filled(Wrapper, tag="filled"):
                 origin = Origin(*inner.locate(states[:, before], driving[:, before]))
                 ahead = inner.readout(paths(inner, origin, driving[:, row - 1 : row].nan_to_num()))[:, 0]
                 states = states.select_scatter(torch.where(wanted[:, row], ahead, states[:, row]), 1, row)
-        origin, most = Origin(*inner.locate(states[:, -rows:], driving[:, -rows:])), int(missing.max())
+        origin = Origin(*inner.locate(states[:, -rows:], driving[:, -rows:]))
+        most = int(missing.max())
         return (
             Origin([origin, missing], None, controls[:, -most - 1 : -1].nan_to_num())
             if most

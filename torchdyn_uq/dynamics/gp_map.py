@@ -19,7 +19,8 @@ from .learning import refit_flow
 #: The most transitions that a flow is fitted to.
 FLOW_PAIRS = 600
 #: Functions are drawn along at most this many steps, and within this many standard deviations of the origin.
-ANCHOR_STEPS, ANCHOR_REACH = 1024, 20.0
+ANCHOR_STEPS = 1024
+ANCHOR_REACH = 20.0
 
 
 class MapTransition(Transition, tag="gp_map"):
@@ -47,8 +48,14 @@ class MapTransition(Transition, tag="gp_map"):
         draws: str = "independent",
     ) -> None:
         super().__init__()
-        self.encoding, self.gps, self.reach, self.notes = encoding, nn.ModuleList(gps), reach, notes
-        self.lags, self.df, self.measured, self.memory = encoding.lags, gps[0].df, measured, memory
+        self.encoding = encoding
+        self.gps = nn.ModuleList(gps)
+        self.reach = reach
+        self.notes = notes
+        self.lags = encoding.lags
+        self.df = gps[0].df
+        self.measured = measured
+        self.memory = memory
         self.draws = draws
         self.hold(mixing=mixing)
         if measured:
@@ -71,7 +78,8 @@ class MapTransition(Transition, tag="gp_map"):
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         inputs = self.encoding.inputs(window, control)
         if len(self.gps) > 1:
-            mean, scale = torch.empty_like(window[:, -1]), torch.empty_like(window[:, -1])
+            mean = torch.empty_like(window[:, -1])
+            scale = torch.empty_like(window[:, -1])
             for gp, share in self._shares(len(inputs)):
                 mean[share], scale[share] = gp.moments_at(inputs[share], 1 - self.measured)
         else:
@@ -92,10 +100,12 @@ class MapTransition(Transition, tag="gp_map"):
         if self.draws == "rough":
             scale = self.gp.moments_at(self.encoding.inputs(state, controls[:, 0]))[1].median(0).values
             return {**self.plug_in_parameters(), "noise": scale}
-        controls, reach = controls[:, :ANCHOR_STEPS], ANCHOR_REACH * self.encoding.scale[: state.shape[2]]
+        controls = controls[:, :ANCHOR_STEPS]
+        reach = ANCHOR_REACH * self.encoding.scale[: state.shape[2]]
         windows = self.plug_in_windows(state, controls, state.detach() - reach, state.detach() + reach)
         path = self.encoding.inputs(windows.flatten(0, 1), controls.transpose(0, 1).flatten(0, 1))
-        size, drawn = len(state) * chains, []
+        size = len(state) * chains
+        drawn = []
         for gp, share in self._shares(size):
             anchors = functions.anchors_along(gp, path.unflatten(0, windows.shape[:2]))
             source = draws.of_chains(share)
@@ -115,7 +125,8 @@ class MapTransition(Transition, tag="gp_map"):
         """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
         if self.draws == "rough":
             return own
-        number, drawn = own.get("renewals", 0), own["functions"]
+        number = own.get("renewals", 0)
+        drawn = own["functions"]
         if functions.is_measured(number):
             inputs = self.encoding.inputs(state, control)
             own = {**own, "lacking": self._by_share(functions.leftover, drawn, inputs)}
@@ -133,7 +144,8 @@ class MapTransition(Transition, tag="gp_map"):
             return shift(state, torch.addcmul(location, scale, self._mixed(draws.innovation(scale.shape, self.df))))
         encoding = self.encoding
         inputs = encoding.inputs(state, control)
-        if (drawn := own.get("functions")) is None:
+        drawn = own.get("functions")
+        if drawn is None:
             change = own["mean"](inputs) if own else self.gp.mean_at(inputs)
         elif len(drawn) == 1:
             change = drawn[0].values(inputs) + own["error"]
@@ -147,7 +159,8 @@ class MapTransition(Transition, tag="gp_map"):
         return self.encoding.ahead(window, control, self.gp.mean_at(self.encoding.inputs(window, control)))
 
     def refit(self, data: Trajectories) -> "MapTransition":
-        encoding, rows = self.encoding, evenly(data.require_pairs(self.lags, 4, "PP-GP"), len(self.gp.x))
+        encoding = self.encoding
+        rows = evenly(data.require_pairs(self.lags, 4, "PP-GP"), len(self.gp.x))
         if encoding.flow is not None:
             flow = refit_flow(encoding.flow, *encoding.steps(data, FLOW_PAIRS), passes=3)[0]
             encoding = Encoding(**{**encoding.saved_settings(), "flow": flow})

@@ -50,7 +50,8 @@ class Gated(Float64Module, tag="gated"):
 
     def __init__(self, part: dict[str, nn.Module], gain: Tensor) -> None:
         super().__init__()
-        self.part, self.gain = nn.ModuleDict(part), nn.Parameter(gain)
+        self.part = nn.ModuleDict(part)
+        self.gain = nn.Parameter(gain)
 
     def saved_settings(self) -> dict[str, Any]:
         return {"part": dict(self.part), "gain": self.gain}
@@ -97,8 +98,13 @@ class HiddenState(Transition, tag="hidden_state"):
         sensor: Gated | None = None,
     ) -> None:
         super().__init__()
-        self.encoding, self.dynamics, self.emission, self.guess = encoding, dynamics, emission, guess
-        self.drift, self.sensor, self.memory = drift, sensor, guess.rows + FILTERED_ROWS
+        self.encoding = encoding
+        self.dynamics = dynamics
+        self.emission = emission
+        self.guess = guess
+        self.drift = drift
+        self.sensor = sensor
+        self.memory = guess.rows + FILTERED_ROWS
         self.hold(process=process, measurement=measurement, prior=prior, root=root, limit=limit)
         self.readout = Readout(noise=measurement.sqrt() * encoding.scale[: len(measurement)])
 
@@ -146,7 +152,9 @@ class HiddenState(Transition, tag="hidden_state"):
         more: Tensor | float = 0.0,
     ) -> extended.Run:
         """`extended.track`, with `more` variance in the process."""
-        if (quick := self.fused(*first, y, controls, process := self.process + more)) is not None:
+        process = self.process + more
+        quick = self.fused(*first, y, controls, process)
+        if quick is not None:
             return quick.track(torch.cat([process, self.measurement]), first, y, controls, waiting)
         return extended.track(self.model._replace(process=process), first, y, controls, waiting)
 
@@ -165,7 +173,8 @@ class HiddenState(Transition, tag="hidden_state"):
 
     def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
         """Where the past controls are unknown, the filter takes them as noise of their training size."""
-        y, unknown = self.encoding.standard(past), bool(controls.isnan().any())
+        y = self.encoding.standard(past)
+        unknown = bool(controls.isnan().any())
         controls = self.encoding.standard_controls(controls).nan_to_num()
         ridged = isinstance(self.dynamics, Ridges) and self.dynamics.directions.numel() > 0
         more = ridged * DOUBT * self.measurement.mean()
@@ -175,10 +184,9 @@ class HiddenState(Transition, tag="hidden_state"):
         begins = (~y.isnan()).any(2).byte().argmax(1)
         # A short history shares its rows between the guess and the filter.
         at = begins + ((y.shape[1] - begins) // 2).clamp_max(self.guess.rows)
-        first, rows = (
-            self.first_belief(y, controls, at),
-            torch.arange(skipped := int(at.min()), y.shape[1], device=at.device),
-        )
+        first = self.first_belief(y, controls, at)
+        skipped = int(at.min())
+        rows = torch.arange(skipped, y.shape[1], device=at.device)
         waiting = rows[:, None] <= at if at.max() > skipped else None
         run = self.track(first, y[:, skipped:].transpose(0, 1), controls[:, skipped:].transpose(0, 1), waiting, more)
         mean, covariance = (part[-1] for part in run.filtered.updated)
@@ -194,10 +202,13 @@ class HiddenState(Transition, tag="hidden_state"):
 
         The first state is standard normal. A nonlinear model is linearised about the smoothed states, again and again.
         """
-        y, controls, model = self.encoding.standard(states), self.encoding.standard_controls(controls), self.model
+        y = self.encoding.standard(states)
+        controls = self.encoding.standard_controls(controls)
+        model = self.model
         table = torch.cat([interpolate(torch.where(y.isnan().all(0), 0.0, y))[0], controls], 1)
         before = torch.arange(len(y), device=y.device)[:, None] + torch.arange(-self.guess.rows, 0, device=y.device)
-        x, first = self.guess(table[before.clamp_min(0)]).mean[..., 0], (before[:, -1] < 0)[:, None, None]
+        x = self.guess(table[before.clamp_min(0)]).mean[..., 0]
+        first = (before[:, -1] < 0)[:, None, None]
         for _ in range(SMOOTHING_PASSES):
             matrix, offset, covariance = model.link(x.roll(1, 0), controls.roll(1, 0))
             links = kalman.Link(
@@ -205,8 +216,10 @@ class HiddenState(Transition, tag="hidden_state"):
                 offset * ~first,
                 torch.where(first, torch.diag(torch.ones_like(self.limit)), covariance),
             )
-            filtered = kalman.filter_all(links, evidence := model.evidence(x, y))
-            beliefs, last = kalman.smooth(links, evidence, filtered).states, x
+            evidence = model.evidence(x, y)
+            filtered = kalman.filter_all(links, evidence)
+            beliefs = kalman.smooth(links, evidence, filtered).states
+            last = x
             x = beliefs.mean[..., 0].clamp(-self.limit, self.limit)
             if (x - last).abs().max() < 1e-6:
                 break

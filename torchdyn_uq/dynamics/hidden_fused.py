@@ -39,7 +39,9 @@ class Fused:
 
     def replay(self, y: Tensor, controls: Tensor, first: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """With the gains held: the states before and after each row is seen, and the errors."""
-        before, after, errors = y.new_empty(gain.shape[:3]), y.new_empty(gain.shape[:3]), y.new_empty(y.shape)
+        before = y.new_empty(gain.shape[:3])
+        after = y.new_empty(gain.shape[:3])
+        errors = y.new_empty(y.shape)
         hidden_loops.replay(self.parts, *_arrays(y, controls, first, gain), _arrays(before, after, errors))
         return before, after, errors
 
@@ -55,7 +57,9 @@ class Fused:
         """`extended.track`. The loop finds the predicted beliefs, and the rest follows for all rows at once."""
         mean, covariance = (torch.stack([part] * len(y)) for part in first)
         size = mean.shape[2]
-        matrix, expected, view = torch.zeros_like(covariance), y.new_empty(y.shape), y.new_empty(*y.shape, size)
+        matrix = torch.zeros_like(covariance)
+        expected = y.new_empty(y.shape)
+        view = y.new_empty(*y.shape, size)
         begins = y.new_zeros(y.shape[1], dtype=torch.long) if waiting is None else waiting[1:].sum(0)
         out = _arrays(mean[..., 0], covariance, matrix, expected, view)
         hidden_loops.track(self.parts, *_arrays(y, controls, noise, begins), out)

@@ -22,15 +22,18 @@ VALUE, JACOBIAN, DESIGN = np.arange(3)
 
 @compiled()
 def _work_for(part: Part, size: int) -> Work:
-    (features, outputs), stages = part[0].shape, 4 * part[3]
+    features, outputs = part[0].shape
+    stages = 4 * part[3]
     matrices = np.empty((stages + 4, size, size))
     return np.empty(outputs), np.empty((outputs, size)), np.empty((stages + 4, features)), matrices
 
 
 @inner
 def _ridges(part: Part, z: ndarray, work: Work, wanted: int, design: ndarray) -> None:
-    (weights, directions, _, _, first), (value, jacobian, _, _) = part, work
-    (terms, ridges), (outputs, size) = directions.shape, jacobian.shape
+    weights, directions, _, _, first = part
+    value, jacobian, _, _ = work
+    terms, ridges = directions.shape
+    outputs, size = jacobian.shape
     for k in range(outputs):
         value[k] = 0.0
         for j in range(terms):
@@ -59,8 +62,12 @@ def _ridges(part: Part, z: ndarray, work: Work, wanted: int, design: ndarray) ->
 @inner
 def _flow(part: Part, z: ndarray, work: Work, wanted: int) -> None:
     """Runge-Kutta forwards. Each stage's features and Jacobian are kept."""
-    (weights, _, factors, substeps, _), (value, _, features, matrices) = part, work
-    size, at, slope, total = len(value), 4 * substeps, 4 * substeps + 1, 4 * substeps + 2
+    weights, _, factors, substeps, _ = part
+    value, _, features, matrices = work
+    size = len(value)
+    at = 4 * substeps
+    slope = 4 * substeps + 1
+    total = 4 * substeps + 2
     for j in range(len(z)):
         features[at, j] = z[j]
     for stage in range(4 * substeps):
@@ -96,14 +103,20 @@ def _flow(part: Part, z: ndarray, work: Work, wanted: int) -> None:
 @inner
 def _flow_backwards(part: Part, work: Work, wanted: int, design: ndarray) -> None:
     """The derivatives of `_flow`, for one output after another."""
-    (weights, _, _, substeps, _), (value, jacobian, features, matrices) = part, work
-    size, pull, gain, carried = len(value), 4 * substeps, 4 * substeps + 1, 4 * substeps + 2
+    weights, _, _, substeps, _ = part
+    value, jacobian, features, matrices = work
+    size = len(value)
+    pull = 4 * substeps
+    gain = 4 * substeps + 1
+    carried = 4 * substeps + 2
     for k in range(size):
         for j in range(size):
-            jacobian[k, j], features[carried, j] = 1.0 * (j == k), 0.0
+            jacobian[k, j] = 1.0 * (j == k)
+            features[carried, j] = 0.0
         for stage in range(4 * substeps - 1, -1, -1):
             phase = stage % 4
-            share, reach = 1 / (3 if 0 < phase < 3 else 6), (0.5, 0.5, 1.0, 0.0)[phase]
+            share = 1 / (3 if 0 < phase < 3 else 6)
+            reach = (0.5, 0.5, 1.0, 0.0)[phase]
             for j in range(size):
                 if phase == 3:
                     features[pull, j] = jacobian[k, j]
@@ -141,9 +154,13 @@ def replay(
     parts: tuple[Part, Part], y: ndarray, controls: ndarray, first: ndarray, gain: ndarray, out: tuple[ndarray, ...]
 ) -> None:
     """`identification.replayed`. `out` takes the states before and after each row is seen, and the plain errors."""
-    (dynamics, emission), (before, after, errors), size = parts, out, first.shape[1]
-    moved, seen = _work_for(dynamics, size), _work_for(emission, size)
-    z, none = np.ones(1 + size + controls.shape[2]), np.empty((0, 0))
+    dynamics, emission = parts
+    before, after, errors = out
+    size = first.shape[1]
+    moved = _work_for(dynamics, size)
+    seen = _work_for(emission, size)
+    z = np.ones(1 + size + controls.shape[2])
+    none = np.empty((0, 0))
     for s in range(y.shape[1]):
         for j in range(size):
             z[1 + j] = first[s, j]
@@ -180,10 +197,17 @@ def design(
 ) -> None:
     """Add `identification._design` to out (row, segment, output, number + 1), but for its last column."""
     widest_vectors()
-    (dynamics, emission), (before, after), (gain, whitener) = parts, states, gains
-    size, numbers = before.shape[2], out.shape[3] - 1
-    moved, seen, z = _work_for(dynamics, size), _work_for(emission, size), np.ones(1 + size + controls.shape[2])
-    slope, onward, shown = np.empty((size, numbers)), np.empty((size, numbers)), np.empty((out.shape[2], numbers))
+    dynamics, emission = parts
+    before, after = states
+    gain, whitener = gains
+    size = before.shape[2]
+    numbers = out.shape[3] - 1
+    moved = _work_for(dynamics, size)
+    seen = _work_for(emission, size)
+    z = np.ones(1 + size + controls.shape[2])
+    slope = np.empty((size, numbers))
+    onward = np.empty((size, numbers))
+    shown = np.empty((out.shape[2], numbers))
     for s in range(out.shape[1]):
         slope.fill(0.0)
         for t in range(len(out)):
@@ -204,7 +228,8 @@ def design(
 @inner
 def _condition(mean: ndarray, covariance: ndarray, view: ndarray, error: float, variance: float, gain: ndarray) -> None:
     """On one output, in Joseph's form."""
-    size, spread = len(mean), variance
+    size = len(mean)
+    spread = variance
     for i in range(size):
         gain[size + i] = 0.0
         for j in range(size):
@@ -231,10 +256,17 @@ def track(
     `out` takes each row's predicted mean and covariance, its link's matrix, and the emission's value and matrix. The
     first two come filled with the first belief, which holds up to the row at which a segment `begins`.
     """
-    (dynamics, emission), (means, covariances, links, expected, views) = parts, out
-    size, none = means.shape[2], np.empty((0, 0))
-    moved, seen, z = _work_for(dynamics, size), _work_for(emission, size), np.ones(1 + size + controls.shape[2])
-    mean, covariance, half, gain = z[1 : 1 + size], np.empty((size, size)), np.empty((size, size)), np.empty(2 * size)
+    dynamics, emission = parts
+    means, covariances, links, expected, views = out
+    size = means.shape[2]
+    none = np.empty((0, 0))
+    moved = _work_for(dynamics, size)
+    seen = _work_for(emission, size)
+    z = np.ones(1 + size + controls.shape[2])
+    mean = z[1 : 1 + size]
+    covariance = np.empty((size, size))
+    half = np.empty((size, size))
+    gain = np.empty(2 * size)
     for s in range(y.shape[1]):
         for t in range(len(y)):
             _place(z, 1, means, t, s)
@@ -243,7 +275,8 @@ def track(
                 for j in range(size):
                     covariance[i, j] = (covariances[t, s, i, j] + covariances[t, s, j, i]) / 2
             for k in range(y.shape[2]):
-                expected[t, s, k], error = seen[0][k], y[t, s, k] - seen[0][k]
+                expected[t, s, k] = seen[0][k]
+                error = y[t, s, k] - seen[0][k]
                 for j in range(size):
                     views[t, s, k, j] = seen[1][k, j]
                     error -= seen[1][k, j] * (mean[j] - means[t, s, j])
@@ -258,7 +291,8 @@ def track(
             for i in range(size):
                 means[t + 1, s, i] = moved[0][i]
                 for j in range(size):
-                    links[t + 1, s, i, j], total = moved[1][i, j], noise[i] * (i == j)
+                    links[t + 1, s, i, j] = moved[1][i, j]
+                    total = noise[i] * (i == j)
                     for k in range(size):
                         total += half[i, k] * moved[1][j, k]
                     covariances[t + 1, s, i, j] = total

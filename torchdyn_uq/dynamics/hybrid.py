@@ -27,7 +27,9 @@ class Hybrid(nn.Module):
 
     def __init__(self, model: HiddenState, networks: Mapping[str, nn.Module | None], *, free: bool) -> None:
         super().__init__()
-        self.model, self.free, size = model, free, len(model.process)
+        self.model = model
+        self.free = free
+        size = len(model.process)
         self.vector = nn.Parameter(model.vector.clone())
         shapes = {
             "mean": (len(model.encoding.scale) - len(model.measurement) + size, size),
@@ -35,11 +37,8 @@ class Hybrid(nn.Module):
         }
         self.parts = nn.ModuleDict()
         for role, (inputs, outputs) in shapes.items():
-            if (
-                network := checked_network(
-                    role, copy.deepcopy(networks[role]), model.limit.new_zeros(4, inputs), outputs
-                )
-            ) is not None:
+            network = checked_network(role, copy.deepcopy(networks[role]), model.limit.new_zeros(4, inputs), outputs)
+            if network is not None:
                 self.parts[role] = Gated({role: network.double()}, model.limit.new_zeros(outputs))
 
     def current(self) -> HiddenState:
@@ -67,7 +66,8 @@ class Hybrid(nn.Module):
 
     def optimise(self, segments: Segments, steps: int, seed: int) -> None:
         """Minibatches of segments, at a falling rate."""
-        optimiser, draws = self.optimiser(0.005), Draws(seed, self.vector.device)
+        optimiser = self.optimiser(0.005)
+        draws = Draws(seed, self.vector.device)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
         with seeded(seed, self.vector.device), torch.enable_grad():
             self.train()

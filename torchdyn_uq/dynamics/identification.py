@@ -36,7 +36,8 @@ NOISE_ROWS = 1500
 #: The filter has lost its way in a segment whose squared innovations are this many times the usual.
 LOST = 6.0
 #: In `misfit`: the most that a value counts for, and a rise that is more than chance.
-WORST, SETBACK = 2.0, 0.03
+WORST = 2.0
+SETBACK = 0.03
 FIRST_DAMPING = 1e-3
 DIVERGES = "The hidden state's model diverges on the training data. Use fewer states."
 
@@ -56,7 +57,8 @@ def followed(model: HiddenState, segments: Segments) -> tuple[Segments, extended
         return segments, run
     if 2 * kept.sum() < len(segments):
         raise NumericalError(DIVERGES)
-    return (segments := segments.some(kept)), filtered(model, segments)
+    segments = segments.some(kept)
+    return segments, filtered(model, segments)
 
 
 class Gains(NamedTuple):
@@ -99,7 +101,10 @@ class Replay(NamedTuple):
 
 
 def _passed(model: HiddenState, y: Tensor, controls: Tensor, gains: Gains) -> tuple[Tensor, Tensor, Tensor]:
-    nothing, state, before, after = controls[0, :, :0], gains.first, [], []
+    nothing = controls[0, :, :0]
+    state = gains.first
+    before = []
+    after = []
     corrected = gains.gain.flatten(1).any(1).tolist()
     for seen, control, gain, correct in zip(y, controls, gains.gain, corrected, strict=True):
         before.append(state)
@@ -113,21 +118,27 @@ def _passed(model: HiddenState, y: Tensor, controls: Tensor, gains: Gains) -> tu
 
 def replayed(model: HiddenState, segments: Segments, gains: Gains) -> Replay:
     """A pass of the filter with its gains held."""
-    given, quick = (segments.y.nan_to_num(), segments.controls), model.fused(gains.first)
+    given = (segments.y.nan_to_num(), segments.controls)
+    quick = model.fused(gains.first)
     before, after, errors = quick.replay(*given, gains.first, gains.gain) if quick else _passed(model, *given, gains)
     return Replay(before, after, (gains.whitener * errors[..., None, :]).sum(3))
 
 
 def _derivatives(model: HiddenState, segments: Segments, gains: Gains, replay: Replay) -> Tensor:
     ahead, after, white = replay
-    (length, count, size), numbers, own = ahead.shape, len(model.vector), len(model.dynamics.vector)
+    length, count, size = ahead.shape
+    numbers = len(model.vector)
+    own = len(model.dynamics.vector)
     onward = extended.linearised(model.advance, after, segments.controls)[1]
     view = extended.linearised(model.emit, ahead, ahead[..., :0])[1]
     pushed = onward @ gains.gain
-    closed, seen = onward - pushed @ view, -gains.whitener @ view
-    design, slope = white.new_empty(*white.shape, numbers + 1), white.new_zeros(count, size, numbers)
+    closed = onward - pushed @ view
+    seen = -gains.whitener @ view
+    design = white.new_empty(*white.shape, numbers + 1)
+    slope = white.new_zeros(count, size, numbers)
     for start in range(0, length, block := max(1, DESIGN_VALUES // slope.numel())):
-        rows, states = slice(start, start + block), ahead[start : start + block].flatten(0, 1)
+        rows = slice(start, start + block)
+        states = ahead[start : start + block].flatten(0, 1)
         moved = model.dynamics.design(after[rows].flatten(0, 1), segments.controls[rows].flatten(0, 1))
         shown = model.emission.design(states, states[:, :0]).unflatten(0, (-1, count))
         steps = torch.cat([moved.unflatten(0, (-1, count)), -pushed[rows] @ shown], 3)
@@ -140,7 +151,8 @@ def _derivatives(model: HiddenState, segments: Segments, gains: Gains, replay: R
 
 def _design(model: HiddenState, segments: Segments, gains: Gains, replay: Replay) -> Tensor:
     """(innovation, number + 1) the whitened innovations' derivatives in `vector`, and then themselves."""
-    if (quick := model.fused(replay.white)) is None:
+    quick = model.fused(replay.white)
+    if quick is None:
         design = _derivatives(model, segments, gains, replay)
     else:
         design = quick.design(segments.controls, replay.ahead, replay.after, gains.gain, gains.whitener)
@@ -171,7 +183,8 @@ def _groups(model: HiddenState) -> Tensor:
 
 def _adapted_prior(model: HiddenState, gram: Tensor) -> Tensor:
     """MacKay's update, at most tenfold: weights that start at zero need time to show their worth."""
-    groups, prior = _groups(model), model.prior
+    groups = _groups(model)
+    prior = model.prior
     determined = 1 - regress(gram, model.vector, prior)[1].square().sum(1)
     squares, counts = (
         prior.new_zeros(int(groups.max()) + 1).index_add(0, groups, v) for v in (model.vector.square(), determined)
@@ -184,11 +197,10 @@ def _with_noise(model: HiddenState, run: extended.Run, passes: int, pace: Pace) 
     """Noise levels that raise the likelihood of the run's linear model."""
     length, count = run.evidence.y.shape[:2]
     some = evenly(torch.arange(count, device=model.limit.device), max(2, NOISE_ROWS // length))
-    links, evidence = (
-        kalman.Link(*(x[:, some] for x in run.links)),
-        kalman.Evidence(*(x[:, some] for x in run.evidence)),
-    )
-    noise, size = torch.cat([model.process, model.measurement]), len(model.process)
+    links = kalman.Link(*(x[:, some] for x in run.links))
+    evidence = kalman.Evidence(*(x[:, some] for x in run.evidence))
+    noise = torch.cat([model.process, model.measurement])
+    size = len(model.process)
     stepped = (torch.arange(length, device=noise.device) > 0)[:, None, None]
     for _ in range(passes):
         links = links._replace(covariance=torch.where(stepped[..., None], torch.diag(noise[:size]), links.covariance))
@@ -235,19 +247,27 @@ def _round(
 
     first = least = loss(model, replay)
     for _ in range(steps):
-        design, before, vector = _design(model, segments, gains, replay), least, model.vector
+        design = _design(model, segments, gains, replay)
+        before = least
+        vector = model.vector
         gram = worth * (design.mT @ design)
         sizes = gram.diagonal()[:-1].sqrt()
         while damping < 100:
             stiffness = torch.diag(torch.nn.functional.pad(damping * sizes * sizes.mean(), (0, 1)))
             moved, root, _ = regress(gram + stiffness, vector - centre, model.prior)
-            step, root = centre + moved - vector, model.prior.sqrt()[:, None] * root
+            step = centre + moved - vector
+            root = model.prior.sqrt()[:, None] * root
             # Geodesic acceleration (Transtrum and Sethna, 2012): the valleys are long, narrow and curved.
             probed = replayed(model.with_vector(vector + PROBE * step), segments, gains).white
             bend = (probed - replay.white).flatten() / PROBE**2 - design[:, :-1] @ step / PROBE
             trial = model.with_vector(vector + step - root @ (root.mT @ (worth * bend @ design[:, :-1])))
-            if (found := loss(trial, again := replayed(trial, segments, gains))) < least:
-                model, replay, least, damping = trial, again, found, max(damping / 5, 1e-11)
+            again = replayed(trial, segments, gains)
+            found = loss(trial, again)
+            if found < least:
+                model = trial
+                replay = again
+                least = found
+                damping = max(damping / 5, 1e-11)
                 break
             damping *= 6
         if before - least < 0.01:
@@ -282,7 +302,11 @@ def _improved_freely(model: HiddenState, segments: Segments, rounds: int) -> Hid
 
 def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
     """Steps that suit the held gains can ruin the filter. Such a round is taken back, and the next are shorter."""
-    best, least, pace, damping, steps = model, misfit(model, segments), Pace(), FIRST_DAMPING, ROUND
+    best = model
+    least = misfit(model, segments)
+    pace = Pace()
+    damping = FIRST_DAMPING
+    steps = ROUND
     for number in range(rounds):
         try:
             model = _with_noise(model, followed(model, segments)[1], 2, pace)
@@ -292,9 +316,13 @@ def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> 
         except NumericalError:
             found = gained = math.inf
         if found < least:
-            best, least = model, found
+            best = model
+            least = found
         elif found > least + SETBACK:
-            model, pace, damping, steps = best, Pace(), max(10 * damping, FIRST_DAMPING / 10), steps // 2
+            model = best
+            pace = Pace()
+            damping = max(10 * damping, FIRST_DAMPING / 10)
+            steps = steps // 2
         if not steps or (gained < 1 and number >= 3):
             break
     return best
@@ -311,7 +339,8 @@ def completed(model: HiddenState, segments: Segments, passes: int = 6) -> Hidden
         model = _with_noise(model, followed(model, segments)[1], passes, Pace())
     segments, run = followed(model, segments)
     gains = Gains.of(run)
-    replay, size = replayed(model, segments, gains), model.dynamics.weights.numel()
+    replay = replayed(model, segments, gains)
+    size = model.dynamics.weights.numel()
     design = _design(model, segments, gains, replay)[:, : size + 1]  # the last column does not bear on the root
     gram = _worth(replay.white, segments) * design.mT @ design
     prior = model.prior[:size].clamp_max(WIDEST_DRAW**2)
@@ -323,7 +352,8 @@ def refitted(model: HiddenState, segments: Segments, steps: int, *, free: bool) 
     damping = FIRST_DAMPING / 100
     for done in range(0, steps, ROUND):
         if free:
-            some, gains = segments, Gains.free(model, segments)
+            some = segments
+            gains = Gains.free(model, segments)
         else:
             some, run = followed(model, segments)
             gains = Gains.of(run)

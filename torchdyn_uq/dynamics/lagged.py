@@ -38,8 +38,10 @@ class Lagged(Wrapper, tag="lagged"):
 
     def __init__(self, inner: Process, control_lags: int, dead_time: int) -> None:
         super().__init__(inner)
-        self.control_lags, self.dead_time = control_lags, dead_time
-        self.gaussian, self.guesses_controls = inner.gaussian, True
+        self.control_lags = control_lags
+        self.dead_time = dead_time
+        self.gaussian = inner.gaussian
+        self.guesses_controls = True
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
         return with_past_controls(data, self.control_lags, self.dead_time)
@@ -55,7 +57,8 @@ class Lagged(Wrapper, tag="lagged"):
         index = torch.arange(past.shape[1] - rows - self.control_lags + 1, past.shape[1], device=past.device)
         controls = controls[:, index.clamp_min(0)]
         inner = self.inner.locate(past[:, -rows:], _stacked(controls.nan_to_num(), self.control_lags, self.dead_time))
-        return Origin([own := Origin(*inner)], own.root, controls[:, -self.control_lags : -1])
+        own = Origin(*inner)
+        return Origin([own], own.root, controls[:, -self.control_lags : -1])
 
     def _extended(self, recent: Tensor | None, controls: Tensor) -> tuple[Tensor, Tensor]:
         """The inner process's controls for some steps, and the rows to remember after them."""

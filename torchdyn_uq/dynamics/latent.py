@@ -19,7 +19,8 @@ from .learning import Estimate, Observations, smoothing_pass
 MOST_ROWS = 3000
 #: A polynomial's errors are much the same all along an orbit, so the state that fits the history best under them
 #: also forecasts best. A kernel's errors are local, and repeat for a few steps.
-POLYNOMIAL_DOUBT, KERNEL_DOUBT = 0.05, 4.0
+POLYNOMIAL_DOUBT = 0.05
+KERNEL_DOUBT = 4.0
 
 
 class LatentTransition(Transition, tag="latent_field"):
@@ -51,7 +52,10 @@ class LatentTransition(Transition, tag="latent_field"):
         memory: int = 60,
     ) -> None:
         super().__init__()
-        self.encoding, self.field, self.doubt, self.memory = encoding, field, doubt, memory
+        self.encoding = encoding
+        self.field = field
+        self.doubt = doubt
+        self.memory = memory
         self.hold(root=root, process=process, measurement=measurement, prior=prior)
         self.readout = Readout(noise=measurement.sqrt() * encoding.scale[: len(process)])
         self.reach = 3.0 if field.kernel is None else 1.0

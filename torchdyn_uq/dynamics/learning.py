@@ -24,7 +24,8 @@ from ..support.random import Draws
 
 Model = TypeVar("Model")
 #: Each substep slows every forecast, so none is added to improve on this error, in standard deviations.
-FINE_ENOUGH, MOST_SUBSTEPS = 2e-5, 16
+FINE_ENOUGH = 2e-5
+MOST_SUBSTEPS = 16
 #: A step that misses by this many standard deviations says nothing about how to improve the field.
 LOST = 2.0
 LEAST_VARIANCE = 1e-12
@@ -41,8 +42,10 @@ def descend(
         before = least
         with suppress(InputError, NumericalError):  # a proposal that cannot be made is no improvement
             for trial in propose(model):
-                if (found := error(trial)) < least:
-                    model, least = trial, found
+                found = error(trial)
+                if found < least:
+                    model = trial
+                    least = found
                     if least < before / 2:
                         break
         if not least < (1 - gain) * before:
@@ -53,7 +56,8 @@ def descend(
 def regress(gram: Tensor, weights: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The weights that minimise |design · (w − `weights`) + error|² + Σ w² / prior, from the Gram matrix of
     [design, error]. Also a root of their covariance in units of the prior, and half its log determinant."""
-    size, eye = prior.sqrt(), torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
+    size = prior.sqrt()
+    eye = torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
     factor = cholesky(eye + size[:, None] * gram[:-1, :-1] * size)
     root = torch.linalg.solve_triangular(factor, eye, upper=False).mT
     step = size * (root @ (root.mT @ (size * gram[:-1, -1] + weights / size)))
@@ -153,7 +157,8 @@ def start(field: Field, states: Tensor, data: Observations, measurement: Tensor,
         # Where the sampling is coarse, the midpoints say little, and only a fit through the integrator comes close.
         flow, error = fit_flow(*steps, field.degree, field.substeps, field.timed)
         if error < step_error(field, *steps) / 3:
-            field, errors = flow, torch.full_like(errors, error)
+            field = flow
+            errors = torch.full_like(errors, error)
             prior = flow.weights.square().flatten().clamp_min(0.1)
     process = errors.square().mean(0) / 3 + LEAST_VARIANCE if process is None else process
     return Estimate(field, states, torch.stack([process, measurement]), prior, prior[:0])
@@ -162,7 +167,8 @@ def start(field: Field, states: Tensor, data: Observations, measurement: Tensor,
 def _linearised(fit: Estimate, data: Observations) -> tuple[kalman.Link, kalman.Evidence]:
     """The model of the states' departure from the estimate, with a column for each weight and one for the data."""
     ahead, jacobian, design = fit.field.linearise(fit.states.roll(1, 0), data.controls.roll(1, 0))
-    first, (process, measurement) = data.starts[:, None, None], fit.noise
+    first = data.starts[:, None, None]
+    process, measurement = fit.noise
     offset = torch.cat([design, (ahead - fit.states)[..., None]], 2).masked_fill_(first, 0.0)
     eye = torch.diag(torch.ones_like(process))
     noise = eye * process * (data.controls.roll(1, 0)[:, -1:, None] if fit.field.timed else 1)
@@ -176,7 +182,8 @@ def _adapted(field: Field, weights: Tensor, determined: Tensor) -> Tensor:
     terms = field.terms
     squares, determined = (v.reshape(field.weights.shape).clone() for v in (weights.square(), determined))
     if len(squares) > terms:
-        squares[terms:], determined[terms:] = squares[terms:].mean(0), determined[terms:].mean(0)
+        squares[terms:] = squares[terms:].mean(0)
+        determined[terms:] = determined[terms:].mean(0)
     return (squares / determined.clamp_min(1e-9)).clamp(1e-9, 1e2).flatten()
 
 
@@ -184,7 +191,9 @@ def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[E
     """The next weights and states, and (2, state) the log factors by which the evidence would move the noises."""
     links, evidence = _linearised(fit, data)
     filtered = kalman.filter_all(links, evidence)
-    white, current, prior = filtered.white.flatten(0, 1), fit.field.weights.flatten(), fit.prior
+    white = filtered.white.flatten(0, 1)
+    current = fit.field.weights.flatten()
+    prior = fit.prior
     gram = white.mT @ white
     if not gram.isfinite().all():
         raise NumericalError("The field diverges within one step.")
@@ -203,7 +212,8 @@ def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[E
     misfit = filtered.white[..., 0].square().sum() + (weights.square() / prior).sum()
     score = float(half_log_det - misfit / 2 - filtered.updates.half_log_det().sum())
     moves = kalman.noise_moves(smoothed, ~data.starts[:, None], evidence.seen)
-    field, states = fit.field.changed(weights=weights.view_as(fit.field.weights)), smoothed.states.mean[..., 0]
+    field = fit.field.changed(weights=weights.view_as(fit.field.weights))
+    states = smoothed.states.mean[..., 0]
     return Estimate(field, fit.states + states, fit.noise, prior, root, score), torch.stack(moves)
 
 
@@ -216,13 +226,15 @@ class Pace:
 
     def moved(self, variances: Tensor, move: Tensor) -> Tensor:
         """Variances after a move of their logarithms."""
-        self.boost, self.last = torch.where(move * self.last > 0, 2 * self.boost, 1.0).clamp_max(16).to(move), move
+        self.boost = torch.where(move * self.last > 0, 2 * self.boost, 1.0).clamp_max(16).to(move)
+        self.last = move
         return (variances * (self.boost * move).clamp(-2, 2).exp()).clamp(LEAST_VARIANCE, 4)
 
 
 def improve(fit: Estimate, data: Observations, passes: int, *, fixed_measurement: bool) -> Estimate:
     """Alternate smoothing with the adaptation of priors and noise. Returns the pass with the best evidence."""
-    best, pace = None, Pace()
+    best = None
+    pace = Pace()
     for number in range(passes):
         try:
             solved, move = smoothing_pass(fit, data, adapt=number > 0)

@@ -30,7 +30,9 @@ class Patches(Float64Module, tag="patches"):
     def __init__(self, layout: Layout, radius: int, periodic: tuple[bool, ...], edged: bool | None = None) -> None:
         super().__init__()
         index, real = patches(layout, radius, periodic)
-        self.layout, self.radius, self.periodic = layout, radius, periodic
+        self.layout = layout
+        self.radius = radius
+        self.periodic = periodic
         self.edged = not real.all() if edged is None else edged
         # The share of the nearest neighbours that is missing, and of them all.
         shares = torch.stack([1 - real[:, 1 : 1 + 2 * len(periodic)].double().mean(1), 1 - real.double().mean(1)], 1)
@@ -112,7 +114,9 @@ class LocalTransition(Transition, tag="local"):
         jitter: the noise that was put on the training inputs.
     """
 
-    windowed, portable, shared = False, True, True
+    windowed = False
+    portable = True
+    shared = True
     centre: Tensor
     scale: Tensor
     box: Tensor
@@ -139,10 +143,15 @@ class LocalTransition(Transition, tag="local"):
         jitter: float = 0.0,
     ) -> None:
         super().__init__()
-        self.patches, self.rule, self.substeps, self.gain, self.jitter = patches, rule, substeps, gain, jitter
+        self.patches = patches
+        self.rule = rule
+        self.substeps = substeps
+        self.gain = gain
+        self.jitter = jitter
         self.hold(centre=centre, scale=scale, box=box, weights=weights, root=root, prior=prior, error=error)
         self.hold(spreading=spreading)
-        self.channels, self.memory = len(error), 3 if gain == 1 else round(6 / gain)
+        self.channels = len(error)
+        self.memory = 3 if gain == 1 else round(6 / gain)
         if gain < 1:
             self.readout = Readout(noise=(error * (1 - gain) ** 0.5 * scale[: len(error)]).repeat(len(patches.index)))
 
@@ -186,12 +195,15 @@ class LocalTransition(Transition, tag="local"):
         y = y.masked_fill((y < self.box[0]) | (y > self.box[1]), torch.nan)
         flat = y.flatten(2)
         start = interpolate(torch.where(flat.isnan().all(1, keepdim=True), 0.0, flat))[0].view_as(y)
-        states, errors, begun = [start[:, 0]], [y[:, 0] * torch.nan], (~flat.isnan()).any(2).cumsum(1) > 0
+        states = [start[:, 0]]
+        errors = [y[:, 0] * torch.nan]
+        begun = (~flat.isnan()).any(2).cumsum(1) > 0
         for row in range(1, y.shape[1]):
             ahead = torch.where(
                 begun[:, row - 1, None, None], self.advance(states[-1], controls[:, row - 1]), start[:, row]
             )
-            errors.append(error := y[:, row] - ahead)
+            error = y[:, row] - ahead
+            errors.append(error)
             shared = 0.0 if self.spreading is None else self.neighbouring(error.nan_to_num()) @ self.spreading
             states.append(ahead + shared + gain * (error - shared).nan_to_num())
         return torch.stack(states, 1), torch.stack(errors, 1)

@@ -25,7 +25,8 @@ class Steps(NamedTuple):
 def stretches(model: LocalTransition, data: Trajectories, length: int, values: int) -> tuple[Tensor, Tensor]:
     """Standardised stretches of the data, (stretch, time, ...), with about this many site values at the most."""
     length = max(2, min(length, max(data.lengths)))
-    if not len(ends := data.origins(length, 0, complete=False)):
+    ends = data.origins(length, 0, complete=False)
+    if not len(ends):
         raise InputError("Too few rows: a local rule needs at least two in a row. Arrays are (time, ...).")
     wanted = min(-(-len(data) // (length - 1)), values // (length * len(model.patches.index)))
     return model.standard(*data.pasts(evenly(ends, max(2, wanted)), length))
@@ -76,9 +77,13 @@ class Cases(NamedTuple):
         A rule's error then adds up in the filter, and stands out from the noise far better than in one step.
         """
         y, controls = stretches(model, data, 4 * model.memory, PASS_VALUES)
-        (x, errors), settling = model.filtered(y, controls, model.gain), min(model.memory // 3, y.shape[1] - 2)
-        x, controls, errors = x[:, :-1].flatten(0, 1), controls[:, :-1].flatten(0, 1), errors[:, 1:].flatten(0, 1)
-        x, length = (x + model.advance(x, controls)) / 2 if model.substeps else x, y.shape[1] - 1
+        x, errors = model.filtered(y, controls, model.gain)
+        settling = min(model.memory // 3, y.shape[1] - 2)
+        x = x[:, :-1].flatten(0, 1)
+        controls = controls[:, :-1].flatten(0, 1)
+        errors = errors[:, 1:].flatten(0, 1)
+        x = (x + model.advance(x, controls)) / 2 if model.substeps else x
+        length = y.shape[1] - 1
         runs, sites = some_of((~y.isnan().any(3)).any(1), max(2, most // (length - settling)), seed, length)
         rows = (runs[:, None] * length + torch.arange(length, device=runs.device)).flatten()
         sites = sites.repeat_interleave(length)
@@ -91,6 +96,8 @@ class Cases(NamedTuple):
     def regression(self, rule: Rule, most: int | None = None) -> tuple[Tensor, Tensor]:
         """Features and targets, (1, case, ·), of about this many cases at the most."""
         runs = slice(most and max(2, most // self.y.shape[1]))
-        inputs, y = self.inputs[runs], self.y[runs]
-        features, known = rule.features(inputs.flatten(0, 1)).unflatten(0, y.shape[:2]), ~y.isnan().any(2)
+        inputs = self.inputs[runs]
+        y = self.y[runs]
+        features = rule.features(inputs.flatten(0, 1)).unflatten(0, y.shape[:2])
+        known = ~y.isnan().any(2)
         return (_carried(features, self.carry)[known] if self.carry else features[:, 0])[None], y[known][None]

@@ -15,7 +15,8 @@ from ..support.random import Draws
 from ..support.sorting import ordered_along
 
 #: The ends of the 50% and the 90% interval, in standard deviations of a Gaussian.
-INNER, OUTER = 0.6745, 1.645
+INNER = 0.6745
+OUTER = 1.645
 #: The fallback's factor widens no column beyond this many training standard deviations.
 WIDEST_RESERVE = 1.0
 
@@ -68,8 +69,11 @@ class Pooled(Process, tag="pooled"):
         fallback: tuple[int, float] | None = None,
     ) -> None:
         super().__init__()
-        self.members, self.calibrations = nn.ModuleList(members), list(calibrations)
-        self.largest_error, self.notes, self.readout = largest_error, notes, Readout()
+        self.members = nn.ModuleList(members)
+        self.calibrations = list(calibrations)
+        self.largest_error = largest_error
+        self.notes = notes
+        self.readout = Readout()
         self.fallback = fallback
         self.memory = max(member.context(False) for member in members) - 1
         self.hold(weights=weights, shape=shape, scale=scale)
@@ -90,7 +94,9 @@ class Pooled(Process, tag="pooled"):
         return max(member.context(gaps) for member in self.processes)
 
     def locate(self, past: Tensor, controls: Tensor) -> Origin:
-        origins, gaps, unknown = [], bool(past.isnan().any()), bool(controls.isnan().any())
+        origins = []
+        gaps = bool(past.isnan().any())
+        unknown = bool(controls.isnan().any())
         for member in self.processes:
             blind = unknown and not member.guesses_controls
             rows = member.lags if blind else max(member.lags, min(past.shape[1], member.context(gaps)))
@@ -107,7 +113,10 @@ class Pooled(Process, tag="pooled"):
 
     def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
         ahead = torch.arange(chains.lead, chains.lead + controls.shape[1], device=controls.device)
-        leads, states, paths, spreads = ahead.clamp_max(len(self.weights) - 1), [], [], []
+        leads = ahead.clamp_max(len(self.weights) - 1)
+        states = []
+        paths = []
+        spreads = []
         members = zip(self.processes, self.calibrations, chains.state, chains.own["draws"], strict=True)
         for member, calibration, state, source in members:
             state, values = member.observed(state, controls, source)

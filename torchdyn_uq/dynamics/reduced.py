@@ -18,7 +18,8 @@ def _project(pod: POD, states: Tensor, unit: Tensor | None) -> Tensor:
     if not gaps.any():
         return states @ basis.mT - pod.mean @ pod.basis.mT
     centred = (states if unit is None else states / unit) - pod.mean
-    scores, partial = centred @ pod.basis.mT, gaps.any(-1) & ~gaps.all(-1)
+    scores = centred @ pod.basis.mT
+    partial = gaps.any(-1) & ~gaps.all(-1)
     return scores.index_put((partial,), pod.scores_of_parts(centred[partial]))
 
 
@@ -46,7 +47,8 @@ class Reduced(Wrapper, tag="reduced"):
     def __init__(self, inner: Process, pod: POD, unit: Tensor | None = None) -> None:
         super().__init__(inner)
         parts = pod.basis, pod.mean, pod.residual_variances.sqrt()
-        self.pod, self.readout = pod, Readout(*(part if unit is None else part * unit for part in parts))
+        self.pod = pod
+        self.readout = Readout(*(part if unit is None else part * unit for part in parts))
         self.hold(unit=unit)
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:

@@ -14,7 +14,8 @@ from ..support.random import Draws
 def log_units(data: Trajectories) -> Tensor:
     """(state,) a small value of each column that is never negative and varies by a fair factor; 0 for the others."""
     positive = data.states.masked_fill(~(data.states > 0), torch.nan)
-    lowest, highest = data.states.nan_to_num(torch.inf).amin(0), data.states.nan_to_num(-torch.inf).amax(0)
+    lowest = data.states.nan_to_num(torch.inf).amin(0)
+    highest = data.states.nan_to_num(-torch.inf).amax(0)
     unit = torch.where(lowest > 0, lowest / 2, positive.nanquantile(0.2, dim=0)).nan_to_num()
     return unit.maximum(highest / 1e4) * ((lowest >= 0) & (highest > 1.2 * lowest)) * (not data.layout.is_complex)
 
@@ -56,7 +57,8 @@ class Logarithmic(Wrapper, tag="logarithmic"):
 
     def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
         inner, values = self.inner.observed(chains.state, controls, draws)
-        logged, top = self.unit > 0, chains.own["top"]
+        logged = self.unit > 0
+        top = chains.own["top"]
         within = torch.where(logged, values, 0.0).clamp_min(-1).minimum(top)
         plain = self.unit * torch.addcmul(within.sinh(), (values - top).clamp_min(0), top.cosh())
         return Chains(chains.size, inner, chains.own, inner.lead, inner.left), torch.where(logged, plain, values)

@@ -36,7 +36,8 @@ class Segments:
         if length < 2 or not len(starts := starts[(data.depths[starts] - before) % stride == 0]):
             raise InputError(f"Too few rows: a hidden state needs more than {len(data)}. Give more rows.")
         starts, leads = evenly(starts, max(1, most // length)), torch.arange(length, device=starts.device)[:, None]
-        rows, controls = starts + leads.minimum(data.remaining[starts]), encoding.standard_controls(data.controls)
+        rows = starts + leads.minimum(data.remaining[starts])
+        controls = encoding.standard_controls(data.controls)
         y = encoding.standard(data.states[rows]).masked_fill((leads > data.remaining[starts])[..., None], torch.nan)
         table = torch.cat([encoding.standard(interpolated(data).states).nan_to_num(), controls], 1)
         return cls(table, rows, y, controls[rows], max(1.0, int((leads <= data.remaining[starts]).sum()) / len(data)))

@@ -66,7 +66,8 @@ class Stencil(Float64Module, tag="stencil"):
 
     def forward(self, states: Tensor, controls: Tensor) -> Tensor:
         """(row · site, input + control)."""
-        controls, (sites, inputs) = controls[:, :-1] if self.timed else controls, self.index.shape
+        controls = controls[:, :-1] if self.timed else controls
+        sites, inputs = self.index.shape
         values = states.gather(1, self.index.view(1, -1).expand(states.shape[0], -1))
         if controls.shape[1]:
             values = torch.cat([values.view(-1, sites, inputs), controls[:, None].expand(-1, sites, -1)], 2).flatten(1)
@@ -91,8 +92,13 @@ class SlopeTransition(Transition, tag="gp_slope"):
         self, stencil: Stencil, gp: PPGP, dt: float, derivatives: str, seed: int, draws: str = "independent"
     ) -> None:
         super().__init__()
-        self.stencil, self.gp, self.dt, self.df = stencil, gp, dt, gp.df
-        self.derivatives, self.seed, self.draws = derivatives, seed, draws
+        self.stencil = stencil
+        self.gp = gp
+        self.dt = dt
+        self.df = gp.df
+        self.derivatives = derivatives
+        self.seed = seed
+        self.draws = draws
 
     def slope(self, states: Tensor, controls: Tensor) -> Tensor:
         """The mean derivative, (row, state)."""
@@ -122,10 +128,8 @@ class SlopeTransition(Transition, tag="gp_slope"):
     def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
         if self.draws != "function":
             return self.plug_in_parameters()
-        controls, reach = (
-            controls[:, :ANCHOR_STEPS],
-            ANCHOR_REACH * self.stencil.scale[: self.stencil.index.shape[1]].max(),
-        )
+        controls = controls[:, :ANCHOR_STEPS]
+        reach = ANCHOR_REACH * self.stencil.scale[: self.stencil.index.shape[1]].max()
         windows = self.plug_in_windows(state, controls, state.detach() - reach, state.detach() + reach)
         path = self.stencil(windows.flatten(0, 2), controls.transpose(0, 1).flatten(0, 1)).unflatten(
             0, (len(windows), -1)
@@ -137,7 +141,9 @@ class SlopeTransition(Transition, tag="gp_slope"):
         """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
         if self.draws != "function":
             return own
-        now, drawn, number = state[:, -1], own["functions"], own.get("renewals", 0)
+        now = state[:, -1]
+        drawn = own["functions"]
+        number = own.get("renewals", 0)
         if functions.is_measured(number):
             own = {**own, "lacking": functions.leftover(self.gp, drawn, self.stencil(now, control)).view_as(now)}
         noise = (drawn.scale * self.gp.tracked_nugget().sqrt()).expand(-1, len(self.stencil.index), -1).flatten(1)
@@ -158,7 +164,9 @@ class SlopeTransition(Transition, tag="gp_slope"):
         return stepper(now, control, error, self.dt)
 
     def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
-        now, stencil, stepper = state[:, -1], self.stencil, own.get("stepper")
+        now = state[:, -1]
+        stencil = self.stencil
+        stepper = own.get("stepper")
         if draws is not None and "functions" in own:
             error = torch.addcmul(own["error"], own["noise"], draws.innovation(now.shape))
             return shift(state, self._followed(own["functions"].values, stepper, now, control, error))
@@ -219,7 +227,8 @@ def derivative_pairs(
         slopes = data.derivatives[rows]
     kept = evenly(torch.arange(len(rows), device=rows.device), max(200, 8 * size // len(stencil.index)))
     if data.derivatives is None:
-        rows, slopes = rows[kept], slopes[kept]
+        rows = rows[kept]
+        slopes = slopes[kept]
     if corrector is not None:
         defects = (corrector.defects(data, rows - 1) + corrector.defects(data, rows)) / 2
         slopes = corrector.slope(data.states[rows], data.controls[rows]) + defects

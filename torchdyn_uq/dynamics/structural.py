@@ -48,13 +48,16 @@ class Structural(Process, tag="structural"):
 
     def __init__(self, covariance: Tensor, scale: Tensor, df: float, periods: tuple[float, ...]) -> None:
         super().__init__()
-        self.df, self.periods, self.memory = df, periods, covariance.shape[1] - CHUNK_STEPS
+        self.df = df
+        self.periods = periods
+        self.memory = covariance.shape[1] - CHUNK_STEPS
         self.hold(covariance=covariance, scale=scale)
 
     @property
     def _factors(self) -> _Factors:
         if self._cached is None or self._cached.source is not self.covariance:
-            size, device = self.memory, self.covariance.device
+            size = self.memory
+            device = self.covariance.device
             times = torch.cat([-torch.arange(size, device=device), torch.arange(1, CHUNK_STEPS + 1, device=device)])
             factor = cholesky(self.covariance[:, (times[:, None] - times).abs()])
             past = factor[:, :size, :size]
@@ -79,20 +82,24 @@ class Structural(Process, tag="structural"):
 
     def locate(self, past: Tensor, controls: Tensor) -> Origin:
         """The state is the last value, then the steps before it: (origin, state, 1 + lag), at their expectations."""
-        factors, size = self._factors, self.memory
+        factors = self._factors
+        size = self.memory
         levels = (past[:, -size - 1 :] / nonzero(self.scale)).flip(1).permute(2, 0, 1)
         levels = torch.nn.functional.pad(levels, (0, size + 1 - levels.shape[2]), value=torch.nan)
         seen = ~levels.isnan()
         oldest = size - seen.flip(2).byte().argmax(2, keepdim=True)
         age = torch.arange(size + 1, device=past.device)
-        gaps, used = ~seen & (age < oldest), age[:-1] < oldest
+        gaps = ~seen & (age < oldest)
+        used = age[:-1] < oldest
         anchor = levels.nanmean(2, keepdim=True).nan_to_num().detach()
-        levels, root = (levels - anchor).nan_to_num(), None
+        levels = (levels - anchor).nan_to_num()
+        root = None
         if gaps.any():
             root = levels.new_zeros(*levels.shape, min(UNCERTAIN_GAPS, int(gaps.sum(2).max())))
             fills = torch.zeros_like(levels)
             for column, origin in gaps.any(2).nonzero().tolist():
-                rows, known = gaps[column, origin].nonzero()[:, 0], int(oldest[column, origin])
+                rows = gaps[column, origin].nonzero()[:, 0]
+                known = int(oldest[column, origin])
                 inverse = factors.inverse[column, :known]
                 # A missing level enters the step after it and the step before it.
                 design = inverse[:, rows] - inverse[:, rows - 1] * (rows > 0)
@@ -107,7 +114,8 @@ class Structural(Process, tag="structural"):
         return Origin(torch.cat([levels[..., :1] + anchor, steps], 2).transpose(0, 1), root)
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
-        state, size = origin.state, len(origin.state) * chains
+        state = origin.state
+        size = len(origin.state) * chains
         if draws is None:
             return Chains(size, state)
         if origin.root is not None:
@@ -117,8 +125,10 @@ class Structural(Process, tag="structural"):
         return Chains(size, state, {"size": (half / draws.gamma(half)).sqrt()})
 
     def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
-        factors, count = self._factors, controls.shape[1]
-        last, past = chains.state[..., :1], chains.state[..., 1:]
+        factors = self._factors
+        count = controls.shape[1]
+        last = chains.state[..., :1]
+        past = chains.state[..., 1:]
         steps = repeated((past.transpose(0, 1) @ factors.ahead[..., :count]).transpose(0, 1), chains.size)
         if draws is not None:
             noise = draws.normal((len(self.scale), chains.size, count)) @ factors.noise[:, :count, :count].mT

@@ -36,8 +36,10 @@ def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[Hidde
     With inputs, the states are the part of the past that predicts the future beyond what future inputs do. Without,
     they are the leading components of the window round each row. With no `size` they are the observations.
     """
-    encoding, width = Encoding.of(data), data.states.shape[1]
-    y, u = encoding.standard(interpolated(data).states).nan_to_num(), encoding.standard_controls(data.controls)
+    encoding = Encoding.of(data)
+    width = data.states.shape[1]
+    y = encoding.standard(interpolated(data).states).nan_to_num()
+    u = encoding.standard_controls(data.controls)
     rows = evenly(data.origins(span + 1, span, complete=False), MOST_ROWS)
     if len(rows) < 2 * (size or width) + 6:
         raise InputError(f"Too few rows: {len(data)} cannot show {size or width} hidden state(s). Give more rows.")
@@ -47,7 +49,8 @@ def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[Hidde
 
     both = torch.cat([y, u], 1)
     if size is None:
-        now, later = y[rows], y[rows + 1]
+        now = y[rows]
+        later = y[rows + 1]
     elif u.shape[1]:
         now, later = (around(both, k - span, k).flatten(1) for k in (0, 1))
         weights = least_squares(
@@ -68,7 +71,8 @@ def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[Hidde
     matrix = weights[1 : 1 + now.shape[1]]
     matrix /= torch.linalg.eigvals(matrix).abs().max().clamp_min(1)
     seen, measurement = least_squares(now, y[rows])
-    dynamics, emission = Ridges.linear(weights), Ridges.linear(seen)
+    dynamics = Ridges.linear(weights)
+    emission = Ridges.linear(seen)
     # Where the states are the observations, their errors are shared out between the two noises.
     measurement = measurement.square().mean(0) + (0 if size else process.square().mean(0) / 10)
     model = HiddenState(

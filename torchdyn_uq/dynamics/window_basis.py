@@ -46,8 +46,12 @@ class WindowBasis(Float64Module, tag="window_basis"):
         whitening: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.encoding, self.control_lags, self.leads, self.alone = encoding, control_lags, leads, alone
-        self.lags, self.level_rows = encoding.lags, level_rows
+        self.encoding = encoding
+        self.control_lags = control_lags
+        self.leads = leads
+        self.alone = alone
+        self.lags = encoding.lags
+        self.level_rows = level_rows
         self.hold(compression=compression, projection=projection, centres=centres, whitening=whitening)
         self.kernel = None
         if centres is not None:
@@ -117,7 +121,8 @@ class WindowBasis(Float64Module, tag="window_basis"):
             rows = rows[(share <= max(0.2, 1.2 * usual)) & (missing[rows + 2] - missing[rows + 1] <= usual)]
         if len(rows) < 5:
             raise InputError(f"Too few rows: {len(data)} give {len(rows)} window(s) of {span + self.leads}.")
-        rows, encoding = evenly(rows, most), self.encoding
+        rows = evenly(rows, most)
+        encoding = self.encoding
         states = encoding.standard(interpolated(data).states).nan_to_num()
 
         def around(values: Tensor, first: int, stop: int) -> Tensor:
@@ -129,7 +134,8 @@ class WindowBasis(Float64Module, tag="window_basis"):
 
     def ages(self, data: Trajectories) -> tuple[Tensor, Tensor]:
         """(input,) how many rows old each input is, and whether it is a control."""
-        device, width = data.states.device, 1 if self.alone else data.states.shape[1]
+        device = data.states.device
+        width = 1 if self.alone else data.states.shape[1]
         own = torch.arange(self.lags, device=device).flip(0).repeat_interleave(width)
         driving = torch.arange(self.control_lags, device=device).flip(0).repeat_interleave(data.controls.shape[1])
         return torch.cat([own, driving]), torch.arange(len(own) + len(driving), device=device) >= len(own)

@@ -16,7 +16,8 @@ from .window_basis import WindowBasis
 #: A gap is interpolated where an observation is this near on both sides. Otherwise the model steps through it.
 NEAR = 2
 #: How many training ranges a chain may go beyond the data and its origin: if it recurs, and if it drifts or is driven.
-REACH, FREE_REACH = 0.25, 10.0
+REACH = 0.25
+FREE_REACH = 10.0
 
 
 def repeated(values: Tensor, rows: int, dim: int = 0) -> Tensor:
@@ -72,7 +73,9 @@ class WindowRegression(Process, tag="window_regression"):
         box: Tensor,
     ) -> None:
         super().__init__()
-        self.basis, self.neighbours, self.pairs = basis, neighbours, pairs
+        self.basis = basis
+        self.neighbours = neighbours
+        self.pairs = pairs
         self.memory = max(basis.lags, basis.control_lags) - 1
         self.hold(prior=prior, weights=weights, root=root, errors=errors, places=places, box=box)
 
@@ -92,10 +95,12 @@ class WindowRegression(Process, tag="window_regression"):
         features = basis.features(x)
         weights, root = ridge.solve(features.mT @ features, features.mT @ y, prior)
         if basis.leads > 1 or not prior.any():
-            errors, drawn = ridge.held_out_errors(features, y, prior[None], basis.leads)[0], None
+            errors = ridge.held_out_errors(features, y, prior[None], basis.leads)[0]
+            drawn = None
         else:
             leverage = (features @ root).square().sum(2, keepdim=True)
-            errors, drawn = (y - features @ weights) / (1 - leverage).clamp_min(0.05).sqrt(), basis.coefficients(root)
+            errors = (y - features @ weights) / (1 - leverage).clamp_min(0.05).sqrt()
+            drawn = basis.coefficients(root)
         places = x @ basis.projection if neighbours and basis.projection is not None else None
         return cls(basis, prior, basis.coefficients(weights), drawn, errors, places, neighbours, pairs, box)
 
@@ -107,10 +112,14 @@ class WindowRegression(Process, tag="window_regression"):
 
     def locate(self, past: Tensor, controls: Tensor) -> Origin:
         """The state is standardised rows, with NaN where chains must step through a gap, and those rows' numbers."""
-        encoding, span = self.basis.encoding, self.memory + 1
-        past, controls = past[:, -2 * span :], controls[:, -2 * span :]
-        states, controls = encoding.standard(past), encoding.standard_controls(controls)
-        seen, gaps = ~states.isnan(), []
+        encoding = self.basis.encoding
+        span = self.memory + 1
+        past = past[:, -2 * span :]
+        controls = controls[:, -2 * span :]
+        states = encoding.standard(past)
+        controls = encoding.standard_controls(controls)
+        seen = ~states.isnan()
+        gaps = []
         if not seen.all():
             filled, distance = interpolate(torch.where(seen.any(1, keepdim=True), states, 0.0))
             later = seen.flip(1).cumsum(1).flip(1) > 0
@@ -124,7 +133,8 @@ class WindowRegression(Process, tag="window_regression"):
         """(chain, lead, state) after standardised windows. Chains that have not yet parted may share a window."""
         basis = self.basis
         x, level = basis.inputs(window[:, -basis.lags :], repeated(controls[:, -basis.control_lags :], len(window)))
-        features, share = basis.raw_features(x), chains // len(window)
+        features = basis.raw_features(x)
+        share = chains // len(window)
         if own is None:
             ahead = repeated(features @ self.weights, chains, 1)
         else:
@@ -148,12 +158,11 @@ class WindowRegression(Process, tag="window_regression"):
         return basis.merged(ahead) + _spread(level, chains)
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
-        (states, gaps), own = origin.state, None
+        states, gaps = origin.state
+        own = None
         assert origin.controls is not None
-        size, past = (
-            len(states) * chains,
-            held_controls(origin.controls, self.basis.encoding.standard_controls(controls)),
-        )
+        size = len(states) * chains
+        past = held_controls(origin.controls, self.basis.encoding.standard_controls(controls))
         if draws is not None and self.root is not None:
             problems, _, outputs = self.weights.shape
             drawn = draws.normal((problems, size * outputs, self.root.shape[2])) @ self.root.mT
@@ -172,15 +181,19 @@ class WindowRegression(Process, tag="window_regression"):
         return Chains(size, (window, recent, window[:, :0]), {"weights": own, "limits": limits})
 
     def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
-        (window, recent, pending), steps, basis = chains.state, controls.shape[1], self.basis
+        window, recent, pending = chains.state
+        steps = controls.shape[1]
+        basis = self.basis
         controls = torch.cat([recent, basis.encoding.standard_controls(controls)], 1)
-        rows, made = [repeated(pending, chains.size)], pending.shape[1]
+        rows = [repeated(pending, chains.size)]
+        made = pending.shape[1]
         lowest, highest = (limit[:, None] for limit in chains.own["limits"])
         while made < steps:
             ahead = self._ahead(
                 window, controls[:, : made + basis.control_lags], chains.size, draws, chains.own["weights"]
             )
-            rows.append(ahead := ahead.clamp(lowest, highest))
+            ahead = ahead.clamp(lowest, highest)
+            rows.append(ahead)
             window = torch.cat([repeated(window, chains.size), ahead], 1)[:, -basis.lags :]
             made += basis.leads
         path = torch.cat(rows, 1)

@@ -14,7 +14,8 @@ from ..support.errors import InputError
 from ..support.random import Draws
 from .base import Forecaster
 
-GRID, ZOOMS = 9, 11
+GRID = 9
+ZOOMS = 11
 
 
 def _filter(y: Tensor, slope: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -23,14 +24,17 @@ def _filter(y: Tensor, slope: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Te
     Returns the last state's mean and variance, the sum of squared standardised innovations, and
     the sum of their log variances. The batch is far larger than the series is long, so this goes row by row.
     """
-    slope, share = slope[..., None, None], share[..., None, None]
+    slope = slope[..., None, None]
+    share = share[..., None, None]
     link = kalman.Link(slope, slope.new_zeros(1), (1 - share) * (1 - slope.square()))
-    belief, one = kalman.Belief(torch.zeros_like(slope), 1 - share), slope.new_ones(1, 1)
+    belief = kalman.Belief(torch.zeros_like(slope), 1 - share)
+    one = slope.new_ones(1, 1)
     squares = logs = slope.new_zeros(())
     for row in y[..., None, None]:
         evidence = kalman.Evidence.of(row, one, share[..., 0])
         belief, white, update = kalman.observe(kalman.propagate(belief, link), evidence)
-        squares, logs = torch.addcmul(squares, white, white), logs + update.half_log_det()
+        squares = torch.addcmul(squares, white, white)
+        logs = logs + update.half_log_det()
     return belief.mean[..., 0, 0], belief.covariance[..., 0, 0], squares[..., 0, 0], 2 * logs
 
 
@@ -42,7 +46,10 @@ class AR1Transition(Transition, tag="noisy_ar1"):
             observation noise, and that variance.
     """
 
-    linear, gaussian, windowed, memory = True, True, False, 300
+    linear = True
+    gaussian = True
+    windowed = False
+    memory = 300
     offset: Tensor
     slope: Tensor
     share: Tensor
@@ -62,9 +69,11 @@ class AR1Transition(Transition, tag="noisy_ar1"):
         return self.variance * (1 - self.share) * (1 - self.slope.square())
 
     def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
-        mean, variance = self.slope * state[:, 0], self.slope.square() * state[:, 1] + self._process()
+        mean = self.slope * state[:, 0]
+        variance = self.slope.square() * state[:, 1] + self._process()
         if draws is not None:
-            mean, variance = mean + variance.sqrt() * draws.innovation(mean.shape), torch.zeros_like(variance)
+            mean = mean + variance.sqrt() * draws.innovation(mean.shape)
+            variance = torch.zeros_like(variance)
         return torch.stack([mean, variance], 1)
 
     def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
@@ -115,12 +124,15 @@ def _maximise(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     rows = (~y.isnan()).sum((0, 1))
     axis = torch.linspace(-1, 1, GRID, dtype=y.dtype, device=y.device)
     grid = torch.cartesian_prod(axis, axis)[:, :, None]
-    centre, reach = y.new_tensor([[2.0], [-8.0]]).expand(2, y.shape[2]), y.new_tensor([[6.0], [14.0]])
+    centre = y.new_tensor([[2.0], [-8.0]]).expand(2, y.shape[2])
+    reach = y.new_tensor([[6.0], [14.0]])
     for _ in range(ZOOMS):
         points = centre + reach * grid
-        slope, share = points[:, 0].clamp(-9, 9).tanh(), points[:, 1].sigmoid()
+        slope = points[:, 0].clamp(-9, 9).tanh()
+        share = points[:, 1].sigmoid()
         _, _, squares, logs = _filter(y[:, :, None], slope, share)
         variance = squares.sum(0) / rows
         best = (rows * variance.clamp_min(1e-300).log() + logs.sum(0)).argmin(0, keepdim=True)
-        centre, reach = points.gather(0, best[:, None].expand(1, 2, -1))[0], reach * 0.45
+        centre = points.gather(0, best[:, None].expand(1, 2, -1))[0]
+        reach = reach * 0.45
     return slope.gather(0, best)[0], share.gather(0, best)[0], variance.gather(0, best)[0]

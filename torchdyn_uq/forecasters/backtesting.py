@@ -102,7 +102,8 @@ def backtest(
         refit: fit again at each origin, on all the rows before it.
         baselines: add "persistence" and "climatology".
     """
-    steps, models = count("steps", steps), named(model)
+    steps = count("steps", steps)
+    models = named(model)
     if baselines:
         models = {"persistence": Persistence(), "climatology": Climatology(calibrate=False)} | models
     data = as_trajectories(y, dt=dt, controls=controls, id_column=id_column)[0]
@@ -170,7 +171,9 @@ def _run(
     seed: int,
 ) -> _Run:
     leads: list[dict[str, Tensor]] = []
-    covered, claimed, unit = [], [], nonzero(moments(data.states[:cut])[1])
+    covered = []
+    claimed = []
+    unit = nonzero(moments(data.states[:cut])[1])
     made = _forecasts(model, data, cut, origins, steps, refit, count("num_samples", num_samples), seed)
     for origin, forecast in zip(origins, progress(made, "Backtesting", len(origins)), strict=True):
         truth = aligned_truth(forecast, data.layout.restore(data.states[origin + 1 : origin + 1 + steps]))

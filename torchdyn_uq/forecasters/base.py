@@ -34,7 +34,9 @@ from .stamps import future_of, plan_steps, resampled
 
 Kind = TypeVar("Kind", bound=Process)
 #: Threads pay for data with more columns or values than these, and for a rollout with more values at each step.
-SMALL_WIDTH, SMALL_VALUES, SMALL_STEP = 32, 500_000, 3200
+SMALL_WIDTH = 32
+SMALL_VALUES = 500_000
+SMALL_STEP = 3200
 
 
 class Forecaster(Estimator):
@@ -59,7 +61,8 @@ class Forecaster(Estimator):
 
     def __init__(self, *, calibrate: bool = True, seed: int = 0) -> None:
         super().__init__()
-        self.calibrate, self.seed = bool(calibrate), count("seed", seed, 0)
+        self.calibrate = bool(calibrate)
+        self.seed = count("seed", seed, 0)
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Learn the one-step map from validated data."""
@@ -175,7 +178,8 @@ class Forecaster(Estimator):
     def choices(self) -> dict[str, object]:
         """What fitting chose and found, by name."""
         record = self.fitted_record()
-        calibration, guard = str(record.calibration or "none"), guard_of(record.process)
+        calibration = str(record.calibration or "none")
+        guard = guard_of(record.process)
         if guard is not None and guard.escapes.skill:
             calibration += f"; the training values take over round lead {guard.escapes.skill}"
         return {**record.process.describe(), "calibration": calibration}
@@ -261,7 +265,8 @@ class Forecaster(Estimator):
         stretch before each. Any other forecasts its own steps, with `controls` for those, and interpolates.
         The other arguments are those of `forecast`.
         """
-        pasts, results = read_histories(self.fitted_record(), history, history_controls), Forecasts()
+        pasts = read_histories(self.fitted_record(), history, history_controls)
+        results = Forecasts()
         for (key, past), driving in zip(pasts.items(), self._for_each(pasts, controls), strict=True):
             stamps, ahead, driving = plan_steps(self.fitted_record(), past, times, driving)
             steps = math.ceil(ahead[-1])
@@ -290,7 +295,8 @@ class Forecaster(Estimator):
         """
         if not isinstance(histories, list | tuple | Mapping):
             raise InputError(f"histories must be a list or a dict of histories; got {type(histories).__name__}.")
-        record, future = self.fitted_record(), _beside("controls", controls, histories)
+        record = self.fitted_record()
+        future = _beside("controls", controls, histories)
         given = _beside("histories", histories, histories), _beside("history_controls", history_controls, histories)
         pasts = [[*read_histories(record, *pair).values()][-1] for pair in zip(*given, strict=True)]
         options = {"keep_samples": keep_samples, "differentiable": differentiable}
@@ -312,7 +318,9 @@ class Forecaster(Estimator):
         new: bool = True,
     ) -> list[Forecast]:
         """`forecast_many`, for histories that are already validated. `new` ones are checked against the model."""
-        record, steps, chains = self.fitted_record(), count("steps", steps), count("num_samples", num_samples)
+        record = self.fitted_record()
+        steps = count("steps", steps)
+        chains = count("num_samples", num_samples)
         what = "A forecast" if len(histories) == 1 else f"A batch of {len(histories):,} forecasts"
         require_memory(
             len(histories) * values_needed(record, steps, chains, keep_samples),

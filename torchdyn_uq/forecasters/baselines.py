@@ -12,7 +12,8 @@ from .base import Forecaster
 class NaiveTransition(Transition):
     """next = `keep` · current + `offset` + Gaussian noise of size `scale`."""
 
-    linear, gaussian = True, True
+    linear = True
+    gaussian = True
     offset: Tensor
     scale: Tensor
 

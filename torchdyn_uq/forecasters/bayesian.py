@@ -75,11 +75,15 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
     ) -> None:
         super().__init__(rank, intercept, control_lags, calibrate, seed)
         self.use_dictionary(dictionary, degree, centres)
-        self.lags, self.prior = count("lags", lags), choice("prior", prior, ["conjugate", "horseshoe"])
-        self.measurement_noise, self.stable = bool(measurement_noise), bool(stable)
+        self.lags = count("lags", lags)
+        self.prior = choice("prior", prior, ["conjugate", "horseshoe"])
+        self.measurement_noise = bool(measurement_noise)
+        self.stable = bool(stable)
         self.inference = choice("inference", inference, ["auto", "exact", "gibbs", "nuts", "svi"])
-        self.chains, self.warmup = count("chains", chains), count("warmup", warmup)
-        self.num_draws, self.svi_steps = count("num_draws", num_draws, 4 * chains), count("svi_steps", svi_steps)
+        self.chains = count("chains", chains)
+        self.warmup = count("warmup", warmup)
+        self.num_draws = count("num_draws", num_draws, 4 * chains)
+        self.svi_steps = count("svi_steps", svi_steps)
         if inference == "exact" and not self._conjugate:
             raise InputError("Only the conjugate prior has exact draws. Use inference='nuts' or 'svi'.")
         if inference == "gibbs" and self._own_prior:
@@ -104,7 +108,8 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
 
     def sample_covariance(self, data: Regression) -> Tensor:
         """The prior of the site "Sigma", (rank, rank)."""
-        prior, size = data.prior, 0.3 if self.measurement_noise else data.conjugate.df**-0.5
+        prior = data.prior
+        size = 0.3 if self.measurement_noise else data.conjugate.df**-0.5
         root = prior.scale_root * (NOISY_SHARE if self.measurement_noise else 1)
         sigma: Tensor = pyro.sample("Sigma", InverseWishart(prior.df, root, data.guess["Sigma"], size))
         return sigma
@@ -135,14 +140,16 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
             )
         if self.measurement_noise:
             return noisy_observations(data, a, sigma, location, observe)
-        centre, root = 0.0 if data.shift is None else data.shift, lower_factor(sigma)[..., None, :, :]
+        centre = 0.0 if data.shift is None else data.shift
+        root = lower_factor(sigma)[..., None, :, :]
         law = dist.MultivariateNormal(location + centre, scale_tril=root, validate_args=False)
         ahead: Tensor = pyro.sample("next", law.to_event(1), obs=data.next + centre if observe else None)
         return ahead
 
     @staticmethod
     def _regression(posterior: SystemPosterior) -> Regression:
-        x, y = posterior.own("x"), posterior.own("y")
+        x = posterior.own("x")
+        y = posterior.own("y")
         return Regression(
             x[:, : y.shape[1]], x[:, y.shape[1] :], y, posterior.linked, weak_prior(x, y), posterior.shift
         )
@@ -151,7 +158,8 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         """The transition with its coordinates and its regression, and as yet no posterior."""
         pairs = self.lifted_pairs(data, lift)
         svd = decompose(pairs.before, rank, quiet=quiet)
-        full, width = len(svd.values) == pairs.before.shape[1], data.states.shape[1]
+        full = len(svd.values) == pairs.before.shape[1]
+        width = data.states.shape[1]
         current, ahead = (pairs.before, pairs.after) if full else (svd.left * svd.values, pairs.after @ svd.right.mH)
         if full and lift.dictionary is None:
             eye = torch.eye(lift.lags * width, dtype=torch.float64, device=ahead.device)
@@ -194,10 +202,12 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
 
     def fit_transition(self, data: Trajectories) -> Transition:
         """Reduce the data and infer the posterior."""
-        transition, sites = self.reduced(data, self.lift_for(data), self.rank, quiet=False), None
+        transition = self.reduced(data, self.lift_for(data), self.rank, quiet=False)
+        sites = None
         notes = transition.posterior.notes
         if self._method == "gibbs":
-            _require_real(pairs := self._regression(transition.posterior))
+            pairs = self._regression(transition.posterior)
+            _require_real(pairs)
             sampler = Gibbs(
                 pairs, self.chains, self.seed, sparse=self.prior == "horseshoe", noisy=self.measurement_noise
             )
@@ -275,7 +285,8 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
 
 
 def _sites(posterior: SystemPosterior, weights: Tensor, roots: Tensor, others: Sites) -> Sites:
-    rank, weights = weights.shape[2], posterior.shifted(weights, 1)
+    rank = weights.shape[2]
+    weights = posterior.shifted(weights, 1)
     sites = {"A": weights[:, :rank].mT, "Sigma": (roots.mT @ roots.conj()).resolve_conj()}
     if weights.shape[1] > rank:
         sites["B"] = weights[:, rank:].mT

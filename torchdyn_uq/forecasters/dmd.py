@@ -115,7 +115,8 @@ class DMD(LinearForecaster, tag="dmd"):
     @property
     def control_matrix(self) -> Tensor:
         """(state, control_lags · control) B: the effect of the controls on the next snapshot, the newest first."""
-        record, inputs = self.fitted_record(), self._spectrum.own("inputs")
+        record = self.fitted_record()
+        inputs = self._spectrum.own("inputs")
         dead = sum(layer.dead_time for layer in layers(record.process) if isinstance(layer, Lagged))
         effects = record.layout.unmasked(inputs[: len(inputs) - self.intercept]).mT
         return torch.nn.functional.pad(effects, (dead * record.layout.num_controls, 0))
@@ -193,7 +194,8 @@ class HODMD(DMD, tag="hodmd"):
         super().__init__(
             rank, intercept=intercept, control_lags=control_lags, estimator=estimator, calibrate=calibrate, seed=seed
         )
-        self.lags, self.stride = count("lags", lags), count("stride", stride)
+        self.lags = count("lags", lags)
+        self.stride = count("stride", stride)
 
 
 class EDMD(DMD, tag="edmd"):

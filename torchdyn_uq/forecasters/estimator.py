@@ -24,7 +24,8 @@ class Estimator(SavedModel, Float64Module):
 
     def keep_record(self, record: Record) -> None:
         """Take a fit as this model's, and its device too."""
-        self.fit_record, self._anchor = record, record.scale.new_zeros(0)
+        self.fit_record = record
+        self._anchor = record.scale.new_zeros(0)
 
     def keep_templates(self, **parts: Any) -> None:
         """Keep the user's modules as settings, not submodules: fitting trains copies of them."""
@@ -73,7 +74,9 @@ class Estimator(SavedModel, Float64Module):
 
     def set_params(self, **changes: Any) -> Self:
         """Change some settings, as if the model were built anew. It is then unfitted."""
-        if unknown := changes.keys() - (known := self.get_params()).keys():
+        known = self.get_params()
+        unknown = changes.keys() - known.keys()
+        if unknown:
             raise InputError(f"There is no setting {min(unknown)!r}. The settings are {', '.join(known)}.")
         settings = self.get_params(deep=False) | {name: x for name, x in changes.items() if "__" not in name}
         for outer, _, name in (name.partition("__") for name in changes if "__" in name):

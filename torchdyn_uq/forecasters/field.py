@@ -52,7 +52,8 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         seed: int = 0,
     ) -> None:
         super().__init__(calibrate=calibrate, seed=seed)
-        self.grid, self.radius = check_grid(grid), radius if radius == "auto" else count("radius", radius)
+        self.grid = check_grid(grid)
+        self.radius = radius if radius == "auto" else count("radius", radius)
         flags = periodic if isinstance(periodic, list | tuple) else [periodic]
         if periodic != "auto" and not all(isinstance(flag, bool | np.bool_) for flag in flags):
             raise InputError(
@@ -60,7 +61,8 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
             )
         if measurement_noise not in ("auto", 0):
             raise InputError(f"measurement_noise must be 'auto' or 0; got {measurement_noise!r}.")
-        self.periodic, self.measurement_noise = periodic, measurement_noise
+        self.periodic = periodic
+        self.measurement_noise = measurement_noise
         self.target = choice("target", target, ["auto", "increment", "flow"])
 
     def on_device(self, data: Trajectories) -> Trajectories:
@@ -85,7 +87,8 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """New weights, with all else held."""
         assert isinstance(fitted, LocalTransition)
-        patches, centres = fitted.patches, max(len(fitted.rule.centres), Local.centres)
+        patches = fitted.patches
+        centres = max(len(fitted.rule.centres), Local.centres)
         return Local(patches.radius, (), patches.periodic, bool(fitted.substeps), fitted.jitter, centres=centres).refit(
             fitted, data
         )
@@ -97,9 +100,11 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
             grid: the new grid, where the history's flat columns cannot show it.
             controls: beside the history.
         """
-        record, rule = self.fitted_record(), self.fitted_as(LocalTransition)
+        record = self.fitted_record()
+        rule = self.fitted_as(LocalTransition)
         data, clocks = as_trajectories(history, dt=record.layout.dt, controls=controls, name="history")
-        axes, channels = len(rule.patches.periodic), rule.channels // (1 + data.layout.is_complex)
+        axes = len(rule.patches.periodic)
+        channels = rule.channels // (1 + data.layout.is_complex)
         shape = data.layout.shape
         wanted = check_grid(grid) or (shape[:axes] if len(shape) > 1 else (shape[0] // channels,))
         if len(wanted) != axes or math.prod(wanted) * channels != data.layout.width:
@@ -117,12 +122,15 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         patches = Patches(data.layout, rule.patches.radius, rule.patches.periodic, rule.patches.edged).to(self.device)
         made = Record.of(model.fitted_as(LocalTransition).changed(patches=patches), record.calibration, data, clocks)
         made.centre, made.scale = (x[: rule.channels].repeat(len(patches.index)) for x in (rule.centre, rule.scale))
-        made.board, made.control_range, model.fit_record = record.board, record.control_range, made
+        made.board = record.board
+        made.control_range = record.control_range
+        model.fit_record = made
         return model
 
     def forecast(self, steps: int, history: Any = None, controls: Any = None, *more: Any, **options: Any) -> Any:
         """As `Forecaster.forecast`. A history on a grid of another size is forecast there."""
-        given, layout = history.y if isinstance(history, Dataset) else history, self.fitted_record().layout
+        given = history.y if isinstance(history, Dataset) else history
+        layout = self.fitted_record().layout
         shape = tuple(getattr(given, "shape", ()))[1:]
         if not shape or math.prod(shape) == layout.width:
             return super().forecast(steps, history, controls, *more, **options)

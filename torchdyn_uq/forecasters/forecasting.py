@@ -30,7 +30,9 @@ def _outputs(record: Record) -> int:
 
 def values_needed(record: Record, steps: int, chains: int, keep_samples: bool) -> float:
     """About how many numbers one forecast holds at once."""
-    process, width, latent = record.process, len(record.scale), _outputs(record)
+    process = record.process
+    width = len(record.scale)
+    latent = _outputs(record)
     if process.gaussian:
         return steps * (8 * width + 3 * latent**2)
     if keep_samples:
@@ -65,17 +67,21 @@ class Request:
 
     def sampled(self, keep: bool = True) -> tuple[list[Scalable], Tensor | None]:
         """Each origin's distribution before calibration by lead, and (chain,) when each chain escaped."""
-        process, found = self.record.process, self.record.calibration or Calibration()
+        process = self.record.process
+        found = self.record.calibration or Calibration()
         draws = Draws(self.seed, self.controls.device, found.spread, found.persistence)
         draws.gain = None if self.surprise is None else self.surprise.repeat_interleave(self.chains)
-        floor, own = ROUNDING * self.record.scale, process.readout
+        floor = ROUNDING * self.record.scale
+        own = process.readout
         readout = Readout(own.matrix, own.offset, floor if own.noise is None else own.noise.hypot(floor), self.bounds)
 
         def laws(outputs: Tensor, stretch: int) -> list[Sampled]:
             seed = self.seed + stretch * 2**32
             return [Sampled(part, readout, seed + k * 2**48) for k, part in enumerate(outputs.split(self.chains))]
 
-        kept, summaries, left = [], [], None
+        kept = []
+        summaries = []
+        left = None
         begun = process.begin(self.origin, self.chains, self.controls, draws)
         for number, (chains, outputs) in enumerate(rollout(process, begun, self.controls, draws, "Forecasting"), 1):
             left = chains.left
@@ -97,13 +103,16 @@ class Request:
 
 def forecasts(request: Request, histories: Sequence[History], keep_samples: bool) -> list[Forecast]:
     """One forecast for each history."""
-    record, process = request.record, request.record.process
+    record = request.record
+    process = request.record.process
     laws: list[Scalable]
-    if (exact := process.marginals(request.origin, request.controls)) is None:
+    exact = process.marginals(request.origin, request.controls)
+    if exact is None:
         laws, left = request.sampled(keep_samples)
     else:
         means = process.readout(exact[0])
-        stds, left = exact[1].hypot(ROUNDING * record.scale).expand_as(means), None
+        stds = exact[1].hypot(ROUNDING * record.scale).expand_as(means)
+        left = None
         laws = [Gaussian(means[k], stds[k], request.only(k)) for k in range(len(means))]
     if left is None:
         left = torch.zeros(len(laws) * request.chains, dtype=torch.long, device=record.scale.device)
@@ -112,7 +121,8 @@ def forecasts(request: Request, histories: Sequence[History], keep_samples: bool
         if (factors != 1).any():
             laws = [law.widened(each[:, None]) for law, each in zip(laws, factors, strict=True)]
     _check(record, laws)
-    plug_ins, rows = process.readout(paths(process, request.origin, request.controls)), plot_rows(len(record.scale))
+    plug_ins = process.readout(paths(process, request.origin, request.controls))
+    rows = plot_rows(len(record.scale))
     plug_ins = Readout(bounds=request.bounds).bounded(plug_ins)
     return [
         Forecast(law, path, record.layout, record.scale, past.clock, past.rows.states[-rows:].detach().clone(), escapes)
@@ -130,7 +140,8 @@ def _check(record: Record, laws: list[Scalable]) -> None:
             f"The forecast is not finite from step {int(broken.byte().argmax()) + 1}: the model's chains "
             "diverge. Forecast fewer steps, or use a simpler trend."
         )
-    if (far := ~(size <= BLOWN_UP * size[:, :1].clamp_min(1)).all(0)).any():
+    far = ~(size <= BLOWN_UP * size[:, :1].clamp_min(1)).all(0)
+    if far.any():
         overflow = f", and overflows at step {int(broken.byte().argmax()) + 1}" if broken.any() else ""
         warn(
             f"The model is unstable: at step {int(far.byte().argmax()) + 1} the forecast passes {BLOWN_UP:g} "

@@ -108,8 +108,11 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         self.control_lags = control_lags if control_lags == "auto" else count("control_lags", control_lags)
         if isotropic not in ("auto", True, False):
             raise InputError(f"isotropic must be True, False or 'auto'; got {isotropic!r}.")
-        self.isotropic, self.nugget, self.on_escape = isotropic, nugget, on_escape
-        self.correlated, self.draws = bool(correlated), choice("draws", draws, DRAWS)
+        self.isotropic = isotropic
+        self.nugget = nugget
+        self.on_escape = on_escape
+        self.correlated = bool(correlated)
+        self.draws = choice("draws", draws, DRAWS)
         self.target = choice("target", target, ["auto", "state", "increment", "flow"])
         self.max_pairs = count("max_pairs", max_pairs, 4)
         self.hyperparameters = choice("hyperparameters", hyperparameters, ["mode", "laplace", "nuts"])
@@ -148,7 +151,8 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
     @property
     def gp(self) -> PPGP:
         """The fitted regression, on standardised inputs and outputs."""
-        if not isinstance(transition := self.fitted_as(Process), MapTransition):
+        transition = self.fitted_as(Process)
+        if not isinstance(transition, MapTransition):
             raise InputError("This model separates measurement noise and has no exact GP. Set measurement_noise=0.")
         return transition.gp
 
@@ -179,7 +183,8 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         if data.layout.timed:
             best = best_candidate(self._flows(data), data, self.seed)
         elif given.noisy:
-            if not (seeds := Latent.seeds(given, view.of(data) if view else data)):
+            seeds = Latent.seeds(given, view.of(data) if view else data)
+            if not seeds:
                 raise InputError(
                     f"Measurement noise cannot be separated with {data.states.shape[1]} coordinates and {len(data)} "
                     "rows. Give more rows, reduce the coordinates with PODForecaster, or set measurement_noise=0."
@@ -203,7 +208,10 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
 
     def completed(self, transition: MapTransition) -> MapTransition:
         """A fitted map with its draws of the hyperparameters, and a deep kernel's measurement noise set apart."""
-        gp, members, notes, measured = transition.gp, [], dict(transition.notes), 0.0
+        gp = transition.gp
+        members = []
+        notes = dict(transition.notes)
+        measured = 0.0
         if self.hyperparameters != "mode":
             drawn = gp.sample_hyperparameters(HYPERPARAMETER_DRAWS, method=self.hyperparameters, seed=self.seed)
             for lengthscale, nugget in zip(drawn["lengthscale"], drawn["nugget"], strict=True):
@@ -213,7 +221,8 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
             gp.y.shape[1] >= REDUNDANCY * gp.current_posterior().features.shape[1] and gp.x.shape[1] <= FILTERED_INPUTS
         )
         if self.measurement_noise == "auto" and redundant and transition.encoding.target == "state":
-            measured, notes["measurement_noise"] = MEASURED_SHARE, f"{MEASURED_SHARE:.0%} of the nugget"
+            measured = MEASURED_SHARE
+            notes["measurement_noise"] = f"{MEASURED_SHARE:.0%} of the nugget"
         mixing = error_mixing(gp) if self.correlated and not measured else None
         memory = FILTERED_ROWS if measured else 0
         draws = self.draws if transition.draws == "rough" else transition.draws  # all its larger forms have failed

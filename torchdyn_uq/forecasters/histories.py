@@ -40,7 +40,8 @@ class History(NamedTuple):
 
 def read_histories(record: Record, history: Any, controls: Any) -> dict[Any, History]:
     """The history of each id, or under the key None that of the last trajectory. By default, of the training data."""
-    layout, device = record.layout, record.scale.device
+    layout = record.layout
+    device = record.scale.device
     if history is None:
         if controls is not None:
             raise InputError("history_controls were given without a history. Pass both, or neither.")
@@ -51,8 +52,10 @@ def read_histories(record: Record, history: Any, controls: Any) -> dict[Any, His
         data, read = as_trajectories(history, controls=controls, like=layout, clock=known, name="history")
         data = replace(data, states=data.states.to(device), controls=data.controls.to(device))
         data = data if record.wild is None else without_wild(data, "the history", record.wild)
-        ids, clocks = data.ids or (None,), tuple(read)
-    driven, given = data.controls.shape[1] == layout.num_controls + layout.timed, data.controls
+        ids = data.ids or (None,)
+        clocks = tuple(read)
+    driven = data.controls.shape[1] == layout.num_controls + layout.timed
+    given = data.controls
     if not driven:
         unknown = torch.nan if record.process.guesses_controls else 0.0
         given = torch.cat([given.new_full((len(data), layout.num_controls), unknown), given], 1)
@@ -64,7 +67,8 @@ def read_histories(record: Record, history: Any, controls: Any) -> dict[Any, His
 
 def history_at(record: Record, data: Trajectories, origin: int) -> History:
     """The history that ends on a row of data that is already validated."""
-    rows, device = data.select((origin - int(data.depths[origin]), origin + 1)), record.scale.device
+    rows = data.select((origin - int(data.depths[origin]), origin + 1))
+    device = record.scale.device
     rows = Trajectories(rows.states.to(device), rows.controls.to(device), rows.lengths, record.layout)
     rows = rows if record.wild is None else without_wild(rows, "the history", record.wild)
     return History(rows, Clock.counting(len(rows), record.layout.dt))
@@ -72,7 +76,8 @@ def history_at(record: Record, data: Trajectories, origin: int) -> History:
 
 def _rows_read(record: Record, history: History, refuser: str | None) -> int:
     """How many of a history's last rows locate its origin."""
-    process, past = record.process, history.rows
+    process = record.process
+    past = history.rows
     if len(past) < process.lags:
         raise InputError(
             f"Too few rows: the history has {len(past)}, and the model reads the last {process.lags}. "
@@ -100,7 +105,8 @@ def locate(
         refuser: the model's name if it takes no gaps.
         examine: try the model on the histories' last steps, and warn if they are unlike the training data.
     """
-    process, found = record.process, record.calibration
+    process = record.process
+    found = record.calibration
     read = [_rows_read(record, history, refuser) for history in histories]
     steps = found.caution.recent_steps if examine and found is not None and found.largest_error is not None else 0
     if found is not None and found.caution.surprising is None:  # only a surprise is judged on the older ones
@@ -116,7 +122,8 @@ def locate(
     now: Origin = combine(lambda values: values[: len(last)], origin)
     if not examine:
         return now, None
-    reason, surprise = _outside(record, now), None
+    reason = _outside(record, now)
+    surprise = None
     if len(tried) >= 3:
         recent, surprise = _examine(record, data, tried, combine(lambda values: values[len(last) :].detach(), origin))
         reason = recent or reason
@@ -126,11 +133,13 @@ def locate(
 
 
 def _outside(record: Record, origin: Origin) -> str:
-    if (guard := guard_of(record.process)) is None or guard.domain.speed is not None:
+    guard = guard_of(record.process)
+    if guard is None or guard.domain.speed is not None:
         return ""
     while not isinstance(origin.state, Tensor):  # a wrapper holds the origin of what it wraps first
         origin = origin.state[0]
-    newest, (lower, upper) = origin.state[:, -1], guard.domain.box(Transition.reach)
+    newest = origin.state[:, -1]
+    lower, upper = guard.domain.box(Transition.reach)
     far = (((newest < lower) | (newest > upper)) & guard.domain.recurrent).any()
     return "its last state is far outside the training range" if far else ""
 
@@ -138,7 +147,9 @@ def _outside(record: Record, origin: Origin) -> str:
 @torch.no_grad()
 def _examine(record: Record, data: Trajectories, tried: Tensor, origin: Origin) -> tuple[str, Tensor | None]:
     """What is unfamiliar about the one-step errors from some rows, and the surprise."""
-    process, found, controls = record.process, record.calibration, data.controls[tried, None]
+    process = record.process
+    found = record.calibration
+    controls = data.controls[tried, None]
     assert found is not None
     assert found.largest_error is not None
     caution = found.caution
@@ -153,7 +164,8 @@ def _examine(record: Record, data: Trajectories, tried: Tensor, origin: Origin) 
     typical = float(
         by_history(relative_spread(errors, record.scale))[:, :LATEST_STEPS].nanmedian(1).values.nan_to_num().max()
     )
-    reason, times = "", typical / max(found.largest_error, 1e-16)
+    reason = ""
+    times = typical / max(found.largest_error, 1e-16)
     if times > caution.unfamiliar and typical > NEGLIGIBLE:
         reason = f"its one-step errors are {times:.3g} times the largest in training"
     if caution.surprising is None:
@@ -182,7 +194,8 @@ def check_controls(record: Record, future: Tensor) -> None:
     """Warn if future controls, (origin, steps, control), leave their training range. Linear models carry on rightly."""
     if record.control_range is None or record.process.gaussian or future.is_meta:
         return
-    (lowest, highest), future = record.control_range, future[..., : record.layout.num_controls]
+    lowest, highest = record.control_range
+    future = future[..., : record.layout.num_controls]
     beyond = torch.maximum(lowest - future, future - highest).detach() > CONTROL_SLACK * (highest - lowest)
     if beyond.any():
         _, step, column = beyond.nonzero()[0].tolist()

@@ -21,29 +21,36 @@ from .memory import Remembering
 #: Wider data is calibrated on a refit to this many evenly spaced coordinates.
 CALIBRATION_COLUMNS = 256
 #: An offset of this many standard deviations, or a column this many times smaller than another, is warned of.
-OFFSET, UNITS = 10.0, 10.0
+OFFSET = 10.0
+UNITS = 10.0
 
 
 class LinearForecaster(Remembering):
     """A forecaster that is linear in lifted coordinates."""
 
     takes_gaps = takes_masks = True
-    lags, stride, degree, centres = 1, 1, 2, 50
+    lags = 1
+    stride = 1
+    degree = 2
+    centres = 50
     dictionary: Dictionary = None
 
     def __init__(self, rank: Rank, intercept: bool, control_lags: int | str, calibrate: bool, seed: int) -> None:
         super().__init__(control_lags, calibrate, seed)
-        self.rank, self.intercept = check_rank(rank), bool(intercept)
+        self.rank = check_rank(rank)
+        self.intercept = bool(intercept)
 
     def use_dictionary(self, dictionary: Dictionary, degree: int, centres: int) -> None:
         if dictionary is not None and not callable(dictionary):
             choice("dictionary", dictionary, DICTIONARIES)
         self.keep_templates(dictionary=dictionary)
-        self.degree, self.centres = count("degree", degree), count("centres", centres)
+        self.degree = count("degree", degree)
+        self.centres = count("centres", centres)
 
     def fit_process(self, data: Trajectories) -> Process:
         """Windows with gaps are left out, or filled where too few are complete."""
-        process = super().fit_process(data := completed(data, self.lags))
+        data = completed(data, self.lags)
+        process = super().fit_process(data)
         if self.dictionary is None:
             self._warn_of_scales(data, core_of(process))
         return process
@@ -66,7 +73,8 @@ class LinearForecaster(Remembering):
             return
         windows = to_real(transition.lift(data.windows(evenly(data.origins(self.lags, 0), 500), self.lags)))
         lost = (windows - windows @ transition.encoder @ transition.encoder.mT)[:, -len(scale) :].std(0) > scale / 2
-        if (dropped := lost & (scale > 0) & (scale < scale.max() / UNITS)).any():
+        dropped = lost & (scale > 0) & (scale < scale.max() / UNITS)
+        if dropped.any():
             warn(
                 f"The modes leave out column {data.layout.labels()[int(dropped.nonzero()[0])]!r}, whose numbers are "
                 "far smaller than the others'. If that is only its units, divide each column by its standard "

@@ -59,7 +59,9 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
         if stencil is not None and (not hasattr(stencil, "__len__") or not len(stencil)):
             raise InputError(f"stencil must be a sequence of offsets, such as (-2, -1, 0, 1); got {stencil!r}.")
         self.stencil = None if stencil is None else tuple(count("A stencil offset", k, -(2**31)) for k in stencil)
-        self.max_pairs, self.nugget, self.on_escape = count("max_pairs", max_pairs, 4), nugget, on_escape
+        self.max_pairs = count("max_pairs", max_pairs, 4)
+        self.nugget = nugget
+        self.on_escape = on_escape
         self.draws = choice("draws", draws, DRAWS)
         self.keep_templates(kernel=kernel, trend=trend)
 
@@ -92,7 +94,8 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
 
     def watched(self, transition: Process, data: Trajectories) -> Process:
         """Sites that share a function share their range: each may go wherever any of them has been."""
-        process, sites = guarded(transition, data, self.on_escape), data.layout.width
+        process = guarded(transition, data, self.on_escape)
+        sites = data.layout.width
         if isinstance(process, Guarded) and self.stencil is not None:
             process.domain.lower = process.domain.lower.reshape(sites, -1).amin(0).repeat(sites)
             process.domain.upper = process.domain.upper.reshape(sites, -1).amax(0).repeat(sites)
@@ -108,7 +111,8 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
             draws=self.draws,
             seed=self.seed,
         )
-        kernel, trend = "matern52" if self.kernel == "auto" else self.kernel, self.trend
+        kernel = "matern52" if self.kernel == "auto" else self.kernel
+        trend = self.trend
         first = Slopes(given, self.stencil, kernel, "constant" if trend == "auto" else trend)
         if "auto" not in (self.kernel, self.trend):
             return first.finals()[0].fit(data, None)

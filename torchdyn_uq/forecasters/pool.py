@@ -58,7 +58,8 @@ class Pooling(Forecaster):
 
     def pooled(self, search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
         """The pool of some finalists, with how the naive forecasts do on the same problems."""
-        process, others = pool(search, finalists, folds), Search(folds, search.effort, self.seed)
+        process = pool(search, finalists, folds)
+        others = Search(folds, search.effort, self.seed)
         if search.data.states.shape[1] > LARGE_FIELD:  # they hold every training value
             return process
         entries = [others.fit(each, None) for each in naive_candidates(search.data, folds.horizon)]
@@ -82,8 +83,10 @@ class Pooling(Forecaster):
 
     def summary(self) -> str:
         """What was chosen, and how it compares with a naive forecast, in a few plain lines."""
-        record, found = self.fitted_record(), cast("dict[str, Any]", self.choices)
-        board, members = self.leaderboard, sorted(found["members"].items(), key=lambda item: -item[1])
+        record = self.fitted_record()
+        found = cast("dict[str, Any]", self.choices)
+        board = self.leaderboard
+        members = sorted(found["members"].items(), key=lambda item: -item[1])
         lines = [f"{type(self).__name__} tried {len(board)} model(s) on held-out stretches of the data, and uses:"]
         lines += [f"  {weight:4.0%}  {name}" for name, weight in members]
         if "POD rank" in found:
@@ -139,11 +142,10 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         seed: int = 0,
     ) -> None:
         super().__init__(bounds, seed)
-        self.angles, self.outliers = (
-            check_angles(angles),
-            outliers if outliers is None else choice("outliers", outliers, ["auto"]),
-        )
-        self.effort, self.grid = choice("effort", effort, PLANS), check_grid(grid)
+        self.angles = check_angles(angles)
+        self.outliers = outliers if outliers is None else choice("outliers", outliers, ["auto"])
+        self.effort = choice("effort", effort, PLANS)
+        self.grid = check_grid(grid)
 
     def on_device(self, data: Trajectories) -> Trajectories:
         field = self.grid is not None or len(data.layout.shape) > 1
@@ -167,9 +169,11 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Screen the candidates, and pool the leaders."""
-        if angles := data.layout.angles:
+        angles = data.layout.angles
+        if angles:
             return Circular(self.fit_transition(data.with_states(on_circles(data.states, angles))), angles)
-        plan, field = PLANS[self.effort], data.layout.grid is not None
+        plan = PLANS[self.effort]
+        field = data.layout.grid is not None
         modal = _Modal(self) if data.states.shape[1] > CHECKED_COLUMNS else None
         if modal is not None and not field:
             return modal.fit(data, None)
@@ -195,7 +199,8 @@ class _Modal(Candidate):
 
     forecaster: AutoForecaster
 
-    takes_gaps, family = True, f"a pool of models on {WIDE_MODES} POD modes"
+    takes_gaps = True
+    family = f"a pool of models on {WIDE_MODES} POD modes"
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         pod, unit = standardised_pod(data, WIDE_MODES)
@@ -224,6 +229,7 @@ class Pool(Pooling, tag="pool"):
     def fit_transition(self, data: Trajectories) -> Process:
         """Fit each forecaster, and weigh them."""
         plan = PLANS["normal"]
-        search = Search(folds := _folds(data, plan.origins, plan.leads), plan.effort, self.seed)
+        folds = _folds(data, plan.origins, plan.leads)
+        search = Search(folds, plan.effort, self.seed)
         entries = [search.fit(Own(str(name), each), None) for name, each in named(self.forecasters).items()]
         return self.pooled(search, [entry for entry in entries if entry.fitted is not None], folds)

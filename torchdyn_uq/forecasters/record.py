@@ -12,7 +12,8 @@ from ..data.trajectories import Layout, Trajectories, moments
 from ..support.module import Float64Module
 
 #: How many values of the past a forecast keeps for its plot.
-PLOT_ROWS, PLOT_VALUES = 400, 2**20
+PLOT_ROWS = 400
+PLOT_VALUES = 2**20
 
 
 def plot_rows(width: int) -> int:
@@ -58,7 +59,11 @@ class Record(Float64Module, tag="record"):
         series: list[tuple[Any, int, Clock]] | None = None,
     ) -> None:
         super().__init__()
-        self.process, self.calibration, self.layout, self.clock, self.board = process, calibration, layout, clock, board
+        self.process = process
+        self.calibration = calibration
+        self.layout = layout
+        self.clock = clock
+        self.board = board
         self.hold(centre=centre, scale=scale, past=past, past_controls=past_controls)
         self.hold(bounds=bounds, control_range=control_range, wild=wild)
         self.series = series
@@ -74,7 +79,8 @@ class Record(Float64Module, tag="record"):
         wild: Tensor | None = None,
     ) -> "Record":
         """The record of a fit to some data."""
-        rows, spans = max(process.context(data.has_gaps), plot_rows(data.states.shape[1])), data.spans()
+        rows = max(process.context(data.has_gaps), plot_rows(data.states.shape[1]))
+        spans = data.spans()
         past = data.select(*((max(s.start, s.stop - rows), s.stop) for s in (spans if data.ids else spans[-1:])))
         series = list(zip(data.ids, past.lengths, clocks, strict=True)) if data.ids else None
         used = data.controls[data.remaining > 0, : data.layout.num_controls]

@@ -38,7 +38,8 @@ def plan_steps(record: Record, history: History, times: Any, controls: Any) -> t
     clock = history.clock
     if not np.size(times):
         raise InputError("times is empty. Give at least one time stamp.")
-    ahead, stamps = clock.steps_to(times, "times"), pd.Index(times if np.ndim(times) else [times])
+    ahead = clock.steps_to(times, "times")
+    stamps = pd.Index(times if np.ndim(times) else [times])
     if (
         not pd.api.types.is_numeric_dtype(stamps)
         and clock.calendar is None

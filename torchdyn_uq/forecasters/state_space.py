@@ -75,7 +75,8 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         else:  # as many ridges as the data allows
             most = RIDGES if data.controls.shape[1] else UNFORCED_RIDGES
             forms = [replace(linear, ridges=ridges, sensors=True) for ridges in range(most, 0, -1)]
-        if (form := next((each for each in forms if each.suits(data)), None)) is None:
+        form = next((each for each in forms if each.suits(data)), None)
+        if form is None:
             raise InputError(f"Too few rows for dynamics={self.dynamics!r}. Give more, or use dynamics='linear'.")
         return [form]
 
@@ -83,10 +84,8 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         """The best model without the networks, ready to be trained with them on these segments."""
         model = best_candidate(self._seeds(data), data, self.seed)
         assert isinstance(model, HiddenState)
-        networks, segments = (
-            {"mean": self.mean, "observation": self.observation},
-            Hidden(1, rows=len(data) * 2).segments(model, data),
-        )
+        networks = {"mean": self.mean, "observation": self.observation}
+        segments = Hidden(1, rows=len(data) * 2).segments(model, data)
         return Hybrid(model, networks, free=bool(data.controls.shape[1])), segments
 
     def fit_transition(self, data: Trajectories) -> Process:
@@ -104,7 +103,8 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         return Hidden(1).refit(fitted, data)
 
     def _smoothed(self, y: Any, controls: Any) -> list[tuple[Any, Tensor]]:
-        layout, model = self.fitted_record().layout, self.fitted_as(HiddenState)
+        layout = self.fitted_record().layout
+        model = self.fitted_as(HiddenState)
         data = as_trajectories(y, controls=controls, like=layout)[0]
         if data.controls.shape[1] != layout.num_controls:
             raise InputError("The model was fitted with controls, so it needs those beside y. Pass controls.")
@@ -136,11 +136,13 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         model = self.fitted_as(HiddenState)
         if not isinstance(model.dynamics, Ridges):
             raise InputError("This model's dynamics is a polynomial flow, which has no such matrices. Set dynamics.")
-        size, width = len(model.process), len(model.measurement)
+        size = len(model.process)
+        width = len(model.measurement)
         (centre, drive), (scale, unit) = (
             x.tensor_split([width]) for x in (model.encoding.centre, model.encoding.scale)
         )
-        step, seen = model.dynamics.weights[: model.dynamics.terms], model.emission.weights[: size + 1] * scale
+        step = model.dynamics.weights[: model.dynamics.terms]
+        seen = model.emission.weights[: size + 1] * scale
         gain = step[1 + size :].mT / unit
         return {
             "A": step[1 : 1 + size].mT,

@@ -15,7 +15,8 @@ from .kernels import FAMILIES, Correlation, kind_of
 
 def spread_out(x: Tensor, size: int) -> Tensor:
     """At most `size` of the points, each the farthest from those before it."""
-    chosen, distance = [x[0]], (x - x[0]).square().sum(1)
+    chosen = [x[0]]
+    distance = (x - x[0]).square().sum(1)
     for _ in range(min(size, len(x)) - 1):
         chosen.append(x[distance.argmax()])
         distance = torch.minimum(distance, (x - chosen[-1]).square().sum(1))
@@ -67,8 +68,14 @@ class Field(Float64Module, tag="field"):
         timed: bool = False,
     ) -> None:
         super().__init__()
-        self.inputs, self.degree, self.substeps, self.timed = inputs, degree, substeps, timed
-        self.family, self.lengthscale, self.isotropic, self.increment = family, lengthscale, isotropic, increment
+        self.inputs = inputs
+        self.degree = degree
+        self.substeps = substeps
+        self.timed = timed
+        self.family = family
+        self.lengthscale = lengthscale
+        self.isotropic = isotropic
+        self.increment = increment
         # Picking the monomials' factors by a matrix product is several times faster than by indexing.
         index = monomial_index(inputs, max(1, degree), weights.device)[:, : None if degree > 0 else degree + 1]
         picks = (index.flatten() == torch.arange(inputs + 1, device=index.device)[:, None]).to(weights.dtype)
@@ -188,7 +195,8 @@ class Field(Float64Module, tag="field"):
 
         The monomials' factors are linear in the state, so they are integrated in its place.
         """
-        size, dt = x.shape[1], 1 / self.substeps
+        size = x.shape[1]
+        dt = 1 / self.substeps
         now = torch.addmm(self.ones, torch.cat([x, control], 1) if control.shape[1] else x, self.picks)[:, None]
         rates = (coefficients @ self.picks[:size]).expand(len(x), -1, -1)
 
@@ -217,7 +225,8 @@ class Field(Float64Module, tag="field"):
         if self.substeps:
             jacobian, gains = _backwards_through_rk4(slopes, eye, 1 / self.substeps)
         else:
-            jacobian, gains = slopes[0] + eye if self.increment else slopes[0], eye[None]
+            jacobian = slopes[0] + eye if self.increment else slopes[0]
+            gains = eye[None]
         features = self.whitened(basis.detach()).unflatten(0, (len(stages), -1))
         return ahead, jacobian, torch.einsum("snab,snf->nafb", gains, features).flatten(2)
 
@@ -226,7 +235,8 @@ def _backwards_through_rk4(slopes: Tensor, pull: Tensor, dt: float) -> tuple[Ten
     """From each stage's Jacobian: the end's derivative in the start, and in each stage's slope."""
     gains = []
     for stages in reversed(slopes.split(4)):
-        total, carried = pull, torch.zeros_like(pull)
+        total = pull
+        carried = torch.zeros_like(pull)
         for jacobian, weight, reach in zip(stages.flip(0), (1, 2, 2, 1), (0, 1, 0.5, 0.5), strict=True):
             gains.append(torch.add(pull * (weight * dt / 6), carried, alpha=reach * dt))
             carried = gains[-1] @ jacobian

@@ -65,8 +65,10 @@ def assign(parameters: Sequence[Tensor], vector: Tensor) -> None:
 
 def copy_hyperparameters(source: Marginal, target: Marginal) -> bool:
     """Start `target` where `source` ended, if they have hyperparameters of the same shapes."""
-    given, wanted = hyperparameters(source), hyperparameters(target)
-    if alike := bool(wanted) and [p.shape for p in given] == [p.shape for p in wanted]:
+    given = hyperparameters(source)
+    wanted = hyperparameters(target)
+    alike = bool(wanted) and [p.shape for p in given] == [p.shape for p in wanted]
+    if alike:
         assign(wanted, flatten(given))
     return alike
 
@@ -89,7 +91,8 @@ def value_and_gradient(loss: Callable[[], Tensor], parameters: Sequence[Tensor],
     """A loss and its gradient at a point. Where the factorisation fails they are infinity and zero."""
     assign(parameters, at)
     with suppress(NumericalError), torch.enable_grad():
-        if (value := loss()).isfinite():
+        value = loss()
+        if value.isfinite():
             gradient = flatten(torch.autograd.grad(value, parameters, allow_unused=True, materialize_grads=True))
             if gradient.isfinite().all():
                 return value.item(), gradient
@@ -121,14 +124,17 @@ def minimise(
     A run that arrives at one of the known `modes` stops there.
     """
     point = flatten(parameters).requires_grad_()
-    best, best_point, idle = math.inf, flatten(parameters), 0
+    best = math.inf
+    best_point = flatten(parameters)
+    idle = 0
 
     def closure() -> float:
         nonlocal best, best_point, idle
         value, point.grad = value_and_gradient(loss, parameters, point.detach())
         idle = 0 if value < best - tolerance else idle + 1
         if value < best:
-            best, best_point = value, point.detach().clone()
+            best = value
+            best_point = point.detach().clone()
         arrived = any(
             (best_point.clamp_min(NEGLIGIBLE) - mode.clamp_min(NEGLIGIBLE)).abs().max() < SAME_MODE for mode in modes
         )
@@ -145,7 +151,9 @@ def minimise(
 
 def _with_likely_periods(gp: Marginal, part: Any, points: list[Tensor]) -> list[Tensor]:
     """Some starting points again with each period that the data suggests. The likelihood has a narrow mode at each."""
-    features, parameters, found = gp.training_features()[0].detach(), hyperparameters(gp), []
+    features = gp.training_features()[0].detach()
+    parameters = hyperparameters(gp)
+    found = []
     features = features if part.active_dims is None else features[:, part.active_dims]
     # The cosine kernel's period is half of the function's.
     periods = likely_periods(features, gp.y) / (2 if isinstance(part, gpytorch.kernels.CosineKernel) else 1)
@@ -175,7 +183,8 @@ def ranked_starts(gp: Marginal, grid: Sequence[tuple[float, float]] = GRID) -> l
     for point in points:
         assign(parameters, point)
         with suppress(NumericalError), torch.no_grad():
-            if math.isfinite(value := gp.loss().item()):
+            value = gp.loss().item()
+            if math.isfinite(value):
                 scored.append((value, point))
     if not scored:
         raise NumericalError(
@@ -201,7 +210,8 @@ def fit(
             if parameters:
                 assign(parameters, ranked_starts(gp, grid)[0])
             train_networks(gp, iterations)
-            starts, grid = 1, ()
+            starts = 1
+            grid = ()
         if parameters:
             results: list[tuple[float, Tensor]] = []
             tolerance = nats / (len(gp.x) * len(gp.active))
@@ -231,8 +241,10 @@ def cooling(step: int) -> float:
 
 def train_networks(gp: Marginal, steps: int) -> None:
     """Adam on networks and hyperparameters together, ending at the best point seen."""
-    parameters, optimiser = free_parameters(gp), adam(gp)
-    best, best_point = math.inf, flatten(parameters)
+    parameters = free_parameters(gp)
+    optimiser = adam(gp)
+    best = math.inf
+    best_point = flatten(parameters)
     gp.train()
     try:
         with seeded(0, gp.x.device), torch.enable_grad():
@@ -245,7 +257,8 @@ def train_networks(gp: Marginal, steps: int) -> None:
                     loss = gp.loss()
                 if loss.isfinite():
                     if loss.item() < best:
-                        best, best_point = loss.item(), flatten(parameters)
+                        best = loss.item()
+                        best_point = flatten(parameters)
                     loss.backward()
                     optimiser.step()
                 else:
@@ -265,8 +278,10 @@ def warn_of_collapse(gp: Marginal) -> None:
     with torch.no_grad(), evaluating(gp):
         features = gp.training_features()[0]
     variances = torch.linalg.svdvals(features).square() / len(features)
-    rank, expected = int((variances > 1e-4).sum()), min(*features.shape, gp.x.shape[1], len(features) - 1)
-    distinct, inputs = len(features.round(decimals=6).unique(dim=0)), len(gp.x.unique(dim=0))
+    rank = int((variances > 1e-4).sum())
+    expected = min(*features.shape, gp.x.shape[1], len(features) - 1)
+    distinct = len(features.round(decimals=6).unique(dim=0))
+    inputs = len(gp.x.unique(dim=0))
     if rank < expected or distinct < inputs / 2:
         warn(
             f"Feature collapse: the {features.shape[1]} features span {rank} dimension(s), and {inputs} distinct "

@@ -24,7 +24,8 @@ ANCHORS = 200
 POOL = 4
 #: `leftover` costs as much as several steps. After each this many renewals it is measured less often, down to one in
 #: the second number.
-CLOSE_RENEWALS, SPARSEST = 12, 6
+CLOSE_RENEWALS = 12
+SPARSEST = 6
 
 
 class Anchors(NamedTuple):
@@ -47,7 +48,8 @@ class Functions(NamedTuple):
 
 def _posterior_at(gp: Marginal, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The kernel's inputs, v, u, and the posterior correlation of each point with itself."""
-    posterior, features = gp.current_posterior(), gp.features_of(x)
+    posterior = gp.current_posterior()
+    features = gp.features_of(x)
     v, u = posterior.project(evaluate(gp.covar_module, features, posterior.features), gp.basis(x))
     return features, v, u, (diagonal(gp.covar_module, features) - v.square().sum(1)).clamp_min(0) + u.square().sum(1)
 
@@ -79,8 +81,10 @@ def draw_functions(
     gp: Marginal, anchors: Anchors, chains: int, draws: Draws, mixing: Tensor | None = None
 ) -> Functions:
     """One function for each chain. `mixing`, (output, output), is a root of the outputs' correlation."""
-    posterior, outputs = gp.current_posterior(), gp.y.shape[1]
-    size, remedy = len(gp.x) + len(anchors.factor), "Use fewer samples, or draws='independent'."
+    posterior = gp.current_posterior()
+    outputs = gp.y.shape[1]
+    size = len(gp.x) + len(anchors.factor)
+    remedy = "Use fewer samples, or draws='independent'."
     require_memory(3 * chains * size * outputs, f"Drawing {chains:,} functions", remedy, gp.x.device)
     half = gp.x.new_full((chains, 1, outputs if mixing is None else 1), gp.df / 2)
     scale = (posterior.variances * half / draws.gamma(half)).clamp_min(1e-300).sqrt()

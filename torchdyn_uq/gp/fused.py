@@ -33,7 +33,8 @@ def weighted_sums(a: Tensor, b: Tensor, kind: int, weights: Tensor) -> Tensor:
 
 def product_matern52_pulls(a: Tensor, b: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The default kernel's backward pass, where `weight` is the gradient times the correlations."""
-    along_a, along_b = a.new_empty(a.shape), b.new_zeros(b.mT.shape)
+    along_a = a.new_empty(a.shape)
+    along_b = b.new_zeros(b.mT.shape)
     loops.product_matern52_pulls(as_array(a), as_array(b.mT), as_array(weight), along_a.numpy(), along_b.numpy())
     return along_a, along_b.mT
 
@@ -47,7 +48,8 @@ def times_decay_rates(a: Tensor, b: Tensor, kind: int, weight: Tensor) -> Tensor
 
 def polynomial_sums(x: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
     """(row, point, output) the monomials of x (row, point, input) times weights (1 or row, term, output)."""
-    out, work = x.new_empty(*x.shape[:2], weights.shape[2]), x.shape[1] * factors.shape[1] // 8
+    out = x.new_empty(*x.shape[:2], weights.shape[2])
+    work = x.shape[1] * factors.shape[1] // 8
     over_rows(loops.polynomial_sums, len(x), work, as_array(x), as_array(factors), as_array(weights), out.numpy())
     return out
 
@@ -63,7 +65,8 @@ def field_steps(
     substeps: int,
 ) -> Tensor:
     """See `loops.field_steps`. `centres` is (centre, input), and `coefficients` ([point,] term + centre, output)."""
-    out, own = x.new_empty(len(x), coefficients.shape[-1]), as_array(coefficients.mT)
+    out = x.new_empty(len(x), coefficients.shape[-1])
+    own = as_array(coefficients.mT)
     given = as_array(torch.nn.functional.pad(x, (1, 0), value=1.0)), as_array(factors), as_array(centres.mT) * stretch
     loops.field_steps(
         as_array(lengths), *given, stretch, kind, own if own.ndim == 3 else own[None], substeps, out.numpy()

@@ -58,7 +58,8 @@ def sample_hyperparameters(gp: Marginal, size: int, method: str, seed: int) -> d
         mode = fitting.flatten(parameters)
         root = _laplace_root(evaluate, mode)
         points = (_nuts if method == "nuts" else _gaussian)(evaluate, mode, root, size, seed)
-        lengthscales, nuggets = [], []
+        lengthscales = []
+        nuggets = []
         for point in points:
             fitting.assign(parameters, point)
             lengthscales.append(gp.lengthscale)
@@ -100,7 +101,8 @@ def _nuts(evaluate: Any, mode: Tensor, root: Tensor, size: int, seed: int) -> Te
     chain = MCMC(kernel, 2 * size, WARMUP, initial_params=start, disable_progbar=True)
     with seeded(seed, mode.device), torch.enable_grad():
         chain.run()
-    if divergences := len(chain.diagnostics()["divergences"]["chain 0"]):
+    divergences = len(chain.diagnostics()["divergences"]["chain 0"])
+    if divergences:
         warn(f"NUTS diverged on {divergences} of {2 * size} draws of the hyperparameters; they may be biased.")
     points: Tensor = mode + chain.get_samples()["z"][::2] @ root.mT
     return points

@@ -55,7 +55,8 @@ def correlate(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
     if radial and a.shape[-1] > LOOP_INPUTS:
         total = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
         return _radial(total, r, family)
-    rows, columns = a.mT.contiguous().unsqueeze(-1).unbind(-3), b.mT.contiguous().unsqueeze(-2).unbind(-3)
+    rows = a.mT.contiguous().unsqueeze(-1).unbind(-3)
+    columns = b.mT.contiguous().unsqueeze(-2).unbind(-3)
     for axis, (row, column) in enumerate(zip(rows, columns, strict=True)):
         target = r if axis else total
         torch.sub(row, column, out=target)
@@ -118,7 +119,8 @@ class _Correlate(torch.autograd.Function):
     def forward(ctx: Any, a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
         correlation = correlate(a, b, family, product)
         ctx.save_for_backward(a, b, correlation)
-        ctx.family, ctx.product = family, product
+        ctx.family = family
+        ctx.product = product
         return correlation
 
     @staticmethod
@@ -128,7 +130,8 @@ class _Correlate(torch.autograd.Function):
         if ctx.product and ctx.family == "matern52" and weight.ndim == 2 and fused.applies(a, b, weight):
             return (*fused.product_matern52_pulls(a, b, weight), None, None)
         if ctx.product and ctx.family != "squared_exponential":
-            along_a, along_b = [], []
+            along_a = []
+            along_b = []
             for axis in range(a.shape[-1]):
                 difference = a[..., axis, None] - b[..., None, :, axis].contiguous()
                 pull = _decay_rate(difference.abs(), ctx.family) * difference * weight
@@ -172,7 +175,8 @@ class Correlation(gpytorch.kernels.Kernel):
 
     def __init__(self, family: str, inputs: int | None) -> None:
         super().__init__(ard_num_dims=inputs, lengthscale_constraint=log_constraint())
-        self.family, self.product = choice("kernel", family, FAMILIES), inputs is not None
+        self.family = choice("kernel", family, FAMILIES)
+        self.product = inputs is not None
         self.double()
 
     def gain(self) -> Tensor:
@@ -186,7 +190,8 @@ class Correlation(gpytorch.kernels.Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Correlations (..., n, k), or with `diag` those of corresponding rows."""
-        a = _scaled(x1, gain := self.gain())
+        gain = self.gain()
+        a = _scaled(x1, gain)
         b = a if x2 is x1 else _scaled(x2, gain)
         if diag:
             return _correlate(a[..., None, :], b[..., None, :], self.family, self.product)[..., 0, 0]
@@ -221,7 +226,8 @@ def _fused_sums(kernel: Correlation, b: Tensor, weights: Tensor, gain: Tensor) -
     """`summing` for scaled centres, by the compiled loops."""
     if _separates(kernel, b):
         return separable.Sums(b, weights, gain)
-    b, weights = b.mT.contiguous().mT, weights.mT.contiguous().mT  # the loops run along the centres
+    b = b.mT.contiguous().mT
+    weights = weights.mT.contiguous().mT  # the loops run along the centres
     return lambda a: fused.weighted_sums(_scaled(a, gain), b, kind_of(kernel.family, kernel.product), weights)
 
 
@@ -230,11 +236,16 @@ def summing(kernel: gpytorch.kernels.Kernel, b: Tensor, weights: Tensor) -> Call
 
     Consecutive rows of `a` share a group. What does not depend on `a` is worked out here, once for a whole rollout.
     """
-    weights, own = weights if weights.ndim == 3 else weights[None], type(kernel) is Correlation
-    groups, rows = len(weights), max(1, BLOCK_VALUES // (len(weights) * len(b)))
+    weights = weights if weights.ndim == 3 else weights[None]
+    own = type(kernel) is Correlation
+    groups = len(weights)
+    rows = max(1, BLOCK_VALUES // (len(weights) * len(b)))
     fusable = own and (groups > 1 or weights.shape[2] <= FUSED_OUTPUTS)
     if own:
-        gain, b, family, product = kernel.gain(), kernel.scaled(b), kernel.family, kernel.product
+        gain = kernel.gain()
+        b = kernel.scaled(b)
+        family = kernel.family
+        product = kernel.product
     quick = _fused_sums(kernel, b, weights, gain) if fusable and fused.applies(b, weights) else None
 
     def matrix(a: Tensor) -> Tensor:

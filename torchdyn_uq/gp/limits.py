@@ -31,8 +31,10 @@ def allowed(part: gpytorch.kernels.Kernel, name: str, value: Tensor) -> Tensor:
 
 def likely_periods(x: Tensor, y: Tensor, most: int = 3) -> Tensor:
     """(period, input) the highest peaks of each input's periodogram, and twice and thrice the first."""
-    x, y = evenly(x, 500), evenly(y, 500)
-    y, found = (y - y.mean(0)) / y.std(0).clamp_min(1e-300), []
+    x = evenly(x, 500)
+    y = evenly(y, 500)
+    y = (y - y.mean(0)) / y.std(0).clamp_min(1e-300)
+    found = []
     for column in x.unbind(1):
         frequencies = (
             torch.arange(4, 4 * len(x) + 1, dtype=x.dtype, device=x.device)

@@ -74,7 +74,8 @@ class _LogLikelihood(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None]:
         factor, q, residual, squares = ctx.saved_tensors
-        outputs, gain = residual.shape[1], (ctx.df / squares).sqrt()
+        outputs = residual.shape[1]
+        gain = (ctx.df / squares).sqrt()
         weights = solve_triangular(factor.mT, residual * gain, upper=True)
         trend = solve_triangular(factor.mT, q, upper=True)
         slope = torch.cholesky_inverse(factor).mT.addmm_(trend, trend.mT, beta=-outputs, alpha=outputs)

@@ -12,7 +12,8 @@ from numpy import ndarray
 from ..support.compiling import compiled, widest_vectors
 
 MATERN12, MATERN32, MATERN52, POWER_EXPONENTIAL, SQUARED_EXPONENTIAL = range(5)
-PRODUCT, POWER = 8, 1.9
+PRODUCT = 8
+POWER = 1.9
 #: A product's polynomial part is folded into its exponential this often, so that it cannot overflow.
 FOLD = 16
 #: How many points a polynomial is evaluated for side by side.
@@ -29,7 +30,8 @@ def decay(exponents: ndarray, factors: ndarray) -> None:
         shifted = 6755399441055744.0 - x * 1.4426950408889634  # 1.5 · 2⁵² rounds to a whole number of octaves
         octaves = shifted - 6755399441055744.0
         r = (-x - octaves * 0.6931471803691238) - octaves * 1.9082149292705877e-10
-        c, r2 = _TAYLOR, r * r  # Estrin's scheme: the terms do not wait for each other
+        c = _TAYLOR
+        r2 = r * r  # Estrin's scheme: the terms do not wait for each other
         r4 = r2 * r2
         low = (c[2] + c[3] * r) + r2 * (c[4] + c[5] * r)
         high = ((c[6] + c[7] * r) + r2 * (c[8] + c[9] * r)) + r4 * ((c[10] + c[11] * r) + r2 * c[12])
@@ -46,9 +48,15 @@ def _squared_distances(point: ndarray, centres: ndarray, total: ndarray) -> None
     for j in range(len(total)):
         total[j] = 0.0
     for k in range(0, whole, 4):
-        w, x, y, z = point[k], point[k + 1], point[k + 2], point[k + 3]
+        w = point[k]
+        x = point[k + 1]
+        y = point[k + 2]
+        z = point[k + 3]
         for j in range(len(total)):
-            a, b, c, d = w - centres[k, j], x - centres[k + 1, j], y - centres[k + 2, j], z - centres[k + 3, j]
+            a = w - centres[k, j]
+            b = x - centres[k + 1, j]
+            c = y - centres[k + 2, j]
+            d = z - centres[k + 3, j]
             total[j] += (a * a + b * b) + (c * c + d * d)
     for k in range(whole, len(point)):
         x = point[k]
@@ -62,16 +70,20 @@ def _products(point: ndarray, centres: ndarray, linear: float, square: float, ou
     widest_vectors()
     whole = len(point) - len(point) % 2
     for j in range(len(out)):
-        total[j], out[j] = 0.0, 1.0
+        total[j] = 0.0
+        out[j] = 1.0
     for k in range(0, whole, 2):
-        x, y = point[k], point[k + 1]
+        x = point[k]
+        y = point[k + 1]
         for j in range(len(out)):
-            r, s = abs(x - centres[k, j]), abs(y - centres[k + 1, j])
+            r = abs(x - centres[k, j])
+            s = abs(y - centres[k + 1, j])
             total[j] += r + s
             out[j] *= (1 + r * (linear + square * r)) * (1 + s * (linear + square * s))
         if k % FOLD == FOLD - 2:
             for j in range(len(out)):
-                total[j], out[j] = total[j] - math.log(out[j]), 1.0
+                total[j] = total[j] - math.log(out[j])
+                out[j] = 1.0
     for k in range(whole, len(point)):
         x = point[k]
         for j in range(len(out)):
@@ -84,13 +96,15 @@ def _products(point: ndarray, centres: ndarray, linear: float, square: float, ou
 def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarray) -> None:
     """One point's correlations with the centres. `total` is scratch space."""
     widest_vectors()
-    family, size = kind % PRODUCT, len(out)
+    family = kind % PRODUCT
+    size = len(out)
     linear = 1.0 if family in (MATERN32, MATERN52) else 0.0
     square = 1 / 3 if family == MATERN52 else 0.0
     if PRODUCT <= kind < PRODUCT + POWER_EXPONENTIAL:
         _products(point, centres, linear, square, out, total)
     elif kind == PRODUCT + POWER_EXPONENTIAL:
-        total[:], out[:] = 0.0, 1.0
+        total[:] = 0.0
+        out[:] = 1.0
         for k in range(len(point)):
             for j in range(size):
                 total[j] += abs(point[k] - centres[k, j]) ** POWER
@@ -104,7 +118,8 @@ def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarr
     elif kind < POWER_EXPONENTIAL:
         for j in range(size):
             r = math.sqrt(total[j])
-            total[j], out[j] = r, 1 + r * (linear + square * r)
+            total[j] = r
+            out[j] = 1 + r * (linear + square * r)
     decay(total, out)
 
 
@@ -130,7 +145,9 @@ def weighted_sums(
     points: ndarray, centres: ndarray, kind: int, weights: ndarray, out: ndarray, start: int, stop: int
 ) -> None:
     """out (point, output), for weights (group, output, centre). Consecutive points share a group."""
-    row, scratch, members = np.empty(centres.shape[1]), np.empty(centres.shape[1]), len(points) // len(weights)
+    row = np.empty(centres.shape[1])
+    scratch = np.empty(centres.shape[1])
+    members = len(points) // len(weights)
     for i in range(start, stop):
         _row(points[i], centres, kind, row, scratch)
         for k in range(out.shape[1]):
@@ -147,7 +164,10 @@ def product_matern52_pulls(
     ones = np.ones(len(pull))
     for i in range(len(points)):
         for axis in range(len(centres)):
-            here, there, row, total = points[i, axis], centres[axis], weight[i], along_centres[axis]
+            here = points[i, axis]
+            there = centres[axis]
+            row = weight[i]
+            total = along_centres[axis]
             for j in range(len(pull)):
                 s = abs(here - there[j]) + 1
                 pull[j] = (here - there[j]) * s / (s * s + s + 1) * row[j]
@@ -187,9 +207,15 @@ def field_steps(
         factors: (degree, term) see `monomial_index`.
         coefficients: (1 or point, output, term + centre).
     """
-    terms, width = factors.shape[1], out.shape[1]
-    basis, scratch, scaled = np.empty(coefficients.shape[2]), np.empty(centres.shape[1]), np.empty(x.shape[1] - 1)
-    at, slope, total, dt = np.empty(x.shape[1]), np.empty(width), np.empty(width), 1 / max(1, substeps)
+    terms = factors.shape[1]
+    width = out.shape[1]
+    basis = np.empty(coefficients.shape[2])
+    scratch = np.empty(centres.shape[1])
+    scaled = np.empty(x.shape[1] - 1)
+    at = np.empty(x.shape[1])
+    slope = np.empty(width)
+    total = np.empty(width)
+    dt = 1 / max(1, substeps)
     for i in range(len(x)):
         own = coefficients[i % len(coefficients)]
         for k in range(len(at)):
@@ -211,7 +237,8 @@ def field_steps(
                 if not substeps:
                     out[i, k] = slope[k]
                 elif phase == 0:
-                    out[i, k], total[k] = at[k + 1], slope[k]
+                    out[i, k] = at[k + 1]
+                    total[k] = slope[k]
                     at[k + 1] += dt / 2 * slope[k]
                 elif phase < 3:
                     total[k] += 2 * slope[k]
@@ -223,7 +250,9 @@ def field_steps(
 @compiled()
 def polynomial_sums(x: ndarray, factors: ndarray, weights: ndarray, out: ndarray, start: int, stop: int) -> None:
     """out (row, point, output), for some rows of x (row, point, input) and weights (1 or row, term, output)."""
-    table, value, total = np.ones((x.shape[2] + 1, LANES)), np.empty(LANES), np.empty((out.shape[2], LANES))
+    table = np.ones((x.shape[2] + 1, LANES))
+    value = np.empty(LANES)
+    total = np.empty((out.shape[2], LANES))
     for row in range(start, stop):
         own = weights[row % len(weights)]
         for first in range(0, x.shape[1], LANES):
@@ -242,7 +271,8 @@ def polynomial_sums(x: ndarray, factors: ndarray, weights: ndarray, out: ndarray
                         for j in range(size):
                             value[j] *= source[j]
                 for k in range(len(total)):
-                    weight, target = own[term, k], total[k]
+                    weight = own[term, k]
+                    target = total[k]
                     for j in range(size):
                         target[j] += weight * value[j]
             for j in range(size):

@@ -71,7 +71,8 @@ class Marginal(Predictor, gpytorch.models.GP):
         mean: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        x, y = as_matrix("x", x, "(point, input)").detach(), as_matrix("y", y, "(point, output)").detach()
+        x = as_matrix("x", x, "(point, input)").detach()
+        y = as_matrix("y", y, "(point, output)").detach()
         if len(x) != len(y):
             raise InputError(f"x has {len(x)} rows and y has {len(y)}. They must have one row for each point.")
         if x.is_complex() or y.is_complex():
@@ -189,7 +190,8 @@ class Marginal(Predictor, gpytorch.models.GP):
         A network's features are standardised, so that it cannot gain likelihood by shrinking them.
         """
         raw = self.embedded(self.x)
-        shift, stretch = raw.mean(0), torch.ones_like(raw[0])
+        shift = raw.mean(0)
+        stretch = torch.ones_like(raw[0])
         if self.feature_map is not None:
             stretch = (raw.var(0) + 1e-12).sqrt()
         elif not isinstance(self._given["kernel"], str | Correlation):
@@ -255,7 +257,8 @@ class Marginal(Predictor, gpytorch.models.GP):
     def _condition(self) -> None:
         with torch.no_grad(), evaluating(self):
             self.posterior = self.solve_posterior()
-        self._conditioned_at, self._untrained = self._snapshot(), None
+        self._conditioned_at = self._snapshot()
+        self._untrained = None
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         """The posterior is made again from what is loaded. The first release kept one in its state."""
@@ -318,4 +321,5 @@ class Marginal(Predictor, gpytorch.models.GP):
             for name, value in state.pop("raw").items():
                 self.get_parameter(name).copy_(value)
         super().restore_state(state)
-        self._conditioned_at, self._untrained = self._snapshot(), None
+        self._conditioned_at = self._snapshot()
+        self._untrained = None

@@ -37,7 +37,9 @@ class MLP(_Network, tag="mlp"):
 
     def __init__(self, inputs: int, outputs: int, hidden: Sequence[int] = (32, 32), seed: int = 0) -> None:
         super().__init__()
-        self.inputs, self.outputs, self.seed = count("inputs", inputs), count("outputs", outputs), seed
+        self.inputs = count("inputs", inputs)
+        self.outputs = count("outputs", outputs)
+        self.seed = seed
         self.hidden = tuple(count("hidden", width) for width in hidden)
         with seeded(seed, torch.device("cpu")):
             self.direct = nn.Linear(inputs, outputs, bias=False)
@@ -63,8 +65,11 @@ class CircularConv(_Network, tag="circular_conv"):
 
     def __init__(self, sites: int, lags: int = 1, channels: int = 16, width: int = 5, seed: int = 0) -> None:
         super().__init__()
-        self.sites, self.lags, self.channels = count("sites", sites), count("lags", lags), count("channels", channels)
-        self.width, self.seed = count("width", width), seed
+        self.sites = count("sites", sites)
+        self.lags = count("lags", lags)
+        self.channels = count("channels", channels)
+        self.width = count("width", width)
+        self.seed = seed
         with seeded(seed, torch.device("cpu")):
             self.layers = nn.Sequential(
                 nn.Conv1d(lags, channels, width, padding="same", padding_mode="circular"),

@@ -23,7 +23,8 @@ from .predictive import Predictive
 from .trend import Trend
 
 #: Kernel values for each block. On the CPU they should stay in cache.
-CPU_BLOCK, DEVICE_BLOCK = 250_000, 2**24
+CPU_BLOCK = 250_000
+DEVICE_BLOCK = 2**24
 #: From inputs (point, input) to values (point, output).
 Function = Callable[[Tensor], Tensor]
 
@@ -79,7 +80,8 @@ class Predictor(Conditioned):
 
     def expansion(self, terms: Terms) -> Function:
         """The functions with these terms, plus the mean network. Consecutive points share a group."""
-        kriged, with_trend = summing(self.covar_module, terms.centres, terms.weights), self.basis.adding(terms.trend)
+        kriged = summing(self.covar_module, terms.centres, terms.weights)
+        with_trend = self.basis.adding(terms.trend)
         if self.feature_map is None and self.mean is None:
             shift = self.current_posterior().shift
             return lambda x: with_trend(x, kriged(x - shift))
@@ -103,7 +105,9 @@ class Predictor(Conditioned):
 
     def local_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Means (point, output) without the mean network, and K* (point,) without the nugget."""
-        posterior, features, basis = self.current_posterior(), self.features_of(x), self.basis(x)
+        posterior = self.current_posterior()
+        features = self.features_of(x)
+        basis = self.basis(x)
         cross = self._cross(features)
         explained, u = posterior.explained(cross, basis)
         mean = torch.addmm(cross @ posterior.weights, basis, posterior.coefficients)
@@ -157,7 +161,8 @@ class Predictor(Conditioned):
     def posterior_at(self, x: Any) -> gpytorch.distributions.MultivariateNormal:
         """The Gaussian with the latent function's posterior mean and covariance, in GPyTorch's form."""
         with self._queries(x) as points:
-            correlation, mean = to_linear_operator(self.joint_correlation(points)), self.mean_at(points)
+            correlation = to_linear_operator(self.joint_correlation(points))
+            mean = self.mean_at(points)
             variances = self.current_posterior().variances * self.df / (self.df - 2)
         if len(variances) == 1:
             return gpytorch.distributions.MultivariateNormal(mean[:, 0], correlation * variances[0])
@@ -168,9 +173,11 @@ class Predictor(Conditioned):
         """(sample, point, output) draws that are joint across the points; outputs are independent."""
         count("num_samples", num_samples)
         with self._queries(x) as points:
-            size, outputs = len(points), self.y.shape[1]
+            size = len(points)
+            outputs = self.y.shape[1]
             require_memory(6 * size**2 + 3 * num_samples * size * outputs, "A joint draw", "Draw at fewer points.")
-            posterior, covariance = self.current_posterior(), self.joint_correlation(points)
+            posterior = self.current_posterior()
+            covariance = self.joint_correlation(points)
             root = covariance_root(self.with_nugget(covariance) if noise else covariance)
             draws = Draws(seed, points.device)
             half_df = points.new_full((num_samples, 1, outputs), self.df / 2)

@@ -27,7 +27,8 @@ class JointlyRobustPrior(gpytorch.priors.Prior):
         torch.nn.Module.__init__(self)
         torch.distributions.Distribution.__init__(self, event_shape=torch.Size([len(spans) + 1]), validate_args=False)
         spacing = points ** (-1 / max(1, len(spans)))
-        self.a, self.b = a, spacing * (a + len(spans))
+        self.a = a
+        self.b = spacing * (a + len(spans))
         self._transform = None
         self.register_buffer("weights", torch.cat([spacing * spans, spans.new_ones(1)]))
 

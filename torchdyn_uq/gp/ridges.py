@@ -64,7 +64,8 @@ class Ridges(Float64Module, tag="ridges"):
 
     def design(self, x: Tensor, control: Tensor) -> Tensor:
         """(point, output, number) the derivatives in `vector`."""
-        basis, outputs = self.basis(x, control), self.weights.shape[1]
+        basis = self.basis(x, control)
+        outputs = self.weights.shape[1]
         design = basis.new_zeros(len(x), outputs, len(self.vector))
         outer, inner = design.split([self.weights.numel(), self.directions.numel()], 2)
         outer.unflatten(2, self.weights.shape).diagonal(0, 1, 3).copy_(basis[..., None])

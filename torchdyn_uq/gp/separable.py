@@ -15,16 +15,19 @@ from ..support.compiling import as_array, compiled, over_rows, widest_vectors
 from .loops import decay
 
 #: Centres and inputs are taken this many at a time: the first stay in the nearest cache, the second in registers.
-TILE, QUAD = 64, 4
+TILE = 64
+QUAD = 4
 #: Nothing overflows with at most this many inputs, while the centres' largest sizes add up to at most the second.
-MOST_INPUTS, WIDEST = 16, 150.0
+MOST_INPUTS = 16
+WIDEST = 150.0
 #: A point that is this far beyond the centres has no correlation with them, in float64.
 GONE = 750.0
 
 
 @compiled(inline="always")
 def _factor(x: float, rise: float, table: ndarray, at: int) -> float:
-    r, other = abs(x - table[at]) + 1.5, table[at + TILE]
+    r = abs(x - table[at]) + 1.5
+    other = table[at + TILE]
     factor: float = (r * r + 0.75) * (rise if rise < other else other)
     return factor
 
@@ -49,13 +52,17 @@ def _prepared(points: ndarray, gain: ndarray, reach: ndarray) -> tuple[ndarray, 
     Beyond `reach`, the rest of the way is a decay that all the centres share.
     """
     size = len(points) * len(reach)
-    x, exponents, results = np.zeros(size), np.zeros(size + len(points)), np.ones(size + len(points))
+    x = np.zeros(size)
+    exponents = np.zeros(size + len(points))
+    results = np.ones(size + len(points))
     for i in range(len(points)):
         for k in range(points.shape[1]):
-            value, edge = points[i, k] * gain[k], reach[k]
+            value = points[i, k] * gain[k]
+            edge = reach[k]
             value = edge + GONE if value > edge + GONE else -edge - GONE if value < -edge - GONE else value
             held = edge if value > edge else -edge if value < -edge else value
-            x[i * len(reach) + k], exponents[i * len(reach) + k] = value, -2 * held
+            x[i * len(reach) + k] = value
+            exponents[i * len(reach) + k] = -2 * held
             exponents[size + i] += held + abs(value - held)
     decay(exponents, results)
     return x, results[:size], results[size:]
@@ -75,14 +82,20 @@ def add_sums(
     """Add to out (point, output), for tables (tile, quad, ·) and weights (tile, group, output, centre)."""
     widest_vectors()
     x, rises, falls = _prepared(points[start:stop], gain, reach)
-    row, members = np.empty(TILE), len(points) // weights.shape[1]
+    row = np.empty(TILE)
+    members = len(points) // weights.shape[1]
     for tile in range(len(tables)):
-        table, group, left = tables[tile, 0], start // members, members - start % members
+        table = tables[tile, 0]
+        group = start // members
+        left = members - start % members
         for i in range(stop - start):
             if not left:
-                group, left = group + 1, members
-            at, left = i * len(reach), left - 1
-            here, rise = _four(x, at), _four(rises, at)
+                group = group + 1
+                left = members
+            at = i * len(reach)
+            left = left - 1
+            here = _four(x, at)
+            rise = _four(rises, at)
             if len(reach) == QUAD and out.shape[1] == 1:  # nothing needs to be stored
                 total = 0.0
                 for j in range(TILE):
@@ -92,7 +105,9 @@ def add_sums(
             for j in range(TILE):
                 row[j] = _quad(here, rise, table, j)
             for quad in range(1, tables.shape[1]):
-                here, rise, further = _four(x, at + QUAD * quad), _four(rises, at + QUAD * quad), tables[tile, quad]
+                here = _four(x, at + QUAD * quad)
+                rise = _four(rises, at + QUAD * quad)
+                further = tables[tile, quad]
                 for j in range(TILE):
                     row[j] *= _quad(here, rise, further, j)
             for k in range(out.shape[1]):
@@ -115,12 +130,15 @@ class Sums:
     """
 
     def __init__(self, centres: Tensor, weights: Tensor, gain: Tensor) -> None:
-        centres = pad(centres, (0, -centres.shape[1] % QUAD, 0, spare := -len(centres) % TILE))
+        spare = -len(centres) % TILE
+        centres = pad(centres, (0, -centres.shape[1] % QUAD, 0, spare))
         weights = pad(weights.mT, (0, spare)) * ((-centres).exp() / 3).prod(1)
         tiles = centres.unflatten(0, (-1, TILE)).mT
         tables = torch.stack([tiles, (2 * tiles).exp()], 2).view(len(tiles), -1, 2 * QUAD * TILE)
         parts = gain, centres.abs().amax(0), tables, weights.unflatten(2, (-1, TILE)).movedim(2, 0)
-        self.arrays, self.centres, self.outputs = tuple(map(as_array, parts)), len(centres), weights.shape[1]
+        self.arrays = tuple(map(as_array, parts))
+        self.centres = len(centres)
+        self.outputs = weights.shape[1]
 
     def __call__(self, points: Tensor) -> Tensor:
         out = np.zeros((len(points), self.outputs))

@@ -24,9 +24,13 @@ def _steps(
     given: ndarray, error: ndarray, dt: float, reading: Arrays, sums: Arrays, out: ndarray, start: int, stop: int
 ) -> None:
     """out (chain, state), for some rows of `given`, which holds states and then controls."""
-    (index, centre, scale, trend), (gain, reach, tables, weights) = reading, sums
-    (sites, inputs), outputs, members = index.shape, trend.shape[1], len(given) // len(trend)
-    points, slopes = np.empty((len(given) * sites, inputs)), np.empty((len(given) * sites, outputs))
+    index, centre, scale, trend = reading
+    gain, reach, tables, weights = sums
+    sites, inputs = index.shape
+    outputs = trend.shape[1]
+    members = len(given) // len(trend)
+    points = np.empty((len(given) * sites, inputs))
+    slopes = np.empty((len(given) * sites, outputs))
     at = given[start:stop].copy()
     for stage in range(4):
         for chain in range(start, stop):
@@ -39,11 +43,13 @@ def _steps(
                     for j in range(inputs):
                         slopes[i, k] += trend[chain // members, k, 1 + j] * points[i, j]
         separable.add_sums(points, gain, reach, tables, weights, slopes, start * sites, stop * sites)
-        share, onward = (1 / 6, 1 / 3, 1 / 3, 1 / 6)[stage], (0.5, 0.5, 1.0, 0.0)[stage]
+        share = (1 / 6, 1 / 3, 1 / 3, 1 / 6)[stage]
+        onward = (0.5, 0.5, 1.0, 0.0)[stage]
         for chain in range(start, stop):
             for site in range(sites):
                 for k in range(outputs):
-                    column, change = site * outputs + k, dt * slopes[chain * sites + site, k]
+                    column = site * outputs + k
+                    change = dt * slopes[chain * sites + site, k]
                     out[chain, column] += share * change
                     at[chain - start, column] = given[chain, column] + onward * change
 
@@ -57,7 +63,9 @@ class Stepper:
     """
 
     def __init__(self, gp: Marginal, terms: Terms, index: Tensor, centre: Tensor, scale: Tensor) -> None:
-        kernel, shift, groups = gp.covar_module, gp.current_posterior().shift, len(terms.weights)
+        kernel = gp.covar_module
+        shift = gp.current_posterior().shift
+        groups = len(terms.weights)
         self.sums = separable.Sums(kernel.scaled(terms.centres), terms.weights, kernel.gain())
         corners = (shift + torch.nn.functional.pad(torch.diag(torch.ones_like(shift)), (0, 0, 1, 0))).repeat(groups, 1)
         trend = gp.basis.adding(terms.trend)(corners, corners.new_zeros(len(corners), self.sums.outputs))
@@ -73,7 +81,8 @@ class Stepper:
 
     def __call__(self, states: Tensor, controls: Tensor, error: Tensor, dt: float) -> Tensor:
         """The states (chain, state) after a step of length `dt`, with `error` added to the field."""
-        out, work = np.zeros(states.shape), 4 * len(self.reading[0]) * self.sums.centres
+        out = np.zeros(states.shape)
+        work = 4 * len(self.reading[0]) * self.sums.centres
         given = map(as_array, (torch.cat([states, controls], 1), error))
         over_rows(_steps, len(out), work, *given, dt, self.reading, self.sums.arrays, out)
         return states + torch.from_numpy(out)

@@ -66,9 +66,12 @@ class Trend(Float64Module, tag="trend"):
 
         Consecutive points share a group. The projection is folded in here, once for a whole rollout.
         """
-        plain, groups = coefficients if self.projection is None else self.projection @ coefficients, len(coefficients)
-        affine, centre = self.trend in ("constant", "linear"), self.centre
-        offset, slopes = plain[:, :1], plain[:, 1:] / self.scale[:, None] if self.trend == "linear" else None
+        plain = coefficients if self.projection is None else self.projection @ coefficients
+        groups = len(coefficients)
+        affine = self.trend in ("constant", "linear")
+        centre = self.centre
+        offset = plain[:, :1]
+        slopes = plain[:, 1:] / self.scale[:, None] if self.trend == "linear" else None
 
         def add(x: Tensor, values: Tensor) -> Tensor:
             values = values.unflatten(0, (groups, -1))

@@ -32,14 +32,17 @@ def earlier_neighbours(points: np.ndarray, k: int) -> np.ndarray:
     start = 1
     while start < len(points):
         stop = min(len(points), start + max(k, start // 2))
-        tree, pending, asked = KDTree(points[:stop]), np.arange(start, stop), 2 * k
+        tree = KDTree(points[:stop])
+        pending = np.arange(start, stop)
+        asked = 2 * k
         while len(pending):
             asked = min(asked, stop)
             near = np.reshape(tree.query(points[pending], asked, workers=-1)[1], (len(pending), asked))
             earlier = near < pending[:, None]
             order = np.argsort(~earlier, axis=1, kind="stable")[:, :k]
             found[pending, : order.shape[1]] = np.take_along_axis(np.where(earlier, near, -1), order, 1)
-            pending, asked = pending[earlier.sum(1) < np.minimum(k, pending)], 2 * asked
+            pending = pending[earlier.sum(1) < np.minimum(k, pending)]
+            asked = 2 * asked
         start = stop
     return found
 
@@ -96,7 +99,8 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
     def _whitened(self, rows: Tensor) -> Tensor:
         """(row, 1 + output + term): each point's log conditional scale, and its whitened outputs and basis."""
         sets = (self.find_neighbours() if self.sets is None else self.sets)[rows]
-        present, flat = sets >= 0, sets.clamp_min(0).flatten()
+        present = sets >= 0
+        flat = sets.clamp_min(0).flatten()
         x = self.x[flat]
         features = (x - self._origin()).unflatten(0, sets.shape)
         correlation = evaluate(self.covar_module, features, features) * (present[:, None] & present[..., None])
@@ -173,16 +177,19 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
     def solve_posterior(self) -> linalg.Posterior:
         """`weights` holds the residuals from the trend, and `q` the basis times R⁻¹, neither of them whitened."""
         _, y, whitened_basis = self._all_whitened().split([1, self.y.shape[1], len(self.x) - self.df], 1)
-        fit, basis = linalg.Regression.of(y, whitened_basis), self.basis(self.x).detach()
+        fit = linalg.Regression.of(y, whitened_basis)
+        basis = self.basis(self.x).detach()
         coefficients = solve_triangular(fit.r, fit.coefficients, upper=True)
         residuals = self.detrended(self.y, self.x, basis) - basis @ coefficients
         q = solve_triangular(fit.r, basis, upper=True, left=False)
-        trend, variances = coefficients + self.least_squares, fit.squares() / fit.df
+        trend = coefficients + self.least_squares
+        variances = fit.squares() / fit.df
         return linalg.Posterior(*self.training_features(), None, residuals, q, fit.r, trend, variances)
 
     def _nearest(self, features: Tensor) -> Tensor:
         """A k-d tree on the CPU. Elsewhere a direct search, which never waits for the device."""
-        posterior, k = self.current_posterior(), min(self.prediction_neighbours, len(self.x))
+        posterior = self.current_posterior()
+        k = min(self.prediction_neighbours, len(self.x))
         points = self._metric(features).nan_to_num(0, 0, 0)
         if features.device.type != "cpu":
             return torch.cdist(points, self._metric(posterior.features)).topk(k, largest=False).indices
@@ -191,7 +198,9 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         return torch.as_tensor(self._tree[1].query(points.numpy(), k)[1]).reshape(len(points), k)
 
     def local_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        posterior, features, basis = self.current_posterior(), self.features_of(x), self.basis(x)
+        posterior = self.current_posterior()
+        features = self.features_of(x)
+        basis = self.basis(x)
         near = self._nearest(features)
         known = posterior.features[near]
         covariance = self.with_nugget(evaluate(self.covar_module, known, known))

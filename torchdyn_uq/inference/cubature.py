@@ -52,7 +52,8 @@ def _either(choice: Tensor, chosen: Belief, other: Belief) -> Belief:
 def _track(model: Dynamics, past: Tensor, controls: Tensor, noise: Tensor) -> Iterator[tuple[Belief, Belief, Tensor]]:
     """For the windows that end at rows lags − 1, lags, ...: the beliefs before and after that row, and the
     covariance with the window before. A belief that starts afresh has none."""
-    lags, (batch, rows, width) = model.lags, past.shape
+    lags = model.lags
+    batch, rows, width = past.shape
     what = f"Filtering {width} coordinates over {lags} lag(s)"
     require_memory((6 + rows) * batch * (lags * width) ** 2, what, "Fill the gaps first.", past.device)
     filled, distance = interpolate(past)
@@ -67,7 +68,8 @@ def _track(model: Dynamics, past: Tensor, controls: Tensor, noise: Tensor) -> It
         span = slice(end - lags + 1, end + 1)
         return Belief(filled[:, span].flatten(1)[..., None], torch.diag_embed(variance[:, span].flatten(1)))
 
-    evidence, belief = _evidence(past, lags, noise), guess(lags - 1)
+    evidence = _evidence(past, lags, noise)
+    belief = guess(lags - 1)
     yield belief, belief, torch.zeros_like(belief.covariance)
     for end in range(lags, rows):
         ahead, cross = _predict(model, belief, controls[:, end - 1])
@@ -92,7 +94,8 @@ def filter_states(model: Dynamics, past: Tensor, controls: Tensor, noise: Tensor
     if noise is None:  # an exactly observed window makes all before it irrelevant
         whole = (~past.isnan()).all(2).unfold(1, model.lags, 1).all(2)
         latest = (whole * torch.arange(whole.shape[1], device=past.device)).amax(1)
-        first, noise = max(first, int(latest.min())), past.new_zeros(past.shape[2])
+        first = max(first, int(latest.min()))
+        noise = past.new_zeros(past.shape[2])
     for _, belief, _ in _track(model, past[:, first:], controls[:, first:], noise):
         last = belief
     return last.mean.reshape(len(past), model.lags, -1), covariance_root(last.covariance)
@@ -100,7 +103,8 @@ def filter_states(model: Dynamics, past: Tensor, controls: Tensor, noise: Tensor
 
 def fill_gaps(model: Dynamics, states: Tensor, controls: Tensor) -> Tensor:
     """One trajectory (time, state) with its gaps filled by the smoother."""
-    width, lags = states.shape[1], model.lags
+    width = states.shape[1]
+    lags = model.lags
     exact = states.new_zeros(width)
     before, after, crosses = zip(*_track(model, states[None], controls[None], exact), strict=True)
     predicted, updated = (Belief(*map(torch.stack, zip(*beliefs, strict=True))) for beliefs in (before, after))

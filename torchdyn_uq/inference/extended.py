@@ -16,7 +16,8 @@ Function = Callable[[Tensor, Tensor], Tensor]
 
 def linearised(function: Function, x: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
     """A function's values (..., output, 1) at states (..., state), and its Jacobians (..., output, state)."""
-    size, eye = x.shape[-1], torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    size = x.shape[-1]
+    eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
     points = x[..., None, :] + DIFFERENCE * torch.cat([eye[:1] * 0, eye, -eye])
     controls = control[..., None, :].expand(*points.shape[:-1], -1)
     values = function(points.flatten(0, -2), controls.flatten(0, -2)).unflatten(0, points.shape[:-1]).mT
@@ -58,7 +59,8 @@ def track(model: Model, first: Belief, y: Tensor, controls: Tensor, waiting: Ten
         y, controls: (time, stretch, ·). Row t of the controls acts between rows t and t + 1.
         waiting: (time, stretch) booleans, up to the row at which a stretch begins late, and takes `first` there.
     """
-    link, rows = Link(torch.zeros_like(first.covariance), *first), []
+    link = Link(torch.zeros_like(first.covariance), *first)
+    rows = []
     ahead = first
     for row in range(len(y)):
         evidence = model.evidence(ahead.mean[..., 0], y[row])

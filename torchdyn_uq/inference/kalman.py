@@ -109,7 +109,8 @@ def propagate(belief: Belief, link: Link) -> Belief:
 
 def observe(belief: Belief, evidence: Evidence) -> tuple[Belief, Tensor, Update]:
     """The belief after an observation, the whitened innovation (..., output, column), and the update."""
-    step, error = update(belief.covariance, evidence), evidence.y - _times(evidence.matrix, belief.mean)
+    step = update(belief.covariance, evidence)
+    error = evidence.y - _times(evidence.matrix, belief.mean)
     return Belief(belief.mean + _times(step.gain, error), step.covariance), _times(step.whitener, error), step
 
 
@@ -122,7 +123,9 @@ def _scan(combine: Callable[[Parts, Parts], Parts], items: Parts) -> list[Tensor
     even = combine([x[: (size - 1) // 2] for x in odd], [x[2::2] for x in items])
     results = [x.new_empty(size, *x.shape[1:]) for x in odd]
     for result, first, at_odd, at_even in zip(results, items, odd, even, strict=True):
-        result[0], result[1::2], result[2::2] = first[0], at_odd, at_even
+        result[0] = first[0]
+        result[1::2] = at_odd
+        result[2::2] = at_even
     return results
 
 
@@ -138,7 +141,8 @@ def recur(matrix: Tensor, offset: Tensor, *, both_sides: bool = False) -> Tensor
 
 def _join_stretches(earlier: Parts, later: Parts) -> Parts:
     """A stretch of rows is its end's dependence on its start, its end's covariance, and its start's information."""
-    (a, c, j), (later_a, later_c, later_j) = earlier, later
+    a, c, j = earlier
+    later_a, later_c, later_j = later
     # Solving, not inverting, keeps this accurate where the later rows say far more than was known.
     solved = torch.linalg.solve_ex(_eye(c) + c @ later_j, torch.cat([a, c], -1)).result
     through, narrowed = solved.chunk(2, -1)
@@ -191,9 +195,11 @@ class Smoothed(NamedTuple):
 
 def smooth(links: Link, evidence: Evidence, filtered: Filtered) -> Smoothed:
     """Carry what later rows say back to every row. No predicted covariance is inverted, so they may be singular."""
-    step, (mean, covariance) = filtered.updates, filtered.predicted
+    step = filtered.updates
+    mean, covariance = filtered.predicted
     onward = _previous(links.matrix.flip(0)).flip(0)
-    back, seen = (onward @ step.kept).mT.flip(0), _times(step.whitener, evidence.matrix)
+    back = (onward @ step.kept).mT.flip(0)
+    seen = _times(step.whitener, evidence.matrix)
     pull = recur(back, _times(seen.mT, filtered.white).flip(0))
     grip = recur(back, _times(seen.mT, seen).flip(0), both_sides=True)
     gain = (onward @ step.gain).mT
@@ -201,7 +207,8 @@ def smooth(links: Link, evidence: Evidence, filtered: Filtered) -> Smoothed:
         _times(step.whitener.mT, filtered.white) - _times(gain, _previous(pull).flip(0)),
         _times(step.whitener.mT, step.whitener) + gain @ _previous(grip).flip(0) @ gain.mT,
     )
-    pull, grip = pull.flip(0), grip.flip(0)
+    pull = pull.flip(0)
+    grip = grip.flip(0)
     states = Belief(mean + _times(covariance, pull), covariance - covariance @ grip @ covariance)
     return Smoothed(states, Belief(pull, grip), measurement)
 

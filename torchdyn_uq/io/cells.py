@@ -108,7 +108,8 @@ def _decimal_mark(cells: list[str]) -> str:
     commas = [cell for cell in numbers if "," in cell]
     if not commas:
         return "."
-    if both := [cell for cell in commas if "." in cell]:
+    both = [cell for cell in commas if "." in cell]
+    if both:
         return "," if both[0].rindex(",") > both[0].rindex(".") else "."
     if not all(re.fullmatch(r"[-+−]?[1-9]\d{0,2}(,\d{3})+", cell) for cell in commas):
         return ","
@@ -166,14 +167,16 @@ def to_frame(rows: list[Row], delimiter: str, decimal: str | None) -> pd.DataFra
         raise InputError("it holds no rows of data.")
     width = len(names) if names else Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     if names and all(len(row.cells) == width + 1 and row.cells[-1] for row in rows):
-        names, width = ["", *names], width + 1
+        names = ["", *names]
+        width = width + 1
     for row in rows:
         if any(row.cells[width:]) or (len(row.cells) < width and delimiter == " "):
             raise InputError(
                 f"line {row.line} has {len(row.cells)} cells, not {width}. Correct it, or give --delimiter."
             )
     used = max((k + 1 for k, name in enumerate(names or []) if name), default=width)
-    if short := [row.line for row in rows if len(row.cells) < used and any(row.cells)]:
+    short = [row.line for row in rows if len(row.cells) < used and any(row.cells)]
+    if short:
         warn(f"{len(short)} line(s), from line {short[0]}, have too few cells. The missing ones are read as gaps.")
     if width == 1 and rows[-1].line - rows[0].line >= len(rows):
         warn("Blank or comment lines among the values were skipped. To mark a gap in a single column, write NA.")
@@ -182,7 +185,8 @@ def to_frame(rows: list[Row], delimiter: str, decimal: str | None) -> pd.DataFra
         suspect = any("," in cell for column in columns for cell in column)
         decimal = _decimal_mark([cell for column in columns for cell in column]) if suspect else "."
     labels = [(names[k] if names else "") or k for k in range(width)]
-    if repeated := [name for name, times in Counter(labels).items() if times > 1]:
+    repeated = [name for name, times in Counter(labels).items() if times > 1]
+    if repeated:
         raise InputError(f"two columns are named {repeated[0]!r}. Rename one.")
     kept = {k: column for k, column in enumerate(columns) if any(column) or isinstance(labels[k], str)}
     frame = pd.DataFrame({labels[k]: _column(column, decimal) for k, column in kept.items()}, [r.line for r in rows])

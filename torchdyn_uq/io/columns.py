@@ -35,7 +35,8 @@ def find(frame: pd.DataFrame, name: Name) -> Any:
         return name
     if str(name).isdecimal() and int(name) < frame.shape[1]:
         return frame.columns[int(name)]
-    if len(alike := [label for label in frame if str(label).casefold() == str(name).casefold()]) == 1:
+    alike = [label for label in frame if str(label).casefold() == str(name).casefold()]
+    if len(alike) == 1:
         return alike[0]
     raise InputError(f"there is no column {name!r}. The columns are {list(frame.columns)[:20]}.")
 
@@ -54,7 +55,8 @@ def _counts(column: pd.Series) -> bool:
 
 def _row_index(frame: pd.DataFrame) -> bool:
     """Whether the first column is a saved row index."""
-    label, column = frame.columns[0], frame.iloc[:, 0]
+    label = frame.columns[0]
+    column = frame.iloc[:, 0]
     unnamed = isinstance(label, int) and any(isinstance(other, str) for other in frame.columns)
     return frame.shape[1] > 1 and (unnamed or stem(label) in INDEX_NAMES) and _monotonic(column)
 
@@ -63,7 +65,8 @@ def _time_columns(frame: pd.DataFrame) -> list[Any]:
     stems = {stem(label): label for label in reversed(frame.columns)}
     if frame.shape[1] > 2 and {"year", "month"} <= stems.keys() and frame[stems["month"]].isin(range(1, 13)).all():
         return [stems[part] for part in ("year", "month", "day", "hour", "minute") if part in stems]
-    if dates := [label for label in frame if looks_like_dates(frame[label])]:
+    dates = [label for label in frame if looks_like_dates(frame[label])]
+    if dates:
         return dates[:2] if len(dates) > 1 and re.match(r"\d\d?:", str(frame[dates[1]].iloc[0])) else dates[:1]
     if frame.shape[1] == 1:
         return []
@@ -141,14 +144,16 @@ def assign_roles(
     stamps = _time_index(filled, time, date_format) if time and time_column != "none" else None
     others = [label for label in frame if label not in (*driving, *time, key)]
     if key is None and (stamps is not None or chosen is None):
-        suspects, restarting = filled[others], None if stamps is not None else _restarting(filled[others])
+        suspects = filled[others]
+        restarting = None if stamps is not None else _restarting(filled[others])
         likely = likely_id(suspects, stamps if restarting is None else pd.Index(filled[restarting]))
         if likely is not None and likely != restarting:
             raise InputError(name_the_id("it", likely, f"--id-column {likely}"))
     if chosen is None:
         index = [frame.columns[0]] if _row_index(filled) else []
         chosen = [label for label in others if label not in index]
-        if remarks := [label for label in chosen if _is_remarks(frame[label])]:
+        remarks = [label for label in chosen if _is_remarks(frame[label])]
+        if remarks:
             warn(f"The column(s) {remarks} hold text or nothing, and are left out.")
         chosen = [label for label in chosen if label not in remarks]
     chosen = [label for label in chosen if label not in (*time, key)]

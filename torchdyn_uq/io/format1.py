@@ -106,7 +106,9 @@ def _guarded(process: Process, domain: Domain | None, skill: int | None) -> Proc
 
 
 def _record(state: dict[str, Any]) -> Record:
-    domain, found, calibration = state["_domain"], state["_calibration"], None
+    domain = state["_domain"]
+    found = state["_calibration"]
+    calibration = None
     process = _guarded(state["transition"], domain, None if found is None else found.pop("skill"))
     if found is not None:
         # The rules of thumb then reached only models with a domain.
@@ -125,12 +127,14 @@ class Format1Reader(Reader):
     """Builds today's objects from a tree of format 1."""
 
     def build(self, node: dict[str, Any]) -> Any:
-        if (name := node.get("class")) == "Calibration":
+        name = node.get("class")
+        if name == "Calibration":
             return self.fields(node["settings"])
         if name is not None:
             made = tagged(TAGS[name])(**_settings(name, self.fields(node["settings"])))
         else:
-            self.load_weights(made := self.supplied(node), node)
+            made = self.supplied(node)
+            self.load_weights(made, node)
             if isinstance(made, Process) and (names := attributes.unsaved(made)):
                 warn(
                     f"This file's format holds only the tensors of your {node['type']}, so {', '.join(names)} come(s) "

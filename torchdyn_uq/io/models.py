@@ -78,7 +78,8 @@ def load(path: PathName, **parts: Any) -> Any:
         model = reader.read(json.loads(header["model"])).eval()
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is damaged: its description is not valid ({error!r}). Save it again.") from None
-    if unused := sorted(parts.keys() - reader.used):
+    unused = sorted(parts.keys() - reader.used)
+    if unused:
         raise InputError(f"The model in {path} has no {unused[0]} of your own. Drop that argument.")
     return model
 
@@ -86,7 +87,8 @@ def load(path: PathName, **parts: Any) -> Any:
 def _version(path: PathName, header: dict[str, str]) -> int:
     if "torchdyn_uq" not in header or not header.get("format_version", "").isdecimal():
         raise InputError(f"{path} is a safetensors file, but not a torchdyn_uq model. Give one written by save().")
-    if (version := int(header["format_version"])) > FORMAT:
+    version = int(header["format_version"])
+    if version > FORMAT:
         raise InputError(
             f"{path} has format {version}, which is newer than this release reads ({FORMAT}). Upgrade torchdyn_uq."
         )

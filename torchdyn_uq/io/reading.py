@@ -94,7 +94,8 @@ def read(
 
 
 def _read_one(source: PathName, options: Options) -> Dataset:
-    path, label = Path(source), "standard input" if source == "-" else str(source)
+    path = Path(source)
+    label = "standard input" if source == "-" else str(source)
     if source != "-" and (not path.exists() or path.is_dir()):
         raise InputError(f"There is no file {source}. Check the path.")
     try:
@@ -116,10 +117,12 @@ def _read_one(source: PathName, options: Options) -> Dataset:
 
 
 def _text_bytes(file: IO[bytes]) -> bytes:
-    blocks, size = [], 0
+    blocks = []
+    size = 0
     while block := file.read(2**24):
         blocks.append(block)
-        if (size := size + len(block)) * TEXT_GROWTH > memory_limit():
+        size = size + len(block)
+        if size * TEXT_GROWTH > memory_limit():
             break
     require_memory(size * TEXT_GROWTH / 8, "Parsing this table", "Save it as .npy or HDF5.")
     return b"".join(blocks)

@@ -23,7 +23,8 @@ _SAMPLE = 200
 def decode(raw: bytes, encoding: str | None) -> str:
     """Text by the given encoding, a byte-order mark, UTF-16's zero bytes, UTF-8, or lastly Windows-1252."""
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
+    even = raw[:2000:2].count(0)
+    odd = raw[1:2000:2].count(0)
     if encoding is None and max(even, odd) > max(len(raw[:2000]) / 4, 10 * min(even, odd)):
         encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
@@ -77,7 +78,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     """The numbered lines. A quoted cell that runs over several, as a spreadsheet's remark may, is joined into one."""
-    lines, done = re.split(r"\r\n|\r|\n", text), 0
+    lines = re.split(r"\r\n|\r|\n", text)
+    done = 0
     for start, line in enumerate(lines):
         if start < done:
             continue
@@ -86,7 +88,8 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
             rest = range(done, min(len(lines), done + 50))
             end = next((k for k in rest if lines[k].count('"') % 2), None)
             if end is not None and re.match(r'([^"]|"")*"([,;|\t]|$)', lines[end]):
-                line, done = " ".join(lines[start : end + 1]), end + 1
+                line = " ".join(lines[start : end + 1])
+                done = end + 1
         yield start + 1, line
 
 
@@ -94,7 +97,8 @@ def split_rows(text: str, delimiter: str | None, decimal: str | None) -> tuple[l
     """The rows that are neither blank nor comments, and the delimiter. A header inside a comment is kept."""
     lines = [(number, line) for number, line in _lines(text) if line.strip()]
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
-        delimiter, lines = delimiter or hint[1], lines[1:]
+        delimiter = delimiter or hint[1]
+        lines = lines[1:]
     body = [(number, line) for number, line in lines if not _COMMENT.match(line)]
     if not body:
         raise InputError("it holds no rows of data.")

@@ -89,12 +89,14 @@ class Writer:
             return {"complex": self._tensor(torch.view_as_real(value.resolve_conj()), role)}
         # Products round differently in another memory order, so a column-major matrix stays one.
         turned = value.ndim >= 2 and not value.is_contiguous() and value.mT.is_contiguous()
-        name, plain = f"{len(self.tensors)}.{role}", value.detach().cpu()
+        name = f"{len(self.tensors)}.{role}"
+        plain = value.detach().cpu()
         self.tensors[name] = (plain.mT if turned else plain).clone(memory_format=torch.contiguous_format)
         return {"tensor": name, "turned": turned}
 
     def _object(self, value: Any, role: str) -> dict[str, Any]:
-        kind, tag = type(value), value.saved_tag if isinstance(value, Saveable) else None
+        kind = type(value)
+        tag = value.saved_tag if isinstance(value, Saveable) else None
         if tag is None:
             name = getattr(value, "__name__", kind.__name__)
             node: dict[str, Any] = {"supplied": "transition" if isinstance(value, Process) else role, "type": name}
@@ -116,7 +118,9 @@ class Reader:
     """
 
     def __init__(self, tensors: dict[str, Tensor], parts: dict[str, Any]) -> None:
-        self.tensors, self.parts, self.used = tensors, parts, set[str]()
+        self.tensors = tensors
+        self.parts = parts
+        self.used = set[str]()
         self.built: dict[int, Any] = {}
 
     def read(self, node: Any) -> Any:
@@ -161,7 +165,8 @@ class Reader:
 
     def supplied(self, node: dict[str, Any]) -> Any:
         """A copy of the user's own object."""
-        role, given = node["supplied"], self.parts.get(node["supplied"])
+        role = node["supplied"]
+        given = self.parts.get(node["supplied"])
         if isinstance(given, list | tuple):
             given = next((x for x in given if getattr(x, "__name__", type(x).__name__) == node["type"]), None)
         if given is None:
@@ -180,5 +185,6 @@ class Reader:
                 module.load_state_dict(weights, assign=True)
                 module.load_state_dict(weights)  # GPyTorch's priors read their values only in a plain load
             except (RuntimeError, AttributeError) as error:
-                role, name = node.get("supplied", "class"), node.get("type", node.get("tag"))
+                role = node.get("supplied", "class")
+                name = node.get("type", node.get("tag"))
                 raise InputError(f"The {role} given does not match the saved {name}: {error}") from None

@@ -52,7 +52,8 @@ def pick(wanted: Sequence[str], names: Sequence[str], likely: Sequence[str]) -> 
     """The variables that were asked for, or else the only likely one."""
     parts = [[name] if name.lstrip("/") in names else name.split(",") for name in wanted]
     chosen = [name.strip().lstrip("/") for part in parts for name in part]
-    if not (lacking := [name for name in chosen if name not in names]) and (chosen or len(likely) == 1):
+    lacking = [name for name in chosen if name not in names]
+    if not lacking and (chosen or len(likely) == 1):
         return chosen or list(likely)
     problem = f"there is no variable {lacking[0]!r}" if lacking else "it has no single array of data"
     raise InputError(f"{problem}. Choose from {list(names)[:20]} with --variable, with commas between several.")
@@ -97,7 +98,8 @@ def from_arrays(
 ) -> Dataset:
     """The data in a container of named arrays."""
     with container(opener) as entries:
-        axes, driving = _axes(entries), [str(name) for name in options.controls if name in entries]
+        axes = _axes(entries)
+        driving = [str(name) for name in options.controls if name in entries]
         clocks = _clocks(entries, axes, options.time_column)
         likely = [
             n for n, entry in entries.items() if math.prod(entry.shape) > 1 and n not in (*clocks, *driving, *axes)
@@ -105,11 +107,14 @@ def from_arrays(
         names = pick(options.variables, list(entries), [n for n in likely if entries[n].time] or likely)
         clocks = [] if options.time_column == "none" else [clock for clock in clocks if clock not in names]
         time = pd.Index(entries[clocks[0]].read(clocks[0]).ravel(), name=clocks[0]) if clocks else None
-        if (own := entries[names[0]].time) is not None and time is None and options.time_column != "none":
+        own = entries[names[0]].time
+        if own is not None and time is None and options.time_column != "none":
             time = own[1]
-        arrays, inputs = {name: entries[name].read(name) for name in names}, [entries[n].read(n) for n in driving]
+        arrays = {name: entries[name].read(name) for name in names}
+        inputs = [entries[n].read(n) for n in driving]
         dt = float(entries["dt"].read("dt").item()) if "dt" in entries and math.prod(entries["dt"].shape) == 1 else None
-    if (first := arrays[names[0]]).dtype.names:
+    first = arrays[names[0]]
+    if first.dtype.names:
         return from_frame(pd.DataFrame(first), options)
     arrays = {
         name: _by_time(name, values, options.time_axis, entries[name].time, time) for name, values in arrays.items()

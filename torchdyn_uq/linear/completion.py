@@ -9,7 +9,8 @@ from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories, moments, nonzero
 from .svd import decompose
 
-PASSES, WINDOW_VALUES = 12, 36
+PASSES = 12
+WINDOW_VALUES = 36
 
 
 def completed(data: Trajectories, lags: int = 1) -> Trajectories:
@@ -20,9 +21,12 @@ def completed(data: Trajectories, lags: int = 1) -> Trajectories:
     """
     if not data.has_gaps or 2 * len(data.origins(lags)) >= len(data.origins(lags, complete=False)):
         return data
-    (centre, scale), gaps = moments(data.states), data.states.isnan()
-    states, span = (interpolated(data).states - centre) / nonzero(scale), max(1, WINDOW_VALUES // data.states.shape[1])
-    rows = data.origins(span := min(span, max(1, max(data.lengths) // 4)), 0, complete=False)
+    centre, scale = moments(data.states)
+    gaps = data.states.isnan()
+    states = (interpolated(data).states - centre) / nonzero(scale)
+    span = max(1, WINDOW_VALUES // data.states.shape[1])
+    span = min(span, max(1, max(data.lengths) // 4))
+    rows = data.origins(span, 0, complete=False)
     index = (rows[:, None] - torch.arange(span, device=rows.device)).flatten()
     counts = torch.bincount(index, minlength=len(data))[:, None]
     for number in range(PASSES if states.any() else 0):

@@ -64,7 +64,8 @@ def weak_prior(x: Tensor, y: Tensor) -> MNIW:
     sizes, spread = (v.abs().square().mean(0).sqrt() for v in (x, y))
     sizes = torch.where(sizes > 0, sizes, 1.0)
     spread = torch.where(spread > 0, spread, sizes.min())
-    zero, spare = x.new_zeros(x.shape[1], outputs), rows - x.shape[1]
+    zero = x.new_zeros(x.shape[1], outputs)
+    spare = rows - x.shape[1]
     if spare < 3:
         return MNIW(zero, torch.diag(0.3 * sizes).to(x.dtype), torch.diag(0.3 * spread).to(x.dtype), outputs + 2.0)
     residuals = (y - x / sizes @ (torch.linalg.pinv(x / sizes, rtol=1e-13) @ y)) / spare**0.5

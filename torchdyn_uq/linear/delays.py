@@ -7,7 +7,8 @@ import torch
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 
-LONGEST, SPANS = 64, (1, 2, 3, 5, 8)
+LONGEST = 64
+SPANS = (1, 2, 3, 5, 8)
 
 
 def input_delay(data: Trajectories) -> tuple[int, int]:
@@ -26,8 +27,11 @@ def input_delay(data: Trajectories) -> tuple[int, int]:
     )
     both = torch.cat([states[rows + 1], controls[back].flatten(1)], 1)
     both = both - own @ (torch.linalg.pinv(own, rtol=1e-10) @ both)
-    gram, width, each = both.mT @ both, states.shape[1], controls.shape[1]
-    best, least = (1, 0), math.inf
+    gram = both.mT @ both
+    width = states.shape[1]
+    each = controls.shape[1]
+    best = (1, 0)
+    least = math.inf
     for span in (span for span in SPANS if span <= longest and 4 * span * each <= len(rows)):
         index = torch.arange(width, len(gram), device=rows.device).unfold(0, span * each, each)
         cross = gram[index, :width]
@@ -39,5 +43,6 @@ def input_delay(data: Trajectories) -> tuple[int, int]:
         # Each dead time is a further chance to fit noise.
         scores = len(rows) * errors.log().sum(1) + span * each * width * math.log(len(rows)) + 4 * dead.log1p()
         if scores.min() < least:
-            best, least = (int(scores.argmin()) + span, int(scores.argmin())), float(scores.min())
+            best = (int(scores.argmin()) + span, int(scores.argmin()))
+            least = float(scores.min())
     return best

@@ -42,7 +42,9 @@ class CovarianceTransform(Transform):
 
     def __init__(self, guess: Tensor, size: float) -> None:
         super().__init__()
-        self.guess, self.size, self.order = guess, size, len(guess)
+        self.guess = guess
+        self.size = size
+        self.order = len(guess)
         self.rows, self.columns = torch.tril_indices(self.order, self.order, device=guess.device)
 
     def _call(self, z: Tensor) -> Tensor:
@@ -89,11 +91,13 @@ class InverseWishart(_MatrixDistribution):
     """
 
     def __init__(self, df: float, scale_root: Tensor, near: Tensor, size: float) -> None:
-        self.df, self.scale_root = df, scale_root
+        self.df = df
+        self.scale_root = scale_root
         super().__init__(scale_root.shape, CovarianceTransform(lower_factor(near), size))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        shape, like = self._extended_shape(torch.Size(sample_shape)), self.scale_root
+        shape = self._extended_shape(torch.Size(sample_shape))
+        like = self.scale_root
         df = self.df - torch.arange(len(like), dtype=like.dtype, device=like.device)
         diagonal = torch.distributions.Chi2(df).sample(shape[:-2]).sqrt()
         bartlett = like.new_empty(shape).normal_().tril(-1) + torch.diag_embed(diagonal)
@@ -101,7 +105,8 @@ class InverseWishart(_MatrixDistribution):
         return root.mT @ root
 
     def log_prob(self, value: Tensor) -> Tensor:
-        order, factor = len(self.scale_root), lower_factor(value)
+        order = len(self.scale_root)
+        factor = lower_factor(value)
         trace: Tensor = solve_triangular(factor, self.scale_root.mT, upper=False).square().sum((-2, -1))
         constant = self.df * (self.scale_root.diagonal().abs().log().sum() - order / 2 * math.log(2))
         constant = constant - torch.mvlgamma(value.new_tensor(self.df / 2), order)
@@ -115,7 +120,9 @@ class MatrixNormal(_MatrixDistribution):
     """
 
     def __init__(self, loc: Tensor, covariance: Tensor, column_scale: Tensor, near: Tensor, size: Tensor) -> None:
-        self.loc, self.factor, self.column_scale = loc, lower_factor(covariance), column_scale
+        self.loc = loc
+        self.factor = lower_factor(covariance)
+        self.column_scale = column_scale
         super().__init__(
             torch.broadcast_shapes(covariance.shape[:-2], loc.shape[:-2]) + loc.shape[-2:],
             transforms.AffineTransform(near, size, event_dim=2),

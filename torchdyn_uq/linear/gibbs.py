@@ -22,15 +22,20 @@ THINNING = 2
 #: Under measurement noise the one-step residuals overstate Σ, so its prior's root is this share of theirs.
 NOISY_SHARE = 0.1
 #: The noises get this many proposals at once, as far as their filters hold this many values.
-MOST_PROPOSALS, PROPOSAL_VALUES = 7, 20_000
+MOST_PROPOSALS = 7
+PROPOSAL_VALUES = 20_000
 
 
 class Gibbs:
     """The chains' current values. `weights` is [A, B], (chain, rank, regressor), for the centred states."""
 
     def __init__(self, data: Regression, chains: int, seed: int, *, sparse: bool, noisy: bool) -> None:
-        self.data, self.draws, self.sparse, self.noisy = data, Draws(seed, data.next.device), sparse, noisy
-        self.rank, size = data.next.shape[1], len(data.prior.mean)
+        self.data = data
+        self.draws = Draws(seed, data.next.device)
+        self.sparse = sparse
+        self.noisy = noisy
+        self.rank = data.next.shape[1]
+        size = len(data.prior.mean)
         require_memory(4 * chains * (self.rank * size) ** 2 * sparse, "Gibbs sampling", "Lower the rank, or use SVI.")
         self.weights = data.conjugate.mean.mT.expand(chains, -1, -1)
         self.sigma, self.noise = (
@@ -43,7 +48,8 @@ class Gibbs:
         # The precision of the weights whose prior is conjugate.
         self.precision = data.prior.precision_root.diagonal().square().clone()
         self.precision[: self.rank * sparse] = 0
-        self.x, self.y = torch.cat([data.current, data.drive], 1), data.next
+        self.x = torch.cat([data.current, data.drive], 1)
+        self.y = data.next
         self.stride = 0.2 * torch.diag(self._sizes()[0])
         self.visited: list[Tensor] = []
 
@@ -59,7 +65,8 @@ class Gibbs:
 
     def _draw_weights(self) -> None:
         chains, rank, size = self.weights.shape
-        gram, cross = self.x.mT @ self.x + torch.diag(self.precision), self.y.mT @ self.x
+        gram = self.x.mT @ self.x + torch.diag(self.precision)
+        cross = self.y.mT @ self.x
         white = self.draws.normal((chains, rank, size))
         if not self.sparse:
             factor = cholesky(gram)
@@ -88,7 +95,8 @@ class Gibbs:
         self.sigma = root.mT @ root
 
     def _draw_scales(self) -> None:
-        a, usual = self.weights[..., : self.rank], len(self.data.next) ** -0.5
+        a = self.weights[..., : self.rank]
+        usual = len(self.data.next) ** -0.5
 
         def entries(overall: Tensor, local: Tensor) -> Tensor:
             scale = horseshoe_scales(self.data, overall, local)
@@ -122,14 +130,17 @@ class Gibbs:
         Several proposals cost little more than one. They and the current value lie alike round a random centre,
         so the next value is one of them in proportion to its density (Tjelmeland, 2004).
         """
-        chains, data = len(self.noise), self.data
+        chains = len(self.noise)
+        data = self.data
         options = 1 + max(1, min(MOST_PROPOSALS, PROPOSAL_VALUES // (chains * len(data.next) * self.rank**2)))
         offsets = self.draws.normal((options, chains, 2 * self.rank)) @ self.stride.mT * options**0.25 / 2
         sizes = self._sizes() + offsets - offsets[0]  # not in logarithms, where a small noise has a long tail
         stretch, noise = sizes.abs().chunk(2, 2)
-        stretch, noise = stretch / stretch[0], noise.flatten(0, 1)
+        stretch = stretch / stretch[0]
+        noise = noise.flatten(0, 1)
         sigma = (self.sigma * stretch[..., None, :] * stretch[..., None]).flatten(0, 1)
-        links, evidence = self._system(sigma, noise, weights := self.weights.repeat(options, 1, 1))
+        weights = self.weights.repeat(options, 1, 1)
+        links, evidence = self._system(sigma, noise, weights)
         factor, failed = torch.linalg.cholesky_ex(sigma)
         scatter = self.scatter + weights * self.precision @ weights.mT
         power = data.prior.df + (self.precision > 0).sum()  # with the Jacobian of the stretch
@@ -142,7 +153,8 @@ class Gibbs:
         density = density.nan_to_num(-torch.inf)
         gumbel = -(-self.draws.uniform(density.shape).log()).log()
         chosen = torch.arange(chains, device=noise.device) + chains * (density + gumbel).argmax(0)
-        self.sigma, self.noise = sigma[chosen], noise[chosen]
+        self.sigma = sigma[chosen]
+        self.noise = noise[chosen]
         if adapt:
             self.visited.append(self._sizes())
             if len(self.visited) % 50 == 0:
@@ -153,7 +165,8 @@ class Gibbs:
 
     def _draw_states(self) -> None:
         """Then the noise given them, by proposals from its likelihood alone."""
-        data, a = self.data, self.weights[..., : self.rank]
+        data = self.data
+        a = self.weights[..., : self.rank]
         links, evidence = self._system(self.sigma, self.noise, self.weights)
         process, seen, first = self.draws.normal((3, *links.offset.shape))
         linked = torch.nn.functional.pad(data.linked, (1, 0))[:, None, None, None]
@@ -168,7 +181,8 @@ class Gibbs:
         )
         self.x = torch.cat([data.current + before[..., 0].transpose(0, 1), data.drive.expand(len(a), -1, -1)], 2)
         self.y = data.next + after[..., 0].transpose(0, 1)
-        squares, count = (after.square() + before.square() * ~linked).sum((0, 3)), len(after) + (~linked).sum()
+        squares = (after.square() + before.square() * ~linked).sum((0, 3))
+        count = len(after) + (~linked).sum()
         proposed = (
             squares / 2 / self.draws.gamma(((count - 1) / 2).to(squares).expand_as(squares).contiguous())
         ).sqrt()
@@ -191,7 +205,8 @@ class Gibbs:
 
     def run(self, draws: int, warmup: int) -> dict[str, Tensor]:
         """The sites, (chain, draw, ...), with about `draws` draws in all."""
-        kept, first = [], THINNING * warmup // 2
+        kept = []
+        first = THINNING * warmup // 2
         for number in progress(range(first + THINNING * -(-draws // len(self.noise))), "Sampling"):
             sites = self.sweep(adapt=number < first)
             if number >= first and (number - first) % THINNING == 0:

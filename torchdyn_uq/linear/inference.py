@@ -40,7 +40,8 @@ def _starting_at(start: Sites) -> Callable[..., Any]:
     """A strategy of Pyro's that starts sites at these values. Entries that a prior rules out start just inside it."""
 
     def strategy(site: dict[str, Any]) -> Any:
-        feasible, support = init_to_feasible(site), site["fn"].support
+        feasible = init_to_feasible(site)
+        support = site["fn"].support
         if site["name"] not in start or start[site["name"]].shape != feasible.shape:
             return feasible
         value = start[site["name"]].to(feasible)
@@ -91,7 +92,8 @@ def run_nuts(
     model: Model, start: Sites, draws: int, warmup: int, chains: int, seed: int
 ) -> tuple[Sites, dict[str, float]]:
     """See `diagnose`."""
-    runs, divergences = [], 0
+    runs = []
+    divergences = 0
     for chain in range(chains):
         kernel = NUTS(model, init_strategy=_starting_at(start), max_tree_depth=7, target_accept_prob=0.85)
         sampler = MCMC(kernel, -(-draws // chains), warmup, disable_progbar=not sys.stderr.isatty())
@@ -128,7 +130,8 @@ class Variational(nn.Module):
                 inward.inv(sites[name]["value"]).detach().clone() for name, inward in self.maps.items()
             )
             self.own = nn.ParameterList(dict.fromkeys([*own, *direct.values()]))
-            self.__dict__["raw"], self.start = model, start
+            self.__dict__["raw"] = model
+            self.start = start
             self.guide = AutoMultivariateNormal(lambda: self.model(), init_loc_fn=_starting_at(start), init_scale=0.3)
             self.guide()
 

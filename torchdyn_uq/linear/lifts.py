@@ -50,7 +50,10 @@ class Lift(Float64Module, tag="lift"):
         shift: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.lags, self.is_complex, self.dictionary, self.degree = lags, is_complex, dictionary, degree
+        self.lags = lags
+        self.is_complex = is_complex
+        self.dictionary = dictionary
+        self.degree = degree
         polynomial = centre is not None and centres is None
         index = monomial_index(len(centre), degree, centre.device) if polynomial and centre is not None else None
         self.hold(centre=centre, scale=scale, centres=centres, index=index, shift=shift)
@@ -60,7 +63,8 @@ class Lift(Float64Module, tag="lift"):
         """The lift for training windows (point, lags, state), with `size` radial basis functions."""
         if not isinstance(dictionary, str):
             return cls(windows.shape[1], is_complex, dictionary)
-        x, centres = windows.flatten(1), None
+        x = windows.flatten(1)
+        centres = None
         centre, scale = moments(x)
         if dictionary == "rbf":
             points = evenly((x - centre) / nonzero(scale), 5000).unique(dim=0).cpu().numpy()

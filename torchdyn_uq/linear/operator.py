@@ -76,7 +76,9 @@ class Snapshots:
             raise InputError(f"Too few rows: stride={stride} leaves {len(origins)} transition. Lower the stride.")
         if lift.lags == stride == len(data.lengths) == 1 and not data.has_gaps:
             lifted = lift(data.states[:, None])
-            before, after, newest = lifted[:-1], lifted[1:], data.states[1:]
+            before = lifted[:-1]
+            after = lifted[1:]
+            newest = data.states[1:]
         else:
             size = len(origins) * (2 * lift.lags + 1) * data.states.shape[1]
             require_memory(size, f"Stacking {lift.lags} lags", "Use fewer lags or a longer stride.", origins.device)
@@ -103,16 +105,22 @@ def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, rank: Rank, q
     regression's inputs instead, and what the modes cannot express is independent noise in each coordinate.
     """
     svd = decompose(pairs.before, rank, quiet=quiet)
-    encoder, size, width = svd.right.mH, len(svd.values), pairs.newest.shape[1]
-    scores, ahead = svd.left * svd.values, pairs.after @ encoder
+    encoder = svd.right.mH
+    size = len(svd.values)
+    width = pairs.newest.shape[1]
+    scores = svd.left * svd.values
+    ahead = pairs.after @ encoder
     regressors = torch.cat([scores, pairs.drive], 1)
     norms = regressors.norm(dim=0).clamp_min(1e-300)
     solver = torch.linalg.pinv(regressors / norms, rtol=1e-13) / norms[:, None]
-    dynamics, images = solver @ ahead, solver @ pairs.newest
+    dynamics = solver @ ahead
+    images = solver @ pairs.newest
     errors = ahead - regressors @ dynamics
     df = max(1, len(scores) - regressors.shape[1])
     if width <= max(64, 2 * size):
-        carried, visible, noise = images, torch.eye(width, dtype=scores.dtype, device=scores.device), None
+        carried = images
+        visible = torch.eye(width, dtype=scores.dtype, device=scores.device)
+        noise = None
         errors = torch.cat([errors, pairs.newest - regressors @ images], 1)
     else:
         # The part of the snapshot's error that the reduced error explains goes with it.
@@ -125,7 +133,8 @@ def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, rank: Rank, q
         noise = (variance * len(scores) / max(1, df - size)).sqrt()
         errors = torch.cat([errors, torch.zeros_like(regressors), errors], 1)
     coefficients = torch.cat([dynamics, carried], 1)
-    extra, controls = carried.shape[1], data.controls.shape[1]
+    extra = carried.shape[1]
+    controls = data.controls.shape[1]
     # The modes' amplitudes come from the first unbroken run of pairs.
     steps = pairs.origins.diff(prepend=pairs.origins[:1])
     first = (steps <= steps[1:].min()).cumprod(0).bool() & (data.owners[pairs.origins] == data.owners[pairs.origins[0]])
@@ -156,7 +165,8 @@ class PaperTransition(LinearTransition, tag="paper_linear"):
 
 def fit_paper_operator(lift: Lift, pairs: Snapshots, fitted: LinearTransition, first: Tensor) -> PaperTransition:
     """The modal operator Re(Φ Λ Φ⁺), and the paper's Σ̂, which includes the first snapshot."""
-    size, width = pairs.before.shape[1], pairs.newest.shape[1]
+    size = pairs.before.shape[1]
+    width = pairs.newest.shape[1]
     require_memory(30 * size**2, f"The paper's dense operator on {size:,} coordinates", "Use the default estimator.")
     values, vectors = fitted.details.eigen()
     scores = pairs.before @ fitted.encoder
@@ -164,7 +174,9 @@ def fit_paper_operator(lift: Lift, pairs: Snapshots, fitted: LinearTransition, f
     operator = ((modes * values) @ torch.linalg.pinv(modes)).real.mT
     errors = torch.cat([first, pairs.after - pairs.before @ operator])
     eye = torch.eye(size, dtype=operator.dtype, device=operator.device)
-    shifted, newest = torch.cat([eye[:, width:], operator[:, -width:]], 1), eye[:, -width:]
+    shifted = torch.cat([eye[:, width:], operator[:, -width:]], 1)
+    newest = eye[:, -width:]
     root = torch.nn.functional.pad(triangular_root(errors) / len(errors) ** 0.5, (size, 0))
-    matrix, readout = torch.block_diag(shifted, operator), Readout(torch.cat([newest, newest]))
+    matrix = torch.block_diag(shifted, operator)
+    readout = Readout(torch.cat([newest, newest]))
     return PaperTransition(lift, eye[:0], matrix, matrix[:0], matrix[0] * 0, root, readout, fitted.details)

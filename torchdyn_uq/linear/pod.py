@@ -65,8 +65,11 @@ class POD(SavedModel, Float64Module, tag="pod"):
         mean = states.mean(0)
         svd = decompose(states - mean, self.rank, quiet=quiet)
         residual = residual_variance(states, svd.left * svd.values, svd.right, mean)
-        self.mean, self.basis, self.variances = mean, svd.right.clone(), svd.values.square() / len(states)
-        self.residual_variances, self.layout = residual, layout
+        self.mean = mean
+        self.basis = svd.right.clone()
+        self.variances = svd.values.square() / len(states)
+        self.residual_variances = residual
+        self.layout = layout
         return self
 
     def saved_state(self) -> dict[str, Any]:
@@ -94,10 +97,8 @@ class POD(SavedModel, Float64Module, tag="pod"):
 
     def scores_of_parts(self, centred: Tensor) -> Tensor:
         """(row, rank) the expected coefficients of centred rows with gaps, under probabilistic PCA."""
-        noise, scores = (
-            self.noise_variance.clamp_min(1e-12 * self.variances[0]),
-            [centred.new_zeros(0, len(self.basis))],
-        )
+        noise = self.noise_variance.clamp_min(1e-12 * self.variances[0])
+        scores = [centred.new_zeros(0, len(self.basis))]
         for rows in centred.split(max(1, 2**22 // self.basis.numel())):
             seen = self.basis * ~rows.isnan()[:, None]
             precision = seen @ seen.mT + torch.diag(noise / self.variances)
@@ -119,7 +120,8 @@ class POD(SavedModel, Float64Module, tag="pod"):
     def log_prob(self, y: Any) -> Tensor:
         """(time,) log densities of snapshots under probabilistic PCA."""
         centred = self._centred(y)
-        scores, left_out = centred @ self.basis.mT, self.basis.shape[1] - len(self.basis)
+        scores = centred @ self.basis.mT
+        left_out = self.basis.shape[1] - len(self.basis)
         total = (scores.square() / self.variances + self.variances.log()).sum(1)
         if left_out:
             if self.noise_variance <= 1e-24 * self.variances[0]:
@@ -130,7 +132,8 @@ class POD(SavedModel, Float64Module, tag="pod"):
 
     def sample(self, n: int, seed: int | None = 0) -> Tensor:
         """(n, state) independent snapshots from probabilistic PCA."""
-        noise, draws = self.noise_variance, Draws(seed, self.mean.device)
+        noise = self.noise_variance
+        draws = Draws(seed, self.mean.device)
         require_memory(3 * count("n", n) * len(self.mean), f"Drawing {n:,} snapshots", "Draw fewer.")
         signal = (draws.normal((n, len(self.basis))) * (self.variances - noise).clamp_min(0).sqrt()) @ self.basis
         return self.layout.restore(self.mean + signal + noise.sqrt() * draws.normal(signal.shape))

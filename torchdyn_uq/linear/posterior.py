@@ -68,7 +68,9 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
     ) -> None:
         super().__init__()
         self.others = others or {}
-        self.is_complex, self.df, self.notes = is_complex, df, notes or {}
+        self.is_complex = is_complex
+        self.df = df
+        self.notes = notes or {}
         self.hold(x=x, y=y, linked=linked, mean=mean, precision_root=precision_root, scale_root=scale_root)
         self.hold(weights=weights, roots=roots, noises=noises, shift=shift)
 
@@ -87,13 +89,17 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
 
     def use_exact(self, posterior: MNIW) -> None:
         """Draw from this from now on."""
-        self.mean, self.df = to_real(posterior.mean).contiguous(), posterior.df
-        self.precision_root, self.scale_root = to_real(posterior.precision_root), to_real(posterior.scale_root)
+        self.mean = to_real(posterior.mean).contiguous()
+        self.df = posterior.df
+        self.precision_root = to_real(posterior.precision_root)
+        self.scale_root = to_real(posterior.scale_root)
 
     def use_pool(self, weights: Tensor, roots: Tensor, noises: Tensor | None, others: dict[str, Tensor]) -> None:
         """Draw from these from now on."""
         self.others = others
-        self.weights, self.roots, self.noises = to_real(weights), to_real(roots), noises
+        self.weights = to_real(weights)
+        self.roots = to_real(roots)
+        self.noises = noises
         self.mean = self.weights.mean(0)
 
     def sample(self, n: int, draws: Draws) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
@@ -116,13 +122,16 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
 
     def keep_stable(self, wanted: int, seed: int) -> None:
         """Condition on a spectral radius below 1, by rejection."""
-        draws, kept, tried = Draws(seed, self.x.device), [], 0
+        draws = Draws(seed, self.x.device)
+        kept = []
+        tried = 0
         batch = wanted if self.weights is None else len(self.weights)
         while True:
             weights, roots, others = self.sample(batch, draws)
             stable = spectral_radius(weights) < 1
             kept.append((weights[stable], roots[stable], {name: x[stable] for name, x in others.items()}))
-            found, tried = sum(len(part[0]) for part in kept), tried + batch
+            found = sum(len(part[0]) for part in kept)
+            tried = tried + batch
             if found < max(2, LEAST_STABLE * tried) and (tried >= 1000 or self.weights is not None):
                 raise InputError(
                     f"Only {found} of {tried} posterior draws are stable, so the data contradicts stability. "
@@ -148,12 +157,16 @@ class PosteriorTransition(Transition, tag="bayesian_linear"):
         encoder: (lifted, rank), as real columns; or None at full rank.
     """
 
-    linear, windowed = True, False
+    linear = True
+    windowed = False
     encoder: Tensor | None
 
     def __init__(self, lift: Lift, encoder: Tensor | None, posterior: SystemPosterior, readout: Readout) -> None:
         super().__init__()
-        self.lift, self.lags, self.posterior, self.readout = lift, lift.lags, posterior, readout
+        self.lift = lift
+        self.lags = lift.lags
+        self.posterior = posterior
+        self.readout = readout
         self.memory = 0 if posterior.noises is None else 100
         self.hold(encoder=encoder)
 
@@ -165,7 +178,8 @@ class PosteriorTransition(Transition, tag="bayesian_linear"):
         if self.posterior.is_complex:
             control = torch.stack([control, torch.zeros_like(control)], -1).flatten(1)
         x = torch.cat([state, control], 1)
-        if missing := self.posterior.x.shape[1] - x.shape[1]:  # the intercept's 1, and its imaginary part
+        missing = self.posterior.x.shape[1] - x.shape[1]
+        if missing:  # the intercept's 1, and its imaginary part
             x = torch.nn.functional.pad(torch.nn.functional.pad(x, (0, 1), value=1.0), (0, missing - 1))
         return x
 
@@ -173,7 +187,8 @@ class PosteriorTransition(Transition, tag="bayesian_linear"):
         posterior = self.posterior
         if posterior.noises is None or posterior.roots is None:
             return self._encode(past[:, -self.lags :]), None
-        noise, process = posterior.noises.square().mean(0), (posterior.roots.mT @ posterior.roots).mean(0)
+        noise = posterior.noises.square().mean(0)
+        process = (posterior.roots.mT @ posterior.roots).mean(0)
         y = self._encode(past.transpose(0, 1).flatten(0, 1)[:, None]).unflatten(0, (-1, len(past)))
         drive = self.step(torch.zeros_like(y).flatten(0, 1), controls.roll(1, 1).transpose(0, 1).flatten(0, 1), None)
         links = kalman.Link(posterior.own("mean")[: len(noise)].mT, drive.view_as(y)[..., None], process)

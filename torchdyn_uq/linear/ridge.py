@@ -14,7 +14,8 @@ from ..support.errors import NumericalError
 
 BLOCKS = 5
 #: A prior stays within these multiples of the inverse of its feature's sum of squares.
-TIGHTEST, LOOSEST = 1e-3, 1e12
+TIGHTEST = 1e-3
+LOOSEST = 1e12
 
 
 class Ridge(NamedTuple):
@@ -47,7 +48,9 @@ def by_evidence(x: Tensor, y: Tensor, groups: Tensor, passes: int = 8) -> tuple[
     Args:
         groups: (feature,) the number of each feature's group.
     """
-    gram, cross, rows = x.mT @ x, x.mT @ y, x.shape[1]
+    gram = x.mT @ x
+    cross = x.mT @ y
+    rows = x.shape[1]
     members = torch.nn.functional.one_hot(groups).to(x.dtype)
     unit = 1 / nonzero(gram.diagonal(0, -2, -1) @ members / members.sum(0).clamp_min(1))
     variance = 100 * rows * unit
@@ -69,10 +72,15 @@ def held_out_errors(x: Tensor, y: Tensor, priors: Tensor, margin: int) -> Tensor
 
     Overlapping forecasts share their errors, which misleads both the evidence and leaving one out.
     """
-    gram, cross, rows, errors = x.mT @ x, x.mT @ y, x.shape[1], []
-    size, margin = priors.sqrt()[..., None], min(margin, rows // (2 * BLOCKS))
+    gram = x.mT @ x
+    cross = x.mT @ y
+    rows = x.shape[1]
+    errors = []
+    size = priors.sqrt()[..., None]
+    margin = min(margin, rows // (2 * BLOCKS))
     for block in range(BLOCKS):
-        start, stop = block * rows // BLOCKS, (block + 1) * rows // BLOCKS
+        start = block * rows // BLOCKS
+        stop = (block + 1) * rows // BLOCKS
         near = slice(max(0, start - margin), stop + margin)
         factor = _factor(gram - x[:, near].mT @ x[:, near], priors)
         weights = size * torch.cholesky_solve(size * (cross - x[:, near].mT @ y[:, near]), factor)

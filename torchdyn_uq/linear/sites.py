@@ -46,7 +46,8 @@ class Regression:
     @cached_property
     def guess(self) -> dict[str, Tensor]:
         """Likely values of A, B, Σ and any measurement noise, and the uncertainty of [A, B]."""
-        exact, rank = self.conjugate, self.next.shape[1]
+        exact = self.conjugate
+        rank = self.next.shape[1]
         sigma = exact.scale_root.mT @ exact.scale_root / exact.df
         size = sigma.diagonal().sqrt()[:, None] * torch.linalg.inv(exact.precision_root).norm(dim=1)
         return {
@@ -82,7 +83,8 @@ def noisy_system(
 
     The first state of a trajectory has a flat prior, so its error is its own noise, which the first step carries on.
     """
-    variance, batch = noise.square(), torch.broadcast_shapes(location.shape[:-2], noise.shape[:-1], sigma.shape[:-2])
+    variance = noise.square()
+    batch = torch.broadcast_shapes(location.shape[:-2], noise.shape[:-1], sigma.shape[:-2])
     linked = torch.nn.functional.pad(data.linked, (1, 0)).reshape(-1, *[1] * (len(batch) + 2))
     offset = (location - data.next).expand(*batch, -1, -1).movedim(-2, 0)[..., None]
     covariance = torch.where(linked, sigma, sigma + a * variance[..., None, :] @ a.mT).expand(*offset.shape[:-1], -1)
@@ -99,7 +101,8 @@ def noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Ten
         pyro.factor("next", kalman.filter_all(links, evidence).log_likelihood(evidence)[..., 0])
         return data.next + shift
     white = dist.Normal(data.next.new_zeros(3, *data.next.shape), 1.0).to_event(3)
-    (process, later, first), noise = pyro.sample("errors", white).unbind(-3), noise[..., None, :]
+    process, later, first = pyro.sample("errors", white).unbind(-3)
+    noise = noise[..., None, :]
     earlier = torch.where(torch.nn.functional.pad(data.linked, (1, 0))[:, None], later.roll(1, -2), first)
     errors = process @ lower_factor(sigma).mT + noise * later - noise * earlier @ a.mT
     return pyro.deterministic("next", location + errors + shift, event_dim=2)
@@ -108,7 +111,8 @@ def noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Ten
 def horseshoe_scales(data: Regression, overall: Tensor, local: Tensor) -> Tensor:
     """(..., rank, rank) the prior standard deviations of A. The slab keeps large entries within a few times the ratio
     of their coordinates' sizes."""
-    sizes, product = nonzero(data.gram.diagonal().sqrt()), overall[..., None, None] * local
+    sizes = nonzero(data.gram.diagonal().sqrt())
+    product = overall[..., None, None] * local
     return product / (1 + (product / 2).square()).sqrt() * sizes[:, None] / sizes
 
 
@@ -121,7 +125,8 @@ def horseshoe(data: Regression, sigma: Tensor) -> Tensor:
     overall = pyro.sample("global_scale", dist.HalfCauchy(data.next.new_tensor(len(data.next) ** -0.5)))
     local = pyro.sample("local_scale", dist.HalfCauchy(torch.ones_like(data.gram)).to_event(2))
     scale = horseshoe_scales(data, overall, local)
-    gram, gain = data.gram, scale / data.guess["Sigma"].diagonal()[:, None]
+    gram = data.gram
+    gain = scale / data.guess["Sigma"].diagonal()[:, None]
     factor = lower_factor(torch.diag(torch.ones_like(gram[0])) + gain[..., None] * gram * scale[..., None, :])
     centre = torch.linalg.solve_triangular(factor, (gain * (data.guess["A"] @ gram))[..., None], upper=False)[..., 0]
     # The entries are reversed, so that the upper triangular factorᵀ becomes the lower one that Pyro takes.

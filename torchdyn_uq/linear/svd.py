@@ -72,7 +72,8 @@ def decompose(x: Tensor, rank: Rank, *, quiet: bool = False) -> Decomposition:
     if columns > rows and x.numel() > WIDE_VALUES:
         require_memory(8 * rows**2, f"The SVD of {rows:,} snapshots", "Use fewer snapshots.", x.device)
         squares, left = torch.linalg.eigh(_gram(x))
-        values, left = squares.flip(0).clamp_min(0).sqrt(), left.flip(1)
+        values = squares.flip(0).clamp_min(0).sqrt()
+        left = left.flip(1)
         kept = choose_rank(values, (rows, columns), rank, 0.0)
         if not kept or values[kept - 1] < GRAM_REACH * values[0]:
             triangle = x.new_zeros(0, rows)
@@ -85,7 +86,8 @@ def decompose(x: Tensor, rank: Rank, *, quiet: bool = False) -> Decomposition:
         require_memory(5 * x.numel(), f"The SVD of {rows:,} × {columns:,} values", "Use fewer lags.", x.device)
         left, values, right = torch.linalg.svd(x, full_matrices=False)
         kept = choose_rank(values, (rows, columns), rank, precision)
-        left, right = left[:, :kept], right[:kept]
+        left = left[:, :kept]
+        right = right[:kept]
     if not kept:
         raise InputError("The data does not vary, so it has no modes to find. Give data that changes.")
     if isinstance(rank, int) and kept < rank and not quiet:

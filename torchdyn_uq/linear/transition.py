@@ -21,7 +21,9 @@ class LinearTransition(Transition, tag="linear"):
         details: what the fitted model reports, such as its eigenvalues.
     """
 
-    linear, gaussian, windowed = True, True, False
+    linear = True
+    gaussian = True
+    windowed = False
     encoder: Tensor
     matrix: Tensor
     gain: Tensor
@@ -40,7 +42,10 @@ class LinearTransition(Transition, tag="linear"):
         details: Any = None,
     ) -> None:
         super().__init__()
-        self.lift, self.lags, self.readout, self.details = lift, lift.lags, readout, details
+        self.lift = lift
+        self.lags = lift.lags
+        self.readout = readout
+        self.details = details
         self.hold(encoder=encoder, matrix=matrix, gain=gain, offset=offset, root=root)
 
     def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -56,9 +61,12 @@ class LinearTransition(Transition, tag="linear"):
 
     def moments(self, state: Tensor, controls: Tensor) -> tuple[Tensor, Tensor] | None:
         """Lemma 2. The variance is summed term by term in the output space, so it is never negative."""
-        means, terms, term = [], [], self.root
+        means = []
+        terms = []
+        term = self.root
         for control in controls.unbind(1):
-            means.append(state := self.step(state, control, None))
+            state = self.step(state, control, None)
+            means.append(state)
             terms.append(term)
             term = term @ self.matrix
         variance = Readout(self.readout.matrix).variance(torch.stack(terms)).cumsum(0)

@@ -18,8 +18,10 @@ from ..dynamics.escapes import guard_of
 from ..support.random import Draws
 from .folds import Folds, Refit, Trial, longest_horizon, origins_for
 
-HORIZON, LONGEST_HORIZON = 64, 256
-ORIGINS, CHAINS = 16, 12
+HORIZON = 64
+LONGEST_HORIZON = 256
+ORIGINS = 16
+CHAINS = 12
 LEVEL = 0.95
 #: Above this spread, in training standard deviations, errors no longer grow in proportion to the noise.
 SATURATED = 0.25
@@ -36,15 +38,18 @@ def calibrate(process: Process, data: Trajectories, refit: Refit, seed: int) -> 
     """
     origins = origins_for(data, ORIGINS, 320)
     folds = Folds.of(data, origins, longest_horizon(data, HORIZON, LONGEST_HORIZON), process.lags)
-    if not (trial := Trial(folds, refit)).parts:
+    trial = Trial(folds, refit)
+    if not trial.parts:
         return None
     if folds.truth.isnan().all():
         return Calibration()
-    found, guard = noise_of(trial, seed), guard_of(process)
+    found = noise_of(trial, seed)
+    guard = guard_of(process)
     errors, std, width = _check(trial, found, 4 * CHAINS if process.linear else CHAINS, folds.horizon, seed)
     if guard is not None and guard.domain.bank is not None and guard.domain.has_long_run:
         guard.escapes = replace(guard.escapes, skill=_skill_horizon(folds, errors, std))
-    factors, ratios = [], errors / (width * std + ROUNDING)
+    factors = []
+    ratios = errors / (width * std + ROUNDING)
     for lead in range(folds.horizon):
         near = ratios[:, lead // 2 : 2 * lead + 2]
         # Overlapping forecasts from nearby origins are not independent evidence.
@@ -60,7 +65,8 @@ def calibrate(process: Process, data: Trajectories, refit: Refit, seed: int) -> 
 
 def _growth(ratios: Tensor, independent: float) -> float:
     """The power of the lead by which errors (origin, lead, column) outgrow their claims, less what chance explains."""
-    if (eighth := ratios.shape[1] // 8) < 1:
+    eighth = ratios.shape[1] // 8
+    if eighth < 1:
         return 0.0
     early, late = (float(ratios[:, k * eighth : 2 * k * eighth].nanmedian()) for k in (1, 4))
     slope = math.log(late / early, 4) if min(early, late) > 0 else 0.0
@@ -74,7 +80,8 @@ def largest_error(errors: Tensor) -> float:
 
 def noise_of(trial: Trial, seed: int) -> Calibration:
     """The part of a calibration that acts inside the rollout."""
-    folds, process = trial.folds, trial.parts[0].process
+    folds = trial.folds
+    process = trial.parts[0].process
     passes = crossings(folds.data.with_states(folds.data.states[:, folds.columns]))
     if process.shared:  # every site has seen what any of them has
         passes = passes.sum().expand_as(passes)
@@ -100,15 +107,18 @@ def _check(trial: Trial, found: Calibration, chains: int, leads: int, seed: int)
     """Absolute errors and spreads, (origin, lead, column) in training standard deviations, and the number of
     spreads that should hold `LEVEL` of the errors."""
     folds = trial.folds
-    if (exact := trial.marginals()) is not None:
-        (mean, std), width = (part[:, :leads] for part in exact), float(special.ndtri((1 + LEVEL) / 2))
+    exact = trial.marginals()
+    if exact is not None:
+        mean, std = (part[:, :leads] for part in exact)
+        width = float(special.ndtri((1 + LEVEL) / 2))
     else:
         samples = trial.samples(
             chains, lambda k: Draws(seed + k, folds.scale.device, found.spread, found.persistence), leads
         )
         # The spread of a few chains is itself uncertain, which widens the standardised errors.
         width = float(special.stdtrit(2 * chains, (1 + LEVEL) / 2)) * math.sqrt(1 + 1 / chains)
-        mean, std = samples.mean(0), samples.std(0)
+        mean = samples.mean(0)
+        std = samples.std(0)
     return (mean - folds.truth[:, :leads]).abs() / folds.scale, std / folds.scale, width
 
 
@@ -140,12 +150,16 @@ def _factor(ratios: Tensor, independent: float, lowest: float, highest: float) -
 
 def _persistence(trial: Trial) -> float:
     """The lag-one correlation of held-out one-step errors. It is high where the error is a smooth function's."""
-    data, columns, agreements = trial.folds.data, trial.folds.columns, []
+    data = trial.folds.data
+    columns = trial.folds.columns
+    agreements = []
     for block, process, origin in trial.parts:
         if origin.root is not None and process.readout.noise is not None:
             return 0.0
-        rows = data.origins(context := process.context(False), 2)
-        if len(rows := evenly(rows[(rows >= block.start) & (rows < block.stop - 2)], 100)):
+        context = process.context(False)
+        rows = data.origins(context, 2)
+        rows = evenly(rows[(rows >= block.start) & (rows < block.stop - 2)], 100)
+        if len(rows):
             rows = torch.cat([rows, rows + 1])
             ahead = paths(process, Origin(*process.locate(*data.pasts(rows, context))), data.controls[rows, None])
             signs = (data.states[rows + 1][:, columns] - process.readout(ahead[:, 0], columns)).sign()

@@ -23,7 +23,8 @@ FORWARD = (0.5, 0.65, 0.8, 1.0)
 #: Horizons suit data with up to this many steps to a radian, or 50 to a period.
 USUAL_STEPS = 8.0
 #: Forecasts are checked on at most this many evenly spaced columns.
-CHECKED_COLUMNS, LARGE_FIELD = 64, 1000
+CHECKED_COLUMNS = 64
+LARGE_FIELD = 1000
 #: A sample that is further from the truth, in training standard deviations, or not finite, counts as this far.
 FARTHEST = 100.0
 
@@ -78,16 +79,17 @@ class Folds:
             forward: leave out all that follows a block too, and take the blocks from the later half. A model of
                 data that drifts is flattered by having seen where it went.
         """
-        rows, blocks, taken = data.origins(first, complete=False), [], 0
+        rows = data.origins(first, complete=False)
+        blocks = []
+        taken = 0
         seen = ~data.states[rows].isnan().any(1) if data.has_gaps else torch.ones_like(rows, dtype=torch.bool)
         shares = FORWARD if forward else [k / FOLDS for k in range(FOLDS + 1)]
         for start, end in pairwise(round(share * len(data)) for share in shares):
             stop = len(data) if forward else end
             inside = (rows >= start - 1) & (rows < min(end - 1, stop - max(1, horizon // 3)))
             whole = rows[inside & seen]
-            if len(
-                chosen := evenly(whole if len(whole) >= min(origins, int(inside.sum()) / 2) else rows[inside], origins)
-            ):
+            chosen = evenly(whole if len(whole) >= min(origins, int(inside.sum()) / 2) else rows[inside], origins)
+            if len(chosen):
                 blocks.append(Block(start, stop, chosen, slice(taken, taken := taken + len(chosen))))
         at = torch.cat([rows[:0], *(block.origins for block in blocks)])
         room = torch.cat([rows[:0], *(block.stop - 1 - block.origins for block in blocks)]).minimum(data.remaining[at])
@@ -141,7 +143,8 @@ class Trial:
     """
 
     def __init__(self, folds: Folds, refit: Refit, training: Trajectories | None = None) -> None:
-        self.folds, data = folds, folds.data
+        self.folds = folds
+        data = folds.data
         self.parts: list[Part] = []
         for block in folds.blocks:
             with suppress(InputError, NumericalError):  # too little data is left: the other blocks have to do
@@ -160,11 +163,13 @@ class Trial:
         Args:
             draws: makes the random numbers of the batch with a given number.
         """
-        folds, controls = self.folds, self.folds.controls[:, :leads]
+        folds = self.folds
+        controls = self.folds.controls[:, :leads]
         result = controls.new_full((len(controls), chains, controls.shape[1], len(folds.columns)), torch.nan)
         together = self.complete and self.parts[0].process.portable
         for number, batch in enumerate([self.parts] if together else [[part] for part in self.parts]):
-            source, process = draws(number), batch[0].process
+            source = draws(number)
+            process = batch[0].process
             begun = [part.process.begin(part.origin, chains, controls[part.block.place], source) for part in batch]
             place = slice(batch[0].block.place.start, batch[-1].block.place.stop)
             outputs = continued(process, joined(begun) if len(begun) > 1 else begun[0], controls[place], source)
@@ -174,9 +179,12 @@ class Trial:
     def marginals(self) -> tuple[Tensor, Tensor] | None:
         """Means and standard deviations, (origin, lead, column), where they have a closed form."""
         folds = self.folds
-        mean, std = torch.full_like(folds.truth, torch.nan), torch.full_like(folds.truth, torch.nan)
+        mean = torch.full_like(folds.truth, torch.nan)
+        std = torch.full_like(folds.truth, torch.nan)
         for block, process, origin in self.parts:
-            if (exact := process.marginals(origin, folds.controls[block.place])) is None:
+            exact = process.marginals(origin, folds.controls[block.place])
+            if exact is None:
                 return None
-            mean[block.place], std[block.place] = process.readout(exact[0], folds.columns), exact[1][..., folds.columns]
+            mean[block.place] = process.readout(exact[0], folds.columns)
+            std[block.place] = exact[1][..., folds.columns]
         return mean, std

@@ -23,8 +23,10 @@ from .weights import CHAINS, blend, pool_shape, pool_weights
 def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, Tensor] | None:
     """A finalist's calibration, and its samples under it; None if it cannot answer every problem."""
     with entry.recording():
-        if (trial := search.trial(entry, folds)).complete:
-            found, device = noise_of(trial, search.seed), folds.scale.device
+        trial = search.trial(entry, folds)
+        if trial.complete:
+            found = noise_of(trial, search.seed)
+            device = folds.scale.device
             seed = search.seed + 1000 * list(search.entries).index(entry.candidate.name)
             samples = trial.samples(CHAINS, lambda k: Draws(seed + k, device, found.spread, found.persistence))
             entry.final_score = folds.score(samples)
@@ -53,7 +55,8 @@ def pool(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
     tried = {entry: _held_out(search, entry, folds) for entry in progress(finalists, "Weighing")}
     checked = {entry: result for entry, result in tried.items() if result is not None}
     notes: dict[str, object] = {}
-    if not (finalists := [entry for entry in finalists if entry.fitted is not None]):
+    finalists = [entry for entry in finalists if entry.fitted is not None]
+    if not finalists:
         raise search.first_failure()
     if checked and not folds.truth.isnan().all():
         errors = torch.stack([folds.errors(samples) for _, samples in checked.values()])
@@ -63,17 +66,25 @@ def pool(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
         shape = pool_shape(blend(errors, weights), rows)
         pooled = blend(errors, weights, shape)
         notes = {"leads checked": folds.horizon, "score": float(f"{math.exp(folds.score(folds.samples(pooled))):.3g}")}
-        entries, calibrations = list(checked), [found for found, _ in checked.values()]
-        largest, fallback = largest_error(pooled.mean(0)[:, 0]), _fallback(entries, errors, shape)
+        entries = list(checked)
+        calibrations = [found for found, _ in checked.values()]
+        largest = largest_error(pooled.mean(0)[:, 0])
+        fallback = _fallback(entries, errors, shape)
     else:
-        entries, calibrations, largest = [max(finalists, key=lambda e: e.candidate.simplicity)], [Calibration()], None
-        weights, shape, fallback = data.states.new_ones(1, 1), data.states.new_ones(1, 2), None
+        entries = [max(finalists, key=lambda e: e.candidate.simplicity)]
+        calibrations = [Calibration()]
+        largest = None
+        weights = data.states.new_ones(1, 1)
+        shape = data.states.new_ones(1, 2)
+        fallback = None
     for entry, weight in zip(entries, weights.mean(0).tolist(), strict=True):
-        entry.weight, entry.failure = weight, None
+        entry.weight = weight
+        entry.failure = None
     kept = [k for k, entry in enumerate(entries) if entry.weight > 0 or (fallback and entry is fallback[0])]
     notes["members"] = {entries[k].candidate.name: round(entries[k].weight, 3) for k in kept if entries[k].weight}
     notes["leader"] = int(weights[:, kept].sum(0).argmax())
-    members, scale = [guarded(entries[k].process, data) for k in kept], moments(data.states)[1]
+    members = [guarded(entries[k].process, data) for k in kept]
+    scale = moments(data.states)[1]
     given = members, [calibrations[k] for k in kept], weights[:, kept], shape, scale, largest, notes
     process = Pooled(*given, fallback and (kept.index(entries.index(fallback[0])), fallback[1]))
     process.board = search.board()

@@ -52,7 +52,8 @@ class Entry:
         try:
             yield
         except Exception as error:
-            self.fitted, self.failure = None, error
+            self.fitted = None
+            self.failure = error
 
     @property
     def process(self) -> Process:
@@ -84,7 +85,10 @@ class Search:
     """
 
     def __init__(self, folds: Folds, effort: Effort, seed: int, filled: Trajectories | None = None) -> None:
-        self.folds, self.effort, self.seed, self.data = folds, effort, seed, folds.data
+        self.folds = folds
+        self.effort = effort
+        self.seed = seed
+        self.data = folds.data
         self.filled = filled or folds.data
         self.entries: dict[str, Entry] = {}
 
@@ -97,7 +101,8 @@ class Search:
 
     def trial(self, entry: Entry, folds: Folds) -> Trial:
         """An entry refitted without each block of some folds."""
-        candidate, process = entry.candidate, guarded(entry.process, self.data)
+        candidate = entry.candidate
+        process = guarded(entry.process, self.data)
 
         def refit(part: Trajectories) -> Process:
             part = part if candidate.takes_gaps else split_at_gaps(part)
@@ -143,7 +148,8 @@ class Search:
             yield from [(seed, None)] if seed.promising(so_far) else ()
         yield from self._variants()
         standings = {entry.candidate: entry.score for entry in self.leaders(math.inf)}
-        if late := [seed for seed in self._new(seeds) if seed.waits and seed.promising(standings)]:
+        late = [seed for seed in self._new(seeds) if seed.waits and seed.promising(standings)]
+        if late:
             for seed in late:
                 best = self.leaders()[0]
                 yield from () if best.candidate.conclusive(best.process) else [(seed, None)]
@@ -160,7 +166,8 @@ class Search:
                 for variant in self._new(leader.candidate.variants(self.data, leader.process))
                 if variant.cost(self.data) <= budget and self._worth(leader, variant)
             )
-            if (chosen := next(options, None)) is None:
+            chosen = next(options, None)
+            if chosen is None:
                 return
             budget -= chosen[0].cost(self.data)
             yield chosen
@@ -212,7 +219,8 @@ def best_candidate(
 ) -> Process:
     """The winner of a search, with its leaderboard. No origin has fewer than `first` rows of history."""
     # One coordinate is cheap to roll out, and its long windows show their worth only over more leads.
-    effort, origins = 2 if data.states.shape[1] == 1 else 1, origins_for(data, 12, 160)
+    effort = 2 if data.states.shape[1] == 1 else 1
+    origins = origins_for(data, 12, 160)
     search = Search(
         Folds.of(data, origins, longest_horizon(data, 24 * effort, 192), first),
         Effort(budget=20, gap=0.4),

@@ -19,7 +19,8 @@ KNOT_RATIO = 4.0
 PASSES = 30
 #: The weights start as each member's own score to this power, which is safe. They then move towards the mix that
 #: scores best, by the second number of log odds for each unit of log score and each independent forecast.
-SHARPNESS, EVIDENCE = 8.0, 0.5
+SHARPNESS = 8.0
+EVIDENCE = 0.5
 #: The members were chosen on the very blocks that calibrate them, so new errors are larger by about this log factor.
 OPTIMISM = 0.1
 #: A member that has less of the weight at every lead is left out.
@@ -51,7 +52,8 @@ def pool_weights(errors: Tensor, simplicity: Tensor, rows: int) -> Tensor:
         rows: how many rows the origins are spread over.
     """
     horizon = errors.shape[3]
-    knots, independent = _knots(horizon, errors), _independent(errors[0, 0], rows)
+    knots = _knots(horizon, errors)
+    independent = _independent(errors[0, 0], rows)
     leads = (
         torch.logspace(0, 1, 24, base=horizon, dtype=errors.dtype, device=errors.device).round().long() - 1
     ).unique()
@@ -86,7 +88,8 @@ def pool_shape(ordered: Tensor, rows: int) -> Tensor:
     Args:
         ordered: (chain, origin, lead, column) the pool's sorted samples less the truth.
     """
-    knots, independent = _knots(ordered.shape[2], ordered), _independent(ordered[0], rows)
+    knots = _knots(ordered.shape[2], ordered)
+    independent = _independent(ordered[0], rows)
     median, *ends = sample_quantiles(ordered, (0.5, 0.25, 0.75, 0.05, 0.95))
     factors = []
     for level, lower, upper, chance in ((0.5, *ends[:2], 1.5), (0.9, *ends[2:], 2.0)):

@@ -97,7 +97,8 @@ def _require_finite(name: str, matrix: Tensor, gaps: bool) -> None:
 
 def memory_limit(device: torch.device | None = None) -> float:
     """Bytes that one request may take: `TORCHDYN_UQ_MAX_GB`, or 80% of the device's memory."""
-    if setting := os.environ.get(LIMIT_VARIABLE):
+    setting = os.environ.get(LIMIT_VARIABLE)
+    if setting:
         try:
             return positive(LIMIT_VARIABLE, float(setting)) * 1e9
         except ValueError:

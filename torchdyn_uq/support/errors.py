@@ -49,12 +49,15 @@ def collecting() -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Issue a `UQWarning` that points at the first caller outside the package."""
-    if (messages := _COLLECTED.get()) is not None:
+    messages = _COLLECTED.get()
+    if messages is not None:
         return messages.append(message)
     # The second is the wrapper that `torch.no_grad` puts round a function.
-    package, wrapper = str(Path(__file__).parents[1]), "_contextlib.py"
+    package = str(Path(__file__).parents[1])
+    wrapper = "_contextlib.py"
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and ((name := frame.f_code.co_filename).startswith(package) or name.endswith(wrapper)):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, UQWarning, stacklevel=level)

@@ -26,7 +26,9 @@ class Draws:
     """
 
     def __init__(self, seed: int | None, device: torch.device, spread: float = 1.0, persistence: float = 0.0) -> None:
-        self.device, self.spread, self.persistence = device, spread, persistence
+        self.device = device
+        self.spread = spread
+        self.persistence = persistence
         self.generator = (
             None if device.type == "meta" else torch.Generator(device if device.type in GENERATING else "cpu")
         )

@@ -23,7 +23,8 @@ class Saveable:
         super().__init_subclass__(**options)
         cls.saved_tag = tag
         if tag is not None:
-            if (other := TAGGED.get(tag, cls)).__qualname__ != cls.__qualname__:
+            other = TAGGED.get(tag, cls)
+            if other.__qualname__ != cls.__qualname__:
                 raise InputError(f"The tag {tag!r} already belongs to {other.__qualname__}. Choose another.")
             TAGGED[tag] = cls
 

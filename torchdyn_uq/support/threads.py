@@ -31,7 +31,8 @@ def one_thread(small: bool) -> Iterator[None]:
         return
     with _LOCK:
         own = torch.get_num_threads()
-        _SETTINGS.append(before := own if own > 1 or not _SETTINGS else _SETTINGS[0])
+        before = own if own > 1 or not _SETTINGS else _SETTINGS[0]
+        _SETTINGS.append(before)
         torch.set_num_threads(1)
     try:
         yield

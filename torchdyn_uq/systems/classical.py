@@ -13,7 +13,8 @@ from ..support.random import Draws
 
 def _integrate(field: Callable[[Tensor, float], Tensor], state: Tensor, steps: int, dt: float, substeps: int) -> Tensor:
     """The `steps` states after `state`."""
-    rows, h = [], positive("dt", dt) / substeps
+    rows = []
+    h = positive("dt", dt) / substeps
     for step in range(count("steps", steps)):
         for substep in range(substeps):
             state = rk4(field, state, h, step * dt + substep * h)

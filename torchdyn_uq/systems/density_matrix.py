@@ -19,14 +19,22 @@ from ..support.integrate import rk4
 from ..support.progress import progress
 
 HBAR = 0.6582119569
-RYDBERG, BOHR = 13.605693123, 0.529177211
-LATTICE, GAP, HOPPING, SPIN_ORBIT = 3.193, 1.66, 1.10, 0.075
+RYDBERG = 13.605693123
+BOHR = 0.529177211
+LATTICE = 3.193
+GAP = 1.66
+HOPPING = 1.10
+SPIN_ORBIT = 0.075
 #: e² / 4πε₀; the dielectric constant of the surroundings and the screening length, both our choice.
-COULOMB, DIELECTRIC, SCREENING = 14.399645, 2.5, 16.0
+COULOMB = 14.399645
+DIELECTRIC = 2.5
+SCREENING = 16.0
 #: Half the side of the square of k-points round the valley.
 REACH = 0.2
 #: The paper's pulse, converted from Rydberg atomic units: e·E in eV/Å, ω in rad/fs, and its length in fs.
-AMPLITUDE, FREQUENCY, DURATION = 0.006 * math.sqrt(2) * RYDBERG / BOHR, 0.022 * RYDBERG / HBAR, 160.0
+AMPLITUDE = 0.006 * math.sqrt(2) * RYDBERG / BOHR
+FREQUENCY = 0.022 * RYDBERG / HBAR
+DURATION = 160.0
 
 
 def laser_pulse(time: Tensor) -> Tensor:
@@ -44,7 +52,8 @@ def bands(grid: int, device: torch.device | str = "cpu") -> tuple[Tensor, Tensor
     hamiltonian = torch.zeros(len(k), 4, 4, dtype=torch.complex128, device=device)
     velocity = torch.zeros_like(hamiltonian)
     for first, spin in ((0, 1), (2, -1)):
-        hamiltonian[:, first, first], hamiltonian[:, first + 1, first + 1] = GAP / 2, spin * SPIN_ORBIT - GAP / 2
+        hamiltonian[:, first, first] = GAP / 2
+        hamiltonian[:, first + 1, first + 1] = spin * SPIN_ORBIT - GAP / 2
         hamiltonian[:, first + 1, first] = LATTICE * HOPPING * torch.complex(k[:, 0], k[:, 1])
         hamiltonian[:, first, first + 1] = hamiltonian[:, first + 1, first].conj()
         velocity[:, first, first + 1] = velocity[:, first + 1, first] = LATTICE * HOPPING
@@ -71,7 +80,8 @@ def propagate(
         product = hamiltonian(rho, time) @ rho
         return (product - product.mH) * (-1j / HBAR)
 
-    rows, rho = [start[keep]], start
+    rows = [start[keep]]
+    rho = start
     for step in progress(range(steps), "Simulating"):
         rho = rk4(field, rho, dt, step * dt)
         rows.append(rho[keep].clone())
@@ -101,6 +111,7 @@ def density_matrix(
 
     keep = int((k - k.new_tensor([0.04, 0.09])).norm(dim=1).argmin())
     rho = propagate(hamiltonian, ground, count("steps", steps), positive("dt", dt), keep)
-    cos, sin = math.cos(math.pi / 6), math.sin(math.pi / 6)
+    cos = math.cos(math.pi / 6)
+    sin = math.sin(math.pi / 6)
     turn = torch.kron(rho.new_tensor([[cos, sin], [-sin, cos]]), rho.new_tensor([[1, 0], [0, 1]]))
     return turn @ rho @ turn.mH

@@ -41,7 +41,8 @@ class _CLI(LightningCLI):
         parser.add_lightning_class_args(ForecasterModule, "model", subclass_mode=True)
 
     def before_instantiate_classes(self) -> None:
-        options, paths = self.config, self.config.data.path
+        options = self.config
+        paths = self.config.data.path
         if options.trainer.accelerator in ("cuda", "gpu") and not torch.cuda.is_available():
             raise InputError("CUDA was requested, and there is none here. Set --trainer.accelerator to auto or cpu.")
         if options.trainer.accelerator == "auto" and not torch.cuda.is_available():
@@ -56,7 +57,8 @@ class _CLI(LightningCLI):
 
 def train(arguments: list[str]) -> None:
     """Parse, train, calibrate and save."""
-    saved, sys.argv = sys.argv, sys.argv[:1]  # Lightning warns when it sees both these and `args`
+    saved = sys.argv
+    sys.argv = sys.argv[:1]  # Lightning warns when it sees both these and `args`
     try:
         cli = _CLI(
             ForecasterModule,
@@ -77,11 +79,8 @@ def train(arguments: list[str]) -> None:
         sys.argv = saved
     cli.trainer.fit(cli.model, ckpt_path=cli.config.resume, weights_only=True)
     if cli.trainer.is_global_zero:
-        if (
-            isinstance(kept := cli.trainer.checkpoint_callback, ModelCheckpoint)
-            and kept.monitor
-            and kept.best_model_path
-        ):
+        kept = cli.trainer.checkpoint_callback
+        if isinstance(kept, ModelCheckpoint) and kept.monitor and kept.best_model_path:
             cli.model.load_state_dict(torch.load(kept.best_model_path, weights_only=True)["state_dict"], strict=False)
         model = cli.model.forecaster()
         model.save(cli.config.out)

@@ -63,7 +63,8 @@ class SeriesData:
         if sum(source is not None for source in (path, system, y)) != 1:
             raise InputError("The data needs exactly one of path, system and y. With a path, set system to null.")
         if path is not None:
-            if unknown := set(read_options or {}) - set(read.__kwdefaults__ or {}):
+            unknown = set(read_options or {}) - set(read.__kwdefaults__ or {})
+            if unknown:
                 raise InputError(f"read_options has no key {min(unknown)!r}. See the options of read.")
             y = read(path, **(read_options or {}))
         elif system is not None:

@@ -32,7 +32,8 @@ class _GPModule(ForecasterModule):
     template: GPForecaster
 
     def __init__(self, data: SeriesData, pairs: int | None, **settings: Any) -> None:
-        super().__init__(data, template := GPForecaster(control_lags=1, **settings))
+        template = GPForecaster(control_lags=1, **settings)
+        super().__init__(data, template)
         with torch.no_grad():
             self.map = Map.usual(template.given, self.trajectories, pairs=pairs, final=True).build(self.trajectories)
         if not fitting.free_parameters(self.gp):
@@ -52,7 +53,8 @@ class _GPModule(ForecasterModule):
         return self.template.completed(trained)
 
     def extended(self, data: Trajectories) -> Transition:
-        trained, rows = copy.deepcopy(self.map), data.origins(self.map.lags)
+        trained = copy.deepcopy(self.map)
+        rows = data.origins(self.map.lags)
         rows = rows if isinstance(trained.gp, VecchiaGP) else evenly(rows, self.template.max_pairs)
         gp = trained.gp.sibling(*trained.encoding.regression(data, rows))
         fitting.copy_hyperparameters(trained.gp, gp)
@@ -98,7 +100,8 @@ class ExactGPModule(_GPModule):
         self.remember(locals())
         self.learning_rate = positive("learning_rate", learning_rate)
         self.weight_decay = positive("weight_decay", weight_decay, zero=True)
-        if parameters := fitting.hyperparameters(self.gp):
+        parameters = fitting.hyperparameters(self.gp)
+        if parameters:
             with evaluating(self.gp):
                 fitting.assign(parameters, fitting.ranked_starts(self.gp)[0])
 
@@ -163,25 +166,26 @@ class RolloutModule(ExactGPModule):
             data, lags, kernel, trend, False, nugget, target, max_pairs, calibrate=calibrate, seed=seed, **parts
         )
         self.remember(locals())
-        self.steps, self.origins, self.weight = (
-            count("steps", steps),
-            count("origins", origins),
-            positive("weight", weight),
-        )
+        self.steps = count("steps", steps)
+        self.origins = count("origins", origins)
+        self.weight = positive("weight", weight)
         if len(self.trajectories.origins(lags, steps)) < 10:
             raise InputError(f"Too few rows for paths of {steps} steps. Give more rows, or lower steps.")
         self._here = self.trajectories
 
     def loss(self, rows: Tensor) -> Tensor:
         """Each process holds out a block of its own."""
-        data, lags = self._here, self.map.lags
+        data = self._here
+        lags = self.map.lags
         if data.states.device != self.device:
-            states, controls = data.states.to(self.device), data.controls.to(self.device)
+            states = data.states.to(self.device)
+            controls = data.controls.to(self.device)
             data = self._here = replace(data, states=states, controls=controls)
         draws = Draws(self.global_step * self.trainer.world_size + self.global_rank, torch.device("cpu"))
         every = data.origins(lags, self.steps)
         first = int(draws.integers(len(every) - len(every) // 5, 1))
-        starts, known = evenly(every[first : first + len(every) // 5], self.origins), data.origins(lags)
+        starts = evenly(every[first : first + len(every) // 5], self.origins)
+        known = data.origins(lags)
         known = evenly(known[(known < starts[0]) | (known >= starts[-1] + self.steps)], len(self.gp.x))
         with evaluating(self.gp):
             held = self.gp.sharing(*self.map.encoding.regression(data, known))
@@ -228,10 +232,13 @@ class VecchiaModule(_GPModule):
         design = {"lags": lags, "kernel": kernel, "trend": trend, "isotropic": isotropic, "target": target}
         super().__init__(data, None, nugget=nugget, mean=mean, calibrate=calibrate, seed=seed, **design)
         self.remember(locals())
-        self.rows, self.batch_size = len(self.gp.x), count("batch_size", batch_size)
-        self.learning_rate, self.decay = positive("learning_rate", learning_rate), positive("decay", decay)
+        self.rows = len(self.gp.x)
+        self.batch_size = count("batch_size", batch_size)
+        self.learning_rate = positive("learning_rate", learning_rate)
+        self.decay = positive("decay", decay)
         assert isinstance(self.gp, VecchiaGP)
-        self.gp.neighbours, self.gp.seed = count("neighbours", neighbours), seed
+        self.gp.neighbours = count("neighbours", neighbours)
+        self.gp.seed = seed
         self.gp.start_from_pilot()
 
     def loss(self, rows: Tensor) -> Tensor:

@@ -37,10 +37,12 @@ class SVIModule(ForecasterModule):
         decay: float = 0.85,
         steps_per_epoch: int = 50,
     ) -> None:
-        super().__init__(data, template := copy.deepcopy(model) or BayesianDMD())
+        template = copy.deepcopy(model) or BayesianDMD()
+        super().__init__(data, template)
         self.remember(locals())
         template.inference = "svi"
-        self.learning_rate, self.decay = positive("learning_rate", learning_rate), positive("decay", decay)
+        self.learning_rate = positive("learning_rate", learning_rate)
+        self.decay = positive("decay", decay)
         self.repeats = count("steps_per_epoch", steps_per_epoch)
         with torch.no_grad():
             self.reduced = template.reduced(
@@ -51,7 +53,8 @@ class SVIModule(ForecasterModule):
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """A Pyro guide remembers its device, so a move makes a new one with the same values."""
-        before, values = self.reduced.posterior.x.device, self.variational.state_dict()
+        before = self.reduced.posterior.x.device
+        values = self.variational.state_dict()
         super()._apply(fn, recurse)
         if self.reduced.posterior.x.device != before:
             self.template.to(self.reduced.posterior.x.device)
@@ -107,7 +110,8 @@ class DictionaryModule(ForecasterModule):
         self.trajectories.require_pairs(1, 4, "EDMD")
         for name, values in zip(("before", "drive", "after"), self.trajectories.pairs(), strict=True):
             self.register_buffer(name, values, persistent=False)
-        self.rows, self.batch_size = len(self.before), count("batch_size", batch_size)
+        self.rows = len(self.before)
+        self.batch_size = count("batch_size", batch_size)
         self.learning_rate = positive("learning_rate", learning_rate)
 
     before: Tensor
@@ -120,8 +124,10 @@ class DictionaryModule(ForecasterModule):
         if self.trainer.world_size > 1:
             terms = self.all_gather(terms, sync_grads=True).flatten(0, 1)  # type: ignore[union-attr]
         terms = (terms - terms.mean(0)) / (terms.var(0) + 1e-12).sqrt()
-        size, width = (terms.shape[1] - self.drive.shape[1]) // 2, self.after.shape[1]
-        ahead, x = terms[:, :size], terms[:, size:]
+        size = (terms.shape[1] - self.drive.shape[1]) // 2
+        width = self.after.shape[1]
+        ahead = terms[:, :size]
+        x = terms[:, size:]
         ridge = 1e-8 * len(x) * torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
         errors = (ahead - x @ torch.linalg.solve(x.mT @ x + ridge, x.mT @ ahead)).square().mean(0) + 1e-12
         loss: Tensor = errors[:width].mean().log() + errors[width:].mean().log() + 100 * collapse_penalty(x[:, :size])

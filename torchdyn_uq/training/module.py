@@ -31,7 +31,8 @@ class _Batches:
     """This process's share of each global batch of row numbers. The order depends only on the seed and the epoch."""
 
     def __init__(self, module: "ForecasterModule") -> None:
-        self.module, self.processes = module, module.trainer.world_size
+        self.module = module
+        self.processes = module.trainer.world_size
         size = min(module.batch_size or module.rows, module.rows)
         self.size = size if module.batch_size is None else size - size % self.processes
 
@@ -93,7 +94,8 @@ class ForecasterModule(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Settings that are objects are only named, so that the checkpoint loads without running code."""
         plain = {name: x for name, x in self.settings.items() if isinstance(x, str | int | float | None)}
-        checkpoint["hyper_parameters"], checkpoint["own_parts"] = plain, sorted(self.settings.keys() - plain.keys())
+        checkpoint["hyper_parameters"] = plain
+        checkpoint["own_parts"] = sorted(self.settings.keys() - plain.keys())
         checkpoint["settings"] = dict(plain)  # Lightning writes the caller's arguments over its own entry
         for name in self._data_buffers():
             checkpoint["state_dict"].pop(name, None)
@@ -141,7 +143,8 @@ class ForecasterModule(lightning.LightningModule):
     @torch.no_grad()
     def _forecaster(self, rows: Trajectories, calibrate: bool) -> Forecaster:
         model = copy.deepcopy(self.template).to(self.device)
-        data, model.calibrate = model.on_device(rows), calibrate
+        data = model.on_device(rows)
+        model.calibrate = calibrate
         transition = self.extended(data) if len(data) > len(self.trajectories) else self.transition(data)
         return model.adopt(model.watched(transition, data), data, self.data.clocks)
 
@@ -161,12 +164,11 @@ class ForecasterModule(lightning.LightningModule):
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
         """Forecast the held-out rows."""
         with collecting():  # warnings are for the final model
-            model, steps, data = (
-                self._forecaster(self.trajectories, calibrate=False),
-                self.data.validation_steps,
-                self.whole,
-            )
-            record, origins = model.fitted_record(), batch.tolist()
+            model = self._forecaster(self.trajectories, calibrate=False)
+            steps = self.data.validation_steps
+            data = self.whole
+            record = model.fitted_record()
+            origins = batch.tolist()
             future = [Timed(data.controls[row : row + steps].to(self.device)) for row in origins]
             made = model.forecast_from([history_at(record, data, row) for row in origins], steps, future, 39, 0)
         truths = (data.states[row + 1 : row + 1 + steps].to(self.device) for row in origins)

@@ -43,14 +43,17 @@ class StateSpaceModule(ForecasterModule):
         seed: int = 0,
     ) -> None:
         parts: dict[str, Any] = {"mean": mean, "observation": observation, "calibrate": calibrate, "seed": seed}
-        super().__init__(data, template := StateSpaceForecaster(count("states", states), dynamics=dynamics, **parts))
+        template = StateSpaceForecaster(count("states", states), dynamics=dynamics, **parts)
+        super().__init__(data, template)
         self.remember(locals())
         with torch.no_grad():
             self.hybrid, self._segments = template.hybrid(self.trajectories)
         for name in _PARTS:
             self.register_buffer(f"segment_{name}", getattr(self._segments, name), persistent=False)
-        self.rows, self.batch_size = len(self._segments), count("batch_size", batch_size)
-        self.learning_rate, self.decay = positive("learning_rate", learning_rate), positive("decay", decay)
+        self.rows = len(self._segments)
+        self.batch_size = count("batch_size", batch_size)
+        self.learning_rate = positive("learning_rate", learning_rate)
+        self.decay = positive("decay", decay)
 
     @property
     def segments(self) -> Segments:
