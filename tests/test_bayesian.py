@@ -9,7 +9,7 @@ import torchdyn_uq as uq
 from experiments import linear_coverage
 from torchdyn_uq.linear.conjugate import MNIW
 from torchdyn_uq.linear.distributions import CovarianceTransform
-from torchdyn_uq.support.random import Draws, seeded
+from torchdyn_uq.support.random import RandomSource, seeded
 
 from .helpers import OPERATOR, autoregression
 
@@ -17,7 +17,7 @@ EYE = torch.eye(3, dtype=torch.float64)
 
 
 def test_simulation_based_calibration_gives_uniform_ranks(rng):
-    prior, draws, ranks = MNIW(0 * EYE, 3 * EYE, EYE, 7.0), Draws(0, torch.device("cpu")), []
+    prior, draws, ranks = MNIW(0 * EYE, 3 * EYE, EYE, 7.0), RandomSource(0, torch.device("cpu")), []
     for _ in range(500):
         sigma = stats.invwishart(7, np.eye(3)).rvs(random_state=rng)
         a = stats.matrix_normal(rowcov=sigma, colcov=np.eye(3) / 9).rvs(random_state=rng)
@@ -48,9 +48,11 @@ def test_the_pyro_model_can_be_traced_conditioned_and_predicted():
     model = uq.BayesianDMD().fit(y := autoregression(80))
     draws = model.sample_posterior(50)
     site = pyro.poutine.trace(pyro.condition(model.model, {k: v[0] for k, v in draws.items()})).get_trace().nodes
-    law = site["Sigma"]["fn"]
-    expected = stats.invwishart(law.df, (law.scale_root.T @ law.scale_root).numpy()).logpdf(draws["Sigma"][0].numpy())
-    assert law.log_prob(draws["Sigma"][0]).item() == pytest.approx(expected)
+    distribution = site["Sigma"]["fn"]
+    expected = stats.invwishart(distribution.df, (distribution.scale_root.T @ distribution.scale_root).numpy()).logpdf(
+        draws["Sigma"][0].numpy()
+    )
+    assert distribution.log_prob(draws["Sigma"][0]).item() == pytest.approx(expected)
     normal = stats.matrix_normal(rowcov=draws["Sigma"][0], colcov=np.diag(site["A"]["fn"].column_scale ** 2))
     assert site["A"]["fn"].log_prob(draws["A"][0]).item() == pytest.approx(normal.logpdf(draws["A"][0]))
     predicted = Predictive(model.model, draws)(observe=False)["next"]

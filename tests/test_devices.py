@@ -9,7 +9,7 @@ import torchdyn_uq as uq
 from torchdyn_uq.core.process import Origin, combine
 from torchdyn_uq.core.rollout import paths
 from torchdyn_uq.dynamics.escapes import guard_of
-from torchdyn_uq.support.random import Draws
+from torchdyn_uq.support.random import RandomSource
 
 from .helpers import MODELS, autoregression
 
@@ -22,10 +22,10 @@ def roll(model):
     process = model.fit_record.process
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         origin, controls = combine(lambda x: x.to(META), model.origin), model.fit_record.past_controls[None, :3]
-        draws = Draws(0, META, 1.5, 0.5)
+        rng = RandomSource(0, META, 1.5, 0.5)
         process.marginals(origin, controls)
         paths(process, origin, controls)
-        return process.readout.sample(paths(process, origin, controls, 4, draws), draws)
+        return process.readout.sample(paths(process, origin, controls, 4, rng), rng)
 
 
 def on_meta(name):

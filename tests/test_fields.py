@@ -7,7 +7,7 @@ from PIL import Image
 import torchdyn_uq as uq
 from torchdyn_uq.cli import main
 from torchdyn_uq.data.inputs import as_trajectories
-from torchdyn_uq.linear.completion import completed
+from torchdyn_uq.linear.completion import impute_gaps
 
 from .test_fused import plain_torch
 
@@ -79,7 +79,7 @@ def test_maps_an_animation_and_netcdf(sea, tmp_path):
 def test_scattered_gaps_are_filled_better_than_by_interpolation(rng):
     y = np.sin(0.4 * np.arange(50)[:, None] - 0.3 * np.arange(48))
     seen = np.where(rng.uniform(size=y.shape) < 0.03, np.nan, y + 1e-3 * rng.normal(size=y.shape))
-    np.testing.assert_allclose(completed(as_trajectories(seen)[0]).states, y, atol=0.02)
+    np.testing.assert_allclose(impute_gaps(as_trajectories(seen)[0]).states, y, atol=0.02)
 
 
 @pytest.mark.slow

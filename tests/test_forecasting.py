@@ -11,10 +11,10 @@ from scipy import integrate, stats
 
 import torchdyn_uq as uq
 from experiments import duffing, lorenz96
-from torchdyn_uq.core.laws import sample_quantiles
+from torchdyn_uq.core.distributions import sample_quantiles
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.selection.folds import longest_horizon
-from torchdyn_uq.support.random import Draws
+from torchdyn_uq.support.random import RandomSource
 
 from .helpers import MODELS, Affine, Fixed, autoregression, quick_gp
 
@@ -156,9 +156,9 @@ def test_summaries_equal_the_samples_that_they_replace():
 
 def test_scores_match_their_definitions():
     forecast = uq.DMD().fit(autoregression(60)[:, :1]).forecast(1)
-    law, truth = stats.norm(forecast.mean.item(), forecast.std.item()), forecast.mean.item() + 1
-    crps = integrate.quad(lambda x: (law.cdf(x) - (x > truth)) ** 2, -5, 5, points=[truth])[0]
-    lower, upper = law.interval(0.95)
+    distribution, truth = stats.norm(forecast.mean.item(), forecast.std.item()), forecast.mean.item() + 1
+    crps = integrate.quad(lambda x: (distribution.cdf(x) - (x > truth)) ** 2, -5, 5, points=[truth])[0]
+    lower, upper = distribution.interval(0.95)
     expected = {"rmse": 1, "coverage": 0, "interval_length": upper - lower, "crps": crps}
     assert uq.score(forecast, [truth]) == pytest.approx(
         {**expected, "interval_score": upper - lower + 40 * (truth - upper)}
@@ -166,9 +166,9 @@ def test_scores_match_their_definitions():
 
 
 def test_sampling_and_quantile_rules_are_exact():
-    draws = Draws(0, torch.device("cpu"))
-    assert stats.kstest(draws.student_t([20000], 4).numpy(), stats.t(4).cdf).pvalue > 0.01
-    lower, upper = sample_quantiles(draws.uniform((100, 5000)), [0.025, 0.975])
+    rng = RandomSource(0, torch.device("cpu"))
+    assert stats.kstest(rng.student_t([20000], 4).numpy(), stats.t(4).cdf).pvalue > 0.01
+    lower, upper = sample_quantiles(rng.uniform((100, 5000)), [0.025, 0.975])
     assert (upper - lower).mean().item() == pytest.approx(0.95, abs=0.002)
 
 

@@ -13,8 +13,8 @@ from torchdyn_uq.candidates.hidden import Hidden
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.dynamics import identification
 from torchdyn_uq.gp import fused, separable
-from torchdyn_uq.gp.field import Field
 from torchdyn_uq.gp.kernels import FAMILIES, Correlation, correlate_at_once, summing
+from torchdyn_uq.gp.vector_field import VectorField
 from torchdyn_uq.support import compiling
 
 
@@ -75,7 +75,7 @@ def test_predictions_with_and_without_gradients(inputs, outputs, trend):
 def test_a_fields_step_and_its_derivatives(degree, substeps, kernel, controls):
     x, control = normal(0, 9, 2), normal(1, 9, controls)
     settings = {"family": "matern52", "lengthscale": 1.3} if kernel or degree < 1 else {}
-    field = Field.empty(torch.cat([x, control], 1), 2, degree, substeps, 5, **settings)
+    field = VectorField.empty(torch.cat([x, control], 1), 2, degree, substeps, 5, **settings)
     field.weights = 0.05 * normal(2, *field.weights.shape)
     own = field.coefficients(0.05 * normal(3, 9, *field.weights.shape))
     fast = field.advance(x, control), field.advance(x, control, own)

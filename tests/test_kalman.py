@@ -36,19 +36,19 @@ def test_the_filter_and_smoother_match_dense_conditioning(rows, size, outputs, s
     gain = covariance @ view.T @ np.linalg.inv(total)
 
     q, r = torch.tensor(q, requires_grad=True), torch.tensor(r, requires_grad=True)
-    links = kalman.Link(torch.tensor(a), torch.tensor(b)[..., None], q)
-    evidence = kalman.Evidence.of(torch.tensor(y)[..., None], torch.tensor(h), r)
-    filtered = kalman.filter_all(links, evidence)
-    likelihood = filtered.log_likelihood(evidence)
+    transitions = kalman.TransitionModel(torch.tensor(a), torch.tensor(b)[..., None], q)
+    observations = kalman.ObservationModel.of(torch.tensor(y)[..., None], torch.tensor(h), r)
+    filtered = kalman.filter_all(transitions, observations)
+    likelihood = filtered.log_likelihood(observations)
     assert likelihood.item() == pytest.approx(stats.multivariate_normal(view @ mean, total).logpdf(y.ravel()[seen]))
     with torch.no_grad():
-        states, process, measurement = kalman.smooth(links, evidence, filtered)
+        states, process, measurement = kalman.smooth(transitions, observations, filtered)
     np.testing.assert_allclose(states.mean.flatten(), mean + gain @ (y.ravel()[seen] - view @ mean), atol=1e-9)
     expected = (covariance - gain @ view @ covariance).diagonal()
     np.testing.assert_allclose(states.covariance.diagonal(0, 1, 2).flatten(), expected, atol=1e-9)
     along_q, along_r = torch.autograd.grad(likelihood, [q, r])
     torch.testing.assert_close(process.mean @ process.mean.mT - process.covariance, along_q + along_q.mT)
-    slopes = (measurement.mean[..., 0].square() - measurement.covariance.diagonal(0, 1, 2)) * evidence.seen
+    slopes = (measurement.mean[..., 0].square() - measurement.covariance.diagonal(0, 1, 2)) * observations.seen
     torch.testing.assert_close(slopes.sum(0), 2 * along_r)
 
 

@@ -11,7 +11,7 @@ from torchdyn_uq.core.policy import Calibration
 from torchdyn_uq.core.rollout import paths
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.dynamics.pooled import Pooled
-from torchdyn_uq.support.random import Draws
+from torchdyn_uq.support.random import RandomSource
 
 from .helpers import Affine, Fixed, autoregression, rig, wave
 
@@ -173,7 +173,7 @@ def test_past_the_checked_leads_a_member_that_blows_up_hands_over_to_the_reserve
         pool.locate(0 * one[None, None], one.new_zeros(1, 1, 0)),
         one.new_zeros(1, 40, 0),
         2000,
-        Draws(0, one.device),
+        RandomSource(0, one.device),
     )
     assert float(samples[:, 1].std()) == pytest.approx(0.1 * 3.25**0.5, rel=0.1)
     assert [float(samples[:, -1].mean()), float(samples[:, -1].std())] == pytest.approx([3, 1], abs=0.1)

@@ -32,8 +32,12 @@ def dense(a, b):
 @pytest.mark.parametrize("case", REFERENCE["cases"])
 def test_predictions_match_robustgasp(case):
     settings = {key: case[key] for key in ("kernel", "isotropic", "trend", "lengthscale", "nugget")}
-    law = uq.PPGP(X, Y, **settings).fit().predict(NEW)
-    for value, key in zip((law.mean, law.stddev, *law.interval()), ("mean", "std", "lower95", "upper95"), strict=True):
+    distribution = uq.PPGP(X, Y, **settings).fit().predict(NEW)
+    for value, key in zip(
+        (distribution.mean, distribution.stddev, *distribution.interval()),
+        ("mean", "std", "lower95", "upper95"),
+        strict=True,
+    ):
         np.testing.assert_allclose(value, case[key], rtol=1e-9)
 
 
@@ -91,11 +95,11 @@ def test_one_factorisation_serves_every_output(monkeypatch, rng):
 
 
 def test_leave_one_out_equals_refitting():
-    law = uq.PPGP(X, Y, trend="linear", **FIXED).leave_one_out()
+    distribution = uq.PPGP(X, Y, trend="linear", **FIXED).leave_one_out()
     for row in (0, 17):
         rest = uq.PPGP(np.delete(X, row, 0), np.delete(Y, row, 0), trend="linear", **FIXED).predict(X[[row]])
-        torch.testing.assert_close(law.mean[row], rest.mean[0])
-        np.testing.assert_allclose(law.stddev[row], rest.stddev[0], rtol=1e-8)
+        torch.testing.assert_close(distribution.mean[row], rest.mean[0])
+        np.testing.assert_allclose(distribution.stddev[row], rest.stddev[0], rtol=1e-8)
 
 
 def test_weights_and_joint_draws_match_dense_formulas():
@@ -107,8 +111,13 @@ def test_weights_and_joint_draws_match_dense_formulas():
     covariance = dense(NEW, NEW) - cross @ inverse @ cross.T + np.outer(short, short) / inverse.sum()
     draws, sizes = gp.sample(NEW, 20000)[..., 1].numpy(), np.sqrt(covariance.diagonal())
     np.testing.assert_allclose(np.corrcoef(draws.T), covariance / np.outer(sizes, sizes), atol=0.03)
-    law = gp.predict(NEW, noise=False)
-    assert stats.kstest(draws[:, 0], stats.t(29, law.loc[0, 1].item(), law.scale[0, 1].item()).cdf).pvalue > 0.01
+    distribution = gp.predict(NEW, noise=False)
+    assert (
+        stats.kstest(
+            draws[:, 0], stats.t(29, distribution.loc[0, 1].item(), distribution.scale[0, 1].item()).cdf
+        ).pvalue
+        > 0.01
+    )
 
 
 def test_awkward_data_fits_sensibly(rng):
@@ -120,9 +129,9 @@ def test_awkward_data_fits_sensibly(rng):
         return np.column_stack([1e-6 * wave, 1e6 * wave, np.full(len(points), 7.0)])
 
     new = np.column_stack([np.linspace(0.1, 0.9, 9), np.full(9, 3.0)])
-    law = uq.PPGP(x, truth(x), trend="linear").fit().predict(new)
-    assert (np.abs(law.mean.numpy() - truth(new)) < [1e-9, 1e3, 1e-9]).all()
-    assert (law.stddev.numpy() < [1e-8, 1e4, 1e-9]).all()
+    distribution = uq.PPGP(x, truth(x), trend="linear").fit().predict(new)
+    assert (np.abs(distribution.mean.numpy() - truth(new)) < [1e-9, 1e3, 1e-9]).all()
+    assert (distribution.stddev.numpy() < [1e-8, 1e4, 1e-9]).all()
     with pytest.raises(uq.NumericalError, match="nugget"):
         uq.PPGP(np.zeros(9), np.arange(9), nugget=0).fit()
 
@@ -134,9 +143,9 @@ def test_awkward_data_fits_sensibly(rng):
 def test_estimation_recovers_the_noise_level(settings, rng):
     x = rng.uniform(-2, 2, size=(400, 2))
     y = np.sin(2 * x[:, 0]) * x[:, 1] + 0.1 * rng.normal(size=400)
-    law = uq.PPGP(x[:200], y[:200], **settings).fit().predict(x[200:])
-    assert 0.09 < law.stddev.median() < 0.14
-    assert (law.mean[:, 0] - torch.tensor(y[200:])).std() < 0.14
+    distribution = uq.PPGP(x[:200], y[:200], **settings).fit().predict(x[200:])
+    assert 0.09 < distribution.stddev.median() < 0.14
+    assert (distribution.mean[:, 0] - torch.tensor(y[200:])).std() < 0.14
 
 
 def test_vecchia_with_all_neighbours_is_exact():
@@ -150,9 +159,9 @@ def test_vecchia_learns_from_minibatches(rng):
     x = rng.uniform(-3, 3, size=(3200, 2))
     truth = np.sin(3 * x[:, :1]) * np.cos(2 * x[:, 1:])
     gp = uq.VecchiaGP(x[200:], truth[200:] + 0.2 * rng.normal(size=(3000, 1)), neighbours=15)
-    law = gp.fit(iterations=30, batch_size=128).predict(x[:200])
-    assert (law.mean.numpy() - truth[:200]).std() < 0.07
-    assert law.stddev.mean().item() == pytest.approx(0.2, abs=0.03)
+    distribution = gp.fit(iterations=30, batch_size=128).predict(x[:200])
+    assert (distribution.mean.numpy() - truth[:200]).std() < 0.07
+    assert distribution.stddev.mean().item() == pytest.approx(0.2, abs=0.03)
 
 
 @pytest.mark.parametrize("method", ["laplace", "nuts"])

@@ -11,8 +11,8 @@ import safetensors.torch
 import torch
 
 import torchdyn_uq as uq
-from torchdyn_uq.core.policy import Caution
-from torchdyn_uq.dynamics.escapes import Escapes, guard_of
+from torchdyn_uq.core.policy import InflationLimits
+from torchdyn_uq.dynamics.escapes import EscapePolicy, guard_of
 from torchdyn_uq.support.files import atomic
 
 from .helpers import MODELS, Affine, Fixed, quick_gp
@@ -113,11 +113,11 @@ def test_a_users_transition_gets_its_plain_attributes_back(tmp_path):
 
 def test_policy_is_saved_with_the_model(tmp_path):
     record = (model := quick_gp().fit(DATA)).fit_record
-    record.calibration = replace(record.calibration, caution=Caution(widest=0.123, surprising=7.0))
-    guard_of(record.process).escapes = Escapes(0.01, "hold", skill=3)
+    record.calibration = replace(record.calibration, caution=InflationLimits(widest=0.123, surprising=7.0))
+    guard_of(record.process).escapes = EscapePolicy(0.01, "hold", skill=3)
     model.save(tmp_path / "model")
     loaded = uq.load(tmp_path / "model").fit_record
     assert (loaded.calibration, guard_of(loaded.process).escapes) == (
         record.calibration,
-        Escapes(0.01, "hold", skill=3),
+        EscapePolicy(0.01, "hold", skill=3),
     )

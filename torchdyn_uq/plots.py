@@ -98,11 +98,11 @@ def forecast(
             panel.plot(future, observed[:, column], color="black", lw=1, label="truth")
         dashes = "-" if observed is None else "--"
         marker = "o" if len(result) == 1 else None
-        mean = result.law.mean[:, column].numpy(force=True)
+        mean = result.distribution.mean[:, column].numpy(force=True)
         panel.plot(future, mean, color=_BLUE, lw=1.4, ls=dashes, marker=marker, label="mean")
         limits = panel.get_ylim()
         for (name, other), (colour, line, mark) in zip((others or {}).items(), cycle(_STYLES[:2] + _STYLES[3:])):
-            values = other.law.mean[:, column].numpy(force=True)
+            values = other.distribution.mean[:, column].numpy(force=True)
             panel.plot(
                 future, values, color=colour, ls=line, lw=1, marker=mark, ms=3, markevery=0.1, label=_plain(name)
             )
@@ -127,7 +127,7 @@ def heat_maps(result: Forecast, truth: Any, *, ax: Any = None) -> Figure:
     """The truth, the forecast mean and their difference, by step and coordinate, on three axes."""
     figure, axes = _axes(ax, 3, 1, (10, 7), sharex=True)
     observed = aligned_truth(result, truth).numpy(force=True)
-    mean = result.law.mean.numpy(force=True)
+    mean = result.distribution.mean.numpy(force=True)
     shared = {"cmap": "cividis", "vmin": np.nanmin(observed), "vmax": np.nanmax(observed)}
     largest = np.nanmax(np.abs(observed - mean))
     panels = [("truth", observed, shared), ("forecast", mean, shared)]
@@ -150,8 +150,8 @@ def _fields(result: Forecast, truth: Any, channel: int) -> dict[str, tuple[np.nd
     def gridded(values: torch.Tensor) -> np.ndarray:
         return layout.restore(values).real.numpy(force=True).reshape(len(values), *shape)[..., channel]
 
-    mean = gridded(result.law.mean)
-    spread = gridded(result.law.std)
+    mean = gridded(result.distribution.mean)
+    spread = gridded(result.distribution.std)
     panels = {
         "mean": (mean, "cividis", np.nanmin(mean), np.nanmax(mean)),
         "spread": (spread, "magma", 0, np.nanmax(spread)),
@@ -216,10 +216,10 @@ def spread_and_error(result: Forecast, truth: Any, *, variables: Any = None, ax:
     """The predictive standard deviation beside the cumulative mean absolute error, one panel for each variable."""
     columns = _columns(result, variables, 2 if ax is None else np.size(ax))
     figure, axes = _axes(ax, 1, len(columns), (5 * len(columns), 3.8))
-    error = (aligned_truth(result, truth) - result.law.mean).abs()
+    error = (aligned_truth(result, truth) - result.distribution.mean).abs()
     cumulative = (error.nan_to_num().cumsum(0) / (~error.isnan()).cumsum(0)).numpy(force=True)
     steps = np.arange(1, len(result) + 1)
-    std = result.law.std.numpy(force=True)
+    std = result.distribution.std.numpy(force=True)
     for panel, column in zip(axes, columns, strict=True):
         panel.semilogy(steps, std[:, column], color=_BLUE, label="predictive standard deviation")
         panel.semilogy(steps, cumulative[:, column], color="black", ls="--", label="cumulative mean absolute error")

@@ -11,12 +11,12 @@ from ..dynamics.scaled import log_units
 from ..linear.delays import input_delay
 from ..selection.candidate import Candidate
 from ..selection.search import Effort
-from .given import Given
 from .hidden import hidden_seeds
 from .maps import map_seeds
-from .noise import Latent, PatientLatent
+from .noise import DeferredLatent, Latent
+from .settings import GPSettings
 from .structural import Seasonal
-from .views import LogScale, Modes, PastControls, Viewed
+from .transforms import LogScale, Modes, PastControls, Transformed
 from .windows import FEW_ROWS, Analogues, Autoregression, Direct, Iterated, Naive, Window
 
 LAGS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 400)
@@ -89,7 +89,7 @@ def _kinds(data: Trajectories, periods: tuple[float, ...], leads: int, plan: Pla
         )
     found.append(_longest(data, Analogues(ladder, 1, leads=leads, **shared), 16 / width**0.5))
     found.append(_longest(data, Iterated(ladder, 1, **shared), 16 / width))
-    found += map_seeds(Given(max_pairs=plan.gp_pairs, seed=seed), data, few=True)
+    found += map_seeds(GPSettings(max_pairs=plan.gp_pairs, seed=seed), data, few=True)
     return found
 
 
@@ -104,17 +104,17 @@ def naive_candidates(data: Trajectories, leads: int) -> list[Candidate]:
 def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int) -> list[Candidate]:
     """Simple ones first. `leads` is how far ahead they are checked."""
     if data.layout.timed:  # only continuous-time models heed how long a step is
-        return [*naive_candidates(data, leads), *Latent.seeds(Given(seed=seed), data)]
+        return [*naive_candidates(data, leads), *Latent.seeds(GPSettings(seed=seed), data)]
     width = data.states.shape[1]
     unit = log_units(data)
     logs = (LogScale(unit),) if unit.any() else ()
     periods = seasons(logs[0].of(data) if logs else data)
     found = naive_candidates(data, leads)
-    found += [Viewed(Seasonal(periods), view) for view in (None, *logs)]
-    found.append(Viewed(Seasonal(periods, trend=False), logs[0] if logs else None))
-    found += [Viewed(each, None, logs) for each in _kinds(data, periods, leads, plan, seed)]
+    found += [Transformed(Seasonal(periods), transform) for transform in (None, *logs)]
+    found.append(Transformed(Seasonal(periods, trend=False), logs[0] if logs else None))
+    found += [Transformed(each, None, logs) for each in _kinds(data, periods, leads, plan, seed)]
     if len(data) >= FEW_ROWS and 1 < width <= HIDDEN_COLUMNS:
-        found += PatientLatent.seeds(Given(seed=seed), data)
+        found += DeferredLatent.seeds(GPSettings(seed=seed), data)
     if len(data) >= FEW_ROWS and plan.hidden and (data.controls.shape[1] or width <= HIDDEN_COLUMNS):
         dead = input_delay(data)[1]
         late = (PastControls(dead + 1, dead),) if dead > 1 else ()
@@ -122,8 +122,8 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int) ->
         hidden = [
             each for each in hidden_seeds(data, None, **plan.hidden, seed=seed) if each.waits or data.controls.shape[1]
         ]
-        found += [Viewed(each, None, late) for each in hidden]
+        found += [Transformed(each, None, late) for each in hidden]
     if width >= MANY_COLUMNS and len(data) > 2 * MODES:
-        view = Modes(*standardised_pod(data, min(MODES, width // 2)))
-        found += [Viewed(each, view) for each in _kinds(view.of(data), periods, leads, plan, seed)]
+        transform = Modes(*standardised_pod(data, min(MODES, width // 2)))
+        found += [Transformed(each, transform) for each in _kinds(transform.of(data), periods, leads, plan, seed)]
     return found

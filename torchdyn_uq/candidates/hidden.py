@@ -14,12 +14,12 @@ from ..dynamics import identification, learning
 from ..dynamics.hidden import HiddenState
 from ..dynamics.segments import Segments
 from ..dynamics.subspace import least_squares, linear_start
-from ..gp.field import Field
-from ..gp.ridges import Ridges
+from ..gp.tanh_layer import TanhLayer
 from ..gp.trend import num_terms
+from ..gp.vector_field import VectorField
 from ..selection.candidate import Candidate
-from ..support.random import Draws
-from .patient import LEAST_GAINFUL, Patient, best_linear
+from ..support.random import RandomSource
+from .deferred import LEAST_GAINFUL, Deferred, best_linear
 
 SIZES = (1, 2, 3, 4, 6, 8, 12)
 #: The rows in a segment: of a free run, and of a filtered one.
@@ -46,14 +46,14 @@ SENSOR_BENDS = (-1.0, 0.0, 1.0)
 LINEAR_ROUNDS = 2
 
 
-def _directions(z: Tensor, count: int, draws: Draws) -> Tensor:
+def _directions(z: Tensor, count: int, rng: RandomSource) -> Tensor:
     """(1 + input, ridge) random ridges, each of which bends somewhere among the points `z`."""
-    slopes = draws.normal((z.shape[1], count))
+    slopes = rng.normal((z.shape[1], count))
     slopes = slopes / (z @ slopes).std(0).clamp_min(1e-9) * 0.7
-    return torch.cat([-(z[draws.integers(len(z), count)] * slopes.mT).sum(1)[None], slopes])
+    return torch.cat([-(z[rng.integers(len(z), count)] * slopes.mT).sum(1)[None], slopes])
 
 
-def _of_degree(model: HiddenState, field: Field, degree: int) -> HiddenState:
+def _of_degree(model: HiddenState, field: VectorField, degree: int) -> HiddenState:
     """The same flow, with further monomials whose weights start at zero and are expected to stay small."""
     blank = field.changed(degree=degree)
     more = (blank.terms - field.terms) * field.weights.shape[1]
@@ -159,19 +159,21 @@ class Hidden(Candidate):
 
     def _regressed(self, model: HiddenState, x: Tensor, later: Tensor) -> Iterator[HiddenState]:
         """Regressions of the next states on random ridges. Most are too wild beside the data for a filter to follow."""
-        assert isinstance(model.dynamics, Ridges)
-        draws = Draws(self.seed, x.device)
+        assert isinstance(model.dynamics, TanhLayer)
+        rng = RandomSource(self.seed, x.device)
         for penalty in PENALTIES * DRAWS:
-            blank = model.dynamics.with_ridges(_directions(x, self.ridges, draws))
+            blank = model.dynamics.with_ridges(_directions(x, self.ridges, rng))
             weights, errors = least_squares(blank.basis(x, x[:, :0])[:, 1:], later, penalty)
-            yield model.changed(dynamics=Ridges(weights, blank.directions), process=4 * errors.square().mean(0))
+            yield model.changed(dynamics=TanhLayer(weights, blank.directions), process=4 * errors.square().mean(0))
 
     def _fresh(self, data: Trajectories) -> HiddenState:
         """From the linear start. Without inputs the nonlinear part is first regressed on its states."""
         model, x, controls, later = linear_start(data, None if self._whole(data) else self.states, self._span(data))
         z = torch.cat([x, controls], 1)
         if self.flow:
-            field, errors = learning.midpoint_fit(Field.empty(z, self.states, self.flow, 2), x, controls, later, 1e-2)
+            field, errors = learning.midpoint_fit(
+                VectorField.empty(z, self.states, self.flow, 2), x, controls, later, 1e-2
+            )
             variance = errors.square().mean(0)
             measurement = variance / 4 if self._whole(data) else model.measurement
             return model.changed(dynamics=field, process=variance / 2, measurement=measurement)
@@ -186,7 +188,9 @@ class Hidden(Candidate):
     def _extends(self, parent: HiddenState) -> bool:
         dynamics = parent.dynamics
         more = (
-            dynamics.directions.shape[1] < self.ridges if isinstance(dynamics, Ridges) else dynamics.degree < self.flow
+            dynamics.directions.shape[1] < self.ridges
+            if isinstance(dynamics, TanhLayer)
+            else dynamics.degree < self.flow
         )
         return len(parent.process) == self.states and (more or self.final)
 
@@ -194,15 +198,15 @@ class Hidden(Candidate):
         """The parent, if this one only adds to it; with any further ridges."""
         grows = isinstance(parent, HiddenState) and self._extends(parent)
         model = parent if grows and isinstance(parent, HiddenState) else self._fresh(data)
-        if isinstance(model.dynamics, Field) and model.dynamics.degree < self.flow:
+        if isinstance(model.dynamics, VectorField) and model.dynamics.degree < self.flow:
             model = _of_degree(model, model.dynamics, self.flow)
         dynamics = model.dynamics
         emission = model.emission
-        if isinstance(dynamics, Ridges) and (more := self.ridges - dynamics.directions.shape[1]) > 0:
+        if isinstance(dynamics, TanhLayer) and (more := self.ridges - dynamics.directions.shape[1]) > 0:
             segments = self.segments(model, data)
             run = identification.filtered(model, segments)
             z = torch.cat([run.filtered.updated.mean[..., 0], segments.controls], 2).flatten(0, 1)
-            dynamics = dynamics.with_ridges(_directions(z, more, Draws(self.seed + self.ridges, z.device)))
+            dynamics = dynamics.with_ridges(_directions(z, more, RandomSource(self.seed + self.ridges, z.device)))
         if self.sensors and not emission.directions.numel():
             # Each sensor starts with ridges along its own reading.
             offsets = emission.weights.new_tensor(SENSOR_BENDS).repeat(emission.weights.shape[1])
@@ -218,7 +222,7 @@ class Hidden(Candidate):
         rounds = self.rounds if not self.linear else LINEAR_ROUNDS
         segments = self.segments(model, data)
         model = identification.improved(model, segments, rounds, free=bool(data.controls.shape[1]))
-        return identification.completed(model, segments)
+        return identification.with_posterior(model, segments)
 
     def refit(self, fitted: Process, data: Trajectories) -> Process:
         """With few values for each of its numbers, a model takes more steps to forget the block that is held out."""
@@ -248,7 +252,7 @@ class Hidden(Candidate):
 
 
 @dataclass(frozen=True)
-class Unforced(Patient, Hidden):
+class Unforced(Deferred, Hidden):
     """The same without inputs, where it is less often worth its time. Each start is worth pooling."""
 
     @property

@@ -15,12 +15,12 @@ from ..dynamics.learning import descend
 from ..dynamics.local import LocalTransition, Patches, Rule
 from ..dynamics.local_cases import PASS_VALUES, Cases, Steps, some_of, steps_for, stretches
 from ..dynamics.subspace import least_squares
-from ..gp.field import whitening_of
+from ..gp.vector_field import whitening_of
 from ..linear import ridge
 from ..selection.candidate import Candidate
 from ..support.errors import InputError
 from ..support.polynomial import monomial_index
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 RADII = {1: (1, 2, 3, 4, 6, 8, 12), 2: (1, 2, 3)}
 #: Centres, and patches for each, while screening and in the end.
@@ -81,7 +81,7 @@ class Local(Candidate):
         if self.flow:
             x = (steps.x + torch.where(steps.ahead.isnan(), steps.x, steps.ahead)) / 2
         else:
-            x = steps.x + self.jitter * Draws(self.seed + 1, rows.device).normal(steps.x.shape)
+            x = steps.x + self.jitter * RandomSource(self.seed + 1, rows.device).normal(steps.x.shape)
         increments = steps.ahead - (steps.x if self.flow else x)
         return Cases(model.patches.at(x, steps.control, rows, sites)[:, None], increments[rows, sites, None])
 
@@ -139,7 +139,7 @@ class Local(Candidate):
 
         inputs = cases.inputs.flatten(0, 1)
         rule = model.rule
-        inputs = inputs[Draws(self.seed, inputs.device).permutation(len(inputs))]
+        inputs = inputs[RandomSource(self.seed, inputs.device).permutation(len(inputs))]
         if not self.flow:
             shape = max(
                 SHAPES, key=lambda each: float(tried(self._with_kernel(model, inputs, SCREEN_CENTRES, each), 3000)[1])

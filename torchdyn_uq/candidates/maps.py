@@ -17,18 +17,18 @@ from ..dynamics.encoding import Encoding
 from ..dynamics.gp_map import FLOW_PAIRS, MapTransition
 from ..dynamics.learning import FINE_ENOUGH, fit_flow, midpoint_fit, step_error
 from ..gp import fitting
-from ..gp.field import Field
 from ..gp.marginal import MIN_DF
 from ..gp.model import PPGP
 from ..gp.trend import DEGREES, num_terms
 from ..gp.vecchia import VecchiaGP
+from ..gp.vector_field import VectorField
 from ..inference.cubature import fill_gaps
 from ..selection.candidate import Candidate
 from ..support.errors import InputError
-from ..support.random import Draws
-from .given import Given, label
+from ..support.random import RandomSource
 from .noise import LEVELS_HANDICAP, Latent, one_step_errors
-from .views import PastControls, Viewed
+from .settings import GPSettings, label
+from .transforms import PastControls, Transformed
 
 SCREEN_PAIRS = 300
 VECCHIA_PAIRS = 5000
@@ -55,21 +55,21 @@ def _inputs(data: Trajectories, lags: int) -> int:
 
 def _promises(x: Tensor, control: Tensor, ahead: Tensor, degree: int) -> bool:
     """Whether a flow is worth its fit: midpoints explain most steps, or the steps are too long for them to tell."""
-    blank = Field.empty(torch.cat([x, control], 1), x.shape[1], degree, 1)
+    blank = VectorField.empty(torch.cat([x, control], 1), x.shape[1], degree, 1)
     step, missed = (v.square().mean().sqrt() for v in (ahead - x, midpoint_fit(blank, x, control, ahead, 1e-6)[1]))
     return bool(missed < (0.1 + step) * step and (step < 0.5 or blank.weights.numel() <= FLOW_WEIGHTS / 4))
 
 
-def lag_ladder(given: Given, data: Trajectories) -> list[int]:
+def lag_ladder(settings: GPSettings, data: Trajectories) -> list[int]:
     """The lags that may be tried."""
-    if given.lags == "auto" and not given.deep and not isinstance(given.kernel, str):
+    if settings.lags == "auto" and not settings.deep and not isinstance(settings.kernel, str):
         # A kernel with a lengthscale for each input has fixed their number.
-        parts = (part for part in given.kernel.modules() if getattr(part, "active_dims", None) is None)
+        parts = (part for part in settings.kernel.modules() if getattr(part, "active_dims", None) is None)
         sizes = [size for part in parts if (size := getattr(part, "ard_num_dims", None))]
         if sizes:
             return [max(1, (sizes[0] - data.controls.shape[1]) // data.states.shape[1])]
-    if given.lags != "auto" or given.deep:
-        return [1 if given.lags == "auto" else int(given.lags)]
+    if settings.lags != "auto" or settings.deep:
+        return [1 if settings.lags == "auto" else int(settings.lags)]
     most = min(len(data) / 6, max(data.lengths) / 3)
     pairs = len(data.origins(1))
     fitting_lags = (lags for lags in LAGS[1:] if lags <= most and _inputs(data, lags) <= MOST_INPUTS)
@@ -86,7 +86,7 @@ class Map(Candidate):
         pairs: the most that it takes; None for all of them, by the Vecchia approximation.
     """
 
-    given: Given
+    settings: GPSettings
     ladder: tuple[int, ...]
     lags: int
     target: str
@@ -97,30 +97,30 @@ class Map(Candidate):
     final: bool = False
 
     @classmethod
-    def usual(cls, given: Given, data: Trajectories, lags: int | None = None, **choices: Any) -> "Map":
+    def usual(cls, settings: GPSettings, data: Trajectories, lags: int | None = None, **choices: Any) -> "Map":
         """The design that a search starts from, with these choices where the user left them open."""
-        ladder = tuple(lag_ladder(given, data))
+        ladder = tuple(lag_ladder(settings, data))
         lags = lags or ladder[0]
         inputs = _inputs(data, lags)
         usual = {
             "kernel": "matern52",
             # With many inputs a linear trend overfits: unlike the kernel, it is not regularised.
-            "trend": "linear" if inputs <= min(FEW_INPUTS, len(data) / 4) and not given.deep else "constant",
-            "target": "state" if inputs > MOST_INPUTS or given.deep else "increment",
+            "trend": "linear" if inputs <= min(FEW_INPUTS, len(data) / 4) and not settings.deep else "constant",
+            "target": "state" if inputs > MOST_INPUTS or settings.deep else "increment",
         }
-        fixed = {name: getattr(given, name) for name in usual if getattr(given, name) != "auto"}
+        fixed = {name: getattr(settings, name) for name in usual if getattr(settings, name) != "auto"}
         # One coordinate's long windows show their worth only with more pairs.
         screened = SCREEN_PAIRS * (2 if lags > FEW_LAGS and data.states.shape[1] == 1 else 1)
-        pairs = given.max_pairs if given.deep else min(given.max_pairs, screened)
-        return cls(given, ladder, lags, **{"pairs": pairs, "final": given.deep, **usual, **choices, **fixed})
+        pairs = settings.max_pairs if settings.deep else min(settings.max_pairs, screened)
+        return cls(settings, ladder, lags, **{"pairs": pairs, "final": settings.deep, **usual, **choices, **fixed})
 
     @classmethod
-    def seeds(cls, given: Given, data: Trajectories, *, few: bool = False) -> list[Candidate]:
+    def seeds(cls, settings: GPSettings, data: Trajectories, *, few: bool = False) -> list[Candidate]:
         """The first designs to try. `few` leaves long windows to other kinds of candidate."""
-        first = cls.usual(given, data)
+        first = cls.usual(settings, data)
         found = [first]
         drifts = drifting(data)
-        if given.target == "auto" and not given.deep:
+        if settings.target == "auto" and not settings.deep:
             found += [replace(first, target="state")] if first.trend != "linear" else []
             found += [replace(first, target="flow")]
             if drifts.any():
@@ -133,7 +133,7 @@ class Map(Candidate):
 
     def with_lags(self, data: Trajectories, lags: int) -> "Map":
         """The usual design for other lags, with this one's target."""
-        usual = self.usual(self.given, data, lags, target=self.target, kernel=self.kernel, relative=self.relative)
+        usual = self.usual(self.settings, data, lags, target=self.target, kernel=self.kernel, relative=self.relative)
         return replace(usual, ladder=self.ladder)
 
     @property
@@ -149,7 +149,7 @@ class Map(Candidate):
         )
 
     def suits(self, data: Trajectories) -> bool:
-        return self.pairs is not None or len(data) >= max(VECCHIA_PAIRS, 2 * self.given.max_pairs)
+        return self.pairs is not None or len(data) >= max(VECCHIA_PAIRS, 2 * self.settings.max_pairs)
 
     def cost(self, data: Trajectories) -> float:
         return (1 + 2 * self.final) * max(1.0, min(len(data), self.pairs or 1000) / SCREEN_PAIRS) ** (1.5 - self.final)
@@ -159,7 +159,7 @@ class Map(Candidate):
         start = LONG_START * math.log(max(1, self.lags / FEW_LAGS))
         return LEVELS_HANDICAP * (self.relative is None and bool(drifting(data).any())) - start
 
-    def _flow(self, encoding: Encoding, data: Trajectories) -> Field:
+    def _flow(self, encoding: Encoding, data: Trajectories) -> VectorField:
         """The polynomial flow of the lowest degree that the next one does not halve the error of."""
         x, control, ahead = encoding.steps(data, FLOW_PAIRS)
         best = None
@@ -168,10 +168,10 @@ class Map(Candidate):
             terms = num_terms(trend, _inputs(data, 1))
             if terms * x.shape[1] > FLOW_WEIGHTS or 4 * terms > len(x) or least < FINE_ENOUGH:
                 break
-            if self.given.target != "auto" or _promises(x, control, ahead, DEGREES[trend]):
+            if self.settings.target != "auto" or _promises(x, control, ahead, DEGREES[trend]):
                 flow, error = fit_flow(x, control, ahead, DEGREES[trend], 4)
                 best, least = (flow, error) if error < least / 2 else (best, least)
-        if self.given.target == "auto" and not least < 0.05 * (ahead - x).square().mean().sqrt():
+        if self.settings.target == "auto" and not least < 0.05 * (ahead - x).square().mean().sqrt():
             raise InputError("No polynomial flow explains most of the steps.")
         if best is None or not best.advance(x, control).isfinite().all():
             raise InputError("No polynomial flow can be fitted to this data. Use target='increment'.")
@@ -179,10 +179,10 @@ class Map(Candidate):
 
     def build(self, data: Trajectories, parent: Process | None = None) -> MapTransition:
         """The transition, with its hyperparameters still to be estimated. The user's own parts are copied."""
-        given = self.given
+        settings = self.settings
         rows = data.require_pairs(self.lags, MIN_DF + 1, "GPForecaster")
         if self.pairs is not None and len(rows) > self.pairs:
-            rows = rows[Draws(given.seed, rows.device).permutation(len(rows))[: self.pairs].sort().values]
+            rows = rows[RandomSource(settings.seed, rows.device).permutation(len(rows))[: self.pairs].sort().values]
         encoding = Encoding.of(data, self.lags, self.target)
         reach = MapTransition.reach
         notes: dict[str, Any] = {"measurement_noise": 0}
@@ -195,21 +195,21 @@ class Map(Candidate):
             reach = EXACT_REACH if step_error(encoding.flow, *encoding.steps(data, FLOW_PAIRS)) < EXACT_FLOW else reach
         if self.pairs is None:
             notes["approximation"] = "Vecchia"
-        few = (_inputs(data, self.lags) <= FEW_INPUTS and self.lags <= FEW_LAGS) or given.feature_map is not None
-        isotropic = not few if given.isotropic == "auto" else bool(given.isotropic)
-        parts = {"kernel": self.kernel, "trend": self.trend, "feature_map": given.feature_map, "mean": given.mean}
+        few = (_inputs(data, self.lags) <= FEW_INPUTS and self.lags <= FEW_LAGS) or settings.feature_map is not None
+        isotropic = not few if settings.isotropic == "auto" else bool(settings.isotropic)
+        parts = {"kernel": self.kernel, "trend": self.trend, "feature_map": settings.feature_map, "mean": settings.mean}
         # Screening needs no anchors, and few variances. Vecchia has no joint factor to draw a function from.
-        draws = "independent" if self.pairs is None else given.draws if self.final else "rough"
+        draws = "independent" if self.pairs is None else settings.draws if self.final else "rough"
         kind = VecchiaGP if self.pairs is None else PPGP
-        gp = kind(*encoding.regression(data, rows), isotropic=isotropic, nugget=given.nugget, **copy.deepcopy(parts))
+        gp = kind(*encoding.regression(data, rows), isotropic=isotropic, nugget=settings.nugget, **copy.deepcopy(parts))
         return MapTransition(encoding, [gp], reach, notes, draws=draws)
 
     def fit(self, data: Trajectories, parent: Process | None) -> MapTransition:
         transition = self.build(data, parent)
         gp = transition.gp
         grid = fitting.QUICK_GRID
-        if self.given.deep or self.pairs is None:
-            gp.fit(iterations=300 if self.given.deep else 200)
+        if self.settings.deep or self.pairs is None:
+            gp.fit(iterations=300 if self.settings.deep else 200)
             return transition
         # Screening estimates the hyperparameters from few pairs, however many it then conditions on.
         few = self.final or len(gp.x) <= SCREEN_PAIRS
@@ -223,63 +223,63 @@ class Map(Candidate):
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         assert isinstance(fitted, MapTransition)
-        given = self.given
+        settings = self.settings
         # What an exact flow leaves is the integrator's and the data's own error. A rough kernel is wary of it.
-        if given.deep or fitted.reach == EXACT_REACH:
+        if settings.deep or fitted.reach == EXACT_REACH:
             return
         separable = (
-            given.separable
-            and given.measurement_noise == "auto"
+            settings.separable
+            and settings.measurement_noise == "auto"
             and self.lags <= min(FEW_LAGS, fitted.gp.y.shape[1] ** 2)
         )
         if separable and CLEAN < one_step_errors(fitted, data).median() < (
             ROUGH if len(fitted.gp.y.mT) > 3 else math.inf
         ):
-            yield from Latent.seeds(given, data)
+            yield from Latent.seeds(settings, data)
         rung = self.ladder.index(self.lags)
         longer = (
             self.ladder[rung + 1 : rung + 4 : 2][::-1] if self.lags > FEW_LAGS else self.ladder[rung + 1 : rung + 3]
         )
         for lags in (*longer, *self.ladder[max(0, rung - 1) : rung]):
             yield self.with_lags(data, lags)
-        if given.target == "auto" and self.target == "increment" and self.trend == "constant" and not self.relative:
+        if settings.target == "auto" and self.target == "increment" and self.trend == "constant" and not self.relative:
             yield replace(self, target="state")  # far from the data it returns to the mean, and does not wander
-        if given.kernel == "auto":
+        if settings.kernel == "auto":
             yield from (replace(self, kernel=kernel) for kernel in ("squared_exponential", "matern32"))
-        if given.trend == "auto":
+        if settings.trend == "auto":
             room = min(len(data), SCREEN_PAIRS) / 4
             yield from (replace(self, trend=t) for t in DEGREES if 0 < num_terms(t, _inputs(data, self.lags)) <= room)
 
     def finals(self) -> list[Candidate]:
         return (
             [self]
-            if self.given.deep
-            else [replace(self, pairs=pairs, final=True) for pairs in (self.given.max_pairs, None)]
+            if self.settings.deep
+            else [replace(self, pairs=pairs, final=True) for pairs in (self.settings.max_pairs, None)]
         )
 
 
-def _pilot_lags(given: Given, data: Trajectories) -> int:
-    return max(1 if given.lags == "auto" else int(given.lags), min(FEW_LAGS, FEW_INPUTS // data.states.shape[1]))
+def _pilot_lags(settings: GPSettings, data: Trajectories) -> int:
+    return max(1 if settings.lags == "auto" else int(settings.lags), min(FEW_LAGS, FEW_INPUTS // data.states.shape[1]))
 
 
-def needs_filling(given: Given, data: Trajectories) -> bool:
+def needs_filling(settings: GPSettings, data: Trajectories) -> bool:
     """Whether gaps leave too few complete windows to train on."""
-    lags = _pilot_lags(given, data)
+    lags = _pilot_lags(settings, data)
     if not data.has_gaps or len(data.origins(lags)) >= len(data.origins(lags, complete=False)) / 2:
         return False
-    return data.states.shape[1] == 1 or len(data.origins(1 if given.lags == "auto" else lags)) < 200
+    return data.states.shape[1] == 1 or len(data.origins(1 if settings.lags == "auto" else lags)) < 200
 
 
-def filled(given: Given, data: Trajectories) -> Trajectories:
+def filled(settings: GPSettings, data: Trajectories) -> Trajectories:
     """The data, with its gaps filled by the smoother of a pilot model if it `needs_filling`."""
-    if not needs_filling(given, data):
+    if not needs_filling(settings, data):
         return data
-    lags = _pilot_lags(given, data)
+    lags = _pilot_lags(settings, data)
     rough = interpolated(data)
     observed = int((~data.states.isnan()).sum(0).min())
     if observed <= MIN_DF + lags:
         raise InputError(f"Too few rows: a column has only {observed} observed value(s). Give more data.")
-    pilot = Map.usual(Given(seed=given.seed), rough, lags).fit(rough, None)
+    pilot = Map.usual(GPSettings(seed=settings.seed), rough, lags).fit(rough, None)
     states = rough.states.clone()
     for span in data.spans():
         if span.stop - span.start > lags and not data.states[span].isnan().all(0).any():
@@ -287,14 +287,20 @@ def filled(given: Given, data: Trajectories) -> Trajectories:
     return replace(data, states=states)
 
 
-def map_seeds(given: Given, data: Trajectories, *, few: bool = False) -> list[Candidate]:
+def map_seeds(settings: GPSettings, data: Trajectories, *, few: bool = False) -> list[Candidate]:
     """`Map.seeds`, with the memory of the controls that is given, or with those worth trying."""
-    if given.control_lags == 1 or not data.controls.shape[1] or (given.control_lags == "auto" and given.own_parts):
-        return Map.seeds(given, data, few=few)
-    if given.control_lags != "auto":
-        view = PastControls(int(given.control_lags))
-        return [Viewed(seed, view) for seed in Map.seeds(given, view.of(data), few=few)]
-    views = PastControls.options(data)
-    seeds = Map.seeds(given, data, few=few)
-    remembering = [Viewed(seed, view, (*views[1:], None)) for view in views[:1] for seed in seeds]
-    return [*(Viewed(seed, None, (*views,)) for seed in seeds), *remembering]
+    if (
+        settings.control_lags == 1
+        or not data.controls.shape[1]
+        or (settings.control_lags == "auto" and settings.own_parts)
+    ):
+        return Map.seeds(settings, data, few=few)
+    if settings.control_lags != "auto":
+        transform = PastControls(int(settings.control_lags))
+        return [Transformed(seed, transform) for seed in Map.seeds(settings, transform.of(data), few=few)]
+    transforms = PastControls.options(data)
+    seeds = Map.seeds(settings, data, few=few)
+    remembering = [
+        Transformed(seed, transform, (*transforms[1:], None)) for transform in transforms[:1] for seed in seeds
+    ]
+    return [*(Transformed(seed, None, (*transforms,)) for seed in seeds), *remembering]

@@ -14,12 +14,12 @@ from ..dynamics import learning
 from ..dynamics.encoding import Encoding
 from ..dynamics.gp_map import MapTransition
 from ..dynamics.latent import MOST_ROWS, LatentTransition, observations
-from ..gp.field import Field
 from ..gp.trend import DEGREES, num_terms
+from ..gp.vector_field import VectorField
 from ..selection.candidate import Candidate
 from ..support.errors import InputError
-from .given import Given
-from .patient import Patient
+from .deferred import Deferred
+from .settings import GPSettings
 
 MOST_WEIGHTS = 900
 CENTRES = 80
@@ -44,19 +44,19 @@ def one_step_errors(fitted: Process | None, data: Trajectories) -> Tensor:
 class Latent(Candidate):
     """A polynomial field, and perhaps a sparse GP with the lengthscale `reach`, behind noisy observations."""
 
-    given: Given
+    settings: GPSettings
     trend: str
     reach: float | None
 
     takes_gaps = True
 
     @classmethod
-    def seeds(cls, given: Given, data: Trajectories) -> list[Candidate]:
+    def seeds(cls, settings: GPSettings, data: Trajectories) -> list[Candidate]:
         """Those to start from, of the ones that keep to the settings and suit the data."""
-        reach = None if given.kernel == "auto" and DEGREES.get(given.trend, 1) > 0 else REACHES[0]
-        trends = ("quadratic", "cubic") if given.trend == "auto" else (given.trend,)
-        found = [each for each in (cls(given, trend, reach) for trend in trends) if each.suits(data)]
-        linear = [each for each in [cls(given, "linear", reach)] if given.trend == "auto" and each.suits(data)]
+        reach = None if settings.kernel == "auto" and DEGREES.get(settings.trend, 1) > 0 else REACHES[0]
+        trends = ("quadratic", "cubic") if settings.trend == "auto" else (settings.trend,)
+        found = [each for each in (cls(settings, trend, reach) for trend in trends) if each.suits(data)]
+        linear = [each for each in [cls(settings, "linear", reach)] if settings.trend == "auto" and each.suits(data)]
         return [*(found or linear)]
 
     @property
@@ -88,14 +88,14 @@ class Latent(Candidate):
 
     def _given_noise(self, data: Trajectories) -> Tensor:
         scale = nonzero(moments(data.states)[1])
-        noise = scale.new_tensor(self.given.measurement_noise)
+        noise = scale.new_tensor(self.settings.measurement_noise)
         noise = noise.repeat_interleave(2) if noise.ndim and data.layout.is_complex else noise
         if noise.ndim and noise.shape != scale.shape:
             raise InputError(f"measurement_noise must be one number, or one for each of the {len(scale)} columns.")
         return noise / scale
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
-        given = self.given
+        settings = self.settings
         encoding = Encoding.of(data)
         observed, states = observations(encoding, data)
         process = None
@@ -104,23 +104,23 @@ class Latent(Candidate):
             measurement = parent.measurement
             process = torch.maximum(parent.process, measurement / 1000)
         else:
-            noise = self._given_noise(data) if given.noisy else one_step_errors(parent, data)
+            noise = self._given_noise(data) if settings.noisy else one_step_errors(parent, data)
             measurement = noise.square().clamp_min(learning.LEAST_VARIANCE)
         inputs = torch.cat([states, observed.controls], 1)
-        field = Field.empty(
+        field = VectorField.empty(
             inputs,
             states.shape[1],
             DEGREES[self.trend],
-            (SUBSTEPS + data.layout.timed) if given.target in ("auto", "flow") else 0,
+            (SUBSTEPS + data.layout.timed) if settings.target in ("auto", "flow") else 0,
             min(CENTRES, self._spare(data)),
-            family=None if self.reach is None else "matern52" if given.kernel == "auto" else given.kernel,
+            family=None if self.reach is None else "matern52" if settings.kernel == "auto" else settings.kernel,
             lengthscale=self.reach and self.reach * math.sqrt(inputs.shape[1]),
-            isotropic=given.isotropic is not False,
-            increment=given.target != "state",
+            isotropic=settings.isotropic is not False,
+            increment=settings.target != "state",
             timed=data.layout.timed,
         )
         fit = learning.start(field, states, observed, measurement, process)
-        return LatentTransition.of(encoding, learning.improve(fit, observed, 16, fixed_measurement=given.noisy))
+        return LatentTransition.of(encoding, learning.improve(fit, observed, 16, fixed_measurement=settings.noisy))
 
     def conclusive(self, fitted: Process) -> bool:
         """Process noise that is this small leaves nothing for more features to explain."""
@@ -130,12 +130,12 @@ class Latent(Candidate):
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         if self.conclusive(fitted):
             return
-        if self.given.trend == "auto" and self.trend == "quadratic":
+        if self.settings.trend == "auto" and self.trend == "quadratic":
             yield replace(self, trend="cubic")
-        simple = self.given.trend == "auto" and self.trend == "cubic"
+        simple = self.settings.trend == "auto" and self.trend == "cubic"
         yield from (replace(self, trend="quadratic" if simple else self.trend, reach=reach) for reach in REACHES)
 
 
 @dataclass(frozen=True, eq=False)
-class PatientLatent(Patient, Latent):
+class DeferredLatent(Deferred, Latent):
     """The same as a seed of its own, for where a map is too far behind to propose it."""

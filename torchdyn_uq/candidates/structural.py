@@ -57,10 +57,10 @@ def _parts(lags: Tensor, rows: int, periods: tuple[float, ...], trend: bool) -> 
     return covariances / covariances[:, :1], lags.new_tensor([share for _, share in parts])
 
 
-Slopes = Callable[[Tensor], tuple[Tensor, Tensor]]
+LikelihoodGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-def _whittle(steps: Tensor, known: Tensor, parts: Tensor) -> Slopes:
+def _whittle(steps: Tensor, known: Tensor, parts: Tensor) -> LikelihoodGradient:
     """The debiased Whittle likelihood (Sykulski et al., 2019), which allows for gaps and for the taper's leakage."""
     rows = steps.shape[1]
     ends = torch.linspace(0, 1, rows + 2, dtype=steps.dtype, device=steps.device)[1:-1]
@@ -70,14 +70,14 @@ def _whittle(steps: Tensor, known: Tensor, parts: Tensor) -> Slopes:
     spectra = 2 * torch.fft.rfft(weighted, 2 * rows).real - weighted[..., :1]
     spectra = spectra.maximum(1e-14 * weighted[..., :1])
 
-    def slopes(variances: Tensor) -> tuple[Tensor, Tensor]:
+    def gradient(variances: Tensor) -> tuple[Tensor, Tensor]:
         inverse = 1 / (variances[:, None] @ spectra)
         return (power * inverse.square() @ spectra.mT)[:, 0] / 2, (inverse @ spectra.mT)[:, 0] / 2
 
-    return slopes
+    return gradient
 
 
-def _exact(steps: Tensor, known: Tensor, parts: Tensor) -> Slopes:
+def _exact(steps: Tensor, known: Tensor, parts: Tensor) -> LikelihoodGradient:
     """The Gaussian likelihood."""
     times = torch.arange(steps.shape[1], device=steps.device)
     parts = parts[:, : steps.shape[1]]
@@ -87,21 +87,21 @@ def _exact(steps: Tensor, known: Tensor, parts: Tensor) -> Slopes:
     def through(matrix: Tensor) -> Tensor:
         return torch.zeros_like(steps).index_add_(1, apart.flatten(), matrix.flatten(1)) @ parts.mT / 2
 
-    def slopes(variances: Tensor) -> tuple[Tensor, Tensor]:
+    def gradient(variances: Tensor) -> tuple[Tensor, Tensor]:
         inverse = torch.cholesky_inverse(cholesky((variances @ parts)[:, apart] * both + torch.diag_embed(1 - known)))
         pull = inverse @ steps[..., None]
         return through(pull * pull.mT), through(inverse * both)
 
-    return slopes
+    return gradient
 
 
-def _variances(slopes: Slopes, usual: Tensor) -> Tensor:
-    """(state, part) by multiplicative updates. `slopes` gives the log likelihood's gradient as a gain less a loss."""
+def _variances(gradient: LikelihoodGradient, usual: Tensor) -> Tensor:
+    """(state, part) by multiplicative updates. `gradient` gives the log likelihood's gradient as a gain less a loss."""
     variances = usual
     pace = torch.ones_like(usual)
     last = torch.zeros_like(usual)
     for _ in range(PASSES):
-        gain, loss = (slope.clamp_min(0) * variances for slope in slopes(variances))
+        gain, loss = (slope.clamp_min(0) * variances for slope in gradient(variances))
         pull = PRIOR_WEIGHT * torch.tanh((usual / variances).log() / 3)
         move = ((gain + pull.clamp_min(0) + 1e-12) / (loss - pull.clamp_max(0) + 1e-12)).log()
         # A variance that is on its way somewhere gains pace while it keeps its direction.

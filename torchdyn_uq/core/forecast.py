@@ -14,7 +14,7 @@ from ..data.clock import Clock
 from ..data.trajectories import Layout, nonzero
 from ..support.checks import optional, positive, probability
 from ..support.files import atomic
-from .laws import Law
+from .distributions import PathDistribution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +36,7 @@ class Forecast:
     are real (steps, column) arrays, are not public.
     """
 
-    law: Law
+    distribution: PathDistribution
     path: Tensor
     layout: Layout
     scale: Tensor
@@ -54,12 +54,12 @@ class Forecast:
     @property
     def mean(self) -> Tensor:
         """The predictive mean."""
-        return self.layout.restore(self.law.mean)
+        return self.layout.restore(self.distribution.mean)
 
     @property
     def std(self) -> Tensor:
         """The predictive standard deviation."""
-        std = self.layout.restore(self.law.std)
+        std = self.layout.restore(self.distribution.std)
         return std.abs() if std.is_complex() else std
 
     @property
@@ -70,7 +70,7 @@ class Forecast:
     @property
     def samples(self) -> Tensor:
         """(sample, steps, state) joint sample paths. Linear models make them on first use."""
-        return self.layout.restore(self.law.samples)
+        return self.layout.restore(self.distribution.samples)
 
     @property
     def time(self) -> pd.Index:
@@ -92,7 +92,7 @@ class Forecast:
     def quantile(self, q: Any) -> Tensor:
         """The quantile `q` of each step and coordinate. Several levels add a first axis."""
         levels = [probability("q", level) for level in torch.as_tensor(q, dtype=torch.float64).flatten().tolist()]
-        values = self.layout.restore(self.law.quantiles(levels))
+        values = self.layout.restore(self.distribution.quantiles(levels))
         return values if np.ndim(q) else values[0]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
@@ -103,7 +103,7 @@ class Forecast:
     def bounds(self, level: float) -> Tensor:
         """`interval` as real columns, (2, steps, column)."""
         tail = (1 - probability("level", level)) / 2
-        return self.law.quantiles([tail, 1 - tail])
+        return self.distribution.quantiles([tail, 1 - tail])
 
     def reliable_steps(self, tolerance: float = 0.4, level: float = 0.9) -> int:
         """How many steps the error of `mean` should stay under `tolerance`, with probability `level`.
@@ -112,16 +112,16 @@ class Forecast:
         rule takes the worst case, in which all of the spread lies along one direction.
         """
         bound = positive("tolerance", tolerance) / NormalDist().inv_cdf((1 + probability("level", level)) / 2)
-        return int((relative_spread(self.law.std, self.scale) <= bound).cumprod(0).sum())
+        return int((relative_spread(self.distribution.std, self.scale) <= bound).cumprod(0).sum())
 
     def to_pandas(self, level: float = 0.95) -> pd.DataFrame:
         """One row per step and variable: step, time, variable, mean, std, lower, upper.
 
         A complex variable `z` becomes the two variables `z.real` and `z.imag`.
         """
-        steps, width = self.law.mean.shape
+        steps, width = self.distribution.mean.shape
         lower, upper = self.bounds(level)
-        values = {"mean": self.law.mean, "std": self.law.std, "lower": lower, "upper": upper}
+        values = {"mean": self.distribution.mean, "std": self.distribution.std, "lower": lower, "upper": upper}
         return pd.DataFrame(
             {
                 "step": np.repeat(np.arange(1, steps + 1), width),

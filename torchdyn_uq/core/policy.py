@@ -9,7 +9,7 @@ from ..support.saveable import Saveable
 
 
 @dataclass(frozen=True)
-class Caution(Saveable, tag="caution"):
+class InflationLimits(Saveable, tag="caution"):
     """Rules of thumb for what held-out blocks cannot show. Spreads are in training standard deviations.
 
     Attributes:
@@ -43,7 +43,7 @@ class Calibration(Saveable, tag="calibration"):
     persistence: float = 0.0
     by_lead: tuple[float, ...] = (1.0,)
     largest_error: float | None = None
-    caution: Caution = Caution()
+    caution: InflationLimits = InflationLimits()
     growth: float = 0.0
 
     def factors(self, spread: Tensor, lead: int = 0) -> Tensor:

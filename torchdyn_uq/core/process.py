@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..data.trajectories import Trajectories
 from ..support.module import Float64Module
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .readout import Readout
 
 #: The rows of a table of candidates.
@@ -116,7 +116,7 @@ class Process(Float64Module):
         """
         raise NotImplementedError
 
-    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
         """`chains` chains for each origin. With no `draws` there is one, the plug-in path.
 
         Args:
@@ -124,14 +124,14 @@ class Process(Float64Module):
         """
         raise NotImplementedError
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         """The chains after the steps of `controls`, (origin, steps, control), and their (chain, steps, output)."""
         raise NotImplementedError
 
-    def observed(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+    def observed(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         """`simulate`, with its outputs read out as observations."""
-        chains, outputs = self.simulate(chains, controls, draws)
-        return chains, self.readout(outputs) if draws is None else self.readout.sample(outputs, draws)
+        chains, outputs = self.simulate(chains, controls, rng)
+        return chains, self.readout(outputs) if rng is None else self.readout.sample(outputs, rng)
 
     def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:
         """If `gaussian`: means (origin, steps, output), and standard deviations ([origin,] steps, state)."""
@@ -181,8 +181,8 @@ class Wrapper(Process):
     def locate(self, past: Tensor, controls: Tensor) -> tuple[Any, ...]:
         return self.inner.locate(past, controls)
 
-    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
-        return self.inner.begin(origin, chains, controls, draws)
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
+        return self.inner.begin(origin, chains, controls, rng)
 
     def refit(self, data: Trajectories) -> Process | None:
         inner = self.inner.refit(self.seen_by_inner(data))

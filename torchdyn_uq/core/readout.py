@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..support.module import Float64Module
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 ALL = slice(None)
 
@@ -39,10 +39,10 @@ class Readout(Float64Module, tag="readout"):
         values = z[..., columns] if self.matrix is None else z @ self.matrix[:, columns]
         return values if self.offset is None else values + self.offset[columns]
 
-    def sample(self, z: Tensor, draws: Draws, columns: slice | Tensor = ALL) -> Tensor:
+    def sample(self, z: Tensor, rng: RandomSource, columns: slice | Tensor = ALL) -> Tensor:
         """Some columns of the observation, with noise."""
         values = self(z, columns)
-        return values if self.noise is None else values + self.noise[columns] * draws.normal(values.shape)
+        return values if self.noise is None else values + self.noise[columns] * rng.normal(values.shape)
 
     def bounded(self, values: Tensor, columns: slice | Tensor = ALL) -> Tensor:
         """Some columns of observations, brought within the bounds."""

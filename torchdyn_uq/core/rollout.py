@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from ..support.progress import progress
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .process import Chains, Origin, Process
 
 CHUNK_STEPS = 128
 
 
 def rollout(
-    process: Process, chains: Chains, controls: Tensor, draws: Draws | None, label: str | None = None
+    process: Process, chains: Chains, controls: Tensor, rng: RandomSource | None, label: str | None = None
 ) -> Iterator[tuple[Chains, Tensor]]:
     """Yield the chains after each stretch, with their outputs (chain, step, output). Nothing waits for the device.
 
@@ -22,15 +22,17 @@ def rollout(
         draws: None gives the plug-in path.
     """
     for stretch in progress(controls.split(CHUNK_STEPS, 1), label):
-        chains, outputs = process.simulate(chains, stretch, draws)
+        chains, outputs = process.simulate(chains, stretch, rng)
         yield chains, outputs
 
 
-def paths(process: Process, origin: Origin, controls: Tensor, chains: int = 1, draws: Draws | None = None) -> Tensor:
+def paths(
+    process: Process, origin: Origin, controls: Tensor, chains: int = 1, rng: RandomSource | None = None
+) -> Tensor:
     """The whole of a rollout from some origins: (origin · chains, steps, output)."""
-    return continued(process, process.begin(origin, chains, controls, draws), controls, draws)
+    return continued(process, process.begin(origin, chains, controls, rng), controls, rng)
 
 
-def continued(process: Process, chains: Chains, controls: Tensor, draws: Draws | None) -> Tensor:
+def continued(process: Process, chains: Chains, controls: Tensor, rng: RandomSource | None) -> Tensor:
     """The whole of a rollout of chains that have begun."""
-    return torch.cat([outputs for _, outputs in rollout(process, chains, controls, draws)], 1)
+    return torch.cat([outputs for _, outputs in rollout(process, chains, controls, rng)], 1)

@@ -22,7 +22,9 @@ def aligned_truth(forecast: Forecast, truth: Any) -> Tensor:
         raise InputError("truth has no observed value to score against.")
     states = states.detach().to(forecast.path.device, copy=True)
     for column, period, _ in forecast.layout.angles:  # an angle is scored on the turn nearest the forecast
-        states[:, column] += period * ((forecast.law.mean[:, column].detach() - states[:, column]) / period).round()
+        states[:, column] += (
+            period * ((forecast.distribution.mean[:, column].detach() - states[:, column]) / period).round()
+        )
     return states
 
 
@@ -31,10 +33,10 @@ def pointwise_scores(forecast: Forecast, truth: Tensor, level: float) -> dict[st
     lower, upper = forecast.bounds(level)
     miss = (lower - truth).clamp_min(0) + (truth - upper).clamp_min(0)
     scores = {
-        "squared_error": (forecast.law.mean - truth).square(),
+        "squared_error": (forecast.distribution.mean - truth).square(),
         "coverage": (miss == 0).to(truth.dtype),
         "interval_length": upper - lower,
-        "crps": forecast.law.crps(truth),
+        "crps": forecast.distribution.crps(truth),
         "interval_score": upper - lower + 2 / (1 - level) * miss,
     }
     # A forecast that overflowed scores as infinitely bad, not as missing.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..inference.cubature import filter_states
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .process import Chains, Origin, Process, per_chain
 
 #: Nothing is more certain than this share of its size: an exact fit still has rounding error.
@@ -62,14 +62,14 @@ class Transition(Process):
             return window, None
         return filter_states(self, past, controls, self.readout.noise)
 
-    def start(self, state: Tensor, root: Tensor | None, chains: int, draws: Draws) -> Tensor:
+    def start(self, state: Tensor, root: Tensor | None, chains: int, draws: RandomSource) -> Tensor:
         """(origin · chains, ...): where the chains of each origin begin, given what `locate` returned."""
         if root is None:
             return state.repeat_interleave(chains, 0)
         error = draws.normal((len(state), chains, root.shape[-1])) @ root.mT
         return (state.flatten(1)[:, None] + draws.spread * error).reshape(-1, *state.shape[1:])
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
+    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: RandomSource) -> dict[str, Any]:
         """What each of the origin · `chains` chains draws once. `step` and `output` get it as keyword arguments."""
         return {}
 
@@ -77,18 +77,18 @@ class Transition(Process):
         """What the plug-in path's `step` gets as keyword arguments, so that it need not work it out each time."""
         return {}
 
-    def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
+    def renewed(self, state: Tensor, control: Tensor, draws: RandomSource, **own: Any) -> dict[str, Any]:
         """The chains' parameters, brought up to date. It is called at the start, and then every `RENEWAL` steps."""
         return own
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, draws: RandomSource | None, **own: Any) -> Tensor:
         """The next state of each chain; with no `draws`, the plug-in step."""
         if draws is None:
             return shift(state, self.mean(state, control))
         location, scale = self(state, control)
         return shift(state, location + scale * draws.innovation(location.shape, self.df))
 
-    def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
+    def output(self, state: Tensor, draws: RandomSource | None = None, **own: Any) -> Tensor:
         """(chain, latent): what `readout` turns into an observation."""
         return state[:, -1]
 
@@ -104,13 +104,13 @@ class Transition(Process):
     def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:
         return self.moments(origin.state, controls)
 
-    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
+    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: RandomSource | None) -> Chains:
         if draws is None:
             return Chains(len(origin.state), origin.state, self.plug_in_parameters())
         state = self.start(origin.state, origin.root, chains, draws)
         return Chains(len(state), state, self.parameters_for(origin.state, chains, controls, draws))
 
-    def advanced(self, chains: Chains, control: Tensor, draws: Draws | None) -> Chains:
+    def advanced(self, chains: Chains, control: Tensor, draws: RandomSource | None) -> Chains:
         """The chains one step later. A window's change has rounding error, which chaos can grow into the whole."""
         size, state, own, lead, left = chains
         if draws is not None and own and lead % RENEWAL == 0:
@@ -128,7 +128,7 @@ class Transition(Process):
             windows.append(self.step(windows[-1], control, None, **own).nan_to_num().clamp(lower, upper))
         return torch.stack(windows)
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+    def simulate(self, chains: Chains, controls: Tensor, draws: RandomSource | None) -> tuple[Chains, Tensor]:
         outputs = []
         for control in per_chain(controls, chains).unbind(1):
             chains = self.advanced(chains, control, draws)

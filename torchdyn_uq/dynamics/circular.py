@@ -9,7 +9,7 @@ from torch import Tensor
 from ..core.process import Chains, Process, Wrapper
 from ..core.readout import Readout
 from ..data.trajectories import Trajectories
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 Angles = tuple[tuple[int, float, float], ...]
 
@@ -40,8 +40,8 @@ class Circular(Wrapper, tag="circular"):
     def locate(self, past: Tensor, controls: Tensor) -> tuple[Any, ...]:
         return self.inner.locate(on_circles(past, self.angles), controls)
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
-        chains, values = self.inner.observed(chains, controls, draws)
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
+        chains, values = self.inner.observed(chains, controls, rng)
         values, sines = values.tensor_split([-len(self.angles)], 2)
         for (column, period, start), sine in zip(self.angles, sines.unbind(2), strict=True):
             points = torch.complex(values[..., column], sine).unflatten(0, (len(controls), -1))

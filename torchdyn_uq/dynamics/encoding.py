@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
-from ..gp.field import Field
+from ..gp.vector_field import VectorField
 from ..support.module import Float64Module
 
 
@@ -23,7 +23,7 @@ class Encoding(Float64Module, tag="encoding"):
     relative: Tensor | None
 
     def __init__(
-        self, centre: Tensor, scale: Tensor, lags: int, target: str, relative: Tensor | None, flow: Field | None
+        self, centre: Tensor, scale: Tensor, lags: int, target: str, relative: Tensor | None, flow: VectorField | None
     ) -> None:
         super().__init__()
         self.hold(centre=centre, scale=scale, relative=relative)

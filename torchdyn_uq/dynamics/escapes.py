@@ -12,7 +12,7 @@ from ..data.character import RECURRENT_CROSSINGS, crossings
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories, evenly, nonzero
 from ..support.module import Float64Module
-from ..support.random import Draws
+from ..support.random import RandomSource
 from ..support.saveable import Saveable
 
 BANK_RUNS = 16
@@ -23,7 +23,7 @@ DIVERGED = 1e6
 
 
 @dataclass(frozen=True)
-class Escapes(Saveable, tag="escapes"):
+class EscapePolicy(Saveable, tag="escapes"):
     """What is done about chains that leave the training range. It is saved with the model.
 
     Attributes:
@@ -129,22 +129,22 @@ class Guarded(Wrapper, tag="guarded"):
     incidental = True
     inner: Transition
 
-    def __init__(self, inner: Transition, domain: Domain, escapes: Escapes) -> None:
+    def __init__(self, inner: Transition, domain: Domain, escapes: EscapePolicy) -> None:
         super().__init__(inner)
         self.domain = domain
         self.escapes = escapes
 
-    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
-        begun = self.inner.begin(origin, chains, controls, draws)
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
+        begun = self.inner.begin(origin, chains, controls, rng)
         domain = self.domain
         newest = begun.state.detach()[:, -1]
         lower, upper = domain.box(self.escapes.reach)
         # An origin that is already outside takes the box with it.
         slack = 2 * ((newest - domain.upper).clamp_min(0) + (domain.lower - newest).clamp_min(0))
         own: dict[str, Any] = {"inner": begun.own, "radius": (upper - lower) / 2 + slack}
-        if draws is not None and self.escapes.skill is not None and domain.bank is not None:
-            own["replay_from"] = draws.integers(len(domain.bank), begun.size)
-            own["expiry"] = self.escapes.skill * (0.5 + draws.uniform([begun.size]))
+        if rng is not None and self.escapes.skill is not None and domain.bank is not None:
+            own["replay_from"] = rng.integers(len(domain.bank), begun.size)
+            own["expiry"] = self.escapes.skill * (0.5 + rng.uniform([begun.size]))
         return begun._replace(own=own, left=torch.zeros(begun.size, dtype=torch.long, device=newest.device))
 
     def _limits(self, radius: Tensor, leads: Tensor) -> Tensor:
@@ -155,7 +155,7 @@ class Guarded(Wrapper, tag="guarded"):
         growth = growth if domain.speed is None else growth + domain.speed
         return (radius + leads * growth) * (leads * (domain.passes <= 1) * domain.rates).exp().clamp_max(DIVERGED)
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         domain = self.domain
         own = chains.own
         state = chains.state
@@ -163,15 +163,15 @@ class Guarded(Wrapper, tag="guarded"):
         leads = torch.arange(chains.lead + 1, chains.lead + 1 + controls.shape[1], device=controls.device)
         centre = (domain.lower + domain.upper) / 2
         limits = self._limits(own["radius"], leads)
-        returning = draws is not None and bank is not None and self.escapes.action == "return"
+        returning = rng is not None and bank is not None and self.escapes.action == "return"
         free = domain.passes > 1
         recurrent = domain.recurrent
         acting = self.escapes.action != "keep"
         lower = (centre - limits)[:, :, None]
         upper = (centre + limits)[:, :, None]
-        if returning and draws is not None and bank is not None:
+        if returning and rng is not None and bank is not None:
             returns = (
-                draws.branch(chains.lead, 1.0, 0.0).integers(len(bank), len(leads) * chains.size).view(len(leads), -1)
+                rng.branch(chains.lead, 1.0, 0.0).integers(len(bank), len(leads) * chains.size).view(len(leads), -1)
             )
         if "expiry" in own and bank is not None:
             replays = (own["replay_from"] + leads[:, None]) % len(bank)
@@ -180,7 +180,7 @@ class Guarded(Wrapper, tag="guarded"):
         outputs = []
         inner = chains._replace(own=own["inner"])
         for k, control in enumerate(per_chain(controls, chains).unbind(1)):
-            inner = self.inner.advanced(inner._replace(state=state), control, draws)
+            inner = self.inner.advanced(inner._replace(state=state), control, rng)
             previous = state
             state = inner.state
             newest.append(state.detach()[:, -1:])
@@ -194,7 +194,7 @@ class Guarded(Wrapper, tag="guarded"):
                     state = torch.where(outside.any(2, keepdim=True) & (recurrent | outside), bank[returns[k]], state)
             if "expiry" in own and bank is not None:
                 state = torch.where(expired[k, :, None, None], bank[replays[k]], state)
-            outputs.append(self.inner.output(state, draws, **inner.own))
+            outputs.append(self.inner.output(state, rng, **inner.own))
         out = ~((torch.stack(newest)[:, :, 0] - centre).abs() <= own["radius"]).all(2)
         first = leads[out.byte().argmax(0)] * out.any(0)
         left = first if chains.left is None else torch.where(chains.left > 0, chains.left, first)
@@ -207,7 +207,7 @@ def guarded(process: Process, data: Trajectories, on_escape: str = "return") -> 
         return process
     action = "hold" if on_escape == "return" and data.layout.num_controls else on_escape
     bank = _bank(data, process.lags, process.readout.noise) if action == "return" else None
-    return Guarded(process, Domain.around(data, bank), Escapes(process.reach, action))
+    return Guarded(process, Domain.around(data, bank), EscapePolicy(process.reach, action))
 
 
 def unguarded(process: Process) -> Process:

@@ -7,9 +7,9 @@ from ..core.process import Chains, Origin, Process, Wrapper, combine
 from ..core.rollout import paths
 from ..data.gaps import interpolate
 from ..data.trajectories import Trajectories
-from ..linear.completion import completed
+from ..linear.completion import impute_gaps
 from ..support.errors import InputError
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 #: Gaps in this many rows before a process's own are stepped through too. Earlier ones are interpolated.
 RUN_UP = 8
@@ -26,7 +26,7 @@ class Filled(Wrapper, tag="filled"):
         self.gaussian = inner.gaussian
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
-        return completed(data, self.lags)
+        return impute_gaps(data, self.lags)
 
     def locate(self, past: Tensor, controls: Tensor) -> Origin:
         rows = self.inner.context(False)
@@ -57,9 +57,9 @@ class Filled(Wrapper, tag="filled"):
             else Origin([origin, None])
         )
 
-    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
         located, missing = origin.state
-        begun = self.inner.begin(located, chains, controls, draws)
+        begun = self.inner.begin(located, chains, controls, rng)
         for ago, control in enumerate(() if origin.controls is None else origin.controls.split(1, 1)):
             assert origin.controls is not None
             due = missing >= origin.controls.shape[1] - ago
@@ -70,12 +70,12 @@ class Filled(Wrapper, tag="filled"):
                 )
 
             begun = begun._replace(
-                state=combine(either, self.inner.simulate(begun, control, draws)[0].state, begun.state)
+                state=combine(either, self.inner.simulate(begun, control, rng)[0].state, begun.state)
             )
         return begun
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
-        return self.inner.simulate(chains, controls, draws)
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
+        return self.inner.simulate(chains, controls, rng)
 
     def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:
         return self.inner.marginals(origin.state[0], controls) if origin.controls is None else None

@@ -12,7 +12,7 @@ from ..data.trajectories import Trajectories, evenly, nonzero
 from ..gp import functions
 from ..gp.model import PPGP
 from ..inference.kalman import covariance_root
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .encoding import Encoding
 from .learning import refit_flow
 
@@ -94,7 +94,7 @@ class MapTransition(Transition, tag="gp_map"):
     def plug_in_parameters(self) -> dict[str, Any]:
         return {"mean": self.gp.mean_function()}
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
+    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
         if self.draws == "independent":
             return {}
         if self.draws == "rough":
@@ -108,7 +108,7 @@ class MapTransition(Transition, tag="gp_map"):
         drawn = []
         for gp, share in self._shares(size):
             anchors = functions.anchors_along(gp, path.unflatten(0, windows.shape[:2]))
-            source = draws.of_chains(share)
+            source = rng.of_chains(share)
             drawn.append(functions.draw_functions(gp, anchors, len(range(size)[share]), source, self.mixing))
         return {"functions": drawn}
 
@@ -121,7 +121,7 @@ class MapTransition(Transition, tag="gp_map"):
     def _mixed(self, noise: Tensor) -> Tensor:
         return noise if self.mixing is None else noise @ self.mixing.mT
 
-    def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
+    def renewed(self, state: Tensor, control: Tensor, rng: RandomSource, **own: Any) -> dict[str, Any]:
         """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
         if self.draws == "rough":
             return own
@@ -129,19 +129,19 @@ class MapTransition(Transition, tag="gp_map"):
         drawn = own["functions"]
         if functions.is_measured(number):
             inputs = self.encoding.inputs(state, control)
-            own = {**own, "lacking": self._by_share(functions.leftover, drawn, inputs)}
+            own = {**own, "lacking": self._by_share(functions.residual_sd, drawn, inputs)}
         if not number:
             share = 1 - self.measured
             own["noise"] = self._by_share(
                 lambda gp, f, _: f.scale[:, 0] * (share * gp.tracked_nugget()).sqrt(), drawn, inputs
             )
-        error = own["lacking"] * self._mixed(draws.scaled(draws.normal(own["lacking"].shape)))
+        error = own["lacking"] * self._mixed(rng.scaled(rng.normal(own["lacking"].shape)))
         return {**own, "error": error, "renewals": number + 1}
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
-        if draws is not None and not own:
+    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
+        if rng is not None and not own:
             location, scale = self(state, control)
-            return shift(state, torch.addcmul(location, scale, self._mixed(draws.innovation(scale.shape, self.df))))
+            return shift(state, torch.addcmul(location, scale, self._mixed(rng.innovation(scale.shape, self.df))))
         encoding = self.encoding
         inputs = encoding.inputs(state, control)
         drawn = own.get("functions")
@@ -151,8 +151,8 @@ class MapTransition(Transition, tag="gp_map"):
             change = drawn[0].values(inputs) + own["error"]
         else:
             change = self._by_share(lambda _, each, x: each.values(x), drawn, inputs) + own["error"]
-        if draws is not None:
-            change = torch.addcmul(change, own["noise"], self._mixed(draws.innovation(change.shape)))
+        if rng is not None:
+            change = torch.addcmul(change, own["noise"], self._mixed(rng.innovation(change.shape)))
         return shift(state, encoding.ahead(state, control, change))
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:

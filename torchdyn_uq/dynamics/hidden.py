@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from ..core.readout import Readout
 from ..core.transition import Transition
 from ..data.gaps import interpolate
-from ..gp.field import Field
-from ..gp.ridges import Ridges
+from ..gp.tanh_layer import TanhLayer
+from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
 from ..support.module import Float64Module, call_network
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .encoding import Encoding
 from .hidden_fused import Fused
 
@@ -23,7 +23,7 @@ SMOOTHING_PASSES = 20
 DOUBT = 0.02
 
 
-class Guess(Float64Module, tag="state_guess"):
+class InitialStateEncoder(Float64Module, tag="state_guess"):
     """A first belief about the state, by regression on the rows before it.
 
     Args:
@@ -86,9 +86,9 @@ class HiddenState(Transition, tag="hidden_state"):
     def __init__(
         self,
         encoding: Encoding,
-        dynamics: Ridges | Field,
-        emission: Ridges,
-        guess: Guess,
+        dynamics: TanhLayer | VectorField,
+        emission: TanhLayer,
+        guess: InitialStateEncoder,
         process: Tensor,
         measurement: Tensor,
         prior: Tensor,
@@ -176,7 +176,7 @@ class HiddenState(Transition, tag="hidden_state"):
         y = self.encoding.standard(past)
         unknown = bool(controls.isnan().any())
         controls = self.encoding.standard_controls(controls).nan_to_num()
-        ridged = isinstance(self.dynamics, Ridges) and self.dynamics.directions.numel() > 0
+        ridged = isinstance(self.dynamics, TanhLayer) and self.dynamics.directions.numel() > 0
         more = ridged * DOUBT * self.measurement.mean()
         if unknown:
             pushes = extended.linearised(lambda u, x: self.advance(x, u), controls[:1, 0] * 0, self.limit[None] * 0)[1]
@@ -210,40 +210,40 @@ class HiddenState(Transition, tag="hidden_state"):
         x = self.guess(table[before.clamp_min(0)]).mean[..., 0]
         first = (before[:, -1] < 0)[:, None, None]
         for _ in range(SMOOTHING_PASSES):
-            matrix, offset, covariance = model.link(x.roll(1, 0), controls.roll(1, 0))
-            links = kalman.Link(
+            matrix, offset, covariance = model.transition(x.roll(1, 0), controls.roll(1, 0))
+            transitions = kalman.TransitionModel(
                 matrix * ~first,
                 offset * ~first,
                 torch.where(first, torch.diag(torch.ones_like(self.limit)), covariance),
             )
-            evidence = model.evidence(x, y)
-            filtered = kalman.filter_all(links, evidence)
-            beliefs = kalman.smooth(links, evidence, filtered).states
+            observations = model.observations(x, y)
+            filtered = kalman.filter_all(transitions, observations)
+            beliefs = kalman.smooth(transitions, observations, filtered).states
             last = x
             x = beliefs.mean[..., 0].clamp(-self.limit, self.limit)
             if (x - last).abs().max() < 1e-6:
                 break
-        units = (evidence.seen * self.encoding.scale[: y.shape[1]].log()).sum()
-        return beliefs, filtered.log_likelihood(evidence)[0] - units
+        units = (observations.seen * self.encoding.scale[: y.shape[1]].log()).sum()
+        return beliefs, filtered.log_likelihood(observations)[0] - units
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
-        errors = draws.normal((len(state) * chains, len(self.root))) @ self.root.mT
-        weights = self.dynamics.weights + draws.spread * errors.unflatten(1, self.dynamics.weights.shape)
+    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
+        errors = rng.normal((len(state) * chains, len(self.root))) @ self.root.mT
+        weights = self.dynamics.weights + rng.spread * errors.unflatten(1, self.dynamics.weights.shape)
         return {"coefficients": self.dynamics.coefficients(weights)}
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
         ahead = self.advance(state, self.encoding.standard_controls(control), own.get("coefficients"))
-        if draws is not None:
-            ahead = torch.addcmul(ahead, self.process.sqrt(), draws.innovation(ahead.shape))
+        if rng is not None:
+            ahead = torch.addcmul(ahead, self.process.sqrt(), rng.innovation(ahead.shape))
         return ahead.nan_to_num().clamp(-self.limit, self.limit)
 
-    def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
+    def output(self, state: Tensor, rng: RandomSource | None = None, **own: Any) -> Tensor:
         return self.encoding.in_units(self.emit(state, state[:, :0]))
 
     def describe(self) -> dict[str, object]:
         assert self.readout.noise is not None
-        dynamics = "polynomial flow" if isinstance(self.dynamics, Field) else "linear"
-        if isinstance(self.dynamics, Ridges) and (ridges := self.dynamics.directions.shape[1]):
+        dynamics = "polynomial flow" if isinstance(self.dynamics, VectorField) else "linear"
+        if isinstance(self.dynamics, TanhLayer) and (ridges := self.dynamics.directions.shape[1]):
             dynamics = f"linear plus a GP of {ridges} ridges"
         return {
             "states": len(self.process),

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from ..gp import fused
-from ..gp.field import Field
-from ..gp.ridges import Ridges
+from ..gp.tanh_layer import TanhLayer
+from ..gp.vector_field import VectorField
 from ..inference import kalman
 from ..inference.extended import Run
 from ..support.compiling import as_array
 from . import hidden_loops
 
 
-def _part(part: Ridges | Field, first: int) -> hidden_loops.Part:
-    if isinstance(part, Field):
+def _part(part: TanhLayer | VectorField, first: int) -> hidden_loops.Part:
+    if isinstance(part, VectorField):
         return as_array(part.weights), np.empty((0, 0)), as_array(part.factors), part.substeps, first
     return as_array(part.weights), as_array(part.directions), np.empty((0, 0), dtype=np.int64), 0, first
 
@@ -28,13 +28,13 @@ def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
 class Fused:
     """The passes over (row, segment, ·) of a model with these parts, and no networks."""
 
-    def __init__(self, dynamics: Ridges | Field, emission: Ridges) -> None:
+    def __init__(self, dynamics: TanhLayer | VectorField, emission: TanhLayer) -> None:
         self.parts = _part(dynamics, 0), _part(emission, len(dynamics.vector))
 
     @classmethod
-    def of(cls, dynamics: Ridges | Field, emission: Ridges, *inputs: Tensor) -> Self | None:
+    def of(cls, dynamics: TanhLayer | VectorField, emission: TanhLayer, *inputs: Tensor) -> Self | None:
         """One, if this path serves these parts and inputs."""
-        known = isinstance(dynamics, Ridges) or (dynamics.substeps > 0 and dynamics.kernel is None)
+        known = isinstance(dynamics, TanhLayer) or (dynamics.substeps > 0 and dynamics.kernel is None)
         return cls(dynamics, emission) if known and fused.applies(dynamics.weights, emission.weights, *inputs) else None
 
     def replay(self, y: Tensor, controls: Tensor, first: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,8 +64,8 @@ class Fused:
         out = _arrays(mean[..., 0], covariance, matrix, expected, view)
         hidden_loops.track(self.parts, *_arrays(y, controls, noise, begins), out)
         ahead = kalman.Belief(mean, covariance)
-        evidence = kalman.Evidence.of((y - expected)[..., None] + view @ mean, view, noise[size:])
-        belief, white, update = kalman.observe(ahead, evidence)
+        observations = kalman.ObservationModel.of((y - expected)[..., None] + view @ mean, view, noise[size:])
+        belief, white, update = kalman.observe(ahead, observations)
         added = torch.cat([first.covariance[None], torch.diag(noise[:size]).expand_as(covariance[1:])])
-        links = kalman.Link(matrix, mean - matrix @ belief.mean.roll(1, 0), added)
-        return Run(links, evidence, kalman.Filtered(ahead, belief, white, update))
+        transitions = kalman.TransitionModel(matrix, mean - matrix @ belief.mean.roll(1, 0), added)
+        return Run(transitions, observations, kalman.Filtered(ahead, belief, white, update))

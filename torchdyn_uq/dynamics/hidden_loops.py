@@ -1,7 +1,7 @@
 """The CPU's compiled loops over the rows of a hidden state's segments. `hidden_fused` is their way in from torch.
 
 A `Part` is the dynamics or the emission: (weights, directions, factors, substeps, the place of its numbers in
-`vector`). With no substeps it is `Ridges`, and otherwise a polynomial `Field`.
+`vector`). With no substeps it is `TanhLayer`, and otherwise a polynomial `VectorField`.
 Its input z is a one, the state, and then any controls. Arrays are (row, segment, ·).
 """
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..gp.networks import checked_network
 from ..support.errors import NumericalError
-from ..support.random import Draws, seeded
+from ..support.random import RandomSource, seeded
 from . import identification
 from .hidden import Gated, HiddenState
 from .segments import Segments
@@ -67,12 +67,12 @@ class Hybrid(nn.Module):
     def optimise(self, segments: Segments, steps: int, seed: int) -> None:
         """Minibatches of segments, at a falling rate."""
         optimiser = self.optimiser(0.005)
-        draws = Draws(seed, self.vector.device)
+        rng = RandomSource(seed, self.vector.device)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
         with seeded(seed, self.vector.device), torch.enable_grad():
             self.train()
             for _ in range(steps):
-                self.loss(segments.some(draws.permutation(len(segments))[:BATCH_SEGMENTS])).backward()
+                self.loss(segments.some(rng.permutation(len(segments))[:BATCH_SEGMENTS])).backward()
                 optimiser.step()
                 optimiser.zero_grad()
                 schedule.step()
@@ -82,4 +82,4 @@ class Hybrid(nn.Module):
         """The trained model with its noise and posterior, sharing nothing with this one."""
         trained = copy.deepcopy(self).eval()
         model = trained.current().with_vector(trained.vector.detach())
-        return identification.completed(identification.improved(model, segments, 1, free=self.free), segments)
+        return identification.with_posterior(identification.improved(model, segments, 1, free=self.free), segments)

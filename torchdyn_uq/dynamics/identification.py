@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ..data.trajectories import evenly
-from ..gp.field import Field
+from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
 from ..support.errors import NumericalError
 from .hidden import HiddenState
 from .learning import LEAST_VARIANCE, Pace, regress
 from .segments import Segments
-from .subspace import guess_from
+from .subspace import fit_initial_encoder
 
 #: Noise, priors and the guess are brought up to date once in this many steps.
 ROUND = 8
@@ -73,7 +73,7 @@ class Gains(NamedTuple):
         """Those of a filter's pass."""
         updates = run.filtered.updates
         return cls(
-            run.filtered.predicted.mean[0, ..., 0], updates.gain, updates.whitener * run.evidence.seen[..., None, :]
+            run.filtered.predicted.mean[0, ..., 0], updates.gain, updates.whitener * run.observations.seen[..., None, :]
         )
 
     @classmethod
@@ -173,7 +173,7 @@ def _groups(model: HiddenState) -> Tensor:
     parts = []
     for first, part in ((1, model.emission), (2, model.dynamics)):
         groups = torch.zeros(len(part.vector), dtype=torch.long, device=part.weights.device)
-        if isinstance(part, Field):  # few of a polynomial's terms are needed
+        if isinstance(part, VectorField):  # few of a polynomial's terms are needed
             groups += first + torch.arange(len(groups), device=groups.device)
         else:
             groups[part.terms * part.weights.shape[1] : part.weights.numel()] = first
@@ -195,18 +195,20 @@ def _adapted_prior(model: HiddenState, gram: Tensor) -> Tensor:
 
 def _with_noise(model: HiddenState, run: extended.Run, passes: int, pace: Pace) -> HiddenState:
     """Noise levels that raise the likelihood of the run's linear model."""
-    length, count = run.evidence.y.shape[:2]
+    length, count = run.observations.y.shape[:2]
     some = evenly(torch.arange(count, device=model.limit.device), max(2, NOISE_ROWS // length))
-    links = kalman.Link(*(x[:, some] for x in run.links))
-    evidence = kalman.Evidence(*(x[:, some] for x in run.evidence))
+    transitions = kalman.TransitionModel(*(x[:, some] for x in run.transitions))
+    observations = kalman.ObservationModel(*(x[:, some] for x in run.observations))
     noise = torch.cat([model.process, model.measurement])
     size = len(model.process)
     stepped = (torch.arange(length, device=noise.device) > 0)[:, None, None]
     for _ in range(passes):
-        links = links._replace(covariance=torch.where(stepped[..., None], torch.diag(noise[:size]), links.covariance))
-        evidence = evidence._replace(variance=torch.where(evidence.seen > 0, noise[size:], 1.0))
-        smoothed = kalman.smooth(links, evidence, kalman.filter_all(links, evidence))
-        noise = pace.moved(noise, torch.cat(kalman.noise_moves(smoothed, stepped, evidence.seen)))
+        transitions = transitions._replace(
+            covariance=torch.where(stepped[..., None], torch.diag(noise[:size]), transitions.covariance)
+        )
+        observations = observations._replace(variance=torch.where(observations.seen > 0, noise[size:], 1.0))
+        smoothed = kalman.smooth(transitions, observations, kalman.filter_all(transitions, observations))
+        noise = pace.moved(noise, torch.cat(kalman.noise_moves(smoothed, stepped, observations.seen)))
     return model.changed(process=noise[:size], measurement=noise[size:])
 
 
@@ -217,7 +219,7 @@ def _with_guess(model: HiddenState, segments: Segments, states: Tensor) -> Hidde
     rows, states = (evenly(x[late].flatten(0, 1)[known], 4000) for x in (segments.rows, states))
     if not states.isfinite().all():
         raise NumericalError(DIVERGES)
-    guess = guess_from(segments.windows(rows, model.guess.rows), states)
+    guess = fit_initial_encoder(segments.windows(rows, model.guess.rows), states)
     return model.changed(guess=guess, limit=states.abs().amax(0) * (30 if segments.controls.shape[2] else 2))
 
 
@@ -333,7 +335,7 @@ def improved(model: HiddenState, segments: Segments, rounds: int, *, free: bool)
     return (_improved_freely if free else _improved_filtering)(model, segments, rounds)
 
 
-def completed(model: HiddenState, segments: Segments, passes: int = 6) -> HiddenState:
+def with_posterior(model: HiddenState, segments: Segments, passes: int = 6) -> HiddenState:
     """With both noises estimated, and the posterior of the dynamics' weights given all its other numbers."""
     if passes:
         model = _with_noise(model, followed(model, segments)[1], passes, Pace())

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..core.process import Chains, Origin, Process, Wrapper
 from ..data.trajectories import Trajectories
 from ..support.errors import InputError
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .windows import held_controls
 
 
@@ -66,13 +66,13 @@ class Lagged(Wrapper, tag="lagged"):
         joined = torch.cat([held_controls(recent, controls), controls], 1)
         return _stacked(joined, self.control_lags, self.dead_time), joined[:, controls.shape[1] :]
 
-    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
-        begun = self.inner.begin(origin.state[0], chains, self._extended(origin.controls, controls)[0], draws)
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
+        begun = self.inner.begin(origin.state[0], chains, self._extended(origin.controls, controls)[0], rng)
         return Chains(begun.size, begun, {"controls": origin.controls})
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         stacked, recent = self._extended(chains.own["controls"], controls)
-        inner, outputs = self.inner.simulate(chains.state, stacked, draws)
+        inner, outputs = self.inner.simulate(chains.state, stacked, rng)
         return Chains(chains.size, inner, {"controls": recent}, inner.lead, inner.left), outputs
 
     def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:

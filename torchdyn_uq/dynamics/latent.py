@@ -9,9 +9,9 @@ from ..core.readout import Readout
 from ..core.transition import Transition, shift
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories
-from ..gp.field import Field
 from ..gp.trend import DEGREES
-from ..support.random import Draws
+from ..gp.vector_field import VectorField
+from ..support.random import RandomSource
 from .encoding import Encoding
 from .learning import Estimate, Observations, smoothing_pass
 
@@ -43,7 +43,7 @@ class LatentTransition(Transition, tag="latent_field"):
     def __init__(
         self,
         encoding: Encoding,
-        field: Field,
+        field: VectorField,
         root: Tensor,
         process: Tensor,
         measurement: Tensor,
@@ -81,15 +81,15 @@ class LatentTransition(Transition, tag="latent_field"):
         variance = self._process(control) + self.doubt * errors.square().sum(2)
         return self.mean(window, control), variance.sqrt() * self.encoding.scale[: len(self.process)]
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
-        errors = draws.normal((len(state) * chains, len(self.root))) @ self.root.mT
-        weights = self.field.weights + draws.spread * errors.unflatten(1, self.field.weights.shape)
+    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
+        errors = rng.normal((len(state) * chains, len(self.root))) @ self.root.mT
+        weights = self.field.weights + rng.spread * errors.unflatten(1, self.field.weights.shape)
         return {"coefficients": self.field.coefficients(weights)}
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
         ahead = self.field.advance(*self._standard(state, control), own.get("coefficients"))
-        if draws is not None:
-            ahead = torch.addcmul(ahead, self._process(control).sqrt(), draws.innovation(ahead.shape))
+        if rng is not None:
+            ahead = torch.addcmul(ahead, self._process(control).sqrt(), rng.innovation(ahead.shape))
         return shift(state, self.encoding.in_units(ahead))
 
     def smoothed(self, data: Trajectories, passes: int = 2) -> Estimate:

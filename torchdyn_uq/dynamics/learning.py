@@ -16,11 +16,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..gp.field import Field
 from ..gp.linalg import cholesky
+from ..gp.vector_field import VectorField
 from ..inference import kalman
 from ..support.errors import InputError, NumericalError
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 Model = TypeVar("Model")
 #: Each substep slows every forecast, so none is added to improve on this error, in standard deviations.
@@ -71,7 +71,9 @@ def _least_squares(design: Tensor, error: Tensor, weights: Tensor) -> Tensor:
     return regress(gram, weights, 1e13 / gram.diagonal()[:-1].clamp_min(1e-100))[0]
 
 
-def midpoint_fit(field: Field, x: Tensor, control: Tensor, ahead: Tensor, ridge: float) -> tuple[Field, Tensor]:
+def midpoint_fit(
+    field: VectorField, x: Tensor, control: Tensor, ahead: Tensor, ridge: float
+) -> tuple[VectorField, Tensor]:
     """A first estimate, from the regression of steps on their midpoints; and that regression's errors."""
     features = field.features((x + ahead) / 2 if field.substeps else x, control)
     steps = ahead - x if field.increment else ahead
@@ -80,15 +82,17 @@ def midpoint_fit(field: Field, x: Tensor, control: Tensor, ahead: Tensor, ridge:
     return field.changed(weights=weights), steps - features @ weights
 
 
-def step_error(field: Field, x: Tensor, control: Tensor, ahead: Tensor) -> float:
+def step_error(field: VectorField, x: Tensor, control: Tensor, ahead: Tensor) -> float:
     """The RMS error of one step. No value counts as more than `LOST`, so that a few diverging rows do not decide."""
     return float((ahead - field.advance(x, control)).nan_to_num(LOST).clamp(-LOST, LOST).square().mean().sqrt())
 
 
-def refit_flow(field: Field, x: Tensor, control: Tensor, ahead: Tensor, passes: int = 30) -> tuple[Field, float]:
+def refit_flow(
+    field: VectorField, x: Tensor, control: Tensor, ahead: Tensor, passes: int = 30
+) -> tuple[VectorField, float]:
     """Gauss-Newton on exact observations, with the line search that coarse sampling needs."""
 
-    def propose(field: Field) -> list[Field]:
+    def propose(field: VectorField) -> list[VectorField]:
         predicted, _, design = field.linearise(x, control)
         near = ((ahead - predicted).abs() < LOST).all(1) & design.isfinite().all((1, 2))
         errors = (predicted - ahead)[near].reshape(-1, 1)
@@ -100,12 +104,12 @@ def refit_flow(field: Field, x: Tensor, control: Tensor, ahead: Tensor, passes: 
 
 def fit_flow(
     x: Tensor, control: Tensor, ahead: Tensor, degree: int, substeps: int, timed: bool = False
-) -> tuple[Field, float]:
+) -> tuple[VectorField, float]:
     """The polynomial field whose flow takes `x` closest to `ahead`, and its RMS error.
 
     The substeps double while the integrator's own error is what limits the fit.
     """
-    blank = Field.empty(torch.cat([x, control], 1), x.shape[1], degree, substeps, timed=timed)
+    blank = VectorField.empty(torch.cat([x, control], 1), x.shape[1], degree, substeps, timed=timed)
     guess = midpoint_fit(blank, x, control, ahead, 1e-6)[0].weights
     starts = (blank.changed(weights=share * guess) for share in (1, 0.5, 0.25, 0.125, 0))
     field = min(starts, key=lambda start: step_error(start, x, control, ahead))
@@ -139,7 +143,7 @@ class Estimate:
         evidence: the log marginal likelihood of the linearised model.
     """
 
-    field: Field
+    field: VectorField
     states: Tensor
     noise: Tensor
     prior: Tensor
@@ -147,7 +151,9 @@ class Estimate:
     evidence: float = -math.inf
 
 
-def start(field: Field, states: Tensor, data: Observations, measurement: Tensor, process: Tensor | None) -> Estimate:
+def start(
+    field: VectorField, states: Tensor, data: Observations, measurement: Tensor, process: Tensor | None
+) -> Estimate:
     """A first estimate, which takes `states` as exact."""
     linked = ~data.starts[1:]
     steps = states[:-1][linked], data.controls[:-1][linked], states[1:][linked]
@@ -164,7 +170,7 @@ def start(field: Field, states: Tensor, data: Observations, measurement: Tensor,
     return Estimate(field, states, torch.stack([process, measurement]), prior, prior[:0])
 
 
-def _linearised(fit: Estimate, data: Observations) -> tuple[kalman.Link, kalman.Evidence]:
+def _linearised(fit: Estimate, data: Observations) -> tuple[kalman.TransitionModel, kalman.ObservationModel]:
     """The model of the states' departure from the estimate, with a column for each weight and one for the data."""
     ahead, jacobian, design = fit.field.linearise(fit.states.roll(1, 0), data.controls.roll(1, 0))
     first = data.starts[:, None, None]
@@ -172,12 +178,12 @@ def _linearised(fit: Estimate, data: Observations) -> tuple[kalman.Link, kalman.
     offset = torch.cat([design, (ahead - fit.states)[..., None]], 2).masked_fill_(first, 0.0)
     eye = torch.diag(torch.ones_like(process))
     noise = eye * process * (data.controls.roll(1, 0)[:, -1:, None] if fit.field.timed else 1)
-    links = kalman.Link(jacobian.masked_fill(first, 0.0), offset, torch.where(first, eye, noise))
+    transitions = kalman.TransitionModel(jacobian.masked_fill(first, 0.0), offset, torch.where(first, eye, noise))
     y = torch.nn.functional.pad((data.y - fit.states)[..., None], (design.shape[2], 0))
-    return links, kalman.Evidence.of(y, eye, measurement)
+    return transitions, kalman.ObservationModel.of(y, eye, measurement)
 
 
-def _adapted(field: Field, weights: Tensor, determined: Tensor) -> Tensor:
+def _adapted(field: VectorField, weights: Tensor, determined: Tensor) -> Tensor:
     """MacKay's update: one variance for each polynomial weight, and one for each output's kernel weights."""
     terms = field.terms
     squares, determined = (v.reshape(field.weights.shape).clone() for v in (weights.square(), determined))
@@ -189,8 +195,8 @@ def _adapted(field: Field, weights: Tensor, determined: Tensor) -> Tensor:
 
 def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[Estimate, Tensor]:
     """The next weights and states, and (2, state) the log factors by which the evidence would move the noises."""
-    links, evidence = _linearised(fit, data)
-    filtered = kalman.filter_all(links, evidence)
+    transitions, observations = _linearised(fit, data)
+    filtered = kalman.filter_all(transitions, observations)
     white = filtered.white.flatten(0, 1)
     current = fit.field.weights.flatten()
     prior = fit.prior
@@ -203,15 +209,15 @@ def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[E
             prior = _adapted(fit.field, weights, 1 - root.square().sum(1))
     root = prior.sqrt()[:, None] * root
     # The columns that are smoothed: the data at the new weights, and some draws of the weights' error.
-    probes = root @ Draws(0, root.device).normal((len(root), PROBES)) / math.sqrt(PROBES)
+    probes = root @ RandomSource(0, root.device).normal((len(root), PROBES)) / math.sqrt(PROBES)
     mixing = torch.nn.functional.pad(torch.cat([(weights - current)[:, None], probes], 1), (0, 0, 0, 1))
     mixing[-1, 0] = 1.0
     predicted = kalman.Belief(filtered.predicted.mean @ mixing, filtered.predicted.covariance)
     filtered = filtered._replace(predicted=predicted, white=filtered.white @ mixing)
-    smoothed = kalman.smooth(links, evidence, filtered)
+    smoothed = kalman.smooth(transitions, observations, filtered)
     misfit = filtered.white[..., 0].square().sum() + (weights.square() / prior).sum()
     score = float(half_log_det - misfit / 2 - filtered.updates.half_log_det().sum())
-    moves = kalman.noise_moves(smoothed, ~data.starts[:, None], evidence.seen)
+    moves = kalman.noise_moves(smoothed, ~data.starts[:, None], observations.seen)
     field = fit.field.changed(weights=weights.view_as(fit.field.weights))
     states = smoothed.states.mean[..., 0]
     return Estimate(field, fit.states + states, fit.noise, prior, root, score), torch.stack(moves)

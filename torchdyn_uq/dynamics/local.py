@@ -15,7 +15,7 @@ from ..gp.kernels import Correlation, summing
 from ..support.integrate import rk4
 from ..support.module import Float64Module
 from ..support.polynomial import monomials
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 #: The most patch values that are held at once.
 BLOCK_VALUES = 2**23
@@ -214,20 +214,20 @@ class LocalTransition(Transition, tag="local"):
             return y[:, -1], None
         return self.filtered(y, controls, self.gain)[0][:, -1], None
 
-    def start(self, state: Tensor, root: Tensor | None, chains: int, draws: Draws) -> Tensor:
+    def start(self, state: Tensor, root: Tensor | None, chains: int, rng: RandomSource) -> Tensor:
         state = state.repeat_interleave(chains, 0)
-        return state + draws.scaled(draws.normal(state.shape)) * self.error * (self.gain * (1 - self.gain)) ** 0.5
+        return state + rng.scaled(rng.normal(state.shape)) * self.error * (self.gain * (1 - self.gain)) ** 0.5
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
-        white = draws.scaled(draws.normal((len(state) * chains, self.channels, self.root.shape[1])))
+    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
+        white = rng.scaled(rng.normal((len(state) * chains, self.channels, self.root.shape[1])))
         return {"coefficients": self.rule.coefficients(self.weights + (white @ self.root.mT).mT * self.error)}
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
         control = (control - self.centre[self.channels :]) / self.scale[self.channels :]
         ahead = self.advance(state, control, own.get("coefficients"))
-        return ahead if draws is None else torch.addcmul(ahead, self.gain * self.error, draws.innovation(ahead.shape))
+        return ahead if rng is None else torch.addcmul(ahead, self.gain * self.error, rng.innovation(ahead.shape))
 
-    def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
+    def output(self, state: Tensor, rng: RandomSource | None = None, **own: Any) -> Tensor:
         return torch.addcmul(self.centre[: self.channels], state, self.scale[: self.channels]).flatten(1)
 
     def describe(self) -> dict[str, object]:

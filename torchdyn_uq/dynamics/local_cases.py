@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..data.trajectories import Trajectories, evenly
 from ..support.errors import InputError
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .local import LocalTransition, Rule
 
 #: The most site values that are filtered or stepped in one pass.
@@ -45,7 +45,7 @@ def some_of(known: Tensor, most: int, seed: int, each: int = 1) -> tuple[Tensor,
     cases = known.nonzero()
     if len(cases) * each < 20:
         raise InputError(f"Too few rows: only {len(cases)} patches are complete. Give more rows or a smaller radius.")
-    rows, sites = cases[Draws(seed, cases.device).permutation(len(cases))[:most]].unbind(1)
+    rows, sites = cases[RandomSource(seed, cases.device).permutation(len(cases))[:most]].unbind(1)
     return rows, sites
 
 

@@ -11,7 +11,7 @@ from ..core.policy import Calibration
 from ..core.process import Chains, Origin, Process
 from ..core.readout import Readout
 from ..data.trajectories import Trajectories
-from ..support.random import Draws
+from ..support.random import RandomSource
 from ..support.sorting import ordered_along
 
 #: The ends of the 50% and the 90% interval, in standard deviations of a Gaussian.
@@ -105,13 +105,13 @@ class Pooled(Process, tag="pooled"):
             origins.append(Origin(*member.locate(own[0], own[1].nan_to_num() if blind else own[1])))
         return Origin(origins)
 
-    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
-        sources = [draws and draws.branch(k, c.spread, c.persistence) for k, c in enumerate(self.calibrations)]
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
+        sources = [rng and rng.branch(k, c.spread, c.persistence) for k, c in enumerate(self.calibrations)]
         members = zip(self.processes, origin.state, sources, strict=True)
         begun = [member.begin(own, chains, controls, source) for member, own, source in members]
         return Chains(begun[0].size, begun, {"draws": sources})
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         ahead = torch.arange(chains.lead, chains.lead + controls.shape[1], device=controls.device)
         leads = ahead.clamp_max(len(self.weights) - 1)
         states = []

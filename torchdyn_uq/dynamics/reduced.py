@@ -9,7 +9,7 @@ from ..core.readout import Readout
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..linear.pod import POD
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 
 def _project(pod: POD, states: Tensor, unit: Tensor | None) -> Tensor:
@@ -57,8 +57,8 @@ class Reduced(Wrapper, tag="reduced"):
     def locate(self, past: Tensor, controls: Tensor) -> tuple[Any, ...]:
         return self.inner.locate(_project(self.pod, past, self.unit), controls)
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
-        return self.inner.observed(chains, controls, draws)
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
+        return self.inner.observed(chains, controls, rng)
 
     def describe(self) -> dict[str, object]:
         return {"POD rank": len(self.pod.basis), **self.inner.describe()}

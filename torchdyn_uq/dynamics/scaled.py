@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.process import Chains, Origin, Process, Wrapper, per_chain
 from ..core.readout import Readout
 from ..data.trajectories import Trajectories
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 
 def log_units(data: Trajectories) -> Tensor:
@@ -51,12 +51,12 @@ class Logarithmic(Wrapper, tag="logarithmic"):
         top = to_log(past.detach().nan_to_num().amax(1).maximum(self.top), self.unit) * (self.unit > 0)
         return Origin([own, top], own.root)
 
-    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
-        begun = self.inner.begin(origin.state[0], chains, controls, draws)
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
+        begun = self.inner.begin(origin.state[0], chains, controls, rng)
         return Chains(begun.size, begun, {"top": per_chain(origin.state[1], begun)[:, None]})
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
-        inner, values = self.inner.observed(chains.state, controls, draws)
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
+        inner, values = self.inner.observed(chains.state, controls, rng)
         logged = self.unit > 0
         top = chains.own["top"]
         within = torch.where(logged, values, 0.0).clamp_min(-1).minimum(top)

@@ -14,7 +14,7 @@ from ..core.process import Chains, Origin, Process
 from ..core.rollout import CHUNK_STEPS
 from ..data.trajectories import Trajectories, nonzero
 from ..gp.linalg import cholesky
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .windows import repeated
 
 #: The uncertainty of at most this many of a history's latest gaps is carried into the forecast.
@@ -113,26 +113,26 @@ class Structural(Process, tag="structural"):
         steps = (-levels.diff(dim=2) * used) @ factors.inverse.mT * used @ factors.past.mT
         return Origin(torch.cat([levels[..., :1] + anchor, steps], 2).transpose(0, 1), root)
 
-    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
         state = origin.state
         size = len(origin.state) * chains
-        if draws is None:
+        if rng is None:
             return Chains(size, state)
         if origin.root is not None:
-            errors = origin.root @ draws.normal((*origin.root.shape[:2], origin.root.shape[3], chains))
+            errors = origin.root @ rng.normal((*origin.root.shape[:2], origin.root.shape[3], chains))
             state = (state[..., None] + errors).movedim(3, 1).flatten(0, 1)
         half = state.new_full((size, 1, 1), self.df / 2)
-        return Chains(size, state, {"size": (half / draws.gamma(half)).sqrt()})
+        return Chains(size, state, {"size": (half / rng.gamma(half)).sqrt()})
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         factors = self._factors
         count = controls.shape[1]
         last = chains.state[..., :1]
         past = chains.state[..., 1:]
         steps = repeated((past.transpose(0, 1) @ factors.ahead[..., :count]).transpose(0, 1), chains.size)
-        if draws is not None:
-            noise = draws.normal((len(self.scale), chains.size, count)) @ factors.noise[:, :count, :count].mT
-            steps = steps + draws.scaled(noise.transpose(0, 1)) * chains.own["size"] * (self.scale > 0)[:, None]
+        if rng is not None:
+            noise = rng.normal((len(self.scale), chains.size, count)) @ factors.noise[:, :count, :count].mT
+            steps = steps + rng.scaled(noise.transpose(0, 1)) * chains.own["size"] * (self.scale > 0)[:, None]
         levels = repeated(last, chains.size) + steps.cumsum(2)
         state = chains.state
         if count == CHUNK_STEPS:  # only a whole stretch is followed by another

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories, evenly
-from ..gp.ridges import Ridges
+from ..gp.tanh_layer import TanhLayer
 from ..support.errors import InputError
 from .encoding import Encoding
-from .hidden import Guess, HiddenState
+from .hidden import HiddenState, InitialStateEncoder
 
 MOST_ROWS = 6000
 #: A guess is never surer than this variance, so that it does not hold the state's coordinates still during a fit.
@@ -23,11 +23,13 @@ def least_squares(x: Tensor, y: Tensor, ridge: float = 1e-9) -> tuple[Tensor, Te
     return weights, y - x @ weights
 
 
-def guess_from(windows: Tensor, states: Tensor) -> Guess:
+def fit_initial_encoder(windows: Tensor, states: Tensor) -> InitialStateEncoder:
     """The regression of states on the windows (row, before, ·) that led to them."""
     weights, errors = least_squares(windows.flatten(1), states, 1e-4)
     doubt = 2 * errors.mT @ errors / max(1, len(errors) - len(weights))
-    return Guess(windows.shape[1], weights, doubt + LEAST_DOUBT * torch.diag(states.var(0).clamp_min(1e-6)))
+    return InitialStateEncoder(
+        windows.shape[1], weights, doubt + LEAST_DOUBT * torch.diag(states.var(0).clamp_min(1e-6))
+    )
 
 
 def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[HiddenState, Tensor, Tensor, Tensor]:
@@ -71,15 +73,15 @@ def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[Hidde
     matrix = weights[1 : 1 + now.shape[1]]
     matrix /= torch.linalg.eigvals(matrix).abs().max().clamp_min(1)
     seen, measurement = least_squares(now, y[rows])
-    dynamics = Ridges.linear(weights)
-    emission = Ridges.linear(seen)
+    dynamics = TanhLayer.linear(weights)
+    emission = TanhLayer.linear(seen)
     # Where the states are the observations, their errors are shared out between the two noises.
     measurement = measurement.square().mean(0) + (0 if size else process.square().mean(0) / 10)
     model = HiddenState(
         encoding,
         dynamics,
         emission,
-        guess_from(around(both, -span, 0), now),
+        fit_initial_encoder(around(both, -span, 0), now),
         process.square().mean(0) + 1e-10,
         measurement + 1e-10,
         y.new_ones(weights.numel() + seen.numel()),

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories, evenly
-from ..gp.field import whitening_of
 from ..gp.kernels import Correlation
+from ..gp.vector_field import whitening_of
 from ..support.errors import InputError
 from ..support.module import Float64Module
 from .encoding import Encoding

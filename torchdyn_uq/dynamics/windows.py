@@ -10,7 +10,7 @@ from ..data.character import RECURRENT_CROSSINGS, crossings
 from ..data.gaps import interpolate, interpolated
 from ..data.trajectories import Trajectories
 from ..linear import ridge
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .window_basis import WindowBasis
 
 #: A gap is interpolated where an observation is this near on both sides. Otherwise the model steps through it.
@@ -129,7 +129,9 @@ class WindowRegression(Process, tag="window_regression"):
         index = torch.arange(states.shape[1] - needed, states.shape[1], device=past.device).clamp_min(0)
         return Origin((states[:, index], gaps), None, controls[:, index])
 
-    def _ahead(self, window: Tensor, controls: Tensor, chains: int, draws: Draws | None, own: Tensor | None) -> Tensor:
+    def _ahead(
+        self, window: Tensor, controls: Tensor, chains: int, rng: RandomSource | None, own: Tensor | None
+    ) -> Tensor:
         """(chain, lead, state) after standardised windows. Chains that have not yet parted may share a window."""
         basis = self.basis
         x, level = basis.inputs(window[:, -basis.lags :], repeated(controls[:, -basis.control_lags :], len(window)))
@@ -143,29 +145,29 @@ class WindowRegression(Process, tag="window_regression"):
         if self.places is not None and basis.projection is not None:
             distances = torch.cdist((x @ basis.projection).detach(), self.places)
             pool = distances.topk(min(self.neighbours, distances.shape[2]), largest=False).indices
-        if draws is not None:
-            picks = draws.integers(self.errors.shape[1] if pool is None else pool.shape[2], chains)
+        if rng is not None:
+            picks = rng.integers(self.errors.shape[1] if pool is None else pool.shape[2], chains)
             if pool is None:
                 noise = self.errors.index_select(1, picks)
             else:
                 picks = pool.gather(2, picks.view(1, -1, share).expand(len(x), -1, -1)).flatten(1)
                 noise = self.errors[torch.arange(len(x), device=x.device)[:, None], picks]
-            return basis.merged(ahead) + draws.scaled(basis.merged(noise)) + _spread(level, chains)
+            return basis.merged(ahead) + rng.scaled(basis.merged(noise)) + _spread(level, chains)
         if pool is not None:
             ahead = ahead + self.errors.take_along_dim(pool.flatten(1)[..., None], 1).unflatten(1, pool.shape[1:]).mean(
                 2
             )
         return basis.merged(ahead) + _spread(level, chains)
 
-    def begin(self, origin: Origin, chains: int, controls: Tensor, draws: Draws | None) -> Chains:
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
         states, gaps = origin.state
         own = None
         assert origin.controls is not None
         size = len(states) * chains
         past = held_controls(origin.controls, self.basis.encoding.standard_controls(controls))
-        if draws is not None and self.root is not None:
+        if rng is not None and self.root is not None:
             problems, _, outputs = self.weights.shape
-            drawn = draws.normal((problems, size * outputs, self.root.shape[2])) @ self.root.mT
+            drawn = rng.normal((problems, size * outputs, self.root.shape[2])) @ self.root.mT
             sizes = self.errors.square().mean(1).sqrt()[:, None, :, None]
             own = torch.addcmul(self.weights.mT[:, None], drawn.unflatten(1, (size, outputs)), sizes)
         known = states.detach()[:, -self.basis.lags :].nan_to_num()
@@ -174,13 +176,13 @@ class WindowRegression(Process, tag="window_regression"):
         limits = repeated(self.box[0] - slack, size), repeated(self.box[1] + slack, size)
         for row in gaps:
             states = repeated(states, size)
-            guess = self._ahead(states[:, :row], past[:, :row], size, draws, own)[:, 0].clamp(*limits)
+            guess = self._ahead(states[:, :row], past[:, :row], size, rng, own)[:, 0].clamp(*limits)
             states = states.select_scatter(torch.where(states[:, row].isnan(), guess, states[:, row]), 1, row)
         window = states[:, -self.basis.lags :]
         recent = past[:, -self.basis.control_lags : -1]
         return Chains(size, (window, recent, window[:, :0]), {"weights": own, "limits": limits})
 
-    def simulate(self, chains: Chains, controls: Tensor, draws: Draws | None) -> tuple[Chains, Tensor]:
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         window, recent, pending = chains.state
         steps = controls.shape[1]
         basis = self.basis
@@ -190,7 +192,7 @@ class WindowRegression(Process, tag="window_regression"):
         lowest, highest = (limit[:, None] for limit in chains.own["limits"])
         while made < steps:
             ahead = self._ahead(
-                window, controls[:, : made + basis.control_lags], chains.size, draws, chains.own["weights"]
+                window, controls[:, : made + basis.control_lags], chains.size, rng, chains.own["weights"]
             )
             ahead = ahead.clamp(lowest, highest)
             rows.append(ahead)

@@ -11,7 +11,7 @@ from ..core.transition import Transition
 from ..data.trajectories import Trajectories, moments, nonzero
 from ..inference import kalman
 from ..support.errors import InputError
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .base import Forecaster
 
 GRID = 9
@@ -26,13 +26,13 @@ def _filter(y: Tensor, slope: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Te
     """
     slope = slope[..., None, None]
     share = share[..., None, None]
-    link = kalman.Link(slope, slope.new_zeros(1), (1 - share) * (1 - slope.square()))
+    transition = kalman.TransitionModel(slope, slope.new_zeros(1), (1 - share) * (1 - slope.square()))
     belief = kalman.Belief(torch.zeros_like(slope), 1 - share)
     one = slope.new_ones(1, 1)
     squares = logs = slope.new_zeros(())
     for row in y[..., None, None]:
-        evidence = kalman.Evidence.of(row, one, share[..., 0])
-        belief, white, update = kalman.observe(kalman.propagate(belief, link), evidence)
+        observations = kalman.ObservationModel.of(row, one, share[..., 0])
+        belief, white, update = kalman.observe(kalman.propagate(belief, transition), observations)
         squares = torch.addcmul(squares, white, white)
         logs = logs + update.half_log_det()
     return belief.mean[..., 0, 0], belief.covariance[..., 0, 0], squares[..., 0, 0], 2 * logs
@@ -68,15 +68,15 @@ class AR1Transition(Transition, tag="noisy_ar1"):
     def _process(self) -> Tensor:
         return self.variance * (1 - self.share) * (1 - self.slope.square())
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
         mean = self.slope * state[:, 0]
         variance = self.slope.square() * state[:, 1] + self._process()
-        if draws is not None:
-            mean = mean + variance.sqrt() * draws.innovation(mean.shape)
+        if rng is not None:
+            mean = mean + variance.sqrt() * rng.innovation(mean.shape)
             variance = torch.zeros_like(variance)
         return torch.stack([mean, variance], 1)
 
-    def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
+    def output(self, state: Tensor, rng: RandomSource | None = None, **own: Any) -> Tensor:
         return state[:, 0]
 
     def moments(self, state: Tensor, controls: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -179,11 +179,11 @@ def _run(
         truth = aligned_truth(forecast, data.layout.restore(data.states[origin + 1 : origin + 1 + steps]))
         unit = unit.to(truth.device)
         scores = pointwise_scores(forecast, truth, level)
-        squares = {"rmse": scores.pop("squared_error"), "spread": forecast.law.std.square()}
+        squares = {"rmse": scores.pop("squared_error"), "spread": forecast.distribution.std.square()}
         relative = {name: value / unit.square() for name, value in squares.items()}
         relative |= {name: value if name == "coverage" else value / unit for name, value in scores.items()}
         leads.append({name: value.nanmean(1) for name, value in relative.items()})
-        bounds = forecast.law.quantiles([(1 + sign * nominal) / 2 for sign in (-1, 1) for nominal in LEVELS])
+        bounds = forecast.distribution.quantiles([(1 + sign * nominal) / 2 for sign in (-1, 1) for nominal in LEVELS])
         inside = (bounds[: len(LEVELS)] <= truth) & (truth <= bounds[len(LEVELS) :])
         covered.append(inside.sum((1, 2)) / (~truth.isnan()).sum())
         claimed.append(forecast.reliable_steps())

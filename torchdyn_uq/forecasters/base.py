@@ -24,7 +24,7 @@ from ..selection.calibration import calibrate
 from ..support.checks import count, require_memory
 from ..support.errors import InputError, warn
 from ..support.module import Conditioned, evaluating
-from ..support.random import Draws
+from ..support.random import RandomSource
 from ..support.threads import one_thread
 from .estimator import Estimator
 from .forecasting import Request, forecasts, values_needed
@@ -335,7 +335,7 @@ class Forecaster(Estimator):
             with one_thread(len(histories) * len(record.scale) <= SMALL_STEP):
                 origin, surprise = locate(record, histories, refuser, examine=new)
             check_controls(record, future)
-            options = Draws(seed, self.device).seed, differentiable, bounds_after(record, histories)
+            options = RandomSource(seed, self.device).seed, differentiable, bounds_after(record, histories)
             request = Request(record, origin, future, surprise, chains, *options)
             return forecasts(request, histories, keep_samples)
 

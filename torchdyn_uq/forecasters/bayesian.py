@@ -22,7 +22,7 @@ from ..linear.sites import Regression, horseshoe, intercept_shift, matrix_normal
 from ..linear.svd import Rank, decompose, real_matrix, residual_variance
 from ..support.checks import choice, count
 from ..support.errors import InputError
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .linear import LinearForecaster
 
 if TYPE_CHECKING:
@@ -186,7 +186,7 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         own = (value for name, value in self.named_parameters() if not name.startswith("fit_record."))
         return Variational(*self._problem(transition), self.seed, own)
 
-    def completed(self, transition: PosteriorTransition, sites: Sites | None) -> PosteriorTransition:
+    def with_posterior(self, transition: PosteriorTransition, sites: Sites | None) -> PosteriorTransition:
         """Give the transition its posterior: these draws, or the exact one."""
         posterior = transition.posterior
         if sites is None:
@@ -224,14 +224,16 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
                 run = (self.num_draws, self.warmup, self.chains, self.seed)
                 sites, diagnostics = run_nuts(variational.model, variational.start, *run)
                 notes.update(diagnostics)
-        return self.completed(transition, sites)
+        return self.with_posterior(transition, sites)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Transition:
         """The exact posterior on other data. Sampled posteriors are held."""
         assert isinstance(fitted, PosteriorTransition)
         if self._method != "exact":
             return fitted
-        return self.completed(self.reduced(data, fitted.lift, fitted.posterior.own("y").shape[1], quiet=True), None)
+        return self.with_posterior(
+            self.reduced(data, fitted.lift, fitted.posterior.own("y").shape[1], quiet=True), None
+        )
 
     @property
     def _posterior(self) -> SystemPosterior:
@@ -244,7 +246,7 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         measurement noise "noise", (n, r) standard deviations; and any other sites of the prior. Draws that are
         not exact repeat beyond `num_draws`.
         """
-        return _sites(self._posterior, *self._posterior.sample(count("n", n), Draws(seed, self.device)))
+        return _sites(self._posterior, *self._posterior.sample(count("n", n), RandomSource(seed, self.device)))
 
     def sample_eigenvalues(self, n: int, seed: int | None = 0) -> Tensor:
         """(n, r) complex eigenvalues of posterior draws of A, by decreasing modulus."""
@@ -253,7 +255,7 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
 
     def probability_stable(self, n: int = 1000, seed: int | None = 0) -> float:
         """The posterior probability that every eigenvalue lies inside the unit circle."""
-        weights = self._posterior.sample(count("n", n), Draws(seed, self.device))[0]
+        weights = self._posterior.sample(count("n", n), RandomSource(seed, self.device))[0]
         return float((spectral_radius(weights) < 1).double().mean())
 
     def plot_eigenvalues(self, n: int = 300, *, ax: Any = None) -> "Figure":

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..core.distributions import SUMMARY_LEVELS, Gaussian, Sampled, Scalable, Summary
 from ..core.forecast import Forecast, relative_spread
-from ..core.laws import SUMMARY_LEVELS, Gaussian, Sampled, Scalable, Summary
 from ..core.policy import Calibration
 from ..core.process import Origin, combine
 from ..core.readout import Readout
@@ -15,7 +15,7 @@ from ..core.rollout import CHUNK_STEPS, paths, rollout
 from ..core.transition import ROUNDING
 from ..support.checks import require_memory
 from ..support.errors import NumericalError, warn
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .histories import History
 from .record import Record, plot_rows
 
@@ -69,28 +69,28 @@ class Request:
         """Each origin's distribution before calibration by lead, and (chain,) when each chain escaped."""
         process = self.record.process
         found = self.record.calibration or Calibration()
-        draws = Draws(self.seed, self.controls.device, found.spread, found.persistence)
-        draws.gain = None if self.surprise is None else self.surprise.repeat_interleave(self.chains)
+        rng = RandomSource(self.seed, self.controls.device, found.spread, found.persistence)
+        rng.gain = None if self.surprise is None else self.surprise.repeat_interleave(self.chains)
         floor = ROUNDING * self.record.scale
         own = process.readout
         readout = Readout(own.matrix, own.offset, floor if own.noise is None else own.noise.hypot(floor), self.bounds)
 
-        def laws(outputs: Tensor, stretch: int) -> list[Sampled]:
+        def distributions(outputs: Tensor, stretch: int) -> list[Sampled]:
             seed = self.seed + stretch * 2**32
             return [Sampled(part, readout, seed + k * 2**48) for k, part in enumerate(outputs.split(self.chains))]
 
         kept = []
         summaries = []
         left = None
-        begun = process.begin(self.origin, self.chains, self.controls, draws)
-        for number, (chains, outputs) in enumerate(rollout(process, begun, self.controls, draws, "Forecasting"), 1):
+        begun = process.begin(self.origin, self.chains, self.controls, rng)
+        for number, (chains, outputs) in enumerate(rollout(process, begun, self.controls, rng, "Forecasting"), 1):
             left = chains.left
             if keep:
                 kept.append(outputs)
             else:
-                summaries.append([Summary.of(law) for law in laws(outputs, number)])
+                summaries.append([Summary.of(distribution) for distribution in distributions(outputs, number)])
         if keep:
-            return [*laws(torch.cat(kept, 1), 1)], left
+            return [*distributions(torch.cat(kept, 1), 1)], left
         return [Summary.joined(stretches) for stretches in zip(*summaries, strict=True)], left
 
     def __call__(self) -> Scalable:
@@ -105,36 +105,57 @@ def forecasts(request: Request, histories: Sequence[History], keep_samples: bool
     """One forecast for each history."""
     record = request.record
     process = request.record.process
-    laws: list[Scalable]
+    distributions: list[Scalable]
     exact = process.marginals(request.origin, request.controls)
     if exact is None:
-        laws, left = request.sampled(keep_samples)
+        distributions, left = request.sampled(keep_samples)
     else:
         means = process.readout(exact[0])
         stds = exact[1].hypot(ROUNDING * record.scale).expand_as(means)
         left = None
-        laws = [Gaussian(means[k], stds[k], request.only(k)) for k in range(len(means))]
+        distributions = [Gaussian(means[k], stds[k], request.only(k)) for k in range(len(means))]
     if left is None:
-        left = torch.zeros(len(laws) * request.chains, dtype=torch.long, device=record.scale.device)
+        left = torch.zeros(len(distributions) * request.chains, dtype=torch.long, device=record.scale.device)
     if record.calibration is not None:
-        factors = record.calibration.factors(torch.stack([relative_spread(law.std, record.scale) for law in laws]))
+        factors = record.calibration.factors(
+            torch.stack([relative_spread(distribution.std, record.scale) for distribution in distributions])
+        )
         if (factors != 1).any():
-            laws = [law.widened(each[:, None]) for law, each in zip(laws, factors, strict=True)]
-    _check(record, laws)
+            distributions = [
+                distribution.widened(each[:, None]) for distribution, each in zip(distributions, factors, strict=True)
+            ]
+    _check(record, distributions)
     plug_ins = process.readout(paths(process, request.origin, request.controls))
     rows = plot_rows(len(record.scale))
     plug_ins = Readout(bounds=request.bounds).bounded(plug_ins)
     return [
-        Forecast(law, path, record.layout, record.scale, past.clock, past.rows.states[-rows:].detach().clone(), escapes)
-        for law, path, past, escapes in zip(laws, plug_ins, histories, left.split(request.chains), strict=True)
+        Forecast(
+            distribution,
+            path,
+            record.layout,
+            record.scale,
+            past.clock,
+            past.rows.states[-rows:].detach().clone(),
+            escapes,
+        )
+        for distribution, path, past, escapes in zip(
+            distributions, plug_ins, histories, left.split(request.chains), strict=True
+        )
     ]
 
 
 @torch.no_grad()
-def _check(record: Record, laws: list[Scalable]) -> None:
+def _check(record: Record, distributions: list[Scalable]) -> None:
     """Refuse forecasts that are not finite, and warn of those that blow up."""
-    size = torch.stack([relative_spread((law.mean - record.centre).abs() + law.std, record.scale) for law in laws])
-    broken = ~torch.stack([law.mean.sum(1) + law.std.sum(1) for law in laws]).isfinite().all(0)
+    size = torch.stack(
+        [
+            relative_spread((distribution.mean - record.centre).abs() + distribution.std, record.scale)
+            for distribution in distributions
+        ]
+    )
+    broken = ~torch.stack(
+        [distribution.mean.sum(1) + distribution.std.sum(1) for distribution in distributions]
+    ).isfinite().all(0)
     if broken.any() and (not record.process.linear or broken[0]):
         raise NumericalError(
             f"The forecast is not finite from step {int(broken.byte().argmax()) + 1}: the model's chains "

@@ -7,10 +7,10 @@ from typing import Any, Self
 import gpytorch
 from torch import nn
 
-from ..candidates.given import Given
 from ..candidates.maps import filled, lag_ladder, map_seeds, needs_filling
 from ..candidates.noise import Latent
-from ..candidates.views import PastControls, Viewed
+from ..candidates.settings import GPSettings
+from ..candidates.transforms import PastControls, Transformed
 from ..core.process import Process, core_of
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories
@@ -123,7 +123,7 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
             for level in levels.flatten().tolist():
                 positive("measurement_noise", level, zero=True)
             self.measurement_noise = levels.tolist()
-            if self.given.noisy and not self.given.separable:
+            if self.gp_settings.noisy and not self.gp_settings.separable:
                 raise InputError(
                     "Measurement noise is separated only with one lag, a named kernel and trend, an estimated nugget, "
                     "no networks and hyperparameters='mode'. Drop those settings, or set measurement_noise=0."
@@ -157,18 +157,18 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         return transition.gp
 
     @property
-    def given(self) -> Given:
+    def gp_settings(self) -> GPSettings:
         """The settings, as the candidates take them."""
-        return Given(**{field.name: getattr(self, field.name) for field in fields(Given)})
+        return GPSettings(**{field.name: getattr(self, field.name) for field in fields(GPSettings)})
 
     def is_small(self, data: Trajectories) -> bool:
-        return super().is_small(data) and min(len(data), self.max_pairs) <= SMALL_PAIRS and not self.given.deep
+        return super().is_small(data) and min(len(data), self.max_pairs) <= SMALL_PAIRS and not self.gp_settings.deep
 
     def _flows(self, data: Trajectories) -> list[Candidate]:
         """The candidates for uneven stamps."""
-        given = self.given
-        flows = given.separable and given.target in ("auto", "flow") and given.control_lags in ("auto", 1)
-        if not flows or not (seeds := Latent.seeds(given, data)):
+        settings = self.gp_settings
+        flows = settings.separable and settings.target in ("auto", "flow") and settings.control_lags in ("auto", 1)
+        if not flows or not (seeds := Latent.seeds(settings, data)):
             raise InputError(
                 "The time stamps are uneven, which needs a flow, and these settings or this much data allow none. "
                 "Leave lags, target, nugget and the networks at their defaults, or use ODEForecaster (--model ode)."
@@ -177,36 +177,36 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Search the open settings, and fit the best."""
-        given = self.given
-        memory = PastControls(given.control_lags) if isinstance(given.control_lags, int) else PastControls(1)
-        view = memory if memory.lags > 1 and data.controls.shape[1] else None
+        settings = self.gp_settings
+        memory = PastControls(settings.control_lags) if isinstance(settings.control_lags, int) else PastControls(1)
+        transform = memory if memory.lags > 1 and data.controls.shape[1] else None
         if data.layout.timed:
             best = best_candidate(self._flows(data), data, self.seed)
-        elif given.noisy:
-            seeds = Latent.seeds(given, view.of(data) if view else data)
+        elif settings.noisy:
+            seeds = Latent.seeds(settings, transform.of(data) if transform else data)
             if not seeds:
                 raise InputError(
                     f"Measurement noise cannot be separated with {data.states.shape[1]} coordinates and {len(data)} "
                     "rows. Give more rows, reduce the coordinates with PODForecaster, or set measurement_noise=0."
                 )
-            others = (*PastControls.options(data),) if given.control_lags == "auto" else ()
-            best = best_candidate([Viewed(seed, view, others) for seed in seeds], data, self.seed)
-        elif given.deep:
-            complete = filled(given, data)
-            best = map_seeds(given, complete)[0].fit(complete, None)
+            others = (*PastControls.options(data),) if settings.control_lags == "auto" else ()
+            best = best_candidate([Transformed(seed, transform, others) for seed in seeds], data, self.seed)
+        elif settings.deep:
+            complete = filled(settings, data)
+            best = map_seeds(settings, complete)[0].fit(complete, None)
         else:
-            complete = filled(given, data)
+            complete = filled(settings, data)
             best = best_candidate(
-                map_seeds(given, complete), data, self.seed, max(lag_ladder(given, complete)), complete
+                map_seeds(settings, complete), data, self.seed, max(lag_ladder(settings, complete)), complete
             )
         core = core_of(best)
         core.board = best.board
         if isinstance(core, MapTransition):
-            core.notes.update({"gaps": "filled by a smoother for training"} if needs_filling(given, data) else {})
-            core = self.completed(core)
+            core.notes.update({"gaps": "filled by a smoother for training"} if needs_filling(settings, data) else {})
+            core = self.ready_to_sample(core)
         return best.around(core) if isinstance(best, Lagged) else core
 
-    def completed(self, transition: MapTransition) -> MapTransition:
+    def ready_to_sample(self, transition: MapTransition) -> MapTransition:
         """A fitted map with its draws of the hyperparameters, and a deep kernel's measurement noise set apart."""
         gp = transition.gp
         members = []
@@ -237,5 +237,5 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Condition on other data, with the hyperparameters held."""
-        fill = isinstance(fitted, MapTransition) and needs_filling(self.given, data)
+        fill = isinstance(fitted, MapTransition) and needs_filling(self.gp_settings, data)
         return super().refit_transition(fitted, interpolated(data) if fill else data)

@@ -17,7 +17,7 @@ from ..data.readings import without_wild
 from ..data.trajectories import Trajectories
 from ..dynamics.escapes import guard_of
 from ..support.errors import InputError, warn
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .record import Record
 
 #: One-step errors below this, in training standard deviations, are never unfamiliar.
@@ -170,8 +170,8 @@ def _examine(record: Record, data: Trajectories, tried: Tensor, origin: Origin) 
         reason = f"its one-step errors are {times:.3g} times the largest in training"
     if caution.surprising is None:
         return reason, None
-    draws = Draws(0, controls.device, found.spread)
-    ahead = process.readout.sample(paths(process, origin, controls, CLAIM_CHAINS, draws)[:, 0], draws)
+    rng = RandomSource(0, controls.device, found.spread)
+    ahead = process.readout.sample(paths(process, origin, controls, CLAIM_CHAINS, rng)[:, 0], rng)
     claimed = ahead.unflatten(0, (-1, CLAIM_CHAINS)).std(1) + 1e-15 * record.scale
     excess = by_history(relative_spread(errors / claimed, (record.scale > 0).double())).nanquantile(0.75, dim=1)
     surprising = excess > caution.surprising

@@ -8,7 +8,7 @@ from ..core.policy import Calibration
 from ..core.process import Process, core_of
 from ..data.trajectories import Trajectories, evenly, moments, to_real
 from ..dynamics.filled import Filled
-from ..linear.completion import completed
+from ..linear.completion import impute_gaps
 from ..linear.lifts import DICTIONARIES, Dictionary, Lift
 from ..linear.operator import Snapshots
 from ..linear.posterior import PosteriorTransition
@@ -49,7 +49,7 @@ class LinearForecaster(Remembering):
 
     def fit_process(self, data: Trajectories) -> Process:
         """Windows with gaps are left out, or filled where too few are complete."""
-        data = completed(data, self.lags)
+        data = impute_gaps(data, self.lags)
         process = super().fit_process(data)
         if self.dictionary is None:
             self._warn_of_scales(data, core_of(process))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..candidates.views import PastControls, Viewed
+from ..candidates.transforms import PastControls, Transformed
 from ..core.process import Process
 from ..data.trajectories import Trajectories
 from ..selection.candidate import Candidate
@@ -30,8 +30,8 @@ class Remembering(Forecaster):
         if data.layout.timed:
             raise InputError("A memory of the controls needs even time stamps. Set control_lags=1, or resample.")
         if isinstance(self.control_lags, int):
-            return Viewed(plain, PastControls(self.control_lags)).fit(data, None)
-        return best_candidate([Viewed(plain, None, (*PastControls.options(data),))], data, self.seed)
+            return Transformed(plain, PastControls(self.control_lags)).fit(data, None)
+        return best_candidate([Transformed(plain, None, (*PastControls.options(data),))], data, self.seed)
 
 
 @dataclass(frozen=True, eq=False)

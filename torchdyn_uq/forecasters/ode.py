@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import gpytorch
 
-from ..candidates.given import Given
-from ..candidates.slopes import Slopes
+from ..candidates.settings import GPSettings
+from ..candidates.vector_field import VectorFieldGP
 from ..core.process import Process
 from ..data.inputs import as_trajectories
 from ..data.trajectories import Trajectories
 from ..dynamics.escapes import Guarded, guarded
-from ..dynamics.slopes import SlopeTransition
+from ..dynamics.vector_field import VectorFieldTransition
 from ..gp.model import PPGP
 from ..gp.trend import TrendLike
 from ..selection.search import best_candidate
@@ -90,7 +90,7 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
     @property
     def gp(self) -> PPGP:
         """The fitted regression of derivatives on standardised inputs."""
-        return self.fitted_as(SlopeTransition).gp
+        return self.fitted_as(VectorFieldTransition).gp
 
     def watched(self, transition: Process, data: Trajectories) -> Process:
         """Sites that share a function share their range: each may go wherever any of them has been."""
@@ -103,7 +103,7 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Choose the open settings, fit the field, and correct differenced derivatives."""
-        given = Given(
+        settings = GPSettings(
             kernel=self.kernel,
             trend=self.trend,
             nugget=self.nugget,
@@ -113,7 +113,7 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
         )
         kernel = "matern52" if self.kernel == "auto" else self.kernel
         trend = self.trend
-        first = Slopes(given, self.stencil, kernel, "constant" if trend == "auto" else trend)
+        first = VectorFieldGP(settings, self.stencil, kernel, "constant" if trend == "auto" else trend)
         if "auto" not in (self.kernel, self.trend):
             return first.finals()[0].fit(data, None)
         return best_candidate([first], data, self.seed)

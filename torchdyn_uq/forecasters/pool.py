@@ -9,11 +9,11 @@ from typing import Any, cast
 from torch import Tensor
 
 from ..candidates.defaults import PLANS, default_candidates, naive_candidates
-from ..candidates.given import Given
 from ..candidates.local import local_seeds
 from ..candidates.maps import filled
 from ..candidates.own import Own
-from ..core.policy import Calibration, Caution
+from ..candidates.settings import GPSettings
+from ..core.policy import Calibration, InflationLimits
 from ..core.process import Process, core_of, layers
 from ..data.bounds import bounds_for, check_bounds
 from ..data.character import drifting
@@ -73,7 +73,7 @@ class Pooling(Forecaster):
         pooled = layers(process)[-1]
         assert isinstance(pooled, Pooled)
         largest = pooled.largest_error if core_of(process) is pooled else None
-        found = Calibration(largest_error=largest, caution=Caution(widest=None, surprising=None))
+        found = Calibration(largest_error=largest, caution=InflationLimits(widest=None, surprising=None))
         return found if "score" in pooled.notes else None
 
     @property
@@ -182,7 +182,7 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
             screening,
             plan.effort,
             self.seed,
-            None if modal or data.layout.timed else filled(Given(seed=self.seed), data),
+            None if modal or data.layout.timed else filled(GPSettings(seed=self.seed), data),
         )
         seeds = [modal] if modal else self.candidates(data, final.horizon)
         leaders = search.screen(

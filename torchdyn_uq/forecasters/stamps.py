@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..core.distributions import Resampled
 from ..core.forecast import Forecast
-from ..core.laws import Resampled
 from ..data.controls import future_controls
 from ..support.errors import InputError
 from .histories import History
@@ -64,6 +64,12 @@ def plan_steps(record: Record, history: History, times: Any, controls: Any) -> t
 def resampled(forecast: Forecast, stamps: pd.Index, ahead: np.ndarray) -> Forecast:
     """A forecast at some stamps, which are whole or fractional numbers of its steps ahead."""
     last = torch.where(forecast.past[-1].isnan(), forecast.path[0], forecast.past[-1])
-    law = Resampled(forecast.law, forecast.path.new_tensor(ahead), last)
-    left = torch.searchsorted(law.ahead.ceil().long(), forecast.left) + 1
-    return replace(forecast, law=law, path=law.curve(forecast.path), left=left * (forecast.left > 0), stamps=stamps)
+    distribution = Resampled(forecast.distribution, forecast.path.new_tensor(ahead), last)
+    left = torch.searchsorted(distribution.ahead.ceil().long(), forecast.left) + 1
+    return replace(
+        forecast,
+        distribution=distribution,
+        path=distribution.curve(forecast.path),
+        left=left * (forecast.left > 0),
+        stamps=stamps,
+    )

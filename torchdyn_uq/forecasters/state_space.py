@@ -13,7 +13,7 @@ from ..data.trajectories import Trajectories
 from ..dynamics.hidden import HiddenState
 from ..dynamics.hybrid import Hybrid
 from ..dynamics.segments import Segments
-from ..gp.ridges import Ridges
+from ..gp.tanh_layer import TanhLayer
 from ..selection.candidate import Candidate
 from ..selection.search import best_candidate
 from ..support.checks import choice, count
@@ -134,7 +134,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
     def matrices(self) -> dict[str, Tensor]:
         """The linear part, in the data's units: x' = A x + B u + b + N(0, Q), and y = C x + d + N(0, R)."""
         model = self.fitted_as(HiddenState)
-        if not isinstance(model.dynamics, Ridges):
+        if not isinstance(model.dynamics, TanhLayer):
             raise InputError("This model's dynamics is a polynomial flow, which has no such matrices. Set dynamics.")
         size = len(model.process)
         width = len(model.measurement)

@@ -2,7 +2,7 @@
 
 The posterior is drawn jointly at some anchors, and the GP is conditioned on the data and that draw together. What
 comes out is a mean, which needs no variance to follow. Near the anchors it has the posterior's covariance. Away
-from them it has too little, and `leftover` says by how much.
+from them it has too little, and `residual_sd` says by how much.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from torch.linalg import solve_triangular
 
 from ..support.checks import require_memory
 from ..support.errors import NumericalError
-from ..support.random import Draws
+from ..support.random import RandomSource
 from ..support.threads import shared_out
 from .kernels import diagonal, evaluate
 from .marginal import Marginal, nugget_floor
@@ -22,7 +22,7 @@ from .prediction import Function, Terms
 ANCHORS = 200
 #: The anchors are chosen from this many times as many points.
 POOL = 4
-#: `leftover` costs as much as several steps. After each this many renewals it is measured less often, down to one in
+#: `residual_sd` costs as much as several steps. After each this many renewals it is measured less often, down to one in
 #: the second number.
 CLOSE_RENEWALS = 12
 SPARSEST = 6
@@ -68,7 +68,7 @@ def anchors_along(gp: Marginal, path: Tensor, size: int = ANCHORS) -> Anchors:
         steps = (torch.arange(size, dtype=mass.dtype, device=mass.device) + 0.5) / size
         features, v, u, variance = (x[torch.searchsorted(mass, steps * mass[-1])] for x in (features, v, u, variance))
     correlation = evaluate(gp.covar_module, features, features) - v @ v.mT + u @ u.mT
-    # A draw is pinned no more tightly than rounding allows. What that gives up is counted in `leftover`.
+    # A draw is pinned no more tightly than rounding allows. What that gives up is counted in `residual_sd`.
     for slack in (1.0, 1e2, 1e4):
         loose = slack * (4 * nugget_floor(len(gp.x)) * diagonal(gp.covar_module, features) + 1e-5 * variance)
         factor, failed = torch.linalg.cholesky_ex(correlation + torch.diag(loose))
@@ -78,7 +78,7 @@ def anchors_along(gp: Marginal, path: Tensor, size: int = ANCHORS) -> Anchors:
 
 
 def draw_functions(
-    gp: Marginal, anchors: Anchors, chains: int, draws: Draws, mixing: Tensor | None = None
+    gp: Marginal, anchors: Anchors, chains: int, rng: RandomSource, mixing: Tensor | None = None
 ) -> Functions:
     """One function for each chain. `mixing`, (output, output), is a root of the outputs' correlation."""
     posterior = gp.current_posterior()
@@ -87,8 +87,8 @@ def draw_functions(
     remedy = "Use fewer samples, or draws='independent'."
     require_memory(3 * chains * size * outputs, f"Drawing {chains:,} functions", remedy, gp.x.device)
     half = gp.x.new_full((chains, 1, outputs if mixing is None else 1), gp.df / 2)
-    scale = (posterior.variances * half / draws.gamma(half)).clamp_min(1e-300).sqrt()
-    white = draws.scaled(draws.normal((chains, outputs, len(anchors.factor))))
+    scale = (posterior.variances * half / rng.gamma(half)).clamp_min(1e-300).sqrt()
+    white = rng.scaled(rng.normal((chains, outputs, len(anchors.factor))))
     white = scale.mT * (white if mixing is None else mixing @ white)
     # Rows: what each standard normal adds to the weights of the anchors, the trend and the training points.
     own = solve_triangular(anchors.factor, torch.diag(torch.ones_like(anchors.factor[0])), upper=False)
@@ -103,11 +103,11 @@ def draw_functions(
 
 
 def is_measured(renewal: int) -> bool:
-    """Whether `leftover` is measured anew at the renewal with this number, from 0."""
+    """Whether `residual_sd` is measured anew at the renewal with this number, from 0."""
     return renewal % min(1 + renewal // CLOSE_RENEWALS, SPARSEST) == 0
 
 
-def leftover(gp: Marginal, functions: Functions, x: Tensor) -> Tensor:
+def residual_sd(gp: Marginal, functions: Functions, x: Tensor) -> Tensor:
     """(point, output) the posterior standard deviation that the draws lack at some inputs."""
     anchors = functions.anchors
 

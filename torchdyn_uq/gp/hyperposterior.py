@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..support.errors import InputError, NumericalError, warn
 from ..support.module import evaluating
-from ..support.random import Draws, seeded
+from ..support.random import RandomSource, seeded
 from . import fitting
 from .kernels import Correlation
 from .kernels import evaluate as dense
@@ -80,7 +80,7 @@ def _laplace_root(evaluate: Any, mode: Tensor) -> Tensor:
 def _gaussian(evaluate: Any, mode: Tensor, root: Tensor, size: int, seed: int) -> Tensor:
     """Gaussian draws, without those at which the correlation matrix cannot be factorised."""
     points = []
-    for point in mode + Draws(seed, mode.device).normal((10 * size, len(mode))) @ root.mT:
+    for point in mode + RandomSource(seed, mode.device).normal((10 * size, len(mode))) @ root.mT:
         if math.isfinite(evaluate(point)[0]):
             points.append(point)
         if len(points) == size:

@@ -199,7 +199,7 @@ def field_steps(
     substeps: int,
     out: ndarray,
 ) -> None:
-    """`Field.advance`, or with no substeps the field itself.
+    """`VectorField.advance`, or with no substeps the field itself.
 
     Args:
         lengths: (1 or point,) of the steps.

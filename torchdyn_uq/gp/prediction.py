@@ -14,7 +14,7 @@ from ..inference.kalman import covariance_root
 from ..support.checks import as_matrix, count, require_memory
 from ..support.errors import InputError
 from ..support.module import Conditioned, call_network, evaluating, frozen
-from ..support.random import Draws
+from ..support.random import RandomSource
 from ..support.threads import shared_out
 from . import fused, linalg
 from .kernels import Correlation, diagonal, evaluate, summing
@@ -179,10 +179,10 @@ class Predictor(Conditioned):
             posterior = self.current_posterior()
             covariance = self.joint_correlation(points)
             root = covariance_root(self.with_nugget(covariance) if noise else covariance)
-            draws = Draws(seed, points.device)
+            rng = RandomSource(seed, points.device)
             half_df = points.new_full((num_samples, 1, outputs), self.df / 2)
-            scale = (posterior.variances * half_df / draws.gamma(half_df)).sqrt()
-            return self.mean_at(points) + scale * (root @ draws.normal((num_samples, size, outputs)))
+            scale = (posterior.variances * half_df / rng.gamma(half_df)).sqrt()
+            return self.mean_at(points) + scale * (root @ rng.normal((num_samples, size, outputs)))
 
     def weights(self, x: Any) -> tuple[Tensor, Tensor]:
         """The two sets of weights of Corollary 1.

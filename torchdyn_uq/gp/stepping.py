@@ -1,6 +1,6 @@
 """Runge-Kutta steps of a PP-GP's field as one compiled loop, so that threads meet once a step and not at each stage.
 
-It serves the default kernel with a constant or linear trend. `SlopeTransition` has the torch path.
+It serves the default kernel with a constant or linear trend. `VectorFieldTransition` has the torch path.
 """
 
 from typing import Self

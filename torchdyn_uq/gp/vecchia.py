@@ -16,7 +16,7 @@ from ..support.checks import count, require_memory
 from ..support.errors import InputError
 from ..support.module import evaluating
 from ..support.progress import progress
-from ..support.random import Draws
+from ..support.random import RandomSource
 from . import fitting, linalg
 from .kernels import Correlation, diagonal, evaluate
 from .model import PPGP
@@ -88,7 +88,7 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
 
     def find_neighbours(self) -> Tensor:
         """Order the points at random, and find each one's conditioning set at the current lengthscales."""
-        order = Draws(self.seed, torch.device("cpu")).permutation(len(self.x)).numpy()
+        order = RandomSource(self.seed, torch.device("cpu")).permutation(len(self.x)).numpy()
         points = self._metric(self.training_features()[0]).cpu().numpy()[order]
         found = earlier_neighbours(points, min(self.neighbours, len(points) - 1))
         sets = np.empty((len(points), found.shape[1] + 1), dtype=np.int64)
@@ -143,7 +143,7 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
     def start_from_pilot(self) -> None:
         """Take hyperparameters from an exact fit to a few points, and find neighbours with them."""
         if fitting.hyperparameters(self):
-            rows = Draws(self.seed, self.x.device).permutation(len(self.x))[:PILOT_POINTS]
+            rows = RandomSource(self.seed, self.x.device).permutation(len(self.x))[:PILOT_POINTS]
             pilot = PPGP(**{**PPGP.saved_settings(self), "x": self.x[rows], "y": self.y[rows], "mean": None})
             fitting.fit(pilot, 2, 50, nats=0.1)
             fitting.copy_hyperparameters(pilot, self)
@@ -160,14 +160,14 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         """
         count("iterations", iterations), count("batch_size", batch_size)
         if fitting.free_parameters(self) and len(self.active):
-            draws = Draws(self.seed, self.x.device)
+            rng = RandomSource(self.seed, self.x.device)
             with fitting.restoring(fitting.free_parameters(self)), evaluating(self), torch.enable_grad():
                 self.start_from_pilot()
                 for _ in range(count("starts", starts)):
                     optimiser = fitting.adam(self, 0.02)
                     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
                     for _ in progress(range(iterations), "Training"):
-                        self.batch_loss(draws.permutation(len(self.x))[:batch_size]).backward()
+                        self.batch_loss(rng.permutation(len(self.x))[:batch_size]).backward()
                         optimiser.step()
                         optimiser.zero_grad()
                         schedule.step()

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..data.gaps import interpolate
 from ..support.checks import require_memory
 from . import kalman
-from .kalman import Belief, Evidence, Link, covariance_root
+from .kalman import Belief, ObservationModel, TransitionModel, covariance_root
 
 
 class Dynamics(Protocol):
@@ -38,11 +38,11 @@ def _predict(model: Dynamics, belief: Belief, control: Tensor) -> tuple[Belief, 
     return Belief(mean.mT, centred.mT @ centred / (2 * size) + process), centred.mT @ offsets / (2 * size)
 
 
-def _evidence(past: Tensor, lags: int, noise: Tensor) -> Evidence:
+def _evidence(past: Tensor, lags: int, noise: Tensor) -> ObservationModel:
     """Histories (origin, time, state) as observations of the newest snapshot of each window."""
     width = past.shape[2]
     newest = torch.eye(lags * width, dtype=past.dtype, device=past.device)[-width:]
-    return Evidence.of(past.transpose(0, 1)[..., None], newest, noise.square())
+    return ObservationModel.of(past.transpose(0, 1)[..., None], newest, noise.square())
 
 
 def _either(choice: Tensor, chosen: Belief, other: Belief) -> Belief:
@@ -68,7 +68,7 @@ def _track(model: Dynamics, past: Tensor, controls: Tensor, noise: Tensor) -> It
         span = slice(end - lags + 1, end + 1)
         return Belief(filled[:, span].flatten(1)[..., None], torch.diag_embed(variance[:, span].flatten(1)))
 
-    evidence = _evidence(past, lags, noise)
+    observations = _evidence(past, lags, noise)
     belief = guess(lags - 1)
     yield belief, belief, torch.zeros_like(belief.covariance)
     for end in range(lags, rows):
@@ -77,7 +77,7 @@ def _track(model: Dynamics, past: Tensor, controls: Tensor, noise: Tensor) -> It
         lost = ~(ahead.covariance.diagonal(0, 1, 2)[:, -width:] <= vaguest).all(1) | waiting[:, end - lags]
         fresh = guess(end)
         ahead = _either(lost, fresh, ahead)
-        belief = _either(lost, fresh, kalman.observe(ahead, Evidence(*(part[end] for part in evidence)))[0])
+        belief = _either(lost, fresh, kalman.observe(ahead, ObservationModel(*(part[end] for part in observations)))[0])
         yield ahead, belief, cross.masked_fill(lost[:, None, None], 0.0)
 
 
@@ -113,9 +113,9 @@ def fill_gaps(model: Dynamics, states: Tensor, controls: Tensor) -> Tensor:
     scale = states.nan_to_num().std(0).repeat(lags).clamp_min(1e-100)
     inverse = torch.linalg.pinv(earlier / scale / scale[:, None], hermitian=True, rtol=1e-12, atol=1e-20)
     matrix = torch.stack(crosses) / scale @ inverse / scale
-    evidence = Evidence(*(part[lags - 1 :] for part in _evidence(states[None], lags, exact)))
-    _, white, updates = kalman.observe(predicted, evidence)
-    links = Link(matrix, predicted.mean, predicted.covariance)
-    windows = kalman.smooth(links, evidence, kalman.Filtered(predicted, updated, white, updates)).states.mean
+    observations = ObservationModel(*(part[lags - 1 :] for part in _evidence(states[None], lags, exact)))
+    _, white, updates = kalman.observe(predicted, observations)
+    transitions = TransitionModel(matrix, predicted.mean, predicted.covariance)
+    windows = kalman.smooth(transitions, observations, kalman.Filtered(predicted, updated, white, updates)).states.mean
     smoothed = torch.cat([windows[0].reshape(lags, width), windows[1:, 0, -width:, 0]])
     return torch.where(states.isnan(), smoothed, states)

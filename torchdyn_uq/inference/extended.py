@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import kalman
-from .kalman import Belief, Evidence, Filtered, Link, Update
+from .kalman import Belief, Filtered, ObservationModel, TransitionModel, Update
 
 #: Of central differences in a standardised state. They are exact for linear and quadratic functions.
 DIFFERENCE = 1e-4
@@ -32,22 +32,22 @@ class Model(NamedTuple):
     process: Tensor
     measurement: Tensor
 
-    def link(self, x: Tensor, control: Tensor) -> Link:
+    def transition(self, x: Tensor, control: Tensor) -> TransitionModel:
         """The step, linearised about some states."""
         ahead, matrix = linearised(self.step, x, control)
-        return Link(matrix, ahead - matrix @ x[..., None], torch.diag(self.process).expand_as(matrix))
+        return TransitionModel(matrix, ahead - matrix @ x[..., None], torch.diag(self.process).expand_as(matrix))
 
-    def evidence(self, x: Tensor, y: Tensor) -> Evidence:
+    def observations(self, x: Tensor, y: Tensor) -> ObservationModel:
         """Observations (..., output), linearised about some states."""
         expected, matrix = linearised(self.emit, x, x[..., :0])
-        return Evidence.of(y[..., None] - expected + matrix @ x[..., None], matrix, self.measurement)
+        return ObservationModel.of(y[..., None] - expected + matrix @ x[..., None], matrix, self.measurement)
 
 
 class Run(NamedTuple):
     """A filter's pass, with the linear model that it took at each row."""
 
-    links: Link
-    evidence: Evidence
+    transitions: TransitionModel
+    observations: ObservationModel
     filtered: Filtered
 
 
@@ -59,20 +59,20 @@ def track(model: Model, first: Belief, y: Tensor, controls: Tensor, waiting: Ten
         y, controls: (time, stretch, ·). Row t of the controls acts between rows t and t + 1.
         waiting: (time, stretch) booleans, up to the row at which a stretch begins late, and takes `first` there.
     """
-    link = Link(torch.zeros_like(first.covariance), *first)
+    transition = TransitionModel(torch.zeros_like(first.covariance), *first)
     rows = []
     ahead = first
     for row in range(len(y)):
-        evidence = model.evidence(ahead.mean[..., 0], y[row])
-        belief, white, update = kalman.observe(ahead, evidence)
-        rows.append((*link, *evidence, *ahead, *belief, white, *update))
+        observations = model.observations(ahead.mean[..., 0], y[row])
+        belief, white, update = kalman.observe(ahead, observations)
+        rows.append((*transition, *observations, *ahead, *belief, white, *update))
         if row + 1 < len(y):
-            link = model.link(belief.mean[..., 0], controls[row])
-            ahead = kalman.propagate(belief, link)
+            transition = model.transition(belief.mean[..., 0], controls[row])
+            ahead = kalman.propagate(belief, transition)
             if waiting is not None:
                 ahead = Belief(
                     *(torch.where(waiting[row + 1, :, None, None], *pair) for pair in zip(first, ahead, strict=True))
                 )
     parts = [torch.stack(part) for part in zip(*rows, strict=True)]
     filtered = Filtered(Belief(*parts[7:9]), Belief(*parts[9:11]), parts[11], Update(*parts[12:]))
-    return Run(Link(*parts[:3]), Evidence(*parts[3:7]), filtered)
+    return Run(TransitionModel(*parts[:3]), ObservationModel(*parts[3:7]), filtered)

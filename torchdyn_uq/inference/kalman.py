@@ -25,7 +25,7 @@ class Belief(NamedTuple):
     covariance: Tensor
 
 
-class Link(NamedTuple):
+class TransitionModel(NamedTuple):
     """The dynamics A, b and Q: (..., state, state), (..., state, column) and (..., state, state)."""
 
     matrix: Tensor
@@ -33,10 +33,10 @@ class Link(NamedTuple):
     covariance: Tensor
 
 
-class Evidence(NamedTuple):
+class ObservationModel(NamedTuple):
     """Observations y, (..., output, column), with H, (..., output, state), and the diagonal of R, (..., output).
 
-    `seen`, (..., output), is 0 at gaps. Make it with `Evidence.of`, which blanks those.
+    `seen`, (..., output), is 0 at gaps. Make it with `ObservationModel.of`, which blanks those.
     """
 
     y: Tensor
@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
     seen: Tensor
 
     @classmethod
-    def of(cls, y: Tensor, matrix: Tensor, variance: Tensor) -> "Evidence":
+    def of(cls, y: Tensor, matrix: Tensor, variance: Tensor) -> "ObservationModel":
         """An output is missing where its last column is NaN."""
         gap = y[..., -1].isnan()
         seen = (~gap).to(y.dtype)
@@ -91,26 +91,26 @@ def _whitener(covariance: Tensor) -> Tensor:
     return inverse.masked_fill(failed[..., None, None] > 0, math.nan)
 
 
-def update(covariance: Tensor, evidence: Evidence) -> Update:
+def update(covariance: Tensor, observations: ObservationModel) -> Update:
     """Condition a covariance. Joseph's form keeps it positive, even where the observation is exact."""
-    cross = _times(evidence.matrix, covariance)
-    whitener = _whitener(_times(cross, evidence.matrix.mT) + torch.diag_embed(evidence.variance))
+    cross = _times(observations.matrix, covariance)
+    whitener = _whitener(_times(cross, observations.matrix.mT) + torch.diag_embed(observations.variance))
     gain = _times(_times(whitener, cross).mT, whitener)
-    kept = _eye(covariance) - _times(gain, evidence.matrix)
-    after = _times(_times(kept, covariance), kept.mT) + _times(gain * evidence.variance[..., None, :], gain.mT)
+    kept = _eye(covariance) - _times(gain, observations.matrix)
+    after = _times(_times(kept, covariance), kept.mT) + _times(gain * observations.variance[..., None, :], gain.mT)
     return Update(whitener, gain, kept, after)
 
 
-def propagate(belief: Belief, link: Link) -> Belief:
+def propagate(belief: Belief, transition: TransitionModel) -> Belief:
     """The belief one step later."""
-    spread = _times(_times(link.matrix, belief.covariance), link.matrix.mT)
-    return Belief(_times(link.matrix, belief.mean) + link.offset, spread + link.covariance)
+    spread = _times(_times(transition.matrix, belief.covariance), transition.matrix.mT)
+    return Belief(_times(transition.matrix, belief.mean) + transition.offset, spread + transition.covariance)
 
 
-def observe(belief: Belief, evidence: Evidence) -> tuple[Belief, Tensor, Update]:
+def observe(belief: Belief, observations: ObservationModel) -> tuple[Belief, Tensor, Update]:
     """The belief after an observation, the whitened innovation (..., output, column), and the update."""
-    step = update(belief.covariance, evidence)
-    error = evidence.y - _times(evidence.matrix, belief.mean)
+    step = update(belief.covariance, observations)
+    error = observations.y - _times(observations.matrix, belief.mean)
     return Belief(belief.mean + _times(step.gain, error), step.covariance), _times(step.whitener, error), step
 
 
@@ -157,9 +157,9 @@ class Filtered(NamedTuple):
     white: Tensor
     updates: Update
 
-    def log_likelihood(self, evidence: Evidence) -> Tensor:
+    def log_likelihood(self, observations: ObservationModel) -> Tensor:
         """(..., column) the log density of the observations."""
-        constant = self.updates.half_log_det() + evidence.seen.sum(-1) * math.log(2 * math.pi) / 2
+        constant = self.updates.half_log_det() + observations.seen.sum(-1) * math.log(2 * math.pi) / 2
         return -(self.white.square().sum(-2) / 2 + constant[..., None]).sum(0)
 
 
@@ -167,17 +167,21 @@ def _previous(values: Tensor) -> Tensor:
     return torch.cat([torch.zeros_like(values[:1]), values[:-1]])
 
 
-def filter_all(links: Link, evidence: Evidence) -> Filtered:
+def filter_all(transitions: TransitionModel, observations: ObservationModel) -> Filtered:
     """Filter every row. Each observed output needs some noise, its own or the step's."""
-    alone = update(links.covariance, evidence)
-    seen = _times(_times(alone.whitener, evidence.matrix), links.matrix)
-    stretches = (_times(alone.kept, links.matrix), alone.covariance, _times(seen.mT, seen))
+    alone = update(transitions.covariance, observations)
+    seen = _times(_times(alone.whitener, observations.matrix), transitions.matrix)
+    stretches = (_times(alone.kept, transitions.matrix), alone.covariance, _times(seen.mT, seen))
     covariance = _previous(_scan(_join_stretches, stretches)[1])
-    covariance = links.matrix @ ((covariance + covariance.mT) / 2) @ links.matrix.mT + links.covariance
-    step = update(covariance, evidence)
-    mean = recur(step.kept @ links.matrix, _times(step.kept, links.offset) + _times(step.gain, evidence.y))
-    ahead = _times(links.matrix, _previous(mean)) + links.offset
-    white = _times(step.whitener, evidence.y - _times(evidence.matrix, ahead))
+    covariance = (
+        transitions.matrix @ ((covariance + covariance.mT) / 2) @ transitions.matrix.mT + transitions.covariance
+    )
+    step = update(covariance, observations)
+    mean = recur(
+        step.kept @ transitions.matrix, _times(step.kept, transitions.offset) + _times(step.gain, observations.y)
+    )
+    ahead = _times(transitions.matrix, _previous(mean)) + transitions.offset
+    white = _times(step.whitener, observations.y - _times(observations.matrix, ahead))
     return Filtered(Belief(ahead, covariance), Belief(mean, step.covariance), white, step)
 
 
@@ -193,24 +197,24 @@ class Smoothed(NamedTuple):
     measurement: Belief
 
 
-def smooth(links: Link, evidence: Evidence, filtered: Filtered) -> Smoothed:
+def smooth(transitions: TransitionModel, observations: ObservationModel, filtered: Filtered) -> Smoothed:
     """Carry what later rows say back to every row. No predicted covariance is inverted, so they may be singular."""
     step = filtered.updates
     mean, covariance = filtered.predicted
-    onward = _previous(links.matrix.flip(0)).flip(0)
+    onward = _previous(transitions.matrix.flip(0)).flip(0)
     back = (onward @ step.kept).mT.flip(0)
-    seen = _times(step.whitener, evidence.matrix)
-    pull = recur(back, _times(seen.mT, filtered.white).flip(0))
-    grip = recur(back, _times(seen.mT, seen).flip(0), both_sides=True)
+    seen = _times(step.whitener, observations.matrix)
+    r = recur(back, _times(seen.mT, filtered.white).flip(0))
+    n = recur(back, _times(seen.mT, seen).flip(0), both_sides=True)
     gain = (onward @ step.gain).mT
     measurement = Belief(
-        _times(step.whitener.mT, filtered.white) - _times(gain, _previous(pull).flip(0)),
-        _times(step.whitener.mT, step.whitener) + gain @ _previous(grip).flip(0) @ gain.mT,
+        _times(step.whitener.mT, filtered.white) - _times(gain, _previous(r).flip(0)),
+        _times(step.whitener.mT, step.whitener) + gain @ _previous(n).flip(0) @ gain.mT,
     )
-    pull = pull.flip(0)
-    grip = grip.flip(0)
-    states = Belief(mean + _times(covariance, pull), covariance - covariance @ grip @ covariance)
-    return Smoothed(states, Belief(pull, grip), measurement)
+    r = r.flip(0)
+    n = n.flip(0)
+    states = Belief(mean + _times(covariance, r), covariance - covariance @ n @ covariance)
+    return Smoothed(states, Belief(r, n), measurement)
 
 
 def covariance_root(covariance: Tensor) -> Tensor:
@@ -224,7 +228,9 @@ def covariance_root(covariance: Tensor) -> Tensor:
     return scale[..., None] * (vectors * values.clamp_min(0).sqrt()[..., None, :]) @ vectors.mT
 
 
-def observed_directly(y: Tensor, links: Link, variance: Tensor, starts: Tensor) -> tuple[Link, Evidence]:
+def observed_directly(
+    y: Tensor, transitions: TransitionModel, variance: Tensor, starts: Tensor
+) -> tuple[TransitionModel, ObservationModel]:
     """The model in which y is the state plus noise, with a flat prior on the first state of each trajectory.
 
     Args:
@@ -232,12 +238,12 @@ def observed_directly(y: Tensor, links: Link, variance: Tensor, starts: Tensor) 
         starts: (time, ...) booleans. Those rows become the prior, and count as unobserved.
     """
     first = starts[..., None, None]
-    links = Link(
-        links.matrix * ~first,
-        torch.where(first, y.nan_to_num(), links.offset),
-        torch.where(first, torch.diag_embed(variance), links.covariance),
+    transitions = TransitionModel(
+        transitions.matrix * ~first,
+        torch.where(first, y.nan_to_num(), transitions.offset),
+        torch.where(first, torch.diag_embed(variance), transitions.covariance),
     )
-    return links, Evidence.of(y.masked_fill(first, math.nan), _eye(links.matrix), variance)
+    return transitions, ObservationModel.of(y.masked_fill(first, math.nan), _eye(transitions.matrix), variance)
 
 
 def noise_moves(smoothed: Smoothed, stepped: Tensor, seen: Tensor) -> list[Tensor]:
@@ -249,8 +255,8 @@ def noise_moves(smoothed: Smoothed, stepped: Tensor, seen: Tensor) -> list[Tenso
         stepped, seen: (time, ..., 1 or state) and (time, ..., output), 1 where Q and R apply.
     """
     moves = []
-    for (pull, grip), counts in ((smoothed.process, stepped), (smoothed.measurement, seen)):
-        sums = (pull[..., 0].square(), grip.diagonal(0, -2, -1), pull[..., 1:].square().sum(-1))
+    for (r, n), counts in ((smoothed.process, stepped), (smoothed.measurement, seen)):
+        sums = (r[..., 0].square(), n.diagonal(0, -2, -1), r[..., 1:].square().sum(-1))
         found, expected, used = ((values * counts).flatten(0, -2).sum(0) for values in sums)
         moves.append((found / torch.maximum(expected - used, expected / 20)).nan_to_num(1.0).clamp(1e-3, 1e3).log())
     return moves

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.policy import Calibration, Caution
+from ..core.policy import Calibration, InflationLimits
 from ..core.process import Process
 from ..core.transition import Transition
-from ..dynamics.escapes import Domain, Escapes, Guarded
+from ..dynamics.escapes import Domain, EscapePolicy, Guarded
 from ..dynamics.filled import Filled
 from ..dynamics.reduced import Reduced
 from ..forecasters.record import Record
@@ -102,7 +102,9 @@ def _guarded(process: Process, domain: Domain | None, skill: int | None) -> Proc
     if domain is None:
         return process
     assert isinstance(process, Transition)
-    return Guarded(process, domain, Escapes(process.reach, "keep" if domain.bank is None else "return", 4.0, skill))
+    return Guarded(
+        process, domain, EscapePolicy(process.reach, "keep" if domain.bank is None else "return", 4.0, skill)
+    )
 
 
 def _record(state: dict[str, Any]) -> Record:
@@ -114,7 +116,7 @@ def _record(state: dict[str, Any]) -> Record:
         # The rules of thumb then reached only models with a domain.
         novelty = 0.0 if domain is None else 1 - float(domain.recurrent.double().mean())
         surprising = 2.0 if domain is not None and process.readout.noise is None else None
-        caution = Caution(None if domain is None or novelty else 1.0, 24, surprising, 3.0)
+        caution = InflationLimits(None if domain is None or novelty else 1.0, 24, surprising, 3.0)
         calibration = Calibration(**found, caution=caution)
         calibration = (
             calibration if domain is None else Widened(**found, caution=caution, novelty=novelty, rows=domain.rows)

@@ -13,7 +13,7 @@ PASSES = 12
 WINDOW_VALUES = 36
 
 
-def completed(data: Trajectories, lags: int = 1) -> Trajectories:
+def impute_gaps(data: Trajectories, lags: int = 1) -> Trajectories:
     """The data as it is, if at least half its windows are complete. Otherwise its gaps are filled.
 
     They start interpolated, and are then replaced again and again from the leading modes of short windows. The

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .operator import triangular_root
 
 
@@ -46,10 +46,10 @@ class MNIW(NamedTuple):
         root = solve_triangular(below.tril(-1) + torch.diag_embed(diagonal), self.scale_root, upper=False)
         return self.mean + solve_triangular(self.precision_root, white @ root, upper=True), root
 
-    def sample(self, n: int, draws: Draws) -> tuple[Tensor, Tensor]:
+    def sample(self, n: int, rng: RandomSource) -> tuple[Tensor, Tensor]:
         """Exact draws of W, (n, regressor, output), and of N, (n, output, output)."""
-        below, white = (draws.normal((n, *like.shape), like.dtype) for like in (self.scale_root, self.mean))
-        return self.assemble(draws.gamma(self.shapes().expand(n, -1).contiguous()), below, white)
+        below, white = (rng.normal((n, *like.shape), like.dtype) for like in (self.scale_root, self.mean))
+        return self.assemble(rng.gamma(self.shapes().expand(n, -1).contiguous()), below, white)
 
 
 def weak_prior(x: Tensor, y: Tensor) -> MNIW:

@@ -14,7 +14,7 @@ from ..gp.linalg import cholesky
 from ..inference import kalman
 from ..support.checks import require_memory
 from ..support.progress import progress
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .sites import Regression, horseshoe_scales, intercept_shift, noisy_system
 
 #: Sweeps for each draw that is kept.
@@ -31,7 +31,7 @@ class Gibbs:
 
     def __init__(self, data: Regression, chains: int, seed: int, *, sparse: bool, noisy: bool) -> None:
         self.data = data
-        self.draws = Draws(seed, data.next.device)
+        self.rng = RandomSource(seed, data.next.device)
         self.sparse = sparse
         self.noisy = noisy
         self.rank = data.next.shape[1]
@@ -61,13 +61,13 @@ class Gibbs:
         """A step in the logarithm of positive values, accepted by each element of the density of that logarithm."""
         proposed = value * step.exp()
         gain = log_density(proposed) - log_density(value)
-        return torch.where(self.draws.uniform(gain.shape).log() < gain, proposed, value)
+        return torch.where(self.rng.uniform(gain.shape).log() < gain, proposed, value)
 
     def _draw_weights(self) -> None:
         chains, rank, size = self.weights.shape
         gram = self.x.mT @ self.x + torch.diag(self.precision)
         cross = self.y.mT @ self.x
-        white = self.draws.normal((chains, rank, size))
+        white = self.rng.normal((chains, rank, size))
         if not self.sparse:
             factor = cholesky(gram)
             centre = solve_triangular(factor.mT, cross, upper=True, left=False)
@@ -89,8 +89,8 @@ class Gibbs:
             + (self.precision > 0).sum()
             - torch.arange(self.rank, device=errors.device)
         )
-        diagonal = (2 * self.draws.gamma((df.to(errors) / 2).repeat(len(scatter), 1))).sqrt()
-        bartlett = self.draws.normal(scatter.shape).tril(-1) + torch.diag_embed(diagonal)
+        diagonal = (2 * self.rng.gamma((df.to(errors) / 2).repeat(len(scatter), 1))).sqrt()
+        bartlett = self.rng.normal(scatter.shape).tril(-1) + torch.diag_embed(diagonal)
         root = solve_triangular(bartlett, cholesky(scatter).mT, upper=False)
         self.sigma = root.mT @ root
 
@@ -104,15 +104,15 @@ class Gibbs:
 
         for _ in range(2):
             self.local = self._metropolis(
-                self.local, 1.5 * self.draws.normal(a.shape), lambda x: entries(self.overall, x)
+                self.local, 1.5 * self.rng.normal(a.shape), lambda x: entries(self.overall, x)
             )
-        step = self.draws.normal(self.overall.shape) * 1.5 / self.rank
+        step = self.rng.normal(self.overall.shape) * 1.5 / self.rank
         self.overall = self._metropolis(
             self.overall, step, lambda x: entries(x, self.local).sum((1, 2)) + _log_half_cauchy(x / usual)
         )
         # Trading the global scale against the local ones leaves A's prior as it is, and frees the global one.
         products = self.local * self.overall[:, None, None]
-        step = self.draws.normal(self.overall.shape) * 3 / self.rank
+        step = self.rng.normal(self.overall.shape) * 3 / self.rank
         self.overall = self._metropolis(
             self.overall,
             step,
@@ -120,7 +120,9 @@ class Gibbs:
         )
         self.local = products / self.overall[:, None, None]
 
-    def _system(self, sigma: Tensor, noise: Tensor, weights: Tensor) -> tuple[kalman.Link, kalman.Evidence]:
+    def _system(
+        self, sigma: Tensor, noise: Tensor, weights: Tensor
+    ) -> tuple[kalman.TransitionModel, kalman.ObservationModel]:
         location = torch.cat([self.data.current, self.data.drive], 1) @ weights.mT
         return noisy_system(self.data, weights[..., : self.rank], sigma, location, noise)
 
@@ -133,25 +135,25 @@ class Gibbs:
         chains = len(self.noise)
         data = self.data
         options = 1 + max(1, min(MOST_PROPOSALS, PROPOSAL_VALUES // (chains * len(data.next) * self.rank**2)))
-        offsets = self.draws.normal((options, chains, 2 * self.rank)) @ self.stride.mT * options**0.25 / 2
+        offsets = self.rng.normal((options, chains, 2 * self.rank)) @ self.stride.mT * options**0.25 / 2
         sizes = self._sizes() + offsets - offsets[0]  # not in logarithms, where a small noise has a long tail
         stretch, noise = sizes.abs().chunk(2, 2)
         stretch = stretch / stretch[0]
         noise = noise.flatten(0, 1)
         sigma = (self.sigma * stretch[..., None, :] * stretch[..., None]).flatten(0, 1)
         weights = self.weights.repeat(options, 1, 1)
-        links, evidence = self._system(sigma, noise, weights)
+        transitions, observations = self._system(sigma, noise, weights)
         factor, failed = torch.linalg.cholesky_ex(sigma)
         scatter = self.scatter + weights * self.precision @ weights.mT
         power = data.prior.df + (self.precision > 0).sum()  # with the Jacobian of the stretch
-        density = kalman.filter_all(links, evidence).log_likelihood(evidence)[:, 0] - power * factor.diagonal(
-            0, 1, 2
-        ).log().sum(1)
+        density = kalman.filter_all(transitions, observations).log_likelihood(observations)[
+            :, 0
+        ] - power * factor.diagonal(0, 1, 2).log().sum(1)
         density += (noise.log() - noise.square() / data.guess["Sigma"].diagonal() / 2).sum(1)
         density -= torch.cholesky_solve(scatter, factor).diagonal(0, 1, 2).sum(1) / 2
         density = density.masked_fill(failed != 0, torch.nan).view(options, chains) - sizes.log().sum(2)
         density = density.nan_to_num(-torch.inf)
-        gumbel = -(-self.draws.uniform(density.shape).log()).log()
+        gumbel = -(-self.rng.uniform(density.shape).log()).log()
         chosen = torch.arange(chains, device=noise.device) + chains * (density + gumbel).argmax(0)
         self.sigma = sigma[chosen]
         self.noise = noise[chosen]
@@ -167,14 +169,16 @@ class Gibbs:
         """Then the noise given them, by proposals from its likelihood alone."""
         data = self.data
         a = self.weights[..., : self.rank]
-        links, evidence = self._system(self.sigma, self.noise, self.weights)
-        process, seen, first = self.draws.normal((3, *links.offset.shape))
+        transitions, observations = self._system(self.sigma, self.noise, self.weights)
+        process, seen, first = self.rng.normal((3, *transitions.offset.shape))
         linked = torch.nn.functional.pad(data.linked, (1, 0))[:, None, None, None]
         first = self.noise[..., None] * first
-        made = kalman.recur(links.matrix, links.offset + cholesky(self.sigma) @ process + a @ first * ~linked)
-        links = links._replace(offset=torch.zeros_like(made))
-        evidence = evidence._replace(y=-made - self.noise[..., None] * seen)
-        smoothed = kalman.smooth(links, evidence, kalman.filter_all(links, evidence))
+        made = kalman.recur(
+            transitions.matrix, transitions.offset + cholesky(self.sigma) @ process + a @ first * ~linked
+        )
+        transitions = transitions._replace(offset=torch.zeros_like(made))
+        observations = observations._replace(y=-made - self.noise[..., None] * seen)
+        smoothed = kalman.smooth(transitions, observations, kalman.filter_all(transitions, observations))
         after = made + smoothed.states.mean
         before = torch.where(
             linked, after.roll(1, 0), first + self.noise[..., None].square() * (a.mT @ smoothed.process.mean)
@@ -183,11 +187,9 @@ class Gibbs:
         self.y = data.next + after[..., 0].transpose(0, 1)
         squares = (after.square() + before.square() * ~linked).sum((0, 3))
         count = len(after) + (~linked).sum()
-        proposed = (
-            squares / 2 / self.draws.gamma(((count - 1) / 2).to(squares).expand_as(squares).contiguous())
-        ).sqrt()
+        proposed = (squares / 2 / self.rng.gamma(((count - 1) / 2).to(squares).expand_as(squares).contiguous())).sqrt()
         gain = (self.noise.square() - proposed.square()) / data.guess["Sigma"].diagonal() / 2
-        self.noise = torch.where(self.draws.uniform(gain.shape).log() < gain, proposed, self.noise)
+        self.noise = torch.where(self.rng.uniform(gain.shape).log() < gain, proposed, self.noise)
 
     def sweep(self, *, adapt: bool) -> dict[str, Tensor]:
         """Draw everything once, and return the sites."""

@@ -12,9 +12,9 @@ from ..data.trajectories import Layout, Trajectories
 from ..support.checks import as_tensor, count, require_memory
 from ..support.errors import InputError, NotFittedError
 from ..support.module import Float64Module
-from ..support.random import Draws
+from ..support.random import RandomSource
 from ..support.saveable import SavedModel
-from .completion import completed
+from .completion import impute_gaps
 from .svd import Rank, check_rank, decompose, residual_variance
 
 
@@ -57,7 +57,7 @@ class POD(SavedModel, Float64Module, tag="pod"):
 
     def fit_trajectories(self, data: Trajectories) -> Self:
         """`fit`, for data that is already validated."""
-        data = completed(replace(data, states=data.states.detach()).without_masked())
+        data = impute_gaps(replace(data, states=data.states.detach()).without_masked())
         return self.fit_states(data.states[data.origins(1, 0)] if data.has_gaps else data.states, data.layout)
 
     def fit_states(self, states: Tensor, layout: Layout, *, quiet: bool = False) -> Self:
@@ -133,7 +133,7 @@ class POD(SavedModel, Float64Module, tag="pod"):
     def sample(self, n: int, seed: int | None = 0) -> Tensor:
         """(n, state) independent snapshots from probabilistic PCA."""
         noise = self.noise_variance
-        draws = Draws(seed, self.mean.device)
+        rng = RandomSource(seed, self.mean.device)
         require_memory(3 * count("n", n) * len(self.mean), f"Drawing {n:,} snapshots", "Draw fewer.")
-        signal = (draws.normal((n, len(self.basis))) * (self.variances - noise).clamp_min(0).sqrt()) @ self.basis
-        return self.layout.restore(self.mean + signal + noise.sqrt() * draws.normal(signal.shape))
+        signal = (rng.normal((n, len(self.basis))) * (self.variances - noise).clamp_min(0).sqrt()) @ self.basis
+        return self.layout.restore(self.mean + signal + noise.sqrt() * rng.normal(signal.shape))

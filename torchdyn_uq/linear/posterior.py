@@ -12,7 +12,7 @@ from ..inference import kalman
 from ..support.checks import require_memory
 from ..support.errors import InputError
 from ..support.module import Float64Module
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .conjugate import MNIW
 from .lifts import Lift
 from .svd import real_matrix
@@ -102,14 +102,14 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
         self.noises = noises
         self.mean = self.weights.mean(0)
 
-    def sample(self, n: int, draws: Draws) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    def sample(self, n: int, rng: RandomSource) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """W, N, and the sites beside them, such as "noise". A pool is drawn without replacement until it runs out."""
         size = self.x.shape[1] * self.y.shape[1]
         require_memory(8 * n * size, f"Drawing {n:,} operators", "Draw fewer, or lower the rank.", self.x.device)
         if self.weights is None:
             exact = MNIW(self.own("mean"), self.own("precision_root"), self.own("scale_root"), self.df)
-            return *exact.sample(n, draws), {}
-        index = draws.permutation(len(self.weights)).repeat(-(-n // len(self.weights)))[:n]
+            return *exact.sample(n, rng), {}
+        index = rng.permutation(len(self.weights)).repeat(-(-n // len(self.weights)))[:n]
         return (
             self.own("weights")[index],
             self.own("roots")[index],
@@ -122,12 +122,12 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
 
     def keep_stable(self, wanted: int, seed: int) -> None:
         """Condition on a spectral radius below 1, by rejection."""
-        draws = Draws(seed, self.x.device)
+        rng = RandomSource(seed, self.x.device)
         kept = []
         tried = 0
         batch = wanted if self.weights is None else len(self.weights)
         while True:
-            weights, roots, others = self.sample(batch, draws)
+            weights, roots, others = self.sample(batch, rng)
             stable = spectral_radius(weights) < 1
             kept.append((weights[stable], roots[stable], {name: x[stable] for name, x in others.items()}))
             found = sum(len(part[0]) for part in kept)
@@ -191,26 +191,30 @@ class PosteriorTransition(Transition, tag="bayesian_linear"):
         process = (posterior.roots.mT @ posterior.roots).mean(0)
         y = self._encode(past.transpose(0, 1).flatten(0, 1)[:, None]).unflatten(0, (-1, len(past)))
         drive = self.step(torch.zeros_like(y).flatten(0, 1), controls.roll(1, 1).transpose(0, 1).flatten(0, 1), None)
-        links = kalman.Link(posterior.own("mean")[: len(noise)].mT, drive.view_as(y)[..., None], process)
+        transitions = kalman.TransitionModel(
+            posterior.own("mean")[: len(noise)].mT, drive.view_as(y)[..., None], process
+        )
         starts = (~y.isnan().any(2)).cumsum(0) <= 1
-        mean, covariance = kalman.filter_all(*kalman.observed_directly(y[..., None], links, noise, starts)).updated
+        mean, covariance = kalman.filter_all(
+            *kalman.observed_directly(y[..., None], transitions, noise, starts)
+        ).updated
         return mean[-1, ..., 0], kalman.covariance_root(covariance[-1])
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
-        weights, roots, others = self.posterior.sample(len(state) * chains, draws)
+    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
+        weights, roots, others = self.posterior.sample(len(state) * chains, rng)
         roots = real_matrix(roots) / (2**0.5 if roots.is_complex() else 1)
         return {"weights": real_matrix(weights), "roots": roots, "noises": others.get("noise")}
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
         x = self._regressors(state, control)
-        if draws is None:
+        if rng is None:
             return x @ real_matrix(self.posterior.own("mean"))
-        return torch.baddbmm(x[:, None] @ own["weights"], draws.innovation(state.shape)[:, None], own["roots"])[:, 0]
+        return torch.baddbmm(x[:, None] @ own["weights"], rng.innovation(state.shape)[:, None], own["roots"])[:, 0]
 
-    def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
-        if draws is None or own["noises"] is None:
+    def output(self, state: Tensor, rng: RandomSource | None = None, **own: Any) -> Tensor:
+        if rng is None or own["noises"] is None:
             return state
-        return torch.addcmul(state, own["noises"], draws.normal(state.shape))
+        return torch.addcmul(state, own["noises"], rng.normal(state.shape))
 
     def describe(self) -> dict[str, object]:
         return {"lags": self.lags, "rank": self.posterior.own("y").shape[1], **self.posterior.notes}

@@ -78,7 +78,7 @@ def matrix_normal(name: str, data: Regression, sigma: Tensor, columns: slice, sh
 
 def noisy_system(
     data: Regression, a: Tensor, sigma: Tensor, location: Tensor, noise: Tensor
-) -> tuple[kalman.Link, kalman.Evidence]:
+) -> tuple[kalman.TransitionModel, kalman.ObservationModel]:
     """The model of each next state less its observation, for parameters with any batch axes.
 
     The first state of a trajectory has a flat prior, so its error is its own noise, which the first step carries on.
@@ -88,8 +88,10 @@ def noisy_system(
     linked = torch.nn.functional.pad(data.linked, (1, 0)).reshape(-1, *[1] * (len(batch) + 2))
     offset = (location - data.next).expand(*batch, -1, -1).movedim(-2, 0)[..., None]
     covariance = torch.where(linked, sigma, sigma + a * variance[..., None, :] @ a.mT).expand(*offset.shape[:-1], -1)
-    links = kalman.Link((a * linked).expand_as(covariance), offset, covariance)
-    return links, kalman.Evidence.of(torch.zeros_like(offset), torch.diag(torch.ones_like(data.next[0])), variance)
+    transitions = kalman.TransitionModel((a * linked).expand_as(covariance), offset, covariance)
+    return transitions, kalman.ObservationModel.of(
+        torch.zeros_like(offset), torch.diag(torch.ones_like(data.next[0])), variance
+    )
 
 
 def noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Tensor, observe: bool) -> Tensor:
@@ -97,8 +99,8 @@ def noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Ten
     noise = pyro.sample("noise", dist.HalfNormal(data.guess["Sigma"].diagonal().sqrt()).to_event(1))
     shift = 0.0 if data.shift is None else data.shift
     if observe:
-        links, evidence = noisy_system(data, a, sigma, location, noise)
-        pyro.factor("next", kalman.filter_all(links, evidence).log_likelihood(evidence)[..., 0])
+        transitions, observations = noisy_system(data, a, sigma, location, noise)
+        pyro.factor("next", kalman.filter_all(transitions, observations).log_likelihood(observations)[..., 0])
         return data.next + shift
     white = dist.Normal(data.next.new_zeros(3, *data.next.shape), 1.0).to_event(3)
     process, later, first = pyro.sample("errors", white).unbind(-3)

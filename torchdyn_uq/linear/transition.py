@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.readout import Readout
 from ..core.transition import Transition
 from ..data.trajectories import to_real
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .lifts import Lift
 
 
@@ -52,11 +52,11 @@ class LinearTransition(Transition, tag="linear"):
         reduced = to_real(self.lift(past[:, -self.lags :])) @ self.encoder
         return torch.nn.functional.pad(reduced, (0, self.matrix.shape[-1] - reduced.shape[1])), None
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
         ahead = state @ self.matrix + control @ self.gain + self.offset
-        return ahead if draws is None else ahead + draws.innovation((len(state), len(self.root))) @ self.root
+        return ahead if rng is None else ahead + rng.innovation((len(state), len(self.root))) @ self.root
 
-    def output(self, state: Tensor, draws: Draws | None = None, **own: Any) -> Tensor:
+    def output(self, state: Tensor, rng: RandomSource | None = None, **own: Any) -> Tensor:
         return state
 
     def moments(self, state: Tensor, controls: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -7,15 +7,15 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..core.laws import gaussian_crps, sample_crps
-from ..core.policy import Calibration, Caution
+from ..core.distributions import gaussian_crps, sample_crps
+from ..core.policy import Calibration, InflationLimits
 from ..core.process import Origin, Process
 from ..core.rollout import paths
 from ..core.transition import ROUNDING
 from ..data.character import RECURRENT_CROSSINGS, crossings
 from ..data.trajectories import Trajectories, evenly
 from ..dynamics.escapes import guard_of
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .folds import Folds, Refit, Trial, longest_horizon, origins_for
 
 HORIZON = 64
@@ -57,7 +57,7 @@ def calibrate(process: Process, data: Trajectories, refit: Refit, seed: int) -> 
         factors.append(_factor(near, independent, 0.1 if process.linear else 1.0, 1e6))
     # With all of a nonlinear model's error in its chains, a surprise in a history can be put down to them.
     feeds_back = not process.linear and process.readout.noise is None
-    caution = replace(found.caution, surprising=Caution.surprising if feeds_back else None)
+    caution = replace(found.caution, surprising=InflationLimits.surprising if feeds_back else None)
     largest = largest_error(errors[:, 0])
     growth = COHERENT if largest < NOISELESS and not process.linear else _growth(ratios, independent)
     return replace(found, by_lead=tuple(factors), largest_error=largest, caution=caution, growth=growth)
@@ -88,7 +88,7 @@ def noise_of(trial: Trial, seed: int) -> Calibration:
     recurrent = passes >= RECURRENT_CROSSINGS
     # Only data that recurs by itself has a spread that forecasts need not pass.
     bounded = bool(recurrent.all()) and not process.linear and not folds.data.layout.num_controls
-    found = Calibration(caution=Caution(widest=Caution.widest if bounded else None))
+    found = Calibration(caution=InflationLimits(widest=InflationLimits.widest if bounded else None))
     if process.linear:
         return found
     found = replace(found, persistence=_persistence(trial))
@@ -113,7 +113,7 @@ def _check(trial: Trial, found: Calibration, chains: int, leads: int, seed: int)
         width = float(special.ndtri((1 + LEVEL) / 2))
     else:
         samples = trial.samples(
-            chains, lambda k: Draws(seed + k, folds.scale.device, found.spread, found.persistence), leads
+            chains, lambda k: RandomSource(seed + k, folds.scale.device, found.spread, found.persistence), leads
         )
         # The spread of a few chains is itself uncertain, which widens the standardised errors.
         width = float(special.stdtrit(2 * chains, (1 + LEVEL) / 2)) * math.sqrt(1 + 1 / chains)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.laws import sample_crps
+from ..core.distributions import sample_crps
 from ..core.process import Origin, Process, joined
 from ..core.rollout import continued
 from ..data.character import smoothness
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..support.errors import InputError, NumericalError
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 FOLDS = 5
 #: The edges of blocks that are forecast only from the rows before them, as shares of all the rows.
@@ -157,7 +157,7 @@ class Trial:
         """Whether it answered every problem, as it must to be compared."""
         return len(self.parts) == len(self.folds.blocks) > 0
 
-    def samples(self, chains: int, draws: Callable[[int], Draws], leads: int | None = None) -> Tensor:
+    def samples(self, chains: int, rng: Callable[[int], RandomSource], leads: int | None = None) -> Tensor:
         """(chain, origin, lead, column) forecasts; NaN for a block that could not be left out.
 
         Args:
@@ -168,7 +168,7 @@ class Trial:
         result = controls.new_full((len(controls), chains, controls.shape[1], len(folds.columns)), torch.nan)
         together = self.complete and self.parts[0].process.portable
         for number, batch in enumerate([self.parts] if together else [[part] for part in self.parts]):
-            source = draws(number)
+            source = rng(number)
             process = batch[0].process
             begun = [part.process.begin(part.origin, chains, controls[part.block.place], source) for part in batch]
             place = slice(batch[0].block.place.start, batch[-1].block.place.stop)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.laws import sample_crps
+from ..core.distributions import sample_crps
 from ..core.policy import Calibration
 from ..core.transition import ROUNDING
 from ..data.trajectories import evenly, moments
@@ -13,7 +13,7 @@ from ..dynamics.escapes import guarded
 from ..dynamics.pooled import OUTER, Pooled
 from ..support.errors import InputError
 from ..support.progress import progress
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .calibration import largest_error, noise_of
 from .folds import Folds
 from .search import Entry, Search
@@ -28,7 +28,7 @@ def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, 
             found = noise_of(trial, search.seed)
             device = folds.scale.device
             seed = search.seed + 1000 * list(search.entries).index(entry.candidate.name)
-            samples = trial.samples(CHAINS, lambda k: Draws(seed + k, device, found.spread, found.persistence))
+            samples = trial.samples(CHAINS, lambda k: RandomSource(seed + k, device, found.spread, found.persistence))
             entry.final_score = folds.score(samples)
             return found, samples
         entry.failure = InputError("Too few rows are left for it when a block is held out.")

@@ -11,7 +11,7 @@ from ..data.trajectories import Trajectories
 from ..dynamics.escapes import guarded
 from ..support.errors import InputError, UQError
 from ..support.progress import progress
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .candidate import Candidate
 from .folds import Folds, Trial, longest_horizon, origins_for
 
@@ -114,7 +114,7 @@ class Search:
         """The held-out score. Every candidate meets the same random numbers."""
         with entry.recording():
             if entry.fitted is not None and (trial := self.trial(entry, folds)).complete:
-                return folds.score(trial.samples(chains, lambda k: Draws(self.seed + k, folds.scale.device)))
+                return folds.score(trial.samples(chains, lambda k: RandomSource(self.seed + k, folds.scale.device)))
         return math.inf
 
     def _new(self, candidates: Iterable[Candidate]) -> Iterator[Candidate]:

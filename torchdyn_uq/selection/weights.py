@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.laws import sample_quantiles
+from ..core.distributions import sample_quantiles
 from ..data.trajectories import evenly
 from ..dynamics.pooled import INNER, OUTER, reshaped
 from ..support.sorting import ordered_along

@@ -16,7 +16,7 @@ MANY = 256
 Value = TypeVar("Value")
 
 
-class Draws:
+class RandomSource:
     """The source of every random number in one rollout, in float64 on one device.
 
     Attributes:
@@ -41,15 +41,15 @@ class Draws:
         self._last: Tensor | None = None
         self._memory: dict[str, Any] = {}
 
-    def branch(self, number: int, spread: float, persistence: float) -> "Draws":
+    def branch(self, number: int, spread: float, persistence: float) -> "RandomSource":
         """An independent source for one part of a model, with its own calibration on top of this one's."""
-        source = Draws(
+        source = RandomSource(
             (self.seed + (number + 1) * 0x9E3779B97F4A7C15) % 2**63, self.device, self.spread * spread, persistence
         )
         source.gain = self.gain
         return source
 
-    def of_chains(self, share: slice) -> "Draws":
+    def of_chains(self, share: slice) -> "RandomSource":
         """The same stream, for some of the chains."""
         source = copy.copy(self)
         source.gain = None if self.gain is None else self.gain[share]

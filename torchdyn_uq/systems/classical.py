@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..support.checks import as_tensor, count, positive
 from ..support.integrate import rk4
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 
 def _integrate(field: Callable[[Tensor, float], Tensor], state: Tensor, steps: int, dt: float, substeps: int) -> Tensor:
@@ -29,7 +29,7 @@ def lorenz63(steps: int, dt: float = 0.025, *, seed: int = 0) -> Tensor:
         x, y, z = state.unbind(-1)
         return torch.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], -1)
 
-    start = _integrate(field, 5 * Draws(seed, torch.device("cpu")).normal((3,)), 1, 10.0, 400)[0]
+    start = _integrate(field, 5 * RandomSource(seed, torch.device("cpu")).normal((3,)), 1, 10.0, 400)[0]
     return _integrate(field, start, steps, dt, max(1, round(dt / 0.0125)))
 
 
@@ -43,7 +43,9 @@ def lorenz96(
 ) -> Tensor:
     """(steps, sites): the RK4 steps after `start`. By default that is random, as in the paper."""
     if start is None:
-        generator = Draws(seed, torch.device("cpu")).generator  # a seed names a trajectory, so its stream is fixed
+        generator = RandomSource(
+            seed, torch.device("cpu")
+        ).generator  # a seed names a trajectory, so its stream is fixed
         root, white = (torch.randn(n, generator=generator, dtype=torch.float64) for n in ((sites, sites), (sites,)))
         start = root @ white
     return _integrate(lambda state, _: lorenz96_field(state, forcing), as_tensor("start", start), steps, dt, 1)

@@ -12,7 +12,7 @@ from ..io.reading import read
 from ..support.checks import choice, count, positive, probability
 from ..support.errors import InputError
 from ..support.files import atomic
-from ..support.random import Draws
+from ..support.random import RandomSource
 
 
 def _simulated(system: str, rows: int, seed: int, cache: str | None) -> torch.Tensor:
@@ -69,7 +69,7 @@ class SeriesData:
             y = read(path, **(read_options or {}))
         elif system is not None:
             y = _simulated(choice("system", system, ["lorenz63", "lorenz96"]), rows, seed, cache)
-            y = y + positive("noise", noise, zero=True) * y.std(0) * Draws(seed + 1, torch.device("cpu")).normal(
+            y = y + positive("noise", noise, zero=True) * y.std(0) * RandomSource(seed + 1, torch.device("cpu")).normal(
                 y.shape
             )
         self.paths = [path] if isinstance(path, str) else path or []

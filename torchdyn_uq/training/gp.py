@@ -23,7 +23,7 @@ from ..gp.vecchia import VecchiaGP
 from ..support.checks import count, positive
 from ..support.errors import InputError, NumericalError
 from ..support.module import evaluating
-from ..support.random import Draws
+from ..support.random import RandomSource
 from .data import SeriesData
 from .module import ForecasterModule
 
@@ -35,7 +35,9 @@ class _GPModule(ForecasterModule):
         template = GPForecaster(control_lags=1, **settings)
         super().__init__(data, template)
         with torch.no_grad():
-            self.map = Map.usual(template.given, self.trajectories, pairs=pairs, final=True).build(self.trajectories)
+            self.map = Map.usual(template.gp_settings, self.trajectories, pairs=pairs, final=True).build(
+                self.trajectories
+            )
         if not fitting.free_parameters(self.gp):
             raise InputError("Every hyperparameter is fixed, so there is nothing to train.")
 
@@ -46,11 +48,11 @@ class _GPModule(ForecasterModule):
 
     def transition(self, data: Trajectories) -> Transition:
         """Condition a copy of the regression on its data."""
-        return self._completed(copy.deepcopy(self.map))
+        return self._conditioned(copy.deepcopy(self.map))
 
-    def _completed(self, trained: MapTransition) -> Transition:
+    def _conditioned(self, trained: MapTransition) -> Transition:
         fitting.warn_of_collapse(trained.gp.condition())
-        return self.template.completed(trained)
+        return self.template.ready_to_sample(trained)
 
     def extended(self, data: Trajectories) -> Transition:
         trained = copy.deepcopy(self.map)
@@ -58,7 +60,7 @@ class _GPModule(ForecasterModule):
         rows = rows if isinstance(trained.gp, VecchiaGP) else evenly(rows, self.template.max_pairs)
         gp = trained.gp.sibling(*trained.encoding.regression(data, rows))
         fitting.copy_hyperparameters(trained.gp, gp)
-        return self._completed(trained.changed(gps=[gp]))
+        return self._conditioned(trained.changed(gps=[gp]))
 
 
 class ExactGPModule(_GPModule):
@@ -181,9 +183,9 @@ class RolloutModule(ExactGPModule):
             states = data.states.to(self.device)
             controls = data.controls.to(self.device)
             data = self._here = replace(data, states=states, controls=controls)
-        draws = Draws(self.global_step * self.trainer.world_size + self.global_rank, torch.device("cpu"))
+        rng = RandomSource(self.global_step * self.trainer.world_size + self.global_rank, torch.device("cpu"))
         every = data.origins(lags, self.steps)
-        first = int(draws.integers(len(every) - len(every) // 5, 1))
+        first = int(rng.integers(len(every) - len(every) // 5, 1))
         starts = evenly(every[first : first + len(every) // 5], self.origins)
         known = data.origins(lags)
         known = evenly(known[(known < starts[0]) | (known >= starts[-1] + self.steps)], len(self.gp.x))

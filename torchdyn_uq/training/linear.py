@@ -70,7 +70,7 @@ class SVIModule(ForecasterModule):
     def transition(self, data: Trajectories) -> Transition:
         """Draw the posterior from the guide."""
         sites = self.variational.sample(self.template.num_draws, self.template.seed)
-        return self.template.completed(copy.deepcopy(self.reduced), sites)
+        return self.template.with_posterior(copy.deepcopy(self.reduced), sites)
 
     def configure_optimizers(self) -> tuple[list[torch.optim.Adam], list[torch.optim.lr_scheduler.ExponentialLR]]:
         """Adam, with a rate that decays by epoch."""

@@ -19,7 +19,7 @@ from ..gp.networks import Standardised
 from ..gp.prior import JointlyRobustPrior
 from ..support.errors import InputError, collecting, warn
 from ..support.module import Float64Module
-from ..support.random import Draws, seeded
+from ..support.random import RandomSource, seeded
 from .data import SeriesData
 
 #: Settings that change what the trained numbers mean.
@@ -41,7 +41,9 @@ class _Batches:
 
     def __iter__(self) -> Iterator[Tensor]:
         module = self.module
-        order = Draws(module.template.seed * 10**6 + module.current_epoch, torch.device("cpu")).permutation(module.rows)
+        order = RandomSource(module.template.seed * 10**6 + module.current_epoch, torch.device("cpu")).permutation(
+            module.rows
+        )
         for batch in order.split(self.size)[: module.rows // self.size] * module.repeats:
             yield batch if module.batch_size is None else batch.chunk(self.processes)[module.global_rank]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..support.module import Float64Module
 
 
-class Ridges(Float64Module, tag="ridges"):
+class TanhLayer(Float64Module, tag="ridges"):
     """f(z) = [1, z, tanh([1, z] @ directions)] @ weights, where z is the state and then the controls.
 
     Args:
@@ -27,21 +27,21 @@ class Ridges(Float64Module, tag="ridges"):
         self.terms = len(directions)
 
     @classmethod
-    def linear(cls, weights: Tensor) -> "Ridges":
+    def linear(cls, weights: Tensor) -> "TanhLayer":
         """With no ridges."""
         return cls(weights, weights.new_zeros(len(weights), 0))
 
-    def with_ridges(self, directions: Tensor) -> "Ridges":
+    def with_ridges(self, directions: Tensor) -> "TanhLayer":
         """The same function, with further ridges whose weights are zero."""
         weights = torch.nn.functional.pad(self.weights, (0, 0, 0, directions.shape[1]))
-        return Ridges(weights, torch.cat([self.directions, directions], 1))
+        return TanhLayer(weights, torch.cat([self.directions, directions], 1))
 
     @property
     def vector(self) -> Tensor:
         """All its numbers, the weights first."""
         return torch.cat([self.weights.flatten(), self.directions.flatten()])
 
-    def with_vector(self, vector: Tensor) -> "Ridges":
+    def with_vector(self, vector: Tensor) -> "TanhLayer":
         """The inverse of `vector`."""
         size = self.weights.numel()
         return self.with_parts(
@@ -54,7 +54,7 @@ class Ridges(Float64Module, tag="ridges"):
         return torch.cat([z, (z @ self.directions).tanh()], 1) if self.directions.shape[1] else z
 
     def coefficients(self, weights: Tensor) -> Tensor:
-        """As `Field.coefficients`: here the weights are those."""
+        """As `VectorField.coefficients`: here the weights are those."""
         return weights
 
     def advance(self, x: Tensor, control: Tensor, coefficients: Tensor | None = None) -> Tensor:

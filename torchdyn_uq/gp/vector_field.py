@@ -31,7 +31,7 @@ def whitening_of(correlation: Tensor, least: float = 1e-9) -> Tensor:
     return whitening
 
 
-class Field(Float64Module, tag="field"):
+class VectorField(Float64Module, tag="field"):
     """One step of a standardised state: the flow of a vector field, an increment, or the next state itself.
 
     Args:
@@ -87,7 +87,9 @@ class Field(Float64Module, tag="field"):
             self.kernel.lengthscale = weights.new_tensor(lengthscale)
 
     @classmethod
-    def empty(cls, x: Tensor, outputs: int, degree: int, substeps: int, centres: int = 0, **settings: Any) -> "Field":
+    def empty(
+        cls, x: Tensor, outputs: int, degree: int, substeps: int, centres: int = 0, **settings: Any
+    ) -> "VectorField":
         """A zero field for inputs `x`, with at most this many inducing points."""
         x = x[:, :-1] if settings.get("timed") else x
         field = cls(x.new_zeros(0, outputs), x.shape[1], degree, substeps, **settings)
@@ -97,16 +99,16 @@ class Field(Float64Module, tag="field"):
         field.weights = x.new_zeros(field.terms + (0 if field.whitening is None else field.whitening.shape[1]), outputs)
         return field
 
-    def changed(self, **settings: Any) -> "Field":
+    def changed(self, **settings: Any) -> "VectorField":
         """The same field but for these settings."""
-        return Field(**{**self.saved_settings(), **settings})
+        return VectorField(**{**self.saved_settings(), **settings})
 
     @property
     def vector(self) -> Tensor:
         """The weights, flat."""
         return self.weights.flatten()
 
-    def with_vector(self, vector: Tensor) -> "Field":
+    def with_vector(self, vector: Tensor) -> "VectorField":
         """The inverse of `vector`."""
         return self.with_parts(weights=vector.view_as(self.weights))
 

@@ -8,23 +8,23 @@ from typing import Any
 from ..core.process import Process
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..dynamics.learning import descend
-from ..dynamics.slopes import CORRECTED, SlopeTransition, Stencil, derivative_pairs
+from ..dynamics.vector_field import CORRECTED, Stencil, VectorFieldTransition, derivative_pairs
 from ..gp import fitting
 from ..gp.model import PPGP
 from ..gp.trend import num_terms
 from ..selection.candidate import Candidate
-from .given import Given, label
 from .maps import FEW_INPUTS
+from .settings import GPSettings, label
 
 SCREEN_PAIRS = 250
 CORRECTIONS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes(Candidate):
+class VectorFieldGP(Candidate):
     """One kernel and trend for the vector field. The `final` form takes all the pairs, and corrects them."""
 
-    given: Given
+    settings: GPSettings
     offsets: Sequence[int] | None
     kernel: Any
     trend: Any
@@ -36,21 +36,23 @@ class Slopes(Candidate):
     def name(self) -> str:
         return f"GP field: {label(self.kernel)}, {label(self.trend)} trend" + (", final" if self.final else "")
 
-    def _regression(self, data: Trajectories, stencil: Stencil, corrector: SlopeTransition | None) -> SlopeTransition:
-        given = self.given
-        size = given.max_pairs if self.final else min(SCREEN_PAIRS, given.max_pairs)
-        x, y = derivative_pairs(data, stencil, size, given.seed, corrector)
+    def _regression(
+        self, data: Trajectories, stencil: Stencil, corrector: VectorFieldTransition | None
+    ) -> VectorFieldTransition:
+        settings = self.settings
+        size = settings.max_pairs if self.final else min(SCREEN_PAIRS, settings.max_pairs)
+        x, y = derivative_pairs(data, stencil, size, settings.seed, corrector)
         parts = copy.deepcopy({"kernel": self.kernel, "trend": self.trend})
-        gp = PPGP(x, y, isotropic=x.shape[1] > FEW_INPUTS, nugget=given.nugget, **parts)
+        gp = PPGP(x, y, isotropic=x.shape[1] > FEW_INPUTS, nugget=settings.nugget, **parts)
         if self.final:
             gp.fit(starts=1 if corrector else 2)
         else:
             fitting.fit(gp, 1, 20, nats=1.0, grid=fitting.QUICK_GRID)
-        draws = given.draws if self.final else "independent"
+        draws = settings.draws if self.final else "independent"
         source = "given" if data.derivatives is not None else CORRECTED if corrector else "differences"
-        return SlopeTransition(stencil, gp.condition(), data.layout.dt or 1.0, source, given.seed, draws)
+        return VectorFieldTransition(stencil, gp.condition(), data.layout.dt or 1.0, source, settings.seed, draws)
 
-    def fit(self, data: Trajectories, parent: Process | None) -> SlopeTransition:
+    def fit(self, data: Trajectories, parent: Process | None) -> VectorFieldTransition:
         stencil = Stencil.of(data, self.offsets)
         first = self._regression(data, stencil, None)
         if data.derivatives is not None or not self.final:
@@ -67,11 +69,11 @@ class Slopes(Candidate):
         )[0]
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
-        assert isinstance(fitted, SlopeTransition)
+        assert isinstance(fitted, VectorFieldTransition)
         pairs, inputs = fitted.gp.x.shape
-        if self.given.trend == "auto":
+        if self.settings.trend == "auto":
             yield from (replace(self, trend=t) for t in ("linear", "quadratic") if 4 * num_terms(t, inputs) <= pairs)
-        if self.given.kernel == "auto":
+        if self.settings.kernel == "auto":
             yield replace(self, kernel="squared_exponential")
 
     def finals(self) -> list[Candidate]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..support.checks import require_memory
 from ..support.errors import InputError, warn
-from ..support.random import Draws
+from ..support.random import RandomSource
 from ..support.sorting import ordered_along
 from .readout import Readout
 
@@ -19,7 +19,7 @@ BLOCK_VALUES = 2**22
 SUMMARY_LEVELS = (0.005, 0.025, 0.05, 0.1, 0.16, 0.25, 0.375, 0.5, 0.625, 0.75, 0.84, 0.9, 0.95, 0.975, 0.995)
 
 
-class Law(Protocol):
+class PathDistribution(Protocol):
     """A distribution over paths."""
 
     mean: Tensor
@@ -33,7 +33,7 @@ class Law(Protocol):
     def crps(self, truth: Tensor) -> Tensor: ...
 
 
-class Scalable(Law, Protocol):
+class Scalable(PathDistribution, Protocol):
     """A law that is yet to be calibrated."""
 
     def widened(self, factor: Tensor) -> "Scalable":
@@ -95,10 +95,10 @@ class Sampled:
         if "samples" in self.__dict__:
             yield slice(None), self.samples
             return
-        draws = Draws(self.seed, self.latent.device)
+        rng = RandomSource(self.seed, self.latent.device)
         for start in range(0, self.centre.shape[1], self.block):
             columns = slice(start, start + self.block)
-            values = self.readout.sample(self.latent, draws, columns)
+            values = self.readout.sample(self.latent, rng, columns)
             values = values if self.factor is None else self.centre[:, columns].lerp(values, self.factor)
             yield columns, self.readout.bounded(values, columns)
 
@@ -172,9 +172,13 @@ class Summary:
         self.table = table
 
     @classmethod
-    def of(cls, law: Sampled) -> "Summary":
+    def of(cls, distribution: Sampled) -> "Summary":
         """What is kept of some samples."""
-        return cls(law.mean, law.std, torch.cat([sample_quantiles(v, SUMMARY_LEVELS) for _, v in law.blocks()], -1))
+        return cls(
+            distribution.mean,
+            distribution.std,
+            torch.cat([sample_quantiles(v, SUMMARY_LEVELS) for _, v in distribution.blocks()], -1),
+        )
 
     @classmethod
     def joined(cls, stretches: Iterable["Summary"]) -> "Summary":
@@ -214,12 +218,12 @@ class Resampled:
         last: (column,) the observation at the origin. Before the first step, the spread is that of the first.
     """
 
-    def __init__(self, law: Law, ahead: Tensor, last: Tensor) -> None:
-        self.law = law
+    def __init__(self, distribution: PathDistribution, ahead: Tensor, last: Tensor) -> None:
+        self.distribution = distribution
         self.ahead = ahead
         self.last = last
-        self.mean = self.curve(law.mean)
-        self.std = self._line(law.std)
+        self.mean = self.curve(distribution.mean)
+        self.std = self._line(distribution.std)
 
     def _line(self, values: Tensor) -> Tensor:
         at = (self.ahead - 1).clamp_min(0)
@@ -240,9 +244,11 @@ class Resampled:
 
     @cached_property
     def samples(self) -> Tensor:
-        samples = self.law.samples
-        deviations = self._line(samples - self.law.mean)
-        kept = self._line((samples - self.law.mean).square().mean(0).sqrt()) / deviations.square().mean(0).sqrt()
+        samples = self.distribution.samples
+        deviations = self._line(samples - self.distribution.mean)
+        kept = (
+            self._line((samples - self.distribution.mean).square().mean(0).sqrt()) / deviations.square().mean(0).sqrt()
+        )
         return self._within(self.mean + deviations * kept.nan_to_num(1.0), samples)
 
     @staticmethod
@@ -251,8 +257,8 @@ class Resampled:
         return torch.where((known >= 0).flatten(0, -2).all(0), values.clamp_min(0), values)
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
-        known = self.law.quantiles(levels)
-        return self._within(self.mean + self._line(known - self.law.mean), known)
+        known = self.distribution.quantiles(levels)
+        return self._within(self.mean + self._line(known - self.distribution.mean), known)
 
     def crps(self, truth: Tensor) -> Tensor:
         return sample_crps(self.samples, truth)

@@ -18,7 +18,7 @@ from ..support.compiling import THREAD_VALUES
 from ..support.errors import InputError
 from ..support.integrate import rk4
 from ..support.module import Float64Module
-from ..support.random import Draws
+from ..support.random import RandomSource
 from ..support.threads import own_threads
 from .gp_map import ANCHOR_REACH, ANCHOR_STEPS, describe_gp
 
@@ -76,7 +76,7 @@ class Stencil(Float64Module, tag="stencil"):
         return ((values - centre) / scale).view(-1, values.shape[1] // sites)
 
 
-class SlopeTransition(Transition, tag="gp_slope"):
+class VectorFieldTransition(Transition, tag="gp_slope"):
     """One RK4 step of the function that each chain drew, or with a fresh draw at each stage, as in the paper.
 
     Controls are held over the step. The fresh draws' scale is computed once, at the start of the step: it varies
@@ -125,7 +125,7 @@ class SlopeTransition(Transition, tag="gp_slope"):
     def plug_in_parameters(self) -> dict[str, Any]:
         return {"mean": self.gp.mean_function(), "stepper": self.stencil.stepper(self.gp, self.gp.mean_terms())}
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: Draws) -> dict[str, Any]:
+    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
         if self.draws != "function":
             return self.plug_in_parameters()
         controls = controls[:, :ANCHOR_STEPS]
@@ -134,10 +134,10 @@ class SlopeTransition(Transition, tag="gp_slope"):
         path = self.stencil(windows.flatten(0, 2), controls.transpose(0, 1).flatten(0, 1)).unflatten(
             0, (len(windows), -1)
         )
-        drawn = functions.draw_functions(self.gp, functions.anchors_along(self.gp, path), len(state) * chains, draws)
+        drawn = functions.draw_functions(self.gp, functions.anchors_along(self.gp, path), len(state) * chains, rng)
         return {"functions": drawn, "stepper": self.stencil.stepper(self.gp, drawn.terms)}
 
-    def renewed(self, state: Tensor, control: Tensor, draws: Draws, **own: Any) -> dict[str, Any]:
+    def renewed(self, state: Tensor, control: Tensor, rng: RandomSource, **own: Any) -> dict[str, Any]:
         """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
         if self.draws != "function":
             return own
@@ -145,15 +145,15 @@ class SlopeTransition(Transition, tag="gp_slope"):
         drawn = own["functions"]
         number = own.get("renewals", 0)
         if functions.is_measured(number):
-            own = {**own, "lacking": functions.leftover(self.gp, drawn, self.stencil(now, control)).view_as(now)}
+            own = {**own, "lacking": functions.residual_sd(self.gp, drawn, self.stencil(now, control)).view_as(now)}
         noise = (drawn.scale * self.gp.tracked_nugget().sqrt()).expand(-1, len(self.stencil.index), -1).flatten(1)
-        error = own["lacking"] * draws.scaled(draws.normal(now.shape))
+        error = own["lacking"] * rng.scaled(rng.normal(now.shape))
         return {**own, "error": error, "noise": noise, "renewals": number + 1}
 
-    def advanced(self, chains: Chains, control: Tensor, draws: Draws | None) -> Chains:
+    def advanced(self, chains: Chains, control: Tensor, rng: RandomSource | None) -> Chains:
         many = chains.size * len(self.stencil.index) * len(self.gp.x) >= 2 * THREAD_VALUES
         with own_threads(many and self.gp.is_fused(chains.state)):
-            return super().advanced(chains, control, draws)
+            return super().advanced(chains, control, rng)
 
     def _followed(
         self, field: Function, stepper: Stepper | None, now: Tensor, control: Tensor, error: Tensor
@@ -163,22 +163,22 @@ class SlopeTransition(Transition, tag="gp_slope"):
             return self._stepped(lambda x, _: field(self.stencil(x, control)).view_as(now) + error, now, control)
         return stepper(now, control, error, self.dt)
 
-    def step(self, state: Tensor, control: Tensor, draws: Draws | None, **own: Any) -> Tensor:
+    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
         now = state[:, -1]
         stencil = self.stencil
         stepper = own.get("stepper")
-        if draws is not None and "functions" in own:
-            error = torch.addcmul(own["error"], own["noise"], draws.innovation(now.shape))
+        if rng is not None and "functions" in own:
+            error = torch.addcmul(own["error"], own["noise"], rng.innovation(now.shape))
             return shift(state, self._followed(own["functions"].values, stepper, now, control, error))
         mean = own.get("mean") or self.gp.mean_function()
-        if draws is None:
+        if rng is None:
             return shift(state, self._followed(mean, stepper, now, control, torch.zeros_like(now)))
         first, scale = (part.reshape(now.shape) for part in self.gp.moments_at(self.stencil(now, control)))
         # An error that persists from step to step is also the same at each stage.
-        held = draws.innovation(now.shape, self.df) if draws.persistence else None
+        held = rng.innovation(now.shape, self.df) if rng.persistence else None
 
         def field(states: Tensor, time: float) -> Tensor:
-            error = draws.innovation(now.shape, self.df) if held is None else held
+            error = rng.innovation(now.shape, self.df) if held is None else held
             return torch.addcmul(mean(stencil(states, control)).view_as(now) if time else first, scale, error)
 
         return shift(state, self._stepped(field, now, control))
@@ -189,10 +189,12 @@ class SlopeTransition(Transition, tag="gp_slope"):
             data.controls[rows]
         )
 
-    def refit(self, data: Trajectories) -> "SlopeTransition":
+    def refit(self, data: Trajectories) -> "VectorFieldTransition":
         corrector = self if self.derivatives == CORRECTED else None
         x, y = derivative_pairs(data, self.stencil, len(self.gp.x), self.seed, corrector)
-        return SlopeTransition(self.stencil, self.gp.held_on(x, y), self.dt, self.derivatives, self.seed, self.draws)
+        return VectorFieldTransition(
+            self.stencil, self.gp.held_on(x, y), self.dt, self.derivatives, self.seed, self.draws
+        )
 
     def describe(self) -> dict[str, object]:
         return {**describe_gp(self.gp), "derivatives": self.derivatives, "draws": self.draws}
@@ -217,7 +219,7 @@ def central_differences(data: Trajectories, dt: float) -> tuple[Tensor, Tensor]:
 
 
 def derivative_pairs(
-    data: Trajectories, stencil: Stencil, size: int, seed: int, corrector: SlopeTransition | None
+    data: Trajectories, stencil: Stencil, size: int, seed: int, corrector: VectorFieldTransition | None
 ) -> tuple[Tensor, Tensor]:
     """At most `size` random inputs and their derivatives: given, differenced, or corrected by a fitted field."""
     if data.derivatives is None:
@@ -234,7 +236,7 @@ def derivative_pairs(
         slopes = corrector.slope(data.states[rows], data.controls[rows]) + defects
     x = stencil(data.states[rows], data.controls[rows])
     y = slopes.reshape(len(x), slopes.shape[1] // len(stencil.index))
-    order = Draws(seed, x.device).permutation(len(x))
+    order = RandomSource(seed, x.device).permutation(len(x))
     order = order[(x.sum(1) + y.sum(1)).isfinite()[order]]
     if len(order) <= MIN_DF:
         raise InputError(

@@ -7,7 +7,7 @@ from torch import nn
 
 
 @dataclass(frozen=True, eq=False)
-class Given:
+class GPSettings:
     """`GPForecaster`'s settings. Those that are "auto" are open to the search."""
 
     lags: int | str = "auto"

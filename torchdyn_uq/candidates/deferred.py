@@ -15,7 +15,7 @@ def best_linear(standings: Mapping[Candidate, float]) -> float:
     return min((score for candidate, score in standings.items() if candidate.linear), default=math.inf)
 
 
-class Patient(Candidate):
+class Deferred(Candidate):
     """It is tried only if nonlinear models already beat linear ones."""
 
     waits = True

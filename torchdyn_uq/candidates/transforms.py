@@ -17,7 +17,7 @@ from ..linear.pod import POD
 from ..selection.candidate import Candidate
 
 
-class View(Protocol):
+class Transform(Protocol):
     """Another way to see some data."""
 
     @property
@@ -90,8 +90,8 @@ class PastControls:
 
 
 @dataclass(frozen=True, eq=False)
-class Viewed(Candidate):
-    """A candidate in the coordinates of `view`, or in the data's own.
+class Transformed(Candidate):
+    """A candidate in the coordinates of `transform`, or in the data's own.
 
     Attributes:
         other: where the view is open to the search, those that it does not have now.
@@ -99,8 +99,8 @@ class Viewed(Candidate):
     """
 
     inner: Candidate
-    view: View | None
-    other: tuple[View | None, ...] = ()
+    transform: Transform | None
+    other: tuple[Transform | None, ...] = ()
     cold: bool = False
 
     def __post_init__(self) -> None:
@@ -109,22 +109,24 @@ class Viewed(Candidate):
 
     @property
     def family(self) -> str:
-        return self.inner.family if self.other or self.view is None else f"{self.inner.family}, {self.view.name}"
+        return (
+            self.inner.family if self.other or self.transform is None else f"{self.inner.family}, {self.transform.name}"
+        )
 
     @property
     def name(self) -> str:
-        return self.inner.name if self.view is None else f"{self.inner.name}, {self.view.name}"
+        return self.inner.name if self.transform is None else f"{self.inner.name}, {self.transform.name}"
 
     @property
     def linear(self) -> bool:
         return self.inner.linear
 
     def _seen(self, data: Trajectories) -> Trajectories:
-        return data if self.view is None else self.view.of(data)
+        return data if self.transform is None else self.transform.of(data)
 
     def _inner(self, process: Process | None) -> Process | None:
         """A fitted process as the inner candidate made it."""
-        return unguarded(process.inner) if self.view is not None and isinstance(process, Wrapper) else process
+        return unguarded(process.inner) if self.transform is not None and isinstance(process, Wrapper) else process
 
     def suits(self, data: Trajectories) -> bool:
         return self.inner.suits(self._seen(data))
@@ -133,7 +135,7 @@ class Viewed(Candidate):
         return self.inner.promising(standings)
 
     def conclusive(self, fitted: Process) -> bool:
-        return self.view is None and self.inner.conclusive(fitted)
+        return self.transform is None and self.inner.conclusive(fitted)
 
     def cost(self, data: Trajectories) -> float:
         return self.inner.cost(self._seen(data))
@@ -144,17 +146,22 @@ class Viewed(Candidate):
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         seen = self._seen(data)
         fitted = self.inner.fit(seen, None if self.cold else self._inner(parent))
-        return fitted if self.view is None else self.view.wrap(guarded(fitted, seen), data)
+        return fitted if self.transform is None else self.transform.wrap(guarded(fitted, seen), data)
 
     def refit(self, fitted: Process, data: Trajectories) -> Process | None:
-        if self.view is None or not isinstance(fitted, Wrapper):
+        if self.transform is None or not isinstance(fitted, Wrapper):
             return self.inner.refit(fitted, data)
         again = self.inner.refit(fitted.inner, fitted.seen_by_inner(data))
-        return None if again is None else self.view.wrap(again, data)
+        return None if again is None else self.transform.wrap(again, data)
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
-        for view in self.other:
-            yield Viewed(self.inner, view, tuple(each for each in (self.view, *self.other) if each is not view), True)
+        for transform in self.other:
+            yield Transformed(
+                self.inner,
+                transform,
+                tuple(each for each in (self.transform, *self.other) if each is not transform),
+                True,
+            )
         inner = self._inner(fitted)
         assert inner is not None
         yield from (
