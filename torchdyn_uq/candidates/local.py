@@ -20,7 +20,7 @@ from ..linear import ridge
 from ..selection.candidate import Candidate
 from ..support.errors import InputError
 from ..support.polynomial import monomial_index
-from ..support.random import RandomSource
+from ..support.random import RandomSource, derived_seed
 
 RADII = {1: (1, 2, 3, 4, 6, 8, 12), 2: (1, 2, 3)}
 #: Centres, and patches for each, while screening and in the end.
@@ -81,7 +81,9 @@ class Local(Candidate):
         if self.flow:
             x = (steps.x + torch.where(steps.ahead.isnan(), steps.x, steps.ahead)) / 2
         else:
-            x = steps.x + self.jitter * RandomSource(self.seed + 1, rows.device).normal(steps.x.shape)
+            x = steps.x + self.jitter * RandomSource(derived_seed(self.seed, "jitter"), rows.device).normal(
+                steps.x.shape
+            )
         increments = steps.ahead - (steps.x if self.flow else x)
         return Cases(model.patches.at(x, steps.control, rows, sites)[:, None], increments[rows, sites, None])
 

@@ -171,7 +171,7 @@ class Guarded(Wrapper, tag="guarded"):
         upper = (centre + limits)[:, :, None]
         if returning and rng is not None and bank is not None:
             returns = (
-                rng.branch(chains.lead, 1.0, 0.0).integers(len(bank), len(leads) * chains.size).view(len(leads), -1)
+                rng.spawn("returns", chains.lead).integers(len(bank), len(leads) * chains.size).view(len(leads), -1)
             )
         if "expiry" in own and bank is not None:
             replays = (own["replay_from"] + leads[:, None]) % len(bank)

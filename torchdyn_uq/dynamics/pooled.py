@@ -106,7 +106,10 @@ class Pooled(Process, tag="pooled"):
         return Origin(origins)
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
-        sources = [rng and rng.branch(k, c.spread, c.persistence) for k, c in enumerate(self.calibrations)]
+        sources = [
+            rng and rng.spawn("member", k, spread=c.spread, persistence=c.persistence)
+            for k, c in enumerate(self.calibrations)
+        ]
         members = zip(self.processes, origin.state, sources, strict=True)
         begun = [member.begin(own, chains, controls, source) for member, own, source in members]
         return Chains(begun[0].size, begun, {"draws": sources})

@@ -18,6 +18,7 @@ from ..support.checks import count, probability
 from ..support.errors import InputError
 from ..support.files import PathName, atomic
 from ..support.progress import progress
+from ..support.random import derived_seed
 from .base import Forecaster, named
 from .baselines import Climatology, Persistence
 from .forecasting import values_needed
@@ -155,7 +156,7 @@ def _forecasts(
         record = model.fitted_record()
         histories = [history_at(record, data, origin) for origin in batch]
         future = [Timed(data.controls[origin : origin + steps].to(model.device)) for origin in batch]
-        yield from model.forecast_from(histories, steps, future, num_samples, seed + done)
+        yield from model.forecast_from(histories, steps, future, num_samples, derived_seed(seed, "origin", done))
         done += len(batch)
 
 

@@ -15,7 +15,7 @@ from ..core.rollout import CHUNK_STEPS, paths, rollout
 from ..core.transition import ROUNDING
 from ..support.checks import require_memory
 from ..support.errors import NumericalError, warn
-from ..support.random import RandomSource
+from ..support.random import RandomSource, derived_seed
 from .histories import History
 from .record import Record, plot_rows
 
@@ -63,7 +63,9 @@ class Request:
     def only(self, number: int) -> "Request":
         """The request for one of the origins."""
         origin, controls, surprise = combine(lambda x: x[number, None], (self.origin, self.controls, self.surprise))
-        return replace(self, origin=origin, controls=controls, surprise=surprise, seed=self.seed + number * 2**48)
+        return replace(
+            self, origin=origin, controls=controls, surprise=surprise, seed=derived_seed(self.seed, "origin", number)
+        )
 
     def sampled(self, keep: bool = True) -> tuple[list[Scalable], Tensor | None]:
         """Each origin's distribution before calibration by lead, and (chain,) when each chain escaped."""
@@ -76,8 +78,10 @@ class Request:
         readout = Readout(own.matrix, own.offset, floor if own.noise is None else own.noise.hypot(floor), self.bounds)
 
         def distributions(outputs: Tensor, stretch: int) -> list[Sampled]:
-            seed = self.seed + stretch * 2**32
-            return [Sampled(part, readout, seed + k * 2**48) for k, part in enumerate(outputs.split(self.chains))]
+            return [
+                Sampled(part, readout, derived_seed(self.seed, "sensors", stretch, k))
+                for k, part in enumerate(outputs.split(self.chains))
+            ]
 
         kept = []
         summaries = []

@@ -19,7 +19,7 @@ from torch.distributions import biject_to, constraints, transform_to
 from ..gp.fitting import minimise
 from ..support.errors import NumericalError, warn
 from ..support.progress import progress
-from ..support.random import seeded
+from ..support.random import derived_seed, seeded
 
 Model = Callable[[], Any]
 Sites = dict[str, Tensor]
@@ -97,7 +97,11 @@ def run_nuts(
     for chain in range(chains):
         kernel = NUTS(model, init_strategy=_starting_at(start), max_tree_depth=7, target_accept_prob=0.85)
         sampler = MCMC(kernel, -(-draws // chains), warmup, disable_progbar=not sys.stderr.isatty())
-        with pyro.get_param_store().scope(), seeded(seed * 1000 + chain, start["A"].device), torch.enable_grad():
+        with (
+            pyro.get_param_store().scope(),
+            seeded(derived_seed(seed, "chain", chain), start["A"].device),
+            torch.enable_grad(),
+        ):
             sampler.run()
             samples = sampler.get_samples()
             rows = [dict(zip(samples, values, strict=True)) for values in zip(*samples.values(), strict=True)]
@@ -157,7 +161,7 @@ class Variational(nn.Module):
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
         with torch.enable_grad():
             for step in progress(range(steps), "Training"):
-                self.loss(seed * steps + step).backward()
+                self.loss(derived_seed(seed, "step", step)).backward()
                 optimiser.step()
                 optimiser.zero_grad()
                 schedule.step()

@@ -112,9 +112,7 @@ def _check(trial: Trial, found: Calibration, chains: int, leads: int, seed: int)
         mean, std = (part[:, :leads] for part in exact)
         width = float(special.ndtri((1 + LEVEL) / 2))
     else:
-        samples = trial.samples(
-            chains, lambda k: RandomSource(seed + k, folds.scale.device, found.spread, found.persistence), leads
-        )
+        samples = trial.samples(chains, RandomSource(seed, folds.scale.device, found.spread, found.persistence), leads)
         # The spread of a few chains is itself uncertain, which widens the standardised errors.
         width = float(special.stdtrit(2 * chains, (1 + LEVEL) / 2)) * math.sqrt(1 + 1 / chains)
         mean = samples.mean(0)

@@ -157,18 +157,14 @@ class Trial:
         """Whether it answered every problem, as it must to be compared."""
         return len(self.parts) == len(self.folds.blocks) > 0
 
-    def samples(self, chains: int, rng: Callable[[int], RandomSource], leads: int | None = None) -> Tensor:
-        """(chain, origin, lead, column) forecasts; NaN for a block that could not be left out.
-
-        Args:
-            draws: makes the random numbers of the batch with a given number.
-        """
+    def samples(self, chains: int, rng: RandomSource, leads: int | None = None) -> Tensor:
+        """(chain, origin, lead, column) forecasts; NaN for a block that could not be left out."""
         folds = self.folds
         controls = self.folds.controls[:, :leads]
         result = controls.new_full((len(controls), chains, controls.shape[1], len(folds.columns)), torch.nan)
         together = self.complete and self.parts[0].process.portable
         for number, batch in enumerate([self.parts] if together else [[part] for part in self.parts]):
-            source = rng(number)
+            source = rng.spawn("batch", number, persistence=rng.persistence)
             process = batch[0].process
             begun = [part.process.begin(part.origin, chains, controls[part.block.place], source) for part in batch]
             place = slice(batch[0].block.place.start, batch[-1].block.place.stop)

@@ -13,7 +13,7 @@ from ..dynamics.escapes import guarded
 from ..dynamics.pooled import OUTER, Pooled
 from ..support.errors import InputError
 from ..support.progress import progress
-from ..support.random import RandomSource
+from ..support.random import RandomSource, derived_seed
 from .calibration import largest_error, noise_of
 from .folds import Folds
 from .search import Entry, Search
@@ -27,8 +27,8 @@ def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, 
         if trial.complete:
             found = noise_of(trial, search.seed)
             device = folds.scale.device
-            seed = search.seed + 1000 * list(search.entries).index(entry.candidate.name)
-            samples = trial.samples(CHAINS, lambda k: RandomSource(seed + k, device, found.spread, found.persistence))
+            seed = derived_seed(search.seed, entry.candidate.name)
+            samples = trial.samples(CHAINS, RandomSource(seed, device, found.spread, found.persistence))
             entry.final_score = folds.score(samples)
             return found, samples
         entry.failure = InputError("Too few rows are left for it when a block is held out.")

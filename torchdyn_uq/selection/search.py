@@ -114,7 +114,7 @@ class Search:
         """The held-out score. Every candidate meets the same random numbers."""
         with entry.recording():
             if entry.fitted is not None and (trial := self.trial(entry, folds)).complete:
-                return folds.score(trial.samples(chains, lambda k: RandomSource(self.seed + k, folds.scale.device)))
+                return folds.score(trial.samples(chains, RandomSource(self.seed, folds.scale.device)))
         return math.inf
 
     def _new(self, candidates: Iterable[Candidate]) -> Iterator[Candidate]:

@@ -2,10 +2,12 @@
 
 import copy
 import math
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +16,20 @@ from .checks import count
 GENERATING = ("cpu", "cuda", "xpu")
 MANY = 256
 Value = TypeVar("Value")
+
+
+def derived_seed(seed: int, *key: int | str) -> int:
+    """The seed of an independent stream, which `key` names.
+
+    Torch's CPU generator keeps only the low 32 bits of a seed, so offsets can collide. A hash does not.
+    """
+    numbers = [zlib.crc32(part.encode()) if isinstance(part, str) else part for part in key]
+    return int(np.random.SeedSequence(seed, spawn_key=numbers).generate_state(1, np.uint64)[0]) // 2
+
+
+def _generator_seed(seed: int) -> int:
+    """A seed in which the bits above the 32nd count too."""
+    return seed if seed < 2**32 else derived_seed(seed)
 
 
 class RandomSource:
@@ -36,16 +52,14 @@ class RandomSource:
         self._source = device if self.generator is None else self.generator.device
         self.seed = torch.Generator().seed() if seed is None else count("seed", seed, 0)
         if self.generator is not None:
-            self.generator.manual_seed(self.seed % 2**63)
+            self.generator.manual_seed(_generator_seed(self.seed))
         self.gain: Tensor | None = None
         self._last: Tensor | None = None
         self._memory: dict[str, Any] = {}
 
-    def branch(self, number: int, spread: float, persistence: float) -> "RandomSource":
+    def spawn(self, *key: int | str, spread: float = 1.0, persistence: float = 0.0) -> "RandomSource":
         """An independent source for one part of a model, with its own calibration on top of this one's."""
-        source = RandomSource(
-            (self.seed + (number + 1) * 0x9E3779B97F4A7C15) % 2**63, self.device, self.spread * spread, persistence
-        )
+        source = RandomSource(derived_seed(self.seed, *key), self.device, self.spread * spread, persistence)
         source.gain = self.gain
         return source
 
@@ -118,7 +132,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch's global generators for code that takes no generator, and restore them afterwards."""
     accelerators = [device.index or 0] if device.type == "cuda" else []
     with torch.random.fork_rng(devices=accelerators):
-        torch.default_generator.manual_seed(seed)
+        torch.default_generator.manual_seed(_generator_seed(seed))
         for index in accelerators:
-            torch.cuda.default_generators[index].manual_seed(seed)
+            torch.cuda.default_generators[index].manual_seed(_generator_seed(seed))
         yield

@@ -23,7 +23,7 @@ from ..gp.vecchia import VecchiaGP
 from ..support.checks import count, positive
 from ..support.errors import InputError, NumericalError
 from ..support.module import evaluating
-from ..support.random import RandomSource
+from ..support.random import RandomSource, derived_seed
 from .data import SeriesData
 from .module import ForecasterModule
 
@@ -183,7 +183,9 @@ class RolloutModule(ExactGPModule):
             states = data.states.to(self.device)
             controls = data.controls.to(self.device)
             data = self._here = replace(data, states=states, controls=controls)
-        rng = RandomSource(self.global_step * self.trainer.world_size + self.global_rank, torch.device("cpu"))
+        rng = RandomSource(
+            derived_seed(self.template.seed, "block", self.global_step, self.global_rank), torch.device("cpu")
+        )
         every = data.origins(lags, self.steps)
         first = int(rng.integers(len(every) - len(every) // 5, 1))
         starts = evenly(every[first : first + len(every) // 5], self.origins)

@@ -14,6 +14,7 @@ from ..gp.networks import Standardised, collapse_penalty
 from ..linear.lifts import Lift
 from ..support.checks import count, positive
 from ..support.errors import InputError
+from ..support.random import derived_seed
 from .data import SeriesData
 from .module import ForecasterModule
 
@@ -64,7 +65,7 @@ class SVIModule(ForecasterModule):
 
     def loss(self, rows: Tensor) -> Tensor:
         """Minus the evidence lower bound, for each pair. Each process makes its own draw, and DDP averages them."""
-        seed = (self.template.seed * 10**6 + self.global_step) * self.trainer.world_size + self.global_rank
+        seed = derived_seed(self.template.seed, "step", self.global_step, self.global_rank)
         return self.variational.loss(seed) / len(self.reduced.posterior.x)
 
     def transition(self, data: Trajectories) -> Transition:

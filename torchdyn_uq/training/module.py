@@ -19,7 +19,7 @@ from ..gp.networks import Standardised
 from ..gp.prior import JointlyRobustPrior
 from ..support.errors import InputError, collecting, warn
 from ..support.module import Float64Module
-from ..support.random import RandomSource, seeded
+from ..support.random import RandomSource, derived_seed, seeded
 from .data import SeriesData
 
 #: Settings that change what the trained numbers mean.
@@ -41,9 +41,9 @@ class _Batches:
 
     def __iter__(self) -> Iterator[Tensor]:
         module = self.module
-        order = RandomSource(module.template.seed * 10**6 + module.current_epoch, torch.device("cpu")).permutation(
-            module.rows
-        )
+        order = RandomSource(
+            derived_seed(module.template.seed, "epoch", module.current_epoch), torch.device("cpu")
+        ).permutation(module.rows)
         for batch in order.split(self.size)[: module.rows // self.size] * module.repeats:
             yield batch if module.batch_size is None else batch.chunk(self.processes)[module.global_rank]
 
@@ -205,7 +205,7 @@ class ForecasterModule(lightning.LightningModule):
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
         """Random numbers depend only on the step, so a resumed run repeats an uninterrupted one."""
-        with seeded(self.template.seed * 10**6 + self.global_step, self.device):
+        with seeded(derived_seed(self.template.seed, "step", self.global_step), self.device):
             loss = self.loss(batch)
         self.log(
             "loss", loss.detach().float(), on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True
