@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import torchdyn_uq as uq
-from torchdyn_uq.dynamics.escapes import guard_of
+from torchdyn_uq.dynamics.guarded import guard_of
 
 from .series import Series, read_folder
 
@@ -21,8 +21,8 @@ RULES = {
     "noise factor": ("calibration", {"spread": 1.0}),
     "factors by lead": ("calibration", {"by_lead": (1.0,) * 64}),
     "growth": ("calibration", {"growth": 0.0}),
-    "widest": ("caution", {"widest": None}),
-    "surprise": ("caution", {"surprising": None}),
+    "widest": ("limits", {"widest": None}),
+    "surprise": ("limits", {"surprising": None}),
     "replay": ("escapes", {"skill": None}),
     "return": ("escapes", {"action": "hold"}),
 }
@@ -37,9 +37,7 @@ def without(model: uq.Forecaster, rule: str) -> uq.Forecaster | None:
     if policy == "escapes":
         guard.escapes = replace(guard.escapes, **off)
     else:
-        record.calibration = replace(
-            found, **({"caution": replace(found.caution, **off)} if policy == "caution" else off)
-        )
+        record.calibration = replace(found, **({"limits": replace(found.limits, **off)} if policy == "limits" else off))
     return None if before == (record.calibration, guard.escapes) else model
 
 

@@ -6,9 +6,9 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchdyn_uq as uq
-from torchdyn_uq.core.process import Origin, combine
+from torchdyn_uq.core.process import combine
 from torchdyn_uq.core.rollout import paths
-from torchdyn_uq.dynamics.escapes import guard_of
+from torchdyn_uq.dynamics.guarded import guard_of
 from torchdyn_uq.support.random import RandomSource
 
 from .helpers import MODELS, autoregression
@@ -31,7 +31,7 @@ def roll(model):
 def on_meta(name):
     model = MODELS[name]().fit(autoregression(40))
     record = model.fit_record
-    model.origin = Origin(*record.process.locate(record.past[None], record.past_controls[None]))
+    model.origin = record.process.filter_history(record.past[None], record.past_controls[None])
     if guard := guard_of(record.process):
         guard.escapes = replace(guard.escapes, skill=2)
     return model.to(META)

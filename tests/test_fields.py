@@ -9,7 +9,7 @@ from torchdyn_uq.cli import main
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.linear.completion import impute_gaps
 
-from .test_fused import plain_torch
+from .test_operators import plain_torch
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
 

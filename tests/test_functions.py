@@ -35,10 +35,10 @@ def test_draws_have_the_joint_posterior_and_know_what_they_lack(kernel, rng):
     x = torch.tensor(rng.uniform(size=(25, 2)))
     gp = uq.PPGP(x, (6 * x).sin().sum(1, keepdim=True), kernel=kernel, trend="linear", nugget=1e-4).fit()
     path = torch.linspace(0, 1.3, 60).double()[:, None] * torch.tensor([1.0, 0.8])
-    drawn = functions.draw_functions(gp, functions.anchors_along(gp, path[:, None]), CHAINS, RandomSource(0, x.device))
+    drawn = functions.AnchoredDraws(gp, functions.anchors_along(gp, path[:, None]), CHAINS, RandomSource(0, x.device))
     for new, near in (((path[3:-1:9] + path[4::9]) / 2, True), (torch.tensor([[-1.0, 2], [0.1, 0.9]]).double(), False)):
-        values = drawn.values(new.repeat(CHAINS, 1)).reshape(CHAINS, -1)
-        lacking = functions.residual_sd(gp, drawn, new.repeat(CHAINS, 1)).reshape(CHAINS, -1).square().mean(0)
+        values = drawn(new.expand(CHAINS, -1, -1)).reshape(CHAINS, -1)
+        lacking = drawn.residual_sd(new.expand(CHAINS, -1, -1)).reshape(CHAINS, -1).square().mean(0)
         mean, covariance = joint_posterior(gp, new)
         std = covariance.diag().sqrt()
         assert ((values.mean(0) - mean).abs() < 5 * std / CHAINS**0.5).all()

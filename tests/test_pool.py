@@ -151,7 +151,8 @@ def test_a_member_that_blows_up_past_the_checked_leads_gives_way():
     assert model.leaderboard.index[0] == "Exploding"
     forecast = model.forecast(1500)
     np.testing.assert_allclose(forecast.mean[:5, 0], -0.01 * 1.02 ** np.arange(150, 155), rtol=0.03)
-    assert forecast.plug_in[-1].abs() > 1e9
+    assert forecast.plug_in.abs().max() < 10
+    np.testing.assert_allclose(forecast.plug_in[:5], forecast.mean[:5], rtol=0.01)
     assert forecast.samples[:, -1].abs().max() < 1e3
 
 
@@ -167,10 +168,10 @@ def test_past_the_checked_leads_a_member_that_blows_up_hands_over_to_the_reserve
     """The reserve's factor would make its spread 10, and is held to the data's own, which is 1."""
     one = torch.ones(1, dtype=torch.float64)
     members, weights = [Affine(1.5, 0.1), Affine(0.0, 0.1, 3.0)], one.new_tensor([[1.0, 0.0]])
-    pool = Pooled(members, [Calibration()] * 2, weights, one.new_ones(1, 2), one, None, {"leader": 0}, (1, 100.0))
+    pool = Pooled(members, "ab", [Calibration()] * 2, weights, one.new_ones(1, 2), one, 6 * one, None, {}, (1, 100.0))
     samples = paths(
         pool,
-        pool.locate(0 * one[None, None], one.new_zeros(1, 1, 0)),
+        pool.filter_history(0 * one[None, None], one.new_zeros(1, 1, 0)),
         one.new_zeros(1, 40, 0),
         2000,
         RandomSource(0, one.device),

@@ -11,14 +11,16 @@ import safetensors.torch
 import torch
 
 import torchdyn_uq as uq
+from torchdyn_uq.core.escapes import EscapePolicy
 from torchdyn_uq.core.policy import InflationLimits
-from torchdyn_uq.dynamics.escapes import EscapePolicy, guard_of
+from torchdyn_uq.dynamics.guarded import guard_of
 from torchdyn_uq.support.files import atomic
 
 from .helpers import MODELS, Affine, Fixed, quick_gp
 from .make_fixtures import DATA, OTHERS, behaviour, fitted, moments
 
 FIXTURES = sorted((Path(__file__).parent / "data").glob("format_*/*.safetensors"))
+MORE = sorted((Path(__file__).parent / "data/more_of_format_2").glob("*.safetensors"))
 pytestmark = pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
 
 
@@ -37,6 +39,20 @@ def test_files_of_every_format_still_open(path):
     # Five standard errors of a mean of 4,000 chains beside one of 20,000; spreads have heavier tails.
     assert (np.abs(now_mean - mean) < 5 * std * (1 / 4000 + 1 / 20000) ** 0.5).all()
     np.testing.assert_allclose(now_std, std, rtol=0.08)
+
+
+@pytest.mark.parametrize("path", MORE, ids=lambda path: path.stem)
+def test_the_other_classes_of_format_2_still_open(path, tmp_path):
+    """The files, and the moments of 20,000 of their chains, are from the release that wrote that format."""
+    uq.load(path).save(tmp_path / "again")
+    model = uq.load(tmp_path / "again")
+    controls = np.ones(4) if model.fit_record.layout.num_controls else None
+    forecast = model.forecast(4, controls=controls, num_samples=4000)
+    with np.load(path.with_name("moments.npz")) as file:
+        plug_in, mean, std = file[path.stem]
+    np.testing.assert_allclose(forecast.plug_in, plug_in, rtol=1e-6, atol=1e-6)
+    assert (np.abs(forecast.mean.numpy() - mean) < 5 * std * (1 / 4000 + 1 / 20000) ** 0.5).all()
+    np.testing.assert_allclose(forecast.std, std, rtol=0.08)
 
 
 def test_a_new_process_gives_identical_samples(tmp_path):
@@ -113,7 +129,7 @@ def test_a_users_transition_gets_its_plain_attributes_back(tmp_path):
 
 def test_policy_is_saved_with_the_model(tmp_path):
     record = (model := quick_gp().fit(DATA)).fit_record
-    record.calibration = replace(record.calibration, caution=InflationLimits(widest=0.123, surprising=7.0))
+    record.calibration = replace(record.calibration, limits=InflationLimits(widest=0.123, surprising=7.0))
     guard_of(record.process).escapes = EscapePolicy(0.01, "hold", skill=3)
     model.save(tmp_path / "model")
     loaded = uq.load(tmp_path / "model").fit_record

@@ -16,11 +16,12 @@ _MODULES = {
     "core.transition": ["Transition"],
     "forecasters.backtesting": ["Backtest", "backtest"],
     "core.scores": ["score"],
-    "selection.candidate": ["Candidate"],
+    "selection.learner": ["Candidate"],
     "forecasters.ar1": ["AR1"],
     "forecasters.base": ["Forecaster"],
     "forecasters.bayesian": ["BayesianDMD"],
     "forecasters.dmd": ["DMD", "EDMD", "HODMD"],
+    "forecasters.dynamics": ["Dynamics"],
     "forecasters.field": ["FieldForecaster"],
     "forecasters.gp": ["GPForecaster"],
     "forecasters.ode": ["ODEForecaster"],
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from .forecasters.dmd import DMD as DMD
     from .forecasters.dmd import EDMD as EDMD
     from .forecasters.dmd import HODMD as HODMD
+    from .forecasters.dynamics import Dynamics as Dynamics
     from .forecasters.field import FieldForecaster as FieldForecaster
     from .forecasters.gp import GPForecaster as GPForecaster
     from .forecasters.ode import ODEForecaster as ODEForecaster
@@ -70,7 +72,7 @@ if TYPE_CHECKING:
     from .io.models import load as load
     from .io.reading import read as read
     from .linear.pod import POD as POD
-    from .selection.candidate import Candidate as Candidate
+    from .selection.learner import Candidate as Candidate
     from .support.errors import InputError as InputError
     from .support.errors import MemoryLimitError as MemoryLimitError
     from .support.errors import NotFittedError as NotFittedError

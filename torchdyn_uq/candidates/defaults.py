@@ -9,7 +9,7 @@ from ..data.trajectories import Trajectories
 from ..dynamics.reduced import standardised_pod
 from ..dynamics.scaled import log_units
 from ..linear.delays import input_delay
-from ..selection.candidate import Candidate
+from ..selection.learner import Candidate
 from ..selection.search import Effort
 from .hidden import hidden_seeds
 from .maps import map_seeds
@@ -66,7 +66,9 @@ def _direct_leads(leads: int, width: int) -> int:
     return max(1, min(leads, DIRECT_OUTPUTS // width))
 
 
-def _kinds(data: Trajectories, periods: tuple[float, ...], leads: int, plan: Plan, seed: int) -> list[Candidate]:
+def _kinds(
+    data: Trajectories, periods: tuple[float, ...], leads: int, plan: Plan, seed: int, kernel: Any
+) -> list[Candidate]:
     """The first design of each kind, for data in one view."""
     drifts = drifting(data)
     width = data.states.shape[1]
@@ -85,10 +87,12 @@ def _kinds(data: Trajectories, periods: tuple[float, ...], leads: int, plan: Pla
             middling = _longest(data, linear, 16)
             found.append(replace(middling, control_lags=max(middling.lags, middling.control_lags)))
         found.append(
-            _longest(data, Direct(ladder, 1, alone=alone, leads=leads, **shared), max(32 / width**0.5, season))
+            _longest(
+                data, Direct(ladder, 1, alone=alone, leads=leads, kernel=kernel, **shared), max(32 / width**0.5, season)
+            )
         )
     found.append(_longest(data, Analogues(ladder, 1, leads=leads, **shared), 16 / width**0.5))
-    found.append(_longest(data, Iterated(ladder, 1, **shared), 16 / width))
+    found.append(_longest(data, Iterated(ladder, 1, kernel=kernel, **shared), 16 / width))
     found += map_seeds(GPSettings(max_pairs=plan.gp_pairs, seed=seed), data, few=True)
     return found
 
@@ -101,8 +105,8 @@ def naive_candidates(data: Trajectories, leads: int) -> list[Candidate]:
     ]
 
 
-def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int) -> list[Candidate]:
-    """Simple ones first. `leads` is how far ahead they are checked."""
+def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int, kernel: Any = None) -> list[Candidate]:
+    """Simple ones first. `leads` is how far ahead they are checked, and `kernel` is the user's own for a window."""
     if data.layout.timed:  # only continuous-time models heed how long a step is
         return [*naive_candidates(data, leads), *Latent.seeds(GPSettings(seed=seed), data)]
     width = data.states.shape[1]
@@ -112,7 +116,7 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int) ->
     found = naive_candidates(data, leads)
     found += [Transformed(Seasonal(periods), transform) for transform in (None, *logs)]
     found.append(Transformed(Seasonal(periods, trend=False), logs[0] if logs else None))
-    found += [Transformed(each, None, logs) for each in _kinds(data, periods, leads, plan, seed)]
+    found += [Transformed(each, None, logs) for each in _kinds(data, periods, leads, plan, seed, kernel)]
     if len(data) >= FEW_ROWS and 1 < width <= HIDDEN_COLUMNS:
         found += DeferredLatent.seeds(GPSettings(seed=seed), data)
     if len(data) >= FEW_ROWS and plan.hidden and (data.controls.shape[1] or width <= HIDDEN_COLUMNS):
@@ -120,10 +124,14 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int) ->
         late = (PastControls(dead + 1, dead),) if dead > 1 else ()
         # Without inputs, a linear hidden state adds nothing to a long linear window.
         hidden = [
-            each for each in hidden_seeds(data, None, **plan.hidden, seed=seed) if each.waits or data.controls.shape[1]
+            each
+            for each in hidden_seeds(data, None, **plan.hidden, seed=seed)
+            if each.is_deferred or data.controls.shape[1]
         ]
         found += [Transformed(each, None, late) for each in hidden]
     if width >= MANY_COLUMNS and len(data) > 2 * MODES:
         transform = Modes(*standardised_pod(data, min(MODES, width // 2)))
-        found += [Transformed(each, transform) for each in _kinds(transform.of(data), periods, leads, plan, seed)]
+        found += [
+            Transformed(each, transform) for each in _kinds(transform.of(data), periods, leads, plan, seed, kernel)
+        ]
     return found

@@ -1,24 +1,23 @@
 """When a slow nonlinear candidate is worth its time."""
 
 import math
-from collections.abc import Mapping
 
-from ..selection.candidate import Candidate
+from ..selection.learner import Candidate, Standings
 
 #: How far in log score the best model must lead the linear ones, and the score below which there is little to gain.
 NONLINEAR_LEAD = 0.15
 LEAST_GAINFUL = 0.003
 
 
-def best_linear(standings: Mapping[Candidate, float]) -> float:
+def best_linear(standings: Standings) -> float:
     """The least log score of a linear model."""
-    return min((score for candidate, score in standings.items() if candidate.linear), default=math.inf)
+    return min((score for learner, score in standings if learner.is_linear), default=math.inf)
 
 
 class Deferred(Candidate):
     """It is tried only if nonlinear models already beat linear ones."""
 
-    waits = True
+    is_deferred = True
 
-    def promising(self, standings: Mapping[Candidate, float]) -> bool:
-        return math.log(LEAST_GAINFUL) < min(standings.values()) < best_linear(standings) - NONLINEAR_LEAD
+    def promising(self, standings: Standings) -> bool:
+        return math.log(LEAST_GAINFUL) < min(score for _, score in standings) < best_linear(standings) - NONLINEAR_LEAD

@@ -1,7 +1,7 @@
 """The candidates with a hidden state: linear, with a GP in the transition, or a flow behind nonlinear sensors."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +13,13 @@ from ..data.trajectories import Trajectories
 from ..dynamics import identification, learning
 from ..dynamics.hidden import HiddenState
 from ..dynamics.segments import Segments
-from ..dynamics.subspace import least_squares, linear_start
+from ..dynamics.subspace import linear_start
+from ..gp.features import Features, Monomials
+from ..gp.regression import affine_fit
 from ..gp.tanh_layer import TanhLayer
 from ..gp.trend import num_terms
 from ..gp.vector_field import VectorField
-from ..selection.candidate import Candidate
+from ..selection.learner import Candidate, Standings
 from ..support.random import RandomSource
 from .deferred import LEAST_GAINFUL, Deferred, best_linear
 
@@ -55,17 +57,17 @@ def _directions(z: Tensor, count: int, rng: RandomSource) -> Tensor:
 
 def _of_degree(model: HiddenState, field: VectorField, degree: int) -> HiddenState:
     """The same flow, with further monomials whose weights start at zero and are expected to stay small."""
-    blank = field.changed(degree=degree)
-    more = (blank.terms - field.terms) * field.weights.shape[1]
+    features = Features(Monomials.up_to(degree, field.features.polynomial.inputs, field.weights.device))
+    weights = torch.nn.functional.pad(field.weights, (0, 0, 0, features.size - field.features.size))
     own = len(field.vector)
-    weights = torch.nn.functional.pad(field.weights, (0, 0, 0, blank.terms - field.terms))
-    prior = torch.cat([model.prior[:own], model.prior.new_full((more,), 1e-3), model.prior[own:]])
-    return model.changed(dynamics=blank.changed(weights=weights), prior=prior)
+    prior = torch.cat([model.prior[:own], model.prior.new_full((weights.numel() - own,), 1e-3), model.prior[own:]])
+    return model.changed(dynamics=field.changed(features=features, weights=weights), prior=prior)
 
 
 @dataclass(frozen=True)
 class Hidden(Candidate):
-    """
+    """One design of a `HiddenState`, which is fitted by `identification`.
+
     Attributes:
         states: the size of the state.
         sizes: those that its variants may have.
@@ -90,29 +92,28 @@ class Hidden(Candidate):
     takes_gaps = True
 
     @property
-    def linear(self) -> bool:
+    def is_linear(self) -> bool:
         return not (self.ridges or self.flow or self.sensors)
 
     @property
     def family(self) -> str:
         """Nonlinear fits of different sizes end in different places, so each size is worth pooling."""
-        return (
-            f"{self.states} hidden states, {'flow' if self.flow else 'GP'}"
-            if not self.linear
-            else "linear hidden state"
-        )
+        return self._kind
+
+    @property
+    def _kind(self) -> str:
+        if self.is_linear:
+            return "linear hidden state"
+        return f"{self.states} hidden states, {'flow' if self.flow else 'GP'}"
 
     @property
     def name(self) -> str:
-        kind = (
-            f"degree {self.flow}"
-            if self.flow
-            else f"{self.ridges} ridges"
-            if not self.linear
-            else f"size {self.states}"
-        )
+        details = [f"size {self.states}" if self.is_linear else f"{self.ridges} ridges"]
+        if self.flow:
+            details = [f"degree {self.flow}"]
         extras = {"nonlinear sensors": self.sensors, f"start {self.seed}": self.seed, "final": self.final}
-        return f"{self.family}: " + ", ".join([kind, *(text for text, shown in extras.items() if shown)])
+        details += [text for text, shown in extras.items() if shown]
+        return f"{self._kind}: {', '.join(details)}"
 
     def _numbers(self, data: Trajectories) -> int:
         inputs = 1 + self.states + data.controls.shape[1]
@@ -126,19 +127,19 @@ class Hidden(Candidate):
         width = data.states.shape[1]
         if numbers > min(600, data.states.numel() / 2):
             return False
-        if self.linear or not self.sizes:
+        if self.is_linear or not self.sizes:
             return True
         if not data.controls.shape[1]:
             return numbers <= data.states.numel() / 5
         # The errors of a free run are much alike from output to output.
         return numbers + self.sensors * len(SENSOR_BENDS) * width * (1 + self.states + width) <= len(data) / 2
 
-    def promising(self, standings: Mapping[Candidate, float]) -> bool:
-        return self.linear or not self.sizes or best_linear(standings) > math.log(LEAST_GAINFUL)
+    def promising(self, standings: Standings) -> bool:
+        return self.is_linear or not self.sizes or best_linear(standings) > math.log(LEAST_GAINFUL)
 
-    def cost(self, data: Trajectories) -> float:
+    def search_cost(self, data: Trajectories) -> float:
         size = self._numbers(data) * min(len(data), self._rows(data)) * data.states.shape[1] / USUAL_SIZE
-        return 1.0 if self.linear else max(2.0, 3.0 * size)
+        return 1.0 if self.is_linear else max(2.0, 3.0 * size)
 
     def _rows(self, data: Trajectories) -> int:
         """Every output of a row is an equation, so with many of them fewer rows are taken."""
@@ -155,7 +156,7 @@ class Hidden(Candidate):
     def segments(self, model: HiddenState, data: Trajectories) -> Segments:
         """What a model is fitted to."""
         length = min(FREE_ROWS if data.controls.shape[1] else FILTERED_ROWS, max(20, len(data) // 4))
-        return Segments.of(model.encoding, data, model.guess.rows, length, self._rows(data))
+        return Segments.of(model.encoding, data, model.initial.rows, length, self._rows(data))
 
     def _regressed(self, model: HiddenState, x: Tensor, later: Tensor) -> Iterator[HiddenState]:
         """Regressions of the next states on random ridges. Most are too wild beside the data for a filter to follow."""
@@ -163,16 +164,15 @@ class Hidden(Candidate):
         rng = RandomSource(self.seed, x.device)
         for penalty in PENALTIES * DRAWS:
             blank = model.dynamics.with_ridges(_directions(x, self.ridges, rng))
-            weights, errors = least_squares(blank.basis(x, x[:, :0])[:, 1:], later, penalty)
+            weights, errors = affine_fit(blank.basis(x, x[:, :0])[:, 1:], later, penalty)
             yield model.changed(dynamics=TanhLayer(weights, blank.directions), process=4 * errors.square().mean(0))
 
     def _fresh(self, data: Trajectories) -> HiddenState:
         """From the linear start. Without inputs the nonlinear part is first regressed on its states."""
         model, x, controls, later = linear_start(data, None if self._whole(data) else self.states, self._span(data))
-        z = torch.cat([x, controls], 1)
         if self.flow:
             field, errors = learning.midpoint_fit(
-                VectorField.empty(z, self.states, self.flow, 2), x, controls, later, 1e-2
+                VectorField.polynomial(x, controls, self.flow, 2), x, controls, later, 1e-2
             )
             variance = errors.square().mean(0)
             measurement = variance / 4 if self._whole(data) else model.measurement
@@ -181,17 +181,13 @@ class Hidden(Candidate):
             starts = self._regressed(model, x, later)
             segments = self.segments(model, data)
             return min(starts, key=lambda start: identification.misfit(start, segments))
-        if not self.linear and controls.shape[1]:
+        if not self.is_linear and controls.shape[1]:
             return identification.improved(model, self.segments(model, data), LINEAR_ROUNDS, free=True)
         return model
 
     def _extends(self, parent: HiddenState) -> bool:
         dynamics = parent.dynamics
-        more = (
-            dynamics.directions.shape[1] < self.ridges
-            if isinstance(dynamics, TanhLayer)
-            else dynamics.degree < self.flow
-        )
+        more = dynamics.ridges < self.ridges if isinstance(dynamics, TanhLayer) else dynamics.degree < self.flow
         return len(parent.process) == self.states and (more or self.final)
 
     def _start(self, data: Trajectories, parent: Process | None) -> HiddenState:
@@ -202,12 +198,12 @@ class Hidden(Candidate):
             model = _of_degree(model, model.dynamics, self.flow)
         dynamics = model.dynamics
         emission = model.emission
-        if isinstance(dynamics, TanhLayer) and (more := self.ridges - dynamics.directions.shape[1]) > 0:
+        if isinstance(dynamics, TanhLayer) and (more := self.ridges - dynamics.ridges) > 0:
             segments = self.segments(model, data)
             run = identification.filtered(model, segments)
             z = torch.cat([run.filtered.updated.mean[..., 0], segments.controls], 2).flatten(0, 1)
             dynamics = dynamics.with_ridges(_directions(z, more, RandomSource(self.seed + self.ridges, z.device)))
-        if self.sensors and not emission.directions.numel():
+        if self.sensors and not emission.ridges:
             # Each sensor starts with ridges along its own reading.
             offsets = emission.weights.new_tensor(SENSOR_BENDS).repeat(emission.weights.shape[1])
             directions = 0.7 * emission.weights.repeat_interleave(len(SENSOR_BENDS), 1)
@@ -219,12 +215,12 @@ class Hidden(Candidate):
         if self.final and isinstance(parent, HiddenState) and len(data) < FORGETTING * len(parent.vector):
             return parent
         model = self._start(data, parent)
-        rounds = self.rounds if not self.linear else LINEAR_ROUNDS
+        rounds = self.rounds if not self.is_linear else LINEAR_ROUNDS
         segments = self.segments(model, data)
         model = identification.improved(model, segments, rounds, free=bool(data.controls.shape[1]))
         return identification.with_posterior(model, segments)
 
-    def refit(self, fitted: Process, data: Trajectories) -> Process:
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """With few values for each of its numbers, a model takes more steps to forget the block that is held out."""
         assert isinstance(fitted, HiddenState)
         free = bool(data.controls.shape[1])
@@ -246,7 +242,7 @@ class Hidden(Candidate):
         yield from again
 
     def finals(self) -> list[Candidate]:
-        if not self.final_rows or self.linear:
+        if not self.final_rows or self.is_linear:
             return [self]
         return [replace(self, rows=self.final_rows, ridges=self.ridges, final=True)]
 
@@ -258,10 +254,6 @@ class Unforced(Deferred, Hidden):
     @property
     def family(self) -> str:
         return super().family + (f", start {self.seed}" if self.seed else "")
-
-    @property
-    def name(self) -> str:
-        return Hidden(**vars(self)).name
 
 
 def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -> list[Candidate]:

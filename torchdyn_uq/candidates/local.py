@@ -5,19 +5,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..core.process import Process
 from ..data.gaps import interpolated
 from ..data.grids import offsets_within
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..dynamics.learning import descend
-from ..dynamics.local import LocalTransition, Patches, Rule
+from ..dynamics.local import LocalRule, LocalTransition, Patches
 from ..dynamics.local_cases import PASS_VALUES, Cases, Steps, some_of, steps_for, stretches
-from ..dynamics.subspace import least_squares
-from ..gp.vector_field import whitening_of
-from ..linear import ridge
-from ..selection.candidate import Candidate
+from ..gp import regression
+from ..gp.features import Features, KernelFeatures, Monomials, pilot_gp
+from ..gp.kernels import fixed_inputs
+from ..gp.regression import affine_fit
+from ..selection.learner import Candidate
 from ..support.errors import InputError
 from ..support.polynomial import monomial_index
 from ..support.random import RandomSource, derived_seed
@@ -29,7 +31,7 @@ CENTRES = 700
 CASES = 30
 #: Those of a filtered run are much alike, so any rule needs many.
 FILTERED_CASES = 32_000
-#: Lengthscales over the patches' spread, each with how fast a neighbour's say in a distance falls off.
+#: Lengthscales over the patches' spread, each with the power of its distance by which a neighbour's relevance falls.
 SHAPES = ((1.0, 0.0), (2.5, 0.0), (1.5, 1.5), (4.0, 1.5))
 GAINS = (1.0, 0.7, 0.45, 0.25, 0.12)
 QUADRATIC_INPUTS = 12
@@ -39,12 +41,14 @@ NOISY_ROUNDS = 4
 
 @dataclass(frozen=True)
 class Local(Candidate):
-    """
+    """One design of a `LocalTransition`.
+
     Attributes:
         radii: those that its variants may have.
         flow: the rule is a polynomial vector field, not a GP on the step.
         jitter: noise on the training inputs, in standard deviations. Clean data never shows that short waves decay.
         noisy: whether the observations may have noise.
+        kernel: the user's own, or None.
     """
 
     radius: int
@@ -55,6 +59,7 @@ class Local(Candidate):
     noisy: bool = True
     centres: int = SCREEN_CENTRES
     seed: int = 0
+    kernel: nn.Module | None = None
 
     takes_gaps = True
 
@@ -67,7 +72,7 @@ class Local(Candidate):
         size = "" if self.flow else f", {self.centres} centres, jitter {self.jitter:g}"
         return f"{self.family}: radius {self.radius}{size}"
 
-    def cost(self, data: Trajectories) -> float:
+    def search_cost(self, data: Trajectories) -> float:
         return 3.0
 
     def _known(self, model: LocalTransition, steps: Steps, inner: bool = False) -> tuple[Tensor, Tensor]:
@@ -87,72 +92,85 @@ class Local(Candidate):
         increments = steps.ahead - (steps.x if self.flow else x)
         return Cases(model.patches.at(x, steps.control, rows, sites)[:, None], increments[rows, sites, None])
 
+    def inputs(self, data: Trajectories) -> int:
+        """How many values a site reads."""
+        patches = Patches(data.layout, self.radius, self.periodic)
+        channels = data.states.shape[1] // len(patches.index)
+        return patches.index.shape[1] * channels + patches.edge.shape[1] + data.controls.shape[1]
+
+    def _monomials(self, inputs: int, channels: int, device: torch.device) -> Monomials:
+        """All inputs alone. A flow also has a few inputs in pairs, and a site's own channels in threes."""
+        if not self.flow:
+            return Monomials.up_to(1, inputs, device)
+        orders = (inputs, 1), (min(inputs, QUADRATIC_INPUTS), 2), (channels, 3)
+        parts = [pad(monomial_index(count, degree, device), (0, 0, 3 - degree, 0)) for count, degree in orders]
+        return Monomials(inputs, torch.cat(parts, 1).unique(dim=1))
+
     def _blank(self, data: Trajectories) -> LocalTransition:
         """The standardisation and the polynomial, with zero weights."""
         patches = Patches(data.layout, self.radius, self.periodic).to(data.states.device)
         channels = data.states.shape[1] // len(patches.index)
-        values = evenly(data.states, 500).reshape(-1, channels)
-        centre, scale = (
-            (torch.cat(pair) for pair in zip(moments(values), moments(data.controls), strict=True))
-            if data.controls.shape[1]
-            else moments(values)
-        )
-        fields = data.states.reshape(-1, channels)
-        ends = (
-            torch.stack([fields.nan_to_num(math.inf).amin(0), fields.nan_to_num(-math.inf).amax(0)]) - centre[:channels]
-        ) / nonzero(scale[:channels])
-        box = ends + ends.new_tensor([[-1], [1]]) * (ends[1] - ends[0]) * (3 if data.controls.shape[1] else 0.3)
-        inputs = patches.index.shape[1] * channels + patches.edge.shape[1] + data.controls.shape[1]
-        factors = monomial_index(inputs, 1, box.device)
-        if self.flow:  # all inputs alone, few inputs in pairs, and a site's own channels in threes
-            parts = [
-                factors,
-                monomial_index(min(inputs, QUADRATIC_INPUTS), 2, box.device),
-                monomial_index(channels, 3, box.device),
-            ]
-            factors = torch.cat([torch.nn.functional.pad(part, (0, 0, 3 - len(part), 0)) for part in parts], 1).unique(
-                dim=1
-            )
-        rule = Rule(factors, box.new_ones(inputs), box.new_zeros(0, inputs), box.new_zeros(0, 0))
-        terms = factors.shape[1]
-        weights = box.new_zeros(terms, channels)
-        error = box.new_ones(channels)
-        given = patches, rule, centre, nonzero(scale), box, weights, weights[:, :0], box.new_ones(terms)
-        return LocalTransition(*given, SUBSTEPS * self.flow, error, jitter=self.jitter)
+        driven = bool(data.controls.shape[1])
+        centre, scale = moments(evenly(data.states, 500).reshape(-1, channels))
+        values = data.states.reshape(-1, channels)
+        lowest = (values.nan_to_num(math.inf).amin(0) - centre) / nonzero(scale)
+        highest = (values.nan_to_num(-math.inf).amax(0) - centre) / nonzero(scale)
+        box = LocalTransition.escapes.box(lowest, highest, free=driven)
+        if driven:
+            centre, scale = (torch.cat(pair) for pair in zip((centre, scale), moments(data.controls), strict=True))
 
-    def _with_kernel(self, model: LocalTransition, inputs: Tensor, size: int, shape: tuple[float, float]) -> Rule:
+        features = Features(self._monomials(self.inputs(data), channels, box.device))
+        rule = LocalRule(patches, features, SUBSTEPS * self.flow)
+        weights = box.new_zeros(features.size, channels)
+        posterior = weights, weights[:, :0], box.new_ones(features.size)
+        return LocalTransition(
+            rule, centre, nonzero(scale), box, *posterior, box.new_ones(channels), jitter=self.jitter
+        )
+
+    def _with_kernel(self, model: LocalTransition, inputs: Tensor, size: int, shape: tuple[float, float]) -> Features:
+        """The polynomial and a squared exponential GP, with one of `SHAPES` and the first inputs as its centres."""
+        lengthscale, falloff = shape
         distances = offsets_within(self.radius, len(self.periodic)).to(inputs).norm(dim=1)
-        say = (1 + distances).pow(-shape[1]).repeat_interleave(model.channels)
-        say = torch.nn.functional.pad(say, (0, inputs.shape[1] - len(say)), value=1.0)
-        stretch = say / (shape[0] * (inputs * say).var(0).sum().sqrt().clamp_min(1e-9))
-        centres = inputs[: min(size, len(inputs) // 4)] * stretch
-        whitening = whitening_of(model.rule.kernel.forward(centres, centres), 1e-13)
-        return Rule(model.rule.factors, stretch, centres, whitening)
+        relevance = (1 + distances).pow(-falloff).repeat_interleave(model.channels)
+        relevance = pad(relevance, (0, inputs.shape[1] - len(relevance)), value=1.0)
+        projection = relevance / (lengthscale * (inputs * relevance).var(0).sum().sqrt().clamp_min(1e-9))
+        gp = KernelFeatures.at(inputs[: min(size, len(inputs) // 4)], "squared_exponential", projection, 1e-13)
+        return Features(model.features.polynomial, gp=gp)
+
+    def _best_prior(self, features: Features, cases: Cases, most: int) -> tuple[Tensor, Tensor]:
+        """With its log evidence. A flow has a variance for each monomial, and a map one for them and one for the GP."""
+        regressors, y = cases.regression(features, most)
+        groups = torch.arange(features.size, device=y.device)
+        if self.flow:
+            return regression.maximise_evidence(regressors, y, groups, 12)
+        return regression.maximise_evidence(regressors, y, (groups >= features.parametric).long(), 4)
+
+    def _features(self, model: LocalTransition, cases: Cases) -> Features:
+        """A map's polynomial and GP: with the user's kernel, or with the shape that has the best evidence."""
+        inputs = cases.inputs.flatten(0, 1)
+        inputs = inputs[RandomSource(self.seed, inputs.device).permutation(len(inputs))]
+        if self.kernel is not None:
+            known = ~cases.y.isnan().any(2)
+            trend = "linear" if int(known.sum()) > 4 * inputs.shape[1] else "constant"
+            pilot = pilot_gp(cases.inputs[known], cases.y[known] * (1 - cases.carry), kernel=self.kernel, trend=trend)
+            centres = inputs[: min(self.centres, len(inputs) // 4)]
+            return Features(model.features.polynomial, gp=KernelFeatures.like(pilot, centres, 1e-13))
+
+        def evidence(shape: tuple[float, float]) -> float:
+            return float(self._best_prior(self._with_kernel(model, inputs, SCREEN_CENTRES, shape), cases, 3000)[1])
+
+        return self._with_kernel(model, inputs, self.centres, max(SHAPES, key=evidence))
 
     def _with_prior(self, model: LocalTransition, cases: Cases) -> LocalTransition:
-        """With the kernel's shape and the weights' prior variances that have the best evidence."""
-
-        def tried(rule: Rule, most: int) -> tuple[Tensor, Tensor]:
-            features, y = cases.regression(rule, most)
-            groups = torch.arange(features.shape[2], device=y.device).clamp_max(rule.factors.shape[1])
-            return ridge.by_evidence(
-                features, y, groups if self.flow else groups // rule.factors.shape[1], 12 if self.flow else 4
-            )
-
-        inputs = cases.inputs.flatten(0, 1)
-        rule = model.rule
-        inputs = inputs[RandomSource(self.seed, inputs.device).permutation(len(inputs))]
-        if not self.flow:
-            shape = max(
-                SHAPES, key=lambda each: float(tried(self._with_kernel(model, inputs, SCREEN_CENTRES, each), 3000)[1])
-            )
-            rule = self._with_kernel(model, inputs, self.centres, shape)
-        return model.changed(rule=rule, prior=tried(rule, 8 * self.centres + 3000)[0][0])
+        """With the features and the weights' prior variances that have the best evidence."""
+        features = model.features if self.flow else self._features(model, cases)
+        prior = self._best_prior(features, cases, 8 * self.centres + 3000)[0]
+        return model.changed(rule=model.rule.changed(features=features), prior=prior)
 
     def _solved(self, model: LocalTransition, cases: Cases) -> LocalTransition:
-        features, y = cases.regression(model.rule)
-        weights, root = (part[0] for part in ridge.solve(features.mT @ features, features.mT @ y, model.prior[None]))
-        return model.changed(weights=weights, root=root, error=(y - features @ weights)[0].square().mean(0).sqrt())
+        regressors, y = cases.regression(model.features)
+        weights, root, _ = regression.regress(regressors, y, model.prior)
+        return model.changed(weights=weights, root=root, error=(y - regressors @ weights).square().mean(0).sqrt())
 
     def _refitted(
         self, model: LocalTransition, data: Trajectories, *, prior: bool = False, inner: bool = False
@@ -180,15 +198,9 @@ class Local(Candidate):
             missed = defects(model)
             rows, sites = self._known(model, few._replace(ahead=missed))
             middle = few.x + (few.ahead - missed - few.x).nan_to_num() / 2
-            local = model.rule.features(model.patches.at(middle, few.control, rows, sites))
-            aim = local @ model.weights + missed[rows, sites]
-            return [
-                model.changed(
-                    weights=ridge.solve(
-                        (local.mT @ local)[None], (local.mT @ aim)[None], model.prior[None].clamp_min(1)
-                    ).weights[0]
-                )
-            ]
+            regressors = model.features(model.patches.at(middle, few.control, rows, sites))
+            targets = regressors @ model.weights + missed[rows, sites]
+            return [model.changed(weights=regression.regress(regressors, targets, model.prior.clamp_min(1)).mean)]
 
         model = descend(model, lambda each: float(defects(each).square().nanmean()), corrected, 12, 0.05)[0]
         return model.changed(error=defects(model).flatten(0, 1).square().nanmean(0).sqrt())
@@ -207,7 +219,7 @@ class Local(Candidate):
         found = errors(model, model.gain)
         if model.gain < 1:
             known = found.nan_to_num()
-            spreading = least_squares(
+            spreading = affine_fit(
                 model.neighbouring(known).flatten(0, 1) / known.std(), known.flatten(0, 1) / known.std(), 1e-2
             )[0][1:]
             trial = model.changed(spreading=spreading)
@@ -232,7 +244,7 @@ class Local(Candidate):
             model = self._refitted(model, data, prior=number % 2 == 1)
         return model
 
-    def refit(self, fitted: Process, data: Trajectories) -> Process:
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         assert isinstance(fitted, LocalTransition)
         return self._refitted(fitted, data).changed(error=fitted.error)
 
@@ -253,7 +265,9 @@ class Local(Candidate):
         def error(periodic: tuple[bool, ...]) -> float:
             patches = Patches(data.layout, self.radius, periodic, True).to(x.device)
             patches.edge.zero_()
-            return float((model.changed(patches=patches).advance(x, control) - ahead).abs().mean())
+            return float(
+                (model.changed(rule=model.rule.changed(patches=patches)).advance(x, control) - ahead).abs().mean()
+            )
 
         plain = error(self.periodic)
         axes = range(len(self.periodic))
@@ -274,6 +288,18 @@ class Local(Candidate):
         return [self if self.flow else replace(self, centres=CENTRES)]
 
 
+def _with_user_kernel(rule: Local, data: Trajectories, kernel: nn.Module) -> Local:
+    """A kernel with a lengthscale for each input leaves only the radius that gives it so many."""
+    wanted = fixed_inputs(kernel)
+    if wanted is None:
+        return replace(rule, kernel=kernel)
+    counts = {radius: replace(rule, radius=radius).inputs(data) for radius in rule.radii}
+    for radius, count in counts.items():
+        if count == wanted:
+            return replace(rule, kernel=kernel, radius=radius, radii=(radius,))
+    raise InputError(f"The kernel has {wanted} lengthscales, and the inputs by radius are {counts}. Match one.")
+
+
 def local_seeds(
     data: Trajectories,
     radius: int | str = "auto",
@@ -281,6 +307,7 @@ def local_seeds(
     target: str = "auto",
     noisy: bool = True,
     seed: int = 0,
+    kernel: nn.Module | None = None,
 ) -> list[Candidate]:
     """The first rules to try on data that has a grid."""
     assert data.layout.grid is not None
@@ -289,4 +316,6 @@ def local_seeds(
     first = Local(min(radii, key=lambda r: abs(r - 4 / axes)), radii, (False,) * axes, noisy=noisy, seed=seed)
     first = replace(first, periodic=first.wraps(data) if isinstance(periodic, str) else periodic)
     flow = replace(first, flow=True, radius=min(radii, key=lambda r: abs(r - 2 / axes)))
+    if kernel is not None:
+        return [_with_user_kernel(first, data, kernel)]
     return [*[first] * (target != "flow"), *[flow] * (target != "increment")]

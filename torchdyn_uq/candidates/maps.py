@@ -14,16 +14,17 @@ from ..data.character import drifting
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories, evenly
 from ..dynamics.encoding import Encoding
-from ..dynamics.gp_map import FLOW_PAIRS, MapTransition
+from ..dynamics.gp_map import FLOW_PAIRS, MapTransition, error_mixing
 from ..dynamics.learning import FINE_ENOUGH, fit_flow, midpoint_fit, step_error
 from ..gp import fitting
+from ..gp.kernels import fixed_inputs
 from ..gp.marginal import MIN_DF
 from ..gp.model import PPGP
 from ..gp.trend import DEGREES, num_terms
 from ..gp.vecchia import VecchiaGP
 from ..gp.vector_field import VectorField
 from ..inference.cubature import fill_gaps
-from ..selection.candidate import Candidate
+from ..selection.learner import Candidate
 from ..support.errors import InputError
 from ..support.random import RandomSource
 from .noise import LEVELS_HANDICAP, Latent, one_step_errors
@@ -55,19 +56,16 @@ def _inputs(data: Trajectories, lags: int) -> int:
 
 def _promises(x: Tensor, control: Tensor, ahead: Tensor, degree: int) -> bool:
     """Whether a flow is worth its fit: midpoints explain most steps, or the steps are too long for them to tell."""
-    blank = VectorField.empty(torch.cat([x, control], 1), x.shape[1], degree, 1)
+    blank = VectorField.polynomial(x, control, degree, 1)
     step, missed = (v.square().mean().sqrt() for v in (ahead - x, midpoint_fit(blank, x, control, ahead, 1e-6)[1]))
     return bool(missed < (0.1 + step) * step and (step < 0.5 or blank.weights.numel() <= FLOW_WEIGHTS / 4))
 
 
 def lag_ladder(settings: GPSettings, data: Trajectories) -> list[int]:
     """The lags that may be tried."""
-    if settings.lags == "auto" and not settings.deep and not isinstance(settings.kernel, str):
-        # A kernel with a lengthscale for each input has fixed their number.
-        parts = (part for part in settings.kernel.modules() if getattr(part, "active_dims", None) is None)
-        sizes = [size for part in parts if (size := getattr(part, "ard_num_dims", None))]
-        if sizes:
-            return [max(1, (sizes[0] - data.controls.shape[1]) // data.states.shape[1])]
+    inputs = fixed_inputs(settings.kernel)
+    if settings.lags == "auto" and not settings.deep and inputs is not None:
+        return [max(1, (inputs - data.controls.shape[1]) // data.states.shape[1])]
     if settings.lags != "auto" or settings.deep:
         return [1 if settings.lags == "auto" else int(settings.lags)]
     most = min(len(data) / 6, max(data.lengths) / 3)
@@ -151,7 +149,7 @@ class Map(Candidate):
     def suits(self, data: Trajectories) -> bool:
         return self.pairs is not None or len(data) >= max(VECCHIA_PAIRS, 2 * self.settings.max_pairs)
 
-    def cost(self, data: Trajectories) -> float:
+    def search_cost(self, data: Trajectories) -> float:
         return (1 + 2 * self.final) * max(1.0, min(len(data), self.pairs or 1000) / SCREEN_PAIRS) ** (1.5 - self.final)
 
     def handicap(self, data: Trajectories) -> float:
@@ -219,6 +217,7 @@ class Map(Candidate):
         fitting.fit(part, 1, 15 if grid else 30, nats=1.0 if grid else 0.3, grid=grid)
         fitting.copy_hyperparameters(part, gp)
         gp.condition()
+        transition.mixing = error_mixing(gp) if self.final else None
         return transition
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
@@ -229,6 +228,7 @@ class Map(Candidate):
             return
         separable = (
             settings.separable
+            and not settings.own_parts
             and settings.measurement_noise == "auto"
             and self.lags <= min(FEW_LAGS, fitted.gp.y.shape[1] ** 2)
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,18 +15,19 @@ from ..dynamics import learning
 from ..dynamics.encoding import Encoding
 from ..dynamics.gp_map import MapTransition
 from ..dynamics.latent import MOST_ROWS, LatentTransition, observations
+from ..gp.features import Features, KernelFeatures, Monomials, UserFeatures, farthest_points, pilot_gp
 from ..gp.trend import DEGREES, num_terms
 from ..gp.vector_field import VectorField
-from ..selection.candidate import Candidate
+from ..selection.learner import Candidate
 from ..support.errors import InputError
 from .deferred import Deferred
-from .settings import GPSettings
+from .settings import GPSettings, label
 
 MOST_WEIGHTS = 900
 CENTRES = 80
 SUBSTEPS = 3
 #: Lengthscales to try, in units of the root of the number of inputs.
-REACHES = (1.0, 2.5)
+LENGTHSCALES = (1.0, 2.5)
 #: A model that reads the levels of drifting data has seen those on both sides of a held-out block, and will have
 #: seen none in a real forecast. So it must halve the error.
 LEVELS_HANDICAP = 0.7
@@ -42,22 +44,28 @@ def one_step_errors(fitted: Process | None, data: Trajectories) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Latent(Candidate):
-    """A polynomial field, and perhaps a sparse GP with the lengthscale `reach`, behind noisy observations."""
+    """A polynomial field, and perhaps a sparse GP with one of `LENGTHSCALES`, behind noisy observations."""
 
     settings: GPSettings
     trend: str
-    reach: float | None
+    lengthscale: float | None
 
     takes_gaps = True
 
     @classmethod
     def seeds(cls, settings: GPSettings, data: Trajectories) -> list[Candidate]:
         """Those to start from, of the ones that keep to the settings and suit the data."""
-        reach = None if settings.kernel == "auto" and DEGREES.get(settings.trend, 1) > 0 else REACHES[0]
-        trends = ("quadratic", "cubic") if settings.trend == "auto" else (settings.trend,)
-        found = [each for each in (cls(settings, trend, reach) for trend in trends) if each.suits(data)]
-        linear = [each for each in [cls(settings, "linear", reach)] if settings.trend == "auto" and each.suits(data)]
-        return [*(found or linear)]
+        wants_gp = settings.kernel != "auto" or settings.feature_map is not None or DEGREES.get(settings.trend, 1) <= 0
+        lengthscale = LENGTHSCALES[0] if wants_gp else None
+        if settings.trend != "auto":
+            choices: list[Any] = [[settings.trend if isinstance(settings.trend, str) else "zero"]]
+        else:
+            choices = [["quadratic", "cubic"], ["linear"]]
+        for trends in choices:
+            designs = [cls(settings, trend, lengthscale) for trend in trends]
+            if any(design.suits(data) for design in designs):
+                return [design for design in designs if design.suits(data)]
+        return []
 
     @property
     def family(self) -> str:
@@ -65,7 +73,13 @@ class Latent(Candidate):
 
     @property
     def name(self) -> str:
-        return f"{self.family}: {self.trend}" + (f", kernel of reach {self.reach:g}" if self.reach else "")
+        kernel = label(self.settings.kernel) if self._trains_kernel else f"kernel of reach {self.lengthscale or 0:g}"
+        return f"{self.family}: {self.trend}" + (f", {kernel}" if self.lengthscale else "")
+
+    @property
+    def _trains_kernel(self) -> bool:
+        """Whether the GP has parts of the user's, so that an exact GP finds its hyperparameters."""
+        return self.settings.feature_map is not None or not isinstance(self.settings.kernel, str)
 
     def _spare(self, data: Trajectories) -> int:
         """How many features there is room for beside the trend's."""
@@ -74,12 +88,12 @@ class Latent(Candidate):
         return min(MOST_WEIGHTS // width, steps // 3) - num_terms(self.trend, width + data.layout.num_controls)
 
     def suits(self, data: Trajectories) -> bool:
-        return self._spare(data) >= (2 if self.reach else 0)
+        return self._spare(data) >= (2 if self.lengthscale else 0)
 
-    def cost(self, data: Trajectories) -> float:
+    def search_cost(self, data: Trajectories) -> float:
         width = data.states.shape[1]
         features = num_terms(self.trend, width + data.layout.num_controls) + (
-            min(CENTRES, self._spare(data)) if self.reach else 0
+            min(CENTRES, self._spare(data)) if self.lengthscale else 0
         )
         return 2 + (features * width) ** 2 * width * min(MOST_ROWS, len(data)) / 2e8
 
@@ -94,6 +108,30 @@ class Latent(Candidate):
             raise InputError(f"measurement_noise must be one number, or one for each of the {len(scale)} columns.")
         return noise / scale
 
+    def _features(self, states: Tensor, observed: learning.Observations, data: Trajectories) -> Features:
+        """Those of the standardised states and controls. The user's parts are trained on the steps as they are."""
+        settings = self.settings
+        inputs = torch.cat([states, observed.controls[:, : data.layout.num_controls]], 1)
+        kernel = "matern52" if settings.kernel == "auto" else settings.kernel
+        trend = settings.trend if callable(settings.trend) else None
+        pilot = user = gp = None
+        if settings.own_parts:
+            linked = ~observed.starts[1:]
+            steps = (states[1:] - states[:-1] * (settings.target != "state"))[linked]
+            parts: dict[str, Any] = {"kernel": kernel, "feature_map": settings.feature_map, "mean": settings.mean}
+            pilot = pilot_gp(inputs[:-1][linked], steps, trend=trend or "linear", **parts)
+            if trend is not None or pilot.mean is not None:
+                user = UserFeatures.on(inputs, trend and pilot.basis.trend, pilot.mean, states.shape[1])
+        if self.lengthscale is not None:
+            centres = farthest_points(inputs, min(CENTRES, self._spare(data)))
+            if pilot is not None and self._trains_kernel:
+                gp = KernelFeatures.like(pilot, centres)
+            else:
+                unit = math.sqrt(states.shape[1] + observed.controls.shape[1])
+                projection = torch.full_like(inputs[0], 1 / (self.lengthscale * unit))
+                gp = KernelFeatures.at(centres, kernel, projection, product=settings.isotropic is False)
+        return Features(Monomials.up_to(DEGREES[self.trend], inputs.shape[1], inputs.device), user, gp)
+
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         settings = self.settings
         encoding = Encoding.of(data)
@@ -104,23 +142,14 @@ class Latent(Candidate):
             measurement = parent.measurement
             process = torch.maximum(parent.process, measurement / 1000)
         else:
-            noise = self._given_noise(data) if settings.noisy else one_step_errors(parent, data)
+            noise = self._given_noise(data) if settings.noise_is_given else one_step_errors(parent, data)
             measurement = noise.square().clamp_min(learning.LEAST_VARIANCE)
-        inputs = torch.cat([states, observed.controls], 1)
-        field = VectorField.empty(
-            inputs,
-            states.shape[1],
-            DEGREES[self.trend],
-            (SUBSTEPS + data.layout.timed) if settings.target in ("auto", "flow") else 0,
-            min(CENTRES, self._spare(data)),
-            family=None if self.reach is None else "matern52" if settings.kernel == "auto" else settings.kernel,
-            lengthscale=self.reach and self.reach * math.sqrt(inputs.shape[1]),
-            isotropic=settings.isotropic is not False,
-            increment=settings.target != "state",
-            timed=data.layout.timed,
-        )
-        fit = learning.start(field, states, observed, measurement, process)
-        return LatentTransition.of(encoding, learning.improve(fit, observed, 16, fixed_measurement=settings.noisy))
+        substeps = SUBSTEPS + data.layout.timed if settings.target in ("auto", "flow") else 0
+        form = {"increment": settings.target != "state", "timed": data.layout.timed}
+        field = VectorField.zero(self._features(states, observed, data), states, substeps, **form)
+        first = learning.start(field, states, observed, measurement, process)
+        fit = learning.improve(first, observed, 16, fixed_measurement=settings.noise_is_given)
+        return LatentTransition.of(encoding, fit)
 
     def conclusive(self, fitted: Process) -> bool:
         """Process noise that is this small leaves nothing for more features to explain."""
@@ -133,7 +162,10 @@ class Latent(Candidate):
         if self.settings.trend == "auto" and self.trend == "quadratic":
             yield replace(self, trend="cubic")
         simple = self.settings.trend == "auto" and self.trend == "cubic"
-        yield from (replace(self, trend="quadratic" if simple else self.trend, reach=reach) for reach in REACHES)
+        yield from (
+            replace(self, trend="quadratic" if simple else self.trend, lengthscale=lengthscale)
+            for lengthscale in LENGTHSCALES
+        )
 
 
 @dataclass(frozen=True, eq=False)

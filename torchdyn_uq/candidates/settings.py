@@ -37,16 +37,19 @@ class GPSettings:
 
     @property
     def noisy(self) -> bool:
-        """Whether the user gave a measurement noise above zero."""
+        """Whether the user said that there is measurement noise."""
+        return self.measurement_noise == "estimate" or self.noise_is_given
+
+    @property
+    def noise_is_given(self) -> bool:
+        """Whether they gave its size."""
         noise = self.measurement_noise
-        return noise != "auto" and any(noise if isinstance(noise, list) else [noise])
+        return not isinstance(noise, str) and any(noise if isinstance(noise, list) else [noise])
 
     @property
     def separable(self) -> bool:
         """Whether the other settings allow the model that separates measurement noise."""
-        return (
-            not self.own_parts and self.nugget is None and self.hyperparameters == "mode" and self.lags in ("auto", 1)
-        )
+        return self.nugget is None and self.hyperparameters == "mode" and self.lags in ("auto", 1)
 
 
 def label(part: Any) -> str:

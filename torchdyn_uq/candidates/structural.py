@@ -13,7 +13,8 @@ from ..data.seasons import steps_of
 from ..data.trajectories import Trajectories, nonzero
 from ..dynamics.structural import Structural
 from ..gp.linalg import cholesky
-from ..selection.candidate import Candidate
+from ..inference.kalman import correlation_root
+from ..selection.learner import Candidate
 from ..support.errors import InputError
 
 #: The most steps that are read, for one column and for all of them together.
@@ -121,8 +122,8 @@ class Seasonal(Candidate):
     trend: bool = True
 
     takes_gaps = True
-    linear = True
-    steady = True
+    is_linear = True
+    is_steady = True
     simplicity = 1.0
 
     @property
@@ -145,8 +146,11 @@ class Seasonal(Candidate):
         covariance = variances @ parts[:, : memory + CHUNK_STEPS]
         covariance[:, 0] *= 1 + 1e-9  # an exactly periodic series would leave no room for rounding error
         fitted = Structural(covariance, scale, max(3.0, float(known.sum(1).min()) / 2), self.periods)
+        innovations = fitted.innovations(steps)
+        if 1 < len(steps) <= innovations.shape[1] / 4:
+            fitted.mixing = correlation_root(innovations.mT)
         if likelihood is _whittle and known[:, -memory:].all():
             # Over a few long cycles, a spectrum cannot tell a season that changes from one that repeats exactly.
-            misfit = fitted.misfit(steps)
+            misfit = innovations.square().mean(1).sqrt()
             fitted.scale = scale * torch.where(misfit > MISFIT, misfit, 1.0)
         return fitted

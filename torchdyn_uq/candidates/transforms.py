@@ -1,20 +1,22 @@
 """Any candidate, on a logarithmic scale, in POD coordinates, or with a memory of the controls."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 from torch import Tensor
 
-from ..core.process import Process, Wrapper
+from ..core.process import Process
+from ..core.wrapper import Wrapper
 from ..data.trajectories import Trajectories
-from ..dynamics.escapes import guarded, unguarded
+from ..dynamics.circular import Angles, Unrolled, as_angles
+from ..dynamics.guarded import guarded, unguarded
 from ..dynamics.lagged import Lagged, with_past_controls
 from ..dynamics.reduced import Reduced, coefficients
 from ..dynamics.scaled import Logarithmic, to_log
 from ..linear.delays import input_delay
 from ..linear.pod import POD
-from ..selection.candidate import Candidate
+from ..selection.learner import Candidate, Learner, Standings
 
 
 class Transform(Protocol):
@@ -89,84 +91,93 @@ class PastControls:
         return Lagged(inner, self.lags, self.dead_time)
 
 
+@dataclass(frozen=True)
+class AsAngles:
+    """See `Unrolled`."""
+
+    angles: Angles
+    name = ""
+
+    def of(self, data: Trajectories) -> Trajectories:
+        return data.with_states(as_angles(data.states, self.angles))
+
+    def wrap(self, inner: Process, data: Trajectories) -> Wrapper:
+        return Unrolled(inner, self.angles, data.states.shape[1])
+
+
 @dataclass(frozen=True, eq=False)
 class Transformed(Candidate):
-    """A candidate in the coordinates of `transform`, or in the data's own.
+    """A learner that sees the data through a transform, or as it is.
 
     Attributes:
-        other: where the view is open to the search, those that it does not have now.
-        cold: its parent had another view, and is no start for it.
+        other: where the transform is open to the search, those that it does not have now.
+        cold: its parent had another transform, and is no start for it.
     """
 
-    inner: Candidate
+    inner: Learner
     transform: Transform | None
     other: tuple[Transform | None, ...] = ()
     cold: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("takes_gaps", "simplicity", "steady", "waits"):
+        object.__setattr__(self, "takes_gaps", not self.inner.needs_complete_rows)
+        for name in ("simplicity", "is_steady", "is_deferred"):
             object.__setattr__(self, name, getattr(self.inner, name))
+
+    def _named(self, name: str) -> str:
+        return f"{name}, {self.transform.name}" if self.transform is not None and self.transform.name else name
 
     @property
     def family(self) -> str:
-        return (
-            self.inner.family if self.other or self.transform is None else f"{self.inner.family}, {self.transform.name}"
-        )
+        return self.inner.leaderboard_family if self.other else self._named(self.inner.leaderboard_family)
 
     @property
     def name(self) -> str:
-        return self.inner.name if self.transform is None else f"{self.inner.name}, {self.transform.name}"
+        return self._named(self.inner.leaderboard_name)
 
     @property
-    def linear(self) -> bool:
-        return self.inner.linear
+    def is_linear(self) -> bool:
+        return self.inner.is_linear
 
     def _seen(self, data: Trajectories) -> Trajectories:
         return data if self.transform is None else self.transform.of(data)
 
-    def _inner(self, process: Process | None) -> Process | None:
-        """A fitted process as the inner candidate made it."""
+    def _unwrapped(self, process: Process) -> Process:
+        """A fitted process as the inner learner made it."""
         return unguarded(process.inner) if self.transform is not None and isinstance(process, Wrapper) else process
 
     def suits(self, data: Trajectories) -> bool:
         return self.inner.suits(self._seen(data))
 
-    def promising(self, standings: Mapping[Candidate, float]) -> bool:
+    def promising(self, standings: Standings) -> bool:
         return self.inner.promising(standings)
 
     def conclusive(self, fitted: Process) -> bool:
         return self.transform is None and self.inner.conclusive(fitted)
 
-    def cost(self, data: Trajectories) -> float:
-        return self.inner.cost(self._seen(data))
+    def search_cost(self, data: Trajectories) -> float:
+        return self.inner.search_cost(self._seen(data))
 
     def handicap(self, data: Trajectories) -> float:
         return self.inner.handicap(self._seen(data))
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         seen = self._seen(data)
-        fitted = self.inner.fit(seen, None if self.cold else self._inner(parent))
+        fitted = self.inner.fit_process(seen, None if self.cold or parent is None else self._unwrapped(parent))
         return fitted if self.transform is None else self.transform.wrap(guarded(fitted, seen), data)
 
-    def refit(self, fitted: Process, data: Trajectories) -> Process | None:
-        if self.transform is None or not isinstance(fitted, Wrapper):
-            return self.inner.refit(fitted, data)
-        again = self.inner.refit(fitted.inner, fitted.seen_by_inner(data))
-        return None if again is None else self.transform.wrap(again, data)
+    def refit_process(self, fitted: Process, data: Trajectories) -> Process:
+        if self.transform is None:
+            return self.inner.refit_process(fitted, data)
+        assert isinstance(fitted, Wrapper)
+        return self.transform.wrap(self.inner.refit_process(fitted.inner, fitted.seen_by_inner(data)), data)
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         for transform in self.other:
-            yield Transformed(
-                self.inner,
-                transform,
-                tuple(each for each in (self.transform, *self.other) if each is not transform),
-                True,
-            )
-        inner = self._inner(fitted)
-        assert inner is not None
-        yield from (
-            replace(self, inner=variant, cold=False) for variant in self.inner.variants(self._seen(data), inner)
-        )
+            others = tuple(each for each in (self.transform, *self.other) if each is not transform)
+            yield Transformed(self.inner, transform, others, cold=True)
+        for variant in self.inner.variants(self._seen(data), self._unwrapped(fitted)):
+            yield replace(self, inner=variant, cold=False)
 
     def finals(self) -> list[Candidate]:
         return [replace(self, inner=final, cold=False) for final in self.inner.finals()]

@@ -12,7 +12,7 @@ from ..dynamics.vector_field import CORRECTED, Stencil, VectorFieldTransition, d
 from ..gp import fitting
 from ..gp.model import PPGP
 from ..gp.trend import num_terms
-from ..selection.candidate import Candidate
+from ..selection.learner import Candidate
 from .maps import FEW_INPUTS
 from .settings import GPSettings, label
 

@@ -4,21 +4,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..core.process import Process
 from ..data.trajectories import Trajectories, evenly
 from ..dynamics.encoding import Encoding
-from ..dynamics.window_basis import WindowBasis, principal_directions
+from ..dynamics.window_layout import WindowLayout, principal_directions
 from ..dynamics.windows import WindowRegression
-from ..linear import ridge
-from ..selection.candidate import Candidate
+from ..gp import regression
+from ..gp.features import Affine, Features, KernelFeatures, pilot_gp
+from ..gp.kernels import fixed_inputs
+from ..selection.learner import Candidate
 
 #: The most inputs of one regression, and of all of them where each column has its own.
 MOST_INPUTS = 420
 ALL_INPUTS = 1500
-PLACES = 10
-COMPONENTS = 40
+#: How many of a window's principal components a kernel reads, and a direct model's linear part.
+KERNEL_COMPONENTS = 10
+LINEAR_COMPONENTS = 40
+#: The prior variances that a direct model chooses from: of its linear weights, and of its GP's.
+DIRECT_PRIORS = ((1e-2, 1e-6), (1.0, 1e-6), (1e3, 1e-6), (0.03, 0.03), (1.0, 1.0), (30.0, 30.0), (1e3, 1e3))
 #: With fewer rows, held-out blocks cannot tell a flexible model from a lucky one.
 FEW_ROWS = 40
 #: From this many lags, a memory of the controls counts as long.
@@ -67,14 +73,14 @@ class Window(Candidate):
         room = max(self.lags, self.control_lags) <= max(1, min(len(data) / 3.5, max(data.lengths) / 2))
         return room and inputs <= MOST_INPUTS and inputs * (width if self.alone else 1) <= ALL_INPUTS
 
-    def cost(self, data: Trajectories) -> float:
+    def search_cost(self, data: Trajectories) -> float:
         return self.work * (data.states.shape[1] ** 0.5 if self.alone else 1)
 
-    def basis(self, data: Trajectories, leads: int = 1, level_rows: int = 1) -> WindowBasis:
-        """Its window, with no compression or kernel yet."""
+    def layout(self, data: Trajectories, leads: int = 1, level_rows: int = 1) -> WindowLayout:
+        """Its window."""
         encoding = Encoding.of(data, self.lags)
         encoding.relative = torch.tensor(self.relative, device=data.states.device) if self.relative else None
-        return WindowBasis(encoding, self.control_lags, leads, self.alone, level_rows)
+        return WindowLayout(encoding, self.control_lags, leads, self.alone, level_rows)
 
     def other_windows(self, data: Trajectories) -> Iterator["Window"]:
         """Itself with the next lags up and down, for the states and the controls, and with levels or without."""
@@ -89,21 +95,21 @@ class Window(Candidate):
         yield from self.other_windows(data)
 
 
-def _groups(basis: WindowBasis, data: Trajectories, periods: tuple[float, ...]) -> Tensor:
+def _groups(layout: WindowLayout, data: Trajectories, periods: tuple[float, ...]) -> Tensor:
     """The constant's and each input's group of shared prior variance: octaves of age, and a season ago."""
-    ages, driving = basis.ages(data)
+    ages, driving = layout.ages(data)
     groups = 1 + (ages + 1).log2().ceil().long() + 16 * driving
     for number, period in enumerate(periods):
         seasons_ago = ((ages + 1) / period).round()
         near = (seasons_ago >= 1) & ((ages + 0.5 - seasons_ago * period).abs() <= 1) & ~driving & (ages > 2)
         groups = torch.where(near, 13 + number, groups)
-    return torch.nn.functional.pad(groups, (1, 0))
+    return pad(groups, (1, 0))
 
 
-def _emphasis(basis: WindowBasis, data: Trajectories) -> Tensor:
+def _emphasis(layout: WindowLayout, data: Trajectories) -> Tensor:
     """(input,) newer rows count for more in a distance."""
-    ages, driving = basis.ages(data)
-    return (-1.5 * ages.double() / torch.where(driving, basis.control_lags, basis.lags)).exp()
+    ages, driving = layout.ages(data)
+    return (-1.5 * ages.double() / torch.where(driving, layout.control_lags, layout.lags)).exp()
 
 
 @dataclass(frozen=True)
@@ -113,7 +119,7 @@ class Autoregression(Window):
     periods: tuple[float, ...] = ()
 
     work = 0.4
-    linear = True
+    is_linear = True
     simplicity = 0.5
     kind = "linear model"
 
@@ -123,41 +129,67 @@ class Autoregression(Window):
         return super().family + (", long in the controls" if self.control_lags >= LONG_CONTROLS else "")
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
-        basis = self.basis(data)
-        x, y = basis.regression(data, self.pairs)
-        prior = ridge.by_evidence(basis.features(x), y, _groups(basis, data, self.periods))[0]
-        return WindowRegression.fitted(basis, data, prior, 0, self.pairs)
+        layout = self.layout(data)
+        x, y = layout.pairs(data, self.pairs)
+        features = Features(Affine(x.shape[2]))
+        prior = regression.maximise_evidence(features(x), y, _groups(layout, data, self.periods))[0]
+        return WindowRegression.fitted(data, layout, features, prior, self.pairs)
 
 
 @dataclass(frozen=True)
-class Iterated(Window):
-    """The linear model plus a sparse PP-GP on the window's leading components, one step at a time."""
+class WindowGP(Window):
+    """What the candidates with a sparse PP-GP on the window's leading components share.
+
+    Attributes:
+        kernel: the user's own, or None for the Matérn 5/2.
+    """
 
     centres: int = 150
+    kernel: nn.Module | None = None
+
+    def suits(self, data: Trajectories) -> bool:
+        inputs = self.lags * data.states.shape[1] + self.control_lags * data.controls.shape[1]
+        takes_kernel = self.kernel is None or (not self.alone and inputs >= (fixed_inputs(self.kernel) or 1))
+        return super().suits(data) and len(data) >= FEW_ROWS and takes_kernel
+
+    def kernels(
+        self, x: Tensor, y: Tensor, directions: Tensor, lengthscales: tuple[float, ...]
+    ) -> list[KernelFeatures]:
+        """The GPs to choose from: the user's, or ours with these lengthscales over the components' spread."""
+        directions = directions[..., : fixed_inputs(self.kernel) or KERNEL_COMPONENTS]
+        spread = (x @ directions).var(1).sum(1).sqrt().clamp_min(1e-12)[:, None, None]
+        points = evenly(x.transpose(0, 1), min(self.centres, x.shape[1] // 2)).transpose(0, 1)
+        if self.kernel is None:
+            return [KernelFeatures.at(points, "matern52", directions / (each * spread)) for each in lengthscales]
+        projection = (directions / spread)[0]
+        pilot = pilot_gp(x[0] @ projection, evenly(y[0].mT, 24).mT, kernel=self.kernel, trend="linear")
+        return [KernelFeatures.at(points[0], pilot.covar_module, projection)]
+
+
+@dataclass(frozen=True)
+class Iterated(WindowGP):
+    """The linear model plus a sparse PP-GP on the window's leading components, one step at a time."""
 
     work = 1.0
     kind = "window GP"
 
-    def suits(self, data: Trajectories) -> bool:
-        return super().suits(data) and len(data) >= FEW_ROWS
-
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
-        plain = self.basis(data)
-        x, y = plain.regression(data, self.pairs)
-        plain = plain.changed(projection=principal_directions(x, _emphasis(plain, data), PLACES))
-        size = min(self.centres, x.shape[1] // 2)
-        groups = _groups(plain, data, ())
+        layout = self.layout(data)
+        x, y = layout.pairs(data, self.pairs)
+        directions = principal_directions(x, _emphasis(layout, data), LINEAR_COMPONENTS)
+        linear_groups = _groups(layout, data, ())
         fits = []
-        groups = torch.nn.functional.pad(groups, (0, size), value=int(groups.max()) + 1)
-        for reach in (1.0, 4.0):
-            basis = plain.with_kernel(x, size, reach)
-            fits.append((*ridge.by_evidence(basis.features(x), y, groups, 6), basis))
-        prior, _, basis = max(fits, key=lambda fit: float(fit[1].sum()))
-        return WindowRegression.fitted(basis, data, prior, 0, self.pairs)
+        for gp in self.kernels(x, y, directions, (1.0, 4.0)):
+            features = Features(Affine(x.shape[2]), gp=gp)
+            groups = pad(linear_groups, (0, gp.size), value=int(linear_groups.max()) + 1)
+            prior, evidence = regression.maximise_evidence(features(x), y, groups, 6)
+            fits.append((float(evidence.sum()), features, prior))
+        _, features, prior = max(fits, key=lambda fit: fit[0])
+        return WindowRegression.fitted(data, layout, features, prior, self.pairs)
 
 
 @dataclass(frozen=True)
-class Direct(Window):
+class Direct(WindowGP):
     """PP-GP from the window's leading components to `leads` rows at once, as its parallel outputs.
 
     Attributes:
@@ -166,7 +198,6 @@ class Direct(Window):
 
     leads: int = 2
     neighbours: int = 60
-    centres: int = 150
 
     work = 1.2
     kind = "direct GP"
@@ -176,33 +207,28 @@ class Direct(Window):
 
     def suits(self, data: Trajectories) -> bool:
         """It cannot heed controls that come after its origin."""
-        return super().suits(data) and not data.controls.shape[1] and len(data) >= FEW_ROWS
+        return super().suits(data) and not data.controls.shape[1]
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
-        plain = self.basis(data, self.leads, self.lags)
+        layout = self.layout(data, self.leads, self.lags)
         pairs = self.pairs // 2  # long paths overlap, so fewer will do
-        x, y = plain.regression(data, pairs)
-        directions = principal_directions(x, _emphasis(plain, data), COMPONENTS)
-        plain = plain.changed(
-            projection=directions[..., :PLACES],
-            compression=directions / (x @ directions).var(1).sum(1).sqrt().clamp_min(1e-12)[:, None, None],
-        )
+        x, y = layout.pairs(data, pairs)
+        directions = principal_directions(x, _emphasis(layout, data), LINEAR_COMPONENTS)
+        spread = (x @ directions).var(1).sum(1).sqrt().clamp_min(1e-12)[:, None, None]
+        linear = Affine(x.shape[2], directions / spread)
         # Hyperparameters are judged on a few leads, and by absolute errors, which a burst cannot sway alone.
-        size = min(self.centres, x.shape[1] // 2)
-        few = evenly(y.transpose(0, 2), 24).transpose(0, 2)
+        few_leads = evenly(y.transpose(0, 2), 24).transpose(0, 2)
         fits = []
-        strengths = x.new_tensor(
-            [(1e-2, 1e-6), (1.0, 1e-6), (1e3, 1e-6), (0.03, 0.03), (1.0, 1.0), (30.0, 30.0), (1e3, 1e3)]
-        )
-        for reach in (0.7, 2.5):
-            basis = plain.with_kernel(x, size, reach)
-            priors = torch.cat([strengths[:, :1].expand(-1, directions.shape[2]), strengths[:, 1:].expand(-1, size)], 1)
-            priors = torch.nn.functional.pad(priors, (1, 0), value=1e3)[:, None].expand(-1, len(x), -1)
-            losses = ridge.held_out_errors(basis.features(x), few, priors, self.leads).abs().mean((2, 3))
-            least, best = losses.min(0)
-            fits.append((float(least.sum()), basis, priors[best, torch.arange(len(x), device=x.device)]))
-        _, basis, prior = min(fits, key=lambda fit: fit[0])
-        return WindowRegression.fitted(basis, data, prior, self.neighbours, pairs)
+        for gp in self.kernels(x, y, directions, (0.7, 2.5)):
+            features = Features(linear, gp=gp)
+            variances = [[1e3] + [own] * (linear.size - 1) + [other] * gp.size for own, other in DIRECT_PRIORS]
+            priors = x.new_tensor(variances)
+            errors = regression.held_out_errors(features(x), few_leads, priors[:, None], self.leads)
+            least, best = errors.abs().mean((2, 3)).min(0)
+            fits.append((float(least.sum()), features, priors[best]))
+        _, features, prior = min(fits, key=lambda fit: fit[0])
+        nearness = directions[..., :KERNEL_COMPONENTS]
+        return WindowRegression.fitted(data, layout, features, prior, pairs, self.neighbours, nearness)
 
 
 @dataclass(frozen=True)
@@ -215,11 +241,12 @@ class Analogues(Direct):
     kind = "analogues"
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
-        basis = self.basis(data, self.leads, self.lags)
-        x = basis.regression(data, self.pairs)[0]
-        projection = principal_directions(x, _emphasis(basis, data), 2 * PLACES) if self.neighbours else None
-        basis = basis.changed(projection=projection, compression=x.new_zeros(len(x), x.shape[2], 0))
-        return WindowRegression.fitted(basis, data, x.new_zeros(len(x), 1), self.neighbours, self.pairs)
+        layout = self.layout(data, self.leads, self.lags)
+        x = layout.pairs(data, self.pairs)[0]
+        nearness = principal_directions(x, _emphasis(layout, data), 2 * KERNEL_COMPONENTS) if self.neighbours else None
+        constant = Features(Affine(x.shape[2], x.new_zeros(len(x), x.shape[2], 0)))
+        zero = x.new_zeros(len(x), 1)
+        return WindowRegression.fitted(data, layout, constant, zero, self.pairs, self.neighbours, nearness)
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         yield from self.other_windows(data)
@@ -234,7 +261,7 @@ class Naive(Analogues):
 
     work = 0.1
     simplicity = 0.5
-    steady = True
+    is_steady = True
 
     @property
     def family(self) -> str:

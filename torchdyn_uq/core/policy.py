@@ -10,7 +10,7 @@ from ..support.saveable import Saveable
 
 @dataclass(frozen=True)
 class InflationLimits(Saveable, tag="caution"):
-    """Rules of thumb for what held-out blocks cannot show. Spreads are in training standard deviations.
+    """The limits of variance inflation, where held-out blocks end. Spreads are in training standard deviations.
 
     Attributes:
         widest: no forecast is widened beyond this spread; or None.
@@ -43,7 +43,7 @@ class Calibration(Saveable, tag="calibration"):
     persistence: float = 0.0
     by_lead: tuple[float, ...] = (1.0,)
     largest_error: float | None = None
-    caution: InflationLimits = InflationLimits()
+    limits: InflationLimits = InflationLimits()
     growth: float = 0.0
 
     def factors(self, spread: Tensor, lead: int = 0) -> Tensor:
@@ -51,14 +51,14 @@ class Calibration(Saveable, tag="calibration"):
         spread = spread.detach().nan_to_num(1.0)
         ahead = torch.arange(lead + 1, lead + spread.shape[-1] + 1, device=spread.device)
         factors = self.wanted(spread, ahead).expand_as(spread)
-        return factors if self.caution.widest is None else factors.minimum((self.caution.widest / spread).clamp_min(1))
+        return factors if self.limits.widest is None else factors.minimum((self.limits.widest / spread).clamp_min(1))
 
     def wanted(self, spread: Tensor, ahead: Tensor) -> Tensor:
         """The factors at some leads, from 1, before any limit on the spread."""
         factors = spread.new_tensor(self.by_lead)[ahead.clamp_max(len(self.by_lead)) - 1]
         if not self.growth:
             return factors
-        widest, farthest = self.caution.growing_until
+        widest, farthest = self.limits.growing_until
         gain = (ahead.to(spread) / len(self.by_lead)).clamp(1, farthest) ** self.growth
         return factors * torch.minimum(gain, widest / (factors * spread)).clamp_min(1)
 

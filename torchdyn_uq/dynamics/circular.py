@@ -1,52 +1,70 @@
 """A process that sees angles as their cosines and sines."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.process import Chains, Process, Wrapper
-from ..core.readout import Readout
-from ..data.trajectories import Trajectories
+from ..core.process import Chains, Process
+from ..core.wrapper import CoordinateChange
 from ..support.random import RandomSource
 
+#: Each angle's column, its period, and the least of its values.
 Angles = tuple[tuple[int, float, float], ...]
 
 
 def on_circles(states: Tensor, angles: Angles) -> Tensor:
     """Each angle's column becomes its cosine, and its sine is added at the end."""
-    columns = [column for column, _, _ in angles]
-    phases = states[..., columns] * states.new_tensor([2 * math.pi / period for _, period, _ in angles])
-    return torch.cat(
-        [states.index_copy(-1, torch.tensor(columns, device=states.device), phases.cos()), phases.sin()], -1
-    )
+    sines = []
+    for column, period, _ in angles:
+        phase = states[..., column] * (2 * math.pi / period)
+        states = states.select_scatter(phase.cos(), -1, column)
+        sines.append(phase.sin())
+    return torch.cat([states, torch.stack(sines, -1)], -1)
 
 
-class Circular(Wrapper, tag="circular"):
+def as_angles(points: Tensor, angles: Angles, near: Tensor | None = None) -> Tensor:
+    """The inverse of `on_circles`: within half a turn of the rows `near`, or else in the data's range."""
+    states, sines = points.tensor_split([-len(angles)], -1)
+    for (column, period, start), sine in zip(angles, sines.unbind(-1), strict=True):
+        angle = torch.atan2(sine, states[..., column]) * (period / (2 * math.pi))
+        least = start if near is None else near[..., column] - period / 2
+        states = states.select_scatter(angle - period * ((angle - least) / period).floor(), -1, column)
+    return states
+
+
+class Circular(CoordinateChange, tag="circular"):
     """At each step, the chains' angles lie within half a turn of their circular mean, which is in the data's range.
 
     So their mean and intervals are meaningful, and an interval may pass an end of that range.
     """
 
-    def __init__(self, inner: Process, angles: Angles) -> None:
-        super().__init__(inner)
+    def __init__(self, inner: Process, angles: Angles, columns: int) -> None:
+        super().__init__(inner, columns)
         self.angles = angles
-        self.readout = Readout()
 
-    def seen_by_inner(self, data: Trajectories) -> Trajectories:
-        return data.with_states(on_circles(data.states, self.angles))
+    def encode(self, y: Tensor) -> Tensor:
+        return on_circles(y, self.angles)
 
-    def locate(self, past: Tensor, controls: Tensor) -> tuple[Any, ...]:
-        return self.inner.locate(on_circles(past, self.angles), controls)
+    def decode(self, z: Tensor, near: Tensor | None = None) -> Tensor:
+        return as_angles(z, self.angles, near)
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
-        chains, values = self.inner.observed(chains, controls, rng)
-        values, sines = values.tensor_split([-len(self.angles)], 2)
-        for (column, period, start), sine in zip(self.angles, sines.unbind(2), strict=True):
-            points = torch.complex(values[..., column], sine).unflatten(0, (len(controls), -1))
-            centre = points.sgn().mean(1, keepdim=True).angle()
-            turns = (points.angle() - centre) / (2 * math.pi)
-            angle = (centre * period / (2 * math.pi) - start) % period + start + (turns - turns.round()) * period
-            values = values.select_scatter(angle.flatten(0, 1), 2, column)
-        return chains, values
+        chains, points = self.inner.observed(chains, controls, rng)
+        points = points.unflatten(0, (len(controls), -1))
+        circular_mean = self.decode(self.encode(self.decode(points)).mean(1, keepdim=True))
+        return chains, self.decode(points, circular_mean).flatten(0, 1)
+
+
+class Unrolled(CoordinateChange, tag="unrolled"):
+    """The inverse of `Circular`: a process that takes the angles as they are, among others that do not."""
+
+    def __init__(self, inner: Process, angles: Angles, columns: int) -> None:
+        super().__init__(inner, columns)
+        self.angles = angles
+
+    def encode(self, y: Tensor) -> Tensor:
+        return as_angles(y, self.angles)
+
+    def decode(self, z: Tensor, near: Tensor | None = None) -> Tensor:
+        return on_circles(z, self.angles)

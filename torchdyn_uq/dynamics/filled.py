@@ -1,81 +1,82 @@
 """Gaps, for a process that has no filter of its own."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from ..core.process import Chains, Origin, Process, Wrapper, combine
+from ..core.process import Chains, Origin, combine, per_chain
 from ..core.rollout import paths
+from ..core.wrapper import Wrapper
 from ..data.gaps import interpolate
 from ..data.trajectories import Trajectories
 from ..linear.completion import impute_gaps
 from ..support.errors import InputError
 from ..support.random import RandomSource
 
-#: Gaps in this many rows before a process's own are stepped through too. Earlier ones are interpolated.
-RUN_UP = 8
-
 
 class Filled(Wrapper, tag="filled"):
-    """A gap takes the process's own forecast of it. Chains begin before any wholly missing rows at the end, and step
-    through those with their noise."""
+    """A gap takes the process's own forecast of it.
 
-    incidental = True
+    Chains begin before any wholly missing rows at the end of a history, and step through those with their noise. So
+    an origin's state is the inner origin and the number of such rows, and its controls are those rows'.
 
-    def __init__(self, inner: Process) -> None:
-        super().__init__(inner)
-        self.gaussian = inner.gaussian
+    Attributes:
+        run_up: gaps in this many rows before the process's own are forecast too. Earlier ones are interpolated.
+    """
+
+    run_up = 8
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
         return impute_gaps(data, self.lags)
 
-    def locate(self, past: Tensor, controls: Tensor) -> Origin:
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         rows = self.inner.context(False)
-        inner = self.inner
         if past.is_meta or not past[:, -rows:].isnan().any():
-            return Origin([Origin(*inner.locate(past[:, -rows:], controls[:, -rows:])), None])
+            return Origin([self.inner.filter_history(past[:, -rows:], controls[:, -rows:]), None])
         seen = (~past.isnan()).any(2)
         if not seen.any(1).all():
             raise InputError("A history has no observed value in the rows that the model reads. Give a longer one.")
         missing = seen.flip(1).byte().argmax(1)
-        late = torch.arange(past.shape[1], device=past.device) - missing[:, None]
-        observed, driving = (x.take_along_dim(late.clamp_min(0)[..., None], 1) for x in (past, controls))
-        states = interpolate(
-            torch.where(observed.isnan().all(1, keepdim=True), observed.nanmean((1, 2), True), observed)
-        )[0]
-        wanted = observed.isnan() & (seen.take_along_dim(late.clamp_min(0), 1).cumsum(1) > inner.lags)[..., None]
-        for row in wanted.any(2).any(0).nonzero()[:, 0].tolist():
-            if row >= max(inner.lags, past.shape[1] - rows - RUN_UP):
-                before = slice(max(0, row - rows), row)
-                origin = Origin(*inner.locate(states[:, before], driving[:, before]))
-                ahead = inner.readout(paths(inner, origin, driving[:, row - 1 : row].nan_to_num()))[:, 0]
-                states = states.select_scatter(torch.where(wanted[:, row], ahead, states[:, row]), 1, row)
-        origin = Origin(*inner.locate(states[:, -rows:], driving[:, -rows:]))
+        # Each history is moved along, so that it ends on an observation.
+        index = (torch.arange(past.shape[1], device=past.device) - missing[:, None]).clamp_min(0)
+        driving = controls.take_along_dim(index[..., None], 1)
+        states = self._forecast_gaps(past.take_along_dim(index[..., None], 1), driving)
+        origin = self.inner.filter_history(states[:, -rows:], driving[:, -rows:])
         most = int(missing.max())
-        return (
-            Origin([origin, missing], None, controls[:, -most - 1 : -1].nan_to_num())
-            if most
-            else Origin([origin, None])
-        )
+        if not most:
+            return Origin([origin, None])
+        return Origin([origin, missing], None, controls[:, -most - 1 : -1].nan_to_num())
+
+    def _forecast_gaps(self, past: Tensor, controls: Tensor) -> Tensor:
+        inner = self.inner
+        rows = inner.context(False)
+        gaps = past.isnan()
+        states = interpolate(torch.where(gaps.all(1, keepdim=True), past.nanmean((1, 2), True), past))[0]
+        wanted = gaps & ((~gaps).any(2).cumsum(1) > inner.lags)[..., None]
+        for row in wanted.any(2).any(0).nonzero()[:, 0].tolist():
+            if row >= max(inner.lags, past.shape[1] - rows - self.run_up):
+                before = slice(max(0, row - rows), row)
+                origin = inner.filter_history(states[:, before], controls[:, before])
+                ahead = inner.readout(paths(inner, origin, controls[:, row - 1 : row].nan_to_num()))[:, 0]
+                states = states.select_scatter(torch.where(wanted[:, row], ahead, states[:, row]), 1, row)
+        return states
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
-        located, missing = origin.state
-        begun = self.inner.begin(located, chains, controls, rng)
-        for ago, control in enumerate(() if origin.controls is None else origin.controls.split(1, 1)):
-            assert origin.controls is not None
-            due = missing >= origin.controls.shape[1] - ago
-
-            def either(new: Tensor, old: Tensor, due: Tensor = due) -> Tensor:
-                return torch.where(
-                    due.repeat_interleave(len(new) // len(due)).reshape(-1, *[1] * (new.ndim - 1)), new, old
-                )
-
-            begun = begun._replace(
-                state=combine(either, self.inner.simulate(begun, control, rng)[0].state, begun.state)
-            )
+        inner, missing = origin.state
+        begun = self.inner.begin(inner, chains, controls, rng)
+        if origin.controls is None:
+            return begun
+        for row, control in enumerate(origin.controls.split(1, 1)):
+            due = missing >= origin.controls.shape[1] - row
+            moved = self.inner.simulate(begun, control, rng)[0]
+            begun = begun._replace(state=combine(partial(_either, due), moved.state, begun.state))
         return begun
-
-    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
-        return self.inner.simulate(chains, controls, rng)
 
     def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:
         return self.inner.marginals(origin.state[0], controls) if origin.controls is None else None
+
+
+def _either(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """`new` for the chains of the `chosen` origins, and `old` for the others."""
+    return torch.where(per_chain(chosen, len(new)).reshape(-1, *[1] * (new.ndim - 1)), new, old)

@@ -5,26 +5,30 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.drawn_map import DrawnMap
+from ..core.escapes import EscapePolicy, Fence
+from ..core.markov import MarkovProcess
+from ..core.process import Chains, Origin
 from ..core.readout import Readout
-from ..core.transition import Transition
 from ..data.gaps import interpolate
 from ..gp.tanh_layer import TanhLayer
 from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
 from ..support.module import Float64Module, call_network
 from ..support.random import RandomSource
+from . import hidden_operators
 from .encoding import Encoding
-from .hidden_fused import Fused
+from .latent import sample_weights
 
-#: How many rows are filtered, after those that give the first guess.
+#: How many rows are filtered, after those that the initial-state encoder reads.
 FILTERED_ROWS = 80
 SMOOTHING_PASSES = 20
-#: Ridges fit new rows less well than their own. This share of the measurement noise keeps the filter listening.
-DOUBT = 0.02
+#: A GP fits new rows less well than its own. So the filter adds this share of the measurement noise to the process's.
+FILTER_INFLATION = 0.02
 
 
 class InitialStateEncoder(Float64Module, tag="state_guess"):
-    """A first belief about the state, by regression on the rows before it.
+    """x[t] ~ N([1, the rows before t] @ weights, covariance): where a filter starts.
 
     Args:
         weights: (1 + rows · (output + control), state).
@@ -57,25 +61,48 @@ class Gated(Float64Module, tag="gated"):
         return {"part": dict(self.part), "gain": self.gain}
 
     def forward(self, x: Tensor) -> Tensor:
-        """(point, input) to (point, output)."""
+        """(..., input) to (..., output)."""
         (network,) = self.part.values()
-        return self.gain * call_network(network, x)
+        return self.gain * call_network(network, x.flatten(0, -2)).unflatten(0, x.shape[:-1])
 
 
-class HiddenState(Transition, tag="hidden_state"):
-    """x' = dynamics(x, control) + noise and y = emission(x) + noise, in standardised units.
+class HiddenMap(DrawnMap):
+    """The step of a hidden state, for coefficients (draw, basis, state) of its dynamics."""
+
+    coefficients: Tensor
+
+    def __init__(self, model: "HiddenState", coefficients: Tensor) -> None:
+        super().__init__(len(coefficients), coefficients.shape[2], observed=False)
+        self.model = model
+        self.register_buffer("coefficients", coefficients)
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.model.advance(x, self.model.encoding.standard_controls(u), self.coefficients)
+
+    def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
+        field = self.model.dynamics
+        if not isinstance(field, VectorField) or not field.substeps or self.model.drift is not None:
+            return super().vector_field(x, u)
+        return field.slope(x, self.model.encoding.standard_controls(u), self.coefficients)
+
+    def observe(self, x: Tensor) -> Tensor:
+        return self.model.encoding.in_units(self.model.emit(x))
+
+
+class HiddenState(MarkovProcess, tag="hidden_state"):
+    """x' = dynamics(x, u) + drift(x, u) + N(0, Q), seen as y = emission(x) + sensor(x) + N(0, R), all standardised.
 
     Each chain draws its own origin, and its own weights of the dynamics.
 
     Args:
-        process, measurement: (state,) and (output,) noise variances.
+        process, measurement: (state,) and (output,) the diagonals of Q and R.
         prior: the prior variances of the numbers in `vector`.
         root: (weight, weight) a square root of the posterior covariance of the dynamics' weights.
         limit: (state,) no chain goes further from zero.
         drift, sensor: networks that are added to the dynamics and the emission; or None.
     """
 
-    windowed = False
+    escapes = EscapePolicy(reach=0.5, free_reach=14.5, slack=0.0)
     guesses_controls = True
     process: Tensor
     measurement: Tensor
@@ -88,7 +115,7 @@ class HiddenState(Transition, tag="hidden_state"):
         encoding: Encoding,
         dynamics: TanhLayer | VectorField,
         emission: TanhLayer,
-        guess: InitialStateEncoder,
+        initial: InitialStateEncoder,
         process: Tensor,
         measurement: Tensor,
         prior: Tensor,
@@ -101,16 +128,12 @@ class HiddenState(Transition, tag="hidden_state"):
         self.encoding = encoding
         self.dynamics = dynamics
         self.emission = emission
-        self.guess = guess
+        self.initial = initial
         self.drift = drift
         self.sensor = sensor
-        self.memory = guess.rows + FILTERED_ROWS
+        self.memory = initial.rows + FILTERED_ROWS
         self.hold(process=process, measurement=measurement, prior=prior, root=root, limit=limit)
         self.readout = Readout(noise=measurement.sqrt() * encoding.scale[: len(measurement)])
-
-    def changed(self, **settings: Any) -> "HiddenState":
-        """The same transition but for these settings."""
-        return HiddenState(**{**self.saved_settings(), **settings})
 
     @property
     def vector(self) -> Tensor:
@@ -127,11 +150,11 @@ class HiddenState(Transition, tag="hidden_state"):
     def advance(self, x: Tensor, control: Tensor, coefficients: Tensor | None = None) -> Tensor:
         """The mean of the next state, for standardised controls."""
         ahead = self.dynamics.advance(x, control, coefficients)
-        return ahead if self.drift is None else ahead + self.drift(torch.cat([x, control], 1))
+        return ahead if self.drift is None else ahead + self.drift(torch.cat([x, control], -1))
 
-    def emit(self, x: Tensor, control: Tensor) -> Tensor:
-        """The mean of the standardised observation. `control` has no columns."""
-        y = self.emission.advance(x, control)
+    def emit(self, x: Tensor, control: Tensor | None = None) -> Tensor:
+        """The mean of the standardised observation, which no control bears on."""
+        y = self.emission.advance(x, x[..., :0])
         return y if self.sensor is None else y + self.sensor(x)
 
     @property
@@ -139,30 +162,22 @@ class HiddenState(Transition, tag="hidden_state"):
         """What the filter needs."""
         return extended.Model(self.advance, self.emit, self.process, self.measurement)
 
-    def fused(self, *inputs: Tensor) -> Fused | None:
-        """Its compiled passes, if they serve it on these inputs."""
-        return Fused.of(self.dynamics, self.emission, *inputs) if self.drift is None and self.sensor is None else None
-
     def track(
         self,
         first: kalman.Belief,
         y: Tensor,
         controls: Tensor,
         waiting: Tensor | None = None,
-        more: Tensor | float = 0.0,
+        inflation: Tensor | float = 0.0,
     ) -> extended.Run:
-        """`extended.track`, with `more` variance in the process."""
-        process = self.process + more
-        quick = self.fused(*first, y, controls, process)
-        if quick is not None:
-            return quick.track(torch.cat([process, self.measurement]), first, y, controls, waiting)
-        return extended.track(self.model._replace(process=process), first, y, controls, waiting)
+        """`extended.track`, with some further variance in the process noise."""
+        return hidden_operators.track(self, self.vector, self.process + inflation, *first, y, controls, waiting)
 
     def first_belief(self, y: Tensor, controls: Tensor, at: Tensor) -> kalman.Belief:
-        """The guess at row `at` (origin,) of standardised histories (origin, time, ·), from the rows before it."""
+        """The initial-state encoder's belief at row `at` (origin,) of standardised histories (origin, time, ·)."""
         filled = interpolate(torch.where(y.isnan().all(1, keepdim=True), 0.0, y))[0]
-        rows = at[:, None] + torch.arange(-self.guess.rows, 0, device=at.device)
-        belief: kalman.Belief = self.guess(
+        rows = at[:, None] + torch.arange(-self.initial.rows, 0, device=at.device)
+        belief: kalman.Belief = self.initial(
             torch.cat([filled, controls], 2).take_along_dim(rows.clamp_min(0)[..., None], 1)
         )
         # Rows that were missing leave it as unsure as the states are spread.
@@ -171,31 +186,38 @@ class HiddenState(Transition, tag="hidden_state"):
             covariance=belief.covariance + lacking[:, None, None] * torch.diag(torch.ones_like(self.limit))
         )
 
-    def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Where the past controls are unknown, the filter takes them as noise of their training size."""
-        y = self.encoding.standard(past)
-        unknown = bool(controls.isnan().any())
-        controls = self.encoding.standard_controls(controls).nan_to_num()
-        ridged = isinstance(self.dynamics, TanhLayer) and self.dynamics.directions.numel() > 0
-        more = ridged * DOUBT * self.measurement.mean()
-        if unknown:
-            pushes = extended.linearised(lambda u, x: self.advance(x, u), controls[:1, 0] * 0, self.limit[None] * 0)[1]
-            more = more + pushes[0].square().sum(1)
-        begins = (~y.isnan()).any(2).byte().argmax(1)
-        # A short history shares its rows between the guess and the filter.
-        at = begins + ((y.shape[1] - begins) // 2).clamp_max(self.guess.rows)
-        first = self.first_belief(y, controls, at)
-        skipped = int(at.min())
-        rows = torch.arange(skipped, y.shape[1], device=at.device)
-        waiting = rows[:, None] <= at if at.max() > skipped else None
-        run = self.track(first, y[:, skipped:].transpose(0, 1), controls[:, skipped:].transpose(0, 1), waiting, more)
-        mean, covariance = (part[-1] for part in run.filtered.updated)
-        # A filter that has lost its way falls back on the guess from the last rows.
-        lost = ~((mean[..., 0].abs() <= 3 * self.limit).all(1) & covariance.isfinite().all((1, 2)))[:, None, None]
-        last = self.first_belief(y, controls, torch.full_like(at, y.shape[1] - 1))
-        return torch.where(lost, last.mean, mean)[..., 0], kalman.covariance_root(
-            torch.where(lost, last.covariance, covariance)
+    def _inflation(self, controls: Tensor) -> Tensor:
+        """What the filter adds to the process noise. Unknown past controls are noise of their training size."""
+        flexible = (
+            self.dynamics.features.gp is not None if isinstance(self.dynamics, VectorField) else self.dynamics.ridges
         )
+        inflation = bool(flexible) * FILTER_INFLATION * self.measurement.mean()
+        if not controls.isnan().any():
+            return inflation
+        zeros = torch.zeros_like(controls[:1, 0]), torch.zeros_like(self.limit[None])
+        along_controls = extended.linearised(lambda u, x: self.advance(x, u), *zeros)[1][0]
+        return inflation + along_controls.square().sum(1)
+
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
+        inflation = self._inflation(controls)
+        y = self.encoding.standard(past)
+        controls = self.encoding.standard_controls(controls).nan_to_num()
+        # A short history shares its rows between the initial-state encoder and the filter.
+        first_seen = (~y.isnan()).any(2).byte().argmax(1)
+        start = first_seen + ((y.shape[1] - first_seen) // 2).clamp_max(self.initial.rows)
+        skipped = int(start.min())
+        rows = torch.arange(skipped, y.shape[1], device=start.device)
+        waiting = rows[:, None] <= start if start.max() > skipped else None
+        filtered = y[:, skipped:].transpose(0, 1), controls[:, skipped:].transpose(0, 1)
+        run = self.track(self.first_belief(y, controls, start), *filtered, waiting, inflation)
+        mean, covariance = (part[-1] for part in run.filtered.updated)
+
+        # A filter that has diverged gives way to the encoder, on the last rows.
+        sound = (mean[..., 0].abs() <= 3 * self.limit).all(1) & covariance.isfinite().all((1, 2))
+        encoded = self.first_belief(y, controls, torch.full_like(start, y.shape[1] - 1))
+        mean = torch.where(sound[:, None, None], mean, encoded.mean)
+        covariance = torch.where(sound[:, None, None], covariance, encoded.covariance)
+        return Origin(mean[..., 0], kalman.covariance_root(covariance))
 
     def smoothed(self, states: Tensor, controls: Tensor) -> tuple[kalman.Belief, Tensor]:
         """The beliefs about each row of one trajectory given all of it, and its log likelihood in the data's units.
@@ -206,8 +228,8 @@ class HiddenState(Transition, tag="hidden_state"):
         controls = self.encoding.standard_controls(controls)
         model = self.model
         table = torch.cat([interpolate(torch.where(y.isnan().all(0), 0.0, y))[0], controls], 1)
-        before = torch.arange(len(y), device=y.device)[:, None] + torch.arange(-self.guess.rows, 0, device=y.device)
-        x = self.guess(table[before.clamp_min(0)]).mean[..., 0]
+        before = torch.arange(len(y), device=y.device)[:, None] + torch.arange(-self.initial.rows, 0, device=y.device)
+        x = self.initial(table[before.clamp_min(0)]).mean[..., 0]
         first = (before[:, -1] < 0)[:, None, None]
         for _ in range(SMOOTHING_PASSES):
             matrix, offset, covariance = model.transition(x.roll(1, 0), controls.roll(1, 0))
@@ -226,29 +248,34 @@ class HiddenState(Transition, tag="hidden_state"):
         units = (observations.seen * self.encoding.scale[: y.shape[1]].log()).sum()
         return beliefs, filtered.log_likelihood(observations)[0] - units
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
-        errors = rng.normal((len(state) * chains, len(self.root))) @ self.root.mT
-        weights = self.dynamics.weights + rng.spread * errors.unflatten(1, self.dynamics.weights.shape)
-        return {"coefficients": self.dynamics.coefficients(weights)}
+    def mean_dynamics(self) -> DrawnMap:
+        return HiddenMap(self, self.dynamics.coefficients(self.dynamics.weights[None]))
 
-    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
-        ahead = self.advance(state, self.encoding.standard_controls(control), own.get("coefficients"))
-        if rng is not None:
-            ahead = torch.addcmul(ahead, self.process.sqrt(), rng.innovation(ahead.shape))
-        return ahead.nan_to_num().clamp(-self.limit, self.limit)
+    def posterior_dynamics(self, draws: int, rng: RandomSource) -> DrawnMap:
+        return HiddenMap(self, self.dynamics.coefficients(sample_weights(self.dynamics.weights, self.root, draws, rng)))
 
-    def output(self, state: Tensor, rng: RandomSource | None = None, **own: Any) -> Tensor:
-        return self.encoding.in_units(self.emit(state, state[:, :0]))
+    def fence_for(self, state: Tensor) -> Fence:
+        return Fence.around(self.escapes, torch.stack([-self.limit, self.limit]), state[:, None])
+
+    def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
+        return chains._replace(state=torch.addcmul(ahead, self.process.sqrt(), rng.innovation(ahead.shape)))
+
+    def output_of(self, chains: Chains, rng: RandomSource | None) -> Tensor:
+        return self.encoding.in_units(self.emit(chains.state))
+
+    def _dynamics_name(self) -> str:
+        if isinstance(self.dynamics, TanhLayer):
+            return f"linear plus a GP of {self.dynamics.ridges} ridges" if self.dynamics.ridges else "linear"
+        name = "polynomial flow" if self.dynamics.substeps else "linear"
+        gp = self.dynamics.features.gp
+        return name if gp is None else f"{name} plus a GP with {gp.name}"
 
     def describe(self) -> dict[str, object]:
         assert self.readout.noise is not None
-        dynamics = "polynomial flow" if isinstance(self.dynamics, VectorField) else "linear"
-        if isinstance(self.dynamics, TanhLayer) and (ridges := self.dynamics.directions.shape[1]):
-            dynamics = f"linear plus a GP of {ridges} ridges"
+        sensors = "nonlinear" if self.emission.ridges else "linear"
         return {
             "states": len(self.process),
-            "dynamics": dynamics + (", plus a network" if self.drift else ""),
-            "sensors": ("nonlinear" if self.emission.directions.numel() else "linear")
-            + (", plus a network" if self.sensor else ""),
+            "dynamics": self._dynamics_name() + (", plus a network" if self.drift else ""),
+            "sensors": sensors + (", plus a network" if self.sensor else ""),
             "measurement_noise": [float(f"{value:.3g}") for value in self.readout.noise.tolist()],
         }

@@ -1,4 +1,4 @@
-"""The CPU's compiled loops over the rows of a hidden state's segments. `hidden_fused` is their way in from torch.
+"""The CPU's compiled loops over the rows of a hidden state's segments. `hidden_operators` is their way in.
 
 A `Part` is the dynamics or the emission: (weights, directions, factors, substeps, the place of its numbers in
 `vector`). With no substeps it is `TanhLayer`, and otherwise a polynomial `VectorField`.
@@ -10,10 +10,13 @@ import math
 import numpy as np
 from numpy import ndarray
 
+from ..gp.loops import runge_kutta_stage
 from ..support.compiling import compiled, inner, widest_vectors
+from ..support.integrate import OFFSETS, WEIGHTS
 
 Part = tuple[ndarray, ndarray, ndarray, int, int]
-#: A part's value, its Jacobian in the state, and scratch space: each stage's features, and matrices.
+#: A part's value, its Jacobian in the state, each stage's features and three rows of scratch space, and each stage's
+#: Jacobian.
 Work = tuple[ndarray, ndarray, ndarray, ndarray]
 #: What is wanted beside the value: nothing, the Jacobian, or also the derivatives in the part's numbers.
 #: Numba would compile a function anew for each plain integer constant.
@@ -24,12 +27,12 @@ VALUE, JACOBIAN, DESIGN = np.arange(3)
 def _work_for(part: Part, size: int) -> Work:
     features, outputs = part[0].shape
     stages = 4 * part[3]
-    matrices = np.empty((stages + 4, size, size))
-    return np.empty(outputs), np.empty((outputs, size)), np.empty((stages + 4, features)), matrices
+    matrices = np.empty((stages, size, size))
+    return np.empty(outputs), np.empty((outputs, size)), np.empty((stages + 3, features)), matrices
 
 
 @inner
-def _ridges(part: Part, z: ndarray, work: Work, wanted: int, design: ndarray) -> None:
+def _tanh_layer(part: Part, z: ndarray, work: Work, wanted: int, design: ndarray) -> None:
     weights, directions, _, _, first = part
     value, jacobian, _, _ = work
     terms, ridges = directions.shape
@@ -63,83 +66,76 @@ def _ridges(part: Part, z: ndarray, work: Work, wanted: int, design: ndarray) ->
 def _flow(part: Part, z: ndarray, work: Work, wanted: int) -> None:
     """Runge-Kutta forwards. Each stage's features and Jacobian are kept."""
     weights, _, factors, substeps, _ = part
-    value, _, features, matrices = work
+    value, _, features, jacobians = work
     size = len(value)
-    at = 4 * substeps
-    slope = 4 * substeps + 1
-    total = 4 * substeps + 2
+    stages = 4 * substeps
+    point = features[stages]
+    state = point[1 : 1 + size]
+    slope = features[stages + 1, :size]
+    start = features[stages + 2, :size]
     for j in range(len(z)):
-        features[at, j] = z[j]
-    for stage in range(4 * substeps):
+        point[j] = z[j]
+    for stage in range(stages):
         for k in range(size):
-            features[slope, k] = 0.0
+            slope[k] = 0.0
             for j in range(size if wanted else 0):
-                matrices[stage, k, j] = 0.0
+                jacobians[stage, k, j] = 0.0
         for term in range(len(weights)):
             product = 1.0
             for place in range(len(factors)):
-                product *= features[at, factors[place, term]]
+                product *= point[factors[place, term]]
             features[stage, term] = product
             for k in range(size):
-                features[slope, k] += product * weights[term, k]
+                slope[k] += product * weights[term, k]
             for place in range(len(factors) if wanted else 0):
                 if 0 < factors[place, term] <= size:
                     rest = 1.0
                     for other in range(len(factors)):
-                        rest *= 1.0 if other == place else features[at, factors[other, term]]
+                        rest *= 1.0 if other == place else point[factors[other, term]]
                     for k in range(size):
-                        matrices[stage, k, factors[place, term] - 1] += rest * weights[term, k]
-        phase = stage % 4
-        for k in range(size):
-            change = features[slope, k] / substeps
-            if phase == 0:
-                value[k] = features[total, k] = features[at, 1 + k]
-            features[total, k] += change / (3 if 0 < phase < 3 else 6)
-            if phase == 3:
-                value[k] = features[total, k]
-            features[at, 1 + k] = value[k] + (0.5, 0.5, 1.0, 0.0)[phase] * change
+                        jacobians[stage, k, factors[place, term] - 1] += rest * weights[term, k]
+        runge_kutta_stage(stage, 1 / substeps, slope, state, start, value)
 
 
 @inner
-def _flow_backwards(part: Part, work: Work, wanted: int, design: ndarray) -> None:
-    """The derivatives of `_flow`, for one output after another."""
+def _flow_adjoint(part: Part, work: Work, wanted: int, design: ndarray) -> None:
+    """`integrate.rk4_adjoint` of `_flow`, for one output after another."""
     weights, _, _, substeps, _ = part
-    value, jacobian, features, matrices = work
+    value, jacobian, features, jacobians = work
     size = len(value)
-    pull = 4 * substeps
-    gain = 4 * substeps + 1
-    carried = 4 * substeps + 2
+    stages = 4 * substeps
+    along_end = features[stages]
+    along_slope = features[stages + 1]
+    along_point = features[stages + 2]
     for k in range(size):
         for j in range(size):
             jacobian[k, j] = 1.0 * (j == k)
-            features[carried, j] = 0.0
-        for stage in range(4 * substeps - 1, -1, -1):
+            along_point[j] = 0.0
+        for stage in range(stages - 1, -1, -1):
             phase = stage % 4
-            share = 1 / (3 if 0 < phase < 3 else 6)
-            reach = (0.5, 0.5, 1.0, 0.0)[phase]
             for j in range(size):
                 if phase == 3:
-                    features[pull, j] = jacobian[k, j]
-                features[gain, j] = (share * features[pull, j] + reach * features[carried, j]) / substeps
+                    along_end[j] = jacobian[k, j]
+                along_slope[j] = (WEIGHTS[phase] * along_end[j] + OFFSETS[phase] * along_point[j]) / substeps
             for j in range(size):
-                through = 0.0
+                total = 0.0
                 for i in range(size):
-                    through += features[gain, i] * matrices[stage, i, j]
-                features[carried, j] = through
-                jacobian[k, j] += through
+                    total += along_slope[i] * jacobians[stage, i, j]
+                along_point[j] = total
+                jacobian[k, j] += total
             for term in range(len(weights) if wanted == DESIGN else 0):
                 for j in range(size):
-                    design[k, term * size + j] += features[gain, j] * features[stage, term]
+                    design[k, term * size + j] += along_slope[j] * features[stage, term]
 
 
 @inner
 def _evaluate(part: Part, z: ndarray, work: Work, wanted: int, design: ndarray) -> None:
     """Fill `work`. The derivatives in the part's numbers are added to `design`."""
     if not part[3]:
-        return _ridges(part, z, work, wanted, design)
+        return _tanh_layer(part, z, work, wanted, design)
     _flow(part, z, work, wanted)
     if wanted:
-        _flow_backwards(part, work, wanted, design)
+        _flow_adjoint(part, work, wanted, design)
     return None
 
 
@@ -153,7 +149,7 @@ def _place(z: ndarray, first: int, values: ndarray, row: int, segment: int) -> N
 def replay(
     parts: tuple[Part, Part], y: ndarray, controls: ndarray, first: ndarray, gain: ndarray, out: tuple[ndarray, ...]
 ) -> None:
-    """`identification.replayed`. `out` takes the states before and after each row is seen, and the plain errors."""
+    """`hidden_operators.replay`. `out` takes the states before and after each row is seen, and the plain errors."""
     dynamics, emission = parts
     before, after, errors = out
     size = first.shape[1]
@@ -195,7 +191,7 @@ def _add_product(out: ndarray, sign: float, matrix: ndarray, values: ndarray) ->
 def design(
     parts: tuple[Part, Part], controls: ndarray, states: tuple[ndarray, ...], gains: tuple[ndarray, ...], out: ndarray
 ) -> None:
-    """Add `identification._design` to out (row, segment, output, number + 1), but for its last column."""
+    """Add `hidden_operators.design` to out (row, segment, output, number + 1), but for its last column."""
     widest_vectors()
     dynamics, emission = parts
     before, after = states
@@ -226,15 +222,17 @@ def design(
 
 
 @inner
-def _condition(mean: ndarray, covariance: ndarray, view: ndarray, error: float, variance: float, gain: ndarray) -> None:
+def _condition(
+    mean: ndarray, covariance: ndarray, sensor: ndarray, error: float, variance: float, gain: ndarray
+) -> None:
     """On one output, in Joseph's form."""
     size = len(mean)
     spread = variance
     for i in range(size):
         gain[size + i] = 0.0
         for j in range(size):
-            gain[size + i] += covariance[i, j] * view[j]
-        spread += view[i] * gain[size + i]
+            gain[size + i] += covariance[i, j] * sensor[j]
+        spread += sensor[i] * gain[size + i]
     for i in range(size):
         gain[i] = gain[size + i] / spread
         mean[i] += gain[i] * error
@@ -242,7 +240,7 @@ def _condition(mean: ndarray, covariance: ndarray, view: ndarray, error: float, 
         left = 0.0
         for j in range(size):
             covariance[i, j] -= gain[i] * gain[size + j]
-            left += covariance[i, j] * view[j]
+            left += covariance[i, j] * sensor[j]
         for j in range(size):
             covariance[i, j] += (variance * gain[i] - left) * gain[j]
 
@@ -253,11 +251,11 @@ def track(
 ) -> None:
     """`extended.track`, with the variances of the process and then of the outputs in `noise`.
 
-    `out` takes each row's predicted mean and covariance, its link's matrix, and the emission's value and matrix. The
-    first two come filled with the first belief, which holds up to the row at which a segment `begins`.
+    `out` takes each row's predicted mean and covariance, its transition matrix, and the emission's value and matrix.
+    The first two come filled with the first belief, which holds up to the row at which a segment `begins`.
     """
     dynamics, emission = parts
-    means, covariances, links, expected, views = out
+    means, covariances, transition_matrices, expected, sensor_matrices = out
     size = means.shape[2]
     none = np.empty((0, 0))
     moved = _work_for(dynamics, size)
@@ -278,10 +276,10 @@ def track(
                 expected[t, s, k] = seen[0][k]
                 error = y[t, s, k] - seen[0][k]
                 for j in range(size):
-                    views[t, s, k, j] = seen[1][k, j]
+                    sensor_matrices[t, s, k, j] = seen[1][k, j]
                     error -= seen[1][k, j] * (mean[j] - means[t, s, j])
                 if not math.isnan(y[t, s, k]):
-                    _condition(mean, covariance, views[t, s, k], error, noise[size + k], gain)
+                    _condition(mean, covariance, sensor_matrices[t, s, k], error, noise[size + k], gain)
             if t + 1 == len(y) or t < begins[s]:
                 continue
             _place(z, 1 + size, controls, t, s)
@@ -291,7 +289,7 @@ def track(
             for i in range(size):
                 means[t + 1, s, i] = moved[0][i]
                 for j in range(size):
-                    links[t + 1, s, i, j] = moved[1][i, j]
+                    transition_matrices[t + 1, s, i, j] = moved[1][i, j]
                     total = noise[i] * (i == j)
                     for k in range(size):
                         total += half[i, k] * moved[1][j, k]

@@ -13,15 +13,17 @@ import torch
 from torch import Tensor
 
 from ..data.trajectories import evenly
+from ..gp import regression
 from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
 from ..support.errors import NumericalError
+from . import hidden_operators
 from .hidden import HiddenState
-from .learning import LEAST_VARIANCE, Pace, regress
+from .learning import LEAST_VARIANCE, Momentum, weight_groups
 from .segments import Segments
 from .subspace import fit_initial_encoder
 
-#: Noise, priors and the guess are brought up to date once in this many steps.
+#: Noise, priors and the encoder are brought up to date once in this many steps.
 ROUND = 8
 #: A free run is filtered for this many rows more than it has states.
 SETTLING = 4
@@ -30,7 +32,6 @@ SETTLING = 4
 WIDEST_DRAW = 0.005
 #: The share of a step at which its curvature is measured.
 PROBE = 0.1
-DESIGN_VALUES = 2**20
 #: The noise levels are estimated from at most this many rows.
 NOISE_ROWS = 1500
 #: The filter has lost its way in a segment whose squared innovations are this many times the usual.
@@ -44,12 +45,12 @@ DIVERGES = "The hidden state's model diverges on the training data. Use fewer st
 
 def filtered(model: HiddenState, segments: Segments) -> extended.Run:
     """The filter's pass over every segment."""
-    first = model.guess(segments.windows(segments.rows[0], model.guess.rows))
+    first = model.initial(segments.windows(segments.rows[0], model.initial.rows))
     return model.track(first, segments.y, segments.controls)
 
 
 def followed(model: HiddenState, segments: Segments) -> tuple[Segments, extended.Run]:
-    """The segments in which the filter keeps its way, and its pass over those. A poor first guess can lose a few."""
+    """The segments in which the filter keeps its way, and its pass over those. A poor initial state can lose a few."""
     run = filtered(model, segments)
     squares = run.filtered.white.square().mean((0, 2, 3)).nan_to_num(math.inf, math.inf)
     kept = squares < (LOST * squares.median()).clamp(LOST, 1e4)
@@ -100,72 +101,27 @@ class Replay(NamedTuple):
     white: Tensor
 
 
-def _passed(model: HiddenState, y: Tensor, controls: Tensor, gains: Gains) -> tuple[Tensor, Tensor, Tensor]:
-    nothing = controls[0, :, :0]
-    state = gains.first
-    before = []
-    after = []
-    corrected = gains.gain.flatten(1).any(1).tolist()
-    for seen, control, gain, correct in zip(y, controls, gains.gain, corrected, strict=True):
-        before.append(state)
-        if correct:
-            state = state + (gain * (seen - model.emit(state, nothing))[:, None]).sum(2)
-        after.append(state)
-        state = model.advance(state, control)
-    states = torch.stack(before)
-    return states, torch.stack(after), y - model.emit(states.flatten(0, 1), nothing.repeat(len(y), 1)).view_as(y)
-
-
 def replayed(model: HiddenState, segments: Segments, gains: Gains) -> Replay:
     """A pass of the filter with its gains held."""
-    given = (segments.y.nan_to_num(), segments.controls)
-    quick = model.fused(gains.first)
-    before, after, errors = quick.replay(*given, gains.first, gains.gain) if quick else _passed(model, *given, gains)
+    y = segments.y.nan_to_num()
+    before, after, errors = hidden_operators.replay(model, model.vector, y, segments.controls, gains.first, gains.gain)
     return Replay(before, after, (gains.whitener * errors[..., None, :]).sum(3))
-
-
-def _derivatives(model: HiddenState, segments: Segments, gains: Gains, replay: Replay) -> Tensor:
-    ahead, after, white = replay
-    length, count, size = ahead.shape
-    numbers = len(model.vector)
-    own = len(model.dynamics.vector)
-    onward = extended.linearised(model.advance, after, segments.controls)[1]
-    view = extended.linearised(model.emit, ahead, ahead[..., :0])[1]
-    pushed = onward @ gains.gain
-    closed = onward - pushed @ view
-    seen = -gains.whitener @ view
-    design = white.new_empty(*white.shape, numbers + 1)
-    slope = white.new_zeros(count, size, numbers)
-    for start in range(0, length, block := max(1, DESIGN_VALUES // slope.numel())):
-        rows = slice(start, start + block)
-        states = ahead[start : start + block].flatten(0, 1)
-        moved = model.dynamics.design(after[rows].flatten(0, 1), segments.controls[rows].flatten(0, 1))
-        shown = model.emission.design(states, states[:, :0]).unflatten(0, (-1, count))
-        steps = torch.cat([moved.unflatten(0, (-1, count)), -pushed[rows] @ shown], 3)
-        slopes = [slope]
-        slopes += [slope := step.baddbmm_(matrix, slope) for step, matrix in zip(steps, closed[rows], strict=True)]
-        design[rows, ..., :-1] = seen[rows] @ torch.stack(slopes[:-1])
-        design[rows, ..., own:-1] -= gains.whitener[rows] @ shown
-    return design
 
 
 def _design(model: HiddenState, segments: Segments, gains: Gains, replay: Replay) -> Tensor:
     """(innovation, number + 1) the whitened innovations' derivatives in `vector`, and then themselves."""
-    quick = model.fused(replay.white)
-    if quick is None:
-        design = _derivatives(model, segments, gains, replay)
-    else:
-        design = quick.design(segments.controls, replay.ahead, replay.after, gains.gain, gains.whitener)
+    states = replay.ahead, replay.after
+    design = hidden_operators.design(model, model.vector, segments.controls, *states, gains.gain, gains.whitener)
     design[..., -1] = replay.white
     if not design.sum().isfinite():
         raise NumericalError(DIVERGES)
     return design.flatten(0, 2)
 
 
-def _worth(white: Tensor, segments: Segments) -> float:
+def _effective_share(white: Tensor, segments: Segments) -> float:
     """What one innovation counts for. Segments overlap, and a free run's errors are alike from row to row."""
-    alike = float((white[1:] * white[:-1]).sum() / white.square().sum().clamp_min(1e-300))
-    return min(1.0, max(0.03, (1 - alike) / (1 + max(alike, 0)))) / segments.overlap
+    autocorrelation = float((white[1:] * white[:-1]).sum() / white.square().sum().clamp_min(1e-300))
+    return min(1.0, max(0.03, (1 - autocorrelation) / (1 + max(autocorrelation, 0)))) / segments.overlap
 
 
 def _groups(model: HiddenState) -> Tensor:
@@ -174,7 +130,7 @@ def _groups(model: HiddenState) -> Tensor:
     for first, part in ((1, model.emission), (2, model.dynamics)):
         groups = torch.zeros(len(part.vector), dtype=torch.long, device=part.weights.device)
         if isinstance(part, VectorField):  # few of a polynomial's terms are needed
-            groups += first + torch.arange(len(groups), device=groups.device)
+            groups += first + weight_groups(part)
         else:
             groups[part.terms * part.weights.shape[1] : part.weights.numel()] = first
         parts.append(groups)
@@ -185,15 +141,12 @@ def _adapted_prior(model: HiddenState, gram: Tensor) -> Tensor:
     """MacKay's update, at most tenfold: weights that start at zero need time to show their worth."""
     groups = _groups(model)
     prior = model.prior
-    determined = 1 - regress(gram, model.vector, prior)[1].square().sum(1)
-    squares, counts = (
-        prior.new_zeros(int(groups.max()) + 1).index_add(0, groups, v) for v in (model.vector.square(), determined)
-    )
-    found = (squares / counts.clamp_min(1e-9))[groups].clamp(prior / 10, prior * 10)
+    determined = regression.gauss_newton(gram, model.vector, prior).determined()
+    found = regression.updated_prior(model.vector.square(), determined, groups).clamp(prior / 10, prior * 10)
     return torch.where(groups > 0, found.clamp(1e-9, 1e2), prior)
 
 
-def _with_noise(model: HiddenState, run: extended.Run, passes: int, pace: Pace) -> HiddenState:
+def _with_noise(model: HiddenState, run: extended.Run, passes: int, momentum: Momentum) -> HiddenState:
     """Noise levels that raise the likelihood of the run's linear model."""
     length, count = run.observations.y.shape[:2]
     some = evenly(torch.arange(count, device=model.limit.device), max(2, NOISE_ROWS // length))
@@ -208,25 +161,27 @@ def _with_noise(model: HiddenState, run: extended.Run, passes: int, pace: Pace) 
         )
         observations = observations._replace(variance=torch.where(observations.seen > 0, noise[size:], 1.0))
         smoothed = kalman.smooth(transitions, observations, kalman.filter_all(transitions, observations))
-        noise = pace.moved(noise, torch.cat(kalman.noise_moves(smoothed, stepped, observations.seen)))
+        noise = momentum.moved(noise, torch.cat(kalman.noise_moves(smoothed, stepped, observations.seen)))
     return model.changed(process=noise[:size], measurement=noise[size:])
 
 
-def _with_guess(model: HiddenState, segments: Segments, states: Tensor) -> HiddenState:
-    """The guess and the limits, from the states (length, segment, state) in the later part of each segment."""
+def _with_initial_encoder(model: HiddenState, segments: Segments, states: Tensor) -> HiddenState:
+    """The initial-state encoder and the limits, from the later of each segment's states (length, segment, state)."""
     late = slice(len(segments.rows) // 3, None)
     known = (~segments.y[late].isnan()).any(2).flatten()
     rows, states = (evenly(x[late].flatten(0, 1)[known], 4000) for x in (segments.rows, states))
     if not states.isfinite().all():
         raise NumericalError(DIVERGES)
-    guess = fit_initial_encoder(segments.windows(rows, model.guess.rows), states)
-    return model.changed(guess=guess, limit=states.abs().amax(0) * (30 if segments.controls.shape[2] else 2))
+    initial = fit_initial_encoder(segments.windows(rows, model.initial.rows), states)
+    largest = states.abs().amax(0)
+    limit = model.escapes.box(-largest, largest, free=bool(segments.controls.shape[2]))[1]
+    return model.changed(initial=initial, limit=limit)
 
 
 def _with_free_noise(model: HiddenState, segments: Segments, states: Tensor) -> HiddenState:
     """A free run's errors as the measurement noise, with a little process noise to let the first rows be heard."""
     flat = states.flatten(0, 1)
-    errors = (segments.y.flatten(0, 1) - model.emit(flat, flat[:, :0])).square().nanmean(0) + LEAST_VARIANCE
+    errors = (segments.y.flatten(0, 1) - model.emit(flat)).square().nanmean(0) + LEAST_VARIANCE
     return model.changed(measurement=errors, process=errors.mean().clamp_max(1) / 1000 * flat.var(0))
 
 
@@ -235,7 +190,7 @@ def _round(
 ) -> tuple[HiddenState, Replay, Tensor, float, float]:
     """Some steps with the gains held. Also returns the last pass and Gram matrix, the damping and the log gain."""
     replay = replayed(model, segments, gains)
-    worth = _worth(replay.white, segments)
+    share = _effective_share(replay.white, segments)
     # A ridge's direction is drawn to where it is, not to zero, where the ridge would be no ridge.
     centre = model.vector * torch.cat(
         [
@@ -245,24 +200,23 @@ def _round(
     )
 
     def loss(model: HiddenState, replay: Replay) -> float:
-        return float(worth * replay.white.square().sum() + ((model.vector - centre).square() / model.prior).sum()) / 2
+        return float(share * replay.white.square().sum() + ((model.vector - centre).square() / model.prior).sum()) / 2
 
     first = least = loss(model, replay)
     for _ in range(steps):
         design = _design(model, segments, gains, replay)
         before = least
         vector = model.vector
-        gram = worth * (design.mT @ design)
+        gram = share * (design.mT @ design)
         sizes = gram.diagonal()[:-1].sqrt()
         while damping < 100:
             stiffness = torch.diag(torch.nn.functional.pad(damping * sizes * sizes.mean(), (0, 1)))
-            moved, root, _ = regress(gram + stiffness, vector - centre, model.prior)
+            moved, root, _ = regression.gauss_newton(gram + stiffness, vector - centre, model.prior)
             step = centre + moved - vector
-            root = model.prior.sqrt()[:, None] * root
             # Geodesic acceleration (Transtrum and Sethna, 2012): the valleys are long, narrow and curved.
             probed = replayed(model.with_vector(vector + PROBE * step), segments, gains).white
             bend = (probed - replay.white).flatten() / PROBE**2 - design[:, :-1] @ step / PROBE
-            trial = model.with_vector(vector + step - root @ (root.mT @ (worth * bend @ design[:, :-1])))
+            trial = model.with_vector(vector + step - root @ (root.mT @ (share * bend @ design[:, :-1])))
             again = replayed(trial, segments, gains)
             found = loss(trial, again)
             if found < least:
@@ -287,9 +241,13 @@ def misfit(model: HiddenState, segments: Segments) -> float:
 def _after_round(
     model: HiddenState, segments: Segments, gains: Gains, steps: int, damping: float
 ) -> tuple[HiddenState, float, float]:
-    """`_round`, with the priors and the guess brought up to date."""
+    """`_round`, with the priors and the encoder brought up to date."""
     model, replay, gram, damping, gained = _round(model, segments, gains, steps, damping)
-    return _with_guess(model.changed(prior=_adapted_prior(model, gram)), segments, replay.after), damping, gained
+    return (
+        _with_initial_encoder(model.changed(prior=_adapted_prior(model, gram)), segments, replay.after),
+        damping,
+        gained,
+    )
 
 
 def _improved_freely(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
@@ -306,12 +264,12 @@ def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> 
     """Steps that suit the held gains can ruin the filter. Such a round is taken back, and the next are shorter."""
     best = model
     least = misfit(model, segments)
-    pace = Pace()
+    momentum = Momentum()
     damping = FIRST_DAMPING
     steps = ROUND
     for number in range(rounds):
         try:
-            model = _with_noise(model, followed(model, segments)[1], 2, pace)
+            model = _with_noise(model, followed(model, segments)[1], 2, momentum)
             some, run = followed(model, segments)
             model, damping, gained = _after_round(model, some, Gains.of(run), steps, damping)
             found = misfit(model, segments)
@@ -322,7 +280,7 @@ def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> 
             least = found
         elif found > least + SETBACK:
             model = best
-            pace = Pace()
+            momentum = Momentum()
             damping = max(10 * damping, FIRST_DAMPING / 10)
             steps = steps // 2
         if not steps or (gained < 1 and number >= 3):
@@ -338,15 +296,15 @@ def improved(model: HiddenState, segments: Segments, rounds: int, *, free: bool)
 def with_posterior(model: HiddenState, segments: Segments, passes: int = 6) -> HiddenState:
     """With both noises estimated, and the posterior of the dynamics' weights given all its other numbers."""
     if passes:
-        model = _with_noise(model, followed(model, segments)[1], passes, Pace())
+        model = _with_noise(model, followed(model, segments)[1], passes, Momentum())
     segments, run = followed(model, segments)
     gains = Gains.of(run)
     replay = replayed(model, segments, gains)
     size = model.dynamics.weights.numel()
     design = _design(model, segments, gains, replay)[:, : size + 1]  # the last column does not bear on the root
-    gram = _worth(replay.white, segments) * design.mT @ design
+    gram = _effective_share(replay.white, segments) * design.mT @ design
     prior = model.prior[:size].clamp_max(WIDEST_DRAW**2)
-    return model.changed(root=prior[:, None].sqrt() * regress(gram, model.vector[:size], prior)[1])
+    return model.changed(root=regression.gauss_newton(gram, model.vector[:size], prior).root)
 
 
 def refitted(model: HiddenState, segments: Segments, steps: int, *, free: bool) -> HiddenState:

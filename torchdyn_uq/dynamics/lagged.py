@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.process import Chains, Origin, Process, Wrapper
+from ..core.drawn_map import DrawnMap
+from ..core.process import Chains, Origin, Process
+from ..core.wrapper import Wrapper
 from ..data.trajectories import Trajectories
 from ..support.errors import InputError
 from ..support.random import RandomSource
-from .windows import held_controls
 
 
 def _stacked(controls: Tensor, lags: int, dead_time: int) -> Tensor:
@@ -27,20 +28,45 @@ def with_past_controls(data: Trajectories, lags: int, dead_time: int) -> Traject
     return replace(data, controls=controls, layout=layout).select(*((s.start + lags - 1, s.stop) for s in data.spans()))
 
 
+def held_controls(past: Tensor, future: Tensor) -> Tensor:
+    """Past controls, with the first future one standing in for those that are unknown."""
+    return torch.where(past.isnan(), future[:, :1], past)
+
+
+class LaggedMap(DrawnMap):
+    """A map whose state is another's, and then the last `control_lags` − 1 rows of the controls, oldest first."""
+
+    def __init__(self, inner: DrawnMap, control_lags: int, dead_time: int, controls: int) -> None:
+        super().__init__(inner.draws, inner.size + (control_lags - 1) * controls, observed=False)
+        self.inner = inner
+        self.control_lags = control_lags
+        self.dead_time = dead_time
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        state, recent = x.tensor_split([self.inner.size], -1)
+        rows = torch.cat([recent, u], -1).unflatten(-1, (self.control_lags, -1))
+        acting = rows[..., : self.control_lags - self.dead_time, :].flip(-2).flatten(-2)
+        return torch.cat([self.inner(state, acting), rows[..., 1:, :].flatten(-2)], -1)
+
+    def observe(self, x: Tensor) -> Tensor:
+        return self.inner.observe(x[..., : self.inner.size])
+
+    def state_of(self, chains: Chains) -> Tensor:
+        return torch.cat([self.inner.state_of(chains.state), chains.parameters.flatten(1)], 1)
+
+
 class Lagged(Wrapper, tag="lagged"):
-    """
+    """The inner process is driven by u[t − dead_time], ..., u[t − control_lags + 1] in place of u[t].
+
     Args:
         control_lags: how many rows of the controls are remembered, the current one among them.
         dead_time: how many of the newest are not passed on, since they have yet to act.
     """
 
-    incidental = True
-
     def __init__(self, inner: Process, control_lags: int, dead_time: int) -> None:
         super().__init__(inner)
         self.control_lags = control_lags
         self.dead_time = dead_time
-        self.gaussian = inner.gaussian
         self.guesses_controls = True
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
@@ -49,16 +75,15 @@ class Lagged(Wrapper, tag="lagged"):
     def context(self, gaps: bool) -> int:
         return self.inner.context(gaps) + self.control_lags - 1
 
-    def locate(self, past: Tensor, controls: Tensor) -> Origin:
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         """Controls from before a history began are taken to equal its first."""
-        rows = (
-            self.inner.lags if controls.isnan().any() else max(self.inner.lags, past.shape[1] - self.control_lags + 1)
-        )
-        index = torch.arange(past.shape[1] - rows - self.control_lags + 1, past.shape[1], device=past.device)
+        length = past.shape[1]
+        rows = self.inner.lags if controls.isnan().any() else max(self.inner.lags, length - self.control_lags + 1)
+        index = torch.arange(length - rows - self.control_lags + 1, length, device=past.device)
         controls = controls[:, index.clamp_min(0)]
-        inner = self.inner.locate(past[:, -rows:], _stacked(controls.nan_to_num(), self.control_lags, self.dead_time))
-        own = Origin(*inner)
-        return Origin([own], own.root, controls[:, -self.control_lags : -1])
+        stacked = _stacked(controls.nan_to_num(), self.control_lags, self.dead_time)
+        inner = self.inner.filter_history(past[:, -rows:], stacked)
+        return Origin([inner], inner.root, controls[:, -self.control_lags : -1])
 
     def _extended(self, recent: Tensor | None, controls: Tensor) -> tuple[Tensor, Tensor]:
         """The inner process's controls for some steps, and the rows to remember after them."""
@@ -67,16 +92,21 @@ class Lagged(Wrapper, tag="lagged"):
         return _stacked(joined, self.control_lags, self.dead_time), joined[:, controls.shape[1] :]
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
+        assert origin.controls is not None
         begun = self.inner.begin(origin.state[0], chains, self._extended(origin.controls, controls)[0], rng)
-        return Chains(begun.size, begun, {"controls": origin.controls})
+        return Chains(begun.size, begun, parameters=held_controls(origin.controls, controls))
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
-        stacked, recent = self._extended(chains.own["controls"], controls)
+        stacked, recent = self._extended(chains.parameters, controls)
         inner, outputs = self.inner.simulate(chains.state, stacked, rng)
-        return Chains(chains.size, inner, {"controls": recent}, inner.lead, inner.left), outputs
+        return chains._replace(state=inner, parameters=recent, lead=inner.lead, left=inner.left), outputs
 
     def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:
         return self.inner.marginals(origin.state[0], self._extended(origin.controls, controls)[0])
+
+    def sample_dynamics(self, draws: int, rng: RandomSource, example: Chains, controls: int) -> DrawnMap:
+        inner = self.inner.sample_dynamics(draws, rng, example.state, controls * (self.control_lags - self.dead_time))
+        return LaggedMap(inner, self.control_lags, self.dead_time, controls)
 
     def describe(self) -> dict[str, Any]:
         return {**self.inner.describe(), "control_lags": self.control_lags, "dead time": self.dead_time}

@@ -1,12 +1,12 @@
-"""The transition for data with measurement noise: a sparse GP on latent states."""
-
-from typing import Any
+"""The transition for data with measurement noise: a vector field on the noise-free states."""
 
 import torch
 from torch import Tensor
 
+from ..core.drawn_map import DrawnMap
+from ..core.markov import WindowProcess
+from ..core.process import Chains
 from ..core.readout import Readout
-from ..core.transition import Transition, shift
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories
 from ..gp.trend import DEGREES
@@ -17,20 +17,43 @@ from .learning import Estimate, Observations, smoothing_pass
 
 #: The most rows that a joint fit takes on.
 MOST_ROWS = 3000
-#: A polynomial's errors are much the same all along an orbit, so the state that fits the history best under them
-#: also forecasts best. A kernel's errors are local, and repeat for a few steps.
-POLYNOMIAL_DOUBT = 0.05
-KERNEL_DOUBT = 4.0
 
 
-class LatentTransition(Transition, tag="latent_field"):
-    """Each chain draws its own weights and its own origin; measurement noise is added only to the output.
+class FieldMap(DrawnMap):
+    """The step of a vector field in the user's units, for coefficients (draw, basis, state)."""
+
+    per_draw = ("coefficients",)
+    coefficients: Tensor
+
+    def __init__(self, encoding: Encoding, field: VectorField, coefficients: Tensor) -> None:
+        super().__init__(len(coefficients), coefficients.shape[2], observed=True)
+        self.encoding = encoding
+        self.field = field
+        self.register_buffer("coefficients", coefficients)
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        encoding = self.encoding
+        ahead = self.field.advance(encoding.standard(x), encoding.standard_controls(u), self.coefficients)
+        return encoding.in_units(ahead)
+
+    def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
+        if not self.field.substeps:
+            return super().vector_field(x, u)
+        encoding = self.encoding
+        slope = self.field.slope(encoding.standard(x), encoding.standard_controls(u), self.coefficients)
+        return slope * encoding.scale[: self.size]
+
+
+class LatentTransition(WindowProcess, tag="latent_field"):
+    """x[t+1] = F(x[t], u[t]; w) + N(0, Q), seen as y[t] = x[t] + N(0, R), where F is the step of a `VectorField`.
+
+    Each chain draws its own weights w and its own origin.
 
     Args:
         root: (weight, weight) a square root of the weights' posterior covariance.
-        process, measurement: (state,) noise variances, in standardised units.
+        process, measurement: (state,) the diagonals of Q and R, in standardised units.
         prior: (weight,) the weights' prior variances.
-        doubt: how much of the weights' uncertainty the filter counts as process noise.
+        inflation: how much of the variance that is due to the weights the filter adds to Q.
         memory: how many rows it filters.
     """
 
@@ -48,49 +71,58 @@ class LatentTransition(Transition, tag="latent_field"):
         process: Tensor,
         measurement: Tensor,
         prior: Tensor,
-        doubt: float,
+        inflation: float,
         memory: int = 60,
     ) -> None:
         super().__init__()
         self.encoding = encoding
         self.field = field
-        self.doubt = doubt
+        self.inflation = inflation
         self.memory = memory
         self.hold(root=root, process=process, measurement=measurement, prior=prior)
-        self.readout = Readout(noise=measurement.sqrt() * encoding.scale[: len(process)])
-        self.reach = 3.0 if field.kernel is None else 1.0
+        self.readout = Readout(noise=measurement.sqrt() * self.scale)
+        self.reach = 3.0 if field.features.gp is None else 1.0
 
     @classmethod
     def of(cls, encoding: Encoding, fit: Estimate) -> "LatentTransition":
-        """The transition of an estimate."""
-        doubt = POLYNOMIAL_DOUBT if fit.field.kernel is None else KERNEL_DOUBT
-        return cls(encoding, fit.field, fit.root, fit.noise[0], fit.noise[1], fit.prior, doubt)
+        """The transition of an estimate.
+
+        A polynomial's errors are much the same all along an orbit, so the state that fits the history best under them
+        also forecasts best. A kernel's errors are local, and repeat for a few steps.
+        """
+        inflation = 0.05 if fit.field.features.gp is None else 4.0
+        return cls(encoding, fit.field, fit.root, fit.noise[0], fit.noise[1], fit.prior, inflation)
+
+    @property
+    def scale(self) -> Tensor:
+        """(state,) the training standard deviations."""
+        return self.encoding.scale[: len(self.process)]
 
     def _standard(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         return self.encoding.standard(window[:, -1]), self.encoding.standard_controls(control)
 
-    def _process(self, control: Tensor) -> Tensor:
+    def _process_variance(self, control: Tensor) -> Tensor:
         return self.process * control[:, -1:] if self.field.timed else self.process
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
         return self.encoding.in_units(self.field.advance(*self._standard(window, control)))
 
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
-        features = self.field.features(*self._standard(window, control))
-        errors = (features @ self.root.reshape(features.shape[1], -1)).unflatten(1, (len(self.process), -1))
-        variance = self._process(control) + self.doubt * errors.square().sum(2)
-        return self.mean(window, control), variance.sqrt() * self.encoding.scale[: len(self.process)]
+        regressors = self.field.regressors(*self._standard(window, control))
+        errors = (regressors @ self.root.reshape(regressors.shape[1], -1)).unflatten(1, (len(self.process), -1))
+        variance = self._process_variance(control) + self.inflation * errors.square().sum(2)
+        return self.mean(window, control), variance.sqrt() * self.scale
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
-        errors = rng.normal((len(state) * chains, len(self.root))) @ self.root.mT
-        weights = self.field.weights + rng.spread * errors.unflatten(1, self.field.weights.shape)
-        return {"coefficients": self.field.coefficients(weights)}
+    def mean_dynamics(self) -> DrawnMap:
+        return FieldMap(self.encoding, self.field, self.field.coefficients(self.field.weights[None]))
 
-    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
-        ahead = self.field.advance(*self._standard(state, control), own.get("coefficients"))
-        if rng is not None:
-            ahead = torch.addcmul(ahead, self._process(control).sqrt(), rng.innovation(ahead.shape))
-        return shift(state, self.encoding.in_units(ahead))
+    def posterior_dynamics(self, draws: int, rng: RandomSource) -> DrawnMap:
+        weights = sample_weights(self.field.weights, self.root, draws, rng)
+        return FieldMap(self.encoding, self.field, self.field.coefficients(weights))
+
+    def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
+        sd = self._process_variance(control).sqrt() * self.scale
+        return chains._replace(state=torch.addcmul(ahead, sd[..., None, :], rng.innovation(ahead.shape)))
 
     def smoothed(self, data: Trajectories, passes: int = 2) -> Estimate:
         """The same noise levels and priors, with weights and states from other data."""
@@ -105,14 +137,23 @@ class LatentTransition(Transition, tag="latent_field"):
 
     def describe(self) -> dict[str, object]:
         assert self.readout.noise is not None
+        field = self.field
+        gp = field.features.gp
+        trend = next(name for name, degree in DEGREES.items() if degree == field.degree)
         return {
             "lags": 1,
-            "target": "flow" if self.field.substeps else "increment" if self.field.increment else "state",
-            "kernel": self.field.family or "none",
-            "trend": next(name for name, degree in DEGREES.items() if degree == self.field.degree),
-            "isotropic": self.field.isotropic,
+            "target": "flow" if field.substeps else "increment" if field.increment else "state",
+            "kernel": "none" if gp is None else gp.name,
+            "trend": trend if field.features.user is None else f"{trend}, and your own terms",
+            "isotropic": gp is None or not gp.product,
             "measurement_noise": [float(f"{value:.3g}") for value in self.readout.noise.tolist()],
         }
+
+
+def sample_weights(mean: Tensor, root: Tensor, draws: int, rng: RandomSource) -> Tensor:
+    """(draw, feature, state) Gaussian weights, where `root` is that of the flattened ones' covariance."""
+    errors = rng.normal((draws, len(root))) @ root.mT
+    return mean + rng.spread * errors.unflatten(1, mean.shape)
 
 
 def observations(encoding: Encoding, data: Trajectories) -> tuple[Observations, Tensor]:

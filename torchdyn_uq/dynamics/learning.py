@@ -16,7 +16,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..gp.linalg import cholesky
+from ..gp import regression
 from ..gp.vector_field import VectorField
 from ..inference import kalman
 from ..support.errors import InputError, NumericalError
@@ -53,33 +53,14 @@ def descend(
     return model, least
 
 
-def regress(gram: Tensor, weights: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The weights that minimise |design · (w − `weights`) + error|² + Σ w² / prior, from the Gram matrix of
-    [design, error]. Also a root of their covariance in units of the prior, and half its log determinant."""
-    size = prior.sqrt()
-    eye = torch.eye(len(prior), dtype=prior.dtype, device=prior.device)
-    factor = cholesky(eye + size[:, None] * gram[:-1, :-1] * size)
-    root = torch.linalg.solve_triangular(factor, eye, upper=False).mT
-    step = size * (root @ (root.mT @ (size * gram[:-1, -1] + weights / size)))
-    return weights - step, root, -factor.diagonal().log().sum()
-
-
-def _least_squares(design: Tensor, error: Tensor, weights: Tensor) -> Tensor:
-    """`regress` with a prior that only brings undetermined directions to zero."""
-    both = torch.cat([design, error], 1)
-    gram = both.mT @ both
-    return regress(gram, weights, 1e13 / gram.diagonal()[:-1].clamp_min(1e-100))[0]
-
-
 def midpoint_fit(
     field: VectorField, x: Tensor, control: Tensor, ahead: Tensor, ridge: float
 ) -> tuple[VectorField, Tensor]:
     """A first estimate, from the regression of steps on their midpoints; and that regression's errors."""
-    features = field.features((x + ahead) / 2 if field.substeps else x, control)
+    features = field.regressors((x + ahead) / 2 if field.substeps else x, control)
     steps = ahead - x if field.increment else ahead
-    eye = torch.eye(features.shape[1], dtype=x.dtype, device=x.device)
-    weights = torch.cholesky_solve(features.mT @ steps, cholesky(features.mT @ features + ridge * eye))
-    return field.changed(weights=weights), steps - features @ weights
+    weights, errors = regression.ridge(features, steps, ridge)
+    return field.changed(weights=weights), errors
 
 
 def step_error(field: VectorField, x: Tensor, control: Tensor, ahead: Tensor) -> float:
@@ -95,8 +76,10 @@ def refit_flow(
     def propose(field: VectorField) -> list[VectorField]:
         predicted, _, design = field.linearise(x, control)
         near = ((ahead - predicted).abs() < LOST).all(1) & design.isfinite().all((1, 2))
-        errors = (predicted - ahead)[near].reshape(-1, 1)
-        weights = _least_squares(design[near].flatten(0, 1), errors, field.weights.flatten()).view_as(field.weights)
+        system = torch.cat([design, (predicted - ahead)[..., None]], 2)[near].flatten(0, 1)
+        gram = system.mT @ system
+        vague = 1e13 / gram.diagonal()[:-1].clamp_min(1e-100)  # it only brings undetermined directions to zero
+        weights = regression.gauss_newton(gram, field.vector, vague).mean.view_as(field.weights)
         return [field.changed(weights=field.weights.lerp(weights, share)) for share in (1, 0.5, 0.2)]
 
     return descend(field, lambda trial: step_error(trial, x, control, ahead), propose, passes, 0.02)
@@ -109,7 +92,7 @@ def fit_flow(
 
     The substeps double while the integrator's own error is what limits the fit.
     """
-    blank = VectorField.empty(torch.cat([x, control], 1), x.shape[1], degree, substeps, timed=timed)
+    blank = VectorField.polynomial(x, control, degree, substeps, timed)
     guess = midpoint_fit(blank, x, control, ahead, 1e-6)[0].weights
     starts = (blank.changed(weights=share * guess) for share in (1, 0.5, 0.25, 0.125, 0))
     field = min(starts, key=lambda start: step_error(start, x, control, ahead))
@@ -157,9 +140,9 @@ def start(
     """A first estimate, which takes `states` as exact."""
     linked = ~data.starts[1:]
     steps = states[:-1][linked], data.controls[:-1][linked], states[1:][linked]
-    field, errors = midpoint_fit(field, *steps, 1e-2 if field.kernel is None else 1e-1)
+    field, errors = midpoint_fit(field, *steps, 1e-2 if field.features.gp is None else 1e-1)
     prior = states.new_full((field.weights.numel(),), 0.1)
-    if process is None and field.substeps and field.kernel is None:
+    if process is None and field.substeps and field.is_polynomial:
         # Where the sampling is coarse, the midpoints say little, and only a fit through the integrator comes close.
         flow, error = fit_flow(*steps, field.degree, field.substeps, field.timed)
         if error < step_error(field, *steps) / 3:
@@ -183,14 +166,11 @@ def _linearised(fit: Estimate, data: Observations) -> tuple[kalman.TransitionMod
     return transitions, kalman.ObservationModel.of(y, eye, measurement)
 
 
-def _adapted(field: VectorField, weights: Tensor, determined: Tensor) -> Tensor:
-    """MacKay's update: one variance for each polynomial weight, and one for each output's kernel weights."""
-    terms = field.terms
-    squares, determined = (v.reshape(field.weights.shape).clone() for v in (weights.square(), determined))
-    if len(squares) > terms:
-        squares[terms:] = squares[terms:].mean(0)
-        determined[terms:] = determined[terms:].mean(0)
-    return (squares / determined.clamp_min(1e-9)).clamp(1e-9, 1e2).flatten()
+def weight_groups(field: VectorField) -> Tensor:
+    """(weight,) the groups that share a prior variance: each parametric weight alone, and each output's GP weights."""
+    features, outputs = field.weights.shape
+    rows = torch.arange(features, device=field.weights.device).clamp_max(field.features.parametric)
+    return (rows[:, None] * outputs + torch.arange(outputs, device=rows.device)).flatten()
 
 
 def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[Estimate, Tensor]:
@@ -203,11 +183,13 @@ def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[E
     gram = white.mT @ white
     if not gram.isfinite().all():
         raise NumericalError("The field diverges within one step.")
-    for remaining in range(3 if adapt else 0, -1, -1):
-        weights, root, half_log_det = regress(gram, current, prior)
-        if remaining:
-            prior = _adapted(fit.field, weights, 1 - root.square().sum(1))
-    root = prior.sqrt()[:, None] * root
+    posterior = regression.gauss_newton(gram, current, prior)
+    for _ in range(3 if adapt else 0):
+        prior = regression.updated_prior(posterior.mean.square(), posterior.determined(), weight_groups(fit.field))
+        prior = prior.clamp(1e-9, 1e2)
+        posterior = regression.gauss_newton(gram, current, prior)
+    weights, root, _ = posterior
+
     # The columns that are smoothed: the data at the new weights, and some draws of the weights' error.
     probes = root @ RandomSource(0, root.device).normal((len(root), PROBES)) / math.sqrt(PROBES)
     mixing = torch.nn.functional.pad(torch.cat([(weights - current)[:, None], probes], 1), (0, 0, 0, 1))
@@ -216,15 +198,15 @@ def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[E
     filtered = filtered._replace(predicted=predicted, white=filtered.white @ mixing)
     smoothed = kalman.smooth(transitions, observations, filtered)
     misfit = filtered.white[..., 0].square().sum() + (weights.square() / prior).sum()
-    score = float(half_log_det - misfit / 2 - filtered.updates.half_log_det().sum())
+    score = float(posterior.log_occam_factor() - misfit / 2 - filtered.updates.half_log_det().sum())
     moves = kalman.noise_moves(smoothed, ~data.starts[:, None], observations.seen)
     field = fit.field.changed(weights=weights.view_as(fit.field.weights))
     states = smoothed.states.mean[..., 0]
     return Estimate(field, fit.states + states, fit.noise, prior, root, score), torch.stack(moves)
 
 
-class Pace:
-    """A noise on its way to zero moves less and less, so its moves gain pace while they keep their direction."""
+class Momentum:
+    """A noise on its way to zero moves less and less, so its moves grow while they keep their direction."""
 
     def __init__(self) -> None:
         self.boost: Tensor | float = 1.0
@@ -240,14 +222,14 @@ class Pace:
 def improve(fit: Estimate, data: Observations, passes: int, *, fixed_measurement: bool) -> Estimate:
     """Alternate smoothing with the adaptation of priors and noise. Returns the pass with the best evidence."""
     best = None
-    pace = Pace()
+    momentum = Momentum()
     for number in range(passes):
         try:
             solved, move = smoothing_pass(fit, data, adapt=number > 0)
         except NumericalError:
             break
         move[1] *= not fixed_measurement
-        fit = replace(solved, noise=pace.moved(solved.noise, move))
+        fit = replace(solved, noise=momentum.moved(solved.noise, move))
         gain = math.inf if best is None else solved.evidence - best.evidence
         best = solved if gain > 0 else best
         if number >= 4 and abs(gain) < 1:

@@ -1,20 +1,19 @@
 """One local rule, shared by every site of a grid: a polynomial plus a sparse PP-GP on a patch of neighbours."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from ..core.drawn_map import DrawnMap, InCoordinates, Standardisation
+from ..core.escapes import EscapePolicy, Fence
+from ..core.markov import MarkovProcess
+from ..core.process import Chains, Origin, per_chain
 from ..core.readout import Readout
-from ..core.transition import Transition
 from ..data.gaps import interpolate
 from ..data.grids import patches
 from ..data.trajectories import Layout
-from ..gp import fused
-from ..gp.kernels import Correlation, summing
-from ..support.integrate import rk4
+from ..gp.features import Features
+from ..support.integrate import unit_flow
 from ..support.module import Float64Module
-from ..support.polynomial import monomials
 from ..support.random import RandomSource
 
 #: The most patch values that are held at once.
@@ -53,70 +52,83 @@ class Patches(Float64Module, tag="patches"):
         return torch.cat([x[rows[:, None], self.index[sites]].flatten(1), self.edge[sites], control[rows]], 1)
 
 
-class Rule(Float64Module, tag="local_rule"):
-    """The features of a site's inputs.
+class LocalRule(Float64Module, tag="local_step"):
+    """g(x)[site] = φ(patch of x round the site, u) w, and the step x + g(x) or the flow of dx/dt = g(x).
+
+    Fields are standardised, (row, site, channel), and coefficients are (1 or row, basis, channel).
 
     Args:
-        factors: (degree, term) of the monomials; see `monomial_index`.
-        stretch: (input,) to the units in which the kernel's lengthscale is 1.
-        centres, whitening: (centre, input) in those units, and (centre, feature). There may be no centres.
+        substeps: of Runge-Kutta; 0 if the rule is the increment itself.
     """
 
-    factors: Tensor
-    stretch: Tensor
-    centres: Tensor
-    whitening: Tensor
-
-    def __init__(self, factors: Tensor, stretch: Tensor, centres: Tensor, whitening: Tensor) -> None:
+    def __init__(self, patches: Patches, features: Features, substeps: int) -> None:
         super().__init__()
-        self.hold(factors=factors, stretch=stretch, centres=centres, whitening=whitening)
-        self.kernel = Correlation("squared_exponential", None).to(stretch.device).requires_grad_(False)
+        self.patches = patches
+        self.features = features
+        self.substeps = substeps
 
-    def features(self, inputs: Tensor) -> Tensor:
-        """(case, feature)."""
-        values = monomials(inputs, self.factors)
-        if not len(self.centres):
-            return values
-        return torch.cat([values, self.kernel.forward(inputs * self.stretch, self.centres) @ self.whitening], 1)
+    def slope(self, x: Tensor, control: Tensor, coefficients: Tensor) -> Tensor:
+        """g."""
+        return self.features.sums(self.patches(x, control), coefficients)
 
-    def coefficients(self, weights: Tensor) -> Tensor:
-        """Weights (..., feature, channel) as those of the monomials and the centres."""
-        terms = self.factors.shape[1]
-        return torch.cat([weights.mT[..., :terms], weights.mT[..., terms:] @ self.whitening.mT], -1).mT
-
-    def forward(self, inputs: Tensor, coefficients: Tensor) -> Tensor:
-        """(row, site, channel), for coefficients (1 or row, ·, channel)."""
-        terms = self.factors.shape[1]
-        if fused.applies(inputs, coefficients):
-            values = fused.polynomial_sums(inputs, self.factors, coefficients[:, :terms])
-        else:
-            values = monomials(inputs, self.factors) @ coefficients[:, :terms]
-        if not len(self.centres):
-            return values
-        kriged = summing(self.kernel, self.centres, coefficients[:, terms:])(inputs.flatten(0, 1) * self.stretch)
-        return values + kriged.view_as(values)
+    def forward(self, x: Tensor, control: Tensor, coefficients: Tensor) -> Tensor:
+        """The fields one step later."""
+        rows = max(1, BLOCK_VALUES // (x.shape[1] * (self.features.polynomial.inputs + self.features.parametric)))
+        if len(x) > rows:
+            blocks = [slice(first, first + rows) for first in range(0, len(x), rows)]
+            shared = len(coefficients) == 1
+            return torch.cat([self(x[k], control[k], coefficients if shared else coefficients[k]) for k in blocks])
+        if not self.substeps:
+            return x + self.slope(x, control, coefficients)
+        return unit_flow(lambda state: self.slope(state, control, coefficients), x, self.substeps)
 
 
-class LocalTransition(Transition, tag="local"):
-    """Each chain draws its own rule. A site that leaves the training range is held there, and no other is touched.
+class LocalMap(DrawnMap):
+    """The step of a standardised field, for coefficients (draw, basis, channel). `controls` standardises those."""
 
-    Noisy observations are filtered with one gain, and one set of weights on the neighbours' errors, for all sites.
+    per_draw = ("coefficients",)
+    coefficients: Tensor
+
+    def __init__(self, rule: LocalRule, controls: Standardisation, coefficients: Tensor) -> None:
+        super().__init__(len(coefficients), len(rule.patches.index) * coefficients.shape[2], observed=True)
+        self.rule = rule
+        self.controls = controls
+        self.register_buffer("coefficients", coefficients)
+
+    def _arguments(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        fields = x.flatten(0, 1).unflatten(1, (-1, self.coefficients.shape[2]))
+        coefficients = self.coefficients if self.draws == 1 else per_chain(self.coefficients, len(fields))
+        return fields, self.controls.encode(u.flatten(0, 1)), coefficients
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        ahead: Tensor = self.rule(*self._arguments(x, u))
+        return ahead.reshape(x.shape)
+
+    def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
+        if not self.rule.substeps:
+            return super().vector_field(x, u)
+        return self.rule.slope(*self._arguments(x, u)).reshape(x.shape)
+
+
+class LocalTransition(MarkovProcess, tag="local"):
+    """x' = rule(x, u; w) + noise, seen as y = x + noise. Each chain draws its own weights w.
+
+    A site that leaves the training range is held there, and no other is touched. Noisy observations are filtered with
+    one gain, and one set of weights on the neighbours' errors, for all sites.
 
     Args:
         centre, scale: (channel + control,).
-        box: (2, channel) in standardised units.
+        box: (2, channel) in standardised units; see `escapes`.
         weights, root: (feature, channel), and a root of their covariance over the noise variance.
         prior: (feature,) their prior variances over that.
-        substeps: of Runge-Kutta; 0 if the rule is the step itself.
         error: (channel,) the standard deviation of a one-step forecast's error.
         gain: the share of that error which the filter believes; 1 if the observations are exact.
         spreading: (neighbour · channel, channel) from the neighbours' errors to a site's own; or None.
         jitter: the noise that was put on the training inputs.
     """
 
-    windowed = False
-    portable = True
-    shared = True
+    portable = shared = True
+    escapes = EscapePolicy(reach=0.3, free_reach=3.0, slack=0.0)
     centre: Tensor
     scale: Tensor
     box: Tensor
@@ -128,36 +140,42 @@ class LocalTransition(Transition, tag="local"):
 
     def __init__(
         self,
-        patches: Patches,
-        rule: Rule,
+        rule: LocalRule,
         centre: Tensor,
         scale: Tensor,
         box: Tensor,
         weights: Tensor,
         root: Tensor,
         prior: Tensor,
-        substeps: int,
         error: Tensor,
         gain: float = 1.0,
         spreading: Tensor | None = None,
         jitter: float = 0.0,
     ) -> None:
         super().__init__()
-        self.patches = patches
         self.rule = rule
-        self.substeps = substeps
         self.gain = gain
         self.jitter = jitter
         self.hold(centre=centre, scale=scale, box=box, weights=weights, root=root, prior=prior, error=error)
         self.hold(spreading=spreading)
         self.channels = len(error)
+        self.sites = len(rule.patches.index)
         self.memory = 3 if gain == 1 else round(6 / gain)
         if gain < 1:
-            self.readout = Readout(noise=(error * (1 - gain) ** 0.5 * scale[: len(error)]).repeat(len(patches.index)))
+            self.readout = Readout(noise=self._measurement_sd().repeat(self.sites))
 
-    def changed(self, **settings: Any) -> "LocalTransition":
-        """The same transition but for these settings."""
-        return LocalTransition(**{**self.saved_settings(), **settings})
+    @property
+    def patches(self) -> Patches:
+        """The rule's."""
+        return self.rule.patches
+
+    @property
+    def features(self) -> Features:
+        """The rule's."""
+        return self.rule.features
+
+    def _measurement_sd(self) -> Tensor:
+        return self.error * (1 - self.gain) ** 0.5 * self.scale[: self.channels]
 
     def standard(self, states: Tensor, controls: Tensor) -> tuple[Tensor, Tensor]:
         """Rows as standardised fields (..., site, channel), and standardised controls."""
@@ -165,21 +183,10 @@ class LocalTransition(Transition, tag="local"):
         fields = (states.unflatten(-1, (-1, size)) - self.centre[:size]) / self.scale[:size]
         return fields, (controls - self.centre[size:]) / self.scale[size:]
 
-    def advance(self, x: Tensor, control: Tensor, coefficients: Tensor | None = None) -> Tensor:
-        """Standardised fields (row, site, channel) one step later. `coefficients` gives each row its own rule."""
-        chosen = self.rule.coefficients(self.weights[None]) if coefficients is None else coefficients
-        block = max(1, BLOCK_VALUES // (x.shape[1] * (len(self.rule.stretch) + self.rule.factors.shape[1])))
-        if len(x) > block:
-            parts = (slice(k, k + block) for k in range(0, len(x), block))
-            return torch.cat([self.advance(x[k], control[k], chosen[k] if len(chosen) > 1 else chosen) for k in parts])
-
-        def slope(state: Tensor, time: float) -> Tensor:
-            values: Tensor = self.rule(self.patches(state, control), chosen)
-            return values
-
-        for _ in range(self.substeps):
-            x = rk4(slope, x, 1 / self.substeps)
-        return (x if self.substeps else x + slope(x, 0.0)).nan_to_num().clamp(self.box[0], self.box[1])
+    def advance(self, x: Tensor, control: Tensor) -> Tensor:
+        """Standardised fields (row, site, channel) one step later, by the mean rule and within the box."""
+        ahead: Tensor = self.rule(x, control, self.features.coefficients(self.weights[None]))
+        return ahead.nan_to_num().clamp(self.box[0], self.box[1])
 
     def neighbouring(self, errors: Tensor) -> Tensor:
         """(row, site, neighbour · channel) each site's neighbours' errors, without its own."""
@@ -194,49 +201,62 @@ class LocalTransition(Transition, tag="local"):
         """
         y = y.masked_fill((y < self.box[0]) | (y > self.box[1]), torch.nan)
         flat = y.flatten(2)
-        start = interpolate(torch.where(flat.isnan().all(1, keepdim=True), 0.0, flat))[0].view_as(y)
-        states = [start[:, 0]]
-        errors = [y[:, 0] * torch.nan]
+        filled = interpolate(torch.where(flat.isnan().all(1, keepdim=True), 0.0, flat))[0].view_as(y)
         begun = (~flat.isnan()).any(2).cumsum(1) > 0
+        states = [filled[:, 0]]
+        errors = [y[:, 0] * torch.nan]
         for row in range(1, y.shape[1]):
-            ahead = torch.where(
-                begun[:, row - 1, None, None], self.advance(states[-1], controls[:, row - 1]), start[:, row]
-            )
+            ahead = self.advance(states[-1], controls[:, row - 1])
+            ahead = torch.where(begun[:, row - 1, None, None], ahead, filled[:, row])
             error = y[:, row] - ahead
-            errors.append(error)
             shared = 0.0 if self.spreading is None else self.neighbouring(error.nan_to_num()) @ self.spreading
             states.append(ahead + shared + gain * (error - shared).nan_to_num())
+            errors.append(error)
         return torch.stack(states, 1), torch.stack(errors, 1)
 
-    def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         y, controls = self.standard(past, controls)
         if self.gain == 1 and ((y[:, -1] >= self.box[0]) & (y[:, -1] <= self.box[1])).all():
-            return y[:, -1], None
-        return self.filtered(y, controls, self.gain)[0][:, -1], None
+            return Origin(y[:, -1])
+        return Origin(self.filtered(y, controls, self.gain)[0][:, -1])
 
-    def start(self, state: Tensor, root: Tensor | None, chains: int, rng: RandomSource) -> Tensor:
-        state = state.repeat_interleave(chains, 0)
-        return state + rng.scaled(rng.normal(state.shape)) * self.error * (self.gain * (1 - self.gain)) ** 0.5
+    def _map(self, weights: Tensor) -> LocalMap:
+        controls = Standardisation(self.centre[self.channels :], self.scale[self.channels :])
+        return LocalMap(self.rule, controls, self.features.coefficients(weights))
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
-        white = rng.scaled(rng.normal((len(state) * chains, self.channels, self.root.shape[1])))
-        return {"coefficients": self.rule.coefficients(self.weights + (white @ self.root.mT).mT * self.error)}
+    def mean_dynamics(self) -> DrawnMap:
+        return self._map(self.weights[None])
 
-    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
-        control = (control - self.centre[self.channels :]) / self.scale[self.channels :]
-        ahead = self.advance(state, control, own.get("coefficients"))
-        return ahead if rng is None else torch.addcmul(ahead, self.gain * self.error, rng.innovation(ahead.shape))
+    def posterior_dynamics(self, draws: int, rng: RandomSource) -> DrawnMap:
+        white = rng.scaled(rng.normal((draws, self.channels, self.root.shape[1])))
+        return self._map(self.weights + (white @ self.root.mT).mT * self.error)
 
-    def output(self, state: Tensor, rng: RandomSource | None = None, **own: Any) -> Tensor:
-        return torch.addcmul(self.centre[: self.channels], state, self.scale[: self.channels]).flatten(1)
+    def sample_dynamics(self, draws: int, rng: RandomSource, example: Chains, controls: int) -> DrawnMap:
+        units = Standardisation(*(values[: self.channels].repeat(self.sites) for values in (self.centre, self.scale)))
+        return InCoordinates(self.posterior_dynamics(draws, rng), units, self.sites * self.channels)
+
+    def sample_chains(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource) -> Chains:
+        begun = super().sample_chains(origin, chains, controls, rng)
+        filter_sd = self.error * (self.gain * (1 - self.gain)) ** 0.5
+        return begun._replace(state=begun.state + filter_sd * rng.scaled(rng.normal(begun.state.shape)))
+
+    def fence_for(self, state: Tensor) -> Fence:
+        return Fence.around(self.escapes, self.box.repeat(1, self.sites), state.flatten(1)[:, None])
+
+    def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
+        return chains._replace(state=torch.addcmul(ahead, self.gain * self.error, rng.innovation(ahead.shape)))
+
+    def output_of(self, chains: Chains, rng: RandomSource | None) -> Tensor:
+        return torch.addcmul(self.centre[: self.channels], chains.state, self.scale[: self.channels]).flatten(1)
 
     def describe(self) -> dict[str, object]:
-        noise = self.error * (1 - self.gain) ** 0.5 * self.scale[: self.channels]
+        gp = self.features.gp
         return {
             "grid": self.patches.layout.grid,
             "radius": self.patches.radius,
             "periodic": self.patches.periodic,
-            "target": "flow" if self.substeps else "increment",
-            "centres": len(self.rule.centres),
-            "measurement_noise": [float(f"{value:.3g}") for value in noise.tolist()],
+            "target": "flow" if self.rule.substeps else "increment",
+            "kernel": "none" if gp is None else gp.name,
+            "centres": 0 if gp is None else len(gp.centres),
+            "measurement_noise": [float(f"{value:.3g}") for value in self._measurement_sd().tolist()],
         }

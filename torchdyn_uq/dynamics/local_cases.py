@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ..data.trajectories import Trajectories, evenly
+from ..gp.features import Features
 from ..support.errors import InputError
 from ..support.random import RandomSource
-from .local import LocalTransition, Rule
+from .local import LocalTransition
 
 #: The most site values that are filtered or stepped in one pass.
 PASS_VALUES = 150_000
@@ -82,22 +83,21 @@ class Cases(NamedTuple):
         x = x[:, :-1].flatten(0, 1)
         controls = controls[:, :-1].flatten(0, 1)
         errors = errors[:, 1:].flatten(0, 1)
-        x = (x + model.advance(x, controls)) / 2 if model.substeps else x
+        x = (x + model.advance(x, controls)) / 2 if model.rule.substeps else x
         length = y.shape[1] - 1
         runs, sites = some_of((~y.isnan().any(3)).any(1), max(2, most // (length - settling)), seed, length)
         rows = (runs[:, None] * length + torch.arange(length, device=runs.device)).flatten()
         sites = sites.repeat_interleave(length)
         inputs = model.patches.at(x, controls, rows, sites)
-        moved = model.rule(inputs[None], model.rule.coefficients(model.weights[None]))[0]
+        moved = model.features.sums(inputs[None], model.features.coefficients(model.weights[None]))[0]
         inputs, moved, errors = (v.unflatten(0, (-1, length)) for v in (inputs, moved, errors[rows, sites]))
         errors[:, :settling] = torch.nan
         return cls(inputs, _carried(moved, 1 - model.gain) + errors, 1 - model.gain)
 
-    def regression(self, rule: Rule, most: int | None = None) -> tuple[Tensor, Tensor]:
-        """Features and targets, (1, case, ·), of about this many cases at the most."""
+    def regression(self, features: Features, most: int | None = None) -> tuple[Tensor, Tensor]:
+        """Regressors and targets, (case, ·), of about this many cases at the most."""
         runs = slice(most and max(2, most // self.y.shape[1]))
-        inputs = self.inputs[runs]
         y = self.y[runs]
-        features = rule.features(inputs.flatten(0, 1)).unflatten(0, y.shape[:2])
+        regressors = features(self.inputs[runs].flatten(0, 1)).unflatten(0, y.shape[:2])
         known = ~y.isnan().any(2)
-        return (_carried(features, self.carry)[known] if self.carry else features[:, 0])[None], y[known][None]
+        return _carried(regressors, self.carry)[known] if self.carry else regressors[:, 0], y[known]

@@ -1,10 +1,11 @@
 """Several processes as one, by averaging their quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..core.forecast import relative_spread
 from ..core.policy import Calibration
@@ -13,15 +14,14 @@ from ..core.readout import Readout
 from ..data.trajectories import Trajectories
 from ..support.random import RandomSource
 from ..support.sorting import ordered_along
+from .relations import LinearRelations
 
 #: The ends of the 50% and the 90% interval, in standard deviations of a Gaussian.
 INNER = 0.6745
 OUTER = 1.645
-#: The fallback's factor widens no column beyond this many training standard deviations.
-WIDEST_RESERVE = 1.0
 
 
-def reshaped(ordered: Tensor, shape: Tensor) -> Tensor:
+def stretched(ordered: Tensor, shape: Tensor) -> Tensor:
     """Sorted samples (..., chain, lead, state), stretched about their median.
 
     Args:
@@ -36,47 +36,67 @@ def reshaped(ordered: Tensor, shape: Tensor) -> Tensor:
 
 
 class Pooled(Process, tag="pooled"):
-    """At each lead the members' quantiles are averaged, and then calibrated.
+    """At each lead and in each column, the pool's quantiles are Σ weight · (a member's quantiles), stretched.
 
-    Those values are dealt to the chains in the order of the members' averaged paths, so that each chain is a whole
-    path, and a member that has all the weight keeps its own.
+    Those values are dealt to the chains in the order of the members' averaged paths, which is ensemble copula coupling.
+    So each chain is a whole path, joint in time and in the columns, and a member that has all the weight keeps its own.
 
     Args:
+        names: those of the members, and then of any stand-in.
         calibrations: each member's own.
         weights: (lead, member). The last row holds for later leads, as does that of `shape`.
-        shape: (lead, 2) see `reshaped`.
-        scale: (state,) training standard deviations.
-        largest_error: of held-out one-step forecasts, in those; or None.
+        shape: (lead, 2) see `stretched`.
+        scale, extent: (state,) the training standard deviations and ranges.
+        largest_error: of held-out one-step forecasts, in those standard deviations; or None.
         notes: for the summary.
-        fallback: the number of a simple member and a factor on its spread, or None. Past the checked leads nothing
-            says that the others stay sound, so one whose spread outgrows that and the data's hands over its weight.
+        reserve: the number of a simple member and a factor on its spread, or None. Past the checked leads nothing
+            says that the others stay sound, so one that blows up hands its weight over to it.
+        relations: that the paths are made to keep, or None.
+        stand_in: where no member has dynamics, the best candidate that has. It takes no part in forecasts.
+
+    Attributes:
+        refitters: until the forecaster is fitted, what refits each member as its own learner would.
     """
 
     guesses_controls = True
     weights: Tensor
     shape: Tensor
     scale: Tensor
+    extent: Tensor
+    refitters: list[Callable[[Process, Trajectories], Process]] | None = None
 
     def __init__(
         self,
         members: Sequence[Process],
+        names: Sequence[str],
         calibrations: Sequence[Calibration],
         weights: Tensor,
         shape: Tensor,
         scale: Tensor,
+        extent: Tensor,
         largest_error: float | None,
         notes: dict[str, Any],
-        fallback: tuple[int, float] | None = None,
+        reserve: tuple[int, float] | None = None,
+        relations: LinearRelations | None = None,
+        stand_in: Process | None = None,
     ) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
+        self.names = list(names)
         self.calibrations = list(calibrations)
         self.largest_error = largest_error
         self.notes = notes
-        self.readout = Readout()
-        self.fallback = fallback
+        self.reserve = reserve
+        self.relations = relations
+        self.stand_in = stand_in
         self.memory = max(member.context(False) for member in members) - 1
-        self.hold(weights=weights, shape=shape, scale=scale)
+        self.has_dynamics = stand_in is not None or any(member.has_dynamics for member in members)
+        self.ranking: list[int] = weights.sum(0).argsort(descending=True, stable=True).tolist()
+        self.hold(weights=weights, shape=shape, scale=scale, extent=extent)
+        bounds = [member.readout.bounds for member in members if member.readout.bounds is not None]
+        if len(bounds) == len(members):
+            lower, upper = torch.stack(bounds).unbind(1)
+            self.readout = Readout(bounds=torch.stack([lower.amin(0), upper.amax(0)]))
 
     @property
     def processes(self) -> list[Process]:
@@ -86,67 +106,101 @@ class Pooled(Process, tag="pooled"):
     def saved_settings(self) -> dict[str, Any]:
         return {**super().saved_settings(), "members": self.processes}
 
-    def refit(self, data: Trajectories) -> Process:
-        """The same weights, with each member refitted if it can be."""
-        return Pooled(**{**self.saved_settings(), "members": [each.refit(data) or each for each in self.processes]})
+    def heaviest_with_dynamics(self) -> tuple[Process, str]:
+        """That member, and its name."""
+        if self.stand_in is not None:
+            return self.stand_in, self.names[-1]
+        number = next(k for k in self.ranking if self.processes[k].has_dynamics)
+        return self.processes[number], self.names[number]
+
+    def refit(self, data: Trajectories) -> Process | None:
+        """The same weights, with every member refitted."""
+        if self.refitters is None:
+            members = [member.refit(data) for member in self.processes]
+        else:
+            members = [refit(member, data) for refit, member in zip(self.refitters, self.processes, strict=True)]
+        return None if None in members else self.changed(members=members)
 
     def context(self, gaps: bool) -> int:
         return max(member.context(gaps) for member in self.processes)
 
-    def locate(self, past: Tensor, controls: Tensor) -> Origin:
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
+        """The state is the members' origins, and the relations that the histories keep to."""
         origins = []
         gaps = bool(past.isnan().any())
         unknown = bool(controls.isnan().any())
         for member in self.processes:
             blind = unknown and not member.guesses_controls
             rows = member.lags if blind else max(member.lags, min(past.shape[1], member.context(gaps)))
-            pad = (0, 0, rows - past.shape[1], 0)  # a short history is a gap, and a long one is cut
-            own = torch.nn.functional.pad(past, pad, value=torch.nan), torch.nn.functional.pad(controls, pad)
-            origins.append(Origin(*member.locate(own[0], own[1].nan_to_num() if blind else own[1])))
-        return Origin(origins)
+            padding = (0, 0, rows - past.shape[1], 0)  # a short history is a gap, and a long one is cut
+            driving = pad(controls.nan_to_num() if blind else controls, padding)
+            origins.append(member.filter_history(pad(past, padding, value=torch.nan), driving))
+        return Origin([origins, self.relations and self.relations.holding(past)])
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
-        sources = [
-            rng and rng.spawn("member", k, spread=c.spread, persistence=c.persistence)
-            for k, c in enumerate(self.calibrations)
-        ]
-        members = zip(self.processes, origin.state, sources, strict=True)
-        begun = [member.begin(own, chains, controls, source) for member, own, source in members]
-        return Chains(begun[0].size, begun, {"draws": sources})
+        origins, holding = origin.state
+        sources = []
+        begun = []
+        for number, (member, found) in enumerate(zip(self.processes, self.calibrations, strict=True)):
+            sources.append(rng and rng.spawn("member", number, spread=found.spread, persistence=found.persistence))
+            begun.append(member.begin(origins[number], chains, controls, sources[-1]))
+        return Chains(begun[0].size, begun, parameters=(sources, holding))
 
-    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
-        ahead = torch.arange(chains.lead, chains.lead + controls.shape[1], device=controls.device)
-        leads = ahead.clamp_max(len(self.weights) - 1)
+    def _member_paths(self, chains: Chains, controls: Tensor) -> tuple[list[Chains], Tensor]:
+        """The members' chains, and their calibrated paths (member, origin, chain, lead, state)."""
         states = []
         paths = []
-        spreads = []
-        members = zip(self.processes, self.calibrations, chains.state, chains.own["draws"], strict=True)
-        for member, calibration, state, source in members:
-            state, values = member.observed(state, controls, source)
+        for number, (member, calibration) in enumerate(zip(self.processes, self.calibrations, strict=True)):
+            state, values = member.observed(chains.state[number], controls, chains.parameters[0][number])
             values = values.unflatten(0, (len(controls), -1))
             if values.shape[1] > 1:
-                spreads.append(relative_spread(values.detach().std(1), self.scale))
-                factors = calibration.factors(spreads[-1], chains.lead)
+                factors = calibration.factors(relative_spread(values.detach().std(1), self.scale), chains.lead)
                 values = values.mean(1, keepdim=True).lerp(values, factors[:, None, :, None])
             states.append(state)
             paths.append(values)
-        weights = self.weights[leads].mT[:, None]
-        if spreads and self.fallback is not None and chains.lead + len(leads) > len(self.weights):
-            number, factor = self.fallback
-            own = paths[number].detach().std(1, keepdim=True)
-            factors = (WIDEST_RESERVE * self.scale / own).nan_to_num(1.0).clamp(1, factor)
-            limit = relative_spread((own * factors)[:, 0], self.scale).clamp_min(1)
-            kept = (limit / torch.stack(spreads)).square().clamp_max(1)
-            weights = weights * torch.where(ahead > leads, kept, 1.0)
-            weights = torch.cat([weights, (1 - weights.sum(0, keepdim=True)).clamp_min(0)])
-            paths.append(paths[number].mean(1, keepdim=True).lerp(paths[number], factors))
+        return states, torch.stack(paths)
+
+    def _with_reserve(self, paths: Tensor, weights: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
+        """The paths and the weights (member, origin, lead), with the reserve as a further member.
+
+        A member keeps the share (limit / excess)² of its weight, so that its part in the pool shrinks as it blows up.
+        For chains the excess is the spread, and the limit is the reserve's or the data's. A single path has no spread.
+        Its excess is its distance from the reserve's, and the limit is the training range, which slowly grows.
+        """
+        assert self.reserve is not None
+        number, factor = self.reserve
+        reserve = paths[number]
+        if paths.shape[2] > 1:
+            sd = reserve.detach().std(1, keepdim=True)
+            widening = (self.scale / sd).nan_to_num(1.0).clamp(1, factor)  # but not beyond the data's spread
+            reserve = reserve.mean(1, keepdim=True).lerp(reserve, widening)
+            limit = relative_spread((sd * widening)[:, 0], self.scale).clamp_min(1)
+            excess = relative_spread(paths.detach().std(2), self.scale)
+        else:
+            limit = relative_spread(self.extent, self.scale) + leads / len(self.weights)
+            excess = relative_spread((paths - reserve).detach()[:, :, 0], self.scale)
+        kept = (limit / excess).square().clamp_max(1).nan_to_num()
+        weights = weights * torch.where(leads >= len(self.weights), kept, 1.0)
+        handed_over = (1 - weights.sum(0, keepdim=True)).clamp_min(0)
+        paths = torch.where((weights > 0)[:, :, None, :, None], paths, 0.0)  # one that is out may have overflowed
+        return torch.cat([paths, reserve[None]]), torch.cat([weights, handed_over])
+
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
+        states, paths = self._member_paths(chains, controls)
+        end = chains.lead + controls.shape[1]
+        leads = torch.arange(chains.lead, end, device=controls.device)
+        checked = leads.clamp_max(len(self.weights) - 1)
+        weights = self.weights[checked].mT[:, None]
+        if self.reserve is not None and end > len(self.weights):
+            paths, weights = self._with_reserve(paths, weights, leads)
         weights = weights[:, :, None, :, None]
-        blended = (torch.stack(paths) * weights).sum(0)
-        if blended.shape[1] > 1:
-            ordered = reshaped((ordered_along(torch.stack(paths), 2) * weights).sum(0), self.shape[leads])
-            blended = ordered.scatter(1, blended.argsort(1), ordered)
-        left = states[self.notes["leader"]].left
-        return chains._replace(state=states, lead=chains.lead + len(leads), left=left), blended.flatten(0, 1)
+        pooled = (paths * weights).sum(0)
+        if pooled.shape[1] > 1:
+            quantiles = stretched((ordered_along(paths, 2) * weights).sum(0), self.shape[checked])
+            pooled = quantiles.scatter(1, pooled.argsort(1), quantiles)
+        if self.relations is not None:
+            pooled = self.relations.reconciled(pooled, chains.parameters[1])
+        return chains._replace(state=states, lead=end, left=states[self.ranking[0]].left), pooled.flatten(0, 1)
 
     def describe(self) -> dict[str, object]:
-        return {name: value for name, value in self.notes.items() if name != "leader"}
+        return dict(self.notes)

@@ -1,22 +1,25 @@
 """A process that runs on POD coefficients."""
 
-from typing import Any
-
 from torch import Tensor
 
-from ..core.process import Chains, Process, Wrapper
+from ..core.process import Chains, Origin, Process
 from ..core.readout import Readout
+from ..core.wrapper import CoordinateChange
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..linear.pod import POD
 from ..support.random import RandomSource
 
 
-def _project(pod: POD, states: Tensor, unit: Tensor | None) -> Tensor:
+def _project_complete(pod: POD, states: Tensor, unit: Tensor | None) -> Tensor:
     basis = pod.basis if unit is None else pod.basis / unit
+    return states @ basis.mT - pod.mean @ pod.basis.mT
+
+
+def _project(pod: POD, states: Tensor, unit: Tensor | None) -> Tensor:
     gaps = states.isnan()
     if not gaps.any():
-        return states @ basis.mT - pod.mean @ pod.basis.mT
+        return _project_complete(pod, states, unit)
     centred = (states if unit is None else states / unit) - pod.mean
     scores = centred @ pod.basis.mT
     partial = gaps.any(-1) & ~gaps.all(-1)
@@ -35,8 +38,8 @@ def standardised_pod(data: Trajectories, most: int) -> tuple[POD, Tensor]:
     return POD(most).fit_states(states, data.layout, quiet=True), unit
 
 
-class Reduced(Wrapper, tag="reduced"):
-    """What the basis leaves out is independent noise in the output.
+class Reduced(CoordinateChange, tag="reduced"):
+    """y = mean + z · basis + noise, where the noise is independent and stands for what the basis leaves out.
 
     Args:
         unit: (state,) what the columns were divided by before the basis was found; or None.
@@ -45,19 +48,27 @@ class Reduced(Wrapper, tag="reduced"):
     unit: Tensor | None
 
     def __init__(self, inner: Process, pod: POD, unit: Tensor | None = None) -> None:
-        super().__init__(inner)
+        super().__init__(inner, len(pod.mean))
         parts = pod.basis, pod.mean, pod.residual_variances.sqrt()
         self.pod = pod
         self.readout = Readout(*(part if unit is None else part * unit for part in parts))
         self.hold(unit=unit)
 
+    def encode(self, y: Tensor) -> Tensor:
+        return _project_complete(self.pod, y, self.unit)
+
+    def decode(self, z: Tensor, near: Tensor | None = None) -> Tensor:
+        y: Tensor = self.readout(z)
+        return y
+
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
         return coefficients(self.pod, data, self.unit)
 
-    def locate(self, past: Tensor, controls: Tensor) -> tuple[Any, ...]:
-        return self.inner.locate(_project(self.pod, past, self.unit), controls)
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
+        return self.inner.filter_history(_project(self.pod, past, self.unit), controls)
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
+        """Paths stay in POD coordinates until `readout` is asked for some columns."""
         return self.inner.observed(chains, controls, rng)
 
     def describe(self) -> dict[str, object]:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.process import Chains, Origin, Process, Wrapper, per_chain
-from ..core.readout import Readout
+from ..core.process import Chains, Origin, Process, per_chain
+from ..core.wrapper import CoordinateChange
 from ..data.trajectories import Trajectories
 from ..support.random import RandomSource
 
@@ -25,8 +25,8 @@ def to_log(values: Tensor, unit: Tensor) -> Tensor:
     return torch.where(unit > 0, (values / torch.where(unit > 0, unit, 1.0)).asinh(), values)
 
 
-class Logarithmic(Wrapper, tag="logarithmic"):
-    """Above the largest value seen so far, the way back from the logarithm is its tangent.
+class Logarithmic(CoordinateChange, tag="logarithmic"):
+    """In a forecast, above the largest value seen so far, the way back from the logarithm is its tangent.
 
     So a rate of growth is not compounded: few last, and one that does not costs far more than one that is missed.
 
@@ -39,29 +39,40 @@ class Logarithmic(Wrapper, tag="logarithmic"):
     top: Tensor
 
     def __init__(self, inner: Process, unit: Tensor, top: Tensor) -> None:
-        super().__init__(inner)
-        self.readout = Readout()
+        super().__init__(inner, len(unit))
         self.hold(unit=unit, top=top)
 
-    def seen_by_inner(self, data: Trajectories) -> Trajectories:
-        return replace(data, states=to_log(data.states, self.unit))
+    def encode(self, y: Tensor) -> Tensor:
+        return to_log(y, self.unit)
 
-    def locate(self, past: Tensor, controls: Tensor) -> Origin:
-        own = Origin(*self.inner.locate(to_log(past, self.unit), controls))
-        top = to_log(past.detach().nan_to_num().amax(1).maximum(self.top), self.unit) * (self.unit > 0)
-        return Origin([own, top], own.root)
+    def decode(self, z: Tensor, near: Tensor | None = None) -> Tensor:
+        logged = self.unit > 0
+        return torch.where(logged, self.unit * (z * logged).sinh(), z)
+
+    def inner_chains(self, chains: Chains) -> Chains:
+        inner: Chains = chains.state
+        return inner
+
+    def seen_by_inner(self, data: Trajectories) -> Trajectories:
+        return replace(data, states=self.encode(data.states))
+
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
+        inner = super().filter_history(past, controls)
+        top = self.encode(past.detach().nan_to_num().amax(1).maximum(self.top)) * (self.unit > 0)
+        return Origin([inner, top], inner.root)
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
-        begun = self.inner.begin(origin.state[0], chains, controls, rng)
-        return Chains(begun.size, begun, {"top": per_chain(origin.state[1], begun)[:, None]})
+        inner, top = origin.state
+        begun = self.inner.begin(inner, chains, controls, rng)
+        return Chains(begun.size, begun, parameters=per_chain(top, begun.size)[:, None])
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         inner, values = self.inner.observed(chains.state, controls, rng)
         logged = self.unit > 0
-        top = chains.own["top"]
+        top = chains.parameters
         within = torch.where(logged, values, 0.0).clamp_min(-1).minimum(top)
         plain = self.unit * torch.addcmul(within.sinh(), (values - top).clamp_min(0), top.cosh())
-        return Chains(chains.size, inner, chains.own, inner.lead, inner.left), torch.where(logged, plain, values)
+        return chains._replace(state=inner, lead=inner.lead, left=inner.left), torch.where(logged, plain, values)
 
     def describe(self) -> dict[str, object]:
         return {"scale": "logarithm", **self.inner.describe()}

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ..core.process import Chains, Origin, Process
+from ..core.process import Chains, Origin, Process, per_chain
 from ..core.rollout import CHUNK_STEPS
 from ..data.trajectories import Trajectories, nonzero
 from ..gp.linalg import cholesky
 from ..support.random import RandomSource
-from .windows import repeated
 
 #: The uncertainty of at most this many of a history's latest gaps is carried into the forecast.
 UNCERTAIN_GAPS = 64
@@ -33,25 +32,30 @@ class _Factors(NamedTuple):
 
 
 class Structural(Process, tag="structural"):
-    """
+    """Each column's steps y[t] − y[t−1] are a stationary Gaussian process, and a forecast is its conditional.
+
     Args:
         covariance: (state, lag) of the steps, in units of `scale`. There are `CHUNK_STEPS` more lags than are read.
         scale: (state,) the size of a step.
         df: of each chain's own error in that size.
         periods: the seasons, for the summary.
+        mixing: (state, state) a root of the correlation between the columns' innovations, or None for none.
     """
 
     linear = guesses_controls = True
     covariance: Tensor
     scale: Tensor
+    mixing: Tensor | None
     _cached: _Factors | None = None
 
-    def __init__(self, covariance: Tensor, scale: Tensor, df: float, periods: tuple[float, ...]) -> None:
+    def __init__(
+        self, covariance: Tensor, scale: Tensor, df: float, periods: tuple[float, ...], mixing: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.df = df
         self.periods = periods
         self.memory = covariance.shape[1] - CHUNK_STEPS
-        self.hold(covariance=covariance, scale=scale)
+        self.hold(covariance=covariance, scale=scale, mixing=mixing)
 
     @property
     def _factors(self) -> _Factors:
@@ -67,20 +71,20 @@ class Structural(Process, tag="structural"):
             )
         return self._cached
 
-    def misfit(self, steps: Tensor) -> Tensor:
-        """(state,) the size of the latest one-step errors over what is claimed, for steps (state, time)."""
+    def innovations(self, steps: Tensor) -> Tensor:
+        """(state, time) the latest steps (state, time), whitened. They have unit size if the model is right."""
         latest = (steps[:, -self.memory :] / nonzero(self.scale)[:, None]).flip(1)[..., None]
         size = latest.shape[1]
-        return (self._factors.inverse[:, :size, :size] @ latest).square().mean((1, 2)).sqrt()
+        return (self._factors.inverse[:, :size, :size] @ latest)[..., 0]
 
     def refit(self, data: Trajectories) -> Process:
-        """It has only hyperparameters: all else comes from the history."""
+        """It is a GP in time that holds only its hyperparameters. A forecast is conditioned on its history alone."""
         return self
 
     def context(self, gaps: bool) -> int:
         return self.memory + 1
 
-    def locate(self, past: Tensor, controls: Tensor) -> Origin:
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         """The state is the last value, then the steps before it: (origin, state, 1 + lag), at their expectations."""
         factors = self._factors
         size = self.memory
@@ -122,21 +126,21 @@ class Structural(Process, tag="structural"):
             errors = origin.root @ rng.normal((*origin.root.shape[:2], origin.root.shape[3], chains))
             state = (state[..., None] + errors).movedim(3, 1).flatten(0, 1)
         half = state.new_full((size, 1, 1), self.df / 2)
-        return Chains(size, state, {"size": (half / rng.gamma(half)).sqrt()})
+        return Chains(size, state, parameters=(half / rng.gamma(half)).sqrt())
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         factors = self._factors
         count = controls.shape[1]
-        last = chains.state[..., :1]
-        past = chains.state[..., 1:]
-        steps = repeated((past.transpose(0, 1) @ factors.ahead[..., :count]).transpose(0, 1), chains.size)
+        last, past = chains.state.tensor_split([1], 2)
+        steps = per_chain((past.transpose(0, 1) @ factors.ahead[..., :count]).transpose(0, 1), chains.size)
         if rng is not None:
-            noise = rng.normal((len(self.scale), chains.size, count)) @ factors.noise[:, :count, :count].mT
-            steps = steps + rng.scaled(noise.transpose(0, 1)) * chains.own["size"] * (self.scale > 0)[:, None]
-        levels = repeated(last, chains.size) + steps.cumsum(2)
-        state = chains.state
-        if count == CHUNK_STEPS:  # only a whole stretch is followed by another
-            state = torch.cat([levels[..., -1:], steps.flip(2), repeated(past, chains.size)], 2)[..., : self.memory + 1]
+            white = rng.normal((len(self.scale), chains.size, count))
+            white = white if self.mixing is None else torch.tensordot(self.mixing, white, 1)
+            noise = rng.scaled((white @ factors.noise[:, :count, :count].mT).transpose(0, 1))
+            steps = steps + noise * chains.parameters * (self.scale > 0)[:, None]
+        levels = per_chain(last, chains.size) + steps.cumsum(2)
+        older = per_chain(past[..., : max(0, self.memory - count)], chains.size)
+        state = torch.cat([levels[..., -1:], steps.flip(2)[..., : self.memory], older], 2)
         return chains._replace(state=state, lead=chains.lead + count), levels.mT * nonzero(self.scale)
 
     def describe(self) -> dict[str, Any]:

@@ -5,30 +5,23 @@ from torch import Tensor
 
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories, evenly
+from ..gp.regression import affine_fit
 from ..gp.tanh_layer import TanhLayer
 from ..support.errors import InputError
 from .encoding import Encoding
 from .hidden import HiddenState, InitialStateEncoder
 
 MOST_ROWS = 6000
-#: A guess is never surer than this variance, so that it does not hold the state's coordinates still during a fit.
-LEAST_DOUBT = 3e-3
-
-
-def least_squares(x: Tensor, y: Tensor, ridge: float = 1e-9) -> tuple[Tensor, Tensor]:
-    """Weights (1 + input, output), with a constant first, and the errors."""
-    x = torch.nn.functional.pad(x, (1, 0), value=1.0)
-    eye = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-    weights = torch.linalg.solve(x.mT @ x + ridge * len(x) * eye, x.mT @ y)
-    return weights, y - x @ weights
+#: An initial state has at least this share of the states' variance, so that it does not hold their coordinates still.
+LEAST_SHARE = 3e-3
 
 
 def fit_initial_encoder(windows: Tensor, states: Tensor) -> InitialStateEncoder:
     """The regression of states on the windows (row, before, ·) that led to them."""
-    weights, errors = least_squares(windows.flatten(1), states, 1e-4)
-    doubt = 2 * errors.mT @ errors / max(1, len(errors) - len(weights))
+    weights, errors = affine_fit(windows.flatten(1), states, 1e-4)
+    covariance = 2 * errors.mT @ errors / max(1, len(errors) - len(weights))
     return InitialStateEncoder(
-        windows.shape[1], weights, doubt + LEAST_DOUBT * torch.diag(states.var(0).clamp_min(1e-6))
+        windows.shape[1], weights, covariance + LEAST_SHARE * torch.diag(states.var(0).clamp_min(1e-6))
     )
 
 
@@ -55,9 +48,7 @@ def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[Hidde
         later = y[rows + 1]
     elif u.shape[1]:
         now, later = (around(both, k - span, k).flatten(1) for k in (0, 1))
-        weights = least_squares(
-            torch.cat([now, around(u, 0, span).flatten(1)], 1), around(y, 0, span).flatten(1), 1e-7
-        )[0]
+        weights = affine_fit(torch.cat([now, around(u, 0, span).flatten(1)], 1), around(y, 0, span).flatten(1), 1e-7)[0]
         now, later = (part @ weights[1 : 1 + part.shape[1]] for part in (now, later))
     else:
         now, later = (around(y, k - span // 2, k - span // 2 + span).flatten(1) for k in (0, 1))
@@ -69,10 +60,10 @@ def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[Hidde
         now, later = (
             (part - centre) @ directions[:size].mT / values[:size] * len(rows) ** 0.5 for part in (now, later)
         )
-    weights, process = least_squares(torch.cat([now, u[rows]], 1), later)
+    weights, process = affine_fit(torch.cat([now, u[rows]], 1), later)
     matrix = weights[1 : 1 + now.shape[1]]
     matrix /= torch.linalg.eigvals(matrix).abs().max().clamp_min(1)
-    seen, measurement = least_squares(now, y[rows])
+    seen, measurement = affine_fit(now, y[rows])
     dynamics = TanhLayer.linear(weights)
     emission = TanhLayer.linear(seen)
     # Where the states are the observations, their errors are shared out between the two noises.

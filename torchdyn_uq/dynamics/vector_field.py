@@ -4,26 +4,27 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..core.process import Chains
-from ..core.transition import Transition, shift
+from ..core.drawn_map import DrawnMap
+from ..core.markov import WindowProcess, apply_to_chains, sample_states
+from ..core.process import Chains, Origin
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
-from ..gp import functions, fused
+from ..gp import functions
 from ..gp.marginal import MIN_DF
 from ..gp.model import PPGP
-from ..gp.prediction import Function, Terms
-from ..gp.stepping import Stepper
 from ..support.compiling import THREAD_VALUES
 from ..support.errors import InputError
 from ..support.integrate import rk4
 from ..support.module import Float64Module
+from ..support.operators import is_compilable
 from ..support.random import RandomSource
 from ..support.threads import own_threads
-from .gp_map import ANCHOR_REACH, ANCHOR_STEPS, describe_gp
+from .gp_map import describe_gp
+from .gp_noise import GPNoise, ResidualSchedule, plug_in_path
 
 #: Central differences reach this many rows to each side, for an error of order 8.
-REACH = 4
+HALF_WIDTH = 4
 CORRECTED = "corrected differences"
 
 
@@ -56,14 +57,6 @@ class Stencil(Float64Module, tag="stencil"):
         centre, scale = moments(plain(evenly(data.states, 2000), evenly(data.controls, 2000)))
         return cls(index, centre, nonzero(scale), data.layout.timed)
 
-    def stepper(self, gp: PPGP, terms: Terms) -> Stepper | None:
-        """The compiled steps of a field that reads these inputs, if it has them."""
-        if self.timed:
-            return None
-        controls = torch.arange(len(self.centre) - self.index.shape[1], device=self.index.device)
-        index = torch.cat([self.index, (len(self.index) * gp.y.shape[1] + controls).expand(len(self.index), -1)], 1)
-        return Stepper.of(gp, terms, index, self.centre, self.scale)
-
     def forward(self, states: Tensor, controls: Tensor) -> Tensor:
         """(row · site, input + control)."""
         controls = controls[:, :-1] if self.timed else controls
@@ -76,17 +69,56 @@ class Stencil(Float64Module, tag="stencil"):
         return ((values - centre) / scale).view(-1, values.shape[1] // sites)
 
 
-class VectorFieldTransition(Transition, tag="gp_slope"):
-    """One RK4 step of the function that each chain drew, or with a fresh draw at each stage, as in the paper.
+def _integrated(field: Callable[[Tensor, float], Tensor], x: Tensor, dt: float, lengths: Tensor | None) -> Tensor:
+    """One step of a field. An uneven one, of `lengths` times `dt`, may be long and is taken in two halves."""
+    if lengths is None:
+        return rk4(field, x, dt)
+    for start in (0.0, dt / 2):
+        x = rk4(lambda state, time: field(state, time) * lengths, x, dt / 2, start)
+    return x
 
-    Controls are held over the step. The fresh draws' scale is computed once, at the start of the step: it varies
-    slowly, and costs more than the mean.
+
+class GPFlow(DrawnMap):
+    """The flow of some functions g. See `VectorFieldTransition`."""
+
+    def __init__(self, stencil: Stencil, function: nn.Module, dt: float, draws: int, columns: int) -> None:
+        super().__init__(draws, columns, observed=True)
+        self.stencil = stencil
+        self.function = function
+        self.dt = dt
+
+    def inputs(self, x: Tensor, u: Tensor) -> Tensor:
+        """(draw, point · site, input) what g reads."""
+        inputs: Tensor = self.stencil(x.flatten(0, 1), u.flatten(0, 1))
+        return inputs.view(len(x), -1, inputs.shape[1])
+
+    def _slope(self, x: Tensor, u: Tensor) -> Tensor:
+        slope: Tensor = self.function(self.inputs(x, u))
+        return slope.view(x.shape)
+
+    def forward(self, x: Tensor, u: Tensor, forcing: Tensor | None = None) -> Tensor:
+        """`forcing` is added to the field, and held over the step."""
+
+        def field(state: Tensor, time: float) -> Tensor:
+            return self._slope(state, u) if forcing is None else self._slope(state, u) + forcing
+
+        return _integrated(field, x, self.dt, u[..., -1:] if self.stencil.timed else None)
+
+    def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.dt * self._slope(x, u)
+
+
+class VectorFieldTransition(WindowProcess, tag="gp_slope"):
+    """dy/dt = g(y, u) + noise, where g is a PP-GP, by one RK4 step with the controls held (the paper's Lorenz 96).
 
     Args:
         derivatives: where they came from: "given", "differences" or "corrected differences".
         seed: of the subsample.
-        draws: "function" or "independent".
+        draws: each chain follows one "function", or makes the paper's "independent" draw at each stage. The scale of
+            those is computed once, at the start of the step: it varies slowly, and costs more than the mean.
     """
+
+    schedule = ResidualSchedule()
 
     def __init__(
         self, stencil: Stencil, gp: PPGP, dt: float, derivatives: str, seed: int, draws: str = "independent"
@@ -95,106 +127,91 @@ class VectorFieldTransition(Transition, tag="gp_slope"):
         self.stencil = stencil
         self.gp = gp
         self.dt = dt
-        self.df = gp.df
         self.derivatives = derivatives
         self.seed = seed
         self.draws = draws
+        self.columns = len(stencil.index) * gp.y.shape[1]
 
     def slope(self, states: Tensor, controls: Tensor) -> Tensor:
         """The mean derivative, (row, state)."""
         return self.gp.mean_at(self.stencil(states, controls)).reshape(states.shape)
 
-    def _stepped(self, field: Callable[[Tensor, float], Tensor], states: Tensor, control: Tensor) -> Tensor:
-        """One step of a field. An uneven one may be long, and is taken in two halves."""
-        if not self.stencil.timed:
-            return rk4(field, states, self.dt)
-        for start in (0.0, self.dt / 2):
-            states = rk4(lambda x, time: field(x, time) * control[:, -1:], states, self.dt / 2, start)
-        return states
-
     def _length(self, control: Tensor) -> Tensor | float:
         return self.dt * control[:, -1:] if self.stencil.timed else self.dt
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
-        return self.step(window[:, -1:], control, None)[:, 0]
+        return apply_to_chains(self.mean_dynamics(), window[:, -1], control)
 
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         scale = self.gp.moments_at(self.stencil(window[:, -1], control))[1]
         return self.mean(window, control), self._length(control) * scale.reshape(len(window), -1)
 
-    def plug_in_parameters(self) -> dict[str, Any]:
-        return {"mean": self.gp.mean_function(), "stepper": self.stencil.stepper(self.gp, self.gp.mean_terms())}
+    def _flow(self, function: nn.Module, draws: int) -> GPFlow:
+        return GPFlow(self.stencil, function, self.dt, draws, self.columns)
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
-        if self.draws != "function":
-            return self.plug_in_parameters()
-        controls = controls[:, :ANCHOR_STEPS]
-        reach = ANCHOR_REACH * self.stencil.scale[: self.stencil.index.shape[1]].max()
-        windows = self.plug_in_windows(state, controls, state.detach() - reach, state.detach() + reach)
-        path = self.stencil(windows.flatten(0, 2), controls.transpose(0, 1).flatten(0, 1)).unflatten(
-            0, (len(windows), -1)
-        )
-        drawn = functions.draw_functions(self.gp, functions.anchors_along(self.gp, path), len(state) * chains, rng)
-        return {"functions": drawn, "stepper": self.stencil.stepper(self.gp, drawn.terms)}
+    def mean_dynamics(self) -> DrawnMap:
+        return self._flow(functions.mean_function(self.gp), 1)
 
-    def renewed(self, state: Tensor, control: Tensor, rng: RandomSource, **own: Any) -> dict[str, Any]:
-        """What the functions lack where the chains now are is an error that each keeps until the next renewal."""
-        if self.draws != "function":
-            return own
-        now = state[:, -1]
-        drawn = own["functions"]
-        number = own.get("renewals", 0)
-        if functions.is_measured(number):
-            own = {**own, "lacking": functions.residual_sd(self.gp, drawn, self.stencil(now, control)).view_as(now)}
-        noise = (drawn.scale * self.gp.tracked_nugget().sqrt()).expand(-1, len(self.stencil.index), -1).flatten(1)
-        error = own["lacking"] * rng.scaled(rng.normal(now.shape))
-        return {**own, "error": error, "noise": noise, "renewals": number + 1}
+    def posterior_dynamics(self, draws: int, rng: RandomSource) -> DrawnMap:
+        return self._flow(functions.sample_functions(self.gp, draws, rng), draws)
 
-    def advanced(self, chains: Chains, control: Tensor, rng: RandomSource | None) -> Chains:
+    def sample_chains(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource) -> Chains:
+        """Functions are anchored along the plug-in path, where the chains are going."""
+        state = sample_states(origin, chains, rng)
+        if self.draws == "independent":
+            return Chains(len(state), state, self.mean_dynamics())
+        scale = self.stencil.scale[: self.stencil.index.shape[1]].max()
+        windows, driving = plug_in_path(self.mean_dynamics(), origin.state, controls, scale)
+        path = self.stencil(windows[:, 0], driving).unflatten(0, (len(windows) // len(origin.state), -1))
+        drawn = functions.AnchoredDraws(self.gp, functions.anchors_along(self.gp, path), len(state), rng)
+        nugget_sd = (drawn.sigma * self.gp.tracked_nugget().sqrt()).expand(-1, len(self.stencil.index), -1)
+        return Chains(len(state), state, self._flow(drawn, len(state)), GPNoise(nugget_sd.flatten(1)))
+
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         many = chains.size * len(self.stencil.index) * len(self.gp.x) >= 2 * THREAD_VALUES
-        with own_threads(many and self.gp.is_fused(chains.state)):
-            return super().advanced(chains, control, rng)
+        plain = self.gp.is_thread_safe() and is_compilable(chains.state) and not torch.is_grad_enabled()
+        with own_threads(many and plain):
+            return super().simulate(chains, controls, rng)
 
-    def _followed(
-        self, field: Function, stepper: Stepper | None, now: Tensor, control: Tensor, error: Tensor
-    ) -> Tensor:
-        """One step of a function plus a constant error."""
-        if stepper is None or not fused.applies(now, control, error):
-            return self._stepped(lambda x, _: field(self.stencil(x, control)).view_as(now) + error, now, control)
-        return stepper(now, control, error, self.dt)
-
-    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
-        now = state[:, -1]
-        stencil = self.stencil
-        stepper = own.get("stepper")
-        if rng is not None and "functions" in own:
-            error = torch.addcmul(own["error"], own["noise"], rng.innovation(now.shape))
-            return shift(state, self._followed(own["functions"].values, stepper, now, control, error))
-        mean = own.get("mean") or self.gp.mean_function()
+    def step_chains(self, chains: Chains, control: Tensor, rng: RandomSource | None) -> Chains:
+        """The noise is an error in the field, so it acts within the step."""
         if rng is None:
-            return shift(state, self._followed(mean, stepper, now, control, torch.zeros_like(now)))
-        first, scale = (part.reshape(now.shape) for part in self.gp.moments_at(self.stencil(now, control)))
+            return super().step_chains(chains, control, rng)
+        if self.draws == "independent":
+            return self._papers_step(chains, control, rng)
+        flow: Any = chains.dynamics
+        u = control[:, None]
+
+        def residual_sd() -> Tensor:
+            sd: Tensor = flow.function.residual_sd(flow.inputs(chains.state, u))
+            return sd.flatten(1)
+
+        error, parameters = self.schedule.sample(chains.parameters, chains.lead, residual_sd, None, rng)
+        return chains._replace(state=flow(chains.state, u, error[:, None]), parameters=parameters)
+
+    def _papers_step(self, chains: Chains, control: Tensor, rng: RandomSource) -> Chains:
+        mean: Any = chains.dynamics
+        now = chains.state[:, -1]
+        first_slope, scale = (part.reshape(now.shape) for part in self.gp.moments_at(self.stencil(now, control)))
         # An error that persists from step to step is also the same at each stage.
-        held = rng.innovation(now.shape, self.df) if rng.persistence else None
+        held = rng.innovation(now.shape, self.gp.df) if rng.persistence else None
 
         def field(states: Tensor, time: float) -> Tensor:
-            error = rng.innovation(now.shape, self.df) if held is None else held
-            return torch.addcmul(mean(stencil(states, control)).view_as(now) if time else first, scale, error)
+            slope = mean.function(self.stencil(states, control)[None]).view_as(now) if time else first_slope
+            return torch.addcmul(slope, scale, rng.innovation(now.shape, self.gp.df) if held is None else held)
 
-        return shift(state, self._stepped(field, now, control))
+        lengths = control[:, -1:] if self.stencil.timed else None
+        return chains._replace(state=_integrated(field, now, self.dt, lengths)[:, None])
 
     def defects(self, data: Trajectories, rows: Tensor) -> Tensor:
         """(row, state) what the step from each row misses, as a derivative."""
-        return (data.states[rows + 1] - self.mean(data.states[rows, None], data.controls[rows])) / self._length(
-            data.controls[rows]
-        )
+        controls = data.controls[rows]
+        return (data.states[rows + 1] - self.mean(data.states[rows, None], controls)) / self._length(controls)
 
     def refit(self, data: Trajectories) -> "VectorFieldTransition":
         corrector = self if self.derivatives == CORRECTED else None
         x, y = derivative_pairs(data, self.stencil, len(self.gp.x), self.seed, corrector)
-        return VectorFieldTransition(
-            self.stencil, self.gp.held_on(x, y), self.dt, self.derivatives, self.seed, self.draws
-        )
+        return self.changed(gp=self.gp.held_on(x, y))
 
     def describe(self) -> dict[str, object]:
         return {**describe_gp(self.gp), "derivatives": self.derivatives, "draws": self.draws}
@@ -202,9 +219,9 @@ class VectorFieldTransition(Transition, tag="gp_slope"):
 
 def central_differences(data: Trajectories, dt: float) -> tuple[Tensor, Tensor]:
     """Rows that are far enough from the ends and from gaps, and their derivatives."""
-    reach = next((k for k in range(REACH, 1, -1) if len(data.origins(k + 1, k)) >= len(data) / 2), 1)
-    rows = data.origins(reach + 1, reach)
-    steps = torch.arange(-reach, reach + 1, device=rows.device)
+    half_width = next((k for k in range(HALF_WIDTH, 1, -1) if len(data.origins(k + 1, k)) >= len(data) / 2), 1)
+    rows = data.origins(half_width + 1, half_width)
+    steps = torch.arange(-half_width, half_width + 1, device=rows.device)
     times = steps[None].double()
     if data.layout.timed:
         elapsed = data.controls[:, -1].cumsum(0) - data.controls[:, -1]

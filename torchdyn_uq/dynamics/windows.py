@@ -1,210 +1,280 @@
 """A regression from a long window to the next rows: higher order DMD with shrinkage, sparse PP-GP, or analogues."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.process import Chains, Origin, Process
+from ..core.drawn_map import DrawnMap, InCoordinates, Standardisation
+from ..core.escapes import EscapePolicy, Fence
+from ..core.process import Chains, Origin, Process, per_chain
 from ..data.character import RECURRENT_CROSSINGS, crossings
 from ..data.gaps import interpolate, interpolated
 from ..data.trajectories import Trajectories
-from ..linear import ridge
+from ..gp import regression
+from ..gp.features import Features
+from ..inference.kalman import correlation_root
 from ..support.random import RandomSource
-from .window_basis import WindowBasis
+from .lagged import held_controls
+from .window_layout import WindowLayout
 
 #: A gap is interpolated where an observation is this near on both sides. Otherwise the model steps through it.
 NEAR = 2
-#: How many training ranges a chain may go beyond the data and its origin: if it recurs, and if it drifts or is driven.
-REACH = 0.25
-FREE_REACH = 10.0
 
 
-def repeated(values: Tensor, rows: int, dim: int = 0) -> Tensor:
-    """Each row as often as makes `rows` in all."""
-    return values if values.shape[dim] == rows else values.repeat_interleave(rows // values.shape[dim], dim)
+class WindowState(NamedTuple):
+    """Standardised rows (·, time, column). Chains that have not yet parted share one window.
+
+    Attributes:
+        controls: those of the rows before the current one, for each origin.
+        pending: rows that were predicted, and that the forecast has yet to reach.
+    """
+
+    window: Tensor
+    controls: Tensor
+    pending: Tensor
 
 
-def held_controls(past: Tensor, future: Tensor) -> Tensor:
-    """Past controls, with the first future one standing in for those that are unknown."""
-    return torch.where(past.isnan(), future[:, :1], past)
+class WindowMap(DrawnMap):
+    """The regression's mean for some weights. A state is the standardised window, and then the earlier controls.
 
+    Args:
+        coefficients: (problem, draw, output, basis).
+    """
 
-def _box(basis: WindowBasis, data: Trajectories) -> Tensor:
-    states = basis.encoding.standard(interpolated(data).states)
-    lowest, highest = states.aminmax(dim=0)
-    free = (crossings(data) < RECURRENT_CROSSINGS) | bool(data.controls.shape[1])
-    margin = (highest - lowest) * torch.where(free, FREE_REACH, REACH)
-    return torch.stack([lowest - margin, highest + margin])
+    coefficients: Tensor
+
+    def __init__(self, layout: WindowLayout, features: Features, coefficients: Tensor, columns: int) -> None:
+        self.columns = columns
+        self.window_size = layout.lags * columns
+        size = self.window_size + (layout.control_lags - 1) * (len(layout.encoding.scale) - columns)
+        super().__init__(coefficients.shape[1], size, observed=size == columns)
+        self.layout = layout
+        self.features = features
+        self.register_buffer("coefficients", coefficients)
+
+    def predict(self, window: Tensor, controls: Tensor) -> Tensor:
+        """(row, lead, state) after standardised windows and controls. Consecutive rows share a draw."""
+        x, level = self.layout.inputs(window, controls)
+        basis = self.features.basis(x)
+        if self.draws == 1:
+            values = basis @ self.coefficients[:, 0].mT
+        else:  # a product for each draw is too small for a matrix routine
+            by_draw = basis.unflatten(1, (self.draws, -1))
+            values = torch.linalg.vecdot(by_draw[:, :, :, None], self.coefficients[:, :, None]).flatten(1, 2)
+        ahead = self.layout.merged(values)
+        return ahead if level is None else ahead + level
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        rows = x.flatten(0, 1)
+        window = rows[:, : self.window_size].unflatten(1, (-1, self.columns))
+        current = self.layout.encoding.standard_controls(u.flatten(0, 1))
+        controls = torch.cat([rows[:, self.window_size :], current], 1).view(
+            len(rows), self.layout.control_lags, u.shape[2]
+        )
+        parts = window[:, 1:], self.predict(window, controls), controls[:, 1:]
+        return torch.cat([part.flatten(1) for part in parts], 1).view(x.shape)
+
+    def observe(self, x: Tensor) -> Tensor:
+        return x[..., self.window_size - self.columns : self.window_size]
+
+    def state_of(self, chains: Chains) -> Tensor:
+        return torch.cat([chains.state.window.flatten(1), chains.state.controls.flatten(1)], 1)
 
 
 class WindowRegression(Process, tag="window_regression"):
-    """The mean is linear in a window's features, and the noise is a resampled training error.
+    """(y[t+1], ..., y[t+leads]) = φ(window) w + e, where e is a resampled training error.
 
-    With one lead each chain also draws its own weights. With more, an error is a whole path, which was held out.
+    With one lead this is a map, and each chain draws its own weights w. With more, an error is a whole path, which
+    was held out; the weights are then not drawn, and there are no dynamics.
 
     Args:
-        prior, weights, root: see `linear.ridge`. `root` is None where the weights are not drawn.
+        prior: (problem, feature) see `gp.regression`.
+        coefficients, root: (problem, basis, ·) the weights' mean, and a root of their covariance or None.
         errors: (problem, row, output).
-        places: (problem, row, component) where each error was made; or None to draw from them all.
-        neighbours: how many of the nearest places an error is drawn from.
         pairs: the most windows that it is fitted to.
-        box: (2, state) the standardised bounds of chains that begin inside them.
+        box: (2, state) standardised bounds; see `escapes`.
+        neighbours: an error is drawn from those made at this many nearest training windows; 0 for all.
+        projection, locations: (problem, input, component) to where nearness is measured, and (problem, row, component)
+            the training windows there; or None.
+        mixing: (problem, output, output) a root of the correlation between the outputs' weights, or None for none.
     """
 
     linear = guesses_controls = True
+    escapes = EscapePolicy(reach=0.25, free_reach=10.0, slack=3.0)
     prior: Tensor
-    weights: Tensor
+    coefficients: Tensor
     root: Tensor | None
     errors: Tensor
     box: Tensor
-    places: Tensor | None
+    projection: Tensor | None
+    locations: Tensor | None
+    mixing: Tensor | None
 
     def __init__(
         self,
-        basis: WindowBasis,
+        layout: WindowLayout,
+        features: Features,
         prior: Tensor,
-        weights: Tensor,
+        coefficients: Tensor,
         root: Tensor | None,
         errors: Tensor,
-        places: Tensor | None,
-        neighbours: int,
         pairs: int,
         box: Tensor,
+        neighbours: int = 0,
+        projection: Tensor | None = None,
+        locations: Tensor | None = None,
+        mixing: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.basis = basis
+        self.layout = layout
+        self.features = features
         self.neighbours = neighbours
         self.pairs = pairs
-        self.memory = max(basis.lags, basis.control_lags) - 1
-        self.hold(prior=prior, weights=weights, root=root, errors=errors, places=places, box=box)
+        self.memory = max(layout.lags, layout.control_lags) - 1
+        self.has_dynamics = root is not None
+        self.hold(prior=prior, coefficients=coefficients, root=root, errors=errors, box=box)
+        self.hold(projection=projection, locations=locations, mixing=mixing)
 
     @classmethod
     def fitted(
         cls,
-        basis: WindowBasis,
         data: Trajectories,
+        layout: WindowLayout,
+        features: Features,
         prior: Tensor,
-        neighbours: int,
         pairs: int,
+        neighbours: int = 0,
+        projection: Tensor | None = None,
         box: Tensor | None = None,
-    ) -> Process:
-        """The regression on some data. `neighbours` is 0 to draw from all the errors."""
-        x, y = basis.regression(data, pairs)
-        box = _box(basis, data) if box is None else box
-        features = basis.features(x)
-        weights, root = ridge.solve(features.mT @ features, features.mT @ y, prior)
-        if basis.leads > 1 or not prior.any():
-            errors = ridge.held_out_errors(features, y, prior[None], basis.leads)[0]
-            drawn = None
+    ) -> "WindowRegression":
+        """The regression on some data."""
+        x, y = layout.pairs(data, pairs)
+        if box is None:
+            free = (crossings(data) < RECURRENT_CROSSINGS) | bool(data.controls.shape[1])
+            box = cls.escapes.box(*layout.encoding.standard(interpolated(data).states).aminmax(dim=0), free)
+        regressors = features(x)
+        posterior = regression.regress(regressors, y, prior)
+        if layout.leads > 1 or not prior.any():
+            errors = regression.held_out_errors(regressors, y, prior, layout.leads)
+            root = None
         else:
-            leverage = (features @ root).square().sum(2, keepdim=True)
-            errors = (y - features @ weights) / (1 - leverage).clamp_min(0.05).sqrt()
-            drawn = basis.coefficients(root)
-        places = x @ basis.projection if neighbours and basis.projection is not None else None
-        return cls(basis, prior, basis.coefficients(weights), drawn, errors, places, neighbours, pairs, box)
+            leverage = (regressors @ posterior.root).square().sum(2, keepdim=True)
+            errors = (y - regressors @ posterior.mean) / (1 - leverage).clamp_min(0.05).sqrt()
+            root = features.coefficients(posterior.root)
+        mean = features.coefficients(posterior.mean)
+        mixing = correlation_root(errors) if root is not None and y.shape[2] > 1 else None
+        locations = x @ projection if neighbours and projection is not None else None
+        return cls(
+            layout,
+            features,
+            prior,
+            mean,
+            root,
+            errors.contiguous(),
+            pairs,
+            box,
+            neighbours,
+            projection,
+            locations,
+            mixing,
+        )
 
     def refit(self, data: Trajectories) -> Process:
-        return self.fitted(self.basis, data, self.prior, self.neighbours, self.pairs, self.box)
+        held = self.layout, self.features, self.prior, self.pairs, self.neighbours, self.projection, self.box
+        return self.fitted(data, *held)
 
     def context(self, gaps: bool) -> int:
         return (self.memory + 1) * (2 if gaps else 1)
 
-    def locate(self, past: Tensor, controls: Tensor) -> Origin:
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         """The state is standardised rows, with NaN where chains must step through a gap, and those rows' numbers."""
-        encoding = self.basis.encoding
         span = self.memory + 1
-        past = past[:, -2 * span :]
-        controls = controls[:, -2 * span :]
-        states = encoding.standard(past)
-        controls = encoding.standard_controls(controls)
+        states = self.layout.encoding.standard(past[:, -2 * span :])
+        controls = self.layout.encoding.standard_controls(controls[:, -2 * span :])
         seen = ~states.isnan()
         gaps = []
         if not seen.all():
             filled, distance = interpolate(torch.where(seen.any(1, keepdim=True), states, 0.0))
-            later = seen.flip(1).cumsum(1).flip(1) > 0
-            states = filled.masked_fill(~seen & (seen.cumsum(1) > 0) & ((distance > NEAR) | ~later), torch.nan)
+            seen_later = seen.flip(1).cumsum(1).flip(1) > 0
+            states = filled.masked_fill(~seen & (seen.cumsum(1) > 0) & ((distance > NEAR) | ~seen_later), torch.nan)
             gaps = (states.isnan().any(2).any(0).nonzero()[:, 0] - states.shape[1]).tolist()
         needed = span - min(gaps, default=0)
         index = torch.arange(states.shape[1] - needed, states.shape[1], device=past.device).clamp_min(0)
         return Origin((states[:, index], gaps), None, controls[:, index])
 
-    def _ahead(
-        self, window: Tensor, controls: Tensor, chains: int, rng: RandomSource | None, own: Tensor | None
-    ) -> Tensor:
-        """(chain, lead, state) after standardised windows. Chains that have not yet parted may share a window."""
-        basis = self.basis
-        x, level = basis.inputs(window[:, -basis.lags :], repeated(controls[:, -basis.control_lags :], len(window)))
-        features = basis.raw_features(x)
-        share = chains // len(window)
-        if own is None:
-            ahead = repeated(features @ self.weights, chains, 1)
-        else:
-            ahead = torch.linalg.vecdot(repeated(features, chains, 1)[:, :, None], own)
-        pool = None
-        if self.places is not None and basis.projection is not None:
-            distances = torch.cdist((x @ basis.projection).detach(), self.places)
-            pool = distances.topk(min(self.neighbours, distances.shape[2]), largest=False).indices
-        if rng is not None:
-            picks = rng.integers(self.errors.shape[1] if pool is None else pool.shape[2], chains)
-            if pool is None:
-                noise = self.errors.index_select(1, picks)
-            else:
-                picks = pool.gather(2, picks.view(1, -1, share).expand(len(x), -1, -1)).flatten(1)
-                noise = self.errors[torch.arange(len(x), device=x.device)[:, None], picks]
-            return basis.merged(ahead) + rng.scaled(basis.merged(noise)) + _spread(level, chains)
-        if pool is not None:
-            ahead = ahead + self.errors.take_along_dim(pool.flatten(1)[..., None], 1).unflatten(1, pool.shape[1:]).mean(
-                2
-            )
-        return basis.merged(ahead) + _spread(level, chains)
+    def _drawn(self, draws: int, rng: RandomSource | None) -> WindowMap:
+        """The map for the mean weights, or for draws of them."""
+        coefficients = self.coefficients.mT[:, None]
+        if rng is not None and self.root is not None:
+            problems, _, outputs = self.coefficients.shape
+            white = rng.normal((problems, draws * outputs, self.root.shape[2]))
+            errors = (white @ self.root.mT).unflatten(1, (draws, outputs))
+            errors = errors if self.mixing is None else self.mixing[:, None] @ errors
+            coefficients = torch.addcmul(coefficients, errors, self.errors.square().mean(1).sqrt()[:, None, :, None])
+        return WindowMap(self.layout, self.features, coefficients, self.box.shape[1])
+
+    def sample_dynamics(self, draws: int, rng: RandomSource, example: Chains, controls: int) -> DrawnMap:
+        columns = self.box.shape[1]
+        units = Standardisation(self.layout.encoding.centre[:columns], self.layout.encoding.scale[:columns])
+        return InCoordinates(self._drawn(draws, rng), units, columns)
+
+    def _nearest(self, window: Tensor, controls: Tensor) -> Tensor | None:
+        """(problem, row, neighbour) the training windows whose errors stand for those of some others."""
+        if self.locations is None or self.projection is None:
+            return None
+        distances = torch.cdist((self.layout.inputs(window, controls)[0] @ self.projection).detach(), self.locations)
+        return distances.topk(min(self.neighbours, distances.shape[2]), largest=False).indices
+
+    def _next_rows(self, chains: Chains, window: Tensor, controls: Tensor, rng: RandomSource | None) -> Tensor:
+        """(chain, lead, state) the rows after some windows, with their errors."""
+        dynamics = chains.dynamics
+        assert isinstance(dynamics, WindowMap)
+        assert chains.fence is not None
+        window = per_chain(window[:, -self.layout.lags :], max(len(window), dynamics.draws))
+        controls = per_chain(controls[:, -self.layout.control_lags :], len(window))
+        ahead = per_chain(dynamics.predict(window, controls), chains.size)
+        nearest = self._nearest(window, controls)
+        if rng is None and nearest is not None:
+            errors = self.errors.take_along_dim(nearest.flatten(1)[..., None], 1).unflatten(1, nearest.shape[1:])
+            ahead = ahead + self.layout.merged(errors.mean(2))
+        elif rng is not None and nearest is None:
+            errors = self.errors.index_select(1, rng.integers(self.errors.shape[1], chains.size))
+            ahead = ahead + rng.scaled(self.layout.merged(errors))
+        elif rng is not None and nearest is not None:
+            ranks = rng.integers(nearest.shape[2], chains.size).view(1, len(window), -1)
+            rows = nearest.gather(2, ranks.expand(len(nearest), -1, -1)).flatten(1)
+            errors = self.errors[torch.arange(len(rows), device=rows.device)[:, None], rows]
+            ahead = ahead + rng.scaled(self.layout.merged(errors))
+        return chains.fence.hold(ahead)
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
         states, gaps = origin.state
-        own = None
         assert origin.controls is not None
         size = len(states) * chains
-        past = held_controls(origin.controls, self.basis.encoding.standard_controls(controls))
-        if rng is not None and self.root is not None:
-            problems, _, outputs = self.weights.shape
-            drawn = rng.normal((problems, size * outputs, self.root.shape[2])) @ self.root.mT
-            sizes = self.errors.square().mean(1).sqrt()[:, None, :, None]
-            own = torch.addcmul(self.weights.mT[:, None], drawn.unflatten(1, (size, outputs)), sizes)
-        known = states.detach()[:, -self.basis.lags :].nan_to_num()
-        # A history that is outside the bounds takes them with it.
-        slack = 3 * ((known.amax(1) - self.box[1]).clamp_min(0) + (self.box[0] - known.amin(1)).clamp_min(0))
-        limits = repeated(self.box[0] - slack, size), repeated(self.box[1] + slack, size)
+        past = held_controls(origin.controls, self.layout.encoding.standard_controls(controls))
+        fence = Fence.around(self.escapes, self.box, states[:, -self.layout.lags :])
+        fence = fence._replace(centre=per_chain(fence.centre, size), radius=per_chain(fence.radius, size))
+        begun = Chains(size, None, self._drawn(size, rng), fence=fence)
         for row in gaps:
-            states = repeated(states, size)
-            guess = self._ahead(states[:, :row], past[:, :row], size, rng, own)[:, 0].clamp(*limits)
+            states = per_chain(states, size)
+            guess = self._next_rows(begun, states[:, :row], past[:, :row], rng)[:, 0]
             states = states.select_scatter(torch.where(states[:, row].isnan(), guess, states[:, row]), 1, row)
-        window = states[:, -self.basis.lags :]
-        recent = past[:, -self.basis.control_lags : -1]
-        return Chains(size, (window, recent, window[:, :0]), {"weights": own, "limits": limits})
+        window = states[:, -self.layout.lags :]
+        return begun._replace(state=WindowState(window, past[:, -self.layout.control_lags : -1], window[:, :0]))
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         window, recent, pending = chains.state
+        layout = self.layout
         steps = controls.shape[1]
-        basis = self.basis
-        controls = torch.cat([recent, basis.encoding.standard_controls(controls)], 1)
-        rows = [repeated(pending, chains.size)]
-        made = pending.shape[1]
-        lowest, highest = (limit[:, None] for limit in chains.own["limits"])
-        while made < steps:
-            ahead = self._ahead(
-                window, controls[:, : made + basis.control_lags], chains.size, rng, chains.own["weights"]
-            )
-            ahead = ahead.clamp(lowest, highest)
-            rows.append(ahead)
-            window = torch.cat([repeated(window, chains.size), ahead], 1)[:, -basis.lags :]
-            made += basis.leads
+        controls = torch.cat([recent, layout.encoding.standard_controls(controls)], 1)
+        rows = [per_chain(pending, chains.size)]
+        for made in range(pending.shape[1], steps, layout.leads):
+            rows.append(self._next_rows(chains, window, controls[:, : made + layout.control_lags], rng))
+            window = torch.cat([per_chain(window, chains.size), rows[-1]], 1)[:, -layout.lags :]
         path = torch.cat(rows, 1)
-        state = window, controls[:, steps:], path[:, steps:]
-        return chains._replace(state=state, lead=chains.lead + steps), basis.encoding.in_units(path[:, :steps])
+        state = WindowState(window, controls[:, steps:], path[:, steps:])
+        return chains._replace(state=state, lead=chains.lead + steps), layout.encoding.in_units(path[:, :steps])
 
     def describe(self) -> dict[str, Any]:
-        return {"lags": self.basis.lags, "control_lags": self.basis.control_lags, "leads": self.basis.leads}
-
-
-def _spread(level: Tensor | float, chains: int) -> Tensor | float:
-    return repeated(level, chains) if isinstance(level, Tensor) else level
+        return {"lags": self.layout.lags, "control_lags": self.layout.control_lags, "leads": self.layout.leads}

@@ -1,21 +1,19 @@
 """The paper's benchmark: a noisy autoregression for each coordinate."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..core.drawn_map import DrawnMap, InCoordinates, Standardisation
+from ..core.markov import MarkovProcess
+from ..core.process import Chains, Origin, Process
 from ..core.readout import Readout
-from ..core.transition import Transition
 from ..data.trajectories import Trajectories, moments, nonzero
 from ..inference import kalman
 from ..support.errors import InputError
 from ..support.random import RandomSource
 from .base import Forecaster
-
-GRID = 9
-ZOOMS = 11
 
 
 def _filter(y: Tensor, slope: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -38,17 +36,30 @@ def _filter(y: Tensor, slope: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Te
     return belief.mean[..., 0, 0], belief.covariance[..., 0, 0], squares[..., 0, 0], 2 * logs
 
 
-class AR1Transition(Transition, tag="noisy_ar1"):
-    """x' = slope · x + noise and y = x + noise, for each coordinate alone.
+class _Decay(DrawnMap):
+    """x' = slope · x."""
+
+    slope: Tensor
+
+    def __init__(self, slope: Tensor) -> None:
+        super().__init__(1, len(slope), observed=True)
+        self.register_buffer("slope", slope)
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.slope * x
+
+
+class AR1Transition(MarkovProcess, tag="noisy_ar1"):
+    """x' = slope · x + noise and y = offset + x + noise, for each coordinate alone.
+
+    Its coordinates are independent, so an origin's `root` is only the diagonal, (origin, state).
 
     Args:
         slope, share, variance: (state,) the autocorrelation, the share of y's variance that is
             observation noise, and that variance.
     """
 
-    linear = True
-    gaussian = True
-    windowed = False
+    linear = gaussian = True
     memory = 300
     offset: Tensor
     slope: Tensor
@@ -60,34 +71,31 @@ class AR1Transition(Transition, tag="noisy_ar1"):
         self.hold(slope=slope, share=share, variance=variance, offset=offset)
         self.readout = Readout(None, offset, (share * variance).sqrt())
 
-    def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The state is (origin, 2, state): the filtered mean, and its variance."""
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         mean, variance, _, _ = _filter((past - self.offset).transpose(0, 1), self.slope, self.share)
-        return torch.stack([mean, (variance * self.variance).expand_as(mean)], 1), None
+        return Origin(mean, (variance * self.variance).sqrt().expand_as(mean))
 
-    def _process(self) -> Tensor:
-        return self.variance * (1 - self.share) * (1 - self.slope.square())
+    def mean_dynamics(self) -> DrawnMap:
+        return _Decay(self.slope)
 
-    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
-        mean = self.slope * state[:, 0]
-        variance = self.slope.square() * state[:, 1] + self._process()
-        if rng is not None:
-            mean = mean + variance.sqrt() * rng.innovation(mean.shape)
-            variance = torch.zeros_like(variance)
-        return torch.stack([mean, variance], 1)
+    def sample_dynamics(self, draws: int, rng: RandomSource, example: Chains, controls: int) -> DrawnMap:
+        units = Standardisation(self.offset, torch.ones_like(self.offset))
+        return InCoordinates(self.mean_dynamics(), units, len(self.offset))
 
-    def output(self, state: Tensor, rng: RandomSource | None = None, **own: Any) -> Tensor:
-        return state[:, 0]
+    def sample_chains(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource) -> Chains:
+        assert origin.root is not None
+        mean, sd = (values.repeat_interleave(chains, 0) for values in (origin.state, origin.root))
+        return Chains(len(mean), mean + sd * rng.scaled(rng.normal(mean.shape)), self.mean_dynamics())
 
-    def moments(self, state: Tensor, controls: Tensor) -> tuple[Tensor, Tensor] | None:
-        leads = torch.arange(1, controls.shape[1] + 1, device=state.device)[:, None]
-        decay = self.slope**leads
-        variance = decay.square() * state[:, 1:] + self.variance * (1 - self.share) * (1 - decay.square())
-        return decay * state[:, :1], (variance + self.share * self.variance).sqrt()
+    def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
+        variance = self.variance * (1 - self.share) * (1 - self.slope.square())
+        return chains._replace(state=ahead + variance.sqrt() * rng.innovation(ahead.shape))
 
-    def refit(self, data: Trajectories) -> "AR1Transition":
-        """Its three numbers for each coordinate are held, like any other hyperparameters."""
-        return self
+    def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:
+        assert origin.root is not None
+        decay = self.slope ** torch.arange(1, controls.shape[1] + 1, device=controls.device)[:, None]
+        variance = (decay * origin.root[:, None]).square() + self.variance * (1 - self.share) * (1 - decay.square())
+        return decay * origin.state[:, None], (variance + self.share * self.variance).sqrt()
 
 
 class AR1(Forecaster, tag="ar1"):
@@ -100,14 +108,25 @@ class AR1(Forecaster, tag="ar1"):
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%.
     """
 
-    takes_gaps = True
+    takes_gaps = is_steady = True
 
     def __init__(self, *, intercept: bool = False, calibrate: bool = True, seed: int = 0) -> None:
         super().__init__(calibrate=calibrate, seed=seed)
         self.intercept = bool(intercept)
 
-    def fit_transition(self, data: Trajectories) -> Transition:
+    def fit_transition(self, data: Trajectories) -> Process:
         """Maximise each coordinate's likelihood on a shrinking grid, all coordinates at once."""
+        start = data.states.new_tensor([[2.0], [-8.0]]).expand(2, data.states.shape[1])
+        return self._estimated(data, start, (6.0, 14.0), zooms=11)
+
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
+        """The same on other rows, but less finely, and from a grid round the fitted values."""
+        if not isinstance(fitted, AR1Transition):
+            return super().refit_transition(fitted, data)
+        start = torch.stack([fitted.slope.atanh(), fitted.share.logit(1e-12)])
+        return self._estimated(data, start, (0.8, 4.0), zooms=3)
+
+    def _estimated(self, data: Trajectories, start: Tensor, widths: tuple[float, float], zooms: int) -> AR1Transition:
         if data.controls.shape[1]:
             raise InputError("AR1 takes no controls. Use DMD or GPForecaster.")
         data.require_pairs(1, 2, "AR1")
@@ -115,24 +134,27 @@ class AR1(Forecaster, tag="ar1"):
         size = nonzero((data.states - offset).nan_to_num().abs().amax(0))
         parts = [(data.states[span] - offset) / size for span in data.spans()]
         y = torch.nn.utils.rnn.pad_sequence(parts, padding_value=math.nan)
-        slope, share, variance = (torch.cat(part) for part in zip(*map(_maximise, y.split(2048, 2)), strict=True))
+        blocks = zip(y.split(2048, 2), start.split(2048, 1), strict=True)
+        found = [_maximise(block, centre, widths, zooms) for block, centre in blocks]
+        slope, share, variance = (torch.cat(part) for part in zip(*found, strict=True))
         return AR1Transition(slope, share, variance * size.square(), offset)
 
 
-def _maximise(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Slope, noise share and variance of each coordinate of y, (time, trajectory, state)."""
+def _maximise(y: Tensor, centre: Tensor, widths: tuple[float, float], zooms: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Slope, noise share and variance of each coordinate of y, (time, trajectory, state).
+
+    Args:
+        centre, widths: (2, state) of the first grid, in the slope's atanh and the share's logit.
+    """
     rows = (~y.isnan()).sum((0, 1))
-    axis = torch.linspace(-1, 1, GRID, dtype=y.dtype, device=y.device)
-    grid = torch.cartesian_prod(axis, axis)[:, :, None]
-    centre = y.new_tensor([[2.0], [-8.0]]).expand(2, y.shape[2])
-    reach = y.new_tensor([[6.0], [14.0]])
-    for _ in range(ZOOMS):
-        points = centre + reach * grid
+    axis = torch.linspace(-1, 1, 9, dtype=y.dtype, device=y.device)
+    grid = (torch.cartesian_prod(axis, axis) * y.new_tensor(widths))[:, :, None]
+    for zoom in range(zooms):
+        points = centre + 0.45**zoom * grid
         slope = points[:, 0].clamp(-9, 9).tanh()
         share = points[:, 1].sigmoid()
         _, _, squares, logs = _filter(y[:, :, None], slope, share)
         variance = squares.sum(0) / rows
         best = (rows * variance.clamp_min(1e-300).log() + logs.sum(0)).argmin(0, keepdim=True)
         centre = points.gather(0, best[:, None].expand(1, 2, -1))[0]
-        reach = reach * 0.45
     return slope.gather(0, best)[0], share.gather(0, best)[0], variance.gather(0, best)[0]

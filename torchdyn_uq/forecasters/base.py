@@ -1,5 +1,7 @@
 """What all forecasters share: validation, calibration and the calls that users make."""
 
+import copy
+import inspect
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,24 +13,30 @@ import torch
 from torch import Tensor
 
 from ..core.forecast import Forecast, Forecasts
+from ..core.markov import WindowProcess
 from ..core.policy import Calibration
-from ..core.process import Process, beneath, core_of
-from ..core.transition import Transition
+from ..core.process import Process
+from ..core.wrapper import beneath, core_of
 from ..data.calendars import ROWS_REMEDY
 from ..data.clock import Clock
-from ..data.gaps import split_at_gaps
+from ..data.gaps import interpolated, split_at_gaps
 from ..data.inputs import as_trajectories, by_id
 from ..data.trajectories import Trajectories
-from ..dynamics.escapes import guard_of, guarded
-from ..selection.calibration import calibrate
+from ..dynamics.filled import Filled
+from ..dynamics.guarded import guard_of, guarded
+from ..dynamics.pooled import Pooled
+from ..dynamics.screened import Screened
+from ..selection.calibration import CrossValidation
+from ..selection.learner import Learner
 from ..support.checks import count, require_memory
 from ..support.errors import InputError, warn
 from ..support.module import Conditioned, evaluating
 from ..support.random import RandomSource
 from ..support.threads import one_thread
+from .dynamics import Dynamics
 from .estimator import Estimator
 from .forecasting import Request, forecasts, values_needed
-from .histories import History, bounds_after, check_controls, locate, read_histories
+from .histories import History, bounds_after, check_controls, filter_histories, read_histories
 from .record import Record
 from .stamps import future_of, plan_steps, resampled
 
@@ -39,7 +47,7 @@ SMALL_VALUES = 500_000
 SMALL_STEP = 3200
 
 
-class Forecaster(Estimator):
+class Forecaster(Estimator, Learner):
     """A model that is fitted to trajectories and forecasts by rolling a `Transition` forward.
 
     To add a model, subclass this and write `fit_transition`. Calibration, gaps, backtests, saving and
@@ -58,6 +66,7 @@ class Forecaster(Estimator):
 
     takes_gaps: bool | None = None
     takes_masks = takes_uneven = False
+    _name_in_pool: str | None = None
 
     def __init__(self, *, calibrate: bool = True, seed: int = 0) -> None:
         super().__init__()
@@ -77,18 +86,75 @@ class Forecaster(Estimator):
         """The transition with whatever guards its chains."""
         return guarded(transition, data)
 
-    def fit_process(self, data: Trajectories) -> Process:
+    def _fit_core(self, data: Trajectories) -> Process:
         """`fit_transition`, with gaps and escapes dealt with."""
         return beneath(self.fit_transition(self._usable(data)), data, self.watched)
 
-    def refit_process(self, fitted: Process, data: Trajectories) -> Process:
-        """`refit_transition`, for what `fit_process` made."""
+    def _refit_core(self, fitted: Process, data: Trajectories) -> Process:
+        """`refit_transition`, for what `_fit_core` made."""
         return beneath(fitted, data, lambda transition, seen: self.refit_transition(transition, self._usable(seen)))
+
+    def _gaps_filled(self, data: Trajectories) -> Trajectories:
+        return interpolated(data) if self.takes_gaps is False else data
+
+    def fit_part(self, data: Trajectories) -> Process:
+        """A process for use inside another model, which takes gaps whether or not this forecaster does."""
+        self.require_even(data)
+        process = self._fit_core(self._gaps_filled(data))
+        return process if self.filters_gaps(process) else Filled(process)
+
+    def refit_part(self, fitted: Process, data: Trajectories) -> Process:
+        """`refit_transition`, for what `fit_part` made."""
+        return self._refit_core(fitted, self._gaps_filled(data))
+
+    def _prepared_as_member(self, data: Trajectories) -> Trajectories:
+        prepared = self.prepare_data(self._gaps_filled(data))
+        if prepared.states.shape != data.states.shape:
+            raise InputError("A column has only missing values (NaN) in these rows. Drop it.")
+        return prepared
+
+    def fit_process(self, data: Trajectories, parent: Process | None = None) -> Process:
+        """As a member of a pool it prepares the data, screens histories and keeps its bounds, as it would alone."""
+        data = self._prepared_as_member(data)
+        process = self.fit_part(data)
+        wild = self.wild_limits(data)
+        bounds = self.bounds_of(data)
+        return process if wild is None and bounds is None else Screened(process, data.layout, wild, bounds)
+
+    def refit_process(self, fitted: Process, data: Trajectories) -> Process:
+        if self.memorises_rows():
+            return self.fit_process(data)
+        return self.refit_part(fitted, self._prepared_as_member(data))
+
+    def memorises_rows(self) -> bool:
+        """Whether what a refit holds, such as a network, can remember rows. A pool then fits it anew for each block."""
+        return False
+
+    @property
+    def leaderboard_name(self) -> str:
+        """The name that it was given, or else its class and those of its plain settings that are not the defaults."""
+        if self._name_in_pool is not None:
+            return self._name_in_pool
+        parameters = inspect.signature(type(self)).parameters
+        settings = {name: getattr(self, name, None) for name in parameters}
+        plain = {name: x for name, x in settings.items() if isinstance(x, str | int | float | tuple)}
+        changed = [f"{name}={x!r}" for name, x in plain.items() if x != parameters[name].default]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    @property
+    def leaderboard_family(self) -> str:
+        return self._name_in_pool or type(self).__name__
+
+    def as_member(self, name: str) -> Self:
+        """A copy to be fitted in a pool, under this name."""
+        member = copy.deepcopy(self)
+        member._name_in_pool = name  # noqa: SLF001
+        return member
 
     def filters_gaps(self, process: Process) -> bool:
         """Whether a fitted process can start from a history with gaps."""
         core = core_of(process)
-        return isinstance(core, Transition) and core.windowed if self.takes_gaps is None else self.takes_gaps
+        return isinstance(core, WindowProcess) and core.windowed if self.takes_gaps is None else self.takes_gaps
 
     def _usable(self, data: Trajectories) -> Trajectories:
         if self.takes_gaps is False:
@@ -110,9 +176,9 @@ class Forecaster(Estimator):
 
     def fit_trajectories(self, data: Trajectories, clocks: list[Clock]) -> Self:
         """`fit`, for data that is already validated."""
-        data = self.on_device(data)
+        data = self.prepare_data(data)
         with torch.no_grad(), one_thread(self.is_small(data)):
-            return self.adopt(self.fit_process(data), data, clocks)
+            return self.adopt(self._fit_core(data), data, clocks)
 
     def is_small(self, data: Trajectories) -> bool:
         """Whether a fit is made of operations that are too small for several threads."""
@@ -126,7 +192,7 @@ class Forecaster(Estimator):
                 f"GPForecaster (--model auto), which then fit a flow in continuous time, or resample. {ROWS_REMEDY}"
             )
 
-    def on_device(self, data: Trajectories) -> Trajectories:
+    def prepare_data(self, data: Trajectories) -> Trajectories:
         """Training data on the model's device, without a graph, once it is seen that the model can take it."""
         device = data.states.device if self.device.type == "cpu" else self.device
         moved: dict[str, Any] = {name: getattr(data, name) for name in ("states", "controls", "derivatives")}
@@ -148,12 +214,15 @@ class Forecaster(Estimator):
         calibration = self.calibration_of(process, data) if self.calibrate else None
         if self.calibrate and calibration is None:
             warn("There is too little data to leave a block out, so the intervals are not calibrated.")
+        for part in process.modules():
+            if isinstance(part, Pooled):
+                part.refitters = None
         self.keep_record(Record.of(process, calibration, data, clocks, self.bounds_of(data), self.wild_limits(data)))
         return self
 
     def calibration_of(self, process: Process, data: Trajectories) -> Calibration | None:
         """What held-out blocks say about a fitted process's spread."""
-        return calibrate(process, data, lambda part: self.refit_process(process, part), self.seed)
+        return CrossValidation().calibrate(process, data, lambda part: self._refit_core(process, part), self.seed)
 
     def bounds_of(self, data: Trajectories) -> Tensor | None:
         """(2, state) what forecasts must keep within, if anything."""
@@ -201,6 +270,23 @@ class Forecaster(Estimator):
 
     def _regressions(self) -> list[Conditioned]:
         return [module for module in self.fitted_record().modules() if isinstance(module, Conditioned)]
+
+    def sample_dynamics(self, n: int, seed: int | None = 0) -> Dynamics:
+        """`n` posterior draws of the map from one state to the next, as a torch module.
+
+        The draws have the posterior's spread, without the calibration that forecasts get. A model that keeps no
+        posterior, such as `DMD`, repeats its one map. A pool answers with its heaviest member that has dynamics.
+
+        Args:
+            seed: the same seed gives the same draws; None gives fresh ones.
+        """
+        record = self.fitted_record()
+        with self._gradients(False):
+            return Dynamics(record, count("n", n), seed, self._refuser())
+
+    def _refuser(self) -> str | None:
+        """The model's name, if it cannot start from a history with gaps."""
+        return None if self.filters_gaps(self.fitted_record().process) else type(self).__name__
 
     def compile(self) -> None:
         """Does nothing: the kernels are fused without it."""
@@ -328,12 +414,11 @@ class Forecaster(Estimator):
             "Use fewer steps or samples, or keep_samples=False.",
             self.device,
         )
-        refuser = None if self.filters_gaps(record.process) else type(self).__name__
         small = len(histories) * chains * len(record.scale) <= SMALL_STEP
         with self._gradients(differentiable), one_thread(small):
             future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, controls, strict=True)])
             with one_thread(len(histories) * len(record.scale) <= SMALL_STEP):
-                origin, surprise = locate(record, histories, refuser, examine=new)
+                origin, surprise = filter_histories(record, histories, self._refuser(), examine=new)
             check_controls(record, future)
             options = RandomSource(seed, self.device).seed, differentiable, bounds_after(record, histories)
             request = Request(record, origin, future, surprise, chains, *options)

@@ -1,5 +1,6 @@
 """DMD as a Pyro generative model, with the posterior of A and Σ."""
 
+import copy
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,6 @@ from torch import Tensor
 
 from ..core.process import Process
 from ..core.readout import Readout
-from ..core.transition import Transition
 from ..data.trajectories import Trajectories, nonzero, to_real
 from ..linear.conjugate import weak_prior
 from ..linear.distributions import InverseWishart, lower_factor
@@ -46,8 +46,8 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         num_draws: draws kept from Gibbs sampling, NUTS, SVI or the rejection step.
         warmup, chains: of Gibbs sampling and NUTS.
         svi_steps: of SVI.
-        calibrate: scale the spread so that cross-validated 95% intervals cover 95%. Draws from
-            NUTS or SVI are held during cross-validation, not refitted.
+        calibrate: scale the spread so that cross-validated 95% intervals cover 95%. A sampler then makes a
+            further short run for each block.
     """
 
     _own_prior = False
@@ -172,7 +172,9 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         x = to_real(torch.cat([current, pairs.drive], 1))
         posterior = SystemPosterior(x, to_real(ahead).clone(), pairs.origins.diff() == 1, lift.is_complex)
         posterior.shift = lift.shift.repeat(lift.lags) if full and lift.shift is not None else None
-        return PosteriorTransition(lift, None if full else real_matrix(svd.right.mH), posterior, readout)
+        return PosteriorTransition(
+            lift, None if full else real_matrix(svd.right.mH), posterior, readout, data.controls.shape[1]
+        )
 
     def _problem(self, transition: PosteriorTransition) -> tuple[Model, Sites]:
         """The model on its data, and where inference starts."""
@@ -198,12 +200,12 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         posterior.notes = {"prior": self.prior, "inference": self._method, **posterior.notes}
         if self.stable:
             posterior.keep_stable(self.num_draws, self.seed)
-        return PosteriorTransition(transition.lift, transition.encoder, posterior, transition.readout)
+        return transition.changed(posterior=posterior)
 
-    def fit_transition(self, data: Trajectories) -> Transition:
-        """Reduce the data and infer the posterior."""
-        transition = self.reduced(data, self.lift_for(data), self.rank, quiet=False)
-        sites = None
+    def _inferred(self, transition: PosteriorTransition) -> PosteriorTransition:
+        """The transition with its posterior, by the method that the settings name."""
+        if self._method == "exact":
+            return self.with_posterior(transition, None)
         notes = transition.posterior.notes
         if self._method == "gibbs":
             pairs = self._regression(transition.posterior)
@@ -212,28 +214,34 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
                 pairs, self.chains, self.seed, sparse=self.prior == "horseshoe", noisy=self.measurement_noise
             )
             sites, diagnostics = diagnose(sampler.run(self.num_draws, self.warmup), 0)
-            notes.update(diagnostics)
-        elif self._method != "exact":
+        else:
             variational = self.variational_for(transition)
             if self._method == "svi" or len(variational.free) or len(variational.own):
                 variational.optimise(self.svi_steps, self.seed)
                 notes.update({name: value.tolist() for name, value in variational.learned().items()})
             if self._method == "svi":
-                sites = variational.sample(self.num_draws, self.seed)
-            else:
-                run = (self.num_draws, self.warmup, self.chains, self.seed)
-                sites, diagnostics = run_nuts(variational.model, variational.start, *run)
-                notes.update(diagnostics)
+                return self.with_posterior(transition, variational.sample(self.num_draws, self.seed))
+            run = self.num_draws, self.warmup, self.chains, self.seed
+            sites, diagnostics = run_nuts(variational.model, variational.start, *run)
+        notes.update(diagnostics)
         return self.with_posterior(transition, sites)
 
-    def refit_transition(self, fitted: Process, data: Trajectories) -> Transition:
-        """The exact posterior on other data. Sampled posteriors are held."""
+    def fit_transition(self, data: Trajectories) -> Process:
+        """Reduce the data and infer the posterior."""
+        return self._inferred(self.reduced(data, self.lift_for(data), self.rank, quiet=False))
+
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
+        """The posterior on other data, at the same rank. A sampler makes one short run, which a few chains need."""
         assert isinstance(fitted, PosteriorTransition)
-        if self._method != "exact":
-            return fitted
-        return self.with_posterior(
-            self.reduced(data, fitted.lift, fitted.posterior.own("y").shape[1], quiet=True), None
-        )
+        transition = self.reduced(data, fitted.lift, fitted.posterior.own("y").shape[1], quiet=True)
+        if self._method == "exact":
+            return self._inferred(transition)
+        brief = copy.deepcopy(self, {id(self.fit_record): None})  # SVI trains a subclass's parameters in place
+        brief.chains = 1
+        brief.num_draws = min(self.num_draws, max(30, self.num_draws // 20))
+        brief.warmup = min(self.warmup, max(20, self.warmup // 5))
+        brief.svi_steps = min(self.svi_steps, max(50, self.svi_steps // 8))
+        return brief._inferred(transition)  # noqa: SLF001
 
     @property
     def _posterior(self) -> SystemPosterior:

@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..core.process import Process, layers
-from ..core.transition import Transition
+from ..core.process import Process
+from ..core.wrapper import layers
 from ..data.trajectories import Trajectories, to_real
 from ..dynamics.lagged import Lagged
 from ..linear.lifts import Dictionary, Lift
@@ -63,14 +63,14 @@ class DMD(LinearForecaster, tag="dmd"):
             return fit_paper_operator(lift, pairs, fitted, pairs.before[:1])
         return fitted
 
-    def fit_transition(self, data: Trajectories) -> Transition:
+    def fit_transition(self, data: Trajectories) -> Process:
         """Fit the operator."""
         fitted = self.operator_for(data, self.lift_for(data), self.rank, quiet=False)
         if self.lags == 1 and self.dictionary is None and not data.controls.shape[1]:
             _warn_if_delays_needed(fitted.details.own("scores"))
         return fitted
 
-    def refit_transition(self, fitted: Process, data: Trajectories) -> Transition:
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Fit the operator at the same rank, with the same dictionary."""
         assert isinstance(fitted, LinearTransition)
         return self.operator_for(data, fitted.lift, len(fitted.details.reduced), quiet=True)

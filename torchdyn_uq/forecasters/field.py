@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import gpytorch
 import numpy as np
 
 from ..candidates.local import Local, local_seeds
@@ -15,6 +16,7 @@ from ..data.grids import check_grid, on_grid
 from ..data.inputs import as_trajectories
 from ..data.trajectories import Trajectories
 from ..dynamics.local import LocalTransition, Patches
+from ..gp.kernels import check_user_kernel
 from ..selection.search import best_candidate
 from ..support.checks import choice, count
 from ..support.errors import InputError
@@ -35,10 +37,13 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         periodic: whether the edges wrap round: True, False, or one of those for each axis.
         target: a sparse PP-GP predicts each site's "increment", or a polynomial vector field gives its "flow".
         measurement_noise: "auto" filters the observations where that predicts better; 0 takes them as exact.
+        kernel: a GPyTorch kernel for the increment's GP. It reads a site's standardised patch: the channels of the site
+            and of each neighbour, nearest first; then two numbers for any closed edge; then the controls.
         calibrate, seed: as for `GPForecaster`.
     """
 
     takes_gaps = takes_masks = True
+    kernel: gpytorch.kernels.Kernel | None
 
     def __init__(
         self,
@@ -48,6 +53,7 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         periodic: bool | Sequence[bool] | str = "auto",
         target: str = "auto",
         measurement_noise: float | str = "auto",
+        kernel: gpytorch.kernels.Kernel | None = None,
         calibrate: bool = True,
         seed: int = 0,
     ) -> None:
@@ -64,9 +70,12 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         self.periodic = periodic
         self.measurement_noise = measurement_noise
         self.target = choice("target", target, ["auto", "increment", "flow"])
+        if kernel is not None and target == "flow":
+            raise InputError("A field's flow is a polynomial, and has no kernel. Drop one of those settings.")
+        self.keep_templates(kernel=check_user_kernel(kernel))
 
-    def on_device(self, data: Trajectories) -> Trajectories:
-        return super().on_device(on_grid(data, self.grid))
+    def prepare_data(self, data: Trajectories) -> Trajectories:
+        return super().prepare_data(on_grid(data, self.grid))
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Choose the open settings by held-out forecasts, and fit the best rule."""
@@ -81,17 +90,17 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
                 raise InputError(
                     f"periodic has {len(periodic)} value(s) for the grid {data.layout.grid}. Give one each."
                 )
-        seeds = local_seeds(data, self.radius, periodic, self.target, self.measurement_noise == "auto", self.seed)
+        noisy = self.measurement_noise == "auto"
+        seeds = local_seeds(data, self.radius, periodic, self.target, noisy, self.seed, self.kernel)
         return best_candidate(seeds, data, self.seed)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """New weights, with all else held."""
         assert isinstance(fitted, LocalTransition)
-        patches = fitted.patches
-        centres = max(len(fitted.rule.centres), Local.centres)
-        return Local(patches.radius, (), patches.periodic, bool(fitted.substeps), fitted.jitter, centres=centres).refit(
-            fitted, data
-        )
+        gp = fitted.features.gp
+        centres = max(0 if gp is None else len(gp.centres), Local.centres)
+        design = fitted.patches.radius, (), fitted.patches.periodic, bool(fitted.rule.substeps), fitted.jitter
+        return Local(*design, centres=centres).refit_transition(fitted, data)
 
     def resized(self, history: Any, *, grid: Sequence[int] | int | None = None, controls: Any = None) -> Self:
         """A copy that runs the fitted rule on another grid, with the same spacing and channels, from this history.
@@ -114,13 +123,14 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
             )
         model = copy.deepcopy(self)
         model.grid = wanted
-        data = model.on_device(data)
+        data = model.prepare_data(data)
         drive = {name: getattr(record.layout, name) for name in ("num_controls", "control_names")}
         if data.controls.shape[1] != record.layout.num_controls:  # the training mean stands in for unknown ones
             data = replace(data, controls=rule.centre[rule.channels :].expand(len(data), -1))
         data = replace(data, layout=replace(data.layout, **drive))
         patches = Patches(data.layout, rule.patches.radius, rule.patches.periodic, rule.patches.edged).to(self.device)
-        made = Record.of(model.fitted_as(LocalTransition).changed(patches=patches), record.calibration, data, clocks)
+        local = model.fitted_as(LocalTransition)
+        made = Record.of(local.changed(rule=local.rule.changed(patches=patches)), record.calibration, data, clocks)
         made.centre, made.scale = (x[: rule.channels].repeat(len(patches.index)) for x in (rule.centre, rule.scale))
         made.board = record.board
         made.control_range = record.control_range

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..core.distributions import SUMMARY_LEVELS, Gaussian, Sampled, Scalable, Summary
 from ..core.forecast import Forecast, relative_spread
+from ..core.markov import ROUNDING
 from ..core.policy import Calibration
 from ..core.process import Origin, combine
 from ..core.readout import Readout
 from ..core.rollout import CHUNK_STEPS, paths, rollout
-from ..core.transition import ROUNDING
 from ..support.checks import require_memory
 from ..support.errors import NumericalError, warn
 from ..support.random import RandomSource, derived_seed

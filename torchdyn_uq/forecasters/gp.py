@@ -11,16 +11,17 @@ from ..candidates.maps import filled, lag_ladder, map_seeds, needs_filling
 from ..candidates.noise import Latent
 from ..candidates.settings import GPSettings
 from ..candidates.transforms import PastControls, Transformed
-from ..core.process import Process, core_of
+from ..core.process import Process
+from ..core.wrapper import core_of
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories
-from ..dynamics.escapes import guarded
 from ..dynamics.gp_map import MapTransition, error_mixing
+from ..dynamics.guarded import guarded
 from ..dynamics.lagged import Lagged
-from ..gp.kernels import FAMILIES
 from ..gp.model import PPGP
+from ..gp.operators import FAMILIES
 from ..gp.trend import DEGREES, TrendLike
-from ..selection.candidate import Candidate
+from ..selection.learner import Candidate
 from ..selection.search import best_candidate
 from ..support.checks import as_tensor, choice, count, positive
 from ..support.errors import InputError
@@ -65,7 +66,8 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         target: the GP predicts the next "state", the "increment", or what is left after the
             "flow" of a fitted polynomial vector field.
         measurement_noise: its standard deviation in the data's units, one number or one for each
-            column; 0 to treat the observations as exact; "auto" to estimate it where that forecasts better.
+            column; 0 to treat the observations as exact; or "estimate". "auto" estimates it where that forecasts
+            better, but keeps the exact GP for a kernel, trend or network of your own.
         max_pairs: the exact GP is fitted to a random subsample of this many transitions.
         on_escape: chains that leave the training range of a recurrent coordinate "return" to a
             training state, or are left alone with "keep". Both count them.
@@ -117,17 +119,18 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         self.max_pairs = count("max_pairs", max_pairs, 4)
         self.hyperparameters = choice("hyperparameters", hyperparameters, ["mode", "laplace", "nuts"])
         self.keep_templates(kernel=kernel, trend=trend, feature_map=feature_map, mean=mean)
-        self.measurement_noise: Any = "auto"
-        if not isinstance(measurement_noise, str) or measurement_noise != "auto":
+        if isinstance(measurement_noise, str):
+            self.measurement_noise: Any = choice("measurement_noise", measurement_noise, ["auto", "estimate"])
+        else:
             levels = as_tensor("measurement_noise", measurement_noise)
             for level in levels.flatten().tolist():
                 positive("measurement_noise", level, zero=True)
             self.measurement_noise = levels.tolist()
-            if self.gp_settings.noisy and not self.gp_settings.separable:
-                raise InputError(
-                    "Measurement noise is separated only with one lag, a named kernel and trend, an estimated nugget, "
-                    "no networks and hyperparameters='mode'. Drop those settings, or set measurement_noise=0."
-                )
+        if self.gp_settings.noisy and not self.gp_settings.separable:
+            raise InputError(
+                "Measurement noise is separated only with one lag, an estimated nugget and hyperparameters='mode'. "
+                "Drop those settings, or set measurement_noise=0."
+            )
 
     kernel: Any
     trend: Any
@@ -161,6 +164,9 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         """The settings, as the candidates take them."""
         return GPSettings(**{field.name: getattr(self, field.name) for field in fields(GPSettings)})
 
+    def memorises_rows(self) -> bool:
+        return self.gp_settings.deep
+
     def is_small(self, data: Trajectories) -> bool:
         return super().is_small(data) and min(len(data), self.max_pairs) <= SMALL_PAIRS and not self.gp_settings.deep
 
@@ -171,7 +177,7 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         if not flows or not (seeds := Latent.seeds(settings, data)):
             raise InputError(
                 "The time stamps are uneven, which needs a flow, and these settings or this much data allow none. "
-                "Leave lags, target, nugget and the networks at their defaults, or use ODEForecaster (--model ode)."
+                "Leave lags, target and nugget at their defaults, or use ODEForecaster (--model ode)."
             )
         return seeds
 

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.escapes import EscapePolicy
 from ..core.forecast import relative_spread
+from ..core.markov import WindowProcess
 from ..core.process import Origin, combine
 from ..core.rollout import paths
-from ..core.transition import Transition
 from ..data.clock import Clock
 from ..data.inputs import as_trajectories
 from ..data.readings import without_wild
 from ..data.trajectories import Trajectories
-from ..dynamics.escapes import guard_of
+from ..dynamics.guarded import guard_of
 from ..support.errors import InputError, warn
 from ..support.random import RandomSource
 from .record import Record
@@ -96,7 +97,7 @@ def _rows_read(record: Record, history: History, refuser: str | None) -> int:
     return min(len(past), rows + int((~past.states.isnan()).flip(0).byte().argmax(0).max())) if gaps else rows
 
 
-def locate(
+def filter_histories(
     record: Record, histories: Sequence[History], refuser: str | None, *, examine: bool
 ) -> tuple[Origin, Tensor | None]:
     """The origins, and (origin,) the factors by which recent errors exceeded the model's claims, or None.
@@ -108,8 +109,8 @@ def locate(
     process = record.process
     found = record.calibration
     read = [_rows_read(record, history, refuser) for history in histories]
-    steps = found.caution.recent_steps if examine and found is not None and found.largest_error is not None else 0
-    if found is not None and found.caution.surprising is None:  # only a surprise is judged on the older ones
+    steps = found.limits.recent_steps if examine and found is not None and found.largest_error is not None else 0
+    if found is not None and found.limits.surprising is None:  # only a surprise is judged on the older ones
         steps = min(steps, LATEST_STEPS)
     kept = [min(len(each.rows), rows + steps * each.driven) for each, rows in zip(histories, read, strict=True)]
     ends = [(each.rows.states[-n:], each.rows.controls[-n:]) for each, n in zip(histories, kept, strict=True)]
@@ -118,7 +119,7 @@ def locate(
     tried = data.origins(max(read) if refuser and data.has_gaps else process.lags)
     tried = tried[(data.remaining[tried] <= steps) & ~data.controls[tried].isnan().any(1)]
     last = (data.remaining == 0).nonzero()[:, 0]
-    origin = Origin(*process.locate(*data.pasts(torch.cat([last, tried]), max(read))))
+    origin = process.filter_history(*data.pasts(torch.cat([last, tried]), max(read)))
     now: Origin = combine(lambda values: values[: len(last)], origin)
     if not examine:
         return now, None
@@ -139,7 +140,7 @@ def _outside(record: Record, origin: Origin) -> str:
     while not isinstance(origin.state, Tensor):  # a wrapper holds the origin of what it wraps first
         origin = origin.state[0]
     newest = origin.state[:, -1]
-    lower, upper = guard.domain.box(Transition.reach)
+    lower, upper = EscapePolicy(WindowProcess.reach).box(guard.domain.lower, guard.domain.upper)
     far = (((newest < lower) | (newest > upper)) & guard.domain.recurrent).any()
     return "its last state is far outside the training range" if far else ""
 
@@ -152,11 +153,11 @@ def _examine(record: Record, data: Trajectories, tried: Tensor, origin: Origin) 
     controls = data.controls[tried, None]
     assert found is not None
     assert found.largest_error is not None
-    caution = found.caution
+    limits = found.limits
 
     def by_history(values: Tensor) -> Tensor:
         """(history, step), newest first. Fewer than three steps say nothing."""
-        table = values.new_full((len(data.lengths), caution.recent_steps), torch.nan)
+        table = values.new_full((len(data.lengths), limits.recent_steps), torch.nan)
         table[data.owners[tried], data.remaining[tried] - 1] = values
         return table.masked_fill((~table.isnan()).sum(1, keepdim=True) < 3, torch.nan)
 
@@ -166,15 +167,15 @@ def _examine(record: Record, data: Trajectories, tried: Tensor, origin: Origin) 
     )
     reason = ""
     times = typical / max(found.largest_error, 1e-16)
-    if times > caution.unfamiliar and typical > NEGLIGIBLE:
+    if times > limits.unfamiliar and typical > NEGLIGIBLE:
         reason = f"its one-step errors are {times:.3g} times the largest in training"
-    if caution.surprising is None:
+    if limits.surprising is None:
         return reason, None
     rng = RandomSource(0, controls.device, found.spread)
     ahead = process.readout.sample(paths(process, origin, controls, CLAIM_CHAINS, rng)[:, 0], rng)
     claimed = ahead.unflatten(0, (-1, CLAIM_CHAINS)).std(1) + 1e-15 * record.scale
     excess = by_history(relative_spread(errors / claimed, (record.scale > 0).double())).nanquantile(0.75, dim=1)
-    surprising = excess > caution.surprising
+    surprising = excess > limits.surprising
     return reason, torch.where(surprising, excess.clamp_max(1e8), 1.0) if surprising.any() else None
 
 

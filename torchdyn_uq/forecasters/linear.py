@@ -5,9 +5,11 @@ import copy
 import torch
 
 from ..core.policy import Calibration
-from ..core.process import Process, core_of
+from ..core.process import Process
+from ..core.wrapper import core_of
 from ..data.trajectories import Trajectories, evenly, moments, to_real
 from ..dynamics.filled import Filled
+from ..dynamics.lagged import Lagged
 from ..linear.completion import impute_gaps
 from ..linear.lifts import DICTIONARIES, Dictionary, Lift
 from ..linear.operator import Snapshots
@@ -47,11 +49,11 @@ class LinearForecaster(Remembering):
         self.degree = count("degree", degree)
         self.centres = count("centres", centres)
 
-    def fit_process(self, data: Trajectories) -> Process:
+    def _fit_core(self, data: Trajectories) -> Process:
         """Windows with gaps are left out, or filled where too few are complete."""
         data = impute_gaps(data, self.lags)
-        process = super().fit_process(data)
-        if self.dictionary is None:
+        process = super()._fit_core(data)
+        if self.dictionary is None and not isinstance(process, Lagged):  # the fit inside that has warned
             self._warn_of_scales(data, core_of(process))
         return process
 

@@ -1,11 +1,10 @@
 """The forecasters whose model reads one row of the controls, and is given a memory of them."""
 
-from dataclasses import dataclass
+import copy
 
 from ..candidates.transforms import PastControls, Transformed
 from ..core.process import Process
 from ..data.trajectories import Trajectories
-from ..selection.candidate import Candidate
 from ..selection.search import best_candidate
 from ..support.checks import count
 from ..support.errors import InputError
@@ -19,33 +18,15 @@ class Remembering(Forecaster):
         super().__init__(calibrate=calibrate, seed=seed)
         self.control_lags = control_lags if control_lags == "auto" else count("control_lags", control_lags)
 
-    def fit_process(self, data: Trajectories) -> Process:
-        plain = _Plain(self)
-        if (
-            self.control_lags == 1
-            or not data.layout.num_controls
-            or (data.layout.timed and self.control_lags == "auto")
-        ):
-            return plain.fit(data, None)
-        if data.layout.timed:
+    def _fit_core(self, data: Trajectories) -> Process:
+        timed = data.layout.timed
+        if self.control_lags == 1 or not data.layout.num_controls or (timed and self.control_lags == "auto"):
+            return super()._fit_core(data)
+        if timed:
             raise InputError("A memory of the controls needs even time stamps. Set control_lags=1, or resample.")
+        plain = copy.copy(self)
+        plain.control_lags = 1
+        plain._name_in_pool = type(self).__name__  # noqa: SLF001
         if isinstance(self.control_lags, int):
             return Transformed(plain, PastControls(self.control_lags)).fit(data, None)
         return best_candidate([Transformed(plain, None, (*PastControls.options(data),))], data, self.seed)
-
-
-@dataclass(frozen=True, eq=False)
-class _Plain(Candidate):
-    forecaster: Forecaster
-
-    takes_gaps = True
-
-    @property
-    def family(self) -> str:
-        return type(self.forecaster).__name__
-
-    def fit(self, data: Trajectories, parent: Process | None) -> Process:
-        return Forecaster.fit_process(self.forecaster, data)
-
-    def refit(self, fitted: Process, data: Trajectories) -> Process:
-        return self.forecaster.refit_process(fitted, data)

@@ -10,7 +10,7 @@ from ..candidates.vector_field import VectorFieldGP
 from ..core.process import Process
 from ..data.inputs import as_trajectories
 from ..data.trajectories import Trajectories
-from ..dynamics.escapes import Guarded, guarded
+from ..dynamics.guarded import Guarded, guarded
 from ..dynamics.vector_field import VectorFieldTransition
 from ..gp.model import PPGP
 from ..gp.trend import TrendLike

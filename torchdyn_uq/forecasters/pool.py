@@ -3,18 +3,20 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, cast
 
+import gpytorch
 from torch import Tensor
 
 from ..candidates.defaults import PLANS, default_candidates, naive_candidates
 from ..candidates.local import local_seeds
 from ..candidates.maps import filled
-from ..candidates.own import Own
 from ..candidates.settings import GPSettings
+from ..candidates.transforms import AsAngles, Modes, Transformed
 from ..core.policy import Calibration, InflationLimits
-from ..core.process import Process, core_of, layers
+from ..core.process import Process
+from ..core.wrapper import core_of, layers
 from ..data.bounds import bounds_for, check_bounds
 from ..data.character import drifting
 from ..data.grids import check_grid, on_grid
@@ -22,13 +24,14 @@ from ..data.readings import check_angles, find_angles, wild_limits, without_wild
 from ..data.trajectories import Trajectories, evenly
 from ..dynamics.circular import Circular, on_circles
 from ..dynamics.pooled import Pooled
-from ..dynamics.reduced import Reduced, coefficients, standardised_pod
-from ..selection.candidate import Candidate
+from ..dynamics.reduced import standardised_pod
+from ..gp.kernels import check_user_kernel
 from ..selection.folds import CHECKED_COLUMNS, FOLDS, LARGE_FIELD, Folds, longest_horizon, origins_for
-from ..selection.pooling import pool
+from ..selection.learner import Candidate, Learner
+from ..selection.pooling import STACKING, pool
 from ..selection.search import Entry, Search
-from ..selection.weights import CHAINS
 from ..support.checks import choice
+from ..support.errors import InputError
 from .base import Forecaster, named
 
 #: Data with more columns than are checked is forecast through this many POD modes.
@@ -42,6 +45,10 @@ def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
     forward = bool(drifting(data.with_states(evenly(data.states.mT, CHECKED_COLUMNS).mT)).double().mean() > 0.3)
     horizon = longest_horizon(data, leads, 2 * leads, forward=forward)
     return Folds.of(data, origins * 4 // 3 if forward else origins, horizon, first + 1, forward=forward)
+
+
+def _members(forecasters: Any) -> list[Learner]:
+    return [each.as_member(str(name)) for name, each in named(forecasters).items()]
 
 
 class Pooling(Forecaster):
@@ -63,7 +70,7 @@ class Pooling(Forecaster):
         if search.data.states.shape[1] > LARGE_FIELD:  # they hold every training value
             return process
         entries = [others.fit(each, None) for each in naive_candidates(search.data, folds.horizon)]
-        least, name = min((others.score(entry, folds, CHAINS), entry.candidate.name) for entry in entries)
+        least, name = min((others.score(entry, folds, STACKING.chains), entry.name) for entry in entries)
         if math.isfinite(least) and "score" in process.notes:
             process.notes.update({"naive forecast": name, "naive score": float(f"{math.exp(least):.3g}")})
         return process
@@ -73,7 +80,7 @@ class Pooling(Forecaster):
         pooled = layers(process)[-1]
         assert isinstance(pooled, Pooled)
         largest = pooled.largest_error if core_of(process) is pooled else None
-        found = Calibration(largest_error=largest, caution=InflationLimits(widest=None, surprising=None))
+        found = Calibration(largest_error=largest, limits=InflationLimits(widest=None, surprising=None))
         return found if "score" in pooled.notes else None
 
     @property
@@ -128,8 +135,14 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         angles: "auto" finds the columns that wrap round, and None treats none so. Or give a dict from columns to
             "radians" or "degrees".
         outliers: "auto" takes isolated wild values and codes such as −999 as gaps, with a warning. None keeps them.
+        extra: a list or a dict of your own forecasters, which compete beside ours. They are copied, and fitted anew.
+        kernel: a GPyTorch kernel for the GPs on a long window. It reads the window's leading principal components:
+            one for each of its lengthscales, or else ten.
         seed: of the subsamples and the held-out forecasts.
     """
+
+    extra: Any
+    kernel: gpytorch.kernels.Kernel | None
 
     def __init__(
         self,
@@ -139,18 +152,23 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         bounds: Any = "auto",
         angles: Any = "auto",
         outliers: str | None = "auto",
+        extra: Sequence[Forecaster] | Mapping[str, Forecaster] | None = None,
+        kernel: gpytorch.kernels.Kernel | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__(bounds, seed)
+        if extra is not None and not (isinstance(extra, list | tuple | dict) and not extra):
+            named(extra)
+        self.keep_templates(extra=copy.deepcopy(extra), kernel=check_user_kernel(kernel))
         self.angles = check_angles(angles)
         self.outliers = outliers if outliers is None else choice("outliers", outliers, ["auto"])
         self.effort = choice("effort", effort, PLANS)
         self.grid = check_grid(grid)
 
-    def on_device(self, data: Trajectories) -> Trajectories:
+    def prepare_data(self, data: Trajectories) -> Trajectories:
         field = self.grid is not None or len(data.layout.shape) > 1
         data = on_grid(data, self.grid) if field else data
-        data = super().on_device(data.without_masked() if field else data)
+        data = super().prepare_data(data.without_masked() if field else data)
         data = without_wild(data, "y") if self._checks_readings(data) else data
         return replace(data, layout=replace(data.layout, angles=find_angles(data, self.angles)))
 
@@ -163,48 +181,45 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
     def candidates(self, data: Trajectories, leads: int) -> list[Candidate]:
         """The candidates that the search starts from, for forecasts that are checked `leads` steps ahead.
 
-        Override this to add your own.
+        Override this to change them. A `Candidate` and an unfitted forecaster both serve.
         """
-        return default_candidates(data, leads, PLANS[self.effort], self.seed)
+        return default_candidates(data, leads, PLANS[self.effort], self.seed, self.kernel)
 
-    def fit_transition(self, data: Trajectories) -> Process:
-        """Screen the candidates, and pool the leaders."""
-        angles = data.layout.angles
-        if angles:
-            return Circular(self.fit_transition(data.with_states(on_circles(data.states, angles))), angles)
+    def _on_modes(self, data: Trajectories) -> Transformed:
+        """The whole pool, on the leading POD modes of wide data."""
+        inner = copy.copy(self)
+        vars(inner).update(grid=None, bounds=None, angles=None, outliers=None, extra=None, _name_in_pool="a pool")
+        return Transformed(inner, Modes(*standardised_pod(data, WIDE_MODES)))
+
+    def _searched(self, data: Trajectories, extra: list[Learner]) -> Process:
         plan = PLANS[self.effort]
         field = data.layout.grid is not None
-        modal = _Modal(self) if data.states.shape[1] > CHECKED_COLUMNS else None
-        if modal is not None and not field:
-            return modal.fit(data, None)
+        wide = data.states.shape[1] > CHECKED_COLUMNS
+        if wide and not field and not extra:
+            return self._on_modes(data).fit(data, None)
         screening, final = (_folds(data, plan.origins, leads) for leads in (plan.leads // 3, plan.leads))
-        search = Search(
-            screening,
-            plan.effort,
-            self.seed,
-            None if modal or data.layout.timed else filled(GPSettings(seed=self.seed), data),
-        )
-        seeds = [modal] if modal else self.candidates(data, final.horizon)
-        leaders = search.screen(
-            [*seeds, *(local_seeds(data, seed=self.seed) if field and not data.layout.timed else ())]
-        )
+        complete = None if wide or data.layout.timed else filled(GPSettings(seed=self.seed), data)
+        search = Search(screening, plan.effort, self.seed, complete)
+        seeds: list[Learner] = [self._on_modes(data)] if wide else [*self.candidates(data, final.horizon)]
+        if field and not data.layout.timed:
+            seeds += local_seeds(data, seed=self.seed)
+        taken = {seed.leaderboard_name for seed in seeds} & {each.leaderboard_name for each in extra}
+        if taken:
+            raise InputError(f"extra has the name {min(taken)!r}, which one of our candidates has. Choose another.")
+        leaders = search.screen([*seeds, *extra])
         # Simple models cost little to check further, and may come into their own there.
-        leaders += [each for each in search.leaders(math.inf) if each.candidate.simplicity and each not in leaders]
+        leaders += [each for each in search.leaders(math.inf) if each.learner.simplicity and each not in leaders]
         return self.pooled(search, search.finalists(leaders), final)
 
-
-@dataclass(frozen=True, eq=False)
-class _Modal(Candidate):
-    """The whole pool, on the leading POD modes of wide data."""
-
-    forecaster: AutoForecaster
-
-    takes_gaps = True
-    family = f"a pool of models on {WIDE_MODES} POD modes"
-
-    def fit(self, data: Trajectories, parent: Process | None) -> Process:
-        pod, unit = standardised_pod(data, WIDE_MODES)
-        return Reduced(self.forecaster.fit_transition(coefficients(pod, data, unit)), pod, unit)
+    def fit_transition(self, data: Trajectories) -> Process:
+        """Screen the candidates, and pool the leaders. Angles are pooled as points on a circle."""
+        extra = _members(self.extra) if self.extra else []
+        angles = data.layout.angles
+        if not angles:
+            return self._searched(data, extra)
+        extra = [Transformed(each, AsAngles(angles)) for each in extra]
+        pooled = self._searched(data.with_states(on_circles(data.states, angles)), extra)
+        return Circular(pooled, angles, data.states.shape[1])
 
 
 class Pool(Pooling, tag="pool"):
@@ -225,11 +240,12 @@ class Pool(Pooling, tag="pool"):
         super().__init__(bounds, seed)
         named(forecasters)
         self.keep_templates(forecasters=copy.deepcopy(forecasters))
+        self.takes_masks = all(each.takes_masks for each in named(forecasters).values())
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Fit each forecaster, and weigh them."""
         plan = PLANS["normal"]
         folds = _folds(data, plan.origins, plan.leads)
         search = Search(folds, plan.effort, self.seed)
-        entries = [search.fit(Own(str(name), each), None) for name, each in named(self.forecasters).items()]
+        entries = [search.fit(each, None) for each in _members(self.forecasters)]
         return self.pooled(search, [entry for entry in entries if entry.fitted is not None], folds)

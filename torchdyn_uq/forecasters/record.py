@@ -86,4 +86,7 @@ class Record(Float64Module, tag="record"):
         used = data.controls[data.remaining > 0, : data.layout.num_controls]
         extremes = torch.stack([used.amin(0), used.amax(0)]) if used.numel() else None
         known = data.layout, clocks[-1], *moments(data.states), past.states, past.controls
+        own = process.readout.bounds  # a pool's members may have brought theirs
+        if own is not None:
+            bounds = own if bounds is None else bounds.clamp(own[0], own[1])
         return cls(process, calibration, *known, process.board, bounds, extremes, wild, series)

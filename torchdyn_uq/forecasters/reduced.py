@@ -2,7 +2,6 @@
 
 import copy
 
-from ..candidates.own import Own
 from ..core.process import Process
 from ..data.trajectories import Trajectories
 from ..dynamics.reduced import Reduced, coefficients
@@ -36,12 +35,15 @@ class PODForecaster(Forecaster, tag="pod_forecaster"):
         """The fitted basis."""
         return self.fitted_as(Reduced).pod
 
+    def memorises_rows(self) -> bool:
+        return True
+
     def fit_transition(self, data: Trajectories) -> Process:
         """Find the basis, and fit the inner forecaster to the coefficients."""
         pod = POD(self.rank).fit_trajectories(data)
-        return Reduced(Own("", self.forecaster).fit(coefficients(pod, data), None), pod)
+        return Reduced(self.forecaster.fit_part(coefficients(pod, data)), pod)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Refit the inner forecaster, with the basis held."""
         assert isinstance(fitted, Reduced)
-        return fitted.around(Own("", self.forecaster).refit(fitted.inner, fitted.seen_by_inner(data)))
+        return fitted.around(self.forecaster.refit_part(fitted.inner, fitted.seen_by_inner(data)))

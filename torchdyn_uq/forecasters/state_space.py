@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import gpytorch
 import torch
 from torch import Tensor, nn
 
@@ -11,10 +12,12 @@ from ..core.process import Process
 from ..data.inputs import as_trajectories
 from ..data.trajectories import Trajectories
 from ..dynamics.hidden import HiddenState
+from ..dynamics.hidden_kernel import with_kernel
 from ..dynamics.hybrid import Hybrid
 from ..dynamics.segments import Segments
+from ..gp.kernels import check_user_kernel, fixed_inputs
 from ..gp.tanh_layer import TanhLayer
-from ..selection.candidate import Candidate
+from ..selection.learner import Candidate
 from ..selection.search import best_candidate
 from ..support.checks import choice, count
 from ..support.errors import InputError, NumericalError
@@ -35,12 +38,14 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         mean: a network from (point, states + control) to (point, states), which is added to the dynamics.
         observation: a network from (point, states) to (point, column), which is added to the sensors. Networks need
             a given `states`. They see standardised values, and copies of them are trained, in float64.
+        kernel: a GPyTorch kernel on (point, states + control), for the GP in the dynamics. A flow then has a GP too.
         calibrate, seed: as for `GPForecaster`.
     """
 
     takes_gaps = True
     mean: nn.Module | None
     observation: nn.Module | None
+    kernel: gpytorch.kernels.Kernel | None
 
     def __init__(
         self,
@@ -49,6 +54,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         dynamics: str = "auto",
         mean: nn.Module | None = None,
         observation: nn.Module | None = None,
+        kernel: gpytorch.kernels.Kernel | None = None,
         calibrate: bool = True,
         seed: int = 0,
     ) -> None:
@@ -57,7 +63,14 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         self.dynamics = choice("dynamics", dynamics, ["auto", "linear", "gp", "flow"])
         if states == "auto" and (mean is not None or observation is not None):
             raise InputError("A network's inputs depend on the size of the state. Give states as a number.")
-        self.keep_templates(mean=mean, observation=observation)
+        if states == "auto" and fixed_inputs(kernel) is not None:
+            raise InputError("The kernel's lengthscales depend on the size of the state. Give states as a number.")
+        if kernel is not None and dynamics == "linear":
+            raise InputError("dynamics='linear' has no GP to take the kernel. Drop one of those settings.")
+        self.keep_templates(mean=mean, observation=observation, kernel=check_user_kernel(kernel))
+
+    def memorises_rows(self) -> bool:
+        return self.mean is not None or self.observation is not None
 
     def _seeds(self, data: Trajectories) -> list[Candidate]:
         linear, *others = hidden_seeds(
@@ -86,6 +99,10 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         assert isinstance(model, HiddenState)
         networks = {"mean": self.mean, "observation": self.observation}
         segments = Hidden(1, rows=len(data) * 2).segments(model, data)
+        if self.kernel is not None:
+            board = model.board
+            model = with_kernel(model, Hidden(1).segments(model, data), self.kernel)
+            model.board = board
         return Hybrid(model, networks, free=bool(data.controls.shape[1])), segments
 
     def fit_transition(self, data: Trajectories) -> Process:
@@ -100,7 +117,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """A few more steps of the fit, on other rows."""
-        return Hidden(1).refit(fitted, data)
+        return Hidden(1).refit_transition(fitted, data)
 
     def _smoothed(self, y: Any, controls: Any) -> list[tuple[Any, Tensor]]:
         layout = self.fitted_record().layout
@@ -135,7 +152,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         """The linear part, in the data's units: x' = A x + B u + b + N(0, Q), and y = C x + d + N(0, R)."""
         model = self.fitted_as(HiddenState)
         if not isinstance(model.dynamics, TanhLayer):
-            raise InputError("This model's dynamics is a polynomial flow, which has no such matrices. Set dynamics.")
+            raise InputError("This model's dynamics is a flow or has your kernel, and has no such matrices.")
         size = len(model.process)
         width = len(model.measurement)
         (centre, drive), (scale, unit) = (

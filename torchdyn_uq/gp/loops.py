@@ -1,6 +1,6 @@
-"""The CPU's compiled loops for kernels and fields. `gp.fused` is their way in from torch.
+"""The CPU's compiled loops for kernels and fields. `gp.operators` is their way in from torch.
 
-A kernel is a `kind`: its position in `kernels.FAMILIES`, plus `PRODUCT` if it is a product over inputs. Centres are
+A kernel is a `kind`: its position in `operators.FAMILIES`, plus `PRODUCT` if it is a product over inputs. Centres are
 (input, centre), so that every inner loop runs along memory and is vectorised.
 """
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..support.compiling import compiled, widest_vectors
+from ..support.integrate import OFFSETS, WEIGHTS
 
 MATERN12, MATERN32, MATERN52, POWER_EXPONENTIAL, SQUARED_EXPONENTIAL = range(5)
 PRODUCT = 8
@@ -134,10 +135,11 @@ def _dot(a: ndarray, b: ndarray) -> float:
 
 @compiled()
 def correlations(points: ndarray, centres: ndarray, kind: int, out: ndarray, start: int, stop: int) -> None:
-    """out (point, centre), for some of the points."""
-    scratch = np.empty(centres.shape[1])
+    """out (point, centre), for centres (group, input, centre). Consecutive points share a group."""
+    scratch = np.empty(centres.shape[2])
+    members = len(points) // len(centres)
     for i in range(start, stop):
-        _row(points[i], centres, kind, out[i], scratch)
+        _row(points[i], centres[i // members], kind, out[i], scratch)
 
 
 @compiled()
@@ -155,96 +157,108 @@ def weighted_sums(
 
 
 @compiled()
-def product_matern52_pulls(
+def product_matern52_gradients(
     points: ndarray, centres: ndarray, weight: ndarray, along_points: ndarray, along_centres: ndarray
 ) -> None:
     """The gradients, in both sets of inputs, of Σ weight · log correlation."""
     widest_vectors()
-    pull = np.empty(centres.shape[1])
-    ones = np.ones(len(pull))
+    slope = np.empty(centres.shape[1])
+    ones = np.ones(len(slope))
     for i in range(len(points)):
         for axis in range(len(centres)):
             here = points[i, axis]
             there = centres[axis]
             row = weight[i]
             total = along_centres[axis]
-            for j in range(len(pull)):
+            for j in range(len(slope)):
                 s = abs(here - there[j]) + 1
-                pull[j] = (here - there[j]) * s / (s * s + s + 1) * row[j]
-                total[j] += pull[j]
-            along_points[i, axis] = -_dot(pull, ones)
+                slope[j] = (here - there[j]) * s / (s * s + s + 1) * row[j]
+                total[j] += slope[j]
+            along_points[i, axis] = -_dot(slope, ones)
 
 
 @compiled()
-def times_decay_rates(points: ndarray, centres: ndarray, kind: int, weight: ndarray, start: int, stop: int) -> None:
-    """weight (point, centre) *= −(d log k / dr) / r, for the isotropic Matérn 3/2 or 5/2."""
+def weighted_decay_rates(
+    kind: int, points: ndarray, centres: ndarray, weight: ndarray, out: ndarray, start: int, stop: int
+) -> None:
+    """out (point, centre) = weight · −(d log k / dr) / r, for the isotropic Matérn 3/2 or 5/2."""
     widest_vectors()
     squared = np.empty(centres.shape[1])
     for i in range(start, stop):
         _squared_distances(points[i], centres, squared)
         for j in range(len(squared)):
             s = math.sqrt(squared[j]) + 1
-            weight[i, j] *= (s if kind == MATERN52 else 1.0) / (3 * s + squared[j] if kind == MATERN52 else s)
+            rate = (s if kind == MATERN52 else 1.0) / (3 * s + squared[j] if kind == MATERN52 else s)
+            out[i, j] = weight[i, j] * rate
+
+
+@compiled(inline="always")
+def runge_kutta_stage(stage: int, dt: float, slope: ndarray, point: ndarray, start: ndarray, end: ndarray) -> None:
+    """Take in the slope at one stage of `integrate.rk4`, and move `point` to where the next slope is wanted.
+
+    `start` and `end` carry the step's first state, and its last one so far, from stage to stage.
+    """
+    phase = stage % 4
+    for k in range(len(slope)):
+        if phase == 0:
+            start[k] = end[k] = point[k]
+        end[k] += WEIGHTS[phase] * dt * slope[k]
+        point[k] = end[k] if phase == 3 else start[k] + OFFSETS[phase] * dt * slope[k]
 
 
 @compiled()
-def field_steps(
+def flow(
+    inputs: ndarray,
     lengths: ndarray,
-    x: ndarray,
     factors: ndarray,
     centres: ndarray,
-    stretch: float,
+    gain: ndarray,
     kind: int,
     coefficients: ndarray,
     substeps: int,
     out: ndarray,
 ) -> None:
-    """`VectorField.advance`, or with no substeps the field itself.
+    """`vector_field.flow`.
 
     Args:
+        inputs: (point, 1 + state + control), with a one in front.
         lengths: (1 or point,) of the steps.
-        x: (point, 1 + state + control), with a one in front.
         factors: (degree, term) see `monomial_index`.
-        coefficients: (1 or point, output, term + centre).
+        gain: (input,) what takes inputs to the units of the centres.
+        coefficients: (group, output, term + centre). Consecutive points share a group.
     """
     terms = factors.shape[1]
-    width = out.shape[1]
+    size = out.shape[1]
+    members = len(inputs) // len(coefficients)
     basis = np.empty(coefficients.shape[2])
+    kernel_values = basis[terms:]
     scratch = np.empty(centres.shape[1])
-    scaled = np.empty(x.shape[1] - 1)
-    at = np.empty(x.shape[1])
-    slope = np.empty(width)
-    total = np.empty(width)
-    dt = 1 / max(1, substeps)
-    for i in range(len(x)):
-        own = coefficients[i % len(coefficients)]
-        for k in range(len(at)):
-            at[k] = x[i, k]
+    location = np.empty(len(gain))
+    z = np.empty(inputs.shape[1])
+    state = z[1 : 1 + size]
+    slope = np.empty(size)
+    start = np.empty(size)
+    end = np.empty(size)
+    for i in range(len(inputs)):
+        own = coefficients[i // members]
+        for k in range(len(z)):
+            z[k] = inputs[i, k]
         for stage in range(max(1, 4 * substeps)):
             for term in range(terms):
                 value = 1.0
                 for factor in range(len(factors)):
-                    value *= at[factors[factor, term]]
+                    value *= z[factors[factor, term]]
                 basis[term] = value
             if len(scratch):
-                for k in range(len(scaled)):
-                    scaled[k] = at[k + 1] * stretch
-                _row(scaled, centres, kind, basis[terms:], scratch)
-            for k in range(width):
+                for k in range(len(location)):
+                    location[k] = z[k + 1] * gain[k]
+                _row(location, centres, kind, kernel_values, scratch)
+            for k in range(size):
                 slope[k] = _dot(basis, own[k]) * lengths[i % len(lengths)]
-            phase = stage % 4
-            for k in range(width):
-                if not substeps:
-                    out[i, k] = slope[k]
-                elif phase == 0:
-                    out[i, k] = at[k + 1]
-                    total[k] = slope[k]
-                    at[k + 1] += dt / 2 * slope[k]
-                elif phase < 3:
-                    total[k] += 2 * slope[k]
-                    at[k + 1] = out[i, k] + dt * phase / 2 * slope[k]
-                else:
-                    out[i, k] = at[k + 1] = out[i, k] + dt / 6 * (total[k] + slope[k])
+            if substeps:
+                runge_kutta_stage(stage, 1 / substeps, slope, state, start, end)
+        for k in range(size):
+            out[i, k] = state[k] if substeps else slope[k]
 
 
 @compiled()

@@ -1,8 +1,9 @@
 """Predictions of a PP-GP from its posterior, in blocks of bounded size."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import gpytorch
 import torch
@@ -16,8 +17,8 @@ from ..support.errors import InputError
 from ..support.module import Conditioned, call_network, evaluating, frozen
 from ..support.random import RandomSource
 from ..support.threads import shared_out
-from . import fused, linalg
-from .kernels import Correlation, diagonal, evaluate, summing
+from . import linalg
+from .kernels import Correlation, diagonal, evaluate
 from .networks import mean_values
 from .predictive import Predictive
 from .trend import Trend
@@ -25,16 +26,6 @@ from .trend import Trend
 #: Kernel values for each block. On the CPU they should stay in cache.
 CPU_BLOCK = 250_000
 DEVICE_BLOCK = 2**24
-#: From inputs (point, input) to values (point, output).
-Function = Callable[[Tensor], Tensor]
-
-
-class Terms(NamedTuple):
-    """The functions kernel(x, centres) @ weights + basis(x) @ trend, with both of those (group, ·, output)."""
-
-    centres: Tensor
-    weights: Tensor
-    trend: Tensor
 
 
 class Predictor(Conditioned):
@@ -61,6 +52,19 @@ class Predictor(Conditioned):
     def network_mean(self, x: Tensor) -> Tensor | float:
         return 0.0 if self.mean is None else mean_values(self.mean, x, self.y.shape[1])
 
+    def widen_networks(self) -> None:
+        """Put the networks in float64, in place, so that predictions are smooth to that precision.
+
+        One that insists on its own precision keeps it.
+        """
+        for role in ("feature_map", "mean"):
+            network = getattr(self, role)
+            if network is not None:
+                wide = copy.deepcopy(network).double()
+                with suppress(RuntimeError):
+                    call_network(wide, self.x[:2])
+                    setattr(self, role, wide)
+
     def with_nugget(self, correlation: Tensor, nugget: Tensor | None = None) -> Tensor:
         nugget = self.tracked_nugget() if nugget is None else nugget
         return correlation.diagonal_scatter(correlation.diagonal(0, -2, -1) + nugget, 0, -2, -1)
@@ -72,33 +76,19 @@ class Predictor(Conditioned):
         return self.posterior
 
     def features_of(self, x: Tensor) -> Tensor:
+        """Inputs as the kernel takes them."""
         posterior = self.current_posterior()
-        return (self.embedded(x) - posterior.shift) / posterior.stretch
+        centred = self.embedded(x) - posterior.shift
+        return centred if self.feature_map is None else centred / posterior.stretch
 
     def compile(self) -> None:
         """Does nothing: the kernels are fused without it."""
 
-    def expansion(self, terms: Terms) -> Function:
-        """The functions with these terms, plus the mean network. Consecutive points share a group."""
-        kriged = summing(self.covar_module, terms.centres, terms.weights)
-        with_trend = self.basis.adding(terms.trend)
-        if self.feature_map is None and self.mean is None:
-            shift = self.current_posterior().shift
-            return lambda x: with_trend(x, kriged(x - shift))
-        return lambda x: with_trend(x, kriged(self.features_of(x))) + self.network_mean(x)
-
-    def mean_terms(self) -> Terms:
-        """Those of the posterior mean."""
-        posterior = self.current_posterior()
-        return Terms(posterior.features, posterior.weights[None], posterior.coefficients[None])
-
-    def mean_function(self) -> Function:
-        """`mean_at` for the posterior as it is now, and quicker to call many times."""
-        return self.expansion(self.mean_terms())
-
     def mean_at(self, x: Tensor) -> Tensor:
         """(point, output) predictive means of validated inputs."""
-        return self.mean_function()(x)
+        posterior = self.current_posterior()
+        kriged = [self._cross(self.features_of(block)) @ posterior.weights for block in x.split(self.block_rows())]
+        return torch.addmm(torch.cat(kriged), self.basis(x), posterior.coefficients) + self.network_mean(x)
 
     def _cross(self, features: Tensor) -> Tensor:
         return evaluate(self.covar_module, features, self.current_posterior().features)
@@ -121,10 +111,10 @@ class Predictor(Conditioned):
         scale = (correlation[:, None] * self.current_posterior().variances).clamp_min(1e-300).sqrt()
         return mean + self.network_mean(x), scale
 
-    def is_fused(self, x: Tensor) -> bool:
-        """Whether all the work at inputs like these is in our compiled loops and matrix products."""
-        own = type(self.covar_module) is Correlation and self.feature_map is None and self.mean is None
-        return own and not callable(self.basis.trend) and not torch.is_grad_enabled() and fused.applies(x)
+    def is_thread_safe(self) -> bool:
+        """Whether several threads may predict at once, as they may where none of the user's code is run."""
+        named = type(self.covar_module) is Correlation and not callable(self.basis.trend)
+        return named and self.feature_map is None and self.mean is None
 
     def block_rows(self) -> int:
         """How many points are predicted at a time."""

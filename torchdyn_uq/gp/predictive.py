@@ -15,6 +15,18 @@ class Predictive(torch.distributions.StudentT):
     `scale` is the paper's σ̂ √K*; `stddev` is larger by √(df / (df − 2)).
     """
 
+    @property
+    def mean(self) -> Tensor:
+        """The location. Torch's own moments cannot be batched by `torch.func.vmap`."""
+        location: Tensor = self.loc
+        return location
+
+    @property
+    def variance(self) -> Tensor:
+        """Infinite with 2 degrees of freedom."""
+        variance: Tensor = self.scale.square() * self.df / (self.df - 2)
+        return variance
+
     def _through(self, function: Callable[..., object], value: Tensor) -> Tensor:
         result = function(self.df.flatten()[0].item(), value.numpy(force=True))
         return torch.as_tensor(result, dtype=self.loc.dtype, device=self.loc.device)

@@ -117,13 +117,13 @@ def add_sums(
                 out[start + i, k] += falls[i] * total
 
 
-def suits(centres: Tensor) -> bool:
+def _suits(centres: Tensor) -> bool:
     """Whether these scaled centres (centre, input) can be taken this way."""
     return centres.shape[1] <= MOST_INPUTS and bool(centres.abs().amax(0).sum() <= WIDEST)
 
 
 class Sums:
-    """`fused.weighted_sums` of some centres and weights (group, centre, output), at points that `gain` scales.
+    """`operators.kernel_sums` for some centres, weights and gain.
 
     Attributes:
         arrays: what `add_sums` takes after the points.
@@ -140,7 +140,27 @@ class Sums:
         self.centres = len(centres)
         self.outputs = weights.shape[1]
 
-    def __call__(self, points: Tensor) -> Tensor:
+    def __call__(self, x: Tensor) -> Tensor:
+        points = as_array(x).reshape(-1, x.shape[2])
         out = np.zeros((len(points), self.outputs))
-        over_rows(add_sums, len(out), self.centres, as_array(points), *self.arrays, out)
-        return torch.from_numpy(out)
+        over_rows(add_sums, len(out), self.centres, points, *self.arrays, out)
+        return torch.from_numpy(out.reshape(*x.shape[:2], -1))
+
+
+class Cache:
+    """The `Sums` of the latest centres and weights. A copy starts empty."""
+
+    def __init__(self) -> None:
+        self._entry: tuple[tuple[Tensor, ...], Sums | None] | None = None
+
+    def __reduce__(self) -> tuple[type["Cache"], tuple[()]]:
+        return Cache, ()
+
+    def sums(self, centres: Tensor, weights: Tensor, gain: Tensor) -> Sums | None:
+        """Those of these tensors, or None if they cannot be taken this way."""
+        key = centres, weights, gain
+        entry = self._entry
+        if entry is None or any(new is not old for new, old in zip(key, entry[0], strict=True)):
+            entry = key, Sums(*key) if _suits(centres) else None
+            self._entry = entry
+        return entry[1]

@@ -24,7 +24,7 @@ class TanhLayer(Float64Module, tag="ridges"):
     def __init__(self, weights: Tensor, directions: Tensor) -> None:
         super().__init__()
         self.hold(weights=weights, directions=directions)
-        self.terms = len(directions)
+        self.terms, self.ridges = directions.shape
 
     @classmethod
     def linear(cls, weights: Tensor) -> "TanhLayer":
@@ -50,17 +50,16 @@ class TanhLayer(Float64Module, tag="ridges"):
 
     def basis(self, x: Tensor, control: Tensor) -> Tensor:
         """(point, 1 + input + ridge)."""
-        z = torch.nn.functional.pad(torch.cat([x, control], 1) if control.shape[1] else x, (1, 0), value=1.0)
-        return torch.cat([z, (z @ self.directions).tanh()], 1) if self.directions.shape[1] else z
+        z = torch.nn.functional.pad(torch.cat([x, control], -1) if control.shape[-1] else x, (1, 0), value=1.0)
+        return torch.cat([z, (z @ self.directions).tanh()], -1) if self.directions.shape[1] else z
 
     def coefficients(self, weights: Tensor) -> Tensor:
         """As `VectorField.coefficients`: here the weights are those."""
         return weights
 
     def advance(self, x: Tensor, control: Tensor, coefficients: Tensor | None = None) -> Tensor:
-        """(point, output). `coefficients`, (point, ·, output), gives each point its own weights."""
-        basis = self.basis(x, control)
-        return basis @ self.weights if coefficients is None else (basis[:, None] @ coefficients)[:, 0]
+        """([draw,] point, output), with its own weights or with (draw, ·, output) others."""
+        return self.basis(x, control) @ (self.weights if coefficients is None else coefficients)
 
     def design(self, x: Tensor, control: Tensor) -> Tensor:
         """(point, output, number) the derivatives in `vector`."""

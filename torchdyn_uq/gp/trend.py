@@ -61,33 +61,16 @@ class Trend(Float64Module, tag="trend"):
             basis.projection = right[keep].mT / singular[keep] / size[:, None]
         return basis
 
-    def adding(self, coefficients: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        """From inputs and values (point, output) to the values plus the trend of coefficients (group, term, output).
-
-        Consecutive points share a group. The projection is folded in here, once for a whole rollout.
-        """
-        plain = coefficients if self.projection is None else self.projection @ coefficients
-        groups = len(coefficients)
-        affine = self.trend in ("constant", "linear")
-        centre = self.centre
-        offset = plain[:, :1]
-        slopes = plain[:, 1:] / self.scale[:, None] if self.trend == "linear" else None
-
-        def add(x: Tensor, values: Tensor) -> Tensor:
-            values = values.unflatten(0, (groups, -1))
-            if not affine:
-                return torch.baddbmm(values, self._terms(x).unflatten(0, (groups, -1)), plain).flatten(0, 1)
-            if slopes is not None:
-                values = torch.baddbmm(values, (x - centre).unflatten(0, (groups, -1)), slopes)
-            return (values + offset).flatten(0, 1)
-
-        return add
+    def plain_coefficients(self, coefficients: Tensor) -> Tensor:
+        """Coefficients (..., term, output) of the orthonormal basis, as those of `plain_terms`."""
+        return coefficients if self.projection is None else self.projection @ coefficients
 
     def forward(self, x: Tensor) -> Tensor:
         """(point, term)."""
-        return self._terms(x) if self.projection is None else self._terms(x) @ self.projection
+        return self.plain_terms(x) if self.projection is None else self.plain_terms(x) @ self.projection
 
-    def _terms(self, x: Tensor) -> Tensor:
+    def plain_terms(self, x: Tensor) -> Tensor:
+        """(point, term) the basis before it is made orthonormal."""
         if callable(self.trend):
             values = call_network(self.trend, x)
             values = values[:, None] if values.ndim == 1 else values

@@ -15,12 +15,12 @@ from ..data.trajectories import nonzero
 from ..support.checks import count, require_memory
 from ..support.errors import InputError
 from ..support.module import evaluating
+from ..support.operators import is_traced
 from ..support.progress import progress
 from ..support.random import RandomSource
 from . import fitting, linalg
 from .kernels import Correlation, diagonal, evaluate
 from .model import PPGP
-from .prediction import Function
 
 PILOT_POINTS = 500
 BLOCK_VALUES = 2**21
@@ -187,11 +187,11 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         return linalg.Posterior(*self.training_features(), None, residuals, q, fit.r, trend, variances)
 
     def _nearest(self, features: Tensor) -> Tensor:
-        """A k-d tree on the CPU. Elsewhere a direct search, which never waits for the device."""
+        """A k-d tree on the CPU. Elsewhere a direct search, which never waits for the device and can be traced."""
         posterior = self.current_posterior()
         k = min(self.prediction_neighbours, len(self.x))
         points = self._metric(features).nan_to_num(0, 0, 0)
-        if features.device.type != "cpu":
+        if not features.is_cpu or is_traced():
             return torch.cdist(points, self._metric(posterior.features)).topk(k, largest=False).indices
         if self._tree is None or self._tree[0] is not posterior:
             self._tree = (posterior, KDTree(self._metric(posterior.features).numpy()))
@@ -206,7 +206,7 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         covariance = self.with_nugget(evaluate(self.covar_module, known, known))
         # Checking the factor would wait for the device; a failure shows as NaN, which forecasts report.
         factor, failed = torch.linalg.cholesky_ex(covariance)
-        if x.device.type == "cpu" and failed.any():
+        if x.is_cpu and not is_traced() and failed.any():
             linalg.cholesky(covariance)
         v = solve_triangular(factor, evaluate(self.covar_module, known, features[:, None]), upper=False)
         weights = solve_triangular(factor.mT, v, upper=True).mT.masked_fill(failed[:, None, None] > 0, math.nan)
@@ -215,14 +215,14 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         mean = basis @ posterior.coefficients + (weights @ posterior.weights[near])[:, 0]
         return mean, unexplained.clamp_min(0) + u.square().sum(1)
 
-    def is_fused(self, x: Tensor) -> bool:
+    def is_thread_safe(self) -> bool:
         return False
 
     def block_rows(self) -> int:
         return max(1, BLOCK_VALUES // min(self.prediction_neighbours, len(self.x)) ** 2)
 
-    def mean_function(self) -> Function:
-        return lambda x: self.moments_at(x)[0]
+    def mean_at(self, x: Tensor) -> Tensor:
+        return self.moments_at(x)[0]
 
     def joint_correlation(self, x: Tensor) -> DiagLinearOperator:
         """Only its diagonal is known."""

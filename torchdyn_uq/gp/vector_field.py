@@ -1,107 +1,103 @@
-"""A function in a finite basis, polynomials plus a sparse GP, and the step that it defines."""
-
-from functools import reduce
-from typing import Any
+"""A vector field that is linear in some features, and the time step that it defines."""
 
 import torch
 from torch import Tensor
 
-from ..support.integrate import rk4
+from ..support.compiling import as_array
+from ..support.integrate import rk4_adjoint, unit_flow
 from ..support.module import Float64Module
-from ..support.polynomial import monomial_index
-from . import fused
-from .kernels import FAMILIES, Correlation, kind_of
+from ..support.operators import operator
+from . import loops
+from .features import Features, Monomials
+from .operators import FAMILIES, kernel_code
 
 
-def spread_out(x: Tensor, size: int) -> Tensor:
-    """At most `size` of the points, each the farthest from those before it."""
-    chosen = [x[0]]
-    distance = (x - x[0]).square().sum(1)
-    for _ in range(min(size, len(x)) - 1):
-        chosen.append(x[distance.argmax()])
-        distance = torch.minimum(distance, (x - chosen[-1]).square().sum(1))
-    return torch.stack(chosen)
+def _slope(features: Features, x: Tensor, control: Tensor, lengths: Tensor | None, coefficients: Tensor) -> Tensor:
+    slope = features.basis(torch.cat([x, control], -1) if control.shape[-1] else x) @ coefficients
+    return slope if lengths is None else slope * lengths
 
 
-def whitening_of(correlation: Tensor, least: float = 1e-9) -> Tensor:
-    """(centre, feature) W, such that the features k(x, centres) W have independent standard normal weights."""
-    values, vectors = torch.linalg.eigh(correlation)
-    keep = values > least * values[-1]
-    whitening: Tensor = vectors[:, keep] / values[keep].sqrt()
-    return whitening
+def _compiled_flow(
+    features: Features, x: Tensor, control: Tensor, lengths: Tensor | None, coefficients: Tensor, substeps: int
+) -> Tensor | None:
+    gp = features.gp
+    if features.user is not None or not isinstance(features.polynomial, Monomials):
+        return None
+    if gp is None:
+        kernel = as_array(x.new_empty(0, 0)), as_array(x.new_empty(0)), 0
+    elif isinstance(gp.kernel, str) and gp.feature_map is None and gp.offset is None and gp.projection.ndim == 1:
+        factor = FAMILIES[gp.kernel]
+        kernel = as_array(gp.centres.mT) * factor, as_array(gp.projection) * factor, kernel_code(gp.kernel, gp.product)
+    else:
+        return None
+    inputs = torch.cat([x.new_ones(*x.shape[:-1], 1), x, control], -1).flatten(0, -2)
+    steps = as_array(x.new_ones(1) if lengths is None else lengths.flatten())
+    rows = as_array(coefficients.mT).reshape(-1, coefficients.shape[-1], coefficients.shape[-2])
+    out = x.new_empty(len(inputs), x.shape[-1])
+    loops.flow(as_array(inputs), steps, as_array(features.polynomial.factors), *kernel, rows, substeps, out.numpy())
+    return out.view(x.shape)
 
 
-class VectorField(Float64Module, tag="field"):
-    """One step of a standardised state: the flow of a vector field, an increment, or the next state itself.
+@operator(_compiled_flow)
+def flow(
+    features: Features, x: Tensor, control: Tensor, lengths: Tensor | None, coefficients: Tensor, substeps: int
+) -> Tensor:
+    """Integrate dx/dt = lengths · basis(x, control) @ coefficients for one unit of time; with no substeps, return it.
 
     Args:
-        weights: (feature, output).
-        inputs: states and controls together.
-        degree: of the polynomial; −1 for none.
-        substeps: Runge-Kutta steps for each time step; 0 treats the field as the step itself.
-        family, lengthscale, centres, whitening: the sparse GP, whose features k(x, centres) @ whitening
-            have independent standard normal weights; or None.
-        isotropic: the kernel acts on distance, and is not a product over inputs.
-        increment: with no substeps, whether the field is added to the state or replaces it.
+        x, control, lengths: ([draw,] point, ·). `lengths` has one column, or is None for 1.
+        coefficients: ([draw,] basis, state).
+    """
+    if not substeps:
+        return _slope(features, x, control, lengths, coefficients)
+    return unit_flow(lambda state: _slope(features, state, control, lengths, coefficients), x, substeps)
+
+
+class VectorField(Float64Module, tag="vector_field"):
+    """g(x, u) = φ(x, u) w for a standardised state x and controls u, and one time step of it.
+
+    The step is the flow of dx/dt = g for one unit of time. With no substeps it is the map x + g, or g itself.
+
+    Args:
+        weights: (feature, state).
+        substeps: Runge-Kutta steps for each time step.
+        increment: with no substeps, whether g is added to the state or replaces it.
         timed: the controls' last column is the length of the step, and no input.
     """
 
     weights: Tensor
-    ones: Tensor
-    picks: Tensor
-    factors: Tensor
-    centres: Tensor | None
-    whitening: Tensor | None
 
     def __init__(
-        self,
-        weights: Tensor,
-        inputs: int,
-        degree: int,
-        substeps: int,
-        family: str | None = None,
-        lengthscale: float | None = None,
-        centres: Tensor | None = None,
-        whitening: Tensor | None = None,
-        isotropic: bool = True,
-        increment: bool = True,
-        timed: bool = False,
+        self, features: Features, weights: Tensor, substeps: int, increment: bool = True, timed: bool = False
     ) -> None:
         super().__init__()
-        self.inputs = inputs
-        self.degree = degree
+        self.features = features
         self.substeps = substeps
-        self.timed = timed
-        self.family = family
-        self.lengthscale = lengthscale
-        self.isotropic = isotropic
         self.increment = increment
-        # Picking the monomials' factors by a matrix product is several times faster than by indexing.
-        index = monomial_index(inputs, max(1, degree), weights.device)[:, : None if degree > 0 else degree + 1]
-        picks = (index.flatten() == torch.arange(inputs + 1, device=index.device)[:, None]).to(weights.dtype)
-        self.terms = index.shape[1]
-        self.hold(weights=weights, centres=centres, whitening=whitening, ones=picks[0], picks=picks[1:], factors=index)
-        self.kernel = None
-        if family is not None:
-            self.kernel = Correlation(family, None if isotropic else inputs).to(weights.device).requires_grad_(False)
-            self.kernel.lengthscale = weights.new_tensor(lengthscale)
+        self.timed = timed
+        self.hold(weights=weights)
 
     @classmethod
-    def empty(
-        cls, x: Tensor, outputs: int, degree: int, substeps: int, centres: int = 0, **settings: Any
-    ) -> "VectorField":
-        """A zero field for inputs `x`, with at most this many inducing points."""
-        x = x[:, :-1] if settings.get("timed") else x
-        field = cls(x.new_zeros(0, outputs), x.shape[1], degree, substeps, **settings)
-        if field.kernel is not None:
-            field.centres = spread_out(x, centres)
-            field.whitening = whitening_of(field.kernel.forward(field.centres, field.centres))
-        field.weights = x.new_zeros(field.terms + (0 if field.whitening is None else field.whitening.shape[1]), outputs)
-        return field
+    def zero(cls, features: Features, like: Tensor, substeps: int, **settings: bool) -> "VectorField":
+        """The field whose weights are zero, for states like these."""
+        return cls(features, like.new_zeros(features.size, like.shape[-1]), substeps, **settings)
 
-    def changed(self, **settings: Any) -> "VectorField":
-        """The same field but for these settings."""
-        return VectorField(**{**self.saved_settings(), **settings})
+    @classmethod
+    def polynomial(cls, x: Tensor, control: Tensor, degree: int, substeps: int, timed: bool = False) -> "VectorField":
+        """`zero`, with all the monomials of such states and controls up to a degree."""
+        inputs = x.shape[-1] + control.shape[-1] - timed
+        return cls.zero(Features(Monomials.up_to(degree, inputs, x.device)), x, substeps, timed=timed)
+
+    @property
+    def degree(self) -> int:
+        """That of its polynomial; −1 for none."""
+        assert isinstance(self.features.polynomial, Monomials)
+        return self.features.polynomial.degree
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether it has no other features."""
+        return self.features.gp is None and self.features.user is None
 
     @property
     def vector(self) -> Tensor:
@@ -112,136 +108,59 @@ class VectorField(Float64Module, tag="field"):
         """The inverse of `vector`."""
         return self.with_parts(weights=vector.view_as(self.weights))
 
-    def design(self, x: Tensor, control: Tensor) -> Tensor:
-        """(point, output, weight) the derivatives of `advance` in `vector`."""
-        return self.linearise(x, control)[2]
+    def coefficients(self, weights: Tensor | None = None) -> Tensor:
+        """Its own weights, or some others (..., feature, state), as what multiplies the basis."""
+        return self.features.coefficients(self.weights if weights is None else weights)
+
+    def _split(self, control: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The controls proper, and the steps' lengths."""
+        return (control[..., :-1], control[..., -1:]) if self.timed else (control, None)
 
     def basis(self, x: Tensor, control: Tensor) -> Tensor:
-        """(point, term + centre) monomials, and correlations with the centres. If `timed`, times the step's length."""
-        if self.timed:
-            return self._basis(x, control[:, :-1]) * control[:, -1:]
-        return self._basis(x, control)
+        """(point, basis), times each step's length."""
+        control, lengths = self._split(control)
+        basis = self.features.basis(torch.cat([x, control], -1))
+        return basis if lengths is None else basis * lengths
 
-    def _basis(self, x: Tensor, control: Tensor) -> Tensor:
-        x = torch.cat([x, control], 1) if control.shape[1] else x
-        values = reduce(torch.mul, torch.addmm(self.ones, x, self.picks).chunk(max(1, self.degree), 1))
-        if self.kernel is None or self.centres is None:
-            return values
-        return torch.cat([values, self.kernel.forward(x, self.centres)], 1)
+    def regressors(self, x: Tensor, control: Tensor) -> Tensor:
+        """(point, feature) what the weights multiply."""
+        return self.features.whitened(self.basis(x, control))
 
-    def whitened(self, basis: Tensor) -> Tensor:
-        """The features (..., feature) that `weights` multiply."""
-        if self.whitening is None:
-            return basis
-        return torch.cat([basis[..., : self.terms], basis[..., self.terms :] @ self.whitening], -1)
+    def slope(self, x: Tensor, control: Tensor, coefficients: Tensor) -> Tensor:
+        """g, for each unit of time. The shapes are those of `flow`."""
+        return flow(self.features, x, self._split(control)[0], None, coefficients, 0)
 
-    def features(self, x: Tensor, control: Tensor) -> Tensor:
-        """(point, feature)."""
-        return self.whitened(self.basis(x, control))
+    def advance(self, x: Tensor, control: Tensor, coefficients: Tensor | None = None) -> Tensor:
+        """The state one time step later. The shapes are those of `flow`, and the default is its own weights."""
+        coefficients = self.coefficients() if coefficients is None else coefficients
+        result = flow(self.features, x, *self._split(control), coefficients, self.substeps)
+        return x + result if self.increment and not self.substeps else result
 
-    def coefficients(self, weights: Tensor | None = None) -> Tensor:
-        """Weights (..., feature, output) as what multiplies `basis`."""
-        weights = self.weights if weights is None else weights
-        if self.whitening is None:
-            return weights
-        return torch.cat([weights.mT[..., : self.terms], weights.mT[..., self.terms :] @ self.whitening.mT], -1).mT
-
-    def advance(
-        self, x: Tensor, control: Tensor, coefficients: Tensor | None = None, stages: list[Tensor] | None = None
-    ) -> Tensor:
-        """The state one time step later.
-
-        Args:
-            coefficients: (point, term + centre, output) to give each point its own.
-            stages: collects the points at which the field is evaluated.
-        """
-        chosen = self.coefficients() if coefficients is None else coefficients
-        if stages is None and fused.applies(x, control, chosen):
-            kernel = (self.picks.mT[:0], 0.0, 0)
-            if self.family is not None and self.lengthscale is not None and self.centres is not None:
-                kernel = (
-                    self.centres,
-                    FAMILIES[self.family] / self.lengthscale,
-                    kind_of(self.family, not self.isotropic),
-                )
-            lengths = control[:, -1] if self.timed else x.new_ones(1)
-            moved = fused.field_steps(
-                torch.cat([x, control], 1)[:, : self.inputs], lengths, self.factors, *kernel, chosen, self.substeps
-            )
-            return x + moved if self.increment and not self.substeps else moved
-
-        if (
-            stages is None
-            and not x.is_cpu
-            and self.kernel is None
-            and self.substeps
-            and self.degree > 0
-            and not self.timed
-        ):
-            return self.lifted_flow(x, control, chosen)
-
-        def slope(state: Tensor, time: float) -> Tensor:
-            if stages is not None:
-                stages.append(state)
-            basis = self.basis(state, control)
-            return basis @ chosen if chosen.ndim == 2 else (basis[:, None] @ chosen)[:, 0]
-
-        if not self.substeps:
-            return x + slope(x, 0.0) if self.increment else slope(x, 0.0)
-        for _ in range(self.substeps):
-            x = rk4(slope, x, 1 / self.substeps)
-        return x
-
-    def lifted_flow(self, x: Tensor, control: Tensor, coefficients: Tensor) -> Tensor:
-        """`advance` for a polynomial, in half the operations, which is what an accelerator wants.
-
-        The monomials' factors are linear in the state, so they are integrated in its place.
-        """
-        size = x.shape[1]
-        dt = 1 / self.substeps
-        now = torch.addmm(self.ones, torch.cat([x, control], 1) if control.shape[1] else x, self.picks)[:, None]
-        rates = (coefficients @ self.picks[:size]).expand(len(x), -1, -1)
-
-        def monomials(factors: Tensor) -> Tensor:
-            return factors.view(len(x), self.degree, -1).prod(1, keepdim=True)
-
-        for _ in range(self.substeps):
-            values = [monomials(now)]
-            for reach in (0.5, 0.5, 1.0):
-                values.append(monomials(torch.baddbmm(now, values[-1], rates, alpha=reach * dt)))
-            total = torch.cat([*values, *values[1:3]], 1).sum(1, keepdim=True)
-            now = torch.baddbmm(now, total, rates, alpha=dt / 6)
-        return now[:, 0, -self.terms :][:, 1 : 1 + size]
+    def design(self, x: Tensor, control: Tensor) -> Tensor:
+        """(point, state, weight) the derivatives of `advance` in `vector`."""
+        return self.linearise(x, control)[2]
 
     def linearise(self, x: Tensor, control: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`advance`, and its derivatives in x, (point, output, state), and the weights, (point, output, weight)."""
-        stages: list[Tensor] = []
-        ahead = self.advance(x, control, stages=stages)
+        """`advance`, and its derivatives in x, (point, state, state), and in `vector`, (point, state, weight)."""
+        coefficients = self.coefficients()
+        stages = []
+
+        def recorded_slope(state: Tensor) -> Tensor:
+            stages.append(state)
+            return self.basis(state, control) @ coefficients
+
+        ahead = unit_flow(recorded_slope, x, self.substeps) if self.substeps else recorded_slope(x)
         with torch.enable_grad():
             points = torch.cat(stages).requires_grad_()
             basis = self.basis(points, control.repeat(len(stages), 1))
-            sums = basis.sum(0) @ self.coefficients()
-            rows = [torch.autograd.grad(total, points, retain_graph=True)[0] for total in sums]
-        slopes = torch.stack(rows, 1).unflatten(0, (len(stages), -1))
-        eye = torch.eye(ahead.shape[1], dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
+            totals = basis.sum(0) @ coefficients
+            rows = [torch.autograd.grad(total, points, retain_graph=True)[0] for total in totals]
+        jacobians = torch.stack(rows, 1).unflatten(0, (len(stages), -1))
         if self.substeps:
-            jacobian, gains = _backwards_through_rk4(slopes, eye, 1 / self.substeps)
+            along_state, along_slopes = rk4_adjoint(jacobians, 1 / self.substeps)
         else:
-            jacobian = slopes[0] + eye if self.increment else slopes[0]
-            gains = eye[None]
-        features = self.whitened(basis.detach()).unflatten(0, (len(stages), -1))
-        return ahead, jacobian, torch.einsum("snab,snf->nafb", gains, features).flatten(2)
-
-
-def _backwards_through_rk4(slopes: Tensor, pull: Tensor, dt: float) -> tuple[Tensor, Tensor]:
-    """From each stage's Jacobian: the end's derivative in the start, and in each stage's slope."""
-    gains = []
-    for stages in reversed(slopes.split(4)):
-        total = pull
-        carried = torch.zeros_like(pull)
-        for jacobian, weight, reach in zip(stages.flip(0), (1, 2, 2, 1), (0, 1, 0.5, 0.5), strict=True):
-            gains.append(torch.add(pull * (weight * dt / 6), carried, alpha=reach * dt))
-            carried = gains[-1] @ jacobian
-            total = total + carried
-        pull = total
-    return pull, torch.stack(gains[::-1])
+            along_slopes = torch.eye(x.shape[1], dtype=x.dtype, device=x.device).expand_as(jacobians)
+            along_state = jacobians[0] + self.increment * along_slopes[0]
+            ahead = x + ahead if self.increment else ahead
+        regressors = self.features.whitened(basis.detach()).unflatten(0, (len(stages), -1))
+        return ahead, along_state, torch.einsum("snab,snf->nafb", along_slopes, regressors).flatten(2)

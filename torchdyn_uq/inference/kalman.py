@@ -228,6 +228,13 @@ def covariance_root(covariance: Tensor) -> Tensor:
     return scale[..., None] * (vectors * values.clamp_min(0).sqrt()[..., None, :]) @ vectors.mT
 
 
+def correlation_root(errors: Tensor) -> Tensor:
+    """A root of the correlation, about zero, between the columns of some errors (..., row, column)."""
+    sizes = errors.norm(dim=-2, keepdim=True)
+    unit = errors / torch.where(sizes > 0, sizes, 1.0)
+    return covariance_root((unit.mT @ unit).diagonal_scatter(torch.ones_like(sizes[..., 0, :]), 0, -2, -1))
+
+
 def observed_directly(
     y: Tensor, transitions: TransitionModel, variance: Tensor, starts: Tensor
 ) -> tuple[TransitionModel, ObservationModel]:

@@ -10,18 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.escapes import Domain, EscapePolicy
+from ..core.markov import WindowProcess
 from ..core.policy import Calibration, InflationLimits
 from ..core.process import Process
-from ..core.transition import Transition
-from ..dynamics.escapes import Domain, EscapePolicy, Guarded
 from ..dynamics.filled import Filled
+from ..dynamics.guarded import Guarded
 from ..dynamics.reduced import Reduced
 from ..forecasters.record import Record
 from ..linear.posterior import PosteriorTransition
 from ..linear.transition import LinearTransition
 from ..support.errors import warn
 from . import attributes
-from .tree import Reader, tagged
+from .format2 import Format2Reader
 
 TAGS = {
     "AR1": "ar1",
@@ -82,9 +83,9 @@ class Widened(Calibration, tag="format_1_calibration"):
 
 
 def _settings(name: str, old: dict[str, Any]) -> dict[str, Any]:
-    """A class's settings, with what was then a constant."""
+    """A class's settings in format 2, with what was then a constant."""
     if name == "LatentTransition":
-        return {**old, "doubt": 0.05 if old["field"].kernel is None else 4.0, "memory": 60}
+        return {**old, "doubt": 0.05 if old["field"].features.gp is None else 4.0, "memory": 60}
     if name in ("GPForecaster", "ODEForecaster"):
         return {**old, "draws": "independent", "control_lags": 1}
     if name == "MapTransition":
@@ -101,7 +102,7 @@ def _guarded(process: Process, domain: Domain | None, skill: int | None) -> Proc
         return Filled(process)
     if domain is None:
         return process
-    assert isinstance(process, Transition)
+    assert isinstance(process, WindowProcess)
     return Guarded(
         process, domain, EscapePolicy(process.reach, "keep" if domain.bank is None else "return", 4.0, skill)
     )
@@ -116,16 +117,16 @@ def _record(state: dict[str, Any]) -> Record:
         # The rules of thumb then reached only models with a domain.
         novelty = 0.0 if domain is None else 1 - float(domain.recurrent.double().mean())
         surprising = 2.0 if domain is not None and process.readout.noise is None else None
-        caution = InflationLimits(None if domain is None or novelty else 1.0, 24, surprising, 3.0)
-        calibration = Calibration(**found, caution=caution)
+        limits = InflationLimits(None if domain is None or novelty else 1.0, 24, surprising, 3.0)
+        calibration = Calibration(**found, limits=limits)
         calibration = (
-            calibration if domain is None else Widened(**found, caution=caution, novelty=novelty, rows=domain.rows)
+            calibration if domain is None else Widened(**found, limits=limits, novelty=novelty, rows=domain.rows)
         )
     rest = (state[name] for name in ("_layout", "_clock", "_centre", "_scale", "_past", "_past_controls"))
     return Record(process, calibration, *rest)
 
 
-class Format1Reader(Reader):
+class Format1Reader(Format2Reader):
     """Builds today's objects from a tree of format 1."""
 
     def build(self, node: dict[str, Any]) -> Any:
@@ -133,7 +134,7 @@ class Format1Reader(Reader):
         if name == "Calibration":
             return self.fields(node["settings"])
         if name is not None:
-            made = tagged(TAGS[name])(**_settings(name, self.fields(node["settings"])))
+            made = self.construct(TAGS[name], _settings(name, self.fields(node["settings"])))
         else:
             made = self.supplied(node)
             self.load_weights(made, node)

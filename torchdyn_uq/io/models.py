@@ -16,10 +16,11 @@ from ..support.checks import require_memory
 from ..support.errors import InputError
 from ..support.files import PathName, atomic
 from .format1 import Format1Reader
+from .format2 import Format2Reader
 from .tree import Reader, Writer
 
-FORMAT = 2
-READERS = {1: Format1Reader, 2: Reader}
+FORMAT = 3
+READERS = {1: Format1Reader, 2: Format2Reader, 3: Reader}
 
 
 def save(model: Any, path: PathName) -> None:

@@ -155,13 +155,17 @@ class Reader:
 
     def build(self, node: dict[str, Any]) -> Any:
         """One object."""
-        made = tagged(node["tag"])(**self.fields(node["settings"])) if "tag" in node else self.supplied(node)
+        made = self.construct(node["tag"], self.fields(node["settings"])) if "tag" in node else self.supplied(node)
         if "attributes" in node:
             attributes.restore(made, self.fields(node["attributes"]), node.get("supplied", "class"))
         self.load_weights(made, node)
         if "state" in node:
             made.restore_state(self.fields(node["state"]))
         return made
+
+    def construct(self, tag: str, settings: dict[str, Any]) -> Any:
+        """An object of a tagged class, from its constructor's arguments."""
+        return tagged(tag)(**settings)
 
     def supplied(self, node: dict[str, Any]) -> Any:
         """A copy of the user's own object."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.process import Origin
 from ..core.readout import Readout
 from ..data.trajectories import Trajectories, to_complex, to_real
 from ..support.checks import require_memory
@@ -158,9 +159,9 @@ class PaperTransition(LinearTransition, tag="paper_linear"):
     whole augmented operator. The state is therefore two windows: the mean's, and the deviation from it.
     """
 
-    def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         window = past[:, -self.lags :].flatten(1)
-        return torch.cat([window, torch.zeros_like(window)], 1), None
+        return Origin(torch.cat([window, torch.zeros_like(window)], 1))
 
 
 def fit_paper_operator(lift: Lift, pairs: Snapshots, fitted: LinearTransition, first: Tensor) -> PaperTransition:

@@ -1,12 +1,11 @@
 """The posterior of a linear system, and the transition in which each chain follows its own draw of it."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from ..core.markov import sample_states
+from ..core.process import Chains, Origin
 from ..core.readout import Readout
-from ..core.transition import Transition
 from ..data.trajectories import to_complex, to_real
 from ..inference import kalman
 from ..support.checks import require_memory
@@ -16,6 +15,7 @@ from ..support.random import RandomSource
 from .conjugate import MNIW
 from .lifts import Lift
 from .svd import real_matrix
+from .transition import LiftedProcess, LinearMap
 
 #: Conditioning on stability gives up below this posterior probability.
 LEAST_STABLE = 0.005
@@ -148,73 +148,71 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
         self.notes["probability of stability before conditioning"] = found / tried
 
 
-class PosteriorTransition(Transition, tag="bayesian_linear"):
-    """Each chain draws (A, B, Σ) once and keeps it. The plug-in path uses the posterior mean.
+class PosteriorTransition(LiftedProcess, tag="bayesian_linear"):
+    """z' = A z + B u + N(0, Σ), where each chain draws (A, B, Σ) once. The plug-in path has the posterior mean.
 
     With measurement noise, the origin is filtered at the posterior mean.
 
     Args:
         encoder: (lifted, rank), as real columns; or None at full rank.
+        controls: how many there are. A further regressor is the intercept's.
     """
 
-    linear = True
-    windowed = False
-    encoder: Tensor | None
-
-    def __init__(self, lift: Lift, encoder: Tensor | None, posterior: SystemPosterior, readout: Readout) -> None:
+    def __init__(
+        self, lift: Lift, encoder: Tensor | None, posterior: SystemPosterior, readout: Readout, controls: int
+    ) -> None:
         super().__init__()
         self.lift = lift
         self.lags = lift.lags
         self.posterior = posterior
         self.readout = readout
+        self.controls = controls
         self.memory = 0 if posterior.noises is None else 100
         self.hold(encoder=encoder)
 
-    def _encode(self, window: Tensor) -> Tensor:
-        lifted = to_real(self.lift(window))
-        return lifted if self.encoder is None else lifted @ self.encoder
+    def _map(self, weights: Tensor) -> LinearMap:
+        """For weights (draw, regressor, rank). The controls and the intercept's 1 are real."""
+        rank = weights.shape[2]
+        gain = to_real(weights[:, rank : rank + self.controls])
+        offset = to_real(weights[:, rank + self.controls :].sum(1, keepdim=True))
+        return LinearMap(real_matrix(weights[:, :rank]), gain, offset, self.readout)
 
-    def _regressors(self, state: Tensor, control: Tensor) -> Tensor:
-        if self.posterior.is_complex:
-            control = torch.stack([control, torch.zeros_like(control)], -1).flatten(1)
-        x = torch.cat([state, control], 1)
-        missing = self.posterior.x.shape[1] - x.shape[1]
-        if missing:  # the intercept's 1, and its imaginary part
-            x = torch.nn.functional.pad(torch.nn.functional.pad(x, (0, 1), value=1.0), (0, missing - 1))
-        return x
+    def mean_dynamics(self) -> LinearMap:
+        return self._map(self.posterior.own("mean")[None])
 
-    def locate(self, past: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
+    def posterior_dynamics(self, draws: int, rng: RandomSource) -> LinearMap:
+        return self._map(self.posterior.sample(draws, rng)[0])
+
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         posterior = self.posterior
         if posterior.noises is None or posterior.roots is None:
-            return self._encode(past[:, -self.lags :]), None
-        noise = posterior.noises.square().mean(0)
+            return Origin(self.encode(past[:, -self.lags :]))
+        measurement = posterior.noises.square().mean(0)
         process = (posterior.roots.mT @ posterior.roots).mean(0)
-        y = self._encode(past.transpose(0, 1).flatten(0, 1)[:, None]).unflatten(0, (-1, len(past)))
-        drive = self.step(torch.zeros_like(y).flatten(0, 1), controls.roll(1, 1).transpose(0, 1).flatten(0, 1), None)
-        transitions = kalman.TransitionModel(
-            posterior.own("mean")[: len(noise)].mT, drive.view_as(y)[..., None], process
-        )
+        y = self.encode(past.transpose(0, 1).flatten(0, 1)[:, None]).unflatten(0, (-1, len(past)))
+        mean = self.mean_dynamics()
+        drive = mean(torch.zeros_like(y), controls.roll(1, 1).transpose(0, 1))
+        transitions = kalman.TransitionModel(mean.matrix[0].mT, drive[..., None], process)
         starts = (~y.isnan().any(2)).cumsum(0) <= 1
-        mean, covariance = kalman.filter_all(
-            *kalman.observed_directly(y[..., None], transitions, noise, starts)
-        ).updated
-        return mean[-1, ..., 0], kalman.covariance_root(covariance[-1])
+        belief = kalman.filter_all(*kalman.observed_directly(y[..., None], transitions, measurement, starts)).updated
+        return Origin(belief.mean[-1, ..., 0], kalman.covariance_root(belief.covariance[-1]))
 
-    def parameters_for(self, state: Tensor, chains: int, controls: Tensor, rng: RandomSource) -> dict[str, Any]:
-        weights, roots, others = self.posterior.sample(len(state) * chains, rng)
+    def sample_chains(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource) -> Chains:
+        """A chain's parameters are a root of its Σ, and the size of its measurement noise."""
+        state = sample_states(origin, chains, rng)
+        weights, roots, others = self.posterior.sample(len(state), rng)
         roots = real_matrix(roots) / (2**0.5 if roots.is_complex() else 1)
-        return {"weights": real_matrix(weights), "roots": roots, "noises": others.get("noise")}
+        return Chains(len(state), state, self._map(weights), (roots, others.get("noise")))
 
-    def step(self, state: Tensor, control: Tensor, rng: RandomSource | None, **own: Any) -> Tensor:
-        x = self._regressors(state, control)
-        if rng is None:
-            return x @ real_matrix(self.posterior.own("mean"))
-        return torch.baddbmm(x[:, None] @ own["weights"], rng.innovation(state.shape)[:, None], own["roots"])[:, 0]
+    def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
+        roots, _ = chains.parameters
+        return chains._replace(state=torch.baddbmm(ahead[:, None], rng.innovation(ahead.shape)[:, None], roots)[:, 0])
 
-    def output(self, state: Tensor, rng: RandomSource | None = None, **own: Any) -> Tensor:
-        if rng is None or own["noises"] is None:
+    def output_of(self, chains: Chains, rng: RandomSource | None) -> Tensor:
+        state: Tensor = chains.state
+        if rng is None or self.posterior.noises is None:
             return state
-        return torch.addcmul(state, own["noises"], rng.normal(state.shape))
+        return torch.addcmul(state, chains.parameters[1], rng.normal(state.shape))
 
     def describe(self) -> dict[str, object]:
         return {"lags": self.lags, "rank": self.posterior.own("y").shape[1], **self.posterior.notes}

@@ -14,7 +14,7 @@ from ..core.process import Origin, Process, joined
 from ..core.rollout import continued
 from ..data.character import smoothness
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
-from ..support.errors import InputError, NumericalError
+from ..support.errors import InputError, NumericalError, collecting
 from ..support.random import RandomSource
 
 FOLDS = 5
@@ -147,10 +147,11 @@ class Trial:
         data = folds.data
         self.parts: list[Part] = []
         for block in folds.blocks:
-            with suppress(InputError, NumericalError):  # too little data is left: the other blocks have to do
+            # Where too little data is left, the other blocks have to do. Warnings are for the fit to all the rows.
+            with suppress(InputError, NumericalError), collecting():
                 process = refit((training or data).select((0, block.start), (block.stop, len(data))))
                 rows = min(process.context(data.has_gaps), max(process.lags, int(data.depths[block.origins].max()) + 1))
-                self.parts.append(Part(block, process, Origin(*process.locate(*data.pasts(block.origins, rows)))))
+                self.parts.append(Part(block, process, process.filter_history(*data.pasts(block.origins, rows))))
 
     @property
     def complete(self) -> bool:
@@ -169,7 +170,8 @@ class Trial:
             begun = [part.process.begin(part.origin, chains, controls[part.block.place], source) for part in batch]
             place = slice(batch[0].block.place.start, batch[-1].block.place.stop)
             outputs = continued(process, joined(begun) if len(begun) > 1 else begun[0], controls[place], source)
-            result[place] = process.readout.sample(outputs, source, folds.columns).unflatten(0, (-1, chains))
+            values = process.readout.bounded(process.readout.sample(outputs, source, folds.columns), folds.columns)
+            result[place] = values.unflatten(0, (-1, chains))
         return result.transpose(0, 1)
 
     def marginals(self) -> tuple[Tensor, Tensor] | None:

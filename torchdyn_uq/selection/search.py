@@ -1,19 +1,19 @@
 """The one way to choose: try candidates on shared folds, and spend more only on the leaders."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ..core.process import Board, Process
 from ..data.gaps import split_at_gaps
 from ..data.trajectories import Trajectories
-from ..dynamics.escapes import guarded
+from ..dynamics.guarded import guarded
 from ..support.errors import InputError, UQError
 from ..support.progress import progress
 from ..support.random import RandomSource
-from .candidate import Candidate
 from .folds import Folds, Trial, longest_horizon, origins_for
+from .learner import Learner
 
 #: A candidate must cut the score by this much to replace one that came before it, which is usually simpler.
 MARGIN = 0.02
@@ -24,7 +24,7 @@ class Effort:
     """How much work a search may do.
 
     Attributes:
-        budget: the total `cost` of the variants that are tried.
+        budget: the total `search_cost` of the variants that are tried.
         gap: a family goes on while its log score is within this of the best, divided by the cost of going on.
         chains: for each held-out forecast while screening.
     """
@@ -38,13 +38,18 @@ class Effort:
 class Entry:
     """A candidate that was tried. `fitted` is None if it failed, and `score` is infinite until it is known."""
 
-    candidate: Candidate
+    learner: Learner
     fitted: Process | None = None
     failure: Exception | None = None
     score: float = math.inf
     handicap: float = 0.0
     final_score: float = math.inf
     weight: float = 0.0
+
+    @property
+    def name(self) -> str:
+        """Its row in the leaderboard."""
+        return self.learner.leaderboard_name
 
     @contextmanager
     def recording(self) -> Iterator[None]:
@@ -92,23 +97,24 @@ class Search:
         self.filled = filled or folds.data
         self.entries: dict[str, Entry] = {}
 
-    def fit(self, candidate: Candidate, parent: Process | None) -> Entry:
+    def fit(self, learner: Learner, parent: Process | None) -> Entry:
         """Fit a candidate to all the rows. A failure is recorded, since another may suit."""
-        entry = self.entries[candidate.name] = Entry(candidate, handicap=candidate.handicap(self.data))
+        entry = self.entries[learner.leaderboard_name] = Entry(learner, handicap=learner.handicap(self.data))
         with entry.recording():
-            entry.fitted = candidate.fit(self.data if candidate.takes_gaps else split_at_gaps(self.filled), parent)
+            entry.fitted = learner.fit_process(
+                split_at_gaps(self.filled) if learner.needs_complete_rows else self.data, parent
+            )
         return entry
 
     def trial(self, entry: Entry, folds: Folds) -> Trial:
         """An entry refitted without each block of some folds."""
-        candidate = entry.candidate
+        learner = entry.learner
         process = guarded(entry.process, self.data)
 
         def refit(part: Trajectories) -> Process:
-            part = part if candidate.takes_gaps else split_at_gaps(part)
-            return candidate.refit(process, part) or guarded(candidate.fit(part, None), self.data)
+            return learner.refit_process(process, split_at_gaps(part) if learner.needs_complete_rows else part)
 
-        return Trial(folds, refit, None if candidate.takes_gaps else self.filled)
+        return Trial(folds, refit, self.filled if learner.needs_complete_rows else None)
 
     def score(self, entry: Entry, folds: Folds, chains: int) -> float:
         """The held-out score. Every candidate meets the same random numbers."""
@@ -117,15 +123,15 @@ class Search:
                 return folds.score(trial.samples(chains, RandomSource(self.seed, folds.scale.device)))
         return math.inf
 
-    def _new(self, candidates: Iterable[Candidate]) -> Iterator[Candidate]:
-        return (each for each in candidates if each.name not in self.entries and each.suits(self.data))
+    def _new(self, candidates: Iterable[Learner]) -> Iterator[Learner]:
+        return (each for each in candidates if each.leaderboard_name not in self.entries and each.suits(self.data))
 
     def leaders(self, gap: float | None = None) -> list[Entry]:
         """The best of each family that is within `gap` of the best of all, or still in the running; best first."""
         families: dict[str, list[Entry]] = {}
         for entry in self.entries.values():
             if entry.fitted is not None:
-                families.setdefault(entry.candidate.family, []).append(entry)
+                families.setdefault(entry.learner.leaderboard_family, []).append(entry)
         if not families:
             raise self.first_failure()
         ranked = sorted(map(best_of, families.values()), key=lambda entry: entry.score + entry.handicap)
@@ -137,45 +143,45 @@ class Search:
         failures = (entry.failure for entry in self.entries.values() if entry.failure is not None)
         return next(failures, InputError("No model suits this data. Give more rows."))
 
-    def _worth(self, leader: Entry, next_one: Candidate) -> bool:
+    def _worth(self, leader: Entry, next_one: Learner) -> bool:
         """The more a candidate costs, the closer to the best of all must the leader be that proposes it."""
         best = min(entry.score + entry.handicap for entry in self.entries.values() if entry.fitted is not None)
-        return (leader.score + leader.handicap - best) * max(1, next_one.cost(self.data)) <= self.effort.gap
+        return (leader.score + leader.handicap - best) * max(1, next_one.search_cost(self.data)) <= self.effort.gap
 
-    def _proposals(self, seeds: list[Candidate]) -> Iterator[tuple[Candidate, Process | None]]:
-        for seed in self._new(seed for seed in seeds if not seed.waits):
-            so_far = {entry.candidate: entry.score for entry in self.entries.values()}
+    def _proposals(self, seeds: Sequence[Learner]) -> Iterator[tuple[Learner, Process | None]]:
+        for seed in self._new(seed for seed in seeds if not seed.is_deferred):
+            so_far = [(entry.learner, entry.score) for entry in self.entries.values()]
             yield from [(seed, None)] if seed.promising(so_far) else ()
         yield from self._variants()
-        standings = {entry.candidate: entry.score for entry in self.leaders(math.inf)}
-        late = [seed for seed in self._new(seeds) if seed.waits and seed.promising(standings)]
+        standings = [(entry.learner, entry.score) for entry in self.leaders(math.inf)]
+        late = [seed for seed in self._new(seeds) if seed.is_deferred and seed.promising(standings)]
         if late:
             for seed in late:
                 best = self.leaders()[0]
-                yield from () if best.candidate.conclusive(best.process) else [(seed, None)]
-            yield from self._variants({leader.family for leader in standings})
+                yield from () if best.learner.conclusive(best.process) else [(seed, None)]
+            yield from self._variants({leader.leaderboard_family for leader, _ in standings})
 
-    def _variants(self, closed: Collection[str] = ()) -> Iterator[tuple[Candidate, Process]]:
+    def _variants(self, closed: Collection[str] = ()) -> Iterator[tuple[Learner, Process]]:
         """The leaders' variants while there are any and the budget lasts, for the families that are not `closed`."""
         budget = self.effort.budget
         while True:
             options = (
                 (variant, leader.process)
                 for leader in self.leaders()
-                if leader.candidate.family not in closed
-                for variant in self._new(leader.candidate.variants(self.data, leader.process))
-                if variant.cost(self.data) <= budget and self._worth(leader, variant)
+                if leader.learner.leaderboard_family not in closed
+                for variant in self._new(leader.learner.variants(self.data, leader.process))
+                if variant.search_cost(self.data) <= budget and self._worth(leader, variant)
             )
             chosen = next(options, None)
             if chosen is None:
                 return
-            budget -= chosen[0].cost(self.data)
+            budget -= chosen[0].search_cost(self.data)
             yield chosen
 
-    def screen(self, seeds: list[Candidate]) -> list[Entry]:
-        """Try the seeds and the leaders' variants, and then the same for seeds that wait. Returns the leaders."""
-        for candidate, parent in progress(self._proposals(seeds), "Choosing"):
-            entry = self.fit(candidate, parent)
+    def screen(self, seeds: Sequence[Learner]) -> list[Entry]:
+        """Try the seeds and the leaders' variants, and then the same for deferred seeds. Returns the leaders."""
+        for learner, parent in progress(self._proposals(seeds), "Choosing"):
+            entry = self.fit(learner, parent)
             entry.score = self.score(entry, self.folds, self.effort.chains)
         return self.leaders()
 
@@ -183,10 +189,14 @@ class Search:
         """The leaders in their final forms. One whose larger forms all fail goes on as it is."""
         found = []
         for leader in leaders:
-            forms = [form for form in leader.candidate.finals() if form.suits(self.data)] or [leader.candidate]
-            if forms[0].name not in self.entries and math.isfinite(leader.score) and not self._worth(leader, forms[0]):
+            forms = [form for form in leader.learner.finals() if form.suits(self.data)] or [leader.learner]
+            if (
+                forms[0].leaderboard_name not in self.entries
+                and math.isfinite(leader.score)
+                and not self._worth(leader, forms[0])
+            ):
                 continue
-            entries = [self.entries.get(form.name) or self.fit(form, leader.fitted) for form in forms]
+            entries = [self.entries.get(form.leaderboard_name) or self.fit(form, leader.fitted) for form in forms]
             found += [entry for entry in entries if entry.fitted is not None] or [leader]
         return found
 
@@ -204,7 +214,7 @@ class Search:
         ranked = sorted(self.entries.values(), key=lambda entry: (-entry.weight, entry.final_score, entry.score))
         return [
             {
-                "candidate": entry.candidate.name,
+                "candidate": entry.name,
                 "score": math.exp(entry.score) if math.isfinite(entry.score) else math.nan,
                 "final_score": math.exp(entry.final_score) if math.isfinite(entry.final_score) else math.nan,
                 "weight": entry.weight,
@@ -215,7 +225,7 @@ class Search:
 
 
 def best_candidate(
-    seeds: list[Candidate], data: Trajectories, seed: int, first: int = 1, complete: Trajectories | None = None
+    seeds: Sequence[Learner], data: Trajectories, seed: int, first: int = 1, complete: Trajectories | None = None
 ) -> Process:
     """The winner of a search, with its leaderboard. No origin has fewer than `first` rows of history."""
     # One coordinate is cheap to roll out, and its long windows show their worth only over more leads.

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .errors import InputError, MemoryLimitError
+from .operators import is_traced
 
 LIMIT_VARIABLE = "TORCHDYN_UQ_MAX_GB"
 LARGEST_VALUE = 1e100  # variances, and products of them, must stay finite
@@ -74,7 +75,7 @@ def as_matrix(name: str, values: Any, axes: str, *, gaps: bool = False) -> Tenso
         raise InputError(f"{name} must have shape {axes}; got shape {tuple(matrix.shape)}.")
     if matrix.numel() == 0:
         raise InputError(f"{name} is empty: it has shape {tuple(matrix.shape)}, and must have shape {axes}.")
-    if matrix.device.type != "meta":
+    if not matrix.is_meta and not is_traced():
         _require_finite(name, matrix.detach(), gaps)
     return matrix
 

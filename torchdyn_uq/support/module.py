@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .errors import InputError
+from .operators import is_traced
 from .saveable import Saveable, SavedModel
 
 
@@ -18,6 +19,10 @@ class Float64Module(Saveable, nn.Module):
         """Register tensors as buffers, so that they follow `.to(device)`."""
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
+
+    def changed(self, **settings: Any) -> Self:
+        """A new one, built with the same arguments but for these."""
+        return type(self)(**{**self.saved_settings(), **settings})
 
     def with_parts(self, **parts: Tensor | nn.Module) -> Self:
         """A twin with other buffers or submodules, from which nothing else follows. It is quicker than a new one."""
@@ -78,8 +83,8 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def frozen(module: nn.Module) -> Iterator[None]:
-    """Keep gradients away from a module's parameters for a while."""
-    free = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    """Keep gradients away from a module's parameters for a while. `torch.func` allows no such thing, and needs none."""
+    free = [parameter for parameter in module.parameters() if parameter.requires_grad and not is_traced()]
     for parameter in free:
         parameter.requires_grad_(False)
     try:

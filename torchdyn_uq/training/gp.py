@@ -11,9 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from ..candidates.maps import Map
-from ..core.process import Origin
+from ..core.process import Origin, Process
 from ..core.rollout import paths
-from ..core.transition import Transition
 from ..data.trajectories import Trajectories, evenly
 from ..dynamics.gp_map import MapTransition
 from ..forecasters.gp import GPForecaster
@@ -46,15 +45,15 @@ class _GPModule(ForecasterModule):
         """The regression being trained."""
         return self.map.gp
 
-    def transition(self, data: Trajectories) -> Transition:
+    def transition(self, data: Trajectories) -> Process:
         """Condition a copy of the regression on its data."""
         return self._conditioned(copy.deepcopy(self.map))
 
-    def _conditioned(self, trained: MapTransition) -> Transition:
+    def _conditioned(self, trained: MapTransition) -> Process:
         fitting.warn_of_collapse(trained.gp.condition())
         return self.template.ready_to_sample(trained)
 
-    def extended(self, data: Trajectories) -> Transition:
+    def extended(self, data: Trajectories) -> Process:
         trained = copy.deepcopy(self.map)
         rows = data.origins(self.map.lags)
         rows = rows if isinstance(trained.gp, VecchiaGP) else evenly(rows, self.template.max_pairs)

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.transition import Transition
+from ..core.process import Process
 from ..data.trajectories import Trajectories, moments, nonzero
 from ..forecasters.bayesian import BayesianDMD
 from ..forecasters.dmd import EDMD
 from ..gp.networks import Standardised, collapse_penalty
+from ..gp.regression import ridge
 from ..linear.lifts import Lift
 from ..support.checks import count, positive
 from ..support.errors import InputError
@@ -68,7 +69,7 @@ class SVIModule(ForecasterModule):
         seed = derived_seed(self.template.seed, "step", self.global_step, self.global_rank)
         return self.variational.loss(seed) / len(self.reduced.posterior.x)
 
-    def transition(self, data: Trajectories) -> Transition:
+    def transition(self, data: Trajectories) -> Process:
         """Draw the posterior from the guide."""
         sites = self.variational.sample(self.template.num_draws, self.template.seed)
         return self.template.with_posterior(copy.deepcopy(self.reduced), sites)
@@ -129,12 +130,11 @@ class DictionaryModule(ForecasterModule):
         width = self.after.shape[1]
         ahead = terms[:, :size]
         x = terms[:, size:]
-        ridge = 1e-8 * len(x) * torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-        errors = (ahead - x @ torch.linalg.solve(x.mT @ x + ridge, x.mT @ ahead)).square().mean(0) + 1e-12
+        errors = ridge(x, ahead, 1e-8 * len(x))[1].square().mean(0) + 1e-12
         loss: Tensor = errors[:width].mean().log() + errors[width:].mean().log() + 100 * collapse_penalty(x[:, :size])
         return loss
 
-    def transition(self, data: Trajectories) -> Transition:
+    def transition(self, data: Trajectories) -> Process:
         """The least-squares operator on all the data."""
         return self.template.operator_for(data, copy.deepcopy(self.lift).eval(), None, quiet=True)
 

@@ -69,7 +69,7 @@ class ForecasterModule(lightning.LightningModule):
         super().__init__()
         self.data = data
         self.__dict__["template"] = template
-        self.whole = template.on_device(data.trajectories)
+        self.whole = template.prepare_data(data.trajectories)
         self.trajectories = self.whole.select((0, data.trained)) if data.validation_steps else self.whole
         self.settings: dict[str, Any] = {}
         self.trained_on: torch.device | None = None
@@ -145,7 +145,7 @@ class ForecasterModule(lightning.LightningModule):
     @torch.no_grad()
     def _forecaster(self, rows: Trajectories, calibrate: bool) -> Forecaster:
         model = copy.deepcopy(self.template).to(self.device)
-        data = model.on_device(rows)
+        data = model.prepare_data(rows)
         model.calibrate = calibrate
         transition = self.extended(data) if len(data) > len(self.trajectories) else self.transition(data)
         return model.adopt(model.watched(transition, data), data, self.data.clocks)

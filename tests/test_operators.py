@@ -1,4 +1,4 @@
-"""The compiled CPU loops against the torch path."""
+"""Each operator's compiled twin against its definition."""
 
 from contextlib import contextmanager
 
@@ -12,17 +12,23 @@ import torchdyn_uq as uq
 from torchdyn_uq.candidates.hidden import Hidden
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.dynamics import identification
-from torchdyn_uq.gp import fused, separable
-from torchdyn_uq.gp.kernels import FAMILIES, Correlation, correlate_at_once, summing
+from torchdyn_uq.gp import separable
+from torchdyn_uq.gp.features import Features, KernelFeatures, Monomials, farthest_points
+from torchdyn_uq.gp.kernels import Correlation, KernelSum
+from torchdyn_uq.gp.operators import FAMILIES
 from torchdyn_uq.gp.vector_field import VectorField
-from torchdyn_uq.support import compiling
+from torchdyn_uq.support import compiling, operators
 
 
 @contextmanager
 def plain_torch():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fused, "applies", lambda *_: False)
+        patch.setattr(operators, "is_compilable", lambda *_: False)
         yield
+
+
+def kernel_sums(kernel, a, b, weights):
+    return KernelSum(kernel, b, weights)(a.view(len(weights), -1, a.shape[1])).flatten(0, 1)
 
 
 def normal(seed, *shape):
@@ -39,12 +45,12 @@ def test_kernels_and_their_sums(family, inputs, product, groups, threads):
     with torch.no_grad(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch, "get_num_threads", lambda: threads)
         patch.setattr(compiling, "THREAD_VALUES", 100)
-        fast = kernel.forward(a, b), summing(kernel, b, weights)(a)
+        fast = kernel.forward(a, b), kernel_sums(kernel, a, b, weights)
         with plain_torch():
-            slow = kernel.forward(a, b), summing(kernel, b, weights)(a)
+            slow = kernel.forward(a, b), kernel_sums(kernel, a, b, weights)
         torch.testing.assert_close(fast, slow, rtol=1e-12, atol=1e-14, equal_nan=True)
-        at_once = correlate_at_once(kernel.scaled(a), kernel.scaled(b), family, product)
-        torch.testing.assert_close(at_once, slow[0], rtol=1e-12, atol=1e-14, equal_nan=True)
+        batched = kernel.forward(a.view(3, 11, -1), b.view(3, 7, -1))
+        torch.testing.assert_close(batched[1], slow[0][11:22, 7:14], rtol=1e-12, atol=1e-14, equal_nan=True)
 
 
 @given(
@@ -58,7 +64,7 @@ def test_the_default_kernels_sums_at_any_width(inputs, outputs, width):
     r = np.abs(a.numpy().astype(np.longdouble)[:, None] - b.numpy())
     exact = (((1 + r + r**2 / 3) * np.exp(-r)).prod(2).reshape(4, 10, -1) @ weights.numpy()).reshape(40, -1)
     with torch.no_grad():
-        np.testing.assert_allclose(summing(kernel, b, weights)(a), exact.astype(float), rtol=1e-12, atol=1e-13)
+        np.testing.assert_allclose(kernel_sums(kernel, a, b, weights), exact.astype(float), rtol=1e-12, atol=1e-13)
 
 
 @given(st.integers(1, 5), st.integers(1, 12), st.sampled_from(["zero", "linear"]))
@@ -74,18 +80,17 @@ def test_predictions_with_and_without_gradients(inputs, outputs, trend):
 @given(st.integers(-1, 3), st.integers(0, 3), st.booleans(), st.integers(0, 2))
 def test_a_fields_step_and_its_derivatives(degree, substeps, kernel, controls):
     x, control = normal(0, 9, 2), normal(1, 9, controls)
-    settings = {"family": "matern52", "lengthscale": 1.3} if kernel or degree < 1 else {}
-    field = VectorField.empty(torch.cat([x, control], 1), 2, degree, substeps, 5, **settings)
+    z = torch.cat([x, control], 1)
+    gp = KernelFeatures.at(farthest_points(z, 5), "matern52", z[0] * 0 + 1 / 1.3) if kernel or degree < 1 else None
+    field = VectorField.zero(Features(Monomials.up_to(degree, z.shape[1], z.device), gp=gp), x, substeps)
     field.weights = 0.05 * normal(2, *field.weights.shape)
-    own = field.coefficients(0.05 * normal(3, 9, *field.weights.shape))
-    fast = field.advance(x, control), field.advance(x, control, own)
+    drawn = x.view(3, 3, 2), control.view(3, 3, controls), field.coefficients(0.05 * normal(3, 3, *field.weights.shape))
+    fast = field.advance(x, control), field.advance(*drawn)
     with plain_torch():
-        torch.testing.assert_close(fast, (field.advance(x, control), field.advance(x, control, own)))
-        along_x, along_weights = torch.autograd.functional.jacobian(
-            lambda x, weights: field.advance(x, control, field.coefficients(weights)), (x, field.weights)
-        )
-    if substeps and field.kernel is None:
-        torch.testing.assert_close(fast, tuple(field.lifted_flow(x, control, each) for each in (field.weights, own)))
+        torch.testing.assert_close(fast, (field.advance(x, control), field.advance(*drawn)))
+    along_x, along_weights = torch.autograd.functional.jacobian(
+        lambda x, weights: field.advance(x, control, field.coefficients(weights)), (x, field.weights)
+    )
     torch.testing.assert_close(field.linearise(x, control), (fast[0], along_x.sum(2), along_weights.flatten(2)))
 
 
@@ -113,7 +118,6 @@ def test_a_gp_fields_compiled_steps(stencil, controls, trend, complex_):
     y, u = torch.complex(y, y.flip(1)) if complex_ else y, normal(0, 90, controls) + 1 if controls else None
     model = uq.ODEForecaster.paper(stencil=stencil, max_pairs=70, nugget=1e-3, trend=trend, draws="function")
     model.fit(y, dt=0.01, controls=u[:80] if controls else None)
-    assert torch.no_grad()(model.transition.plug_in_parameters)()["stepper"] is not None
     fast = model.forecast(10, controls=u[79:89] if controls else None, num_samples=5)
     with plain_torch():
         slow = model.forecast(10, controls=u[79:89] if controls else None, num_samples=5)
@@ -139,7 +143,7 @@ def test_a_hidden_states_filter_and_derivatives(kind, controls, outputs):
         def passes():
             gains = identification.Gains.of(run := identification.filtered(model, segments))
             replay = identification.replayed(model, segments, gains)
-            return run, replay, identification._design(model, segments, gains, replay), model.locate(*past)
+            return run, replay, identification._design(model, segments, gains, replay), model.filter_history(*past)
 
         fast = passes()
         with plain_torch():

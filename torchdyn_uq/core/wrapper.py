@@ -1,0 +1,121 @@
+"""Processes that change one thing about another."""
+
+from collections.abc import Callable
+from typing import Self
+
+from torch import Tensor
+
+from ..data.trajectories import Trajectories
+from ..support.random import RandomSource
+from .drawn_map import DrawnMap, InCoordinates
+from .process import Chains, Origin, Process
+from .readout import Readout
+
+
+class Wrapper(Process):
+    """It passes on to `inner` all that a subclass leaves alone.
+
+    Attributes:
+        incidental: what is inside is still the forecaster's own transition, in the user's coordinates.
+    """
+
+    incidental = True
+
+    def __init__(self, inner: Process) -> None:
+        super().__init__()
+        self.inner = inner
+        self.readout = inner.readout
+        for name in ("lags", "memory", "linear", "has_dynamics", "portable", "shared", "guesses_controls", "board"):
+            setattr(self, name, getattr(inner, name))
+        self.gaussian = inner.gaussian and self.incidental
+
+    def around(self, inner: Process) -> Self:
+        """The same wrapper round another process."""
+        return self.changed(inner=inner)
+
+    def seen_by_inner(self, data: Trajectories) -> Trajectories:
+        """Training data as the inner process takes it."""
+        return data
+
+    def context(self, gaps: bool) -> int:
+        return self.inner.context(gaps)
+
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
+        return self.inner.filter_history(past, controls)
+
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
+        return self.inner.begin(origin, chains, controls, rng)
+
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
+        return self.inner.simulate(chains, controls, rng)
+
+    def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:
+        return self.inner.marginals(origin, controls) if self.gaussian else None
+
+    def sample_dynamics(self, draws: int, rng: RandomSource, example: Chains, controls: int) -> DrawnMap:
+        return self.inner.sample_dynamics(draws, rng, example, controls)
+
+    def refit(self, data: Trajectories) -> Process | None:
+        inner = self.inner.refit(self.seen_by_inner(data))
+        return None if inner is None else self.around(inner)
+
+    def describe(self) -> dict[str, object]:
+        return self.inner.describe()
+
+
+class CoordinateChange(Wrapper):
+    """The inner process sees z = encode(y), and its observations are decoded.
+
+    Attributes:
+        columns: how many y has.
+    """
+
+    incidental = False
+
+    def __init__(self, inner: Process, columns: int) -> None:
+        super().__init__(inner)
+        self.columns = columns
+        self.readout = Readout()
+
+    def encode(self, y: Tensor) -> Tensor:
+        """Complete rows (..., column) in the inner coordinates."""
+        raise NotImplementedError
+
+    def decode(self, z: Tensor, near: Tensor | None = None) -> Tensor:
+        """The inverse of `encode`. Where it has several, it is the one that is `near` some rows."""
+        raise NotImplementedError
+
+    def inner_chains(self, chains: Chains) -> Chains:
+        """The inner process's chains."""
+        return chains
+
+    def seen_by_inner(self, data: Trajectories) -> Trajectories:
+        return data.with_states(self.encode(data.states))
+
+    def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
+        return self.inner.filter_history(self.encode(past), controls)
+
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
+        chains, values = self.inner.observed(chains, controls, rng)
+        return chains, self.decode(values)
+
+    def sample_dynamics(self, draws: int, rng: RandomSource, example: Chains, controls: int) -> DrawnMap:
+        inner = self.inner.sample_dynamics(draws, rng, self.inner_chains(example), controls)
+        return InCoordinates(inner, self.with_parts(inner=Process()), self.columns)
+
+
+def layers(process: Process) -> list[Process]:
+    """A process, and those that it wraps, from the outside in."""
+    return [process, *layers(process.inner)] if isinstance(process, Wrapper) else [process]
+
+
+def core_of(process: Process) -> Process:
+    """What is inside a process's incidental wrappers."""
+    return core_of(process.inner) if isinstance(process, Wrapper) and process.incidental else process
+
+
+def beneath(process: Process, data: Trajectories, change: Callable[[Process, Trajectories], Process]) -> Process:
+    """A process with its core changed, by a function that is given the data as the core sees it."""
+    if isinstance(process, Wrapper) and process.incidental:
+        return process.around(beneath(process.inner, process.seen_by_inner(data), change))
+    return change(process, data)

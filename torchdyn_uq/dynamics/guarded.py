@@ -1,0 +1,60 @@
+"""A nonlinear process whose chains are watched for escapes from the training data."""
+
+from torch import Tensor
+
+from ..core.escapes import Domain, EscapePolicy, Fence
+from ..core.markov import WindowProcess
+from ..core.process import Chains, Origin, Process
+from ..core.wrapper import Wrapper, layers
+from ..data.gaps import interpolated
+from ..data.trajectories import Trajectories, evenly, nonzero
+from ..support.random import RandomSource
+
+
+class Guarded(Wrapper, tag="guarded"):
+    """It puts a `Fence` round the chains of a process whose state is a window."""
+
+    def __init__(self, inner: Process, domain: Domain, escapes: EscapePolicy) -> None:
+        super().__init__(inner)
+        self.gaussian = False
+        self.domain = domain
+        self.escapes = escapes
+
+    def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
+        begun = self.inner.begin(origin, chains, controls, rng)
+        box = self.escapes.box(self.domain.lower, self.domain.upper)
+        return begun._replace(fence=Fence.around(self.escapes, box, begun.state[:, -1:], self.domain, rng))
+
+
+def _bank(
+    data: Trajectories, lags: int, noise: Tensor | None, runs: int = 16, run_rows: int = 128, values: int = 2**21
+) -> Tensor:
+    """Some runs of training windows. They give up as much variance as the readout's noise adds back."""
+    states = interpolated(data).states
+    origins = data.origins(lags, 0, complete=False)
+    if noise is not None:
+        share = 1 - noise.square() / nonzero(states.var(0))
+        states = states.mean(0).lerp(states, share.clamp_min(0).sqrt())
+    run_rows = max(1, min(run_rows, values // (runs * lags * states.shape[1])))
+    if len(origins) > runs * run_rows:
+        origins = evenly(origins.unfold(0, run_rows, run_rows), runs).flatten()
+    return data.with_states(states).windows(origins, lags)
+
+
+def guarded(process: Process, data: Trajectories, on_escape: str = "return") -> Process:
+    """The process, watched if it is nonlinear and its state is a window."""
+    if not isinstance(process, WindowProcess) or not process.windowed or process.linear:
+        return process
+    action = "hold" if on_escape == "return" and data.layout.num_controls else on_escape
+    bank = _bank(data, process.lags, process.readout.noise) if action == "return" else None
+    return Guarded(process, Domain.around(data, bank), EscapePolicy(process.reach, action))
+
+
+def unguarded(process: Process) -> Process:
+    """The inverse of `guarded`."""
+    return process.inner if isinstance(process, Guarded) else process
+
+
+def guard_of(process: Process) -> Guarded | None:
+    """The layer that watches a process's chains, if it has one."""
+    return next((layer for layer in layers(process) if isinstance(layer, Guarded)), None)

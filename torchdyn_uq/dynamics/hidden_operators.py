@@ -1,0 +1,180 @@
+"""The three passes in which the fit of a hidden state spends its time, each below its twin from `hidden_loops`.
+
+Arrays are (row, segment, ·). Each pass is also given the model's `vector`, since gradients can flow through that.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..gp.features import Monomials
+from ..gp.tanh_layer import TanhLayer
+from ..gp.vector_field import VectorField
+from ..inference import extended, kalman
+from ..support.compiling import as_array
+from ..support.operators import operator
+from . import hidden_loops
+
+if TYPE_CHECKING:
+    from .hidden import HiddenState
+
+#: The most derivatives that are held at once.
+DESIGN_VALUES = 2**20
+
+
+def _part(part: TanhLayer | VectorField, first: int) -> hidden_loops.Part:
+    if isinstance(part, TanhLayer):
+        return as_array(part.weights), as_array(part.directions), np.empty((0, 0), dtype=np.int64), 0, first
+    assert isinstance(part.features.polynomial, Monomials)
+    return as_array(part.weights), np.empty((0, 0)), as_array(part.features.polynomial.factors), part.substeps, first
+
+
+def _parts(model: "HiddenState") -> tuple[hidden_loops.Part, hidden_loops.Part] | None:
+    """The model as the loops take it, or None if it has parts of the user's."""
+    dynamics = model.dynamics
+    known = isinstance(dynamics, TanhLayer) or (dynamics.substeps > 0 and dynamics.is_polynomial)
+    if not known or model.drift is not None or model.sensor is not None:
+        return None
+    return _part(dynamics, 0), _part(model.emission, len(dynamics.vector))
+
+
+def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
+    return tuple(map(as_array, tensors))
+
+
+def _compiled_track(
+    model: "HiddenState",
+    vector: Tensor,
+    process: Tensor,
+    first_mean: Tensor,
+    first_covariance: Tensor,
+    y: Tensor,
+    controls: Tensor,
+    waiting: Tensor | None,
+) -> extended.Run | None:
+    """The loop finds the predicted beliefs, and the rest follows for all rows at once."""
+    parts = _parts(model)
+    if parts is None:
+        return None
+    mean = torch.stack([first_mean] * len(y))
+    covariance = torch.stack([first_covariance] * len(y))
+    transition_matrix = torch.zeros_like(covariance)
+    expected = y.new_empty(y.shape)
+    sensor_matrix = y.new_empty(*y.shape, len(process))
+    begins = y.new_zeros(y.shape[1], dtype=torch.long) if waiting is None else waiting[1:].sum(0)
+    given = _arrays(y, controls, torch.cat([process, model.measurement]), begins)
+    hidden_loops.track(parts, *given, _arrays(mean[..., 0], covariance, transition_matrix, expected, sensor_matrix))
+
+    predicted = kalman.Belief(mean, covariance)
+    linearised_y = (y - expected)[..., None] + sensor_matrix @ mean
+    observations = kalman.ObservationModel.of(linearised_y, sensor_matrix, model.measurement)
+    updated, white, update = kalman.observe(predicted, observations)
+    added = torch.cat([first_covariance[None], torch.diag(process).expand_as(covariance[1:])])
+    offset = mean - transition_matrix @ updated.mean.roll(1, 0)
+    transitions = kalman.TransitionModel(transition_matrix, offset, added)
+    return extended.Run(transitions, observations, kalman.Filtered(predicted, updated, white, update))
+
+
+@operator(_compiled_track)
+def track(
+    model: "HiddenState",
+    vector: Tensor,
+    process: Tensor,
+    first_mean: Tensor,
+    first_covariance: Tensor,
+    y: Tensor,
+    controls: Tensor,
+    waiting: Tensor | None,
+) -> extended.Run:
+    """`extended.track`, with these variances of the process noise."""
+    first = kalman.Belief(first_mean, first_covariance)
+    return extended.track(model.model._replace(process=process), first, y, controls, waiting)
+
+
+def _compiled_replay(
+    model: "HiddenState", vector: Tensor, y: Tensor, controls: Tensor, first: Tensor, gain: Tensor
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    parts = _parts(model)
+    if parts is None:
+        return None
+    out = y.new_empty(gain.shape[:3]), y.new_empty(gain.shape[:3]), y.new_empty(y.shape)
+    hidden_loops.replay(parts, *_arrays(y, controls, first, gain), _arrays(*out))
+    return out
+
+
+@operator(_compiled_replay)
+def replay(
+    model: "HiddenState", vector: Tensor, y: Tensor, controls: Tensor, first: Tensor, gain: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The filter with its gains held: the states before and after each row is seen, and the innovations."""
+    state = first
+    before = []
+    after = []
+    is_corrected = gain.flatten(1).any(1).tolist()
+    for row, corrected in enumerate(is_corrected):
+        before.append(state)
+        if corrected:
+            state = state + (gain[row] * (y[row] - model.emit(state))[:, None]).sum(2)
+        after.append(state)
+        state = model.advance(state, controls[row])
+    predicted = torch.stack(before)
+    return predicted, torch.stack(after), y - model.emit(predicted)
+
+
+def _compiled_design(
+    model: "HiddenState",
+    vector: Tensor,
+    controls: Tensor,
+    before: Tensor,
+    after: Tensor,
+    gain: Tensor,
+    whitener: Tensor,
+) -> Tensor | None:
+    parts = _parts(model)
+    if parts is None:
+        return None
+    out = gain.new_zeros(*whitener.shape[:3], len(vector) + 1)
+    hidden_loops.design(parts, as_array(controls), _arrays(before, after), _arrays(gain, whitener), out.numpy())
+    return out
+
+
+@operator(_compiled_design)
+def design(
+    model: "HiddenState",
+    vector: Tensor,
+    controls: Tensor,
+    before: Tensor,
+    after: Tensor,
+    gain: Tensor,
+    whitener: Tensor,
+) -> Tensor:
+    """(row, segment, output, number + 1) the derivatives in `vector` of a replay's whitened innovations.
+
+    The last column is spare. With A and H the Jacobians of the dynamics f and the emission h, and K the gain, the
+    predicted state's derivative S follows S' = A (I − K H) S + ∂f − A K ∂h.
+    """
+    length, count, size = before.shape
+    own = len(model.dynamics.vector)
+    transition_matrix = extended.linearised(model.advance, after, controls)[1]
+    sensor_matrix = extended.linearised(model.emit, before, before[..., :0])[1]
+    moved_gain = transition_matrix @ gain
+    closed_loop = transition_matrix - moved_gain @ sensor_matrix
+    whitened_sensors = whitener @ sensor_matrix
+    result = gain.new_zeros(*whitener.shape[:3], len(vector) + 1)
+    sensitivity = gain.new_zeros(count, size, len(vector))
+    block = max(1, DESIGN_VALUES // sensitivity.numel())
+    for start in range(0, length, block):
+        rows = slice(start, start + block)
+        states = before[rows].flatten(0, 1)
+        along_dynamics = model.dynamics.design(after[rows].flatten(0, 1), controls[rows].flatten(0, 1))
+        along_emission = model.emission.design(states, states[:, :0]).unflatten(0, (-1, count))
+        forcing = torch.cat([along_dynamics.unflatten(0, (-1, count)), -moved_gain[rows] @ along_emission], 3)
+        sensitivities = []
+        for push, matrix in zip(forcing, closed_loop[rows], strict=True):
+            sensitivities.append(sensitivity)
+            sensitivity = push.baddbmm_(matrix, sensitivity)
+        result[rows, ..., :-1] = -whitened_sensors[rows] @ torch.stack(sensitivities)
+        result[rows, ..., own:-1] -= whitener[rows] @ along_emission
+    return result

@@ -1,0 +1,170 @@
+"""The fitted dynamics, as a function that users can call, differentiate and compile."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core.drawn_map import DrawnMap
+from ..core.process import Chains, Process
+from ..core.wrapper import Wrapper
+from ..dynamics.pooled import Pooled
+from ..gp.kernels import make_traceable
+from ..gp.model import PPGP
+from ..support.checks import as_tensor
+from ..support.errors import InputError, collecting
+from ..support.module import Float64Module, evaluating
+from ..support.random import RandomSource
+from .histories import History, filter_histories, read_histories
+from .record import Record
+
+
+class Dynamics(Float64Module):
+    """Posterior draws of a model's map from one state to the next, x' = f(x, u), with no noise.
+
+    `Forecaster.sample_dynamics` makes one. It is plain torch: it moves between devices, and `torch.func` and
+    `torch.compile` take it. It is a copy, so nothing that happens to the model later changes it.
+
+    With one lag and no hidden state, a state is an observation in the user's units. Otherwise it is the model's own,
+    flat: `start` gives one, and `observe` reads one. A complex column counts as two, and a masked one is left out.
+
+    Attributes:
+        draws, states, controls: how many draws there are, and how many numbers are in a state and in a control.
+        dt: the time that one step takes.
+        member: the name of the member that a pool answered with; None for any other model.
+
+    Examples:
+        >>> f = model.sample_dynamics(100)
+        >>> x = f.start(history)
+        >>> for _ in range(10):
+        ...     x = f(x)
+        >>> f.observe(x).std(0)
+    """
+
+    _anchor: Tensor
+    _record: Record
+
+    def __init__(self, record: Record, draws: int, seed: int | None, refuser: str | None) -> None:
+        super().__init__()
+        process, names = _part_with_dynamics(record.process)
+        layout = record.layout
+        self.draws = draws
+        self.controls = layout.num_controls
+        self.dt = layout.dt or 1.0
+        self.member = ", ".join(names) or None
+        self._timed = layout.timed
+        self._refuser = refuser
+        # It only filters histories, and does so wherever the model was.
+        self.__dict__["_record"] = copy.deepcopy(record.changed(process=process)).eval()
+        self.register_buffer("_anchor", record.scale.new_zeros(0), persistent=False)
+
+        rng = RandomSource(seed, record.scale.device)
+        with torch.no_grad(), evaluating(process), collecting():
+            example = self._plug_in_chains(None, None)
+            drawn = self._record.process.sample_dynamics(draws, rng, example, self.controls + self._timed)
+        self.function: DrawnMap = copy.deepcopy(drawn).eval().requires_grad_(False)
+        self.states = drawn.size
+        make_traceable(self.function)
+        for part in self.function.modules():
+            if isinstance(part, PPGP):
+                part.widen_networks()
+
+    def extra_repr(self) -> str:
+        member = "" if self.member is None else f", member={self.member!r}"
+        return f"draws={self.draws}, states={self.states}, controls={self.controls}{member}"
+
+    def __repr__(self) -> str:
+        return f"Dynamics({self.extra_repr()})"
+
+    def _tensor(self, name: str, values: Any) -> Tensor:
+        if not isinstance(values, Tensor):
+            return as_tensor(name, values).to(self._anchor.device)
+        if values.is_complex():
+            raise InputError(f"{name} must be real. Give each complex column as its real and its imaginary part.")
+        if values.device != self._anchor.device:
+            raise InputError(f"{name} is on {values.device} and the dynamics on {self._anchor.device}. Move one.")
+        return values.double()
+
+    def _states(self, x: Any) -> Tensor:
+        x = self._tensor("x", x)
+        if x.ndim not in (2, 3) or x.shape[-1] != self.states or (x.ndim == 3 and len(x) not in (1, self.draws)):
+            raise InputError(
+                f"x must have shape (point, {self.states}) or ({self.draws}, point, {self.states}); got "
+                f"{tuple(x.shape)}. f.start(history) gives the state at the end of a history."
+            )
+        states: Tensor = x.expand(self.draws, -1, -1).contiguous()
+        return states
+
+    def _controls(self, u: Any, x: Tensor) -> Tensor:
+        """(draw, point, control), and then the length of the step if the stamps were uneven."""
+        if u is None and self.controls:
+            raise InputError(f"The model was fitted with {self.controls} control(s). Pass u, as (point, control).")
+        u = x.new_zeros(0) if u is None else self._tensor("u", u)
+        u = u[None] if u.ndim == 0 else u
+        wanted = (*x.shape[:2], self.controls)
+        fits = all(have in (1, need) for have, need in zip(u.shape[::-1], wanted[::-1], strict=False))
+        if u.ndim > 3 or u.shape[-1] != self.controls or not fits:
+            raise InputError(f"u must have {self.controls} column(s) and broadcast to {wanted}; got {tuple(u.shape)}.")
+        controls: Tensor = u.expand(wanted).contiguous()
+        return nn.functional.pad(controls, (0, 1), value=1.0) if self._timed else controls
+
+    def forward(self, x: Any, u: Any = None) -> Tensor:
+        """(draw, point, state) the next state, `dt` later.
+
+        Args:
+            x: (draw, point, state); or (point, state), which goes to every draw.
+            u: the controls, which are held over the step. They broadcast to (draw, point, control).
+        """
+        x = self._states(x)
+        ahead: Tensor = self.function(x, self._controls(u, x))
+        return ahead
+
+    def field(self, x: Any, u: Any = None) -> Tensor:
+        """(draw, point, state) dx/dt in the data's unit of time, for a model in continuous time."""
+        x = self._states(x)
+        return self.function.vector_field(x, self._controls(u, x)) / self.dt
+
+    def observe(self, x: Any) -> Tensor:
+        """(draw, point, column) what states show, without the sensors' noise."""
+        return self.function.observe(self._states(x))
+
+    def start(self, history: Any = None, controls: Any = None) -> Tensor:
+        """(draw, 1, state) the filtered mean of the state at the end of a history. By default, of the training data.
+
+        Args:
+            controls: beside the history, as `history_controls` is for a forecast.
+        """
+        chains = self._plug_in_chains(history, controls)
+        device = self._anchor.device
+        function = self.function if device == self._record.scale.device else copy.deepcopy(self.function)
+        state = function.to(self._record.scale.device).state_of(chains)
+        return state.to(device).repeat(self.draws, 1, 1)
+
+    def _plug_in_chains(self, history: Any, controls: Any) -> Chains:
+        record = self._record
+        last: History = [*read_histories(record, history, controls).values()][-1]
+        origin = filter_histories(record, [last], self._refuser, examine=False)[0]
+        # Past controls that are unknown stand at the middle of their training range.
+        held = last.rows.controls[None, -1:]
+        if record.control_range is not None:
+            middle = nn.functional.pad(record.control_range.mean(0), (0, int(self._timed)), value=1.0)
+            held = torch.where(held.isnan(), middle, held)
+        return record.process.begin(origin, 1, held, None)
+
+
+def _part_with_dynamics(process: Process) -> tuple[Process, list[str]]:
+    """The process with each pool replaced by one member, and those members' names."""
+    if not process.has_dynamics:
+        raise InputError(
+            "This model has no dynamics: it forecasts all its leads at once, or from the calendar. Fit a model of the "
+            "step from one state to the next, such as GPForecaster, StateSpaceForecaster or BayesianDMD."
+        )
+    if isinstance(process, Pooled):
+        member, name = process.heaviest_with_dynamics()
+        part, names = _part_with_dynamics(member)
+        return part, [name, *names]
+    if isinstance(process, Wrapper):
+        inner, names = _part_with_dynamics(process.inner)
+        return process.around(inner) if names else process, names
+    return process, []

@@ -1,0 +1,149 @@
+"""Bayesian linear regression: the one solver behind every model that is linear in some features.
+
+    y = X w + ε,    ε ~ N(0, σ² I),    w ~ N(0, σ² diag(prior))
+
+All outputs share the prior, as they share the kernel in PP-GP, so one Cholesky factor serves them all. Leading axes
+are a batch of separate problems: X is (..., row, feature), y is (..., row, output) and a prior is (..., feature).
+
+The prior is estimated by the evidence approximation (MacKay, "Bayesian interpolation", 1992).
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data.trajectories import nonzero
+from ..support.errors import NumericalError
+
+
+class WeightPosterior(NamedTuple):
+    """w ~ N(mean, σ² root rootᵀ).
+
+    Attributes:
+        mean: (..., feature, output).
+        root: (..., feature, feature), upper triangular.
+        prior: (..., feature).
+    """
+
+    mean: Tensor
+    root: Tensor
+    prior: Tensor
+
+    def determined(self) -> Tensor:
+        """(..., feature) MacKay's γ: 1 for a weight that the data settles, and 0 for one that the prior does."""
+        return 1 - self.root.square().sum(-1) / self.prior
+
+    def log_occam_factor(self) -> Tensor:
+        """(...,) the log of the posterior's volume over the prior's, for one output."""
+        return (self.root.diagonal(0, -2, -1) / self.prior.sqrt()).log().sum(-1)
+
+
+def _precision_factor(gram: Tensor, prior_sd: Tensor) -> Tensor:
+    """The Cholesky factor of the posterior precision, for weights in units of their prior standard deviations."""
+    precision = gram * prior_sd[..., None] * prior_sd[..., None, :]
+    precision.diagonal(0, -2, -1).add_(1)
+    factor: Tensor
+    factor, failed = torch.linalg.cholesky_ex(precision)
+    if failed.any():
+        raise NumericalError("The regression's features are too nearly dependent to be solved for. Use fewer of them.")
+    return factor
+
+
+def solve(gram: Tensor, cross: Tensor, prior: Tensor) -> WeightPosterior:
+    """The posterior, from XᵀX and Xᵀy."""
+    prior_sd = prior.sqrt()
+    factor = _precision_factor(gram, prior_sd)
+    eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    root = prior_sd[..., None] * torch.linalg.solve_triangular(factor, eye, upper=False).mT
+    return WeightPosterior(root @ (root.mT @ cross), root, prior)
+
+
+def regress(x: Tensor, y: Tensor, prior: Tensor) -> WeightPosterior:
+    """The posterior, from X and y."""
+    return solve(x.mT @ x, x.mT @ y, prior)
+
+
+def ridge(x: Tensor, y: Tensor, penalty: float) -> tuple[Tensor, Tensor]:
+    """The weights that minimise |y − X w|² + penalty · |w|², and their residuals."""
+    weights = regress(x, y, x.new_full(x.shape[-1:], 1 / penalty)).mean
+    return weights, y - x @ weights
+
+
+def affine_fit(x: Tensor, y: Tensor, penalty: float = 1e-9) -> tuple[Tensor, Tensor]:
+    """`ridge` with a constant as the first feature, and with `penalty` for each row."""
+    return ridge(torch.nn.functional.pad(x, (1, 0), value=1.0), y, penalty * len(x))
+
+
+def gauss_newton(gram: Tensor, weights: Tensor, prior: Tensor) -> WeightPosterior:
+    """The posterior of a nonlinear model's weights (weight,), whose errors e are linearised as e + J (w − weights).
+
+    Args:
+        gram: that of [J, e].
+    """
+    gradient = gram[:-1, -1] + weights / prior
+    step = solve(gram[:-1, :-1], -gradient[:, None], prior)
+    return step._replace(mean=weights + step.mean[:, 0])
+
+
+def updated_prior(squares: Tensor, determined: Tensor, groups: Tensor) -> Tensor:
+    """MacKay's update: a group's variance is the sum of its squared weights, over how many of them the data settles.
+
+    Args:
+        squares, determined: (..., feature) the squared weights in units of σ², and their γ.
+        groups: (feature,) the number of each feature's group.
+    """
+    return group_sums(squares, groups) / group_sums(determined, groups).clamp_min(1e-9)
+
+
+def group_sums(values: Tensor, groups: Tensor) -> Tensor:
+    """(..., feature) the sum over each feature's group."""
+    totals = values.new_zeros(*values.shape[:-1], int(groups.max()) + 1)
+    return totals.index_add(-1, groups, values)[..., groups]
+
+
+def maximise_evidence(
+    x: Tensor, y: Tensor, groups: Tensor, passes: int = 8, limits: tuple[float, float] = (1e-3, 1e12)
+) -> tuple[Tensor, Tensor]:
+    """The prior with one variance for each group of features, and (...,) its log evidence.
+
+    Args:
+        limits: a variance stays within these multiples of the inverse of its features' sum of squares.
+    """
+    gram = x.mT @ x
+    cross = x.mT @ y
+    rows = x.shape[-2]
+    sums_of_squares = gram.diagonal(0, -2, -1)
+    unit = 1 / nonzero(group_sums(sums_of_squares, groups) / group_sums(torch.ones_like(sums_of_squares), groups))
+    prior = 100 * rows * unit
+    for remaining in range(passes, -1, -1):
+        posterior = solve(gram, cross, prior)
+        misfit = (y - x @ posterior.mean).square().sum(-2) + (posterior.mean.square() / prior[..., None]).sum(-2)
+        noise = (misfit / rows).clamp_min(1e-28)
+        if remaining:
+            squares = (posterior.mean.square() / noise[..., None, :]).mean(-1)
+            prior = updated_prior(squares, posterior.determined(), groups).clamp(limits[0] * unit, limits[1] * unit)
+    return prior, y.shape[-1] * posterior.log_occam_factor() - rows / 2 * noise.log().sum(-1)
+
+
+def held_out_errors(x: Tensor, y: Tensor, prior: Tensor, margin: int, blocks: int = 5) -> Tensor:
+    """(..., row, output) the errors in each block of rows, of a fit without it and `margin` rows on either side.
+
+    Overlapping forecasts share their errors, which misleads both the evidence and leaving one row out. The prior may
+    have further leading axes, to try several at once.
+    """
+    gram = x.mT @ x
+    cross = x.mT @ y
+    rows = x.shape[-2]
+    prior_sd = prior.sqrt()
+    margin = min(margin, rows // (2 * blocks))
+    errors = []
+    for block in range(blocks):
+        inside = slice(block * rows // blocks, (block + 1) * rows // blocks)
+        near = slice(max(0, inside.start - margin), inside.stop + margin)
+        left_out = x[..., near, :]
+        factor = _precision_factor(gram - left_out.mT @ left_out, prior_sd)
+        kept_cross = cross - left_out.mT @ y[..., near, :]
+        weights = prior_sd[..., None] * torch.cholesky_solve(prior_sd[..., None] * kept_cross, factor)
+        errors.append(y[..., inside, :] - x[..., inside, :] @ weights)
+    return torch.cat(errors, -2)

@@ -1,0 +1,56 @@
+"""The one place that chooses between an operator's definition in torch and its compiled loop.
+
+The definition says what the operator means. It runs on any device, and it is the derivative rule for every mode of
+differentiation. The loop stands in for it only where the result is all that is wanted: on float64 tensors on the CPU,
+with no derivative and no tracing.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def is_traced() -> bool:
+    """Whether operations are being recorded or transformed: by a compiler, `torch.func` or forward-mode derivatives."""
+    if torch.compiler.is_compiling():
+        return True
+    transformed = torch._C._are_functorch_transforms_active()  # noqa: SLF001
+    return transformed or forward_ad._current_level >= 0 or torch.jit.is_tracing()  # noqa: SLF001
+
+
+def needs_gradient(*values: Any) -> bool:
+    """Whether reverse-mode autograd follows any of the tensors among some values."""
+    return torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in values)
+
+
+def is_compilable(*values: Any) -> bool:
+    """Whether a compiled loop may take the tensors among some values."""
+    if is_traced() or needs_gradient(*values):
+        return False
+    tensors = (x for x in values if isinstance(x, Tensor))
+    return all(type(x) is Tensor and x.is_cpu and x.dtype in (torch.float64, torch.int64, torch.bool) for x in tensors)
+
+
+def operator(compiled: Callable[..., Any]) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """A decorator that gives a torch function a compiled twin.
+
+    The twin takes the same positional arguments, and returns None for a case that it does not cover. Every tensor
+    that a derivative could flow through must be one of those arguments.
+    """
+
+    def decorate(definition: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @functools.wraps(definition)
+        def dispatch(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+            result: Result | None = compiled(*arguments) if is_compilable(*arguments) and not options else None
+            return definition(*arguments, **options) if result is None else result
+
+        return dispatch
+
+    return decorate
