@@ -34,9 +34,10 @@ nav:
   - Tutorials:
       - tutorials/first_forecast.py
       - tutorials/driven_rig.py
+      - tutorials/pendulum.py
       - tutorials/field.py
       - tutorials/own_prior.py
       - tutorials/neural_gp.py
-  - Manual: [models.md, data.md, calibration.md, files.md, training.md, extending.md]
+  - Manual: [models.md, dynamics.md, data.md, calibration.md, files.md, training.md, extending.md]
   - Background: [results.md, methods.md, architecture.md]
   - Look-up: [glossary.md, api.md, reference.md]

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.errors import InputError
 from ..support.random import RandomSource
 from .drawn_map import DrawnMap
 from .markov import WindowProcess, sample_states, shift
@@ -103,6 +104,14 @@ class _Noiseless(RandomSource):
         self.persistence = 0.0
         self.gain = None
         self._memory = {}
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("generator", "seed"):
+            raise InputError(
+                "sample_dynamics cannot take the noise out of this Transition's step, which draws more than normal "
+                "and Student-t values. Draw its noise with draws.innovation or draws.normal."
+            )
+        raise AttributeError(name)
 
     def normal(self, shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.zeros(tuple(shape), dtype=dtype, device=self.device)

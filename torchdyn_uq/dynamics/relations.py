@@ -18,6 +18,7 @@ class LinearRelations(Float64Module, tag="linear_relations"):
         centre, scale: (state,) that standardise the columns.
         directions: (state, relation), orthonormal.
         sd, largest: (relation,) the root mean square of r in training, and its largest size.
+        memory: (relation,) the size of its correlation from row to row. Without any, its forecast is zero.
 
     Attributes:
         thinnest: a relation varies by less than this, in standard deviations.
@@ -31,10 +32,13 @@ class LinearRelations(Float64Module, tag="linear_relations"):
     directions: Tensor
     sd: Tensor
     largest: Tensor
+    memory: Tensor
 
-    def __init__(self, centre: Tensor, scale: Tensor, directions: Tensor, sd: Tensor, largest: Tensor) -> None:
+    def __init__(
+        self, centre: Tensor, scale: Tensor, directions: Tensor, sd: Tensor, largest: Tensor, memory: Tensor
+    ) -> None:
         super().__init__()
-        self.hold(centre=centre, scale=scale, directions=directions, sd=sd, largest=largest)
+        self.hold(centre=centre, scale=scale, directions=directions, sd=sd, largest=largest, memory=memory)
 
     @classmethod
     def of(cls, data: Trajectories) -> "LinearRelations | None":
@@ -54,8 +58,11 @@ class LinearRelations(Float64Module, tag="linear_relations"):
         directions = directions[:, (early_sd < cls.thinnest) & (late_error < 2 * early_sd + 1e-9)]
         if not 0 < directions.shape[1] < int(varying.sum()):
             return None
-        values = z @ directions
-        return cls(centre, nonzero(scale), directions, values.square().mean(0).sqrt(), values.abs().amax(0) + 1e-9)
+        values = (data.states - centre) / nonzero(scale) @ directions
+        variance = values.square().nanmean(0)
+        memory = ((values[1:] * values[:-1]).nanmean(0) / variance).nan_to_num().abs().clamp_max(1)
+        largest = values.nan_to_num().abs().amax(0) + 1e-9
+        return cls(centre, nonzero(scale), directions, variance.sqrt(), largest, memory)
 
     def _values(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """r, and the mean square of z. A relation's misfit may grow in proportion to rows that are far out."""
@@ -75,7 +82,8 @@ class LinearRelations(Float64Module, tag="linear_relations"):
         deviations = values - mean
         spread = deviations.detach().square().mean(1, keepdim=True).sqrt()
         shrinkage = (allowance * self.sd / (spread + 1e-300)).clamp_max(1)
-        wanted = mean.clamp(-allowance * self.largest, allowance * self.largest) + shrinkage * deviations
+        limit = allowance * self.memory * self.largest
+        wanted = mean.clamp(-limit, limit) + shrinkage * deviations
         change = (wanted - values) * holding[:, None, None]
 
         variances = (paths.detach() / self.scale).var(1, correction=0)

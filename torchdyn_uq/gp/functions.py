@@ -212,7 +212,7 @@ class GlobalDraws(nn.Module):
         sigma, mixing: as for `AnchoredDraws`.
 
     Attributes:
-        softening: the most of the posterior variance that is given up to keep s smooth.
+        softening: keeps s smooth. At most a quarter of this share of the posterior variance is given up for that.
     """
 
     softening = 0.05
