@@ -4,12 +4,14 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from matplotlib import pyplot
 
 import torchdyn_uq as uq
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PENDULUM = ROOT / "docs/tutorials/pendulum.py"
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -28,16 +30,28 @@ def test_the_api_page_lists_every_public_name():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_the_examples_of_the_last_release_run_unchanged(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("release", "count"), [("0.1.0", 5), pytest.param("0.2.0", 7, marks=pytest.mark.slow)])
+def test_the_examples_of_each_release_run_unchanged(release, count, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    pages = re.findall(r"```python\n(.*?)```", (ROOT / "tests/data/examples_0.1.0.md").read_text("utf-8"), re.DOTALL)
+    text = (ROOT / f"tests/data/examples_{release}.md").read_text("utf-8")
+    pages = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     for page in pages:
         exec(page, {"__name__": "example"})
-    assert len(pages) == 5
+    assert len(pages) == count
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_planner_swings_the_pendulum_up():
+    with torch.random.fork_rng():
+        height = runpy.run_path(str(PENDULUM))["height"]
+    pyplot.close("all")
+    assert height[0] == -1
+    assert height[-10:].min() > 0.9
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/tutorials/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted({*ROOT.glob("docs/tutorials/*.py")} - {PENDULUM}), ids=lambda path: path.stem)
 def test_tutorials_run_in_a_small_form_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [path.name, "--small"])

@@ -178,3 +178,25 @@ def test_past_the_checked_leads_a_member_that_blows_up_hands_over_to_the_reserve
     )
     assert float(samples[:, 1].std()) == pytest.approx(0.1 * 3.25**0.5, rel=0.1)
     assert [float(samples[:, -1].mean()), float(samples[:, -1].std())] == pytest.approx([3, 1], abs=0.1)
+
+
+@pytest.mark.slow
+def test_normal_effort_forecasts_noisy_chaos_nearly_to_the_noise(lorenz, rng):
+    y = lorenz + 0.15 * rng.normal(size=lorenz.shape)
+    model = uq.AutoForecaster().fit(y[:400])
+    ends = range(400, 680, 20)
+    forecasts = model.forecast_many(20, [y[:end] for end in ends])
+    scores = pd.DataFrame([uq.score(each, y[end : end + 20]) for each, end in zip(forecasts, ends, strict=True)])
+    assert scores["rmse"].median() < 1.5 * 0.15
+    assert 0.9 < scores["coverage"].mean() < 0.995
+
+
+@pytest.mark.slow
+def test_thorough_effort_finds_a_saturating_rig_nearly_to_the_noise(rng):
+    x, u = rig(800, dead=0, noise=0)
+    y = np.tanh(x) + 0.01 * rng.normal(size=800)
+    model = uq.AutoForecaster(effort="thorough").fit(y[:500], controls=u[:500])
+    scores = uq.score(model.forecast(300, controls=u[499:]), y[500:])
+    assert "hidden" in model.leaderboard.index[0]
+    assert scores["rmse"] < 1.5 * 0.01
+    assert 0.88 < scores["coverage"] <= 0.995

@@ -110,6 +110,11 @@ class WindowProcess(MarkovProcess):
         location: Tensor = self(window, control)[0]
         return location
 
+    def predictive_scale(self, window: Tensor, control: Tensor) -> Tensor:
+        """The scale alone, likewise."""
+        scale: Tensor = self(window, control)[1]
+        return scale
+
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         """Gaps and measurement noise are dealt with by the cubature Kalman filter."""
         window = past[:, -self.lags :]

@@ -108,10 +108,13 @@ class LatentTransition(WindowProcess, tag="latent_field"):
         return self.encoding.in_units(self.field.advance(*self._standard(window, control)))
 
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
+        return self.mean(window, control), self.predictive_scale(window, control)
+
+    def predictive_scale(self, window: Tensor, control: Tensor) -> Tensor:
         regressors = self.field.regressors(*self._standard(window, control))
         errors = (regressors @ self.root.reshape(regressors.shape[1], -1)).unflatten(1, (len(self.process), -1))
         variance = self._process_variance(control) + self.inflation * errors.square().sum(2)
-        return self.mean(window, control), variance.sqrt() * self.scale
+        return variance.sqrt() * self.scale
 
     def mean_dynamics(self) -> DrawnMap:
         return FieldMap(self.encoding, self.field, self.field.coefficients(self.field.weights[None]))

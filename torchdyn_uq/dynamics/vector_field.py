@@ -13,11 +13,12 @@ from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..gp import functions
 from ..gp.marginal import MIN_DF
 from ..gp.model import PPGP
+from ..gp.stepping import compiled_step
 from ..support.compiling import THREAD_VALUES
 from ..support.errors import InputError
 from ..support.integrate import rk4
 from ..support.module import Float64Module
-from ..support.operators import is_compilable
+from ..support.operators import is_compilable, operator
 from ..support.random import RandomSource
 from ..support.threads import own_threads
 from .gp_map import describe_gp
@@ -92,20 +93,32 @@ class GPFlow(DrawnMap):
         inputs: Tensor = self.stencil(x.flatten(0, 1), u.flatten(0, 1))
         return inputs.view(len(x), -1, inputs.shape[1])
 
-    def _slope(self, x: Tensor, u: Tensor) -> Tensor:
+    def slope(self, x: Tensor, u: Tensor) -> Tensor:
+        """g."""
         slope: Tensor = self.function(self.inputs(x, u))
         return slope.view(x.shape)
 
     def forward(self, x: Tensor, u: Tensor, forcing: Tensor | None = None) -> Tensor:
         """`forcing` is added to the field, and held over the step."""
-
-        def field(state: Tensor, time: float) -> Tensor:
-            return self._slope(state, u) if forcing is None else self._slope(state, u) + forcing
-
-        return _integrated(field, x, self.dt, u[..., -1:] if self.stencil.timed else None)
+        weights = self.function.kernel_sum.weights if isinstance(self.function, functions.KernelExpansion) else None
+        return gp_step(self, weights, x, u, torch.zeros_like(x) if forcing is None else forcing)
 
     def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.dt * self._slope(x, u)
+        return self.dt * self.slope(x, u)
+
+
+def _compiled_gp_step(flow: GPFlow, weights: Tensor | None, x: Tensor, u: Tensor, forcing: Tensor) -> Tensor | None:
+    stencil = flow.stencil
+    if stencil.timed or not isinstance(flow.function, functions.KernelExpansion):
+        return None
+    return compiled_step(flow.function, stencil.index, stencil.centre, stencil.scale, x, u, forcing, flow.dt)
+
+
+@operator(_compiled_gp_step)
+def gp_step(flow: GPFlow, weights: Tensor | None, x: Tensor, u: Tensor, forcing: Tensor) -> Tensor:
+    """One step of dx/dt = g(x, u) + forcing. Gradients in the GP's parameters flow through its `weights`."""
+    lengths = u[..., -1:] if flow.stencil.timed else None
+    return _integrated(lambda state, _: flow.slope(state, u) + forcing, x, flow.dt, lengths)
 
 
 class VectorFieldTransition(WindowProcess, tag="gp_slope"):

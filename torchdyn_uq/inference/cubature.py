@@ -13,17 +13,17 @@ from . import kalman
 from .kalman import Belief, ObservationModel, TransitionModel, covariance_root
 
 
-class Dynamics(Protocol):
+class WindowModel(Protocol):
     """What the filter needs from a transition."""
 
     lags: int
 
-    def __call__(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]: ...
+    def predictive_scale(self, window: Tensor, control: Tensor) -> Tensor: ...
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor: ...
 
 
-def _predict(model: Dynamics, belief: Belief, control: Tensor) -> tuple[Belief, Tensor]:
+def _predict(model: WindowModel, belief: Belief, control: Tensor) -> tuple[Belief, Tensor]:
     """The belief about the next window, and its covariance with this one."""
     batch, size, _ = belief.mean.shape
     offsets = math.sqrt(size) * covariance_root(belief.covariance).mT
@@ -33,7 +33,7 @@ def _predict(model: Dynamics, belief: Belief, control: Tensor) -> tuple[Belief, 
     points = torch.cat([points[:, 1:], newest[:, None]], 1).reshape(batch, 2 * size, size)
     mean = points.mean(1, keepdim=True)
     centred = points - mean
-    scale = model(belief.mean.reshape(batch, model.lags, -1), control)[1].expand(batch, newest.shape[1])
+    scale = model.predictive_scale(belief.mean.reshape(batch, model.lags, -1), control).expand(batch, newest.shape[1])
     process = torch.diag_embed(torch.nn.functional.pad(scale.square(), (size - newest.shape[1], 0)))
     return Belief(mean.mT, centred.mT @ centred / (2 * size) + process), centred.mT @ offsets / (2 * size)
 
@@ -49,7 +49,9 @@ def _either(choice: Tensor, chosen: Belief, other: Belief) -> Belief:
     return Belief(*(torch.where(choice[:, None, None], a, b) for a, b in zip(chosen, other, strict=True)))
 
 
-def _track(model: Dynamics, past: Tensor, controls: Tensor, noise: Tensor) -> Iterator[tuple[Belief, Belief, Tensor]]:
+def _track(
+    model: WindowModel, past: Tensor, controls: Tensor, noise: Tensor
+) -> Iterator[tuple[Belief, Belief, Tensor]]:
     """For the windows that end at rows lags − 1, lags, ...: the beliefs before and after that row, and the
     covariance with the window before. A belief that starts afresh has none."""
     lags = model.lags
@@ -81,7 +83,7 @@ def _track(model: Dynamics, past: Tensor, controls: Tensor, noise: Tensor) -> It
         yield ahead, belief, cross.masked_fill(lost[:, None, None], 0.0)
 
 
-def filter_states(model: Dynamics, past: Tensor, controls: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+def filter_states(model: WindowModel, past: Tensor, controls: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
     """The last window (origin, lags, state) of each history, and a root of its covariance.
 
     Args:
@@ -101,7 +103,7 @@ def filter_states(model: Dynamics, past: Tensor, controls: Tensor, noise: Tensor
     return last.mean.reshape(len(past), model.lags, -1), covariance_root(last.covariance)
 
 
-def fill_gaps(model: Dynamics, states: Tensor, controls: Tensor) -> Tensor:
+def fill_gaps(model: WindowModel, states: Tensor, controls: Tensor) -> Tensor:
     """One trajectory (time, state) with its gaps filled by the smoother."""
     width = states.shape[1]
     lags = model.lags
