@@ -26,7 +26,7 @@ def rng():
 
 @pytest.fixture(autouse=True)
 def _no_candidate_fails_by_a_bug(monkeypatch):
-    """A search records any failure and goes on, which would hide our own mistakes."""
+    """A search only warns of a failure and goes on, which would hide our own mistakes."""
 
     def reason(error):
         if error is not None and not isinstance(error, uq.UQError | torch.linalg.LinAlgError):

@@ -20,6 +20,7 @@ from ..gp.trend import DEGREES, num_terms
 from ..gp.vector_field import VectorField
 from ..selection.learner import Candidate
 from ..support.errors import InputError
+from ..support.sorting import order_statistic
 from .deferred import Deferred
 from .settings import GPSettings, label
 
@@ -39,7 +40,7 @@ def one_step_errors(fitted: Process | None, data: Trajectories) -> Tensor:
     if not isinstance(fitted, MapTransition) or not len(rows := evenly(data.origins(fitted.lags), 300)):
         return torch.full_like(scale, 0.1)
     errors = fitted.mean(data.windows(rows, fitted.lags), data.controls[rows]) - data.states[rows + 1]
-    return errors.abs().median(0).values / scale
+    return order_statistic(errors.abs(), 0.5, 0) / scale
 
 
 @dataclass(frozen=True, eq=False)

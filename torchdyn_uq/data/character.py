@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..support.sorting import order_statistic
 from .gaps import interpolated
 from .trajectories import Trajectories, evenly
 
@@ -16,8 +17,8 @@ SMOOTH = 1.2
 def crossings(data: Trajectories) -> Tensor:
     """(state,) how often each coordinate passes between its lowest and its highest quarter."""
     states = interpolated(data).states
-    low = states.kthvalue(max(1, len(states) // 4), 0).values
-    high = states.kthvalue(len(states) - len(states) // 4, 0).values
+    low = order_statistic(states, len(states) // 4 / len(states), 0)
+    high = order_statistic(states, 0.75, 0)
     side = (states >= high).to(torch.int8) - (states <= low).to(torch.int8)
     time = torch.arange(len(states), device=states.device)[:, None]
     side = side.gather(0, (time * (side != 0)).cummax(0).values)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..support.sorting import order_statistic
 from .trajectories import Trajectories, evenly, nonzero
 
 #: Periods that calendars and clocks make common, in rows. Like a date index's own, they need less evidence.
@@ -32,7 +33,7 @@ def _prominence(steps: Tensor, known: Tensor) -> Tensor:
     reach = (at / 2).clamp(4 * PADDING, 40 * PADDING)
     around = (at + reach * torch.linspace(-1, 1, 21, dtype=at.dtype, device=at.device)).round().long().abs()
     around = (last - (last - around).abs()).clamp(min(PADDING, last), last)
-    usual = power[:, around].median(2).values / math.log(2)
+    usual = order_statistic(power[:, around], 0.5, 2) / math.log(2)
     return power / torch.maximum(usual, 1e-10 * power.amax(1, keepdim=True)).clamp_min(1e-300)
 
 

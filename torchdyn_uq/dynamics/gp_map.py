@@ -14,6 +14,7 @@ from ..gp import functions
 from ..gp.model import PPGP
 from ..inference.kalman import correlation_root
 from ..support.random import RandomSource
+from ..support.sorting import order_statistic
 from .encoding import Encoding
 from .gp_noise import GPNoise, ResidualSchedule, mixed, plug_in_path
 from .learning import refit_flow
@@ -149,7 +150,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
         if self.draws == "independent":
             return Chains(size, state)
         if self.draws == "rough":
-            scale = self.gp.moments_at(self.encoding.inputs(origin.state, controls[:, 0]))[1].median(0).values
+            scale = order_statistic(self.gp.moments_at(self.encoding.inputs(origin.state, controls[:, 0]))[1], 0.5, 0)
             return Chains(size, state, self.mean_dynamics(), scale)
         path = self.encoding.inputs(*plug_in_path(self.mean_dynamics(), origin.state, controls, self.scale))
         path = path.unflatten(0, (-1, len(origin.state)))

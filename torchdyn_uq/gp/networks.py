@@ -8,13 +8,25 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..support.checks import count
+from ..support.checks import count, require_memory
 from ..support.errors import InputError
 from ..support.module import call_network, evaluating
-from ..support.random import seeded
+from ..support.random import RandomSource
 from ..support.saveable import Saveable, SavedModel
 
 COLLAPSE_WEIGHT = 1e-3
+
+
+@torch.no_grad()
+def initialise(network: nn.Module, seed: int) -> None:
+    """Bring a network from the meta device to the CPU, with torch's usual weights from a generator of its own."""
+    size = sum(parameter.numel() for parameter in network.parameters())
+    require_memory(size, f"A network of {size:,} weights", "Use narrower layers.")
+    generator = RandomSource(seed, torch.device("cpu")).generator
+    for layer in network.to_empty(device="cpu").modules():
+        for parameter in layer.parameters(recurse=False):
+            bound = layer.get_parameter("weight")[0].numel() ** -0.5
+            parameter.uniform_(-bound, bound, generator=generator)
 
 
 class _Network(SavedModel, nn.Module):
@@ -41,10 +53,10 @@ class MLP(_Network, tag="mlp"):
         self.outputs = count("outputs", outputs)
         self.seed = seed
         self.hidden = tuple(count("hidden", width) for width in hidden)
-        with seeded(seed, torch.device("cpu")):
-            self.direct = nn.Linear(inputs, outputs, bias=False)
-            layers = [nn.Linear(a, b) for a, b in pairwise((inputs, *self.hidden, outputs))]
+        self.direct = nn.Linear(inputs, outputs, bias=False, device="meta")
+        layers = [nn.Linear(a, b, device="meta") for a, b in pairwise((inputs, *self.hidden, outputs))]
         self.layers = nn.Sequential(*[part for layer in layers for part in (layer, nn.Tanh())][:-1])
+        initialise(self, seed)
 
     def forward(self, x: Tensor) -> Tensor:
         """(point, input) to (point, output)."""
@@ -70,12 +82,12 @@ class CircularConv(_Network, tag="circular_conv"):
         self.channels = count("channels", channels)
         self.width = count("width", width)
         self.seed = seed
-        with seeded(seed, torch.device("cpu")):
-            self.layers = nn.Sequential(
-                nn.Conv1d(lags, channels, width, padding="same", padding_mode="circular"),
-                nn.GELU(),
-                nn.Conv1d(channels, 1, width, padding="same", padding_mode="circular"),
-            )
+        self.layers = nn.Sequential(
+            nn.Conv1d(lags, channels, width, padding="same", padding_mode="circular", device="meta"),
+            nn.GELU(),
+            nn.Conv1d(channels, 1, width, padding="same", padding_mode="circular", device="meta"),
+        )
+        initialise(self, seed)
 
     def forward(self, x: Tensor) -> Tensor:
         """(point, lags · sites) to (point, sites)."""

@@ -2,7 +2,8 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pyro
@@ -25,6 +26,13 @@ Model = Callable[[], Any]
 Sites = dict[str, Tensor]
 #: Sites that are the data, or only a device for sampling.
 UNREPORTED = ("next", "A_white")
+
+
+@contextmanager
+def isolated(seed: int, device: torch.device) -> Iterator[None]:
+    """Run Pyro with seeded generators and a parameter store of its own, while our other threads wait."""
+    with seeded(seed, device), pyro.get_param_store().scope():
+        yield
 
 
 def _reported(model: Model, draws: list[Sites]) -> Sites:
@@ -97,11 +105,7 @@ def run_nuts(
     for chain in range(chains):
         kernel = NUTS(model, init_strategy=_starting_at(start), max_tree_depth=7, target_accept_prob=0.85)
         sampler = MCMC(kernel, -(-draws // chains), warmup, disable_progbar=not sys.stderr.isatty())
-        with (
-            pyro.get_param_store().scope(),
-            seeded(derived_seed(seed, "chain", chain), start["A"].device),
-            torch.enable_grad(),
-        ):
+        with isolated(derived_seed(seed, "chain", chain), start["A"].device), torch.enable_grad():
             sampler.run()
             samples = sampler.get_samples()
             rows = [dict(zip(samples, values, strict=True)) for values in zip(*samples.values(), strict=True)]
@@ -121,7 +125,7 @@ class Variational(nn.Module):
 
     def __init__(self, model: Model, start: Sites, seed: int, own: Iterable[nn.Parameter] = ()) -> None:
         super().__init__()
-        with pyro.get_param_store().scope(), seeded(seed, start["A"].device), torch.enable_grad():
+        with isolated(seed, start["A"].device), torch.enable_grad():
             found: Any = poutine.trace(model, param_only=True).get_trace().nodes
             sites = {name: site for name, site in found.items() if site["type"] == "param"}
             direct = {name: site["value"] for name, site in sites.items() if isinstance(site["value"], nn.Parameter)}
@@ -149,7 +153,7 @@ class Variational(nn.Module):
 
     def loss(self, seed: int) -> Tensor:
         """A one-draw estimate of minus the evidence lower bound."""
-        with pyro.get_param_store().scope(), seeded(seed, self.guide.loc.device):
+        with isolated(seed, self.guide.loc.device):
             loss: Tensor = Trace_ELBO().differentiable_loss(self.model, self.guide)
         if not loss.isfinite():
             raise NumericalError("SVI diverged. Lower the learning rate or the rank, or use inference='nuts'.")
@@ -168,5 +172,5 @@ class Variational(nn.Module):
 
     def sample(self, draws: int, seed: int) -> Sites:
         """Draws from the guide."""
-        with pyro.get_param_store().scope(), seeded(seed, self.guide.loc.device), torch.no_grad():
+        with isolated(seed, self.guide.loc.device), torch.no_grad():
             return _reported(self.model, [self.guide() for _ in range(draws)])

@@ -1,11 +1,12 @@
 """Delays and dictionaries: the coordinates in which the dynamics is taken to be linear."""
 
 import math
-import warnings
 from collections.abc import Callable
+from contextlib import suppress
 
+import numpy as np
 import torch
-from scipy.cluster.vq import kmeans2
+from scipy.cluster.vq import ClusterError, kmeans2
 from torch import Tensor
 
 from ..data.trajectories import evenly, moments, nonzero, to_complex, to_real
@@ -16,6 +17,15 @@ from ..support.polynomial import monomial_index, monomials
 
 DICTIONARIES = ("polynomial", "hermite", "rbf")
 Dictionary = str | Callable[[Tensor], Tensor] | None
+
+
+def _cluster_centres(points: np.ndarray, size: int, seed: int) -> np.ndarray:
+    """k-means from a k-means++ start, for 20 steps or until a cluster would be empty."""
+    centres: np.ndarray = kmeans2(points, size, 1, minit="++", rng=seed)[0]
+    with suppress(ClusterError):
+        for _ in range(19):
+            centres = kmeans2(points, centres, 1, minit="matrix", missing="raise")[0]
+    return centres
 
 
 class Lift(Float64Module, tag="lift"):
@@ -68,9 +78,7 @@ class Lift(Float64Module, tag="lift"):
         centre, scale = moments(x)
         if dictionary == "rbf":
             points = evenly((x - centre) / nonzero(scale), 5000).unique(dim=0).cpu().numpy()
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "One of the clusters is empty")  # its centre just stays put
-                centres = x.new_tensor(kmeans2(points, min(size, len(points)), 20, minit="++", rng=seed)[0])
+            centres = x.new_tensor(_cluster_centres(points, min(size, len(points)), seed))
         else:
             terms = math.comb(x.shape[1] + degree, degree)
             what = f"A dictionary of {terms:,} polynomials in {x.shape[1]:,} inputs"

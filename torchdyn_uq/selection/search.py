@@ -5,11 +5,13 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import torch
+
 from ..core.process import Board, Process
 from ..data.gaps import split_at_gaps
 from ..data.trajectories import Trajectories
 from ..dynamics.guarded import guarded
-from ..support.errors import InputError, UQError
+from ..support.errors import InputError, NumericalError, UQError, warn
 from ..support.progress import progress
 from ..support.random import RandomSource
 from .folds import Folds, Trial, longest_horizon, origins_for
@@ -17,6 +19,8 @@ from .learner import Learner
 
 #: A candidate must cut the score by this much to replace one that came before it, which is usually simpler.
 MARGIN = 0.02
+#: What a model raises when it does not suit the data.
+UNSUITABLE = InputError, NumericalError, torch.linalg.LinAlgError
 
 
 @dataclass(frozen=True)
@@ -53,18 +57,34 @@ class Entry:
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """Any failure puts it out of the running, and is kept: a candidate may be the user's own code."""
+        """A failure puts it out of the running, and is kept. Only a model that does not suit the data goes quietly."""
         try:
             yield
         except Exception as error:
+            _reraise_interrupt(error)
             self.fitted = None
             self.failure = error
+            if not isinstance(error, UNSUITABLE):
+                cause = "ran out of memory" if _is_out_of_memory(error) else "failed"
+                warn(f"{self.name!r} {cause}, and is left out, so the forecast may be worse: {_reason(error)}")
 
     @property
     def process(self) -> Process:
         """What was fitted."""
         assert self.fitted is not None
         return self.fitted
+
+
+def _reraise_interrupt(error: BaseException | None) -> None:
+    """Compiled code reports Ctrl-C as the cause of some other error."""
+    while error is not None:
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        error = error.__cause__ or error.__context__
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error)
 
 
 def _reason(error: Exception | None) -> str:

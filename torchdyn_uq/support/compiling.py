@@ -1,12 +1,14 @@
 """What the CPU's compiled loops share. Numba compiles them on first use, and caches them on disk."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
 from torch import Tensor
 
+from .caching import SafeCache
 from .threads import available, shared_out
 
 #: Kernel values that make it worth starting a thread.
@@ -18,10 +20,10 @@ def compiled(*freedoms: str, **options: Any) -> Callable[[Callable[..., Any]], A
     options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract", *freedoms}}
 
     def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # no folder can be written to, so each process compiles for itself
-            return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+        with suppress(RuntimeError, OSError):  # where no folder can be written to, each process compiles for itself
+            dispatcher._cache = SafeCache(function)  # noqa: SLF001
+        return dispatcher
 
     return decorate
 

@@ -6,7 +6,9 @@ with no derivative and no tracing.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -15,6 +17,17 @@ from torch.autograd import forward_ad
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_UNCOMPILED = ContextVar("uncompiled", default=False)
+
+
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """Inside the block, this thread runs the definitions."""
+    token = _UNCOMPILED.set(True)
+    try:
+        yield
+    finally:
+        _UNCOMPILED.reset(token)
 
 
 def is_traced() -> bool:
@@ -32,7 +45,7 @@ def needs_gradient(*values: Any) -> bool:
 
 def is_compilable(*values: Any) -> bool:
     """Whether a compiled loop may take the tensors among some values."""
-    if is_traced() or needs_gradient(*values):
+    if is_traced() or needs_gradient(*values) or _UNCOMPILED.get():
         return False
     tensors = (x for x in values if isinstance(x, Tensor))
     return all(type(x) is Tensor and x.is_cpu and x.dtype in (torch.float64, torch.int64, torch.bool) for x in tensors)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import threading
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from .checks import count
 GENERATING = ("cpu", "cuda", "xpu")
 MANY = 256
 Value = TypeVar("Value")
+_GLOBAL_STATE = threading.RLock()
 
 
 def derived_seed(seed: int, *key: int | str) -> int:
@@ -129,9 +131,12 @@ class RandomSource:
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's global generators for code that takes no generator, and restore them afterwards."""
+    """Seed torch's global generators for code that takes no generator, and restore them afterwards.
+
+    Those generators are shared by all threads, as are Pyro's handlers and parameters. So one thread at a time is here.
+    """
     accelerators = [device.index or 0] if device.type == "cuda" else []
-    with torch.random.fork_rng(devices=accelerators):
+    with _GLOBAL_STATE, torch.random.fork_rng(devices=accelerators):
         torch.default_generator.manual_seed(_generator_seed(seed))
         for index in accelerators:
             torch.cuda.default_generators[index].manual_seed(_generator_seed(seed))

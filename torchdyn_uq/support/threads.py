@@ -4,11 +4,11 @@ Torch's waiting threads spin. So two programs on the same cores slow each other 
 threads of ours. Jobs that are too small to share out run on one thread, and those that we share out leave torch one.
 """
 
+import ctypes
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
@@ -18,28 +18,42 @@ import torch
 Part = TypeVar("Part")
 Result = TypeVar("Result")
 _TAKEN: ContextVar[int] = ContextVar("threads taken from torch", default=0)
-_LOCK = threading.Lock()
-#: The user's setting, once for each block that is running. A thread that starts meanwhile would read 1 as its own.
-_SETTINGS: list[int] = []
+
+
+@cache
+def _torch_library() -> ctypes.CDLL | None:
+    """Torch's own code, if the OpenMP that it uses can be reached through that."""
+    with suppress(OSError):
+        library = ctypes.CDLL(torch._C.__file__)  # noqa: SLF001
+        if hasattr(library, "omp_set_num_threads"):
+            return library
+    return None
+
+
+def _set_threads(threads: int) -> None:
+    """Set torch's count for this thread. `torch.set_num_threads` also sets it for every thread that starts later."""
+    torch.get_num_threads()  # a thread's first call of torch would overwrite its count
+    library = _torch_library()
+    if library is not None:
+        library.omp_set_num_threads(threads)
+        if hasattr(library, "MKL_Set_Num_Threads_Local"):
+            library.MKL_Set_Num_Threads_Local(threads)
+    if torch.get_num_threads() != threads:
+        torch.set_num_threads(threads)
 
 
 @contextmanager
 def one_thread(small: bool) -> Iterator[None]:
-    """If `small`, torch uses one thread inside the block. Its setting is put back afterwards."""
-    if not small:
+    """If `small`, torch uses one thread for this thread's work inside the block."""
+    before = torch.get_num_threads()
+    if not small or before == 1:
         yield
         return
-    with _LOCK:
-        own = torch.get_num_threads()
-        before = own if own > 1 or not _SETTINGS else _SETTINGS[0]
-        _SETTINGS.append(before)
-        torch.set_num_threads(1)
+    _set_threads(1)
     try:
         yield
     finally:
-        with _LOCK:
-            _SETTINGS.pop()
-            torch.set_num_threads(before)
+        _set_threads(before)
 
 
 @contextmanager
@@ -64,7 +78,7 @@ def available() -> int:
 @cache
 def _workers(process: int) -> ThreadPoolExecutor:
     """They are kept, as a new thread is slow to find a free core. A forked process needs its own."""
-    return ThreadPoolExecutor(os.cpu_count(), "torchdyn_uq")
+    return ThreadPoolExecutor(os.cpu_count(), "torchdyn_uq", _set_threads, (1,))
 
 
 def shared_out(job: Callable[[Part], Result], parts: Sequence[Part], threads: int | None = None) -> list[Result]:
