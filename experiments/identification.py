@@ -18,14 +18,16 @@ GIVEN = 50
 
 
 def run(path: Path, effort: str, seed: int = 0) -> None:
-    """Print the fit's cost, and each test's RMSE and coverage. Our controls act a row later, so they are shifted."""
+    """Print the fit's cost, and each test's RMSE and coverage."""
     with np.load(path) as file:
         data = dict(file)
-    model, seconds = timed(lambda: uq.AutoForecaster(effort=effort, seed=seed).fit(data["y"], controls=data["u"][1:]))
+    model, seconds = timed(lambda: uq.AutoForecaster(effort=effort, seed=seed).fit(data["y"], covariates=data["u"]))
     print(f"{path.stem}: fitted in {seconds:.0f} s and {peak_gigabytes():.1f} GB", model.summary(), sep="\n")
     for name in (key[2:] for key in data if key.startswith("y_")):
         y, u = data[f"y_{name}"], data[f"u_{name}"]
-        forecast = model.forecast(len(y) - GIVEN, y[:GIVEN], u[GIVEN:], history_controls=u[1:GIVEN], keep_samples=False)
+        forecast = model.forecast(
+            len(y) - GIVEN, y[:GIVEN], covariates=u[GIVEN:], history_covariates=u[:GIVEN], keep_samples=False
+        )
         scores = uq.score(forecast, y[GIVEN:])
         print(f"  {name}: RMSE {scores['rmse']:.4g}, coverage {scores['coverage']:.3f}", flush=True)
 

@@ -15,7 +15,7 @@ from .hidden import hidden_seeds
 from .maps import map_seeds
 from .noise import DeferredLatent, Latent
 from .settings import GPSettings
-from .structural import Seasonal
+from .structural import Seasonal, SeasonalRegression
 from .transforms import LogScale, Modes, PastControls, Transformed
 from .windows import FEW_ROWS, Analogues, Autoregression, Direct, Iterated, Naive, Window
 
@@ -24,6 +24,8 @@ LAGS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 400)
 MANY_COLUMNS = 8
 MODES = 8
 HIDDEN_COLUMNS = 6
+#: From this share of gaps in a column, a linear hidden state is tried at any effort.
+MANY_GAPS = 0.3
 #: A direct model predicts at most this many values at once, and then goes on from those.
 DIRECT_OUTPUTS = 512
 
@@ -116,9 +118,15 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int, ke
     found = naive_candidates(data, leads)
     found += [Transformed(Seasonal(periods), transform) for transform in (None, *logs)]
     found.append(Transformed(Seasonal(periods, trend=False), logs[0] if logs else None))
+    if data.controls.shape[1] and len(data) >= FEW_ROWS:
+        found.append(Transformed(SeasonalRegression.of(data), None, logs))
     found += [Transformed(each, None, logs) for each in _kinds(data, periods, leads, plan, seed, kernel)]
     if len(data) >= FEW_ROWS and 1 < width <= HIDDEN_COLUMNS:
         found += DeferredLatent.seeds(GPSettings(seed=seed), data)
+    seldom_seen = data.has_gaps and bool(data.states.isnan().double().mean(0).max() > MANY_GAPS)
+    if len(data) >= FEW_ROWS and seldom_seen and width <= 2 * MANY_COLUMNS:
+        # A window sees interpolated values, where a filter uses each reading for just what it is.
+        found.append(Transformed(hidden_seeds(data, None, **plan.hidden, seed=seed)[0], None))
     if len(data) >= FEW_ROWS and plan.hidden and (data.controls.shape[1] or width <= HIDDEN_COLUMNS):
         dead = input_delay(data)[1]
         late = (PastControls(dead + 1, dead),) if dead > 1 else ()

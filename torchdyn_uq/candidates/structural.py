@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..core.process import Process
 from ..core.rollout import CHUNK_STEPS
-from ..data.seasons import steps_of
+from ..data.seasons import seasons, steps_of
 from ..data.trajectories import Trajectories, nonzero
+from ..dynamics.regressed import Regressed, input_effects, without_effects
 from ..dynamics.structural import Structural
 from ..gp.linalg import cholesky
 from ..inference.kalman import correlation_root
@@ -96,6 +97,30 @@ def _exact(steps: Tensor, known: Tensor, parts: Tensor) -> LikelihoodGradient:
     return gradient
 
 
+def _changes(column: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+    """The changes between a column's readings, and (change, step) which steps add up to each."""
+    rows = (~column.isnan()).nonzero()[:, 0]
+    first, last = rows[:-1], rows[1:]
+    steps = torch.arange(len(column) - 1, device=column.device)
+    spans = (steps >= first[:, None]) & (steps < last[:, None])
+    within = owners[first] == owners[last]
+    return (column[last] - column[first])[within], spans[within].to(column.dtype)
+
+
+def _between_readings(changes: Tensor, spans: Tensor, parts: Tensor) -> LikelihoodGradient:
+    """The Gaussian likelihood of one column's `_changes`, where few of its steps are seen alone."""
+    times = torch.arange(spans.shape[1], device=spans.device)
+    apart = (times[:, None] - times).abs()
+    covariances = torch.stack([spans @ part[apart] @ spans.mT for part in parts])
+
+    def gradient(variances: Tensor) -> tuple[Tensor, Tensor]:
+        inverse = torch.cholesky_inverse(cholesky(torch.tensordot(variances[0], covariances, 1)))
+        pull = inverse @ changes
+        return (covariances @ pull @ pull)[None] / 2, (covariances * inverse).sum((1, 2))[None] / 2
+
+    return gradient
+
+
 def _variances(gradient: LikelihoodGradient, usual: Tensor) -> Tensor:
     """(state, part) by multiplicative updates. `gradient` gives the log likelihood's gradient as a gain less a loss."""
     variances = usual
@@ -132,25 +157,60 @@ class Seasonal(Candidate):
         return ("level, trend" if self.trend else "level") + (f" and seasons of {seasons} rows" if seasons else "")
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
+        return self.structural(data)
+
+    def structural(self, data: Trajectories) -> Structural:
+        """The process whose variances suit some data best."""
         steps, known = steps_of(data, 4000)
-        if known.sum(1).min() < 2:
+        readings = (~data.states[-4001:].isnan()).sum(0)
+        seldom_read = (known.sum(1) < (readings - len(data.lengths)) / 4).nonzero()[:, 0].tolist()
+        changes = {k: _changes(data.states[-LONGEST:, k], data.owners[-LONGEST:]) for k in seldom_read}
+        counts = known.sum(1)
+        scale = (steps.square().sum(1) / counts).sqrt()
+        for column, (values, spans) in changes.items():
+            counts[column] = len(values)
+            scale[column] = (values.square() / spans.sum(1)).mean().sqrt()
+        if counts.min() < 2:
             raise InputError(f"Too few rows: {len(data)} row(s) hold under two steps of some column. Give more rows.")
         rows = steps.shape[1]
-        scale = (steps.square().sum(1) / known.sum(1)).sqrt()
         wanted = max(300, 5 * max(self.periods, default=0))
         memory = int(min(max(2 * max(data.lengths), 50), wanted, LONGEST, math.sqrt(FACTOR_VALUES / len(steps))))
         lags = torch.arange(max(rows, memory + CHUNK_STEPS) + 1, dtype=steps.dtype, device=steps.device)
         parts, usual = _parts(lags, rows, self.periods, self.trend)
         likelihood = _exact if rows * len(steps) ** (1 / 3) <= EXACT_ROWS else _whittle
         variances = _variances(likelihood(steps / nonzero(scale)[:, None], known, parts), usual.expand(len(steps), -1))
+        for column, (values, spans) in changes.items():
+            gradient = _between_readings(values / nonzero(scale[column]), spans, parts)
+            variances[column] = _variances(gradient, usual[None])[0]
         covariance = variances @ parts[:, : memory + CHUNK_STEPS]
         covariance[:, 0] *= 1 + 1e-9  # an exactly periodic series would leave no room for rounding error
-        fitted = Structural(covariance, scale, max(3.0, float(known.sum(1).min()) / 2), self.periods)
+        fitted = Structural(covariance, scale, max(3.0, float(counts.min()) / 2), self.periods)
         innovations = fitted.innovations(steps)
-        if 1 < len(steps) <= innovations.shape[1] / 4:
+        if 1 < len(steps) <= innovations.shape[1] / 4 and not changes:
             fitted.mixing = correlation_root(innovations.mT)
         if likelihood is _whittle and known[:, -memory:].all():
             # Over a few long cycles, a spectrum cannot tell a season that changes from one that repeats exactly.
             misfit = innovations.square().mean(1).sqrt()
             fitted.scale = scale * torch.where(misfit > MISFIT, misfit, 1.0)
         return fitted
+
+
+@dataclass(frozen=True)
+class SeasonalRegression(Seasonal):
+    """The same, plus what the inputs add to the row that they act on."""
+
+    @classmethod
+    def of(cls, data: Trajectories) -> "SeasonalRegression":
+        """The candidate with the seasons that the inputs leave."""
+        return cls(seasons(without_effects(data, *input_effects(data)[:2])))
+
+    @property
+    def family(self) -> str:
+        return f"inputs, {super().family}"
+
+    def fit(self, data: Trajectories, parent: Process | None) -> Process:
+        effects = input_effects(data)
+        for _ in range(2):
+            errors = self.structural(without_effects(data, *effects[:2]))
+            effects = input_effects(data, errors)
+        return Regressed(errors, *effects)

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ import torchdyn_uq
 
 from ..core.forecast import Forecast, Forecasts
 from ..data.clock import Clock
-from ..data.controls import future_controls
+from ..data.controls import Future, future_inputs
 from ..data.dataset import Dataset
 from ..data.inputs import as_trajectories, by_id
 from ..data.trajectories import Layout
@@ -29,7 +30,16 @@ from ..support.files import atomic, check_output
 from .names import MODELS
 
 _TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "date_format")
-_READ_OPTIONS = ("variable", "columns", "controls", "time_column", "time_axis", "id_column", *_TEXT_OPTIONS)
+_READ_OPTIONS = (
+    "variable",
+    "columns",
+    "controls",
+    "covariates",
+    "time_column",
+    "time_axis",
+    "id_column",
+    *_TEXT_OPTIONS,
+)
 #: Float64 values' worth of memory that one row of the output table takes.
 _ROW_VALUES = 50
 
@@ -77,7 +87,10 @@ def _check_request(options: Namespace) -> None:
     if options.command != "fit":
         count("steps", options.steps), count("num_samples", options.num_samples), count("seed", options.seed, 0)
         probability("level", options.level)
-    inputs = [*options.data, getattr(options, "history", None), getattr(options, "future_controls", None)]
+    inputs = [
+        *options.data,
+        *(getattr(options, name, None) for name in ("history", "future_controls", "future_covariates")),
+    ]
     taken = [path for path in inputs if path not in (None, "-")]
     for path in (options.out, getattr(options, "plot", None), getattr(options, "report", None)):
         if path is not None:
@@ -119,31 +132,54 @@ def _draw(plot: Callable[[], Any], path: str | None) -> None:
         pyplot.close(figure)
 
 
-def _future(options: Namespace, layout: Layout) -> Any:
-    """The future controls, if the model needs them. The output table must fit in memory too."""
+def _future(options: Namespace, layout: Layout) -> Future:
+    """The future inputs, if the model needs them. The output table must fit in memory too."""
     size = options.steps * layout.width * _ROW_VALUES
     require_memory(size, f"A table of {options.steps:,} steps", "Use fewer steps.")
-    controls = None
-    if options.future_controls is not None:
-        text = {name: getattr(options, name) for name in _TEXT_OPTIONS}
-        try:
-            found = read(options.future_controls, id_column=options.id_column, **text)
-        except InputError:
-            if options.id_column is None:
-                raise
-            found = read(options.future_controls, **text)  # one table for all the ids
-        tables = [_named_controls(table, layout) for table in ([found.y] if found.ids is None else found.y)]
-        controls = tables[0] if found.ids is None else dict(zip(found.ids, tables, strict=True))
-    if not isinstance(controls, dict) and not (isinstance(controls, pd.DataFrame) and controls.index.name):
-        future_controls(controls, options.steps, layout, Clock(0, 1), torch.zeros(0))  # refuse before the long work
-    return controls
+    covariates = layout.covariates
+    categories = (
+        [name for name, levels in zip(covariates.names or (), covariates.levels, strict=False) if levels]
+        if covariates
+        else []
+    )
+    future = Future(
+        _inputs(options.future_controls, layout.control_names, options, []),
+        _inputs(options.future_covariates, covariates and covariates.names, options, categories),
+    )
+    if not any(isinstance(x, dict) or (isinstance(x, pd.DataFrame) and x.index.name) for x in future):
+        # Refuse before the long work.
+        future_inputs(
+            future,
+            options.steps,
+            replace(layout, num_controls=layout.num_controls - len(layout.month_days), month_days=()),
+            Clock(-2, 1),
+            torch.zeros(0, 0),
+        )
+    return future
 
 
-def _named_controls(table: Any, layout: Layout) -> Any:
-    """The columns with the controls' names, or else all of them in order."""
+def _inputs(path: str | None, names: Any, options: Namespace, categories: list[Any]) -> Any:
+    """A file of future inputs as a table, or as a dict of them by id."""
+    if path is None:
+        return None
+    settings = {name: getattr(options, name) for name in _TEXT_OPTIONS}
+    settings |= {"covariates": list(names), "columns": []} if categories else {}
+    try:
+        found = read(path, id_column=options.id_column, **settings)
+    except InputError:
+        if options.id_column is None:
+            raise
+        found = read(path, **settings)  # one table for all the ids
+    values = found.covariates if categories else found.y
+    tables = [_named(table, names) for table in ([values] if found.ids is None else values)]
+    return tables[0] if found.ids is None else dict(zip(found.ids, tables, strict=True))
+
+
+def _named(table: Any, names: Any) -> Any:
+    """The columns with the inputs' names, or else all of them in order."""
     if not isinstance(table, pd.DataFrame):
         return table
-    wanted = list(layout.control_names or ())
+    wanted = list(names or ())
     table = table.sort_index()
     return (
         table[wanted] if wanted and set(wanted) <= set(table) else table.set_axis(pd.RangeIndex(table.shape[1]), axis=1)
@@ -175,13 +211,17 @@ def _report(result: Forecast | Forecasts, options: Namespace) -> None:
         )
 
 
-def _separately(model: Forecaster, data: Dataset, controls: Any, options: Namespace) -> Forecasts:
+def _separately(model: Forecaster, data: Dataset, future: Future, options: Namespace) -> Forecasts:
     """Each id's forecast by a model of its own."""
     models = torchdyn_uq.fit_each(model, data, dt=options.dt, n_jobs=options.jobs)
-    futures = [None] * len(models) if controls is None else by_id("controls", controls, list(models), None)
+    inputs = [
+        [None] * len(models) if x is None else by_id(name, x, list(models)) for name, x in future._asdict().items()
+    ]
     results = Forecasts()
-    for (key, each), future in zip(models.items(), futures, strict=True):
-        results[key] = each.forecast(options.steps, None, future, options.num_samples, options.seed)
+    for (key, each), controls, covariates in zip(models.items(), *inputs, strict=True):
+        results[key] = each.forecast(
+            options.steps, None, controls, options.num_samples, options.seed, covariates=covariates
+        )
         print(f"{key}: {each.summary()}", file=sys.stderr)
     return results
 
@@ -205,19 +245,25 @@ def forecast(options: Namespace) -> None:
         several = data.ids is not None
     if several and any(Path(path or "").suffix.lower() in (".nc", ".gif") for path in (options.out, options.plot)):
         raise InputError("The forecasts of several ids are one long table. Write them as CSV, and draw them as PNG.")
-    controls = _future(options, layout)
+    future = _future(options, layout)
     history = None
     if options.separately or options.jobs is not None:
         if data is None or not several or options.history is not None or not options.separately:
             raise InputError("--separately and its --jobs need data with --id-column, and take no model or --history.")
-        return _report(_separately(model, data, controls, options), options)
+        return _report(_separately(model, data, future, options), options)
     if options.history is not None:
-        known = {"columns": layout.names, "controls": layout.control_names}
+        known = {
+            "columns": layout.names,
+            "controls": layout.control_names,
+            "covariates": layout.covariates and layout.covariates.names,
+        }
         named = {role: list(names) for role, names in known.items() if names and isinstance(names[0], str)}
         history = _read(options.history, options, **named)
     if data is not None:
         model.fit(data, dt=options.dt)
-    result = model.forecast(options.steps, history, controls, options.num_samples, options.seed)
+    result = model.forecast(
+        options.steps, history, future.controls, options.num_samples, options.seed, covariates=future.covariates
+    )
     print(model.summary(), file=sys.stderr)
     _report(result, options)
 

@@ -42,6 +42,7 @@ def _add_shared(parser: argparse.ArgumentParser, data: str, *, several: bool = F
     reading.add_argument("--id-column", metavar="NAME", help="the column that tells the series of a long table apart")
     reading.add_argument("--columns", type=_names, metavar="A,B", help="the states, by name or number from 0")
     reading.add_argument("--controls", type=_names, metavar="A,B", help="the columns or arrays that are known inputs")
+    reading.add_argument("--covariates", type=_names, metavar="A,B", help="known inputs that act on their own row")
     reading.add_argument("--time-column", metavar="NAME", help="the time column, or none for evenly spaced rows")
     reading.add_argument("--time-axis", type=int, metavar="N", help="which axis of an array is time")
     reading.add_argument("--delimiter", help="one character, tab or space")
@@ -69,6 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--future-controls", metavar="FILE", help="dated rows, or one for each step from the origin on"
     )
+    forecast.add_argument("--future-covariates", metavar="FILE", help="dated rows, or one for each step")
     forecast.add_argument("--separately", action="store_true", help="fit a model to each id alone, not one to all")
     forecast.add_argument("--jobs", type=int, metavar="N", help="processes for --separately; -1 is all cores")
     fit = commands.add_parser("fit", help="fit a model and save it")

@@ -151,12 +151,17 @@ class Forecast:
         if shape is not None and shape[-1] == 1:
             shape = shape[:-1]
             axes = axes[:-1]
+        labelled = dict(layout.coordinates)
+        if labelled:
+            axes = list(labelled)
+            shape = layout.shape
         coordinates = {"time": time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time}
         stamps = coordinates["time"]
         if isinstance(stamps, pd.DatetimeIndex) and stamps.tz is not None:
             coordinates["time"] = stamps.tz_convert(None)  # NetCDF keeps UTC
         coordinates = {
             "time": coordinates["time"].rename("time"),
+            **{dim: list(sites) for dim, sites in labelled.items()},
             **({"variable": list(map(str, layout.names))} if shape is None and layout.names else {}),
         }
         arrays = {

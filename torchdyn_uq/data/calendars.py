@@ -13,6 +13,7 @@ import pandas as pd
 from ..support.checks import optional
 from ..support.errors import InputError
 from .clock import CLIMATE_UNITS, DAY, DAYS_PER_MONTH, MONDAY, Clock, offset_settings
+from .zones import zone_name
 
 ROWS_REMEDY = "To treat the rows as evenly spaced, use --time-column none for a file, or .to_numpy() for a DataFrame."
 #: Stamps may be this share of a step from an even grid, or each step the second share from the usual one.
@@ -20,6 +21,8 @@ JITTER = 0.12
 WANDER = 0.02
 #: An axis that skips more of its stamps is uneven, not gapped.
 MOST_SKIPPED = 0.75
+#: Dates are sorted if this share of them goes each way. A few that are out of order are more likely to be wrong.
+SHUFFLED = 0.25
 #: A reading is a calendar's stamps as increasing numbers, and the clock that counts them.
 Reading = tuple[np.ndarray, Clock]
 
@@ -45,13 +48,20 @@ def read_clock(index: pd.Index, previous: Clock | None = None) -> Axis:
             f"{label} has the duplicate stamp {index[index.duplicated()][0]}. "
             f"Drop the repeated rows, or give separate runs as separate trajectories. {ROWS_REMEDY}"
         )
-    if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+    if index.is_monotonic_increasing or index.is_monotonic_decreasing:
+        order: Any = slice(None, None, 1 if index.is_monotonic_increasing else -1)
+    else:
         rising = np.asarray(index[1:] > index[:-1])
-        turn = int(np.argmax(rising != (rising.mean() >= 0.5)))
-        raise InputError(f"{label} is out of order: {index[turn + 1]} follows {index[turn]}. Sort the rows by time.")
-    clock, positions, lengths = _best_axis(index if index.is_monotonic_increasing else index[::-1], previous)
-    clock = replace(clock, name=None if index.name is None else str(index.name))
-    return Axis(clock, positions if index.is_monotonic_increasing else positions[::-1], lengths)
+        if pd.api.types.is_numeric_dtype(index) or not SHUFFLED < rising.mean() < 1 - SHUFFLED:
+            turn = int(np.argmax(rising != (rising.mean() >= 0.5)))
+            raise InputError(
+                f"{label} is out of order: {index[turn + 1]} follows {index[turn]}. Sort the rows by time."
+            )
+        order = index.argsort()
+    clock, ascending, lengths = _best_axis(index[order], previous)
+    positions = np.empty_like(ascending)
+    positions[order] = ascending
+    return Axis(replace(clock, name=None if index.name is None else str(index.name)), positions, lengths)
 
 
 def _best_axis(index: pd.Index, previous: Clock | None) -> Axis:
@@ -110,7 +120,7 @@ def _plain(index: pd.Index) -> Reading:
         ticks = (
             (index - index[0]).as_unit("ns" if index[-1].year - index[0].year < 290 else "s").astype("int64").to_numpy()
         )
-        zone = None if index.tz is None else str(index.tz)
+        zone = zone_name(index)
         return ticks * (1 if index[-1].year - index[0].year < 290 else 1e9), Clock(
             index[-1].isoformat(), 1, "nanosecond", detail=zone
         )

@@ -4,6 +4,7 @@ import calendar
 import datetime
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,12 @@ DAYS_PER_MONTH = 365.25 / 12
 DAY = 86_400 * 10**9
 CLIMATE_UNITS = "seconds since 1970-01-01"
 MONDAY = pd.Timestamp("1970-01-05")
+
+
+@lru_cache(maxsize=16)
+def _holidays(days: bytes) -> tuple[str, ...]:
+    """Days as text. Many series share one list, and so it is held and saved once."""
+    return tuple(np.frombuffer(days, "datetime64[D]").astype(str).tolist())
 
 
 def offset_settings(offset: pd.offsets.BaseOffset) -> dict[str, Any]:
@@ -33,7 +40,11 @@ def offset_settings(offset: pd.offsets.BaseOffset) -> dict[str, Any]:
             else str(value)
         )
 
-    given = {name: plain(value) for name, value in offset.kwds.items() if name != "calendar"}
+    given = {name: plain(value) for name, value in offset.kwds.items() if name not in ("calendar", "holidays")}
+    week = getattr(offset, "calendar", None)
+    if week is not None:  # it overrides the offset's own week and holidays
+        given["weekmask"] = "".join(str(int(day)) for day in week.weekmask)
+        given["holidays"] = _holidays(week.holidays.astype("datetime64[D]").tobytes())
     return {"kind": type(offset).__name__, "n": abs(offset.n), **given}
 
 

@@ -20,6 +20,8 @@ class Dataset:
         dt: the time step, or None to take it from the time axis.
         time: a time axis for an array, or None.
         ids: the name of each trajectory in a list, or None. Each then gets a forecast of its own.
+        covariates: known inputs that act on their own row, in the same form as `controls`, or None.
+        coordinates: for an array, a dict from the name of each axis after time to its coordinates; or None.
     """
 
     y: Any
@@ -27,6 +29,8 @@ class Dataset:
     dt: float | None = None
     time: Any = None
     ids: Any = None
+    covariates: Any = None
+    coordinates: Any = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self._single(), dtype=dtype) if copy else np.asarray(self._single(), dtype=dtype)

@@ -12,9 +12,12 @@ from ..support.checks import positive
 from ..support.errors import InputError
 from . import long
 from .clock import Clock
-from .controls import past_controls, plain
+from .controls import covariate_frame, past_controls, past_covariates, plain
+from .covariates import Covariates
 from .dataset import Dataset
-from .labelled import from_xarray, is_xarray
+from .frames import as_pandas, column_names
+from .labelled import from_xarray, is_xarray, on_coordinates, saved_coordinates
+from .month_days import beside, has_month_days
 from .tables import Table, aligned, as_table
 from .trajectories import Layout, Trajectories, to_real
 
@@ -27,6 +30,7 @@ def _several(data: Any) -> list[Any]:
 
 def by_id(name: str, data: Any, ids: list[Any], id_column: Any = None) -> list[Any]:
     """An item for each id, from a dict, a long table, a list in their order, or one table that they all share."""
+    data = as_pandas(data)
     if isinstance(data, Dataset):
         data = plain(name, data) if data.ids is None else dict(zip(data.ids, data.y, strict=True))
     data = long.split(name, data, id_column) if long.is_long(data, id_column) else data
@@ -44,10 +48,16 @@ def _as_dataset(name: str, y: Any, id_column: Any) -> Dataset | None:
     y = y if given is None else given.y
     if is_xarray(y):
         found = from_xarray(name, y)
-        return found if given is None else replace(given, y=found.y, time=found.time)
+        return found if given is None else replace(given, y=found.y, time=found.time, coordinates=found.coordinates)
     if long.is_long(y, id_column) or (isinstance(y, Mapping) and y):
         parts = y if isinstance(y, Mapping) else long.split(name, y, id_column)
-        return replace(given or Dataset(None), y=list(parts.values()), ids=list(parts))
+        given = replace(given or Dataset(None), y=list(parts.values()), ids=list(parts))
+        y = given.y
+    if isinstance(y, list) and y and all(map(is_xarray, y)):
+        runs = [from_xarray(name, part) for part in y]
+        runs = [on_coordinates(name, run, runs[0].coordinates) for run in runs]
+        arrays: dict[str, Any] = {"y": [run.y for run in runs], "time": [run.time for run in runs]}
+        given = replace(given or Dataset(None), **arrays, coordinates=runs[0].coordinates)
     if id_column is not None and (given is None or given.ids is None):
         raise InputError(f"{name} has no column {id_column!r} to tell its series apart. Check id_column.")
     return given
@@ -58,6 +68,7 @@ def as_trajectories(
     *,
     dt: float | None = None,
     controls: Any = None,
+    covariates: Any = None,
     derivatives: Any = None,
     id_column: Any = None,
     like: Layout | None = None,
@@ -66,8 +77,10 @@ def as_trajectories(
 ) -> tuple[Trajectories, list[Clock]]:
     """Validate observations, and return them with each trajectory's clock.
 
-    `like` and `clock` describe the training data, which a history or a truth has to match.
+    `like` and `clock` describe the training data, which a history or a truth has to match. Inputs that the training
+    data had and that are not given are NaN.
     """
+    y, controls, covariates, derivatives = map(as_pandas, (y, controls, covariates, derivatives))
     field = like is not None and len(like.shape) > 1
     time = None
     ids = None
@@ -75,7 +88,9 @@ def as_trajectories(
         id_column = like.id_column
     given = _as_dataset(name, y, id_column)
     if given is not None:
-        controls = given.controls if controls is None and (like is None or like.num_controls) else controls
+        given = given if like is None else on_coordinates(name, given, like.coordinates)
+        controls = given.controls if controls is None and (like is None or like.own_controls) else controls
+        covariates = given.covariates if covariates is None and (like is None or like.covariates) else covariates
         y = given.y
         dt = given.dt if dt is None else dt
         time = given.time
@@ -85,11 +100,11 @@ def as_trajectories(
     labels = [name] if len(parts) == 1 else [f"{name}[{key!r}]" for key in ids or range(len(parts))]
     tables = _tables(labels, parts, time, field, clock)
     if ids is not None:
-        controls, derivatives = (
+        controls, covariates, derivatives = (
             None if x is None else by_id(n, x, ids, id_column)
-            for n, x in (("controls", controls), ("derivatives", derivatives))
+            for n, x in (("controls", controls), ("covariates", covariates), ("derivatives", derivatives))
         )
-    layout = like or replace(_layout(tables, dt, controls), id_column=id_column)
+    layout = like or replace(_layout(tables, dt, controls, covariates, given), id_column=id_column)
     states = []
     for label, table in zip(labels, tables, strict=True):
         values = aligned(label, table, layout.names, layout.width, "the training data" if like else labels[0])
@@ -102,18 +117,41 @@ def as_trajectories(
         joined, joined.new_zeros(len(joined), 0), tuple(map(len, states)), layout, ids=ids and tuple(ids)
     )
     clocks = [table.clock or Clock.counting(rows, layout.dt) for table, rows in zip(tables, data.lengths, strict=True)]
-    known = [(joined[:rows, :0], False) for rows in data.lengths]
-    if controls is not None:
-        pairs = zip(_matching("controls", controls, tables), tables, strict=True)
-        known = [past_controls("controls", part, table, layout) for part, table in pairs]
-    driving = torch.cat([values for values, _ in known]).to(joined.device)
-    if layout.timed:
-        driving = torch.cat([driving, torch.cat([_lengths(table, joined) for table in tables])[:, None]], 1)
-    data = replace(data, controls=driving)
+    data, clocks = _driven(data, tables, clocks, controls, covariates)
     if derivatives is not None:
         pairs = zip(_matching("derivatives", derivatives, tables), tables, strict=True)
         data = replace(data, derivatives=torch.cat([_derivatives(*pair, layout) for pair in pairs]).to(joined.device))
-    return data, [replace(each, controlled=last) for each, (_, last) in zip(clocks, known, strict=True)]
+    return data, clocks
+
+
+def _driven(
+    data: Trajectories, tables: list[Table], clocks: list[Clock], controls: Any, covariates: Any
+) -> tuple[Trajectories, list[Clock]]:
+    """The data with its inputs, and clocks that say whether the last row's controls are known."""
+    layout = data.layout
+    columns = []
+    known = [False] * len(tables)
+    if controls is not None:
+        pairs = zip(_matching("controls", controls, tables), tables, strict=True)
+        read = [past_controls("controls", part, table, layout) for part, table in pairs]
+        columns.append(torch.cat([values for values, _ in read]))
+        known = [last for _, last in read]
+    else:
+        columns.append(data.states.new_full((len(data), layout.own_controls), torch.nan))
+    if covariates is not None:
+        pairs = zip(_matching("covariates", covariates, tables), tables, strict=True)
+        columns.append(torch.cat([past_covariates("covariates", part, table, layout) for part, table in pairs]))
+    elif layout.covariates is not None:
+        columns.append(data.states.new_full((len(data), len(layout.covariates.labels())), torch.nan))
+    if layout.month_days and all(map(has_month_days, clocks)):
+        columns.append(beside(data.lengths, clocks, layout.month_days))
+    elif layout.month_days:
+        columns.append(data.states.new_full((len(data), len(layout.month_days)), torch.nan))
+    if layout.timed:
+        columns.append(torch.cat([_lengths(table, data.states) for table in tables])[:, None])
+    inputs = torch.cat([part.to(data.states.device) for part in columns], 1)
+    clocks = [replace(clock, controlled=last) for clock, last in zip(clocks, known, strict=True)]
+    return replace(data, controls=inputs), clocks
 
 
 def _tables(labels: list[str], parts: list[Any], time: Any, field: bool, clock: Clock | None) -> list[Table]:
@@ -144,17 +182,25 @@ def _lengths(table: Table, like: Tensor) -> Tensor:
     return like.new_ones(len(table.values)) if table.lengths is None else like.new_tensor([*table.lengths, 1.0])
 
 
-def _layout(tables: list[Table], dt: float | None, controls: Any) -> Layout:
+def _layout(tables: list[Table], dt: float | None, controls: Any, covariates: Any, given: Dataset | None) -> Layout:
     first = tables[0]
     dt = positive("dt", dt) if dt is not None else first.clock.dt if first.clock else None
     layout = Layout(first.shape, first.names, any(table.values.is_complex() for table in tables), dt=dt)
     timed = any(table.clock is not None and not table.clock.even for table in tables)
     layout = replace(layout, seasons=first.clock.seasons if first.clock else (), timed=timed)
-    if controls is None:
-        return layout
-    example = plain("controls", _several(controls)[0])
-    example = as_table("controls", example.iloc[:1] if isinstance(example, pd.Series | pd.DataFrame) else example)
-    return replace(layout, num_controls=example.values.shape[1], control_names=example.names)
+    coordinates = saved_coordinates(given and given.coordinates)
+    if coordinates and tuple(len(sites) for _, sites in coordinates) != first.shape:
+        raise InputError(f"coordinates must give the sites along each axis of a snapshot, of shape {first.shape}.")
+    layout = replace(layout, coordinates=coordinates)
+    if controls is not None:
+        example = plain("controls", _several(controls)[0])
+        is_table = isinstance(example, pd.DataFrame)
+        width = example.shape[1] if is_table else as_table("controls", example).values.shape[1]
+        layout = replace(layout, num_controls=width, control_names=column_names(example) if is_table else None)
+    if covariates is not None:
+        found = Covariates.of([covariate_frame("covariates", part) for part in _several(covariates)])
+        layout = replace(layout, num_controls=layout.num_controls + len(found.labels()), covariates=found)
+    return layout
 
 
 def _matching(name: str, data: Any, tables: list[Table]) -> list[Any]:

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..support.errors import InputError
+from .dates import is_dated, looks_like_dates
+from .frames import time_indexed
 
 TIME_LEVELS = ("time", "t", "date", "datetime", "timestamp", "ds", "step", "year", "month", "day", "period")
 
@@ -40,8 +42,12 @@ def _time_level(name: str, index: pd.MultiIndex) -> int:
 
     def rank(k: int) -> tuple[bool, bool, bool, int]:
         level = index.levels[k]
-        dated = level.dtype.kind in "mM" or isinstance(level, pd.PeriodIndex)
-        return dated, str(level.name).lower() in TIME_LEVELS, pd.api.types.is_numeric_dtype(level), len(level)
+        return (
+            looks_like_dates(pd.Series(level)),
+            str(level.name).lower() in TIME_LEVELS,
+            pd.api.types.is_numeric_dtype(level),
+            len(level),
+        )
 
     best = max(range(index.nlevels), key=rank)
     if not any(rank(best)[:3]):
@@ -74,15 +80,13 @@ def split(name: str, data: pd.Series | pd.DataFrame, id_column: Any = None) -> d
     codes, ids = keys.factorize()
     if codes.min(initial=0) < 0:
         raise InputError(f"{name} has no id in row {int(codes.argmin())} (counting from 0). Fill or drop it.")
-    dates = [
-        label
-        for label in frame
-        if frame[label].dtype.kind in "mM"
-        or isinstance(frame[label].dtype, pd.PeriodDtype)
-        or str(label).lower() == "time"
-    ]
-    frame = frame.set_index(dates[0]) if len(dates) == 1 and frame.index.dtype.kind not in "mM" else frame
-    timed = frame.index.name is not None or frame.index.dtype.kind in "mMf" or isinstance(data.index, pd.MultiIndex)
+    frame = frame if is_dated(frame.index) else time_indexed(name, frame)
+    timed = (
+        frame.index.name is not None
+        or is_dated(frame.index)
+        or frame.index.dtype.kind == "f"
+        or isinstance(data.index, pd.MultiIndex)
+    )
     order = np.argsort(frame.index, kind="stable") if timed else np.arange(len(frame))
     frame = frame.iloc[order[np.argsort(codes[order], kind="stable")]]
     edges = np.cumsum([0, *np.bincount(codes)])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..support.errors import InputError, warn
+from ..support.sorting import order_statistic, ordered_along
 from .bounds import column_number
 from .gaps import interpolated
 from .seasons import COMMON
@@ -21,6 +22,8 @@ APART = 4.0
 STEPS = 8.0
 #: At most this share of a column is wild.
 MOST_WILD = 0.03
+#: An input can announce a spike this many rows ahead.
+NOTICE = 8
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-?3276[78]|65535|-?214748364[78]")
 PERIODS = {"radians": 2 * math.pi, "degrees": 360.0}
 
@@ -51,8 +54,8 @@ def _standing_out(data: Trajectories) -> tuple[Tensor, Tensor]:
         rows[:, None] - data.depths[:, None], rows[:, None] + data.remaining[:, None]
     )
     steps = states.diff(dim=0).abs()[data.depths[1:] > 0]
-    large = steps.kthvalue(max(1, math.ceil(0.9 * len(steps))), 0).values if len(steps) else states[0] * 0
-    return (data.states - states[around].median(1).values).nan_to_num(), large
+    large = order_statistic(steps, 0.9, 0) if len(steps) else states[0] * 0
+    return (data.states - order_statistic(states[around], 0.5, 1)).nan_to_num(), large
 
 
 def _recurring(rows: Tensor, sizes: Tensor) -> bool:
@@ -73,6 +76,20 @@ def _isolated(column: Tensor, outliers: Tensor, large: float) -> Tensor:
     after = torch.searchsorted(kept, outliers)
     sides = column[kept[(after[:, None] + torch.arange(-2, 2, device=kept.device)).clamp(0, len(kept) - 1)]]
     return outliers[sides.diff(dim=1).abs().amax(1) <= STEPS * large]
+
+
+def _announced(data: Trajectories, rows: Tensor) -> Tensor:
+    """(row,) whether an input was as unusual, at one of the steps before each of some rows, as those rows are rare."""
+    controls = data.controls[:, : data.layout.num_controls].detach().nan_to_num()
+    if not controls.shape[1]:
+        return torch.zeros_like(rows, dtype=torch.bool)
+    distances = (controls - order_statistic(controls, 0.5, 0)).abs()
+    # The row's own controls count too: they may have been meant as covariates.
+    before = (rows[:, None] - torch.arange(NOTICE + 1, device=rows.device)).clamp_min(0)
+    as_unusual = len(data) - torch.searchsorted(
+        ordered_along(distances.mT, 1).contiguous(), distances[before].flatten(0, 1).mT.contiguous()
+    )
+    return (as_unusual <= 2 * len(rows)).any(0).view(before.shape).any(1)
 
 
 def wild_limits(data: Trajectories) -> Tensor:
@@ -99,7 +116,8 @@ def without_wild(data: Trajectories, name: str, limits: Tensor | None = None) ->
         wild = sizes > limits
     for column in wild.any(0).nonzero()[:, 0].tolist():
         rows = order[: len(wild), column][wild[:, column]].sort().values
-        if not _recurring(rows, distances[rows, column]):
+        rows = rows[~_announced(data, rows)]
+        if len(rows) and not _recurring(rows, distances[rows, column]):
             bad[_isolated(sound.states[:, column], rows, float(large[column])), column] = True
     if not bad.any():
         return data

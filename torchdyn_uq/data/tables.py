@@ -13,6 +13,8 @@ from ..support.checks import as_matrix, as_tensor
 from ..support.errors import InputError
 from .calendars import read_clock
 from .clock import Clock
+from .dates import as_stamps
+from .frames import column_names, is_time, time_indexed
 from .long import likely_id, name_the_id
 
 Names = tuple[str | int, ...]
@@ -43,9 +45,8 @@ def as_table(name: str, data: Any, *, field: bool = False, time: Any = None, clo
     """One trajectory. A DataFrame's index, or its only date column, is the time axis."""
     names = None
     if isinstance(data, pd.Series | pd.DataFrame):
-        frame = without_time(name, data.to_frame() if isinstance(data, pd.Series) else data)
-        if not isinstance(frame.columns, pd.RangeIndex):
-            names = tuple(int(c) if isinstance(c, int | np.integer) else str(c) for c in frame.columns)
+        frame = numeric(name, time_indexed(name, data))
+        names = column_names(frame)
         is_complex = any(pd.api.types.is_complex_dtype(dtype) for dtype in frame.dtypes)
         data = frame.to_numpy(dtype=complex) if is_complex else frame.to_numpy(dtype=float, na_value=np.nan)
         time = frame.index if is_time(frame.index) else None
@@ -63,49 +64,42 @@ def as_table(name: str, data: Any, *, field: bool = False, time: Any = None, clo
         return Table(values, shape, names)
     if len(time) != len(values):
         raise InputError(f"{name} has {len(values)} rows and its time axis has {len(time)}. They must be equal.")
-    index = pd.Index(time)
+    index = time if isinstance(time, pd.Index) and is_time(time) else _stamps(pd.Series(time))
     return Table(values, shape, names, *read_clock(index, clock), index)
 
 
-def is_time(index: pd.Index) -> bool:
-    """False for labels, for a plain row count, and for the row numbers of a reversed table."""
-    if (
-        isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
-        or type(index).__name__ == "CFTimeIndex"
-    ):
-        return True
-    if index.name is None and pd.api.types.is_integer_dtype(index):
-        return not (index.equals(pd.RangeIndex(len(index))) or (len(index) > 1 and index.is_monotonic_decreasing))
-    return pd.api.types.is_numeric_dtype(index)
+def _stamps(time: pd.Series) -> pd.Index:
+    return pd.Index(time) if time.dtype.kind in "fiu" else as_stamps(time)
 
 
-def without_time(name: str, frame: pd.DataFrame) -> pd.DataFrame:
-    """A numeric table, with any time column as its index."""
-    if frame.columns.has_duplicates:
-        raise InputError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
-    dates = [c for c in frame if frame[c].dtype.kind in "mM" or isinstance(frame[c].dtype, pd.PeriodDtype)]
-    dates = dates or [c for c in frame if str(c).lower() == "time" and frame.shape[1] > 1]
-    if len(dates) == 1:
-        frame = frame.set_index(dates[0])
+def numeric(name: str, frame: pd.DataFrame, remedy: str = "Drop it, or make it the index.") -> pd.DataFrame:
+    """A table that is indexed by its time, once it is seen to hold one series of numbers."""
     frame = frame.infer_objects()
     likely = likely_id(frame, frame.index if is_time(frame.index) else None)
     if likely is not None:
         raise InputError(name_the_id(name, likely, f"id_column={likely!r}"))
-    for column in frame:
-        if not pd.api.types.is_numeric_dtype(frame[column]):
-            raise InputError(f"Column {column!r} of {name} is not numeric. Drop it, or make it the index.")
+    for column, kind in frame.dtypes.items():
+        if not pd.api.types.is_numeric_dtype(kind):
+            raise InputError(f"Column {column!r} of {name} is not numeric. {remedy}")
     return frame
 
 
-def aligned(name: str, table: Table, names: Names | None, width: int, reference: str) -> Tensor:
-    """The table's values with the reference's columns, matched by name where both have names."""
-    if table.values.shape[1] != width:
+def column_order(
+    name: str, have: Names | None, size: int, names: Names | None, width: int, reference: str
+) -> slice | list[int]:
+    """Where the reference's columns are among `size` others. They are matched by name where both have names."""
+    if size != width:
         raise InputError(
-            f"{name} has the wrong width: {table.values.shape[1]} column(s), where {reference} has {width}. "
+            f"{name} has the wrong width: {size} column(s), where {reference} has {width}. "
             "Arrays are (time, column), with the same columns throughout."
         )
-    if not (table.names and names) or table.names == names:
-        return table.values
-    if set(table.names) != set(names):
-        raise InputError(f"{name} has columns {list(table.names)}, where {reference} has {list(names)}. Rename them.")
-    return table.values[:, [table.names.index(column) for column in names]]
+    if not (have and names) or have == names:
+        return slice(None)
+    if set(have) != set(names):
+        raise InputError(f"{name} has columns {list(have)}, where {reference} has {list(names)}. Rename them.")
+    return [have.index(column) for column in names]
+
+
+def aligned(name: str, table: Table, names: Names | None, width: int, reference: str) -> Tensor:
+    """The table's values with the reference's columns."""
+    return table.values[:, column_order(name, table.names, table.values.shape[1], names, width, reference)]

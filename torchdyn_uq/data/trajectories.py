@@ -11,6 +11,10 @@ from torch import Tensor
 
 from ..support.errors import InputError, warn
 from ..support.saveable import Saveable
+from .covariates import Covariates
+
+#: The name of each axis of a field, with its sites.
+Coordinates = tuple[tuple[str, tuple[Any, ...]], ...]
 
 
 @dataclass(frozen=True)
@@ -20,12 +24,16 @@ class Layout(Saveable, tag="layout"):
     Complex coordinates take two adjacent columns, real part first.
 
     Attributes:
+        num_controls: how many known inputs a model is given: the user's controls, the covariates, and `month_days`.
         seasons: the periods, in rows, that a date index suggests.
         grid: the sites along each axis of a field, whose other coordinates are channels; or None.
         masked: the coordinates that were never observed, such as land. They have no columns.
         timed: the stamps are uneven. The controls then end with a column of the steps' lengths, in units of `dt`.
         id_column: what told the series of a long table apart, or None.
         angles: each column that wraps round, with its period and the least of its values.
+        covariates: the inputs that act on their own row, or None. A model is given them a row early, as controls.
+        month_days: the days of the month that are covariates too; −1 is the last.
+        coordinates: of a labelled array.
     """
 
     shape: tuple[int, ...]
@@ -40,6 +48,20 @@ class Layout(Saveable, tag="layout"):
     timed: bool = False
     id_column: str | int | None = None
     angles: tuple[tuple[int, float, float], ...] = ()
+    covariates: Covariates | None = None
+    month_days: tuple[int, ...] = ()
+    coordinates: Coordinates = ()
+
+    @property
+    def own_controls(self) -> int:
+        """How many of the inputs the user gave as controls. They come first."""
+        return self.num_controls - len(self.month_days) - (len(self.covariates.labels()) if self.covariates else 0)
+
+    def input_labels(self) -> list[str | int]:
+        """The name of each input."""
+        covariates = self.covariates.labels() if self.covariates else []
+        days = [f"day {day} of the month" for day in self.month_days]
+        return [*(self.control_names or range(self.own_controls)), *covariates, *days]
 
     @property
     def width(self) -> int:
@@ -188,6 +210,7 @@ class Trajectories:
         """The same rows in other coordinates."""
         shape = (states.shape[1] // (2 if is_complex else 1),)
         layout = replace(self.layout, shape=shape, names=None, is_complex=is_complex, grid=None, masked=(), angles=())
+        layout = replace(layout, coordinates=())
         return replace(self, states=states, layout=layout, derivatives=None)
 
     def without_masked(self) -> Self:

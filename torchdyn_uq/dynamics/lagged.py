@@ -24,7 +24,7 @@ def with_past_controls(data: Trajectories, lags: int, dead_time: int) -> Traject
     if max(data.lengths) <= lags:
         raise InputError(f"Too few rows: {max(data.lengths)} cannot show {lags} control lags. Lower control_lags.")
     controls = _stacked(torch.nn.functional.pad(data.controls, (0, 0, lags - 1, 0)), lags, dead_time)
-    layout = replace(data.layout, num_controls=controls.shape[1], control_names=None)
+    layout = replace(data.layout, num_controls=controls.shape[1], control_names=None, covariates=None, month_days=())
     return replace(data, controls=controls, layout=layout).select(*((s.start + lags - 1, s.stop) for s in data.spans()))
 
 

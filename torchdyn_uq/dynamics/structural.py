@@ -77,6 +77,11 @@ class Structural(Process, tag="structural"):
         size = latest.shape[1]
         return (self._factors.inverse[:, :size, :size] @ latest)[..., 0]
 
+    def whitened(self, steps: Tensor) -> Tensor:
+        """Any steps (state, time, series) as innovations, in stretches that are taken to be independent."""
+        stretches = steps.split(self.memory, 1)
+        return torch.cat([self._factors.inverse[:, : x.shape[1], : x.shape[1]] @ x for x in stretches], 1)
+
     def refit(self, data: Trajectories) -> Process:
         """It is a GP in time that holds only its hyperparameters. A forecast is conditioned on its history alone."""
         return self

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
@@ -13,6 +13,7 @@ from ..core.forecast import Forecast
 from ..core.scores import aligned_truth, pointwise_scores
 from ..data.clock import Clock
 from ..data.inputs import as_trajectories
+from ..data.month_days import has_month_days, with_month_days
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..support.checks import count, probability
 from ..support.errors import InputError
@@ -86,6 +87,7 @@ def backtest(
     *,
     dt: float | None = None,
     controls: Any = None,
+    covariates: Any = None,
     id_column: Any = None,
     train: float = 0.6,
     origins: int = 10,
@@ -107,7 +109,7 @@ def backtest(
     models = named(model)
     if baselines:
         models = {"persistence": Persistence(), "climatology": Climatology(calibrate=False)} | models
-    data = as_trajectories(y, dt=dt, controls=controls, id_column=id_column)[0]
+    data, clocks = as_trajectories(y, dt=dt, controls=controls, covariates=covariates, id_column=id_column)
     data = data.without_masked()
     cut = int(probability("train", train) * len(data))
     rows = data.origins(1, steps, complete=False)
@@ -120,7 +122,9 @@ def backtest(
         )
     starts = evenly(rows, count("origins", origins)).tolist()
     results = {
-        name: _run(copy.deepcopy(each), data, cut, starts, steps, refit, probability("level", level), num_samples, seed)
+        name: _run(
+            copy.deepcopy(each), data, clocks, cut, starts, steps, refit, probability("level", level), num_samples, seed
+        )
         for name, each in models.items()
     }
     by_lead = pd.concat({name: result.by_lead for name, result in results.items()}, names=["model", "lead"])
@@ -133,9 +137,20 @@ def backtest(
     return Backtest(scores, by_lead, coverage, boards, {name: result.example for name, result in results.items()})
 
 
+def _clocks_until(data: Trajectories, clocks: list[Clock], rows: int) -> list[Clock]:
+    """The clocks of the trajectories that the first rows reach."""
+    last = int(data.owners[rows - 1])
+    back = int(data.remaining[rows - 1])
+    if not has_month_days(clocks[last]):  # only those are read
+        return [*clocks[:last], Clock.counting(data.lengths[last] - back, data.layout.dt)]
+    stamp = clocks[last].stamps(-back, 1 - back)[0]
+    return [*clocks[:last], replace(clocks[last], last=str(stamp))]
+
+
 def _forecasts(
     model: Forecaster,
     data: Trajectories,
+    clocks: list[Clock],
     cut: int,
     origins: list[int],
     steps: int,
@@ -148,14 +163,15 @@ def _forecasts(
     while done < len(origins):
         if refit or not done:
             rows = origins[done] + 1 if refit else cut
-            model.fit_trajectories(data.select((0, rows)), [Clock.counting(rows, data.layout.dt)])
+            model.fit_trajectories(data.select((0, rows)), _clocks_until(data, clocks, rows))
+            driven = with_month_days(data, clocks, model.fitted_record().layout.month_days)
         room = (
             1 if refit else max(1, int(BATCH_VALUES // values_needed(model.fitted_record(), steps, num_samples, True)))
         )
         batch = origins[done : done + room]
         record = model.fitted_record()
-        histories = [history_at(record, data, origin) for origin in batch]
-        future = [Timed(data.controls[origin : origin + steps].to(model.device)) for origin in batch]
+        histories = [history_at(record, driven, origin) for origin in batch]
+        future = [Timed(driven.controls[origin : origin + steps].to(model.device)) for origin in batch]
         yield from model.forecast_from(histories, steps, future, num_samples, derived_seed(seed, "origin", done))
         done += len(batch)
 
@@ -163,6 +179,7 @@ def _forecasts(
 def _run(
     model: Forecaster,
     data: Trajectories,
+    clocks: list[Clock],
     cut: int,
     origins: list[int],
     steps: int,
@@ -175,7 +192,7 @@ def _run(
     covered = []
     claimed = []
     unit = nonzero(moments(data.states[:cut])[1])
-    made = _forecasts(model, data, cut, origins, steps, refit, count("num_samples", num_samples), seed)
+    made = _forecasts(model, data, clocks, cut, origins, steps, refit, count("num_samples", num_samples), seed)
     for origin, forecast in zip(origins, progress(made, "Backtesting", len(origins)), strict=True):
         truth = aligned_truth(forecast, data.layout.restore(data.states[origin + 1 : origin + 1 + steps]))
         unit = unit.to(truth.device)

@@ -19,6 +19,7 @@ from ..core.process import Process
 from ..core.wrapper import beneath, core_of
 from ..data.calendars import ROWS_REMEDY
 from ..data.clock import Clock
+from ..data.controls import Future
 from ..data.gaps import interpolated, split_at_gaps
 from ..data.inputs import as_trajectories, by_id
 from ..data.trajectories import Trajectories
@@ -26,6 +27,7 @@ from ..dynamics.filled import Filled
 from ..dynamics.guarded import guard_of, guarded
 from ..dynamics.pooled import Pooled
 from ..dynamics.screened import Screened
+from ..linear.effects import warn_of_late_controls
 from ..selection.calibration import CrossValidation
 from ..selection.learner import Learner
 from ..support.checks import count, require_memory
@@ -35,10 +37,10 @@ from ..support.random import RandomSource
 from ..support.threads import one_thread
 from .dynamics import Dynamics
 from .estimator import Estimator
-from .forecasting import Request, forecasts, values_needed
+from .forecasting import Request, check_zero_bounds, forecasts, values_needed
 from .histories import History, bounds_after, check_controls, filter_histories, read_histories
 from .record import Record
-from .stamps import future_of, plan_steps, resampled
+from .stamps import Timed, future_of, plan_steps, resampled
 
 Kind = TypeVar("Kind", bound=Process)
 #: Threads pay for data with more columns or values than these, and for a rollout with more values at each step.
@@ -161,24 +163,34 @@ class Forecaster(Estimator, Learner):
             data.require_no_gaps(type(self).__name__)
         return data if self.takes_gaps else split_at_gaps(data)
 
-    def fit(self, y: Any, *, dt: float | None = None, controls: Any = None, id_column: Any = None) -> Self:
+    def fit(
+        self, y: Any, *, dt: float | None = None, controls: Any = None, covariates: Any = None, id_column: Any = None
+    ) -> Self:
         """Fit the model. If that fails, the model stays as it was.
 
         Args:
-            y: (time, state) as a tensor, array or DataFrame; a list of them; a `Dataset`; or an xarray object.
+            y: (time, state) as a tensor, an array or any dataframe; a list of them; a `Dataset`; or an xarray object.
             dt: the time step. By default it comes from the time axis, in days for dates, or is 1.
             controls: (time, control) known inputs. Row t acts between rows t and t + 1 of `y`. Where both have
                 time stamps, they are lined up by those.
+            covariates: (time, covariate) known inputs that act on their own row, such as a promotion or the day's
+                weather. Text and categories become indicators.
             id_column: the column that tells the series of a long table apart. A table that is indexed by id and
                 time, or a dict of series, needs none.
         """
-        return self.fit_trajectories(*as_trajectories(y, dt=dt, controls=controls, id_column=id_column))
+        inputs = {"controls": controls, "covariates": covariates}
+        return self.fit_trajectories(*as_trajectories(y, dt=dt, **inputs, id_column=id_column))
 
     def fit_trajectories(self, data: Trajectories, clocks: list[Clock]) -> Self:
         """`fit`, for data that is already validated."""
-        data = self.prepare_data(data)
         with torch.no_grad(), one_thread(self.is_small(data)):
+            data = self.prepare_data(self.with_calendar(data, clocks))
+            warn_of_late_controls(data)
             return self.adopt(self._fit_core(data), data, clocks)
+
+    def with_calendar(self, data: Trajectories, clocks: list[Clock]) -> Trajectories:
+        """The data with whatever inputs the model takes from its dates."""
+        return data
 
     def is_small(self, data: Trajectories) -> bool:
         """Whether a fit is made of operations that are too small for several threads."""
@@ -227,6 +239,10 @@ class Forecaster(Estimator, Learner):
     def bounds_of(self, data: Trajectories) -> Tensor | None:
         """(2, state) what forecasts must keep within, if anything."""
         return None
+
+    def guessed_bounds(self) -> list[int]:
+        """The columns whose bounds came from the training data, and not from the user."""
+        return []
 
     def wild_limits(self, data: Trajectories) -> Tensor | None:
         """(state,) how far a value in a history must stand out to be taken as a gap, if any is."""
@@ -307,7 +323,9 @@ class Forecaster(Estimator, Learner):
         num_samples: int = 100,
         seed: int | None = 0,
         *,
+        covariates: Any = None,
         history_controls: Any = None,
+        history_covariates: Any = None,
         keep_samples: bool = True,
         differentiable: bool = False,
     ) -> Any:
@@ -319,21 +337,31 @@ class Forecaster(Estimator, Learner):
                 is lined up by them, and the origin's row may then be left to the history.
             num_samples: how many chains to run.
             seed: the same seed gives the same samples; None gives fresh ones.
-            history_controls: the controls beside `history`, which let the model filter it.
+            covariates: (steps, covariate), a row for each step. A table with time stamps is lined up by them.
+            history_controls, history_covariates: the inputs beside `history`, which let the model filter it.
             keep_samples: False keeps only the mean, standard deviation and fixed quantiles.
             differentiable: keep the graph, to the history, the controls and the model's parameters.
         """
-        pasts = read_histories(self.fitted_record(), history, history_controls)
+        pasts = read_histories(self.fitted_record(), history, history_controls, history_covariates)
         options = {"keep_samples": keep_samples, "differentiable": differentiable, "new": history is not None}
-        results = self.forecast_from(
-            [*pasts.values()], steps, self._for_each(pasts, controls), num_samples, seed, **options
-        )
+        futures = self._for_each(pasts, controls, covariates)
+        results = self.forecast_from([*pasts.values()], steps, futures, num_samples, seed, **options)
         return results[0] if None in pasts else Forecasts(zip(pasts, results, strict=True))
 
-    def _for_each(self, pasts: dict[Any, History], controls: Any) -> list[Any]:
-        if None in pasts or controls is None:
-            return [controls] * len(pasts)
-        return by_id("controls", controls, list(pasts), self.fitted_record().layout.id_column)
+    def try_forecast(self) -> Tensor:
+        """The samples of a short forecast with the last inputs, which show that a loaded model's parts fit together."""
+        record = self.fitted_record()
+        history = [*read_histories(record, None, None).values()][-1]
+        held = history.rows.controls[-1].view(1, len(record.layout.input_labels()) + record.layout.timed)
+        return self.forecast_from([history], 2, [Timed(held.repeat(2, 1))], 4, 0, new=False)[0].samples
+
+    def _for_each(self, pasts: dict[Any, History], controls: Any, covariates: Any) -> list[Future]:
+        def split(name: str, inputs: Any) -> list[Any]:
+            if None in pasts or inputs is None:
+                return [inputs] * len(pasts)
+            return by_id(name, inputs, list(pasts), self.fitted_record().layout.id_column)
+
+        return list(map(Future, split("controls", controls), split("covariates", covariates)))
 
     def forecast_at(
         self,
@@ -343,17 +371,19 @@ class Forecaster(Estimator, Learner):
         num_samples: int = 100,
         seed: int | None = 0,
         *,
+        covariates: Any = None,
         history_controls: Any = None,
+        history_covariates: Any = None,
     ) -> Any:
         """The forecast at some increasing time stamps after the origin, even or not.
 
         A model that was fitted to uneven stamps integrates to each of them, and takes a row of `controls` for the
-        stretch before each. Any other forecasts its own steps, with `controls` for those, and interpolates.
-        The other arguments are those of `forecast`.
+        stretch before each, and of `covariates` for each. Any other forecasts its own steps, with inputs for those,
+        and interpolates. The other arguments are those of `forecast`.
         """
-        pasts = read_histories(self.fitted_record(), history, history_controls)
+        pasts = read_histories(self.fitted_record(), history, history_controls, history_covariates)
         results = Forecasts()
-        for (key, past), driving in zip(pasts.items(), self._for_each(pasts, controls), strict=True):
+        for (key, past), driving in zip(pasts.items(), self._for_each(pasts, controls, covariates), strict=True):
             stamps, ahead, driving = plan_steps(self.fitted_record(), past, times, driving)
             steps = math.ceil(ahead[-1])
             (result,) = self.forecast_from([past], steps, [driving], num_samples, seed, new=history is not None)
@@ -368,7 +398,9 @@ class Forecaster(Estimator, Learner):
         num_samples: int = 100,
         seed: int | None = 0,
         *,
+        covariates: Any = None,
         history_controls: Any = None,
+        history_covariates: Any = None,
         keep_samples: bool = True,
         differentiable: bool = False,
     ) -> Any:
@@ -376,14 +408,18 @@ class Forecaster(Estimator, Learner):
 
         Args:
             histories: a list or a dict of histories, of any lengths. The forecasts come back in the same container.
-            controls, history_controls: a list or a dict like `histories`, with an array for each.
+            controls, covariates, history_controls, history_covariates: a list or a dict like `histories`, with an
+                array for each.
             num_samples, seed, keep_samples, differentiable: as for `forecast`.
         """
         if not isinstance(histories, list | tuple | Mapping):
             raise InputError(f"histories must be a list or a dict of histories; got {type(histories).__name__}.")
         record = self.fitted_record()
-        future = _beside("controls", controls, histories)
-        given = _beside("histories", histories, histories), _beside("history_controls", history_controls, histories)
+        future = list(
+            map(Future, _beside("controls", controls, histories), _beside("covariates", covariates, histories))
+        )
+        past = {"histories": histories, "history_controls": history_controls, "history_covariates": history_covariates}
+        given = [_beside(name, items, histories) for name, items in past.items()]
         pasts = [[*read_histories(record, *pair).values()][-1] for pair in zip(*given, strict=True)]
         options = {"keep_samples": keep_samples, "differentiable": differentiable}
         results = self.forecast_from(pasts, steps, future, num_samples, seed, **options) if pasts else []
@@ -395,7 +431,7 @@ class Forecaster(Estimator, Learner):
         self,
         histories: list[History],
         steps: int,
-        controls: list[Any],
+        futures: Sequence[Future | Timed],
         num_samples: int,
         seed: int | None,
         *,
@@ -416,13 +452,15 @@ class Forecaster(Estimator, Learner):
         )
         small = len(histories) * chains * len(record.scale) <= SMALL_STEP
         with self._gradients(differentiable), one_thread(small):
-            future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, controls, strict=True)])
+            future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, futures, strict=True)])
             with one_thread(len(histories) * len(record.scale) <= SMALL_STEP):
                 origin, surprise = filter_histories(record, histories, self._refuser(), examine=new)
             check_controls(record, future)
             options = RandomSource(seed, self.device).seed, differentiable, bounds_after(record, histories)
             request = Request(record, origin, future, surprise, chains, *options)
-            return forecasts(request, histories, keep_samples)
+            results = forecasts(request, histories, keep_samples)
+            check_zero_bounds(request, results, self.guessed_bounds())
+            return results
 
 
 def _beside(name: str, items: Any, histories: Sequence[Any] | Mapping[Any, Any]) -> list[Any]:

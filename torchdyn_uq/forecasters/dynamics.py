@@ -31,6 +31,7 @@ class Dynamics(Float64Module):
 
     Attributes:
         draws, states, controls: how many draws there are, and how many numbers are in a state and in a control.
+        inputs: the names of the columns of u: the controls, and then the covariates of the row that the step ends on.
         dt: the time that one step takes.
         member: the name of the member that a pool answered with; None for any other model.
 
@@ -51,6 +52,7 @@ class Dynamics(Float64Module):
         layout = record.layout
         self.draws = draws
         self.controls = layout.num_controls
+        self.inputs = layout.input_labels()
         self.dt = layout.dt or 1.0
         self.member = ", ".join(names) or None
         self._timed = layout.timed
@@ -61,7 +63,7 @@ class Dynamics(Float64Module):
 
         rng = RandomSource(seed, record.scale.device)
         with torch.no_grad(), evaluating(process), collecting():
-            example = self._plug_in_chains(None, None)
+            example = self._plug_in_chains(None, None, None)
             drawn = self._record.process.sample_dynamics(draws, rng, example, self.controls + self._timed)
         self.function: DrawnMap = copy.deepcopy(drawn).eval().requires_grad_(False)
         self.states = drawn.size
@@ -129,21 +131,21 @@ class Dynamics(Float64Module):
         """(draw, point, column) what states show, without the sensors' noise."""
         return self.function.observe(self._states(x))
 
-    def start(self, history: Any = None, controls: Any = None) -> Tensor:
+    def start(self, history: Any = None, controls: Any = None, covariates: Any = None) -> Tensor:
         """(draw, 1, state) the filtered mean of the state at the end of a history. By default, of the training data.
 
         Args:
-            controls: beside the history, as `history_controls` is for a forecast.
+            controls, covariates: beside the history, as `history_controls` and `history_covariates` are for a forecast.
         """
-        chains = self._plug_in_chains(history, controls)
+        chains = self._plug_in_chains(history, controls, covariates)
         device = self._anchor.device
         function = self.function if device == self._record.scale.device else copy.deepcopy(self.function)
         state = function.to(self._record.scale.device).state_of(chains)
         return state.to(device).repeat(self.draws, 1, 1)
 
-    def _plug_in_chains(self, history: Any, controls: Any) -> Chains:
+    def _plug_in_chains(self, history: Any, controls: Any, covariates: Any) -> Chains:
         record = self._record
-        last: History = [*read_histories(record, history, controls).values()][-1]
+        last: History = [*read_histories(record, history, controls, covariates).values()][-1]
         origin = filter_histories(record, [last], self._refuser, examine=False)[0]
         # Past controls that are unknown stand at the middle of their training range.
         held = last.rows.controls[None, -1:]

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import gpytorch
 import numpy as np
+import torch
 
 from ..candidates.local import Local, local_seeds
 from ..core.process import Process
@@ -102,16 +103,18 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         design = fitted.patches.radius, (), fitted.patches.periodic, bool(fitted.rule.substeps), fitted.jitter
         return Local(*design, centres=centres).refit_transition(fitted, data)
 
-    def resized(self, history: Any, *, grid: Sequence[int] | int | None = None, controls: Any = None) -> Self:
+    def resized(
+        self, history: Any, *, grid: Sequence[int] | int | None = None, controls: Any = None, covariates: Any = None
+    ) -> Self:
         """A copy that runs the fitted rule on another grid, with the same spacing and channels, from this history.
 
         Args:
             grid: the new grid, where the history's flat columns cannot show it.
-            controls: beside the history.
+            controls, covariates: beside the history.
         """
         record = self.fitted_record()
         rule = self.fitted_as(LocalTransition)
-        data, clocks = as_trajectories(history, dt=record.layout.dt, controls=controls, name="history")
+        data = as_trajectories(history, dt=record.layout.dt, name="history")[0]
         axes = len(rule.patches.periodic)
         channels = rule.channels // (1 + data.layout.is_complex)
         shape = data.layout.shape
@@ -124,10 +127,12 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         model = copy.deepcopy(self)
         model.grid = wanted
         data = model.prepare_data(data)
-        drive = {name: getattr(record.layout, name) for name in ("num_controls", "control_names")}
-        if data.controls.shape[1] != record.layout.num_controls:  # the training mean stands in for unknown ones
-            data = replace(data, controls=rule.centre[rule.channels :].expand(len(data), -1))
-        data = replace(data, layout=replace(data.layout, **drive))
+        drive = {name: getattr(record.layout, name) for name in ("num_controls", "control_names", "covariates")}
+        layout = replace(data.layout, **drive)
+        driven, clocks = as_trajectories(history, controls=controls, covariates=covariates, like=layout, name="history")
+        inputs = driven.controls.to(rule.centre.device)
+        # The training mean stands in for unknown inputs.
+        data = replace(data, layout=layout, controls=torch.where(inputs.isnan(), rule.centre[rule.channels :], inputs))
         patches = Patches(data.layout, rule.patches.radius, rule.patches.periodic, rule.patches.edged).to(self.device)
         local = model.fitted_as(LocalTransition)
         made = Record.of(local.changed(rule=local.rule.changed(patches=patches)), record.calibration, data, clocks)
@@ -142,8 +147,10 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         given = history.y if isinstance(history, Dataset) else history
         layout = self.fitted_record().layout
         shape = tuple(getattr(given, "shape", ()))[1:]
-        if not shape or math.prod(shape) == layout.width:
+        if not shape or math.prod(shape) == layout.width or not hasattr(given, "ndim"):
             return super().forecast(steps, history, controls, *more, **options)
         field = history if isinstance(history, Dataset) else Dataset(history)
-        model = self.resized(field, controls=options.get("history_controls"))
+        model = self.resized(
+            field, controls=options.get("history_controls"), covariates=options.get("history_covariates")
+        )
         return model.forecast(steps, history, controls, *more, **options)

@@ -172,3 +172,23 @@ def _check(record: Record, distributions: list[Scalable]) -> None:
             f"The model is unstable: at step {int(far.byte().argmax()) + 1} the forecast passes {BLOWN_UP:g} "
             f"training standard deviations{overflow}. Forecast fewer steps, or use BayesianDMD(stable=True)."
         )
+
+
+@torch.no_grad()
+def check_zero_bounds(request: Request, results: Sequence[Forecast], guessed: list[int]) -> None:
+    """Warn if a bound at zero that was only guessed holds up a column which has never rested there."""
+    if request.bounds is None or request.bounds.is_meta or not guessed:
+        return
+    for result in results:
+        never_zero = (request.bounds[0] == 0) & ~(result.past <= 0).any(0) & ~(request.record.past <= 0).any(0)
+        if not (never_zero & (result.path <= 0)).any():
+            continue
+        held = (never_zero & (result.distribution.quantiles([0.75])[0] <= 0))[:, guessed]
+        if held.any():
+            step, column = held.nonzero()[0].tolist()
+            warn(
+                f"The forecast of column {result.layout.labels()[guessed[column]]!r} falls to zero at step {step + 1}, "
+                "and is held there only because the training data was never negative. If it can be, set bounds=None. "
+                "If it cannot, set bounds=(0, None)."
+            )
+            return

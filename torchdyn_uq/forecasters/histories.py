@@ -39,27 +39,26 @@ class History(NamedTuple):
     driven: bool = True
 
 
-def read_histories(record: Record, history: Any, controls: Any) -> dict[Any, History]:
+def read_histories(record: Record, history: Any, controls: Any, covariates: Any = None) -> dict[Any, History]:
     """The history of each id, or under the key None that of the last trajectory. By default, of the training data."""
     layout = record.layout
     device = record.scale.device
     if history is None:
-        if controls is not None:
-            raise InputError("history_controls were given without a history. Pass both, or neither.")
+        if controls is not None or covariates is not None:
+            name = "history_covariates" if controls is None else "history_controls"
+            raise InputError(f"{name} were given without a history. Pass both, or neither.")
         ids, lengths, clocks = zip(*record.series or [(None, len(record.past), record.clock)], strict=True)
         data = Trajectories(record.past, record.past_controls, lengths, layout)
     else:
         known = record.clock if record.clock.stamped or layout.timed else None
-        data, read = as_trajectories(history, controls=controls, like=layout, clock=known, name="history")
+        inputs = {"controls": controls, "covariates": covariates}
+        data, read = as_trajectories(history, **inputs, like=layout, clock=known, name="history")
         data = replace(data, states=data.states.to(device), controls=data.controls.to(device))
         data = data if record.wild is None else without_wild(data, "the history", record.wild)
         ids = data.ids or (None,)
         clocks = tuple(read)
-    driven = data.controls.shape[1] == layout.num_controls + layout.timed
-    given = data.controls
-    if not driven:
-        unknown = torch.nan if record.process.guesses_controls else 0.0
-        given = torch.cat([given.new_full((len(data), layout.num_controls), unknown), given], 1)
+    driven = data.controls.is_meta or not bool(data.controls[-1].isnan().any())
+    given = data.controls if driven or record.process.guesses_controls else data.controls.nan_to_num()
     return {
         key: History(Trajectories(data.states[span], given[span], (span.stop - span.start,), layout), clock, driven)
         for key, span, clock in zip(ids, data.spans()[-len(ids) :], clocks[-len(ids) :], strict=True)
@@ -88,11 +87,15 @@ def _rows_read(record: Record, history: History, refuser: str | None) -> int:
     if gaps and refuser:
         past.require_no_gaps(refuser)
     rows = min(len(past), process.context(gaps))
-    if not history.driven and rows > process.lags:
+    if not history.driven and (record.layout.own_controls or record.layout.covariates) and rows > process.lags:
+        layout = record.layout
+        names = " and ".join(
+            ["history_controls"] * bool(layout.own_controls) + ["history_covariates"] * bool(layout.covariates)
+        )
         if not process.guesses_controls:
-            warn("Without history_controls the history cannot be filtered, so the origin is less certain than need be.")
+            warn(f"Without {names} the history cannot be filtered, so the origin is less certain than need be.")
             return process.lags
-        warn("The model reads past controls. Without history_controls, the first future control stands in for them.")
+        warn(f"The model reads past inputs. Without {names}, the first future ones stand in for them.")
     # Reach back over a long gap at the end.
     return min(len(past), rows + int((~past.states.isnan()).flip(0).byte().argmax(0).max())) if gaps else rows
 
@@ -162,9 +165,8 @@ def _examine(record: Record, data: Trajectories, tried: Tensor, origin: Origin) 
         return table.masked_fill((~table.isnan()).sum(1, keepdim=True) < 3, torch.nan)
 
     errors = process.readout(paths(process, origin, controls)[:, 0]) - data.states[tried + 1]
-    typical = float(
-        by_history(relative_spread(errors, record.scale))[:, :LATEST_STEPS].nanmedian(1).values.nan_to_num().max()
-    )
+    latest = by_history(relative_spread(errors, record.scale))[:, :LATEST_STEPS]
+    typical = float(latest.nanquantile(0.5, dim=1, interpolation="lower").nan_to_num().max())
     reason = ""
     times = typical / max(found.largest_error, 1e-16)
     if times > limits.unfamiliar and typical > NEGLIGIBLE:
@@ -200,7 +202,7 @@ def check_controls(record: Record, future: Tensor) -> None:
     beyond = torch.maximum(lowest - future, future - highest).detach() > CONTROL_SLACK * (highest - lowest)
     if beyond.any():
         _, step, column = beyond.nonzero()[0].tolist()
-        name = (record.layout.control_names or range(len(lowest)))[column]
+        name = record.layout.input_labels()[column]
         warn(
             f"The input {name!r} leaves its training range, {lowest[column]:.3g} to {highest[column]:.3g}, at step "
             f"{step + 1}. The model has not seen what such an input does, so intervals may fail."

@@ -80,12 +80,18 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
         )
 
     def fit(
-        self, y: Any, *, dt: float | None = None, controls: Any = None, derivatives: Any = None, id_column: Any = None
+        self,
+        y: Any,
+        *,
+        dt: float | None = None,
+        controls: Any = None,
+        covariates: Any = None,
+        derivatives: Any = None,
+        id_column: Any = None,
     ) -> Self:
         """As `Forecaster.fit`. `derivatives` has the shape of `y`; its NaN entries are left out of training."""
-        return self.fit_trajectories(
-            *as_trajectories(y, dt=dt, controls=controls, derivatives=derivatives, id_column=id_column)
-        )
+        beside = {"controls": controls, "covariates": covariates, "derivatives": derivatives}
+        return self.fit_trajectories(*as_trajectories(y, dt=dt, **beside, id_column=id_column))
 
     @property
     def gp(self) -> PPGP:

@@ -17,15 +17,18 @@ from ..candidates.transforms import AsAngles, Modes, Transformed
 from ..core.policy import Calibration, InflationLimits
 from ..core.process import Process
 from ..core.wrapper import core_of, layers
-from ..data.bounds import bounds_for, check_bounds
+from ..data.bounds import bounds_for, check_bounds, column_number
 from ..data.character import drifting
+from ..data.clock import Clock
 from ..data.grids import check_grid, on_grid
+from ..data.month_days import with_month_days
 from ..data.readings import check_angles, find_angles, wild_limits, without_wild
 from ..data.trajectories import Trajectories, evenly
 from ..dynamics.circular import Circular, on_circles
 from ..dynamics.pooled import Pooled
 from ..dynamics.reduced import standardised_pod
 from ..gp.kernels import check_user_kernel
+from ..linear.effects import month_days
 from ..selection.folds import CHECKED_COLUMNS, FOLDS, LARGE_FIELD, Folds, longest_horizon, origins_for
 from ..selection.learner import Candidate, Learner
 from ..selection.pooling import STACKING, pool
@@ -62,6 +65,13 @@ class Pooling(Forecaster):
 
     def bounds_of(self, data: Trajectories) -> Tensor | None:
         return bounds_for(self.bounds, data)
+
+    def guessed_bounds(self) -> list[int]:
+        layout = self.fitted_record().layout
+        if self.bounds is None or isinstance(self.bounds, tuple):
+            return []
+        stated = [column_number(layout, key, "bounds") for key in self.bounds] if isinstance(self.bounds, dict) else []
+        return sorted(set(range(len(self.fitted_record().scale))) - set(stated))
 
     def pooled(self, search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
         """The pool of some finalists, with how the naive forecasts do on the same problems."""
@@ -117,6 +127,9 @@ class Pooling(Forecaster):
             lines.append(
                 f"Taken as angles: {', '.join(str(record.layout.labels()[k]) for k, _, _ in record.layout.angles)}."
             )
+        if record.layout.month_days:
+            days = ", ".join(map(str, record.layout.month_days))
+            lines.append(f"These days of the month are inputs, with -1 for the last: {days}.")
         if self.bounds == "auto" and record.bounds is not None:
             lines.append("What was never negative is not forecast to be; bounds=None lifts that.")
         return "\n".join(lines)
@@ -164,6 +177,12 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         self.outliers = outliers if outliers is None else choice("outliers", outliers, ["auto"])
         self.effort = choice("effort", effort, PLANS)
         self.grid = check_grid(grid)
+
+    def with_calendar(self, data: Trajectories, clocks: list[Clock]) -> Trajectories:
+        return with_month_days(data, clocks, month_days(data, clocks)) if self._checks_calendar(data) else data
+
+    def _checks_calendar(self, data: Trajectories) -> bool:
+        return self.grid is None and data.states.shape[1] <= CHECKED_COLUMNS and not data.states.isnan().all(0).any()
 
     def prepare_data(self, data: Trajectories) -> Trajectories:
         field = self.grid is not None or len(data.layout.shape) > 1

@@ -38,6 +38,7 @@ def fit_each(
     *,
     dt: float | None = None,
     controls: Any = None,
+    covariates: Any = None,
     id_column: Any = None,
     n_jobs: int | None = None,
 ) -> dict[Any, Model]:
@@ -47,7 +48,7 @@ def fit_each(
     fitted is left out with a warning, and only if all are is that an error.
 
     Args:
-        y, dt, controls, id_column: as for `Forecaster.fit`.
+        y, dt, controls, covariates, id_column: as for `Forecaster.fit`.
         n_jobs: how many processes, or −1 for all cores. By default `joblib.parallel_config` decides, and it can
             name a Dask or Ray backend.
     """
@@ -55,7 +56,7 @@ def fit_each(
         raise InputError(f"model must be a forecaster such as AutoForecaster(); got {model!r}.")
     if n_jobs is not None and (not isinstance(n_jobs, int) or not n_jobs):
         raise InputError(f"n_jobs must be a count of processes, or -1 for all cores; got {n_jobs!r}.")
-    series = _series(y, dt=dt, controls=controls, id_column=id_column)
+    series = _series(y, dt=dt, controls=controls, covariates=covariates, id_column=id_column)
     jobs = (joblib.delayed(_fitted)(model, *each) for each in progress(series.values(), "Fitting"))
     results = dict(zip(series, joblib.Parallel(n_jobs)(jobs), strict=True))
     models = {key: result for key, (result, _) in results.items() if not isinstance(result, UQError)}

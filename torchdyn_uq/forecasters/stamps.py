@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..core.distributions import Resampled
 from ..core.forecast import Forecast
-from ..data.controls import future_controls
+from ..data.controls import Future, future_inputs
+from ..data.frames import as_pandas
 from ..support.errors import InputError
 from .histories import History
 from .record import Record
@@ -25,17 +26,18 @@ class Timed(NamedTuple):
     values: Tensor
 
 
-def future_of(record: Record, history: History, controls: Any, steps: int) -> Tensor:
+def future_of(record: Record, history: History, future: Future | Timed, steps: int) -> Tensor:
     """(steps, control) what drives a forecast. A model of uneven stamps takes mean steps."""
-    if isinstance(controls, Timed):
-        return controls.values
-    values = future_controls(controls, steps, record.layout, history.clock, history.rows.controls[-1])
+    if isinstance(future, Timed):
+        return future.values
+    values = future_inputs(future, steps, record.layout, history.clock, history.rows.controls)
     return torch.nn.functional.pad(values, (0, 1), value=1.0) if record.layout.timed else values
 
 
-def plan_steps(record: Record, history: History, times: Any, controls: Any) -> tuple[pd.Index, np.ndarray, Any]:
+def plan_steps(record: Record, history: History, times: Any, future: Future) -> tuple[pd.Index, np.ndarray, Any]:
     """The stamps, how many of the model's steps ahead each is, and the controls for those steps."""
     clock = history.clock
+    times = as_pandas(times)
     if not np.size(times):
         raise InputError("times is empty. Give at least one time stamp.")
     ahead = clock.steps_to(times, "times")
@@ -53,9 +55,8 @@ def plan_steps(record: Record, history: History, times: Any, controls: Any) -> t
             f"{stamps[int(lengths.argmin())]} does not. Sort them, or give a shorter history."
         )
     if not record.layout.timed:
-        return stamps, np.where(np.abs(ahead - np.rint(ahead)) < 1e-6, np.rint(ahead), ahead), controls
-    starts = clock.stamps(0, 1).append(stamps[:-1])
-    values = future_controls(controls, len(ahead), record.layout, clock, history.rows.controls[-1], starts)
+        return stamps, np.where(np.abs(ahead - np.rint(ahead)) < 1e-6, np.rint(ahead), ahead), future
+    values = future_inputs(future, stamps, record.layout, clock, history.rows.controls)
     parts = np.ceil(lengths / LONGEST).astype(np.int64)
     values = torch.cat([values, values.new_tensor(lengths / parts)[:, None]], 1)
     return stamps, parts.cumsum(), Timed(values.repeat_interleave(torch.tensor(parts, device=values.device), 0))

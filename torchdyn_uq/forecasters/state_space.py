@@ -119,12 +119,14 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         """A few more steps of the fit, on other rows."""
         return Hidden(1).refit_transition(fitted, data)
 
-    def _smoothed(self, y: Any, controls: Any) -> list[tuple[Any, Tensor]]:
+    def _smoothed(self, y: Any, controls: Any, covariates: Any) -> list[tuple[Any, Tensor]]:
         layout = self.fitted_record().layout
         model = self.fitted_as(HiddenState)
-        data = as_trajectories(y, controls=controls, like=layout)[0]
-        if data.controls.shape[1] != layout.num_controls:
-            raise InputError("The model was fitted with controls, so it needs those beside y. Pass controls.")
+        data = as_trajectories(y, controls=controls, covariates=covariates, like=layout)[0]
+        if data.controls.isnan().any():
+            raise InputError(
+                "The model was fitted with inputs, so it needs those beside y. Pass controls or covariates."
+            )
         with torch.no_grad():
             found = [
                 model.smoothed(data.states[s].to(self.device), data.controls[s].to(self.device)) for s in data.spans()
@@ -133,19 +135,19 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             raise NumericalError("The smoother diverged on this data, which may be unlike the training data.")
         return found
 
-    def smooth(self, y: Any, *, controls: Any = None) -> tuple[Tensor, Tensor]:
+    def smooth(self, y: Any, *, controls: Any = None, covariates: Any = None) -> tuple[Tensor, Tensor]:
         """The mean (time, states) and covariance (time, states, states) of the hidden state, given all of `y`.
 
         Several trajectories come back end to end. The state's coordinates are the model's own, each of about unit size.
         """
-        beliefs = [belief for belief, _ in self._smoothed(y, controls)]
+        beliefs = [belief for belief, _ in self._smoothed(y, controls, covariates)]
         return torch.cat([belief.mean[..., 0] for belief in beliefs]), torch.cat(
             [belief.covariance for belief in beliefs]
         )
 
-    def log_likelihood(self, y: Any, *, controls: Any = None) -> float:
+    def log_likelihood(self, y: Any, *, controls: Any = None, covariates: Any = None) -> float:
         """The log density of `y` at the fitted weights, with a standard normal first state. It is exact if linear."""
-        return sum(float(likelihood) for _, likelihood in self._smoothed(y, controls))
+        return sum(float(likelihood) for _, likelihood in self._smoothed(y, controls, covariates))
 
     @property
     def matrices(self) -> dict[str, Tensor]:

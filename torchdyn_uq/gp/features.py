@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.trajectories import evenly
+from ..support.checks import require_memory
 from ..support.module import Float64Module, call_network
 from ..support.polynomial import monomial_index
 from . import fitting, operators
@@ -40,6 +41,7 @@ class Monomials(Float64Module, tag="monomials"):
         super().__init__()
         self.inputs = inputs
         self.size = factors.shape[1]
+        require_memory(2 * (inputs + 1) * factors.numel(), f"A polynomial of {self.size:,} terms", "Lower its degree.")
         # Picking the factors by a matrix product is several times faster than by indexing.
         picks = (factors.flatten() == torch.arange(inputs + 1, device=factors.device)[:, None]).double()
         self.hold(factors=factors, ones=picks[0], picks=picks[1:])

@@ -6,13 +6,15 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 import gpytorch
+import pandas as pd
 import torch
 from linear_operator import to_linear_operator
 from torch import Tensor, nn
 
+from ..data.frames import as_pandas, column_names
 from ..data.trajectories import nonzero
 from ..support.checks import as_matrix, as_tensor, choice, positive, require_memory
-from ..support.errors import InputError, NotFittedError
+from ..support.errors import InputError, NotFittedError, warn
 from ..support.module import evaluating
 from . import linalg
 from .kernels import Correlation, evaluate, log_constraint
@@ -45,6 +47,21 @@ def _log_priors(owner: Any, like: Tensor) -> Iterator[Tensor]:
             yield like.new_tensor(-math.inf)
 
 
+def _in_order_of(x: Any, y: Any) -> Any:
+    """The outputs, with their rows in the order of the inputs' where both are tables with the same labels.
+
+    Rows that are only counted from 0 have no labels: a table that was shuffled may have been given new outputs.
+    """
+    if not all(isinstance(table, pd.DataFrame | pd.Series) for table in (x, y)) or x.index.equals(y.index):
+        return y
+    if len(x) != len(y) or not x.index.is_unique or not x.index.isin(y.index).all():
+        return y
+    if any(table.index.equals(pd.RangeIndex(len(x))) for table in (x, y)):
+        warn("x and y number their rows in different orders, and are paired by position. To pair by number, sort them.")
+        return y
+    return y.loc[x.index]
+
+
 class Marginal(Predictor, gpytorch.models.GP):
     """All of `PPGP` but the estimation of its hyperparameters. The arguments are described there."""
 
@@ -71,6 +88,9 @@ class Marginal(Predictor, gpytorch.models.GP):
         mean: nn.Module | None = None,
     ) -> None:
         super().__init__()
+        x, y = as_pandas(x), as_pandas(y)
+        self.input_names = column_names(x) if isinstance(x, pd.DataFrame) else None
+        y = _in_order_of(x, y)
         x = as_matrix("x", x, "(point, input)").detach()
         y = as_matrix("y", y, "(point, output)").detach()
         if len(x) != len(y):
@@ -313,7 +333,7 @@ class Marginal(Predictor, gpytorch.models.GP):
         raw = {name: value for name, value in self.named_parameters() if name.endswith(("raw_nugget", "lengthscale"))}
         state = {"raw": raw, "floor": self.raw_nugget_constraint.lower_bound.item(), "df": self.df}
         buffers = {name: getattr(self, name) for name in ("least_squares", "sizes", "active")}
-        return {**state, **buffers, "basis": self.basis, "posterior": self.posterior}
+        return {**state, **buffers, "basis": self.basis, "posterior": self.posterior, "input_names": self.input_names}
 
     def restore_state(self, state: dict[str, Any]) -> None:
         self.raw_nugget_constraint.lower_bound.fill_(state.pop("floor"))

@@ -6,11 +6,14 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import gpytorch
+import pandas as pd
 import torch
 from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator, KroneckerProductLinearOperator
 from torch import Tensor, nn
 
+from ..data.frames import as_pandas, column_names
+from ..data.tables import Names, column_order
 from ..inference.kalman import covariance_root
 from ..support.checks import as_matrix, count, require_memory
 from ..support.errors import InputError
@@ -33,6 +36,7 @@ class Predictor(Conditioned):
 
     x: Tensor
     y: Tensor
+    input_names: Names | None = None
     df: int
     basis: Trend
     covar_module: gpytorch.kernels.Kernel
@@ -124,11 +128,15 @@ class Predictor(Conditioned):
     def _queries(self, x: Any) -> Iterator[Tensor]:
         """Validate new inputs. Gradients flow to them if they ask for it, and never to the parameters."""
         self.require_fitted()
+        x = as_pandas(x)
         points = as_matrix("x", x, "(point, input)").to(self.x.device)
         if points.shape[1] != self.x.shape[1] or points.is_complex():
             raise InputError(
                 f"x must be real with shape (point, {self.x.shape[1]}), as in training; got {tuple(points.shape)}."
             )
+        if isinstance(x, pd.DataFrame):
+            width = points.shape[1]
+            points = points[:, column_order("x", column_names(x), width, self.input_names, width, "the training data")]
         with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad), frozen(self), evaluating(self):
             yield points
 

@@ -5,11 +5,12 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib.util import find_spec
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..data.labelled import time_dimension
+from ..data.labelled import other_axes, time_dimension
 from ..support.checks import optional, require_memory
 from ..support.errors import InputError
 
@@ -17,11 +18,12 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
 
 
 class Entry(NamedTuple):
-    """An array that has not been read. `time` is its own time axis: a position, and the stamps."""
+    """An array that has not been read. `time` is its own time axis: a position, and the stamps. `axes` are the rest."""
 
     shape: tuple[int, ...]
     load: Callable[[], Any]
     time: tuple[int, Any] | None = None
+    axes: dict[str, Any] | None = None
 
     def read(self, name: str) -> np.ndarray:
         """The values, if they fit in memory as float64 beside their stored form."""
@@ -78,6 +80,30 @@ def matlab(opener: Callable[[], IO[bytes]]) -> Entries:
         }
 
 
+def _unpacked(item: Any) -> Any:
+    """A dataset's values, with the fill values, scale and offset of the CF conventions applied."""
+    values = item[()]
+    if item.dtype.kind not in "fiu":
+        return values
+    for name in {"_FillValue", "missing_value"} & item.attrs.keys():
+        values = np.where(np.isin(item[()], item.attrs[name]), np.nan, values)
+    if {"scale_factor", "add_offset"} & item.attrs.keys():
+        scale = np.ravel(item.attrs.get("scale_factor", 1.0))[0]
+        values = values.astype(float) * scale + np.ravel(item.attrs.get("add_offset", 0.0))[0]
+    return values
+
+
+def is_netcdf(opener: Callable[[], IO[bytes]]) -> bool:
+    """Whether an HDF5 file was written as NetCDF 4 with no groups, and xarray is there to read it."""
+    import h5py
+
+    with opener() as raw, h5py.File(raw, "r") as file:
+        items = list(file.values())
+        marked = "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in item.attrs for item in items)
+        is_flat = all(isinstance(item, h5py.Dataset) for item in items)
+    return marked and is_flat and all(map(find_spec, ("xarray", "h5netcdf")))
+
+
 @contextmanager
 def hdf5(opener: Callable[[], IO[bytes]]) -> Entries:
     """HDF5, including MATLAB 7.3, whose axes are stored in reverse."""
@@ -88,7 +114,7 @@ def hdf5(opener: Callable[[], IO[bytes]]) -> Entries:
     def visit(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
             if "MATLAB_class" not in item.attrs:
-                entries[name] = Entry(item.shape, lambda: item[()])
+                entries[name] = Entry(item.shape, partial(_unpacked, item))
             elif np.bytes_(item.attrs["MATLAB_class"]).decode().startswith(_MATLAB_NUMBERS):
                 entries[name] = Entry(item.shape[::-1], lambda: item[()].T)
 
@@ -110,5 +136,5 @@ def netcdf(opener: Callable[[], IO[bytes]]) -> Entries:
                 axis = time_dimension(item)
                 own = None if axis is None else (item.dims.index(axis), file.indexes.get(axis))
                 if item.dtype.kind in "fciub":  # not the bounds of the times
-                    entries[str(name)] = Entry(item.shape, item.to_numpy, own)
+                    entries[str(name)] = Entry(item.shape, item.to_numpy, own, other_axes(item, axis) if axis else None)
             yield entries

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..data.dates import DATE, TIME_NAMES, stem
 from ..support.errors import InputError, warn
 
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>", "nat", "-", "--", ".", "?", "missing"}
@@ -21,15 +22,6 @@ _NUMBER = re.compile(
     rf"[-+−]?((\d|[.,]\d)([\d.,]|{_GROUPING}(?=\d{{3}}))*([eEdD][-+−]?\d+|[-+]\d{{3}})?|inf(inity)?)", re.I
 )
 _COMPLEX = re.compile(r"\(?[-+]?[\d.]+([eE][-+]?\d+)?[-+][\d.]+([eE][-+]?\d+)?[ij]\)?")
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-DATE = re.compile(
-    rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}([ T,].*)?|\d{{4}}[-/M]\d\d?|\d\d?[-/]\d{{4}}|\d{{4}}-?Q[1-4]"
-    rf"|\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?|\d{{8}}T\d+Z?"
-    rf"|([a-z]+,? )?(\d{{1,4}}(st|nd|rd|th)?[-/. ]*)?({_MONTHS})[a-z]*"
-    r"[-/., ]*\d[-\d/.,:+ ]*((st|nd|rd|th),? \d+|[ap]m|gmt|utc)?"
-    rf"|\d{{4}}[-/ ]({_MONTHS})[a-z]*",
-    re.I,
-)
 
 
 class Row(NamedTuple):
@@ -98,8 +90,31 @@ def _header(rows: list[Row]) -> tuple[list[str] | None, int]:
     for row in above:
         if row.line >= header.line and width > 1 and any(map(is_value, row.cells)) and (row is not header or first > 1):
             raise InputError(f"line {row.line} mixes text and numbers: {row.cells[:6]}. Correct or remove it.")
-    # R leaves the row names' column out of the header.
-    return [""] * (width - len(header.cells)) + header.cells, first
+    return _padded(header.cells, rows[first:]) if len(header.cells) < width else header.cells, first
+
+
+def _padded(names: list[str], rows: list[Row]) -> list[str]:
+    """A header that is one name short. R leaves out that of the row names; otherwise a name was lost."""
+    first, second = ([row.cells[k] for row in rows[:200] if len(row.cells) > 1] for k in (0, 1))
+
+    def is_time(cells: list[str]) -> bool:
+        numbers = _column(cells, ".")
+        if numbers.dtype.kind != "f":
+            return all(DATE.fullmatch(cell) for cell in cells)
+        return bool((np.diff(numbers) > 0).all() or (np.diff(numbers) < 0).all())
+
+    counts = any(first == [str(k + start) for k in range(len(first))] for start in (0, 1))
+    named_time = stem(names[0]) in TIME_NAMES | {"t", "year", "month", "day"}
+    dated = bool(DATE.fullmatch(first[0]))
+    if named_time and is_time(first) and not (is_time(second) and (DATE.fullmatch(second[0]) or not dated)):
+        warn(f"The header {names[:4]} is one name short. The last column is taken to be the one without a name.")
+        return [*names, ""]
+    if not counts and any(map(is_value, first)):
+        warn(
+            f"The header {names[:4]} is one name short. The first column is taken to be the one without a name, "
+            "as R writes it. If it is another, add its name."
+        )
+    return ["", *names]
 
 
 def _decimal_mark(cells: list[str]) -> str:
@@ -167,7 +182,7 @@ def to_frame(rows: list[Row], delimiter: str, decimal: str | None) -> pd.DataFra
         raise InputError("it holds no rows of data.")
     width = len(names) if names else Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     if names and all(len(row.cells) == width + 1 and row.cells[-1] for row in rows):
-        names = ["", *names]
+        names = _padded(names, rows)
         width = width + 1
     for row in rows:
         if any(row.cells[width:]) or (len(row.cells) < width and delimiter == " "):

@@ -8,25 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ..data.dataset import Dataset
+from ..data.dates import TIME_NAMES, advances_evenly, as_stamps, from_parts, is_monotonic, looks_like_dates, stem
 from ..data.long import likely_id, name_the_id, split
 from ..support.errors import InputError, warn
 from .cells import MISSING, first_text, is_remarks
-from .dates import looks_like_dates, parse_dates
 
-#: These names always mean time. The second set does only if the values keep one direction.
-TIME_NAMES = {"time", "times", "date", "dates", "datetime", "timestamp", "time_stamp", "timestep", "tspan"}
-TIME_NAMES |= {"date_time", "date time", "ds"}
+#: These names mean time only if the values keep one direction.
 LIKELY_TIME_NAMES = {"t", "year", "month", "week", "day", "hour", "sec", "seconds", "step", "period", "epoch", "frame"}
 INDEX_NAMES = {"index", "idx", "row", "id", "unnamed: 0", "level_0"}
 Name = str | int
 _ID = "\0id"
-#: Under a heading with "date" in it, these numbers are a spreadsheet's days since 1899: the years 1927 to 2119.
-SERIAL_DATES = (10_000, 80_000)
-
-
-def stem(name: object) -> str:
-    """A name in lower case, without its unit."""
-    return re.sub(r"\s*[(\[/].*|[_ ](s|ms|us|ns|fs|sec|min|h|d|days|yr|utc)$", "", str(name).lower()).strip()
 
 
 def find(frame: pd.DataFrame, name: Name) -> Any:
@@ -41,24 +32,12 @@ def find(frame: pd.DataFrame, name: Name) -> Any:
     raise InputError(f"there is no column {name!r}. The columns are {list(frame.columns)[:20]}.")
 
 
-def _monotonic(column: pd.Series) -> bool:
-    return column.dtype.kind in "fiu" and (column.is_monotonic_increasing or column.is_monotonic_decreasing)
-
-
-def _counts(column: pd.Series) -> bool:
-    """Whether values advance by one constant step."""
-    if len(column) < 5 or not _monotonic(column):
-        return False
-    steps = np.diff(column.to_numpy(dtype=float))
-    return bool(steps[0] != 0 and np.allclose(steps, np.median(steps), rtol=1e-3, atol=0))
-
-
 def _row_index(frame: pd.DataFrame) -> bool:
     """Whether the first column is a saved row index."""
     label = frame.columns[0]
     column = frame.iloc[:, 0]
     unnamed = isinstance(label, int) and any(isinstance(other, str) for other in frame.columns)
-    return frame.shape[1] > 1 and (unnamed or stem(label) in INDEX_NAMES) and _monotonic(column)
+    return frame.shape[1] > 1 and (unnamed or stem(label) in INDEX_NAMES) and is_monotonic(column)
 
 
 def _time_columns(frame: pd.DataFrame) -> list[Any]:
@@ -71,11 +50,11 @@ def _time_columns(frame: pd.DataFrame) -> list[Any]:
     if frame.shape[1] == 1:
         return []
     for label in frame:
-        if stem(label) in TIME_NAMES or (stem(label) in LIKELY_TIME_NAMES and _monotonic(frame[label])):
+        if stem(label) in TIME_NAMES or (stem(label) in LIKELY_TIME_NAMES and is_monotonic(frame[label])):
             return [label]
     if _row_index(frame):
         return [frame.columns[0]]
-    if _counts(frame.iloc[:, 0]):
+    if advances_evenly(frame.iloc[:, 0]):
         warn("The first column advances evenly, and is taken as time. To model it, give --time-column none.")
         return [frame.columns[0]]
     return []
@@ -84,30 +63,10 @@ def _time_columns(frame: pd.DataFrame) -> list[Any]:
 def _time_index(frame: pd.DataFrame, labels: list[Any], date_format: str | None) -> pd.Index:
     column = frame[labels[0]]
     if len(labels) > 1 and column.dtype.kind in "fiu":
-        parts = pd.DataFrame({"day": 1, **{stem(label): frame[label] for label in labels}})
-        dates = pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
-        return (dates.to_period("M") if len(labels) == 2 else dates).rename("time")
+        return from_parts(frame[labels].rename(columns=stem))
     if len(labels) > 1:
         column = column.astype(str) + " " + frame[labels[1]].astype(str)
-    name = str(labels[0]) if isinstance(labels[0], str) else "time"
-    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        return pd.Index(column, name=name)
-    if column.dtype.kind not in "fiu":
-        return parse_dates(column, date_format).rename(name)
-    if "date" in stem(name) and date_format is None and column.between(*SERIAL_DATES).all():
-        return pd.DatetimeIndex(
-            pd.Timestamp("1899-12-30") + pd.to_timedelta((column * 86_400).round(), unit="s"), name=name
-        )
-    if not (np.isfinite(column) & (column % 1 == 0) & (column.abs() < 2**62)).all():
-        return pd.Index(column, name=name)
-    digits = column.astype("int64").astype(str)
-    if date_format is not None:
-        return parse_dates(digits, date_format).rename(name)
-    if digits.str.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])").all():
-        return parse_dates(digits, "%Y%m%d").rename(name)
-    if digits.str.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])").all() and not _counts(column):
-        return pd.DatetimeIndex(parse_dates(digits, "%Y%m")).to_period("M").rename(name)
-    return pd.Index(column.astype("int64"), name=name)
+    return as_stamps(column.rename(labels[0] if isinstance(labels[0], str) else "time"), date_format)
 
 
 def assign_roles(
@@ -117,10 +76,12 @@ def assign_roles(
     controls: Sequence[Name],
     date_format: str | None,
     id_column: Name | None = None,
+    covariates: Sequence[Name] = (),
 ) -> Dataset:
-    """The states and the controls, indexed by time if there is a time column, and split if there is an id column."""
+    """The states and the inputs, indexed by time if there is a time column, and split if there is an id column."""
     key = None if id_column is None else find(frame, id_column)
     driving = [find(frame, name) for name in controls]
+    acting = [find(frame, name) for name in covariates]
     chosen = None if columns is None else [find(frame, name) for name in columns]
     blank = frame.apply(lambda x: x.isna() if x.dtype.kind != "O" else x.astype(str).str.lower().isin(MISSING)).all(
         axis=1
@@ -131,7 +92,7 @@ def assign_roles(
     if key is not None and filled[key].isna().all():
         raise InputError(f"the id column {key!r} is empty. Fill it, or name another.")
     if time_column in (None, "none"):
-        free = filled.drop(columns=driving if key is None else [*driving, key])
+        free = filled.drop(columns=[*driving, *acting, *([] if key is None else [key])])
         # Each id starts its times again, so one of them stands for all.
         free = free if key is None else free[filled[key] == filled[key].mode().iloc[0]]
         time = _time_columns(free) if free.shape[1] and (time_column is None or chosen is None) else []
@@ -142,7 +103,7 @@ def assign_roles(
     else:
         time = [find(frame, time_column)]
     stamps = _time_index(filled, time, date_format) if time and time_column != "none" else None
-    others = [label for label in frame if label not in (*driving, *time, key)]
+    others = [label for label in frame if label not in (*driving, *acting, *time, key)]
     if key is None and (stamps is not None or chosen is None):
         suspects = filled[others]
         restarting = None if stamps is not None else _restarting(filled[others])
@@ -157,9 +118,9 @@ def assign_roles(
             warn(f"The column(s) {remarks} hold text or nothing, and are left out.")
         chosen = [label for label in chosen if label not in remarks]
     chosen = [label for label in chosen if label not in (*time, key)]
-    if not chosen:
+    if not chosen and not (acting and columns is not None and not columns):  # a table of future covariates has none
         raise InputError("no column is left to forecast. Check --columns and --time-column.")
-    for label in chosen + driving:
+    for label in chosen + driving + [label for label in acting if not is_remarks(frame[label])]:
         if frame[label].dtype.kind not in "fciub":
             raise InputError(
                 f"column {label!r} holds text: {first_text(frame[label], frame.attrs.get('decimal', '.'))}. "
@@ -168,12 +129,19 @@ def assign_roles(
     if stamps is None and key is None and blank.any() and frame.shape[1] > 1:
         warn(f"{int(blank.sum())} row(s) have only empty cells. With no time column they are read as gaps.")
     frame = (frame if key is None else filled).reset_index(drop=True) if stamps is None else filled.set_axis(stamps)
+    for label in (label for label in acting if frame[label].dtype.kind == "O"):
+        frame[label] = frame[label].mask(frame[label].astype(str).str.lower().isin(MISSING - {"none"}))
     if key is None:
-        return Dataset(frame[chosen], frame[driving] if driving else None)
+        return Dataset(frame[chosen], frame[driving] if driving else None, covariates=frame[acting] if acting else None)
     ids = frame[key]
     ids = ids.astype("int64") if ids.dtype.kind == "f" and (ids % 1 == 0).all() else ids.replace("", np.nan)
-    states, inputs = (split("it", frame[names].assign(**{_ID: ids.to_numpy()}), _ID) for names in (chosen, driving))
-    return Dataset(list(states.values()), list(inputs.values()) if driving else None, ids=list(states))
+
+    def by_id(labels: list[Any]) -> dict[Any, pd.DataFrame]:
+        return split("it", frame[labels].assign(**{_ID: ids.to_numpy()}), _ID)
+
+    states = by_id(chosen)
+    inputs = [list(by_id(labels).values()) if labels else None for labels in (driving, acting)]
+    return Dataset(list(states.values()), inputs[0], ids=list(states), covariates=inputs[1])
 
 
 def _restarting(frame: pd.DataFrame) -> Any:

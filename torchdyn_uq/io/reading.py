@@ -19,6 +19,7 @@ import pandas as pd
 
 from ..data.calendars import read_clock
 from ..data.dataset import Dataset
+from ..data.labelled import on_coordinates
 from ..support.checks import choice, memory_limit, optional, require_memory
 from ..support.errors import InputError, UQError
 from ..support.files import PathName
@@ -48,6 +49,7 @@ def read(
     encoding: str | None = None,
     date_format: str | None = None,
     id_column: Name | None = None,
+    covariates: Sequence[Name] | Name | None = None,
 ) -> Dataset:
     """Read a text table, .npy, .npz, .mat, HDF5, NetCDF, Parquet or .xlsx file. The content decides which.
 
@@ -55,20 +57,21 @@ def read(
         source: a path, "-" for standard input, or several paths for several trajectories.
         variable: the array, dataset or sheet, where the file has several. Several arrays, as a list or with
             commas between them, become named columns, or the channels of a field.
-        columns: the states, by name or by number from 0. By default all but time and controls.
+        columns: the states, by name or by number from 0. By default all but time and the inputs.
         time_column: the time column or array; "none" treats the rows as evenly spaced. By default it is recognised.
         controls: the columns or arrays that are known inputs.
         time_axis: which axis of an array is time. By default the first, unless the file says.
         delimiter, decimal, encoding: of a text table, where they cannot be recognised.
         date_format: a `strptime` pattern, where the dates are ambiguous.
         id_column: the column that tells the series of a long table apart.
+        covariates: the columns or arrays that are known inputs to their own row. A column may hold categories.
     """
     sources = [source] if isinstance(source, str | PathLike) else list(source)
     if not sources:
         raise InputError("No file was given to read.")
     if decimal is not None:
         choice("decimal", decimal, [".", ","])
-    states, inputs = ([x] if isinstance(x, str | int) else x for x in (columns, controls))
+    states, inputs, acting = ([x] if isinstance(x, str | int) else x for x in (columns, controls, covariates))
     options = Options(
         [variable] if isinstance(variable, str) else variable or [],
         states,
@@ -80,6 +83,7 @@ def read(
         encoding,
         date_format,
         id_column,
+        acting or [],
     )
     parts = [_read_one(each, options) for each in sources]
     if len(parts) == 1:
@@ -89,8 +93,14 @@ def read(
     steps = [part.dt for part in parts if part.dt is not None]
     if steps and not math.isclose(min(steps), max(steps), rel_tol=1e-3):
         raise InputError(f"The files have different time steps: {steps}. Resample them to one.")
-    driven = [part.controls for part in parts] if inputs else None
-    return Dataset([part.y for part in parts], driven, parts[0].dt, [part.time for part in parts])
+    return Dataset(
+        [on_coordinates(str(each), part, parts[0].coordinates).y for each, part in zip(sources, parts, strict=True)],
+        [part.controls for part in parts] if inputs else None,
+        parts[0].dt,
+        [part.time for part in parts],
+        covariates=[part.covariates for part in parts] if acting else None,
+        coordinates=parts[0].coordinates,
+    )
 
 
 def _read_one(source: PathName, options: Options) -> Dataset:
@@ -133,7 +143,8 @@ def _parse(opener: Opener, suffix: str, options: Options) -> Dataset:
         start = file.read(520)
     if start.startswith(b"\x93NUMPY"):
         return from_arrays(arrays.npy, opener, options)
-    if start.startswith((b"CDF\x01", b"CDF\x02")) or (start.startswith(_HDF5) and suffix in (".nc", ".nc4", ".cdf")):
+    is_netcdf4 = start.startswith(_HDF5) and (suffix in (".nc", ".nc4", ".cdf") or arrays.is_netcdf(opener))
+    if is_netcdf4 or start.startswith((b"CDF\x01", b"CDF\x02")):
         return from_arrays(arrays.netcdf, opener, options)
     if _HDF5 in (start[:8], start[512:]):
         return from_arrays(arrays.hdf5, opener, options)
@@ -167,6 +178,8 @@ def _parquet(opener: Opener) -> pd.DataFrame:
 def _workbook(opener: Opener, options: Options) -> pd.DataFrame:
     with opener() as file:
         book = optional("openpyxl", "excel").load_workbook(file, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # the size that a sheet states can be stale
         starts = {sheet.title: [*chain(*sheet.iter_rows(1, 50, values_only=True))] for sheet in book.worksheets}
         used = [title for title, cells in starts.items() if any(cells)]
         numeric = [
@@ -174,4 +187,6 @@ def _workbook(opener: Opener, options: Options) -> pd.DataFrame:
         ]
         sheet = book[pick(options.variables[:1], used, numeric or used)[0]]
         cells = [["" if cell is None else str(cell).strip() for cell in row] for row in sheet.values]
-    return to_frame([Row(number, row) for number, row in enumerate(cells, 1) if any(row)], "\t", options.decimal)
+    width = max(map(len, cells), default=0)
+    rows = [Row(number, row + [""] * (width - len(row))) for number, row in enumerate(cells, 1) if any(row)]
+    return to_frame(rows, "\t", options.decimal)

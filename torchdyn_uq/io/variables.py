@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.dataset import Dataset
-from ..data.labelled import joined_variables
+from ..data.dates import TIME_NAMES, stem
+from ..data.labelled import joined_variables, with_channels
 from ..support.errors import InputError
 from .arrays import Entry
-from .columns import TIME_NAMES, Name, assign_roles, stem
+from .columns import Name, assign_roles
 
 _TIME = re.compile(
     r"tt?s?|t_?(vec|eval|span|grid|arr|array|all|out|vals?|data|list|axis)|time[_ ]?\w+|\w+_times?|years?|days?"
@@ -37,15 +38,15 @@ class Options:
     encoding: str | None
     date_format: str | None
     id_column: Name | None
+    covariates: Sequence[Name]
 
 
 def from_frame(frame: pd.DataFrame, options: Options) -> Dataset:
     """A table's states, times and controls."""
     if options.time_axis not in (None, 0):
         frame = frame.select_dtypes("number").T.reset_index(drop=True).rename(columns=lambda line: f"row {line}")
-    return assign_roles(
-        frame, options.columns, options.time_column, options.controls, options.date_format, options.id_column
-    )
+    roles = options.columns, options.time_column, options.controls
+    return assign_roles(frame, *roles, options.date_format, options.id_column, options.covariates)
 
 
 def pick(wanted: Sequence[str], names: Sequence[str], likely: Sequence[str]) -> list[str]:
@@ -99,7 +100,7 @@ def from_arrays(
     """The data in a container of named arrays."""
     with container(opener) as entries:
         axes = _axes(entries)
-        driving = [str(name) for name in options.controls if name in entries]
+        driving = [str(name) for name in (*options.controls, *options.covariates) if name in entries]
         clocks = _clocks(entries, axes, options.time_column)
         likely = [
             n for n, entry in entries.items() if math.prod(entry.shape) > 1 and n not in (*clocks, *driving, *axes)
@@ -111,7 +112,7 @@ def from_arrays(
         if own is not None and time is None and options.time_column != "none":
             time = own[1]
         arrays = {name: entries[name].read(name) for name in names}
-        inputs = [entries[n].read(n) for n in driving]
+        inputs = {name: entries[name].read(name) for name in driving}
         dt = float(entries["dt"].read("dt").item()) if "dt" in entries and math.prod(entries["dt"].shape) == 1 else None
     first = arrays[names[0]]
     if first.dtype.names:
@@ -120,23 +121,35 @@ def from_arrays(
         name: _by_time(name, values, options.time_axis, entries[name].time, time) for name, values in arrays.items()
     }
     data = joined_variables(arrays, time) if len(arrays) > 1 else Dataset(arrays[names[0]], time=time)
-    rows = (len(data.y), len(data.y) - 1)
-    controls = np.column_stack([x if len(x) in rows else x.T for x in inputs]) if inputs else None
-    inside = [control for control in options.controls if control not in driving]
+    controls, covariates = (
+        _stacked([inputs[str(name)] for name in role if name in driving], len(data.y))
+        for role in (options.controls, options.covariates)
+    )
+    inside = [name for name in (*options.controls, *options.covariates) if name not in driving]
     column_time = options.time_column if not clocks and options.time_column is not None else "none"
     if options.columns is None and not inside and column_time == "none" and options.id_column is None:
-        return replace(data, controls=controls, dt=dt)
+        axes_of = entries[names[0]].axes if options.time_axis is None else None
+        coordinates = with_channels(axes_of, names, data.y)
+        return replace(data, controls=controls, covariates=covariates, dt=dt, coordinates=coordinates)
     if data.y.ndim > 2:
         raise InputError(f"{names[0]!r} is a field, which has no columns to choose. Name whole variables instead.")
     frame = pd.DataFrame(data.y).reset_index(drop=True)
     frame = frame.astype(np.promote_types(frame.dtypes.iloc[0], float))
     columns = options.columns or [k for k in frame if str(k) not in map(str, inside)]
-    chosen = assign_roles(frame, columns, column_time, inside, options.date_format, options.id_column)
+    own, acting = ([name for name in role if name in inside] for role in (options.controls, options.covariates))
+    chosen = assign_roles(frame, columns, column_time, own, options.date_format, options.id_column, acting)
     if chosen.ids is not None:
         return replace(chosen, dt=dt)
-    if chosen.controls is not None:
-        controls = chosen.controls if controls is None else np.column_stack([controls, chosen.controls])
-    return Dataset(chosen.y if time is None else chosen.y.set_axis(time), controls, dt)
+    controls, covariates = (
+        whole if part is None else part if whole is None else np.column_stack([whole, part])
+        for whole, part in ((controls, chosen.controls), (covariates, chosen.covariates))
+    )
+    return Dataset(chosen.y if time is None else chosen.y.set_axis(time), controls, dt, covariates=covariates)
+
+
+def _stacked(inputs: list[np.ndarray], rows: int) -> np.ndarray | None:
+    """Arrays of inputs side by side, with time first."""
+    return np.column_stack([x if len(x) in (rows, rows - 1) else x.T for x in inputs]) if inputs else None
 
 
 def _by_time(

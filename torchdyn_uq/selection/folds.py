@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -87,8 +88,9 @@ class Folds:
         for start, end in pairwise(round(share * len(data)) for share in shares):
             stop = len(data) if forward else end
             inside = (rows >= start - 1) & (rows < min(end - 1, stop - max(1, horizon // 3)))
+            # Where most rows have a gap, so will the origins of real forecasts.
             whole = rows[inside & seen]
-            chosen = evenly(whole if len(whole) >= min(origins, int(inside.sum()) / 2) else rows[inside], origins)
+            chosen = evenly(whole if 2 * len(whole) >= int(inside.sum()) else rows[inside], origins)
             if len(chosen):
                 blocks.append(Block(start, stop, chosen, slice(taken, taken := taken + len(chosen))))
         at = torch.cat([rows[:0], *(block.origins for block in blocks)])
@@ -106,6 +108,18 @@ class Folds:
         """How many leads are checked."""
         return self.truth.shape[1]
 
+    @cached_property
+    def emphasis(self) -> Tensor:
+        """(column,) weights under which a column that is seldom observed counts as much as any other."""
+        seen = (~self.data.states[:, self.columns].isnan()).double().mean(0)
+        return seen.max() / nonzero(seen)
+
+    @cached_property
+    def tied(self) -> float:
+        """The share of values that equal their column's median, such as the zeros of intermittent demand."""
+        median = self.truth.flatten(0, 1).nanquantile(0.5, dim=0, interpolation="lower")
+        return float((self.truth == median).sum() / (~self.truth.isnan()).sum().clamp_min(1))
+
     def errors(self, samples: Tensor) -> Tensor:
         """Samples (chain, origin, lead, column) less the truth, in training standard deviations."""
         errors = ((samples - self.truth.nan_to_num()) / self.scale).nan_to_num(FARTHEST).clamp(-FARTHEST, FARTHEST)
@@ -117,7 +131,7 @@ class Folds:
 
     def score(self, samples: Tensor) -> float:
         """The one score: the log of the typical CRPS, averaged over leads with weight 1 / √lead. Lower is better."""
-        crps = sample_crps(self.errors(samples), self.scale * 0).nanmean(2)
+        crps = sample_crps(self.errors(samples), self.scale * 0).mul(self.emphasis).nanmean(2)
         # The square root keeps a few origins in unfamiliar places from deciding alone.
         by_lead = 2 * (crps.clamp_min(0).sqrt().nanmean(0) + 1e-6).log()
         weights = torch.arange(1, len(by_lead) + 1, device=by_lead.device).rsqrt() * by_lead.isfinite()

@@ -83,8 +83,9 @@ def pool(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
         calibrations = [found for found, _ in checked.values()]
         errors = torch.stack([folds.errors(samples) for _, samples in checked.values()])
         rows = folds.blocks[-1].stop - folds.blocks[0].start
-        weights = STACKING.weights(errors, errors.new_tensor([entry.learner.simplicity for entry in entries]), rows)
-        shape = STACKING.shape(blend(errors, weights), rows)
+        simplicity = errors.new_tensor([entry.learner.simplicity for entry in entries])
+        weights = STACKING.weights(errors * folds.emphasis, simplicity, rows)
+        shape = STACKING.shape(blend(errors, weights), rows, folds.tied)
         pooled = blend(errors, weights, shape)
         notes = {"leads checked": folds.horizon, "score": float(f"{math.exp(folds.score(folds.samples(pooled))):.3g}")}
         largest = largest_error(pooled.mean(0)[:, 0])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.distributions import sample_quantiles
+from ..core.markov import ROUNDING
 from ..data.trajectories import evenly
 from ..dynamics.pooled import stretched
 from ..support.sorting import ordered_along
@@ -81,19 +82,25 @@ class Stacking:
         weights = weights * (weights.amax(0) >= min(self.least_weight, float(weights.max())))
         return weights / weights.sum(1, keepdim=True).clamp_min(1e-300)
 
-    def shape(self, ordered: Tensor, rows: int) -> Tensor:
+    def shape(self, ordered: Tensor, rows: int, tied: float = 0.0) -> Tensor:
         """(lead, 2) the factors that make the inner and the outer interval cover.
 
         Args:
             ordered: (chain, origin, lead, column) the pool's sorted samples less the truth.
+            tied: the share of the truths that equal the median. An interval holds those however narrow it is, so they
+                are no reason to narrow it.
         """
         factors = []
         for calibrator in (self.inner, self.outer):
             tail = (1 - calibrator.level) / 2
             lower, median, upper = sample_quantiles(ordered, (tail, 0.5, 1 - tail))
-            ratios = median.abs() / (torch.where(median > 0, median - lower, upper - median) + 1e-300)
+            half_width = torch.where(median > 0, median - lower, upper - median)
+            # An interval that is one point holds a value that ties with it, and no factor makes it hold another.
+            ratios = (median.abs() / half_width).masked_fill(half_width <= ROUNDING, torch.nan)
+            ratios = ratios.masked_fill(median.abs().maximum(half_width) <= ROUNDING, 0.0)
             factors.append(calibrator.by_lead(ratios, _independent(ordered[0], rows)))
-        return torch.stack(factors, 1)
+        found = torch.stack(factors, 1)
+        return found.maximum(found ** max(0.0, 1 - tied / self.inner.level))
 
 
 def blend(errors: Tensor, weights: Tensor, shape: Tensor | None = None) -> Tensor:

@@ -29,7 +29,7 @@ class _CLI(LightningCLI):
         return parser
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_class_arguments(SeriesData, "data", skip={"y", "controls"})
+        parser.add_class_arguments(SeriesData, "data", skip={"y", "controls", "covariates"})
         parser.link_arguments("data", "model.init_args.data", apply_on="instantiate")
         parser.add_argument("--out", type=str, required=True, help="where to save the forecaster")
         parser.add_argument("--resume", type=str | None, default=None, help="a checkpoint to continue from")

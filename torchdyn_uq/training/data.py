@@ -43,6 +43,7 @@ class SeriesData:
         validation: the share of the rows, at the end, that is held out to score forecasts on.
         validation_steps: how far ahead those forecasts go.
         cache: a folder for the system's rows. The first process simulates them, and the others read them.
+        covariates: beside `y`.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class SeriesData:
         validation: float = 0.0,
         validation_steps: int = 20,
         cache: str | None = None,
+        covariates: Any = None,
     ) -> None:
         if sum(source is not None for source in (path, system, y)) != 1:
             raise InputError("The data needs exactly one of path, system and y. With a path, set system to null.")
@@ -73,7 +75,7 @@ class SeriesData:
                 y.shape
             )
         self.paths = [path] if isinstance(path, str) else path or []
-        self.trajectories, self.clocks = as_trajectories(y, dt=dt, controls=controls)
+        self.trajectories, self.clocks = as_trajectories(y, dt=dt, controls=controls, covariates=covariates)
         #: How many of the first rows are trained on.
         self.trained = round(
             len(self.trajectories) * (1 - (probability("validation", validation) if validation else 0))

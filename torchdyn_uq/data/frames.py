@@ -1,0 +1,118 @@
+"""Any library's dataframe as one of pandas, with its time as the index."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ..support.errors import InputError, warn
+from .dataset import Dataset
+from .dates import TIME_NAMES, as_stamps, from_parts, is_dated, is_monotonic, looks_like_dates, stem
+
+
+def as_pandas(data: Any) -> Any:
+    """A table or a column that narwhals knows, as one of pandas; also inside a list, a dict or a `Dataset`."""
+    if data is None or isinstance(data, pd.DataFrame | pd.Series | pd.Index | np.ndarray | Tensor):
+        return data
+    if isinstance(data, Dataset):
+        parts = {name: as_pandas(getattr(data, name)) for name in ("y", "controls", "covariates", "time")}
+        return replace(data, **parts)
+    if isinstance(data, Mapping):
+        return {key: as_pandas(part) for key, part in data.items()}
+    if isinstance(data, list | tuple):
+        return data if not data or np.isscalar(data[0]) else [as_pandas(part) for part in data]
+    table = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(table, nw.LazyFrame):
+        table = table.collect()
+    if isinstance(table, nw.Series):
+        return _column(table)
+    if isinstance(table, nw.DataFrame):
+        if table.implementation.is_pandas_like():  # it has an index to keep
+            return table.to_pandas()
+        return pd.DataFrame({column.name: _column(column) for column in table.iter_columns()})
+    return data
+
+
+def _column(column: Any) -> pd.Series:
+    """Through NumPy, since the libraries' own conversions need pyarrow."""
+    kind = column.dtype
+    name = column.name or None
+    if kind.is_numeric() or kind == nw.Boolean:
+        is_whole = kind.is_integer() and not column.null_count()
+        return pd.Series((column if is_whole else column.cast(nw.Float64)).to_numpy(), name=name)
+    if kind == nw.Datetime and kind.time_zone is not None:
+        utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return pd.Series(utc.to_numpy(), name=name).dt.tz_localize("UTC").dt.tz_convert(kind.time_zone)
+    return pd.Series(column.to_numpy() if kind in (nw.Datetime, nw.Duration) else column.to_list(), name=name)
+
+
+def time_index(name: str, index: pd.Index) -> pd.Index:
+    """An index with its dates, of whatever type, as pandas' own. Any other index stays as it is."""
+    if isinstance(index, pd.MultiIndex):
+        parts = index.to_frame(index=False).rename(columns=stem)
+        is_date = {"year", "month"} <= set(parts) <= {"year", "month", "day", "hour", "minute"}
+        return from_parts(parts) if is_date and all(kind.kind in "iu" for kind in parts.dtypes) else index
+    if is_dated(index) or isinstance(index, pd.RangeIndex):
+        return index
+    column = pd.Series(index)
+    if not looks_like_dates(column) and not (column.dtype.kind in "iu" and stem(index.name) in TIME_NAMES):
+        return index
+    try:
+        return as_stamps(column, serial=False)
+    except InputError as error:
+        warn(f"The index of {name} is not read as time, so its rows are taken as evenly spaced, in order: {error}")
+        return index
+
+
+def _are_dates(numbers: pd.Series) -> bool:
+    try:
+        return is_dated(as_stamps(numbers, serial=False))
+    except InputError:
+        return False
+
+
+def time_column(frame: pd.DataFrame) -> Any:
+    """The one column that holds dates, or else is named as time and holds stamps; or None."""
+    others = [label for label, kind in frame.dtypes.items() if kind.kind not in "fciub"]
+    found = [label for label in others if looks_like_dates(frame[label])]
+    if not found and frame.shape[1] > 1:
+        found = [label for label in frame if str(label).lower() == "time"]
+    if not found and frame.shape[1] > 1 and not is_dated(frame.index):
+        named = (frame[label] for label in frame if stem(label) in TIME_NAMES)
+        found = [x.name for x in named if x.is_unique and (is_monotonic(x) or _are_dates(x))]
+    return found[0] if len(found) == 1 else None
+
+
+def time_indexed(name: str, data: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    """A table whose index is its time, wherever that was and whatever its type."""
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
+    if frame.columns.has_duplicates:
+        raise InputError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
+    label = time_column(frame)
+    if label is None:
+        return frame.set_axis(time_index(name, frame.index))
+    try:
+        stamps = as_stamps(frame[label].reset_index(drop=True), serial=False)
+    except InputError as error:
+        raise InputError(f"In {name}, {error}") from None
+    return frame.drop(columns=label).set_axis(stamps)
+
+
+def is_time(index: pd.Index) -> bool:
+    """False for labels, for a plain row count, and for the row numbers of a reversed table."""
+    if is_dated(index):
+        return True
+    if index.name is None and pd.api.types.is_integer_dtype(index):
+        return not (index.equals(pd.RangeIndex(len(index))) or (len(index) > 1 and index.is_monotonic_decreasing))
+    return pd.api.types.is_numeric_dtype(index)
+
+
+def column_names(frame: pd.DataFrame) -> tuple[str | int, ...] | None:
+    """The names in a form that can be saved; None if the columns are only counted."""
+    if isinstance(frame.columns, pd.RangeIndex):
+        return None
+    return tuple(int(label) if isinstance(label, int | np.integer) else str(label) for label in frame.columns)
