@@ -10,25 +10,38 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
+from torch import Tensor
 
 from .. import __version__
 from ..support.checks import require_memory
-from ..support.errors import InputError
+from ..support.errors import InputError, MemoryLimitError
 from ..support.files import PathName, atomic
+from ..support.operators import uncompiled
 from .format1 import Format1Reader
 from .format2 import Format2Reader
+from .integrity import check_sizes, checksum, try_out
 from .tree import Reader, Writer
 
 FORMAT = 3
 READERS = {1: Format1Reader, 2: Format2Reader, 3: Reader}
+#: Safetensors allows a header of 100 MB. A longer description than this is a tensor of bytes, under this name.
+LONGEST_HEADER = 10_000_000
+DESCRIPTION = "description"
 
 
 def save(model: Any, path: PathName) -> None:
     """Write a model atomically."""
     packed = pack(model)
-    header = {"torchdyn_uq": __version__, "format_version": str(FORMAT), "model": packed["description"]}
+    description, tensors = packed["description"], packed["tensors"]
+    header = {"torchdyn_uq": __version__, "format_version": str(FORMAT)}
+    header["checksum"] = checksum(FORMAT, description, tensors)
+    if len(description) <= LONGEST_HEADER:
+        header["model"] = description
+    else:
+        tensors[DESCRIPTION] = torch.frombuffer(bytearray(description.encode()), dtype=torch.uint8)
     with atomic(path) as temporary:
-        temporary.write_bytes(safetensors.torch.save(packed["tensors"], header))
+        temporary.write_bytes(safetensors.torch.save(tensors, header))
 
 
 def pack(part: Any) -> dict[str, Any]:
@@ -76,12 +89,33 @@ def load(path: PathName, **parts: Any) -> Any:
         raise InputError(f"{path} is truncated, damaged or not a safetensors file ({error}). Save it again.") from None
     try:
         reader = READERS[version](tensors, parts)
-        model = reader.read(json.loads(header["model"])).eval()
-    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError, json.JSONDecodeError) as error:
-        raise InputError(f"{path} is damaged: its description is not valid ({error!r}). Save it again.") from None
+        model = _built(reader, header, version)
+    except InputError as error:
+        raise InputError(f"{path} cannot be loaded. {error}") from None
+    except Exception as error:  # a damaged description can fail in any constructor, in any way
+        reason = error if isinstance(error, MemoryLimitError) else repr(error)
+        raise InputError(f"{path} is damaged: its description is not valid ({reason}). Save it again.") from error
     unused = sorted(parts.keys() - reader.used)
     if unused:
         raise InputError(f"The model in {path} has no {unused[0]} of your own. Drop that argument.")
+    return model
+
+
+def _built(reader: Reader, header: dict[str, str], version: int) -> Any:
+    """The model, once its checksum is right. Formats 1 and 2 have none, so such a model is tried out."""
+    tensors: dict[str, Tensor] = reader.tensors
+    description = header["model"] if "model" in header else tensors.pop(DESCRIPTION).numpy().tobytes().decode()
+    is_checked = version >= 3 or "checksum" in header
+    if is_checked and header.get("checksum") != checksum(version, description, tensors):
+        raise InputError("It is damaged: it does not match its checksum. Restore it from a copy, or save it again.")
+    tree = json.loads(description)
+    if is_checked:
+        return reader.read(tree).eval()
+    check_sizes(tree, tensors, len(description))
+    with uncompiled():
+        model = reader.read(tree).eval()
+    if not reader.used:  # a failure could be that of the user's own code
+        try_out(model)
     return model
 
 
@@ -89,6 +123,8 @@ def _version(path: PathName, header: dict[str, str]) -> int:
     if "torchdyn_uq" not in header or not header.get("format_version", "").isdecimal():
         raise InputError(f"{path} is a safetensors file, but not a torchdyn_uq model. Give one written by save().")
     version = int(header["format_version"])
+    if version < 1:
+        raise InputError(f"{path} is damaged: there is no format {version}. Save it again.")
     if version > FORMAT:
         raise InputError(
             f"{path} has format {version}, which is newer than this release reads ({FORMAT}). Upgrade torchdyn_uq."

@@ -2,7 +2,7 @@
 
 A node is a JSON value, or an object with one of these keys: "tensor" or "array" (a name in the file), "tuple",
 "dict", "items" (a dict with other keys than text), "float" (not finite), "complex", "same" (an
-earlier node's number), or "number", for an object.
+earlier node's number), or "number", for an object or for "texts" that others may share.
 
 An object has either a "tag" and the "settings" of that class's constructor, or the role under which it is
 "supplied" by the user. It may have a "state" (see `Saveable`). An object of the user's own class also has
@@ -35,6 +35,8 @@ _HOMES = (
     "forecasters.state_space",
     "forecasters.bayesian",
 )
+#: A tuple of more texts than this is written once.
+SHARED_TEXTS = 8
 
 
 def tagged(tag: str) -> type[Saveable]:
@@ -54,7 +56,7 @@ class Writer:
 
     def __init__(self) -> None:
         self.tensors: dict[str, Tensor] = {}
-        self.seen: dict[int, tuple[int, Any]] = {}
+        self.seen: dict[Any, tuple[int, Any]] = {}
 
     def write(self, value: Any, role: str) -> Any:
         if value is None or isinstance(value, str | bool):
@@ -67,6 +69,8 @@ class Writer:
             return float(value) if math.isfinite(value) else {"float": str(float(value))}
         if isinstance(value, numbers.Complex):
             return {"complex": str(complex(value))}
+        if isinstance(value, tuple) and len(value) > SHARED_TEXTS and all(isinstance(x, str) for x in value):
+            return self._texts(value)
         if isinstance(value, list | tuple):
             items = [self.write(item, role) for item in value]
             return items if isinstance(value, list) else {"tuple": items}
@@ -83,6 +87,13 @@ class Writer:
 
     def fields(self, values: dict[str, Any]) -> dict[str, Any]:
         return {name: self.write(value, name) for name, value in values.items()}
+
+    def _texts(self, texts: tuple[str, ...]) -> dict[str, Any]:
+        """A long tuple of text, such as the holidays that many series share, is written once."""
+        if texts in self.seen:
+            return {"same": self.seen[texts][0]}
+        self.seen[texts] = (len(self.seen), texts)
+        return {"number": self.seen[texts][0], "texts": list(texts)}
 
     def _tensor(self, value: Tensor, role: str) -> dict[str, Any]:
         if value.is_complex():
@@ -144,6 +155,9 @@ class Reader:
             case {"float": text}:
                 return float(text)
             case {"same": number}:
+                return self.built[number]
+            case {"number": number, "texts": texts}:
+                self.built[number] = tuple(texts)
                 return self.built[number]
             case {"number": number}:
                 self.built[number] = self.build(node)
