@@ -14,6 +14,7 @@ FOLDERS = [
     "gp",
     "linear",
     "dynamics",
+    "physics",
     "selection",
     "candidates",
     "forecasters",
@@ -22,7 +23,7 @@ FOLDERS = [
     "cli",
 ]
 #: The methods that import what they need when they are called.
-LAZY = {"plot", "plot_eigenvalues", "save", "packed", "unpacked", "to_html"}
+LAZY = {"plot", "plot_eigenvalues", "plot_discrepancy", "save", "packed", "unpacked", "to_html"}
 
 
 def imports(node, package):

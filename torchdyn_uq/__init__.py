@@ -25,6 +25,7 @@ _MODULES = {
     "forecasters.field": ["FieldForecaster"],
     "forecasters.gp": ["GPForecaster"],
     "forecasters.ode": ["ODEForecaster"],
+    "forecasters.physics": ["PhysicsForecaster"],
     "forecasters.pool": ["AutoForecaster", "Pool"],
     "forecasters.reduced": ["PODForecaster"],
     "forecasters.separate": ["fit_each"],
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from .forecasters.field import FieldForecaster as FieldForecaster
     from .forecasters.gp import GPForecaster as GPForecaster
     from .forecasters.ode import ODEForecaster as ODEForecaster
+    from .forecasters.physics import PhysicsForecaster as PhysicsForecaster
     from .forecasters.pool import AutoForecaster as AutoForecaster
     from .forecasters.pool import Pool as Pool
     from .forecasters.reduced import PODForecaster as PODForecaster

@@ -271,3 +271,19 @@ def error_by_lead(result: "Backtest") -> Figure:
         panel.set(xlabel="lead", ylabel=score.upper(), ylim=(0, None))
     axes[0].legend(frameon=False)
     return figure
+
+
+def discrepancy(points: torch.Tensor, draws: torch.Tensor, labels: list[str], ax: Any) -> Figure:
+    """Draws (draw, point, state) of what a field lacks, against each coordinate of the points, with 95% intervals."""
+    rows, columns = draws.shape[2], points.shape[1]
+    figure, axes = _axes(ax, rows, columns, (3 * columns, 2.2 * rows), sharex="col", sharey="row")
+    at, added = points.numpy(force=True), draws.numpy(force=True)
+    lower, upper = np.quantile(added, [0.025, 0.975], axis=0)
+    for number, panel in enumerate(axes):
+        row, column = divmod(number, columns)
+        panel.vlines(at[:, column], lower[:, row], upper[:, row], color=_BLUE, alpha=0.15, linewidth=1)
+        panel.plot(at[:, column], added[..., row].mean(0), ".", color=_BLUE, markersize=3)
+        panel.axhline(0, color="0.3", linewidth=0.5)
+        panel.set_xlabel(_plain(labels[column]) if row == rows - 1 else "")
+        panel.set_ylabel("" if column else f"added to d{_plain(labels[row])}/dt")
+    return figure

@@ -15,7 +15,7 @@ from ..data.trajectories import Trajectories, nonzero, to_real
 from ..linear.conjugate import weak_prior
 from ..linear.distributions import InverseWishart, lower_factor
 from ..linear.gibbs import NOISY_SHARE, Gibbs
-from ..linear.inference import Model, Sites, Variational, climb, diagnose, run_nuts
+from ..linear.inference import Model, Sites, Variational, as_arviz, climb, diagnose, run_nuts
 from ..linear.lifts import Dictionary, Lift
 from ..linear.posterior import PosteriorTransition, SystemPosterior, spectral_radius
 from ..linear.sites import Regression, horseshoe, intercept_shift, matrix_normal, noisy_observations
@@ -280,18 +280,13 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
 
     def to_arviz(self) -> Any:
         """The posterior as ArviZ's `InferenceData`, or `DataTree` from ArviZ 1, with the chains kept apart."""
-        try:
-            import arviz
-        except ImportError:
-            raise InputError("This needs ArviZ. Install it with: pip install arviz") from None
         posterior = self._posterior
         if posterior.weights is None:
             sites = self.sample_posterior(self.num_draws)
         else:
             sites = _sites(posterior, posterior.own("weights"), posterior.own("roots"), posterior.sites())
         chains = self.chains if self._method in ("gibbs", "nuts") and not self.stable else 1
-        draws = {name: x.unflatten(0, (chains, -1)).numpy(force=True) for name, x in sites.items()}
-        return arviz.from_dict(draws if arviz.__version__.startswith("0.") else {"posterior": draws})
+        return as_arviz(sites, chains)
 
 
 def _sites(posterior: SystemPosterior, weights: Tensor, roots: Tensor, others: Sites) -> Sites:

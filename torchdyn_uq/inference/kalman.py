@@ -177,12 +177,22 @@ def filter_all(transitions: TransitionModel, observations: ObservationModel) -> 
         transitions.matrix @ ((covariance + covariance.mT) / 2) @ transitions.matrix.mT + transitions.covariance
     )
     step = update(covariance, observations)
-    mean = recur(
-        step.kept @ transitions.matrix, _times(step.kept, transitions.offset) + _times(step.gain, observations.y)
-    )
-    ahead = _times(transitions.matrix, _previous(mean)) + transitions.offset
-    white = _times(step.whitener, observations.y - _times(observations.matrix, ahead))
+    ahead, mean, white = filter_means(transitions, observations, step)
     return Filtered(Belief(ahead, covariance), Belief(mean, step.covariance), white, step)
+
+
+def filter_means(transitions: TransitionModel, observations: ObservationModel, updates: Update) -> list[Tensor]:
+    """The predicted means, the updated ones and the whitened innovations, once the covariances are known."""
+    y = observations.y
+    mean = recur(updates.kept @ transitions.matrix, _times(updates.kept, transitions.offset) + _times(updates.gain, y))
+    ahead = _times(transitions.matrix, _previous(mean)) + transitions.offset
+    return [ahead, mean, _times(updates.whitener, y - _times(observations.matrix, ahead))]
+
+
+def filter_again(transitions: TransitionModel, observations: ObservationModel, earlier: Filtered) -> Filtered:
+    """`filter_all`, for a model that differs from an earlier one only in its offsets and its observations."""
+    ahead, mean, white = filter_means(transitions, observations, earlier.updates)
+    return Filtered(earlier.predicted._replace(mean=ahead), earlier.updated._replace(mean=mean), white, earlier.updates)
 
 
 class Smoothed(NamedTuple):

@@ -1,7 +1,7 @@
 """A model as a tree of JSON values and a set of tensors, and back.
 
 A node is a JSON value, or an object with one of these keys: "tensor" or "array" (a name in the file), "tuple",
-"dict", "items" (a dict with other keys than text), "float" (not finite), "complex", "same" (an
+"dict", "items" (a dict with other keys than text), "float" (not finite), "complex", "distribution" (of Pyro's), "same" (an
 earlier node's number), or "number", for an object or for "texts" that others may share.
 
 An object has either a "tag" and the "settings" of that class's constructor, or the role under which it is
@@ -18,8 +18,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from ..core.process import Process
+from ..support import distributions
 from ..support.errors import InputError
 from ..support.saveable import TAGGED, Saveable, SavedModel
 from . import attributes
@@ -34,6 +36,7 @@ _HOMES = (
     "forecasters.field",
     "forecasters.state_space",
     "forecasters.bayesian",
+    "forecasters.physics",
 )
 #: A tuple of more texts than this is written once.
 SHARED_TEXTS = 8
@@ -80,6 +83,8 @@ class Writer:
             return {"dict": self.fields(value)}
         if isinstance(value, Tensor):
             return self._tensor(value, role)
+        if (arguments := distributions.arguments_of(value)) is not None:
+            return {"distribution": type(value).__name__, "arguments": self.fields(arguments)}
         if id(value) in self.seen:
             return {"same": self.seen[id(value)][0]}
         self.seen[id(value)] = (len(self.seen), value)
@@ -110,7 +115,8 @@ class Writer:
         tag = value.saved_tag if isinstance(value, Saveable) else None
         if tag is None:
             name = getattr(value, "__name__", kind.__name__)
-            node: dict[str, Any] = {"supplied": "transition" if isinstance(value, Process) else role, "type": name}
+            role = "transition" if isinstance(value, Process) else "priors" if isinstance(value, Distribution) else role
+            node: dict[str, Any] = {"supplied": role, "type": name}
         else:
             node = {"tag": tag, "settings": self.fields(value.saved_settings())}
         if tag is None or not kind.__module__.startswith("torchdyn_uq."):
@@ -152,6 +158,8 @@ class Reader:
                 return self.fields(fields)
             case {"items": items}:
                 return dict(self.read(items))
+            case {"distribution": name, "arguments": arguments}:
+                return distributions.build(name, self.fields(arguments))
             case {"float": text}:
                 return float(text)
             case {"same": number}:

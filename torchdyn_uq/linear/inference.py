@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from torch.distributions import biject_to, constraints, transform_to
 
 from ..gp.fitting import minimise
+from ..support.checks import optional
 from ..support.errors import NumericalError, warn
 from ..support.progress import progress
 from ..support.random import derived_seed, seeded
@@ -76,7 +77,9 @@ def climb(model: Model, start: Sites) -> Sites:
     return {name: bijections[name].inv(value.detach()) for name, value in free.items()}
 
 
-def diagnose(grouped: Sites, divergences: int) -> tuple[Sites, dict[str, float]]:
+def diagnose(
+    grouped: Sites, divergences: int, remedy: str = "Raise warmup and num_draws, or lower the rank."
+) -> tuple[Sites, dict[str, float]]:
     """Draws (chain, draw, ...) end to end, with the worst R-hat and effective sample size. Warns if those are poor."""
     # The tails of a scale can be so heavy that only its logarithm has a variance.
     each = (x.reshape(*x.shape[:2], -1).double().cpu() for x in grouped.values())
@@ -91,9 +94,16 @@ def diagnose(grouped: Sites, divergences: int) -> tuple[Sites, dict[str, float]]
     elif divergences or not found["r_hat"] < 1.05:
         warn(
             f"The chains may not have converged: R-hat is {found['r_hat']:.3f}, with {divergences} divergence(s). "
-            "Raise warmup and num_draws, or lower the rank."
+            + remedy
         )
     return {name: value.flatten(0, 1) for name, value in grouped.items()}, found
+
+
+def as_arviz(sites: Sites, chains: int) -> Any:
+    """Draws of some chains, end to end, as ArviZ's `InferenceData`, or as its `DataTree` from ArviZ 1."""
+    arviz = optional("arviz", "arviz", "This export")
+    draws = {name: x.unflatten(0, (chains, -1)).numpy(force=True) for name, x in sites.items()}
+    return arviz.from_dict(draws if arviz.__version__.startswith("0.") else {"posterior": draws})
 
 
 def run_nuts(

@@ -66,3 +66,8 @@ def duffing(force: Any, dt: float = 0.1, *, damping: float = 0.3) -> Tensor:
 
         rows.append(_integrate(field, rows[-1], 1, dt, 2)[0])
     return torch.stack(rows)
+
+
+def lorenz63_linear_terms(x: Tensor, u: Tensor, p: dict[str, Tensor]) -> Tensor:
+    """What Lorenz's equations lose by friction and cooling, as a field for `PhysicsForecaster`."""
+    return torch.stack([p["sigma"] * (x[..., 1] - x[..., 0]), -x[..., 1], -p["beta"] * x[..., 2]], -1)

@@ -4,12 +4,14 @@ from .data import SeriesData
 from .gp import ExactGPModule, RolloutModule, VecchiaModule
 from .linear import DictionaryModule, SVIModule
 from .module import ForecasterModule
+from .physics import PhysicsModule
 from .state_space import StateSpaceModule
 
 __all__ = [
     "DictionaryModule",
     "ExactGPModule",
     "ForecasterModule",
+    "PhysicsModule",
     "RolloutModule",
     "SVIModule",
     "SeriesData",

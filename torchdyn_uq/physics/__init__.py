@@ -1,0 +1,1 @@
+"""The user's own equations: their parameters, their hidden states, and what they lack."""
