@@ -28,7 +28,8 @@ def with_kernel(
 
     old = model.dynamics
     if isinstance(old, VectorField):
-        weights = nn.functional.pad(old.weights, (0, 0, 0, gp.size))
+        missed = regression.ridge(gp(z) @ gp.whitening, later - old.advance(x, control), 1e-3)[0]
+        weights = torch.cat([old.weights, missed])
         field = old.changed(features=old.features.changed(gp=gp), weights=weights)
     else:
         features = Features(Monomials.up_to(1, z.shape[1], z.device), gp=gp)

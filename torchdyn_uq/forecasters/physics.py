@@ -1,5 +1,6 @@
 """The user's equations, a posterior for their parameters, and a GP for what they lack."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from ..physics.priors import check_prior
 from ..physics.problem import Guess, Problem
 from ..physics.process import PhysicsProcess
 from ..physics.pyro_model import pyro_model
+from ..physics.ridges import Bending
 from ..physics.sampling import SequentialMonteCarlo, StudentMixture, log_posterior
 from ..physics.setup import build_system
 from ..physics.shooting import Shooting, with_network
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
 
 RESERVED = ("initial", "noise", "discrepancy", "disturbances", "y")
 SUMMARY_DRAWS = 2000
+#: A fit has converged if its next step is under this many posterior standard deviations, in all unknowns together.
+NEAR_THE_MODE = 3.0
 
 
 class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
@@ -133,13 +137,13 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
             problem, fit = estimation.with_gp(problem, guess[:1], self._kernel)
         else:
             problem, fit = estimation.refined(problem, guess[:1])
-        fit = estimation.with_free_noise(problem, fit)
-        notes = {
-            "method": "laplace",
-            "converged": bool(fit.gain[0] < 1),
-            "inflation": round(float(fit.inflation[0]), 2),
-        }
-        return PhysicsProcess.at(problem, fit, exact=False, **notes)
+        return self._approximated(problem, estimation.with_free_noise(problem, fit))
+
+    def _approximated(self, problem: Problem, fit: Fit) -> PhysicsProcess:
+        distance = math.sqrt(2 * max(float(fit.gain[0]), 0.0))
+        notes = {"exact": self.discrepancy is None, "method": "laplace", "converged": distance < NEAR_THE_MODE}
+        notes |= {"distance": round(distance, 2), "inflation": round(float(fit.inflation[0]), 2)}
+        return PhysicsProcess.at(problem, fit, Bending(), self.seed, notes)
 
     def _sampled(self, problem: Problem, fit: Fit) -> PhysicsProcess:
         """The posterior of an exact ODE: by sequential Monte Carlo, unless the record is too long for it."""
@@ -147,15 +151,14 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         sweeps = sampler.budget(problem)
         rng = RandomSource(derived_seed(self.seed, "particles"), problem.y.device)
         samples = sampler.sample(log_posterior(problem), StudentMixture.at_modes(fit), sweeps, rng) if sweeps else None
-        if samples is not None:
-            found = diagnose({"all": samples}, 0, "Narrow the priors, or give the model a discrepancy.")[1]
-            del found["divergences"]
-            return PhysicsProcess.at(
-                problem, fit, samples, exact=True, method="smc", converged=found["r_hat"] < 1.05, **found
-            )
-        if sweeps:
-            warn("The sampler did not reach the posterior, as with chaos, so its Laplace approximation stands in.")
-        return PhysicsProcess.at(problem, fit, exact=True, method="laplace", converged=bool(fit.gain[0] < 1))
+        if samples is None:
+            if sweeps:
+                warn("The sampler did not reach the posterior, as with chaos, so its Laplace approximation stands in.")
+            return self._approximated(problem, fit)
+        found = diagnose({"all": samples}, 0, "Narrow the priors, or give the model a discrepancy.")[1]
+        notes = {"exact": True, "method": "smc", "converged": found["r_hat"] < 1.05}
+        notes |= {name: found[name] for name in ("r_hat", "effective_sample_size")}
+        return PhysicsProcess.at(problem, fit, samples, self.seed, notes)
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Search for the parameters, train any networks, and find the posterior."""
@@ -192,7 +195,8 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         """Joint draws by name, with the draw as the first axis.
 
         They are the parameters, "initial", "noise", and "discrepancy" for a GP's weights. A parameter that differs from
-        run to run has an axis for the runs, and so has "initial" if there are several.
+        run to run has an axis for the runs, and so has "initial" if there are several. The model holds 1,000 or 2,000
+        draws, and a larger `n` repeats them.
         """
         return reporting.named_draws(self._fitted, self._points(n, seed))
 
@@ -230,7 +234,8 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         """When not to trust the posterior.
 
         "method" is "smc" or "laplace", and "converged" should be True. A sampler adds its worst "r_hat" and
-        "effective_sample_size". "inflation" is how many values were counted as one, for errors that are correlated.
+        "effective_sample_size". The Laplace approximation adds its "distance" from the mode in standard deviations,
+        the share of its draws that fit the data and were "kept", and the "inflation" of the likelihood's variance.
         "unidentified" lists the groups of parameters that the data cannot tell apart.
         """
         notes = {name: value for name, value in self._fitted.notes.items() if name != "exact"}
@@ -239,8 +244,7 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
     @torch.no_grad()
     def to_arviz(self) -> Any:
         """The posterior as ArviZ's `InferenceData`, or `DataTree` from ArviZ 1. A sampler's islands are the chains."""
-        samples = self._fitted.samples
-        points = self._points(SUMMARY_DRAWS, 0)[None] if samples is None else samples
+        points = self._fitted.draws()
         return as_arviz(reporting.named_draws(self._fitted, points.flatten(0, 1)), len(points))
 
     def _labels(self) -> list[str]:

@@ -1,8 +1,8 @@
 """A model as a tree of JSON values and a set of tensors, and back.
 
 A node is a JSON value, or an object with one of these keys: "tensor" or "array" (a name in the file), "tuple",
-"dict", "items" (a dict with other keys than text), "float" (not finite), "complex", "distribution" (of Pyro's), "same" (an
-earlier node's number), or "number", for an object or for "texts" that others may share.
+"dict", "items" (a dict with other keys than text), "float" (not finite), "complex", "distribution" (of Pyro's),
+"same" (an earlier node's number), or "number", for an object or for "texts" that others may share.
 
 An object has either a "tag" and the "settings" of that class's constructor, or the role under which it is
 "supplied" by the user. It may have a "state" (see `Saveable`). An object of the user's own class also has
@@ -192,7 +192,8 @@ class Reader:
     def supplied(self, node: dict[str, Any]) -> Any:
         """A copy of the user's own object."""
         role = node["supplied"]
-        given = self.parts.get(node["supplied"])
+        role = "discrepancy" if role == "kernel" and role not in self.parts and "discrepancy" in self.parts else role
+        given = self.parts.get(role)
         if isinstance(given, list | tuple):
             given = next((x for x in given if getattr(x, "__name__", type(x).__name__) == node["type"]), None)
         if given is None:

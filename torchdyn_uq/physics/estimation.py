@@ -170,8 +170,7 @@ class Estimation:
         errors = ((guess.states[0].roll(-1, 0) - ahead) / system.state_scale)[stepped]
         gp = SumOfGPs.additive(z) if kernel is None else SumOfGPs.with_kernel(z[stepped], errors, kernel)
         problem = replace(problem, system=system.changed(discrepancy=gp))
-        changes = (guess.states[0].diff(dim=0) / system.state_scale)[stepped[:-1]]
-        prior = (0.01 * changes.square().mean(0)).clamp_min(1e-20).repeat_interleave(gp.size)[None]
+        prior = (0.1 * problem.typical_change(guess)).square().repeat_interleave(gp.size)[None]
         plain = guess.unknowns
         guess = replace(guess, unknowns=torch.cat([plain, 0 * prior], 1))
         is_long = problem.y.shape[1] > 3 * self.rows

@@ -85,6 +85,8 @@ class GaussNewton:
         halvings: of a step that does not pay.
         tolerance: it stops once a step is expected to gain less, and the evidence has changed by less.
         least_gain: a group of the GP's weights is switched off unless it adds this to the log evidence.
+        largest_share: a group's standard deviation is at most this share of its state's typical change. The equations
+            are taken to be the larger part, or else the GP could take their place.
     """
 
     least_noise: Tensor | None = None
@@ -97,6 +99,7 @@ class GaussNewton:
     halvings: int = 4
     tolerance: float = 0.05
     least_gain: float = 2.0
+    largest_share: float = 0.5
 
     def run(self, problem: Problem, guess: Guess, steps: int, prior: Tensor | None = None) -> Fit:
         """At most `steps` steps."""
@@ -167,7 +170,7 @@ class GaussNewton:
         return posterior, -(whole_slope * (posterior.mean - origin)).sum((1, 2)) / 2
 
     def _better_prior(self, problem: Problem, guess: Guess, gram: Tensor, prior: Tensor, passes: int = 12) -> Tensor:
-        """MacKay's updates of the variance of each group in each equation. Then the weak groups are switched off."""
+        """MacKay's updates of each group's variance in each equation. Then the weak groups are switched off."""
         gp = problem.system.discrepancy
         assert isinstance(gp, SumOfGPs)
         device = prior.device
@@ -175,12 +178,15 @@ class GaussNewton:
             gp.groups(device) + len(gp.sizes) * torch.arange(problem.system.states, device=device)[:, None]
         ).flatten()
         size = len(groups)
+        largest = (self.largest_share * problem.typical_change(guess)).square().repeat_interleave(gp.size)
         for _ in range(passes):
             posterior = self._solve(problem, guess, gram, prior)[0]
             found = regression.updated_prior(
                 posterior.mean[:, -size:, 0] ** 2, posterior.determined()[:, -size:], groups
             )
-            prior = torch.where(prior > OFF, found.clamp(prior / 10, prior * 10).clamp_min(10 * OFF), OFF)
+            prior = torch.where(
+                prior > OFF, found.clamp(prior / 10, prior * 10).minimum(largest).clamp_min(10 * OFF), OFF
+            )
         for _ in range(int(groups.max()) + 1 if self.least_gain else 0):
             posterior = self._solve(problem, guess, gram, prior)[0]
             gains = {k: _group_gain(posterior, groups == k) for k in groups[prior[0] > OFF].unique().tolist()}

@@ -85,7 +85,7 @@ class Linearised(NamedTuple):
                 yield column * self.features[..., None, :], torch.zeros_like(self.sensed[..., :1, :1])
 
     def responses(self, filtered: kalman.Filtered) -> tuple[Tensor, Tensor]:
-        """Derivatives in the unknowns: of the whitened innovations (batch, value, ·), and of the last filtered state."""
+        """Derivatives in the unknowns: of the whitened innovations (batch, value, ·), and of the last state."""
         whites = []
         lasts = []
         for offset, y in self.designs():
@@ -98,17 +98,22 @@ class Linearised(NamedTuple):
             lasts.append(mean[-1].clone())
         return torch.cat(whites, 2), torch.cat(lasts, 2)
 
-    def after(self, change: Tensor) -> "Linearised":
-        """The model once the unknowns have changed by (batch, unknown)."""
+    def effects(self, changes: Tensor) -> tuple[Tensor, Tensor]:
+        """What changes (batch, unknown, column) in the unknowns add to the offsets and to the observations."""
         assert self.by_unknown is not None
         assert self.sensed is not None
-        plain, weights = change[..., None].tensor_split([self.by_unknown.shape[-1]], 1)
-        offset = self.transitions.offset + self.by_unknown @ plain
+        plain, weights = changes.tensor_split([self.by_unknown.shape[-1]], 1)
+        offset = self.by_unknown @ plain
         if self.by_push is not None and self.features is not None:
-            weights = weights.reshape(len(change), offset.shape[2], -1)
-            offset = offset + self.by_push @ torch.einsum("bsf,tbf->tbs", weights, self.features)[..., None]
-        y = self.observations.y - self.sensed @ plain * self.observations.seen[..., None]
-        return Linearised(self.transitions._replace(offset=offset), self.observations._replace(y=y))
+            weights = weights.unflatten(1, (offset.shape[2], -1))
+            offset = offset + self.by_push @ torch.einsum("bsfc,tbf->tbsc", weights, self.features)
+        return offset, -self.sensed @ plain * self.observations.seen[..., None]
+
+    def after(self, change: Tensor) -> "Linearised":
+        """The model once the unknowns have changed by (batch, unknown)."""
+        offset, y = self.effects(change[..., None])
+        transitions = self.transitions._replace(offset=self.transitions.offset + offset)
+        return Linearised(transitions, self.observations._replace(y=self.observations.y + y))
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +190,11 @@ class Problem:
         first = process * 1e-2 if self.whole else VAGUE**2
         return torch.where(self.starts[..., None], first, stepped), self.system.noise.values(guess.noise)[:, None] ** 2
 
+    def typical_change(self, guess: Guess) -> Tensor:
+        """(state,) the root mean square step of the first guess's states, in units of their scale."""
+        changes = (guess.states[0].diff(dim=0) / self.system.state_scale)[~self.starts[0, 1:]]
+        return changes.square().mean(0).sqrt().clamp_min(1e-10)
+
     def log_prior(self, unknowns: Tensor) -> Tensor:
         """(batch,) that of all but the GP's weights."""
         parts = self.parts(unknowns)
@@ -201,12 +211,16 @@ class Problem:
         hessians = [torch.block_diag(*(block for _, each in found for block in each[k])) for k in range(len(unknowns))]
         return gradient, pad(torch.stack(hessians), (0, self.sizes[-1]) * 2)
 
-    def misfit(self, guess: Guess) -> Tensor:
-        """(batch,) half the sum of the squared defects and errors, each over its variance."""
+    def residuals(self, guess: Guess) -> tuple[Tensor, Tensor]:
+        """(batch, time, ·) the defects, and the sensors' errors with zeros at gaps."""
         draw = self.draw(guess.unknowns)
-        process, measurement = self.variances(guess)
         defects = self._defects(guess, self.system.step(guess.states, self.controls, draw))
-        errors = (self.y - self.system.sense(guess.states, draw)).masked_fill(self.y.isnan(), 0.0)
+        return defects, (self.y - self.system.sense(guess.states, draw)).masked_fill(self.y.isnan(), 0.0)
+
+    def misfit(self, guess: Guess) -> Tensor:
+        """(batch,) half the sum of the squared `residuals`, each over its variance."""
+        defects, errors = self.residuals(guess)
+        process, measurement = self.variances(guess)
         return ((defects.square() / process).sum((1, 2)) + (errors.square() / measurement).sum((1, 2))) / 2
 
     def _differences(self, guess: Guess, with_unknowns: bool) -> tuple[Tensor, Tensor]:

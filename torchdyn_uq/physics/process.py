@@ -13,9 +13,10 @@ from ..core.readout import Readout
 from ..data.gaps import interpolate
 from ..data.trajectories import Layout, Trajectories, evenly, nonzero
 from ..inference import kalman
-from ..support.random import RandomSource
+from ..support.random import RandomSource, derived_seed
 from .gauss_newton import Fit, GaussNewton
 from .problem import Guess, Problem
+from .ridges import Bending
 from .states import own_parameters, settle_states
 from .system import Draw, System
 
@@ -25,6 +26,7 @@ BLOWN_UP = 1e8
 HISTORY = 200
 OWN_HISTORY = 1000
 LANDMARKS = 256
+REFIT_DRAWS = 100
 
 
 class PhysicsMap(DrawnMap):
@@ -66,8 +68,8 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
     """x' = flow(x, u) + N(0, diag `process`) and y = observe(x) + noise, with a posterior over the system's unknowns.
 
     Args:
-        mean, root: of the Laplace approximation, to the unknowns of a `Problem` and then the noise's z.
-        samples: (chain, draw, unknown + column) exact draws, which then stand in for it; or None.
+        mean: the mode of the unknowns of a `Problem`, and then of the noise's z.
+        samples, bends: (chain, draw, ·) draws of those, and what is added to their weights; see `Bending`.
         prior: (weight,) the variances of the GP's weights.
         process: (state,) see `Guess`.
         y, controls, lengths, whole: the rows that it was fitted to; see `Problem`.
@@ -76,8 +78,8 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
     """
 
     mean: Tensor
-    root: Tensor
-    samples: Tensor | None
+    samples: Tensor
+    bends: Tensor
     prior: Tensor
     process: Tensor
     y: Tensor
@@ -88,8 +90,8 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         self,
         system: System,
         mean: Tensor,
-        root: Tensor,
-        samples: Tensor | None,
+        samples: Tensor,
+        bends: Tensor,
         prior: Tensor,
         process: Tensor,
         y: Tensor,
@@ -105,19 +107,24 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         self.whole = whole
         self.notes = notes
         self.memory = (OWN_HISTORY if system.per_run.size else HISTORY) - 1
-        self.hold(mean=mean, root=root, samples=samples, prior=prior, process=process)
+        self.hold(mean=mean, samples=samples, bends=bends, prior=prior, process=process)
         self.hold(y=y, controls=controls, states=states)
-        noise = self.noise if samples is None else samples.flatten(0, 1)[:, -system.noise.size :]
+        noise = samples.flatten(0, 1)[:, -system.noise.size :]
         self.readout = Readout(noise=system.noise.values(noise).square().mean(0).sqrt())
 
     @classmethod
-    def at(cls, problem: Problem, fit: Fit, samples: Tensor | None = None, **notes: Any) -> Self:
-        """The process for the first of some fits."""
+    def at(cls, problem: Problem, fit: Fit, draws: Tensor | Bending, seed: int, notes: dict[str, Any]) -> Self:
+        """The process for the first of some fits, with a sampler's draws or with those of its Laplace approximation."""
         guess = fit.guess
+        if isinstance(draws, Bending):
+            rng = RandomSource(derived_seed(seed, "posterior"), guess.noise.device)
+            samples, bends = (part[None] for part in draws.sample(problem, fit, rng))
+            notes = {**notes, "kept": samples.shape[1] / draws.draws}
+        else:
+            samples, bends = draws, draws[..., :0]
         mean = torch.cat([guess.unknowns[0], guess.noise[0]])
-        root = torch.block_diag(fit.root[0], fit.noise_sd[0].diag())
         rows = problem.y[0], problem.controls[0], tuple(torch.bincount(problem.owners).tolist()), problem.whole
-        return cls(problem.system, mean, root, samples, fit.prior[0], guess.process[0], *rows, guess.states[0], notes)
+        return cls(problem.system, mean, samples, bends, fit.prior[0], guess.process[0], *rows, guess.states[0], notes)
 
     @property
     def noise(self) -> Tensor:
@@ -129,12 +136,22 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         data = Trajectories(self.y, self.controls, self.lengths, Layout(self.y.shape[1:]))
         return Problem.of(self.system, data, whole=self.whole)
 
+    def _chosen(self, draws: int, rng: RandomSource) -> Tensor:
+        """The numbers of some of the draws. They repeat only once all have been taken."""
+        held = self.samples.shape[0] * self.samples.shape[1]
+        return rng.permutation(held).repeat(-(-draws // held))[:draws]
+
+    def _bent(self, points: Tensor, bends: Tensor) -> Tensor:
+        after = self.system.noise.size
+        return points + torch.nn.functional.pad(bends, (points.shape[-1] - bends.shape[-1] - after, after))
+
+    def draws(self) -> Tensor:
+        """(chain, draw, unknown + column) all the posterior draws."""
+        return self._bent(self.samples, self.bends)
+
     def sample(self, draws: int, rng: RandomSource) -> Tensor:
-        """(draw, unknown + column) posterior draws."""
-        if self.samples is None:
-            return self.mean + rng.normal((draws, len(self.mean))) @ self.root.mT
-        pool = self.samples.flatten(0, 1)
-        return pool[rng.permutation(len(pool)).repeat(-(-draws // len(pool)))[:draws]]
+        """(draw, unknown + column) some of them."""
+        return self.draws().flatten(0, 1)[self._chosen(draws, rng)]
 
     def _common(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """What all runs share in some points: the parameters' z, and the GP's weights, flat."""
@@ -180,7 +197,9 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
             problem = replace(problem, whole=True)
         method = GaussNewton(learns_noise=False, learns_process=False, is_tempered=not self.notes["exact"])
         steps = 1 if len(data) > 5000 else 4  # many rows leave the mode where it was, very nearly
-        return self.at(problem, method.run(problem, guess, steps, self.prior[None]), **self.notes)
+        return self.at(
+            problem, method.run(problem, guess, steps, self.prior[None]), Bending(REFIT_DRAWS), 0, self.notes
+        )
 
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         """The state is the last row's states and the run's own z, with their derivatives in what all runs share."""
@@ -212,18 +231,23 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         return torch.cat([states, self.system.per_run.values(own)], 1)
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
-        """Each chain starts from the state that the history implies under its own draw."""
+        """Each chain starts where the history puts it under its own draw. Calibration scales only the noise."""
         mean, slopes = origin.state
         if rng is None:
             return Chains(len(mean), self._with_values(mean), self.mean_dynamics())
         assert origin.root is not None
-        centre = self.mean if self.samples is None else self.samples.mean((0, 1))
-        points = centre.lerp(self.sample(len(mean) * chains, rng), rng.spread)
+        chosen = self._chosen(len(mean) * chains, rng)
+        points = self.samples.flatten(0, 1)[chosen]
         changes = torch.cat(self._common(points - self.mean), 1).unflatten(0, (len(mean), chains))
         errors = rng.spread * rng.normal((len(mean), chains, origin.root.shape[2])) @ origin.root.mT
         state = per_chain(mean, len(points)) + (changes @ slopes.mT + errors).flatten(0, 1)
         left = torch.zeros(len(state), dtype=torch.long, device=state.device)
-        return Chains(len(state), self._with_values(state), self._map(points), parameters=left)
+        return Chains(
+            len(state),
+            self._with_values(state),
+            self._map(self._bent(points, self.bends.flatten(0, 1)[chosen])),
+            parameters=left,
+        )
 
     def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
         """A chain that blows up, or that the field is not defined for, stays where it was and counts as escaped."""

@@ -1,4 +1,4 @@
-"""Training the networks in a system by multiple shooting: a universal differential equation (Rackauckas et al., 2020)."""
+"""Training a system's networks by multiple shooting: a universal differential equation (Rackauckas et al., 2020)."""
 
 import copy
 from dataclasses import replace
@@ -27,9 +27,8 @@ SHRINKAGE = 0.02
 def with_network(problem: Problem, guess: Guess, network: nn.Module) -> Problem:
     """The problem with a copy of a network as its discrepancy."""
     system = problem.system
-    changes = (guess.states[0].diff(dim=0) / system.state_scale)[~problem.starts[0, 1:]]
-    network = copy.deepcopy(network).to(changes.device, torch.float64).eval()
-    z = system.standardised(guess.states, problem.controls)[0, :3]
+    network = copy.deepcopy(network).to(guess.states.device, torch.float64).eval()
+    z = system.standardised(guess.states[0, :3], problem.controls[0, :3])
     expected = f"discrepancy must map the states and inputs, (point, {z.shape[1]}), to (point, {system.states})"
     try:
         shape = tuple(network(z).shape)
@@ -37,7 +36,7 @@ def with_network(problem: Problem, guess: Guess, network: nn.Module) -> Problem:
         raise InputError(f"{expected}, but it failed: {error}") from error
     if shape != (len(z), system.states):
         raise InputError(f"{expected}; it gave shape {shape}.")
-    discrepancy = NetworkDiscrepancy(network, SHARE * changes.square().mean(0).sqrt())
+    discrepancy = NetworkDiscrepancy(network, SHARE * problem.typical_change(guess))
     return replace(problem, system=system.changed(discrepancy=discrepancy))
 
 
@@ -53,7 +52,7 @@ class Shooting(nn.Module):
         self.unknowns = nn.Parameter(guess.unknowns.clone())
         self._problem = problem
         self._guess = guess
-        change = (guess.states[0].diff(dim=0) / self.system.state_scale)[~problem.starts[0, 1:]].square().mean().sqrt()
+        change = problem.typical_change(guess).square().mean().sqrt()
         longest = int(torch.bincount(problem.owners).max())
         self.steps = min(int((1 / change).clamp(*STRETCH)), longest - 1)
         origins = (problem.owners[self.steps :] == problem.owners[: -self.steps]).nonzero()[:, 0]
