@@ -27,3 +27,5 @@ trainer:
   callbacks:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {dirpath: out/physics_network/checkpoints, monitor: val_crps, save_last: true, enable_version_counter: false}
+    - class_path: lightning.pytorch.callbacks.EarlyStopping
+      init_args: {monitor: val_crps, patience: 3}

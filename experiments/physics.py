@@ -6,8 +6,10 @@ import warnings
 import numpy as np
 import torch
 from pyro.distributions import LogNormal, Normal
-from pyro.infer import MCMC, NUTS, init_to_value
+from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_value
 from scipy.integrate import solve_ivp
+from torch import Tensor
 
 import torchdyn_uq as uq
 from torchdyn_uq.linear.inference import isolated
@@ -21,7 +23,7 @@ ROWS = 30
 DT = 0.25
 
 
-def pendulum(x, u, p):
+def pendulum(x: Tensor, u: Tensor, p: dict[str, Tensor]) -> Tensor:
     """A damped pendulum, of which only the angle is measured."""
     return torch.stack([x[..., 1], -p["stiffness"] * x[..., 0].sin() - p["damping"] * x[..., 1]], -1)
 
@@ -33,7 +35,7 @@ def simulated(seed: int) -> tuple[dict[str, float], np.ndarray]:
         start = INITIAL.sample().numpy()
     times = DT * np.arange(ROWS)
 
-    def field(t, x):
+    def field(time: float, x: np.ndarray) -> list[float]:
         return [x[1], -truth["stiffness"] * np.sin(x[0]) - truth["damping"] * x[1]]
 
     angles = solve_ivp(field, (0, times[-1]), start, t_eval=times, rtol=1e-9, atol=1e-11).y[0]
@@ -67,7 +69,13 @@ def agreement(draws: int) -> None:
     print(f"{seconds:.0f} s by default, and {nuts_seconds:.0f} s by NUTS")
     for name, theirs in sampler.get_samples().items():
         off = (ours[name].mean(0) - theirs.mean(0)) / theirs.std(0)
-        print(name, "means differ by", off.numpy().round(2), "sd; ratio of sd", (ours[name].std(0) / theirs.std(0)).numpy().round(2))
+        print(
+            name,
+            "means differ by",
+            off.numpy().round(2),
+            "sd; ratio of sd",
+            (ours[name].std(0) / theirs.std(0)).numpy().round(2),
+        )
 
 
 if __name__ == "__main__":
@@ -77,4 +85,6 @@ if __name__ == "__main__":
     parser.add_argument("--discrepancy", choices=["gp"])
     options = parser.parse_args()
     warnings.simplefilter("ignore", uq.UQWarning)
-    coverage(options.count or 100, options.discrepancy) if options.job == "coverage" else agreement(options.count or 600)
+    coverage(options.count or 100, options.discrepancy) if options.job == "coverage" else agreement(
+        options.count or 600
+    )

@@ -82,13 +82,19 @@ def test_the_posterior_of_an_exact_ode_is_that_on_a_grid(decayed):
         assert abs(draws[name].mean() - mean) < 0.1 * spread
         assert float(draws[name].std()) == pytest.approx(spread, rel=0.1)
     ahead = first * np.exp(-rate * 12)
-    assert float(decayed.forecast(1, num_samples=2000).mean) == pytest.approx(np.average(ahead, weights=weights), abs=0.02)
+    assert float(decayed.forecast(1, num_samples=2000).mean) == pytest.approx(
+        np.average(ahead, weights=weights), abs=0.02
+    )
     assert decayed.diagnostics["converged"]
     assert decayed.to_arviz().posterior["rate"].shape == (4, 500)
 
 
 def test_the_pyro_model_has_that_density(decayed):
-    values = {"rate": torch.tensor(0.25).double(), "initial": torch.tensor([2.8]).double(), "noise": torch.tensor([0.3]).double()}
+    values = {
+        "rate": torch.tensor(0.25).double(),
+        "initial": torch.tensor([2.8]).double(),
+        "noise": torch.tensor([0.3]).double(),
+    }
     trace = poutine.trace(poutine.condition(decayed.model, values)).get_trace()
     trace.compute_log_prob()
     wanted = dist.Normal(2.8 * torch.exp(-0.25 * torch.arange(12.0)), 0.3).log_prob(torch.tensor(DECAY)).sum()
@@ -117,7 +123,9 @@ def test_the_gp_finds_the_missing_drag_and_no_more(dragged):
 
 
 def test_right_equations_get_no_discrepancy():
-    model = uq.PhysicsForecaster(pendulum, STIFFNESS, calibrate=False).fit(noisy(swing([2.5, 0], TIMES, 0), 0.03), dt=0.1)
+    model = uq.PhysicsForecaster(pendulum, STIFFNESS, calibrate=False).fit(
+        noisy(swing([2.5, 0], TIMES, 0), 0.03), dt=0.1
+    )
     assert holds(model.sample_posterior(1000)["stiffness"], 4)
     assert model.sample_discrepancy(SWING).abs().mean() < 0.01
 
@@ -127,7 +135,9 @@ def test_its_dynamics_are_plain_torch(dragged):
     x = torch.tensor(SWING[:5])
     np.testing.assert_allclose(f(x).mean(0), SWING[1:6], atol=0.03)
     np.testing.assert_allclose(f.field(x)[..., 0].mean(0), x[:, 1], atol=0.02)
-    forward, backward = (jacobian(lambda state: f(state[None])[0, 0])(x[0]) for jacobian in (torch.func.jacfwd, torch.func.jacrev))
+    forward, backward = (
+        jacobian(lambda state: f(state[None])[0, 0])(x[0]) for jacobian in (torch.func.jacfwd, torch.func.jacrev)
+    )
     torch.testing.assert_close(forward, backward)
     torch.testing.assert_close(torch.compile(f, fullgraph=True, backend="eager")(x), f(x))
 
@@ -166,7 +176,9 @@ def test_a_runs_own_parameter_is_inferred_from_its_history():
         return noisy(x, 0.05, seed + 10), u
 
     y, u = zip(run(0.2, 0), run(0.6, 1), strict=True)
-    model = exact(driven, RATE | {"gain": dist.Gamma(2.0, 1.0)}, per_run="rate").fit([y[0], y[1][:30]], controls=[u[0], u[1][:30]])
+    model = exact(driven, RATE | {"gain": dist.Gamma(2.0, 1.0)}, per_run="rate").fit(
+        [y[0], y[1][:30]], controls=[u[0], u[1][:30]]
+    )
     draws = model.sample_posterior(2000)
     assert holds(draws["rate"], [0.2, 0.6])
     assert holds(draws["gain"], 2)
@@ -190,7 +202,11 @@ def test_draws_stay_on_a_curved_ridge():
     u = np.random.default_rng(0).normal(size=200).repeat(2)
     x = [0.0]
     for push in u[:-1]:
-        x.append(solve_ivp(lambda t, x, push=push: push - 0.3 * x - 0.4 * np.tanh(3 * x), (0, 0.5), x[-1:], rtol=1e-8).y[0, -1])
+        x.append(
+            solve_ivp(lambda t, x, push=push: push - 0.3 * x - 0.4 * np.tanh(3 * x), (0, 0.5), x[-1:], rtol=1e-8).y[
+                0, -1
+            ]
+        )
     model = uq.PhysicsForecaster(lambda x, u, p: u + decay(x, u, p), RATE, calibrate=False)
     f = model.fit(noisy(x, 0.01), controls=u, dt=0.5).sample_dynamics(200)
     at = torch.linspace(-1, 1, 9).double()[:, None]
@@ -251,7 +267,9 @@ def test_the_users_own_part_learns_the_drag(part, tmp_path):
 @pytest.mark.slow
 def test_a_network_trains_under_lightning():
     data = SeriesData(y=noisy(SWING, 0.03), dt=0.1, validation=0.15)
-    module = PhysicsModule(data, pendulum, {"stiffness": ["LogNormal", 0, 1.5]}, discrepancy=uq.MLP(2, 2), calibrate=False)
+    module = PhysicsModule(
+        data, pendulum, {"stiffness": ["LogNormal", 0, 1.5]}, discrepancy=uq.MLP(2, 2), calibrate=False
+    )
     options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     lightning.Trainer(accelerator="cpu", max_epochs=60, check_val_every_n_epoch=60, **options).fit(module)
     assert uq.score(module.forecaster().forecast(40, OTHER[:20]), OTHER[20:60])["rmse"] < 0.25

@@ -96,6 +96,7 @@ class Process(Float64Module):
         shared: one rule has learned from all its coordinates, so what recurs at any of them has recurred.
         guesses_controls: it takes NaN for past controls that are unknown.
         readout: the map from its outputs to observations; the identity by default.
+        inflatable: calibration may scale the noise and the draws inside its rollout, and not only its forecasts.
         board: the candidates that it was chosen from, if there was a choice.
     """
 
@@ -107,6 +108,7 @@ class Process(Float64Module):
     portable: bool = False
     shared: bool = False
     guesses_controls: bool = False
+    inflatable: bool = True
     board: Board | None = None
 
     def __init__(self) -> None:

@@ -27,6 +27,7 @@ class Wrapper(Process):
         self.readout = inner.readout
         for name in ("lags", "memory", "linear", "has_dynamics", "portable", "shared", "guesses_controls", "board"):
             setattr(self, name, getattr(inner, name))
+        self.inflatable = inner.inflatable
         self.gaussian = inner.gaussian and self.incidental
 
     def around(self, inner: Process) -> Self:

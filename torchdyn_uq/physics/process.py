@@ -77,6 +77,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         notes: for the summary.
     """
 
+    inflatable = False  # draws that were moved apart would leave their ridges
     mean: Tensor
     samples: Tensor
     bends: Tensor
@@ -231,7 +232,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         return torch.cat([states, self.system.per_run.values(own)], 1)
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
-        """Each chain starts where the history puts it under its own draw. Calibration scales only the noise."""
+        """Each chain starts where the history puts it under its own draw."""
         mean, slopes = origin.state
         if rng is None:
             return Chains(len(mean), self._with_values(mean), self.mean_dynamics())
@@ -239,7 +240,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         chosen = self._chosen(len(mean) * chains, rng)
         points = self.samples.flatten(0, 1)[chosen]
         changes = torch.cat(self._common(points - self.mean), 1).unflatten(0, (len(mean), chains))
-        errors = rng.spread * rng.normal((len(mean), chains, origin.root.shape[2])) @ origin.root.mT
+        errors = rng.normal((len(mean), chains, origin.root.shape[2])) @ origin.root.mT
         state = per_chain(mean, len(points)) + (changes @ slopes.mT + errors).flatten(0, 1)
         left = torch.zeros(len(state), dtype=torch.long, device=state.device)
         return Chains(

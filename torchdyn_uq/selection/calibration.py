@@ -92,7 +92,7 @@ class CrossValidation:
         # Only data that recurs by itself has a spread that forecasts need not pass.
         bounded = bool(recurrent.all()) and not process.linear and not folds.data.layout.num_controls
         found = Calibration(limits=InflationLimits() if bounded else InflationLimits(widest=None))
-        if process.linear:
+        if process.linear or not process.inflatable:
             return found
         found = replace(found, persistence=_persistence(trial))
 
