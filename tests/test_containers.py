@@ -197,3 +197,10 @@ def test_a_workbook_with_a_stale_size(size, tmp_path):
         for name in old.namelist():
             new.writestr(name, re.sub(rb'(?<=<dimension ref=")[^"]*', size, old.read(name)))
     np.testing.assert_allclose(uq.read(tmp_path / "b.xlsx").y, TABLE)
+
+
+def test_years_as_text_and_as_a_column():
+    years = np.arange(1980, 2025)
+    assert list(uq.DMD().fit(TABLE.set_axis(years.astype(str))[::-1]).forecast(2).time) == [2025, 2026]
+    with pytest.warns(uq.UQWarning, match="'year' of y looks like time"):
+        uq.DMD(intercept=True, calibrate=False).fit(TABLE.assign(year=years))

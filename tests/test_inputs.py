@@ -212,3 +212,8 @@ def test_a_sensor_that_seldom_reports(every, rng):
     scores = uq.score(found, y[400:])
     assert scores["rmse"] < 0.2
     assert scores["coverage"] > 0.8
+
+
+def test_dated_future_inputs_are_put_in_order_for_data_with_no_dates():
+    model = linear().fit(SALES.to_numpy()[:120], covariates=SHOP[:120])
+    assert error(model.forecast(14, covariates=SHOP[120:][::-1]), SALES[120:]) < 0.1

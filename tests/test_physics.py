@@ -10,6 +10,8 @@ from pyro import distributions as dist
 from pyro import poutine
 from pyro.infer import Predictive
 from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
+from statsmodels.tsa.statespace.sarimax import SARIMAX
 from torch import nn
 
 import torchdyn_uq as uq
@@ -273,3 +275,14 @@ def test_a_network_trains_under_lightning():
     options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     lightning.Trainer(accelerator="cpu", max_epochs=60, check_val_every_n_epoch=60, **options).fit(module)
     assert uq.score(module.forecaster().forecast(40, OTHER[:20]), OTHER[20:60])["rmse"] < 0.25
+
+
+def test_process_noise_is_told_from_the_sensors():
+    """The oracle is the exact likelihood of an autoregression behind noise."""
+    y = noisy(lfilter([1], [1, -np.exp(-0.3)], np.random.default_rng(1).normal(size=400)), 0.6)
+    best = SARIMAX(y, order=(1, 0, 0), measurement_error=True).fit(disp=False).params
+    model = uq.PhysicsForecaster(decay, RATE, calibrate=False).fit(y)
+    draws = model.sample_posterior(1000)
+    assert float(draws["rate"].median()) == pytest.approx(-np.log(best[0]), rel=0.15)
+    assert float(draws["noise"].median()) == pytest.approx(best[1] ** 0.5, rel=0.15)
+    assert model.diagnostics["process noise"] == "estimated"

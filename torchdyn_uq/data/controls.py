@@ -153,6 +153,8 @@ def _beside(name: str, given: Rows, table: Table, *, last_is_optional: bool) -> 
                 if span > 1 and found[end] < 0 and not (last_is_optional and end and found[-1] >= 0):
                     raise _missing(name, wanted[end])
             return _taken(values, found)
+    if table.stamps is None and given.stamps is not None and not given.stamps.is_monotonic_increasing:
+        warn(f"The stamps of {name} are not in order, and the data has none. Both are taken to be oldest first.")
     if not by_position:
         needed = f"{rows} or {rows - 1}" if last_is_optional else rows
         rule = "acts between observations t and t + 1" if last_is_optional else "acts on observation t"
@@ -221,6 +223,11 @@ def _origin_row(given: Rows, clock: Clock, past: Tensor, lead: int) -> int | Non
     return -first if torch.equal(theirs, past[-rows - 1 : -1]) and (theirs != theirs[0]).any() else None
 
 
+def _oldest_first(given: Rows, values: Tensor) -> Tensor:
+    """Future inputs in the order of their stamps, for data that has none to line them up with."""
+    return values if given.stamps is None else values[given.stamps.argsort()]
+
+
 def _enough(name: str, values: Tensor, steps: int) -> Tensor:
     if len(values) < steps:
         raise InputError(
@@ -246,6 +253,7 @@ def _future_controls(data: Any, layout: Layout, clock: Clock, past: Tensor, star
         if lacking.size:
             raise _missing("controls", wanted[lacking[0]])
         return _enough("controls", torch.cat([values, past[-1:]])[found], steps)
+    values = _oldest_first(given, values)
     origin = _origin_row(given, clock, past, 0)
     if origin == -1 and not clock.controlled:
         warn(
@@ -272,6 +280,7 @@ def _future_covariates(data: Any, layout: Layout, clock: Clock, past: Tensor, en
         if (found < 0).any():
             raise _missing("covariates", wanted[int(found.argmin())])
         return _enough("covariates", values[found], steps)
+    values = _oldest_first(given, values)
     origin = _origin_row(given, clock, past, 1)
     return _enough("covariates", values if origin is None else values[origin + 1 :], steps)
 

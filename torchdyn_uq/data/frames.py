@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..support.errors import InputError, warn
 from .dataset import Dataset
-from .dates import TIME_NAMES, as_stamps, from_parts, is_dated, is_monotonic, looks_like_dates, stem
+from .dates import TIME_NAMES, advances_evenly, as_stamps, from_parts, is_dated, is_monotonic, looks_like_dates, stem
 
 
 def as_pandas(data: Any) -> Any:
@@ -59,6 +59,9 @@ def time_index(name: str, index: pd.Index) -> pd.Index:
     if is_dated(index) or isinstance(index, pd.RangeIndex):
         return index
     column = pd.Series(index)
+    if column.dtype.kind == "O" and len(column) > 1 and column.astype(str).str.fullmatch(r"[12]\d{3}").all():
+        years = column.astype(int)
+        return pd.Index(years, name=index.name or "year") if is_monotonic(years) and years.is_unique else index
     if not looks_like_dates(column) and not (column.dtype.kind in "iu" and stem(index.name) in TIME_NAMES):
         return index
     try:
@@ -94,6 +97,11 @@ def time_indexed(name: str, data: pd.Series | pd.DataFrame) -> pd.DataFrame:
         raise InputError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
     label = time_column(frame)
     if label is None:
+        for count in (label for label in frame if str(label).lower() in ("t", "year") and frame.shape[1] > 1):
+            if advances_evenly(frame[count]) and not is_time(frame.index):
+                warn(
+                    f"Column {count!r} of {name} looks like time, but is taken as data. If it is time, call it 'time'."
+                )
         return frame.set_axis(time_index(name, frame.index))
     try:
         stamps = as_stamps(frame[label].reset_index(drop=True), serial=False)

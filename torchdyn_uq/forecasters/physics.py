@@ -26,7 +26,7 @@ from ..physics.setup import build_system
 from ..physics.shooting import Shooting, with_network
 from ..physics.system import Draw, Field, Sensors
 from ..support.checks import as_matrix, count
-from ..support.errors import InputError, NumericalError, warn
+from ..support.errors import InputError, NumericalError, collecting, warn
 from ..support.random import RandomSource, derived_seed
 from .base import Forecaster
 
@@ -37,6 +37,7 @@ RESERVED = ("initial", "noise", "discrepancy", "disturbances", "y")
 SUMMARY_DRAWS = 2000
 #: A fit has converged if its next step is under this many posterior standard deviations, in all unknowns together.
 NEAR_THE_MODE = 3.0
+FEWEST_EFFECTIVE = 100
 
 
 class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
@@ -137,11 +138,14 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
             problem, fit = estimation.with_gp(problem, guess[:1], self._kernel)
         else:
             problem, fit = estimation.refined(problem, guess[:1])
-        return self._approximated(problem, estimation.with_free_noise(problem, fit))
+        free = estimation.with_free_noise(problem, fit)
+        return (
+            self._approximated(problem, fit, "tied") if free is None else self._approximated(problem, free, "estimated")
+        )
 
-    def _approximated(self, problem: Problem, fit: Fit) -> PhysicsProcess:
+    def _approximated(self, problem: Problem, fit: Fit, process_noise: str = "none") -> PhysicsProcess:
         distance = math.sqrt(2 * max(float(fit.gain[0]), 0.0))
-        notes = {"exact": self.discrepancy is None, "method": "laplace", "converged": distance < NEAR_THE_MODE}
+        notes = {"process noise": process_noise, "method": "laplace", "converged": distance < NEAR_THE_MODE}
         notes |= {"distance": round(distance, 2), "inflation": round(float(fit.inflation[0]), 2)}
         return PhysicsProcess.at(problem, fit, Bending(), self.seed, notes)
 
@@ -155,8 +159,13 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
             if sweeps:
                 warn("The sampler did not reach the posterior, as with chaos, so its Laplace approximation stands in.")
             return self._approximated(problem, fit)
-        found = diagnose({"all": samples}, 0, "Narrow the priors, or give the model a discrepancy.")[1]
-        notes = {"exact": True, "method": "smc", "converged": found["r_hat"] < 1.05}
+        with collecting():  # `fit_transition` warns
+            found = diagnose({"all": samples}, 0)[1]
+        notes = {
+            "process noise": "none",
+            "method": "smc",
+            "converged": found["r_hat"] < 1.05 and found["effective_sample_size"] > FEWEST_EFFECTIVE,
+        }
         notes |= {name: found[name] for name in ("r_hat", "effective_sample_size")}
         return PhysicsProcess.at(problem, fit, samples, self.seed, notes)
 
@@ -168,8 +177,8 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
             shooting.optimise(self.seed)
             problem, guess = shooting.trained()
         fitted = self.finished(problem, guess)
-        if fitted.notes["method"] == "laplace" and not fitted.notes["converged"]:
-            warn("The search for the posterior's mode had not converged. Check the equations, or narrow the priors.")
+        if not fitted.notes["converged"]:
+            warn("The fit has not converged, so its posterior is rough. See diagnostics, and check the equations.")
         return fitted
 
     def forecast_from(self, *arguments: Any, **options: Any) -> list[Forecast]:
@@ -233,12 +242,13 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
     def diagnostics(self) -> dict[str, object]:
         """When not to trust the posterior.
 
-        "method" is "smc" or "laplace", and "converged" should be True. A sampler adds its worst "r_hat" and
+        "method" is "smc" or "laplace", and "converged" should be True. "process noise" is "none", "estimated", or
+        "tied" to the sensors' noise. A sampler adds its worst "r_hat" and
         "effective_sample_size". The Laplace approximation adds its "distance" from the mode in standard deviations,
         the share of its draws that fit the data and were "kept", and the "inflation" of the likelihood's variance.
         "unidentified" lists the groups of parameters that the data cannot tell apart.
         """
-        notes = {name: value for name, value in self._fitted.notes.items() if name != "exact"}
+        notes = self._fitted.notes
         return notes | {"unidentified": reporting.unidentified(self._fitted, self._points(SUMMARY_DRAWS, 0))}
 
     @torch.no_grad()

@@ -77,9 +77,7 @@ def climb(model: Model, start: Sites) -> Sites:
     return {name: bijections[name].inv(value.detach()) for name, value in free.items()}
 
 
-def diagnose(
-    grouped: Sites, divergences: int, remedy: str = "Raise warmup and num_draws, or lower the rank."
-) -> tuple[Sites, dict[str, float]]:
+def diagnose(grouped: Sites, divergences: int) -> tuple[Sites, dict[str, float]]:
     """Draws (chain, draw, ...) end to end, with the worst R-hat and effective sample size. Warns if those are poor."""
     # The tails of a scale can be so heavy that only its logarithm has a variance.
     each = (x.reshape(*x.shape[:2], -1).double().cpu() for x in grouped.values())
@@ -94,7 +92,7 @@ def diagnose(
     elif divergences or not found["r_hat"] < 1.05:
         warn(
             f"The chains may not have converged: R-hat is {found['r_hat']:.3f}, with {divergences} divergence(s). "
-            + remedy
+            "Raise warmup and num_draws, or lower the rank."
         )
     return {name: value.flatten(0, 1) for name, value in grouped.items()}, found
 

@@ -133,6 +133,8 @@ class Estimation:
     def _rescaled(self, problem: Problem, fit: Fit) -> Problem:
         """The problem with the centre and the scale of the states that were found."""
         system = problem.system
+        if system.observe is None:  # they are the data's already
+            return problem
         guess = fit.best(1).guess
         centre, spread = moments(guess.states[0])
         spread = torch.maximum(spread, 1e-3 * system.state_scale)
@@ -194,11 +196,13 @@ class Estimation:
         self._require_success(problem, fit)
         return problem, fit
 
-    def with_free_noise(self, problem: Problem, fit: Fit) -> Fit:
-        """The mode with the most likely noise, unless that forecasts the training rows clearly worse."""
+    def with_free_noise(self, problem: Problem, fit: Fit) -> Fit | None:
+        """The mode with the most likely noise; or None if that forecasts the training rows clearly worse."""
         least = problem.system.noise.nearest(_roughness(problem.y[0]) / 10)
-        method = GaussNewton(least, learns_prior=bool(problem.system.features))
-        free = method.run(problem, fit.guess, self._steps(problem), fit.prior)
+        method = GaussNewton(least, is_marginal=True, tolerance=0.005, learns_prior=bool(problem.system.features))
+        # The two noises trade off slowly, so a short record takes more steps.
+        steps = self._steps(problem) * (2 if problem.y.shape[1] < self.rows / 4 else 1)
+        free = method.run(problem, fit.guess, steps, fit.prior)
         if not free.evidence.isfinite().all():
-            return fit
-        return free if _forecast_score(problem, free.guess) < _forecast_score(problem, fit.guess) + WORSE else fit
+            return None
+        return free if _forecast_score(problem, free.guess) < _forecast_score(problem, fit.guess) + WORSE else None

@@ -71,6 +71,21 @@ def exact_process(problem: Problem, guess: Guess) -> Tensor:
     return tied_process(problem, guess, 1e3 * problem.y.shape[1] ** 0.5)
 
 
+def _tilt(problem: Problem, guess: Guess, model: Linearised, filtered: kalman.Filtered, shift: float = 1e-3) -> Tensor:
+    """(batch, unknown) what the states' uncertainty adds to the gradient of minus the log likelihood.
+
+    The most probable states are smoother than the true ones, and a fit to them alone is biased. With the smoother's N
+    and the filter's P, the term is Σ tr((N A P)ᵀ ∂A), in which ∂A is how a step's Jacobian changes with an unknown.
+    """
+    information = kalman.smooth(model.transitions, model.observations, filtered).process.covariance
+    weights = information @ model.transitions.matrix @ filtered.updated.covariance.roll(1, 0)
+    total = torch.zeros_like(guess.unknowns)
+    for direction, forces in zip(torch.diag(shift * problem.system.state_scale), weights.unbind(3), strict=True):
+        shifted = problem.linearised(replace(guess, states=guess.states + direction))
+        total = total + (shifted.pulled(forces) - model.pulled(forces)) / shift
+    return total.nan_to_num(0.0, 0.0, 0.0)
+
+
 @dataclass(frozen=True)
 class GaussNewton:
     """What is estimated, and how far a step may go.
@@ -81,6 +96,7 @@ class GaussNewton:
         learns_noise, learns_process: whether the sensors' noise is estimated, and a process noise that is not tied.
         is_tempered: the likelihood counts for as much as the innovations' long-run variance allows.
         learns_prior: whether the GP's prior variances are.
+        is_marginal: it allows for the uncertainty of the states, which matters where there is much process noise.
         reach: the longest step of a parameter, in standard deviations of its prior.
         halvings: of a step that does not pay.
         tolerance: it stops once a step is expected to gain less, and the evidence has changed by less.
@@ -93,6 +109,7 @@ class GaussNewton:
     memory: float | None = None
     learns_noise: bool = True
     is_tempered: bool = True
+    is_marginal: bool = False
     learns_process: bool = True
     learns_prior: bool = False
     reach: float = 1.0
@@ -122,6 +139,10 @@ class GaussNewton:
         if self.is_tempered:
             inflation = _inflation(filtered.white[..., 0], model.observations.seen)
         gram = both.mT @ both / inflation[:, None, None]
+        tilt = torch.zeros_like(guess.unknowns)
+        if self.is_marginal:
+            tilt = _tilt(problem, guess, model, filtered) / inflation[:, None]
+            gram[:, :-1, -1] += tilt
         failed = ~(gram.abs().amax((1, 2)) < 1e100)
         gram = gram.masked_fill(failed[:, None, None], 0.0)
         if self.learns_prior:
@@ -146,7 +167,9 @@ class GaussNewton:
         change = change.masked_fill(failed[:, None], 0.0)
 
         reduced = white.square().sum((1, 2)) / 2
-        share = self._share(problem, guess, corrections, change, prior, inflation, reduced, failed)
+        share = self._share(
+            problem, guess, corrections, change, prior, inflation, reduced, failed, (tilt * change).sum(1)
+        )
         guess, noise_sd = self._better_noise(
             problem, guess.moved(corrections, change, share), moved, smoothed, posterior
         )
@@ -206,6 +229,7 @@ class GaussNewton:
         inflation: Tensor,
         reduced: Tensor,
         failed: Tensor,
+        tilted: Tensor,
     ) -> Tensor:
         """(batch,) how much of a step to take.
 
@@ -220,7 +244,7 @@ class GaussNewton:
         settled = failed
         for _ in range(self.halvings):
             tried = guess.moved(corrections, change, share)
-            new_penalty = _penalty(problem, tried.unknowns, prior)
+            new_penalty = _penalty(problem, tried.unknowns, prior) + share * tilted
             after = problem.misfit(tried) / inflation + new_penalty
             settled = settled | (after <= before + self.tolerance)
             if not settled.all():
@@ -264,7 +288,7 @@ class GaussNewton:
             weights = model.transitions.covariance.diagonal(0, 2, 3) * ~problem.starts.mT[..., None]
             process = guess.process * move(smoothed.process, weights)[0].exp()
             scale = problem.system.state_scale
-            guess = replace(guess, process=process.clamp(exact_process(problem, guess), scale**2))
+            guess = replace(guess, process=process.clamp(exact_process(problem, guess), (10 * scale) ** 2))
         return guess, precision.rsqrt()
 
 

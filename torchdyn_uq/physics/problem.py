@@ -109,6 +109,15 @@ class Linearised(NamedTuple):
             offset = offset + self.by_push @ torch.einsum("bsfc,tbf->tbsc", weights, self.features)
         return offset, -self.sensed @ plain * self.observations.seen[..., None]
 
+    def pulled(self, forces: Tensor) -> Tensor:
+        """(batch, unknown) the gradient of Σ forces · offsets, for forces (time, batch, state)."""
+        assert self.by_unknown is not None
+        parts = [torch.einsum("tbs,tbsu->bu", forces, self.by_unknown)]
+        if self.by_push is not None and self.features is not None:
+            pushes = torch.einsum("tbs,tbse->tbe", forces, self.by_push)
+            parts.append(torch.einsum("tbe,tbf->bef", pushes, self.features).flatten(1))
+        return torch.cat(parts, 1)
+
     def after(self, change: Tensor) -> "Linearised":
         """The model once the unknowns have changed by (batch, unknown)."""
         offset, y = self.effects(change[..., None])

@@ -69,7 +69,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
 
     Args:
         mean: the mode of the unknowns of a `Problem`, and then of the noise's z.
-        samples, bends: (chain, draw, ·) draws of those, and what is added to their weights; see `Bending`.
+        samples, bends: (chain, draw, ·) draws of those, and what is added to their unknowns; see `Bending`.
         prior: (weight,) the variances of the GP's weights.
         process: (state,) see `Guess`.
         y, controls, lengths, whole: the rows that it was fitted to; see `Problem`.
@@ -126,6 +126,11 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         mean = torch.cat([guess.unknowns[0], guess.noise[0]])
         rows = problem.y[0], problem.controls[0], tuple(torch.bincount(problem.owners).tolist()), problem.whole
         return cls(problem.system, mean, samples, bends, fit.prior[0], guess.process[0], *rows, guess.states[0], notes)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether there is no process noise."""
+        return bool(self.notes["process noise"] == "none")
 
     @property
     def noise(self) -> Tensor:
@@ -196,7 +201,12 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
             initial = self.system.initial.nearest(guess.states[0, data.depths == 0]).view(1, -1)
             guess = replace(guess, unknowns=torch.cat([before, initial, weights], 1))
             problem = replace(problem, whole=True)
-        method = GaussNewton(learns_noise=False, learns_process=False, is_tempered=not self.notes["exact"])
+        method = GaussNewton(
+            learns_noise=False,
+            learns_process=False,
+            is_tempered=not self.is_exact,
+            is_marginal=self.notes["process noise"] == "estimated",
+        )
         steps = 1 if len(data) > 5000 else 4  # many rows leave the mode where it was, very nearly
         return self.at(
             problem, method.run(problem, guess, steps, self.prior[None]), Bending(REFIT_DRAWS), 0, self.notes
@@ -254,7 +264,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         """A chain that blows up, or that the field is not defined for, stays where it was and counts as escaped."""
         system = self.system
         states, own = ahead.tensor_split([system.states], 1)
-        if not self.notes["exact"]:
+        if not self.is_exact:
             variance = self.process * control[:, -1:] if system.timed else self.process
             states = states + variance.sqrt() * rng.innovation(states.shape)
         sound = ((states - system.centre[: system.states]).abs() < BLOWN_UP * system.state_scale).all(1)

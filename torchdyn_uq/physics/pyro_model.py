@@ -48,7 +48,7 @@ def pyro_model(fitted: PhysicsProcess, observe: bool) -> Tensor:
         return value.expand(*batch, *shape).reshape(batch.numel(), *shape)
 
     disturbances = None
-    if not fitted.notes["exact"]:
+    if not fitted.is_exact:
         variance = fitted.process * (controls[..., -1:] if system.timed else controls.new_ones(*controls.shape[:2], 1))
         white = pyro.sample("disturbances", dist.Normal(torch.zeros_like(variance), 1.0).to_event(3))
         batch = torch.broadcast_shapes(batch, white.shape[:-3])
