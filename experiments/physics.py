@@ -60,10 +60,15 @@ def coverage(sets: int, discrepancy: str | None) -> None:
 
 def agreement(draws: int) -> None:
     """Print how far the default's means and standard deviations are from those of NUTS on the Pyro model."""
-    model, seconds = timed(lambda: fitted(simulated(0)[1], None))
+    model, seconds = timed(lambda: fitted(simulated(0)[1][: ROWS // 2], None))
     ours = model.sample_posterior(2000)
     start = init_to_value(values={name: x.mean(0) for name, x in ours.items()})
-    sampler = MCMC(NUTS(model.model, full_mass=True, init_strategy=start), draws, draws // 3, disable_progbar=True)
+    sampler = MCMC(
+        NUTS(model.model, step_size=0.02, full_mass=True, max_tree_depth=5, init_strategy=start),
+        draws,
+        draws // 3,
+        disable_progbar=True,
+    )
     with isolated(0, torch.device("cpu")):
         _, nuts_seconds = timed(sampler.run)
     print(f"{seconds:.0f} s by default, and {nuts_seconds:.0f} s by NUTS")

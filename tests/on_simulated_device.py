@@ -6,6 +6,7 @@ import pytest
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from pyro.distributions import LogNormal
 
 import torchdyn_uq as uq
 from torchdyn_uq import training
@@ -15,7 +16,16 @@ from .simulated_device import DEVICE, Simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 Y = torch.tensor(autoregression(30))
+RATE = {"rate": LogNormal(-1.0, 1.0)}
+
+
+def decay(x, u, p):
+    return -p["rate"][..., None] * x
+
+
 FORECASTERS = MODELS | {
+    "physics": lambda: uq.PhysicsForecaster(decay, RATE, calibrate=False),
+    "exact_physics": lambda: uq.PhysicsForecaster(decay, RATE, discrepancy=None, per_run="rate", calibrate=False),
     "gibbs": lambda: uq.BayesianDMD(prior="horseshoe", measurement_noise=True, num_draws=8, warmup=4),
     "gpytorch": lambda: quick_gp(kernel=gpytorch.kernels.MaternKernel()),
 }
@@ -23,6 +33,7 @@ MODULES = {
     "exact": training.ExactGPModule,
     "rollout": lambda data: training.RolloutModule(data, 2, feature_map=uq.MLP(3, 2)),
     "vecchia": lambda data: training.VecchiaModule(data, neighbours=4),
+    "physics": lambda data: training.PhysicsModule(data, decay, RATE, discrepancy=uq.MLP(3, 3), calibrate=False),
     "svi": training.SVIModule,
     "dictionary": lambda data: training.DictionaryModule(data, uq.MLP(3, 2)),
     "state_space": lambda data: training.StateSpaceModule(data, 2, "linear", mean=uq.MLP(2, 2)),

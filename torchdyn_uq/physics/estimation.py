@@ -6,27 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.gaps import interpolate
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..inference import kalman
 from ..support.errors import NumericalError
 from ..support.random import derived_seed
 from .discrepancy import SumOfGPs
-from .gauss_newton import OFF, Fit, GaussNewton, exact_process
+from .gauss_newton import Fit, GaussNewton
+from .noise import exact_process, roughness
 from .problem import Guess, Problem
+from .relevance import OFF, Relevance
 from .setup import check_functions, choose_substeps, first_states, where_is
 from .states import settle_states
 from .system import System
 
 #: A log score that is higher by this much is clearly worse.
 WORSE = 0.1
-
-
-def _roughness(y: Tensor) -> Tensor:
-    """(column,) the noise that third differences suggest, within sensible shares of the data's spread."""
-    spread = nonzero(moments(y)[1])
-    differences = interpolate(y)[0].diff(n=min(3, len(y) - 1), dim=0)
-    return (differences.abs().quantile(0.75, dim=0) / 5).clamp(1e-7 * spread, 0.3 * spread)
 
 
 def _forecast_score(problem: Problem, guess: Guess, origins: int = 48, most_leads: int = 2000) -> float:
@@ -38,8 +32,7 @@ def _forecast_score(problem: Problem, guess: Guess, origins: int = 48, most_lead
     model = problem.linearised(guess, with_unknowns=False)
     corrections = kalman.filter_all(model.transitions, model.observations).updated.mean[rows, 0, :, 0]
     ahead = rows[:, None] + torch.arange(leads + 1, device=rows.device)
-    draw = problem.draw(guess.unknowns)
-    draw = draw._replace(values=draw.values[:, rows]) if problem.runs > 1 else draw
+    draw = problem.draw(guess.unknowns, rows)
     x = guess.states[:, rows] + corrections * problem.system.state_scale
     shown = problem.system.run(x, problem.controls[0, ahead[:, :-1]], draw)[0].nan_to_num(torch.inf)
     errors = ((shown - problem.y[0, ahead]) / nonzero(moments(problem.y[0])[1])).abs().clamp(1e-12, 10)
@@ -89,7 +82,7 @@ class Estimation:
         drawn = torch.cat([shared, per_run.repeat(1, problem.runs)], 1).clamp(-2.5, 2.5)
         drawn[0] = 0
         least = self.floor * nonzero(moments(data.states)[1])
-        noise = system.noise.nearest(_roughness(data.states).maximum(least)).expand(size, -1)
+        noise = system.noise.nearest(roughness(data.states).maximum(least)).expand(size, -1)
         process = (self.loose * system.state_scale).square().expand(size, -1)
         return Guess(states.expand(size, -1, -1), torch.cat([drawn, initial], 1), noise, process)
 
@@ -138,9 +131,9 @@ class Estimation:
         guess = fit.best(1).guess
         centre, spread = moments(guess.states[0])
         spread = torch.maximum(spread, 1e-3 * system.state_scale)
-        where = {"centre": centre, "scale": spread}
-        where = {name: torch.cat([x, getattr(system, name)[system.states :]]) for name, x in where.items()}
-        return replace(problem, system=system.changed(**where))
+        centre = torch.cat([centre, system.centre[system.states :]])
+        scale = torch.cat([spread, system.scale[system.states :]])
+        return replace(problem, system=system.changed(centre=centre, scale=scale))
 
     def with_enough_steps(self, problem: Problem, guess: Guess) -> Problem:
         """The problem with an error of integration that is well below its noise."""
@@ -177,8 +170,8 @@ class Estimation:
         guess = replace(guess, unknowns=torch.cat([plain, 0 * prior], 1))
         is_long = problem.y.shape[1] > 3 * self.rows
         some, start = problem.thinned(guess, 3 * self.rows, 12) if is_long else (problem, guess)
-        fit = self._tied(problem, learns_prior=True, least_gain=0).run(some, start, self.steps // 2, prior)
-        fit = self._tied(problem, learns_prior=True).run(some, fit.guess, 3, fit.prior)
+        fit = self._tied(problem, relevance=Relevance(least_gain=None)).run(some, start, self.steps // 2, prior)
+        fit = self._tied(problem, relevance=Relevance()).run(some, fit.guess, 3, fit.prior)
         self._require_success(some, fit)
 
         smaller, kept = gp.pruned((fit.prior.view(system.states, -1) > OFF).any(0))
@@ -192,14 +185,16 @@ class Estimation:
     def refined(self, problem: Problem, guess: Guess, prior: Tensor | None = None) -> tuple[Problem, Fit]:
         """The mode near a guess, with the process noise tied."""
         problem = self.with_enough_steps(problem, guess)
-        fit = self._tied(problem, learns_prior=prior is not None).run(problem, guess, self._steps(problem), prior)
+        relevance = None if prior is None else Relevance()
+        fit = self._tied(problem, relevance=relevance).run(problem, guess, self._steps(problem), prior)
         self._require_success(problem, fit)
         return problem, fit
 
     def with_free_noise(self, problem: Problem, fit: Fit) -> Fit | None:
         """The mode with the most likely noise; or None if that forecasts the training rows clearly worse."""
-        least = problem.system.noise.nearest(_roughness(problem.y[0]) / 10)
-        method = GaussNewton(least, is_marginal=True, tolerance=0.005, learns_prior=bool(problem.system.features))
+        least = problem.system.noise.nearest(roughness(problem.y[0]) / 10)
+        relevance = Relevance() if problem.system.features else None
+        method = GaussNewton(least, relevance=relevance, is_marginal=True, tolerance=0.005)
         # The two noises trade off slowly, so a short record takes more steps.
         steps = self._steps(problem) * (2 if problem.y.shape[1] < self.rows / 4 else 1)
         free = method.run(problem, fit.guess, steps, fit.prior)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from ..core.readout import ALL
 from ..data.trajectories import Trajectories, evenly
 from ..inference import kalman
 from ..inference.kalman import ObservationModel, TransitionModel
@@ -176,11 +177,11 @@ class Problem:
         by_run = (part.unflatten(1, (self.runs, part.shape[1] // self.runs)) for part in (per_run, initial))
         return Parts(shared, *by_run, weights.unflatten(1, (self.system.states, self.system.features)))  # type: ignore[call-arg]
 
-    def draw(self, unknowns: Tensor) -> Draw:
-        """The system's parameters at each row."""
+    def draw(self, unknowns: Tensor, rows: Tensor | slice = ALL) -> Draw:
+        """The system's parameters at some rows."""
         parts = self.parts(unknowns)
         draw = self.system.draw(parts.shared, parts.per_run, parts.weights)
-        return draw._replace(values=draw.values[:, self.owners]) if self.runs > 1 else draw
+        return draw._replace(values=draw.values[:, self.owners[rows]]) if self.runs > 1 else draw
 
     def _first_states(self, initial: Tensor) -> Tensor:
         """(batch, time, state) where each row's run is expected to start."""

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..core.drawn_map import DrawnMap
 from ..core.markov import MarkovProcess
@@ -13,6 +14,7 @@ from ..core.readout import Readout
 from ..data.gaps import interpolate
 from ..data.trajectories import Layout, Trajectories, evenly, nonzero
 from ..inference import kalman
+from ..support.errors import NumericalError
 from ..support.random import RandomSource, derived_seed
 from .gauss_newton import Fit, GaussNewton
 from .problem import Guess, Problem
@@ -122,7 +124,8 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
             samples, bends = (part[None] for part in draws.sample(problem, fit, rng))
             notes = {**notes, "kept": samples.shape[1] / draws.draws}
         else:
-            samples, bends = draws, draws[..., :0]
+            samples = draws
+            bends = draws[..., :0]
         mean = torch.cat([guess.unknowns[0], guess.noise[0]])
         rows = problem.y[0], problem.controls[0], tuple(torch.bincount(problem.owners).tolist()), problem.whole
         return cls(problem.system, mean, samples, bends, fit.prior[0], guess.process[0], *rows, guess.states[0], notes)
@@ -149,7 +152,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
 
     def _bent(self, points: Tensor, bends: Tensor) -> Tensor:
         after = self.system.noise.size
-        return points + torch.nn.functional.pad(bends, (points.shape[-1] - bends.shape[-1] - after, after))
+        return points + pad(bends, (points.shape[-1] - bends.shape[-1] - after, after))
 
     def draws(self) -> Tensor:
         """(chain, draw, unknown + column) all the posterior draws."""
@@ -183,7 +186,8 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         y = problem.y.detach()
         y = interpolate(torch.where(y.isnan().all(1, keepdim=True), self.y.nanmean(0), y))[0]
         if system.observe is not None:
-            landmarks, shown = evenly(self.states, LANDMARKS), evenly(self.y, LANDMARKS)
+            landmarks = evenly(self.states, LANDMARKS)
+            shown = evenly(self.y, LANDMARKS)
             shown = torch.where(shown.isnan(), self.y.nanmean(0), shown)
             spread = nonzero(shown.std(0))
             y = landmarks[torch.cdist(y.flatten(0, 1) / spread, shown / spread).argmin(1)].unflatten(0, (batch, -1))
@@ -208,15 +212,16 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
             is_marginal=self.notes["process noise"] == "estimated",
         )
         steps = 1 if len(data) > 5000 else 4  # many rows leave the mode where it was, very nearly
-        return self.at(
-            problem, method.run(problem, guess, steps, self.prior[None]), Bending(REFIT_DRAWS), 0, self.notes
-        )
+        fit = method.run(problem, guess, steps, self.prior[None])
+        if not fit.evidence.isfinite().all():
+            raise NumericalError("The equations could not be fitted to these rows. Guard the field against NaN.")
+        return self.at(problem, fit, Bending(REFIT_DRAWS), 0, self.notes)
 
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         """The state is the last row's states and the run's own z, with their derivatives in what all runs share."""
         system = self.system
         waiting = (~past.isnan()).any(2).cumsum(1) == 0
-        starts = torch.nn.functional.pad(waiting[:, :-1], (1, 0), value=True)
+        starts = pad(waiting[:, :-1], (1, 0), value=True)
         problem = Problem(system, past, controls, starts, torch.zeros_like(starts[0], dtype=torch.long), 1, whole=False)
         guess = self._settled(problem)
         model = problem.linearised(guess)
@@ -232,8 +237,8 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
             )
             effects = torch.cat([moments[..., own], torch.diag_embed(torch.ones_like(changes[..., 0]))], 1)
             below = (0, 0, 0, system.per_run.size)
-            moments = torch.nn.functional.pad(moments, below) + effects @ changes
-            root = torch.cat([torch.nn.functional.pad(root, below), effects @ kalman.covariance_root(covariance)], 2)
+            moments = pad(moments, below) + effects @ changes
+            root = torch.cat([pad(root, below), effects @ kalman.covariance_root(covariance)], 2)
         mean = moments[..., 0] + torch.cat([guess.states[:, -1], problem.parts(guess.unknowns).per_run[:, 0]], 1)
         return Origin([mean, torch.cat([moments[..., 1 : own.start], moments[..., own.stop :]], 2)], root)
 
@@ -253,12 +258,8 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         errors = rng.normal((len(mean), chains, origin.root.shape[2])) @ origin.root.mT
         state = per_chain(mean, len(points)) + (changes @ slopes.mT + errors).flatten(0, 1)
         left = torch.zeros(len(state), dtype=torch.long, device=state.device)
-        return Chains(
-            len(state),
-            self._with_values(state),
-            self._map(self._bent(points, self.bends.flatten(0, 1)[chosen])),
-            parameters=left,
-        )
+        dynamics = self._map(self._bent(points, self.bends.flatten(0, 1)[chosen]))
+        return Chains(len(state), self._with_values(state), dynamics, parameters=left)
 
     def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
         """A chain that blows up, or that the field is not defined for, stays where it was and counts as escaped."""

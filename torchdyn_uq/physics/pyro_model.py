@@ -7,9 +7,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .gauss_newton import OFF
 from .priors import Sites, shape_of
 from .process import PhysicsProcess
+from .relevance import OFF
 from .sampling import side_by_side
 from .system import Draw
 

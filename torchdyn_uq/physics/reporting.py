@@ -6,8 +6,8 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from .discrepancy import SumOfGPs
-from .gauss_newton import OFF
 from .process import PhysicsProcess
+from .relevance import OFF
 
 #: The data says little about a direction that keeps this share of its prior variance.
 VAGUE = 0.5

@@ -56,7 +56,8 @@ def build_system(
 ) -> System:
     """The system without a discrepancy, with default priors where none are given."""
     device = data.states.device
-    field, observe = _in_float64(field, device), _in_float64(observe, device)
+    field = _in_float64(field, device)
+    observe = _in_float64(observe, device)
     shared = Sites.of({name: prior for name, prior in priors.items() if name not in per_run}, device)
     own = Sites.of({name: priors[name] for name in per_run}, device)
     centre, spread = moments(data.states)
@@ -159,11 +160,12 @@ def choose_substeps(problem: Problem, guess: Guess, tolerance: Tensor | float, *
     x = guess.states[:, rows]
     u = problem.controls[:, rows]
     draw = problem.draw(guess.unknowns)
-    some = draw._replace(values=draw.values[:, rows]) if problem.runs > 1 else draw
+    some = problem.draw(guess.unknowns, rows)
+    share = 1.0 if system.timed else 0.98  # with uneven stamps, the worst rows are the longest
     for substeps in SUBSTEPS:
         coarse, fine = (system.step(x, u, some, substeps=count) for count in (substeps, 2 * substeps))
         errors = ((coarse - fine).abs() / system.state_scale / tolerance).nan_to_num(1e100, 1e100).amax(2)
-        if errors.quantile(0.98, dim=1).quantile(0.5, interpolation="lower") <= 1:
+        if errors.quantile(share, dim=1).quantile(0.5, interpolation="lower") <= 1:
             return substeps
     if not strict:
         return SUBSTEPS[-1] // 4

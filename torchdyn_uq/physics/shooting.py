@@ -80,8 +80,7 @@ class Shooting(nn.Module):
         problem, guess = self.current()
         origins = self.origins[numbers]
         rows = origins[:, None] + torch.arange(self.steps + 1, device=origins.device)
-        draw = problem.draw(guess.unknowns)
-        draw = draw._replace(values=draw.values[:, origins]) if problem.runs > 1 else draw
+        draw = problem.draw(guess.unknowns, origins)
         x = guess.states[:, origins]
         y = problem.y[0, rows]
         errors = (self.system.run(x, problem.controls[0, rows[:, :-1]], draw)[0] - y.nan_to_num()) * ~y.isnan()
