@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from pyro.distributions import LogNormal
 
 import torchdyn_uq as uq
 from torchdyn_uq.io.models import FORMAT
@@ -20,6 +21,35 @@ OTHERS = {
     "vecchia": lambda: uq.VecchiaGP(Y, Y**2, neighbours=5).fit(iterations=3),
     "pod": lambda: uq.POD(2).fit(Y),
 }
+
+
+def decay(x, u, p):
+    return -p["rate"][..., None] * x
+
+
+def physics():
+    y = pd.Series(np.tanh(3 * np.exp(-0.1 * np.arange(30))) + 0.1 * Y[:, 0], DATA.index)
+    return uq.PhysicsForecaster(decay, {"rate": LogNormal(-5.0, 1.0)}, calibrate=False).fit(y)
+
+
+def with_covariates():
+    days = pd.date_range("2024-01-01", periods=200)
+    sky = pd.DataFrame({"sky": np.random.default_rng(0).choice(["sun", "rain"], 200)}, days)
+    y = 3 * (sky["sky"] == "sun") + 5 * days.is_month_start + autoregression(200)[:, 0]
+    return uq.AutoForecaster(effort="quick").fit(y, covariates=sky)
+
+
+#: Models that need more than a file to load, or more than a number of steps to forecast: how to make each, and those.
+MORE_MODELS = {
+    "physics": (physics, {"field": decay}, {}),
+    "covariates": (with_covariates, {}, {"covariates": pd.DataFrame({"sky": ["sun", "rain"] * 7})}),
+}
+
+
+def more_moments(name, folder):
+    _, parts, inputs = MORE_MODELS[name]
+    made = uq.load(folder / f"{name}.safetensors", **parts).forecast(14, num_samples=4000, **inputs)
+    return np.array([made.plug_in, made.mean, made.std])
 
 
 def fitted(name):
@@ -49,5 +79,11 @@ if __name__ == "__main__":
         if not (folder / f"{each}.safetensors").exists():
             (made := fitted(each)).save(folder / f"{each}.safetensors")
             np.save(folder / f"{each}.npy", behaviour(made))
+    more = folder.with_name(f"more_of_{folder.name}")
+    more.mkdir(exist_ok=True)
+    for each, (make, _, _) in MORE_MODELS.items():
+        if not (more / f"{each}.safetensors").exists():
+            make().save(more / f"{each}.safetensors")
+            np.save(more / f"{each}.npy", more_moments(each, more))
     if not (path := folder.with_name(f"moments_of_{folder.name}.npz")).exists():
         np.savez(path, **{each: moments(uq.load(folder / f"{each}.safetensors"), 20000) for each in MODELS})

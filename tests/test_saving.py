@@ -17,7 +17,7 @@ from torchdyn_uq.dynamics.guarded import guard_of
 from torchdyn_uq.support.files import atomic
 
 from .helpers import MODELS, Affine, Fixed, quick_gp
-from .make_fixtures import DATA, OTHERS, behaviour, fitted, moments
+from .make_fixtures import DATA, MORE_MODELS, OTHERS, behaviour, fitted, moments, more_moments
 
 FIXTURES = sorted((Path(__file__).parent / "data").glob("format_*/*.safetensors"))
 MORE = sorted((Path(__file__).parent / "data/more_of_format_2").glob("*.safetensors"))
@@ -137,3 +137,13 @@ def test_policy_is_saved_with_the_model(tmp_path):
         record.calibration,
         EscapePolicy(0.01, "hold", skill=3),
     )
+
+
+@pytest.mark.parametrize("name", MORE_MODELS)
+def test_physics_and_covariates_of_format_3_still_open(name):
+    folder = Path(__file__).parent / "data/more_of_format_3"
+    path, mean, std = more_moments(name, folder)
+    saved_path, saved_mean, saved_std = np.load(folder / f"{name}.npy")
+    np.testing.assert_allclose(path, saved_path, atol=1e-5)
+    assert (np.abs(mean - saved_mean) < 0.1 * saved_std).all()
+    np.testing.assert_allclose(std, saved_std, rtol=0.1)

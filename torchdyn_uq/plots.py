@@ -275,9 +275,11 @@ def error_by_lead(result: "Backtest") -> Figure:
 
 def discrepancy(points: torch.Tensor, draws: torch.Tensor, labels: list[str], ax: Any) -> Figure:
     """Draws (draw, point, state) of what a field lacks, against each coordinate of the points, with 95% intervals."""
-    rows, columns = draws.shape[2], points.shape[1]
+    rows = draws.shape[2]
+    columns = points.shape[1]
     figure, axes = _axes(ax, rows, columns, (3 * columns, 2.2 * rows), sharex="col", sharey="row")
-    at, added = points.numpy(force=True), draws.numpy(force=True)
+    at = points.numpy(force=True)
+    added = draws.numpy(force=True)
     lower, upper = np.quantile(added, [0.025, 0.975], axis=0)
     for number, panel in enumerate(axes):
         row, column = divmod(number, columns)

@@ -18,6 +18,7 @@ import torchdyn_uq
 from ..core.forecast import Forecast, Forecasts
 from ..data.clock import Clock
 from ..data.controls import Future, future_inputs
+from ..data.covariates import Covariates
 from ..data.dataset import Dataset
 from ..data.inputs import as_trajectories, by_id
 from ..data.trajectories import Layout
@@ -136,41 +137,32 @@ def _future(options: Namespace, layout: Layout) -> Future:
     """The future inputs, if the model needs them. The output table must fit in memory too."""
     size = options.steps * layout.width * _ROW_VALUES
     require_memory(size, f"A table of {options.steps:,} steps", "Use fewer steps.")
-    covariates = layout.covariates
-    categories = (
-        [name for name, levels in zip(covariates.names or (), covariates.levels, strict=False) if levels]
-        if covariates
-        else []
-    )
+    covariates = layout.covariates or Covariates(None, ())
     future = Future(
-        _inputs(options.future_controls, layout.control_names, options, []),
-        _inputs(options.future_covariates, covariates and covariates.names, options, categories),
+        _inputs(options.future_controls, layout.control_names, options, has_text=False),
+        _inputs(options.future_covariates, covariates.names, options, has_text=any(covariates.levels)),
     )
-    if not any(isinstance(x, dict) or (isinstance(x, pd.DataFrame) and x.index.name) for x in future):
-        # Refuse before the long work.
-        future_inputs(
-            future,
-            options.steps,
-            replace(layout, num_controls=layout.num_controls - len(layout.month_days), month_days=()),
-            Clock(-2, 1),
-            torch.zeros(0, 0),
-        )
+    is_lined_up = any(isinstance(x, dict) or (isinstance(x, pd.DataFrame) and x.index.name) for x in future)
+    if not is_lined_up:  # refuse before the long work
+        given = replace(layout, num_controls=layout.num_controls - len(layout.month_days), month_days=())
+        future_inputs(future, options.steps, given, Clock(0, 1, even=False), torch.zeros(0, 0))
     return future
 
 
-def _inputs(path: str | None, names: Any, options: Namespace, categories: list[Any]) -> Any:
+def _inputs(path: str | None, names: Any, options: Namespace, *, has_text: bool) -> Any:
     """A file of future inputs as a table, or as a dict of them by id."""
     if path is None:
         return None
+    has_text = has_text and names is not None
     settings = {name: getattr(options, name) for name in _TEXT_OPTIONS}
-    settings |= {"covariates": list(names), "columns": []} if categories else {}
+    settings |= {"covariates": list(names), "columns": []} if has_text else {}
     try:
         found = read(path, id_column=options.id_column, **settings)
     except InputError:
         if options.id_column is None:
             raise
         found = read(path, **settings)  # one table for all the ids
-    values = found.covariates if categories else found.y
+    values = found.covariates if has_text else found.y
     tables = [_named(table, names) for table in ([values] if found.ids is None else values)]
     return tables[0] if found.ids is None else dict(zip(found.ids, tables, strict=True))
 

@@ -149,9 +149,11 @@ def _beside(name: str, given: Rows, table: Table, *, last_is_optional: bool) -> 
             wanted = table.stamps.sort_values() if span == rows else clock.stamps(1 - span, 1)
             found = _rows_at(name, stamps, clock, wanted)
             # Rows that are missing at an end cannot be interpolated, and more likely mean a wrong table.
-            for end in (0, -2) if last_is_optional else (1, -1):
-                if span > 1 and found[end] < 0 and not (last_is_optional and end and found[-1] >= 0):
-                    raise _missing(name, wanted[end])
+            first, last = (0, -2) if last_is_optional else (1, -1)
+            if span > 1 and found[first] < 0:
+                raise _missing(name, wanted[first])
+            if span > 1 and (found[last:] < 0).all():
+                raise _missing(name, wanted[last])
             return _taken(values, found)
     if table.stamps is None and given.stamps is not None and not given.stamps.is_monotonic_increasing:
         warn(f"The stamps of {name} are not in order, and the data has none. Both are taken to be oldest first.")
@@ -293,7 +295,8 @@ def future_inputs(future: Future, steps: int | pd.Index, layout: Layout, clock: 
         past: (time, control) the history's inputs.
     """
     count = steps if isinstance(steps, int) else len(steps)
-    controls, covariates = layout.own_controls, layout.num_controls - len(layout.month_days)
+    controls = layout.own_controls
+    covariates = layout.num_controls - len(layout.month_days)
     parts = []
     if controls:
         starts = steps if isinstance(steps, int) else clock.stamps(0, 1).append(steps[:-1])

@@ -95,7 +95,8 @@ def saved_coordinates(coordinates: Any) -> Coordinates:
 
 def _positions(name: str, dim: str, have: tuple[Any, ...], wanted: tuple[Any, ...]) -> np.ndarray:
     """Where each wanted site is among some others, which may have been rounded to single precision."""
-    ours, theirs = np.asarray(wanted), np.asarray(have)
+    ours = np.asarray(wanted)
+    theirs = np.asarray(have)
     if ours.shape == theirs.shape and (ours.dtype.kind == "U") == (theirs.dtype.kind == "U"):
         positions = np.argsort(theirs, kind="stable")[np.argsort(np.argsort(ours, kind="stable"))]
         if ours.dtype.kind == "U":
@@ -112,7 +113,8 @@ def _positions(name: str, dim: str, have: tuple[Any, ...], wanted: tuple[Any, ..
 
 def on_coordinates(name: str, data: Dataset, coordinates: Any) -> Dataset:
     """A field with its axes and its sites in the order of some coordinates, where both name the same axes."""
-    wanted, have = dict(saved_coordinates(coordinates)), dict(saved_coordinates(data.coordinates))
+    wanted = dict(saved_coordinates(coordinates))
+    have = dict(saved_coordinates(data.coordinates))
     if not wanted or wanted.keys() != have.keys() or list(wanted.items()) == list(have.items()):
         return data
 

@@ -37,7 +37,9 @@ def indicators(clock: Clock, first: int, stop: int, days: Sequence[int]) -> Tens
     dates = stamps.to_numpy().astype("datetime64[D]")
     every = pd.date_range(dates[0], dates[-1])
     numbers = (dates - dates[0]).astype(np.int64)
-    before, own, after = numbers[:-2], numbers[1:-1], numbers[2:]
+    before = numbers[:-2]
+    own = numbers[1:-1]
+    after = numbers[2:]
     columns = []
     for day in days:
         hits = every.day == (day if day > 0 else every.days_in_month + day + 1)

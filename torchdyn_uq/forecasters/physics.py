@@ -297,6 +297,7 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
 
         fitted = self._fitted
         rows = slice(None, None, -(-len(fitted.states) // 1000))
-        x, u = fitted.states[rows], fitted.controls[rows, : fitted.system.inputs]
+        x = fitted.states[rows]
+        u = fitted.controls[rows, : fitted.system.inputs]
         draws = self.sample_discrepancy(x, u if u.shape[1] else None)
         return plots.discrepancy(torch.cat([x, u], 1), draws, self._labels(), ax)

@@ -88,9 +88,9 @@ class Marginal(Predictor, gpytorch.models.GP):
         mean: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        x, y = as_pandas(x), as_pandas(y)
+        x = as_pandas(x)
         self.input_names = column_names(x) if isinstance(x, pd.DataFrame) else None
-        y = _in_order_of(x, y)
+        y = _in_order_of(x, as_pandas(y))
         x = as_matrix("x", x, "(point, input)").detach()
         y = as_matrix("y", y, "(point, output)").detach()
         if len(x) != len(y):

@@ -33,7 +33,8 @@ DESCRIPTION = "description"
 def save(model: Any, path: PathName) -> None:
     """Write a model atomically."""
     packed = pack(model)
-    description, tensors = packed["description"], packed["tensors"]
+    description = packed["description"]
+    tensors = packed["tensors"]
     header = {"torchdyn_uq": __version__, "format_version": str(FORMAT)}
     header["checksum"] = checksum(FORMAT, description, tensors)
     if len(description) <= LONGEST_HEADER:

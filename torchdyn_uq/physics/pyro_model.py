@@ -57,7 +57,8 @@ def pyro_model(fitted: PhysicsProcess, observe: bool) -> Tensor:
     coefficients = system.coefficients(flat(weights)[:, 0].unflatten(1, (system.states, system.features)))
     shown = system.run(flat(initial), controls, Draw(values, coefficients), disturbances).reshape(*batch, *y.shape)
     if problem.runs == 1:
-        shown, y = shown[..., 0, :, :], y[0]
+        shown = shown[..., 0, :, :]
+        y = y[0]
     sd = noise.reshape(*noise.shape[:-1], *[1] * (y.ndim - 1), -1)
     sensors = dist.Normal(shown, sd, validate_args=False)  # NUTS takes a run that blows up as a divergence
     drawn_y: Tensor = pyro.sample(
