@@ -101,7 +101,7 @@ class SequentialMonteCarlo:
     islands: int = 4
     particles: int = 500
     kept: float = 0.5
-    moves: tuple[float, float] = (1.0, 6.0)
+    moves: tuple[float, float] = (2.0, 20.0)
     calls: int = 200_000
     sweeps: tuple[int, int] = (12, 300)
 
