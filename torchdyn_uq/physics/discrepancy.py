@@ -27,17 +27,23 @@ class SumOfGPs(Float64Module, tag="sum_of_gps"):
     The weights of each of those *groups* have a prior variance of their own in each equation. The evidence switches
     most of them off, and so finds the inputs that δ depends on (Duvenaud et al., "Additive Gaussian processes", 2011).
 
+    Beyond the training range, each GP keeps its value at the edge. One that fell back to zero would stop making up
+    for a parameter, and the field would jump.
+
     Args:
-        inputs: the size of z.
+        box: (2, input) that range.
         reads: for each GP, the inputs that it reads.
     """
 
-    def __init__(self, inputs: int, parts: Sequence[KernelFeatures], reads: Sequence[tuple[int, ...]]) -> None:
+    box: Tensor
+
+    def __init__(self, box: Tensor, parts: Sequence[KernelFeatures], reads: Sequence[tuple[int, ...]]) -> None:
         super().__init__()
-        self.inputs = inputs
+        self.inputs = box.shape[1]
+        self.hold(box=box)
         self.gps: Any = nn.ModuleList(parts)
         self.reads = list(reads)
-        self.sizes = [1] * (1 + inputs) + [part.size for part in parts]
+        self.sizes = [1] * (1 + self.inputs) + [part.size for part in parts]
         self.size = sum(self.sizes)
 
     @property
@@ -63,14 +69,14 @@ class SumOfGPs(Float64Module, tag="sum_of_gps"):
             kernel, lengthscale, size = JOINT
             parts.append(KernelFeatures.at(farthest_points(evenly(z, 4000), size), kernel, eye / lengthscale))
             reads.append(tuple(moving))
-        return cls(inputs, parts, reads)
+        return cls(torch.stack([lowest, highest]), parts, reads)
 
     @classmethod
     def with_kernel(cls, z: Tensor, errors: Tensor, kernel: nn.Module) -> Self:
         """One GP with the user's kernel, whose hyperparameters are fitted to the equations' errors at z."""
         pilot = pilot_gp(z, errors, kernel=kernel)
         part = KernelFeatures.like(pilot, farthest_points(evenly(z, 4000), 2 * JOINT[2]))
-        return cls(z.shape[1], [part], [tuple(range(z.shape[1]))])
+        return cls(torch.stack(z.aminmax(dim=0)), [part], [tuple(range(z.shape[1]))])
 
     def groups(self, device: torch.device) -> Tensor:
         """(feature,) the number of each feature's group."""
@@ -85,12 +91,13 @@ class SumOfGPs(Float64Module, tag="sum_of_gps"):
         """Itself without the GPs that have no `used` feature, (feature,); and which features are left."""
         wanted = [k <= self.inputs or bool(part.any()) for k, part in enumerate(used.split(self.sizes))]
         kept = [k for k in range(len(self.gps)) if wanted[1 + self.inputs + k]]
-        smaller = type(self)(self.inputs, [self.gps[k] for k in kept], [self.reads[k] for k in kept])
+        smaller = type(self)(self.box, [self.gps[k] for k in kept], [self.reads[k] for k in kept])
         return smaller, torch.tensor(wanted, device=used.device)[self.groups(used.device)]
 
     def features(self, z: Tensor) -> Tensor:
         """(..., feature) φ."""
-        return torch.cat([nn.functional.pad(z, (1, 0), value=1.0), *(gp(z) @ gp.whitening for gp in self.gps)], -1)
+        inside = z.clamp(self.box[0], self.box[1])
+        return torch.cat([nn.functional.pad(z, (1, 0), value=1.0), *(gp(inside) @ gp.whitening for gp in self.gps)], -1)
 
     def coefficients(self, weights: Tensor) -> Tensor:
         """Weights (draw, equation, feature) as what `forward` takes, (draw, basis, equation)."""
@@ -101,8 +108,9 @@ class SumOfGPs(Float64Module, tag="sum_of_gps"):
         """(draw, point, equation) δ at z (draw, point, input)."""
         constant, linear, *others = coefficients.split([1, self.inputs, *(len(gp.centres) for gp in self.gps)], 1)
         total = constant + z @ linear
+        inside = z.clamp(self.box[0], self.box[1])
         for gp, part in zip(self.gps, others, strict=True):
-            total = total + gp.sums(z, part)
+            total = total + gp.sums(inside, part)
         return total
 
 
