@@ -286,3 +286,37 @@ def test_process_noise_is_told_from_the_sensors():
     assert float(draws["rate"].median()) == pytest.approx(-np.log(best[0]), rel=0.15)
     assert float(draws["noise"].median()) == pytest.approx(best[1] ** 0.5, rel=0.15)
     assert model.diagnostics["process noise"] == "estimated"
+
+
+def test_chains_that_blow_up_are_reported():
+    def explosion(x, u, p):
+        return p["rate"][..., None] * x**2
+
+    model = exact(explosion).fit(noisy(1 / (4 - 0.2 * np.arange(12)), 0.05))
+    with pytest.warns(uq.UQWarning, match="chains blew up"):
+        assert 0 < model.forecast(8).escaped[-1] < 50
+    with pytest.raises(uq.NumericalError, match="chains blew up"):
+        model.forecast(40)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("discrepancy", [None, "gp"])
+def test_a_long_record(discrepancy):
+    u = np.random.default_rng(0).normal(size=700).repeat(10)
+    y = noisy(lfilter([0, (1 - np.exp(-0.3)) / 0.3], [1, -np.exp(-0.3)], u), 0.1, 1)
+    model = exact(lambda x, u, p: u + decay(x, u, p), discrepancy=discrepancy).fit(y, controls=u)
+    rate = model.sample_posterior(1000)["rate"]
+    assert holds(rate, 0.3)
+    assert rate.std() < 0.003
+    assert model.diagnostics["method"] == "laplace"
+
+
+def test_other_priors_survive_a_file(tmp_path):
+    shifted = dist.TransformedDistribution(dist.Beta(2.0, 2.0), [dist.transforms.AffineTransform(0.1, 0.5)])
+    first = dist.MultivariateNormal(torch.tensor([2.0]), torch.tensor([[4.0]]))
+    model = exact(priors={"rate": shifted}, initial=first, noise=dist.HalfNormal(1.0).expand([1]).to_event(1)).fit(
+        DECAY
+    )
+    model.save(tmp_path / "model")
+    assert uq.load(tmp_path / "model", field=decay).summary() == model.summary()
+    assert holds(model.sample_posterior(500)["rate"], 0.3)

@@ -11,6 +11,7 @@ import yaml
 
 import torchdyn_uq as uq
 from torchdyn_uq.cli import main
+from torchdyn_uq.systems.classical import lorenz63_linear_terms
 from torchdyn_uq.training import ExactGPModule, SeriesData
 
 ROOT = Path(__file__).parents[1]
@@ -55,7 +56,7 @@ def parameters():
     return [p.detach() for p in uq.load("out/vecchia/model.safetensors").gp.parameters()]
 
 
-LONG = ("state_space", "bayesian_dmd_svi", "vecchia_multinode", "deep_kernel_gpu")
+LONG = ("physics_network", "state_space", "bayesian_dmd_svi", "vecchia_multinode", "deep_kernel_gpu")
 
 
 @pytest.mark.parametrize(
@@ -65,7 +66,8 @@ def test_every_config_parses_and_trains(config):
     on_cpu = ["--trainer.accelerator=cpu", "--trainer.devices=1", "--trainer.num_nodes=1", "--trainer.strategy=auto"]
     on_cpu += ["--model.calibrate=false"] if "vecchia" in config.stem else []
     assert main(["train", f"--config={config}", *SMALL, *on_cpu, "--trainer.max_epochs=2"]) == 0
-    forecast = uq.load(f"out/{config.stem}/model.safetensors").forecast(1)
+    parts = {"field": lorenz63_linear_terms} if config.stem == "physics_network" else {}
+    forecast = uq.load(f"out/{config.stem}/model.safetensors", **parts).forecast(1)
     assert uq.score(forecast, uq.systems.lorenz63(162)[-1:])["rmse"] < 2
     assert list(Path().glob("out/*/logs/*/metrics.csv"))
     assert not Path("lightning_logs").exists()

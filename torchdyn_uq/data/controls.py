@@ -15,10 +15,10 @@ from torch import Tensor
 from ..support.checks import as_matrix
 from ..support.errors import InputError, warn
 from .clock import Clock
-from .dataset import Dataset
+from .dataset import Dataset, is_xarray
 from .frames import as_pandas, column_names, is_time, time_indexed
 from .gaps import interpolate
-from .labelled import from_xarray, is_xarray
+from .labelled import from_xarray
 from .month_days import indicators
 from .tables import Table, as_table, column_order, numeric
 from .trajectories import Layout

@@ -9,6 +9,11 @@ import pandas as pd
 from ..support.errors import InputError
 
 
+def is_xarray(data: Any) -> bool:
+    """Whether it is a `DataArray` or a `Dataset` of xarray, which need not be installed."""
+    return type(data).__module__.startswith("xarray.")
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """What `read` returns. It is accepted wherever observations are.

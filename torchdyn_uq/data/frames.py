@@ -10,7 +10,7 @@ import pandas as pd
 from torch import Tensor
 
 from ..support.errors import InputError, warn
-from .dataset import Dataset
+from .dataset import Dataset, is_xarray
 from .dates import TIME_NAMES, advances_evenly, as_stamps, from_parts, is_dated, is_monotonic, looks_like_dates, stem
 
 
@@ -21,6 +21,8 @@ def as_pandas(data: Any) -> Any:
     if isinstance(data, Dataset):
         parts = {name: as_pandas(getattr(data, name)) for name in ("y", "controls", "covariates", "time")}
         return replace(data, **parts)
+    if is_xarray(data):  # its `Dataset` is a mapping too
+        return data
     if isinstance(data, Mapping):
         return {key: as_pandas(part) for key, part in data.items()}
     if isinstance(data, list | tuple):
@@ -107,7 +109,8 @@ def time_indexed(name: str, data: pd.Series | pd.DataFrame) -> pd.DataFrame:
         stamps = as_stamps(frame[label].reset_index(drop=True), serial=False)
     except InputError as error:
         raise InputError(f"In {name}, {error}") from None
-    return frame.drop(columns=label).set_axis(stamps)
+    is_plain = not is_dated(stamps) and frame[label].dtype.kind == "f"
+    return frame.drop(columns=label).set_axis(stamps.astype(float) if is_plain else stamps)
 
 
 def is_time(index: pd.Index) -> bool:

@@ -14,9 +14,9 @@ from . import long
 from .clock import Clock
 from .controls import covariate_frame, past_controls, past_covariates, plain
 from .covariates import Covariates
-from .dataset import Dataset
+from .dataset import Dataset, is_xarray
 from .frames import as_pandas, column_names
-from .labelled import from_xarray, is_xarray, on_coordinates, saved_coordinates
+from .labelled import from_xarray, on_coordinates, saved_coordinates
 from .month_days import beside, has_month_days
 from .tables import Table, aligned, as_table
 from .trajectories import Layout, Trajectories, to_real

@@ -12,11 +12,6 @@ from .dates import looks_like_dates
 from .trajectories import Coordinates
 
 
-def is_xarray(data: Any) -> bool:
-    """Whether it is a `DataArray` or a `Dataset` of xarray, which need not be installed."""
-    return type(data).__module__.startswith("xarray.")
-
-
 def time_dimension(array: Any) -> str | None:
     """The dimension of a `DataArray` that holds dates, or is named as time."""
     indexes = {dim: array.indexes[dim] for dim in array.dims if dim in array.indexes}
