@@ -25,8 +25,7 @@ WORSE = 0.1
 
 def _forecast_score(problem: Problem, guess: Guess, origins: int = 48, most_leads: int = 2000) -> float:
     """The mean over the leads of the log error of plug-in forecasts from filtered states. Lower is better."""
-    lengths = torch.bincount(problem.owners)
-    leads = min(max(1, int(lengths.max()) // 4), most_leads)
+    leads = min(max(1, max(problem.lengths) // 4), most_leads)
     rows = (problem.owners[leads:] == problem.owners[:-leads]).nonzero()[:, 0]
     rows = evenly(rows[len(rows) // 10 :], origins)
     model = problem.linearised(guess, with_unknowns=False)
@@ -35,7 +34,7 @@ def _forecast_score(problem: Problem, guess: Guess, origins: int = 48, most_lead
     draw = problem.draw(guess.unknowns, rows)
     x = guess.states[:, rows] + corrections * problem.system.state_scale
     shown = problem.system.run(x, problem.controls[0, ahead[:, :-1]], draw)[0].nan_to_num(torch.inf)
-    errors = ((shown - problem.y[0, ahead]) / nonzero(moments(problem.y[0])[1])).abs().clamp(1e-12, 10)
+    errors = ((shown - problem.y[0, ahead]) / problem.spread).abs().clamp(1e-12, 10)
     return float(errors[:, 1:].nanmean((0, 2)).log().nanmean())
 
 
@@ -65,7 +64,7 @@ class Estimation:
     steps: int = 24
 
     def _tied(self, problem: Problem, memory: float | None = None, **settings: Any) -> GaussNewton:
-        least = problem.system.noise.nearest(self.floor * nonzero(moments(problem.y[0])[1]))
+        least = problem.system.noise.nearest(self.floor * problem.spread)
         return GaussNewton(least, memory or self.rounds[-1][2], **settings)
 
     def _steps(self, problem: Problem) -> int:
@@ -176,7 +175,7 @@ class Estimation:
 
         smaller, kept = gp.pruned((fit.prior.view(system.states, -1) > OFF).any(0))
         kept = kept.repeat(system.states)
-        found, weights = fit.guess.unknowns.tensor_split([sum(some.sizes[:3])], 1)
+        found, weights = fit.guess.unknowns.tensor_split([some.parameters], 1)
         unknowns = torch.cat([found, plain[:, found.shape[1] :], weights[:, kept]], 1)
         problem = replace(problem, system=system.changed(discrepancy=smaller))
         start = replace(fit.guess, states=guess.states if is_long else fit.guess.states, unknowns=unknowns)

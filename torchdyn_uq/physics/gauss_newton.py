@@ -191,7 +191,7 @@ class GaussNewton:
         With little process noise even a good step raises the defects. So it also pays if it lowers the reduced
         objective.
         """
-        parameters = direction[1][:, : sum(objective.problem.sizes[:3])]
+        parameters = direction[1][:, : objective.problem.parameters]
         share = (self.reach / pad(parameters.abs(), (0, 1)).amax(1)).clamp_max(1)
         before = objective.at(guess) + self.tolerance
         reduced_before = objective.reduced(guess, filtered) + self.tolerance

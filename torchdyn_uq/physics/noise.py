@@ -22,7 +22,7 @@ def roughness(y: Tensor) -> Tensor:
 
 def tied_process(problem: Problem, guess: Guess, memory: float) -> Tensor:
     """(batch, state) a process noise under which the filter remembers about this many rows."""
-    relative = problem.system.noise.values(guess.noise) / nonzero(moments(problem.y.flatten(0, 1))[1])
+    relative = problem.system.noise.values(guess.noise) / problem.spread
     return (relative.amin(1, keepdim=True) * problem.system.state_scale / memory).square()
 
 

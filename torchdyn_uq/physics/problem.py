@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from ..core.readout import ALL
-from ..data.trajectories import Trajectories, evenly
+from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..inference import kalman
 from ..inference.kalman import ObservationModel, TransitionModel
 from .discrepancy import SumOfGPs
@@ -170,6 +170,26 @@ class Problem:
         system = self.system
         initial = self.runs * system.initial.size * self.whole
         return [system.shared.size, self.runs * system.per_run.size, initial, system.states * system.features]
+
+    @property
+    def parameters(self) -> int:
+        """How many unknowns come before the GP's weights."""
+        return sum(self.sizes[:3])
+
+    @property
+    def own(self) -> slice:
+        """Where the runs' own parameters are among the unknowns."""
+        return slice(self.sizes[0], sum(self.sizes[:2]))
+
+    @cached_property
+    def lengths(self) -> tuple[int, ...]:
+        """The number of rows in each run."""
+        return tuple(torch.bincount(self.owners).tolist())
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """(column,) the observations' standard deviations, with 1 for a constant."""
+        return nonzero(moments(self.y.flatten(0, 1))[1])
 
     def parts(self, unknowns: Tensor) -> Parts:
         """(batch, unknown), in its parts."""

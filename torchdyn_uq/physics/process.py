@@ -127,7 +127,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
             samples = draws
             bends = draws[..., :0]
         mean = torch.cat([guess.unknowns[0], guess.noise[0]])
-        rows = problem.y[0], problem.controls[0], tuple(torch.bincount(problem.owners).tolist()), problem.whole
+        rows = problem.y[0], problem.controls[0], problem.lengths, problem.whole
         return cls(problem.system, mean, samples, bends, fit.prior[0], guess.process[0], *rows, guess.states[0], notes)
 
     @property
@@ -201,7 +201,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         problem = Problem.of(self.system, data, whole=False)
         guess = self._settled(problem)
         if whole:
-            before, weights = guess.unknowns.tensor_split([sum(problem.sizes[:2])], 1)
+            before, weights = guess.unknowns.tensor_split([problem.own.stop], 1)
             initial = self.system.initial.nearest(guess.states[0, data.depths == 0]).view(1, -1)
             guess = replace(guess, unknowns=torch.cat([before, initial, weights], 1))
             problem = replace(problem, whole=True)
@@ -230,7 +230,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         scale = system.state_scale[:, None]
         moments = scale * torch.cat([filtered.updated.mean[-1], last], 2)
         root = scale * kalman.covariance_root(filtered.updated.covariance[-1])
-        own = slice(1 + problem.sizes[0], 1 + sum(problem.sizes[:2]))
+        own = slice(1 + problem.own.start, 1 + problem.own.stop)
         if system.per_run.size:
             changes, covariance = own_parameters(
                 problem, guess, filtered.white.transpose(0, 1).flatten(1, 2), responses

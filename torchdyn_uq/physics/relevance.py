@@ -28,7 +28,7 @@ class NormalEquations:
 
     def __init__(self, problem: Problem, guess: Guess, gram: Tensor) -> None:
         gradient, hessian = problem.prior_quadratic(guess.unknowns)
-        self.parameters = sum(problem.sizes[:3])
+        self.parameters = problem.parameters
         self.origin = pad(guess.unknowns[:, self.parameters :], (self.parameters, 0))[..., None]
         self.slope = gram[:, :-1, -1:] + gradient[..., None]
         curvature = gram[:, :-1, :-1] + hessian

@@ -46,7 +46,7 @@ class Bending:
         points = torch.cat([guess.unknowns + changes, noise], 1)
         kept = torch.ones_like(changes[0], dtype=torch.bool)
         if problem.y.shape[1] > self.rows:
-            kept[sum(problem.sizes[:2]) : sum(problem.sizes[:3])] = False
+            kept[problem.own.stop : problem.parameters] = False
             changes = changes[:, kept]
             problem, guess = problem.thinned(guess, self.rows, 12)
         model = problem.linearised(guess)
@@ -72,7 +72,7 @@ class Bending:
         changes: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """The bends of some changes (draw, unknown), and the χ² of what they leave. Draws are the filter's columns."""
-        plain = sum(problem.sizes[:3])
+        plain = problem.parameters
         seen = model.observations.seen[..., None]
         prior = torch.cat([self.freedom**2 * changes[:, :plain].square().mean(0), fit.prior[0]])
         bends = 0 * changes

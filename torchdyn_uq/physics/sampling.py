@@ -24,7 +24,7 @@ DF = 6.0
 
 def side_by_side(problem: Problem) -> tuple[Tensor, Tensor]:
     """The observations and the controls as (run, time, ·). Past a run's end they are NaN, and its last controls."""
-    lengths = torch.bincount(problem.owners).tolist()
+    lengths = list(problem.lengths)
     y = pad_sequence(list(problem.y[0].split(lengths)), True, math.nan)
     rows = torch.arange(y.shape[1] - 1, device=y.device)
     return y, torch.stack([run[rows.clamp_max(len(run) - 1)] for run in problem.controls[0].split(lengths)])
@@ -107,7 +107,7 @@ class SequentialMonteCarlo:
 
     def budget(self, problem: Problem) -> int:
         """How many evaluations of the posterior the calls allow. It is 0 if they are too few to be of use."""
-        longest = int(torch.bincount(problem.owners).max())
+        longest = max(problem.lengths)
         # Many runs side by side cost more than one.
         cost = 4 * problem.system.substeps * max(longest, problem.y.shape[1] / 4)
         return min(int(self.calls / cost), self.sweeps[1]) if self.calls >= self.sweeps[0] * cost else 0

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.trajectories import moments, nonzero
+from ..data.trajectories import nonzero
 from ..support.errors import InputError, NumericalError
 from ..support.progress import progress
 from ..support.random import RandomSource, derived_seed, seeded
@@ -53,7 +53,7 @@ class Shooting(nn.Module):
         self._problem = problem
         self._guess = guess
         change = problem.typical_change(guess).square().mean().sqrt()
-        longest = int(torch.bincount(problem.owners).max())
+        longest = max(problem.lengths)
         self.steps = min(int((1 / change).clamp(*STRETCH)), longest - 1)
         origins = (problem.owners[self.steps :] == problem.owners[: -self.steps]).nonzero()[:, 0]
         self.register_buffer("origins", origins, persistent=False)
@@ -84,7 +84,7 @@ class Shooting(nn.Module):
         x = guess.states[:, origins]
         y = problem.y[0, rows]
         errors = (self.system.run(x, problem.controls[0, rows[:, :-1]], draw)[0] - y.nan_to_num()) * ~y.isnan()
-        loss = (errors / nonzero(moments(problem.y[0])[1])).square().mean().log()
+        loss = (errors / problem.spread).square().mean().log()
         if isinstance(self.system.discrepancy, NetworkDiscrepancy):
             network = self.system.discrepancy
             added = network(self.system.standardised(x, problem.controls[:, origins])) / nonzero(network.unit)

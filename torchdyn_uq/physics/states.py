@@ -25,7 +25,7 @@ def own_parameters(problem: Problem, guess: Guess, white: Tensor, responses: Ten
     Returns:
         (batch, own, 1 + unknown) its mean and that mean's derivatives, and (batch, own, own) its covariance.
     """
-    own = slice(problem.sizes[0], sum(problem.sizes[:2]))
+    own = problem.own
     gradient, hessian = problem.prior_quadratic(guess.unknowns)
     design = responses[..., own]
     covariance = torch.linalg.inv_ex(design.mT @ design + hessian[:, own, own]).inverse
@@ -41,7 +41,7 @@ def _corrected(problem: Problem, guess: Guess, learns_own: bool) -> tuple[Guess,
     if learns_own:
         white = filtered.white.transpose(0, 1).flatten(1, 2)
         own = own_parameters(problem, guess, white, model.responses(filtered)[0])[0][..., 0]
-        change[:, problem.sizes[0] : sum(problem.sizes[:2])] = own.nan_to_num()
+        change[:, problem.own] = own.nan_to_num()
         model = model.after(change)
         filtered = kalman.filter_again(model.transitions, model.observations, filtered)
     corrections = kalman.smooth(model.transitions, model.observations, filtered).states.mean[..., 0].transpose(0, 1)
