@@ -10,11 +10,12 @@ from torch.nn.functional import pad
 
 from ..core.process import Process
 from ..data.gaps import interpolated
-from ..data.grids import offsets_within
+from ..data.grids import conserved_channels, offsets_within
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..dynamics.learning import descend
 from ..dynamics.local import LocalRule, LocalTransition, Patches
 from ..dynamics.local_cases import PASS_VALUES, Cases, Steps, some_of, steps_for, stretches
+from ..dynamics.local_stability import most_energy, roughens
 from ..gp import regression
 from ..gp.features import Features, KernelFeatures, Monomials, pilot_gp
 from ..gp.kernels import fixed_inputs
@@ -37,6 +38,8 @@ GAINS = (1.0, 0.7, 0.45, 0.25, 0.12)
 QUADRATIC_INPUTS = 12
 SUBSTEPS = 2
 NOISY_ROUNDS = 4
+JITTER_FACTOR = 3.0
+MOST_JITTER = 0.05
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,8 @@ class Local(Candidate):
 
     @property
     def name(self) -> str:
-        size = "" if self.flow else f", {self.centres} centres, jitter {self.jitter:g}"
+        jitter = "" if self.centres == CENTRES else f", jitter {self.jitter:g}"
+        size = "" if self.flow else f", {self.centres} centres{jitter}"
         return f"{self.family}: radius {self.radius}{size}"
 
     def search_cost(self, data: Trajectories) -> float:
@@ -86,7 +90,7 @@ class Local(Candidate):
         if self.flow:
             x = (steps.x + torch.where(steps.ahead.isnan(), steps.x, steps.ahead)) / 2
         else:
-            x = steps.x + self.jitter * RandomSource(derived_seed(self.seed, "jitter"), rows.device).normal(
+            x = steps.x + model.jitter * RandomSource(derived_seed(self.seed, "jitter"), rows.device).normal(
                 steps.x.shape
             )
         increments = steps.ahead - (steps.x if self.flow else x)
@@ -120,12 +124,13 @@ class Local(Candidate):
             centre, scale = (torch.cat(pair) for pair in zip((centre, scale), moments(data.controls), strict=True))
 
         features = Features(self._monomials(self.inputs(data), channels, box.device))
-        rule = LocalRule(patches, features, SUBSTEPS * self.flow)
+        rule = LocalRule(patches, features, SUBSTEPS * self.flow, conserved_channels(data, channels))
         weights = box.new_zeros(features.size, channels)
         posterior = weights, weights[:, :0], box.new_ones(features.size)
-        return LocalTransition(
+        model = LocalTransition(
             rule, centre, nonzero(scale), box, *posterior, box.new_ones(channels), jitter=self.jitter
         )
+        return model if driven else model.changed(most_energy=most_energy(model, data))
 
     def _with_kernel(self, model: LocalTransition, inputs: Tensor, size: int, shape: tuple[float, float]) -> Features:
         """The polynomial and a squared exponential GP, with one of `SHAPES` and the first inputs as its centres."""
@@ -242,7 +247,17 @@ class Local(Candidate):
             if model.gain == 1 and (not data.has_gaps or number == 2):
                 break
             model = self._refitted(model, data, prior=number % 2 == 1)
-        return model
+        return self._stabilised(model, data) if self.centres == CENTRES and model.gain == 1 else model
+
+    def _stabilised(self, model: LocalTransition, data: Trajectories) -> LocalTransition:
+        """With the least jitter under which short waves do not grow in a long run, if there is one."""
+        trial = model
+        while roughens(trial, data, self.seed):
+            jitter = trial.jitter * JITTER_FACTOR
+            if jitter > MOST_JITTER:
+                return model
+            trial = self._refitted(trial.changed(jitter=jitter), data)
+        return trial
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         assert isinstance(fitted, LocalTransition)
@@ -281,7 +296,9 @@ class Local(Candidate):
         )
         if not self.flow and fitted.gain == 1:
             yield from (
-                replace(self, jitter=jitter) for jitter in (self.jitter / 10, self.jitter * 10) if 1e-5 < jitter < 0.05
+                replace(self, jitter=jitter)
+                for jitter in (self.jitter / 10, self.jitter * 10)
+                if 1e-5 < jitter < MOST_JITTER
             )
 
     def finals(self) -> list[Candidate]:

@@ -1,4 +1,4 @@
-"""Any candidate, on a logarithmic scale, in POD coordinates, or with a memory of the controls."""
+"""Any candidate, on a logarithmic scale, in POD coordinates, on a coarser grid, or with a memory of the controls."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..core.process import Process
 from ..core.wrapper import Wrapper
+from ..data.resolution import resolution_of, wraps_smoothly
 from ..data.trajectories import Trajectories
 from ..dynamics.circular import Angles, Unrolled, as_angles
 from ..dynamics.guarded import guarded, unguarded
 from ..dynamics.lagged import Lagged, with_past_controls
 from ..dynamics.reduced import Reduced, coefficients
+from ..dynamics.resampled import Regridding, Resampled
 from ..dynamics.scaled import Logarithmic, to_log
 from ..linear.delays import input_delay
 from ..linear.pod import POD
@@ -63,6 +65,34 @@ class Modes:
 
     def wrap(self, inner: Process, data: Trajectories) -> Wrapper:
         return Reduced(inner, self.pod, self.unit)
+
+
+@dataclass(frozen=True, eq=False)
+class Coarser:
+    """See `Resampled`."""
+
+    grids: Regridding
+
+    @classmethod
+    def for_field(cls, data: Trajectories, sites: tuple[int, ...] | None = None) -> "Coarser | None":
+        """With so many sites, or with those that the field's features call for. None if that is its own grid."""
+        grid = data.layout.grid
+        assert grid is not None
+        sites = sites or (grid if data.layout.masked else resolution_of(data))
+        if sites == grid:
+            return None
+        periodic = tuple(wraps_smoothly(data, axis, coarse) for axis, coarse in enumerate(sites))
+        return cls(Regridding(grid, sites, periodic).to(data.states.device))
+
+    @property
+    def name(self) -> str:
+        return f"on {' × '.join(map(str, self.grids.coarse))} sites"
+
+    def of(self, data: Trajectories) -> Trajectories:
+        return self.grids.of(data)
+
+    def wrap(self, inner: Process, data: Trajectories) -> Wrapper:
+        return Resampled(inner, self.grids, self.grids.residual_sd(data))
 
 
 @dataclass(frozen=True)

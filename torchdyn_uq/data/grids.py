@@ -10,17 +10,17 @@ from torch import Tensor
 
 from ..support.checks import count
 from ..support.errors import InputError
-from .trajectories import Layout, Trajectories
+from .trajectories import Layout, Trajectories, evenly
 
 
-def check_grid(grid: Any) -> tuple[int, ...] | None:
+def check_grid(grid: Any, name: str = "grid") -> tuple[int, ...] | None:
     """None, or the number of sites along one or two axes."""
     if grid is None:
         return None
     sizes = tuple(grid) if isinstance(grid, list | tuple) or getattr(grid, "ndim", 0) > 0 else (grid,)
     if len(sizes) not in (1, 2):
-        raise InputError(f"grid must give the sites along one or two axes, such as (64,) or (24, 32); got {grid!r}.")
-    return tuple(count("Each size in grid", size) for size in sizes)
+        raise InputError(f"{name} must give the sites along one or two axes, such as (64,) or (24, 32); got {grid!r}.")
+    return tuple(count(f"Each size in {name}", size) for size in sizes)
 
 
 def on_grid(data: Trajectories, grid: tuple[int, ...] | None) -> Trajectories:
@@ -68,3 +68,19 @@ def patches(layout: Layout, radius: int, periodic: tuple[bool, ...]) -> tuple[Te
     flat = found[..., 0] if len(sizes) == 1 else found[..., 0] * sizes[1] + found[..., 1]
     numbers = torch.where(present[flat], (present.cumsum(0) - 1)[flat], torch.arange(len(places))[:, None])
     return numbers, present[flat] & ((found == wanted) | wraps).all(2)
+
+
+def conserved_channels(data: Trajectories, channels: int) -> Tensor | None:
+    """(channel,) which keep their mean over the grid, up to rounding or to white measurement noise; None if none do."""
+    rows = data.origins(1)
+    if len(rows) < 20:
+        return None
+    fields = data.states.unflatten(1, (-1, channels))
+    means = fields.mean(1)
+    steps = (means[rows + 1] - means[rows]).square().mean(0)
+    drift = torch.cat([means[span] - means[span].nanmean(0) for span in data.spans()]).square().nanmean(0)
+    change = (fields[evenly(rows, 200) + 1] - fields[evenly(rows, 200)]).square().mean((0, 1))
+    # White noise makes steps with twice its own variance, and independent sites average to one part in their number.
+    white = (drift < 0.7 * steps) & (steps < 1.5 * change / fields.shape[1])
+    conserved = white | (drift < 1e-6 * change)
+    return conserved if conserved.any() else None

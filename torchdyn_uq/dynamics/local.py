@@ -18,6 +18,8 @@ from ..support.random import RandomSource
 
 #: The most patch values that are held at once.
 BLOCK_VALUES = 2**23
+#: A field's mean square may pass the largest in training, or that at its origin, by this factor.
+ENERGY_MARGIN = 1.5
 
 
 class Patches(Float64Module, tag="patches"):
@@ -59,17 +61,25 @@ class LocalRule(Float64Module, tag="local_step"):
 
     Args:
         substeps: of Runge-Kutta; 0 if the rule is the increment itself.
+        conserved: (channel,) booleans: those whose mean over the grid never changes; or None.
     """
 
-    def __init__(self, patches: Patches, features: Features, substeps: int) -> None:
+    conserved: Tensor | None
+
+    def __init__(self, patches: Patches, features: Features, substeps: int, conserved: Tensor | None = None) -> None:
         super().__init__()
+        self.hold(conserved=conserved)
         self.patches = patches
         self.features = features
         self.substeps = substeps
 
     def slope(self, x: Tensor, control: Tensor, coefficients: Tensor) -> Tensor:
         """g."""
-        return self.features.sums(self.patches(x, control), coefficients)
+        return self.conserving(self.features.sums(self.patches(x, control), coefficients))
+
+    def conserving(self, change: Tensor) -> Tensor:
+        """A change of some fields, less its mean in the channels that are conserved."""
+        return change if self.conserved is None else change - self.conserved * change.mean(1, keepdim=True)
 
     def forward(self, x: Tensor, control: Tensor, coefficients: Tensor) -> Tensor:
         """The fields one step later."""
@@ -125,6 +135,8 @@ class LocalTransition(MarkovProcess, tag="local"):
         gain: the share of that error which the filter believes; 1 if the observations are exact.
         spreading: (neighbour · channel, channel) from the neighbours' errors to a site's own; or None.
         jitter: the noise that was put on the training inputs.
+        most_energy: a chain whose mean square over the grid passes this has left the attractor, and begins again from
+            its origin. None for a field that may yet grow.
     """
 
     portable = shared = True
@@ -151,11 +163,13 @@ class LocalTransition(MarkovProcess, tag="local"):
         gain: float = 1.0,
         spreading: Tensor | None = None,
         jitter: float = 0.0,
+        most_energy: float | None = None,
     ) -> None:
         super().__init__()
         self.rule = rule
         self.gain = gain
         self.jitter = jitter
+        self.most_energy = most_energy
         self.hold(centre=centre, scale=scale, box=box, weights=weights, root=root, prior=prior, error=error)
         self.hold(spreading=spreading)
         self.channels = len(error)
@@ -238,13 +252,21 @@ class LocalTransition(MarkovProcess, tag="local"):
     def sample_chains(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource) -> Chains:
         begun = super().sample_chains(origin, chains, controls, rng)
         filter_sd = self.error * (self.gain * (1 - self.gain)) ** 0.5
-        return begun._replace(state=begun.state + filter_sd * rng.scaled(rng.normal(begun.state.shape)))
+        state = begun.state + filter_sd * rng.scaled(rng.normal(begun.state.shape))
+        return begun._replace(state=state, parameters=state)
 
     def fence_for(self, state: Tensor) -> Fence:
         return Fence.around(self.escapes, self.box.repeat(1, self.sites), state.flatten(1)[:, None])
 
     def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
-        return chains._replace(state=torch.addcmul(ahead, self.gain * self.error, rng.innovation(ahead.shape)))
+        noise = self.rule.conserving(rng.innovation(ahead.shape))
+        state = torch.addcmul(ahead, self.gain * self.error, noise)
+        if self.most_energy is None:
+            return chains._replace(state=state)
+        origin = chains.parameters
+        energy, at_origin = (x.square().mean((1, 2), keepdim=True) for x in (state, origin))
+        lost = energy > (ENERGY_MARGIN * at_origin).clamp_min(self.most_energy)
+        return chains._replace(state=torch.where(lost, origin, state))
 
     def output_of(self, chains: Chains, rng: RandomSource | None) -> Tensor:
         return torch.addcmul(self.centre[: self.channels], chains.state, self.scale[: self.channels]).flatten(1)

@@ -11,18 +11,38 @@ import numpy as np
 import torch
 
 from ..candidates.local import Local, local_seeds
+from ..candidates.transforms import Coarser
 from ..core.process import Process
+from ..core.wrapper import layers
 from ..data.dataset import Dataset
 from ..data.grids import check_grid, on_grid
 from ..data.inputs import as_trajectories
 from ..data.trajectories import Trajectories
 from ..dynamics.local import LocalTransition, Patches
+from ..dynamics.resampled import Regridding, Resampled
 from ..gp.kernels import check_user_kernel
 from ..selection.search import best_candidate
 from ..support.checks import choice, count
 from ..support.errors import InputError
 from .base import Forecaster
 from .record import Record
+
+
+def _on_grid_of(process: Process, data: Trajectories) -> Process:
+    """A fitted rule for some other data's grid. A coarser grid keeps its spacing, to the nearest site."""
+    if isinstance(process, Resampled):
+        old = process.grids
+        grid = data.layout.grid
+        assert grid is not None
+        if data.layout.masked:
+            raise InputError("This rule runs on a coarser grid, and so takes no mask. Fit it with resolution=None.")
+        coarse = tuple(max(1, round(new * b / a)) for new, a, b in zip(grid, old.fine, old.coarse, strict=True))
+        grids = Regridding(grid, coarse, old.periodic).to(data.states.device)
+        return process.changed(inner=_on_grid_of(process.inner, grids.of(data)), grids=grids)
+    assert isinstance(process, LocalTransition)
+    known = process.patches
+    patches = Patches(data.layout, known.radius, known.periodic, known.edged).to(data.states.device)
+    return process.changed(rule=process.rule.changed(patches=patches))
 
 
 class FieldForecaster(Forecaster, tag="field_forecaster"):
@@ -34,7 +54,10 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
     Args:
         grid: the sites along each axis. Flat columns are the grid and then the channels, in C order. By default it is
             the first one or two axes of a `Dataset`'s snapshots, or else each column is a site on a line.
-        radius: how many sites away the rule reads.
+        resolution: the sites along each axis of the grid that the rule runs on; or None for the data's own. "auto"
+            coarsens a grid that is far finer than its features, unless it has a mask or `radius` or `kernel` is given.
+            Forecasts are always on the data's grid.
+        radius: how many of the rule's sites away it reads.
         periodic: whether the edges wrap round: True, False, or one of those for each axis.
         target: a sparse PP-GP predicts each site's "increment", or a polynomial vector field gives its "flow".
         measurement_noise: "auto" filters the observations where that predicts better; 0 takes them as exact.
@@ -50,6 +73,7 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         self,
         *,
         grid: Sequence[int] | int | None = None,
+        resolution: Sequence[int] | int | str | None = "auto",
         radius: int | str = "auto",
         periodic: bool | Sequence[bool] | str = "auto",
         target: str = "auto",
@@ -60,6 +84,8 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
     ) -> None:
         super().__init__(calibrate=calibrate, seed=seed)
         self.grid = check_grid(grid)
+        automatic = isinstance(resolution, str) and choice("resolution", resolution, ["auto"])
+        self.resolution = automatic or check_grid(resolution, "resolution")
         self.radius = radius if radius == "auto" else count("radius", radius)
         flags = periodic if isinstance(periodic, list | tuple) else [periodic]
         if periodic != "auto" and not all(isinstance(flag, bool | np.bool_) for flag in flags):
@@ -92,11 +118,29 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
                     f"periodic has {len(periodic)} value(s) for the grid {data.layout.grid}. Give one each."
                 )
         noisy = self.measurement_noise == "auto"
-        seeds = local_seeds(data, self.radius, periodic, self.target, noisy, self.seed, self.kernel)
-        return best_candidate(seeds, data, self.seed)
+        coarser = self._coarser(data)
+        seen = data if coarser is None else coarser.of(data)
+        seeds = local_seeds(seen, self.radius, periodic, self.target, noisy, self.seed, self.kernel)
+        rule = best_candidate(seeds, seen, self.seed)
+        return rule if coarser is None else coarser.wrap(rule, data)
+
+    def _coarser(self, data: Trajectories) -> Coarser | None:
+        grid = data.layout.grid
+        assert grid is not None
+        if not isinstance(self.resolution, tuple):
+            chosen = self.resolution == "auto" and self.radius == "auto" and self.kernel is None
+            return Coarser.for_field(data) if chosen else None
+        fits = len(self.resolution) == len(grid) and all(a <= b for a, b in zip(self.resolution, grid, strict=True))
+        if not fits:
+            raise InputError(f"resolution is {self.resolution}. Give one size for each axis, up to the grid's {grid}.")
+        if data.layout.masked and self.resolution != grid:
+            raise InputError("A field with masked sites cannot be resampled. Drop resolution, or fill those sites.")
+        return Coarser.for_field(data, self.resolution)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """New weights, with all else held."""
+        if isinstance(fitted, Resampled):
+            return fitted.around(self.refit_transition(fitted.inner, fitted.seen_by_inner(data)))
         assert isinstance(fitted, LocalTransition)
         gp = fitted.features.gp
         centres = max(0 if gp is None else len(gp.centres), Local.centres)
@@ -113,7 +157,8 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
             controls, covariates: beside the history.
         """
         record = self.fitted_record()
-        rule = self.fitted_as(LocalTransition)
+        rule = layers(record.process)[-1]
+        assert isinstance(rule, LocalTransition)
         data = as_trajectories(history, dt=record.layout.dt, name="history")[0]
         axes = len(rule.patches.periodic)
         channels = rule.channels // (1 + data.layout.is_complex)
@@ -133,10 +178,9 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         inputs = driven.controls.to(rule.centre.device)
         # The training mean stands in for unknown inputs.
         data = replace(data, layout=layout, controls=torch.where(inputs.isnan(), rule.centre[rule.channels :], inputs))
-        patches = Patches(data.layout, rule.patches.radius, rule.patches.periodic, rule.patches.edged).to(self.device)
-        local = model.fitted_as(LocalTransition)
-        made = Record.of(local.changed(rule=local.rule.changed(patches=patches)), record.calibration, data, clocks)
-        made.centre, made.scale = (x[: rule.channels].repeat(len(patches.index)) for x in (rule.centre, rule.scale))
+        made = Record.of(_on_grid_of(model.fitted_as(Process), data), record.calibration, data, clocks)
+        sites = data.states.shape[1] // rule.channels
+        made.centre, made.scale = (x[: rule.channels].repeat(sites) for x in (rule.centre, rule.scale))
         made.board = record.board
         made.control_range = record.control_range
         model.fit_record = made
