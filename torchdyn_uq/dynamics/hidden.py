@@ -5,20 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.drawn_map import DrawnMap
-from ..core.escapes import EscapePolicy, Fence
-from ..core.markov import MarkovProcess
-from ..core.process import Chains, Origin
-from ..core.readout import Readout
+from ..core.process import Origin
 from ..data.gaps import interpolate
 from ..gp.tanh_layer import TanhLayer
 from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
+from ..support.errors import InputError
 from ..support.module import Float64Module, call_network
-from ..support.random import RandomSource
 from . import hidden_operators
 from .encoding import Encoding
-from .latent import sample_weights
+from .hidden_process import HiddenProcess
 
 #: How many rows are filtered, after those that the initial-state encoder reads.
 FILTERED_ROWS = 80
@@ -66,49 +62,17 @@ class Gated(Float64Module, tag="gated"):
         return self.gain * call_network(network, x.flatten(0, -2)).unflatten(0, x.shape[:-1])
 
 
-class HiddenMap(DrawnMap):
-    """The step of a hidden state, for coefficients (draw, basis, state) of its dynamics."""
-
-    coefficients: Tensor
-
-    def __init__(self, model: "HiddenState", coefficients: Tensor) -> None:
-        super().__init__(len(coefficients), coefficients.shape[2], observed=False)
-        self.model = model
-        self.register_buffer("coefficients", coefficients)
-
-    def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.model.advance(x, self.model.encoding.standard_controls(u), self.coefficients)
-
-    def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
-        field = self.model.dynamics
-        if not isinstance(field, VectorField) or not field.substeps or self.model.drift is not None:
-            return super().vector_field(x, u)
-        return field.slope(x, self.model.encoding.standard_controls(u), self.coefficients)
-
-    def observe(self, x: Tensor) -> Tensor:
-        return self.model.encoding.in_units(self.model.emit(x))
-
-
-class HiddenState(MarkovProcess, tag="hidden_state"):
+class HiddenState(HiddenProcess, tag="hidden_state"):
     """x' = dynamics(x, u) + drift(x, u) + N(0, Q), seen as y = emission(x) + sensor(x) + N(0, R), all standardised.
 
-    Each chain draws its own origin, and its own weights of the dynamics.
-
     Args:
-        process, measurement: (state,) and (output,) the diagonals of Q and R.
         prior: the prior variances of the numbers in `vector`.
-        root: (weight, weight) a square root of the posterior covariance of the dynamics' weights.
-        limit: (state,) no chain goes further from zero.
         drift, sensor: networks that are added to the dynamics and the emission; or None.
+
+    The other arguments are those of `HiddenProcess`.
     """
 
-    escapes = EscapePolicy(reach=0.5, free_reach=14.5, slack=0.0)
-    guesses_controls = True
-    process: Tensor
-    measurement: Tensor
     prior: Tensor
-    root: Tensor
-    limit: Tensor
 
     def __init__(
         self,
@@ -124,16 +88,17 @@ class HiddenState(MarkovProcess, tag="hidden_state"):
         drift: Gated | None = None,
         sensor: Gated | None = None,
     ) -> None:
-        super().__init__()
-        self.encoding = encoding
-        self.dynamics = dynamics
+        super().__init__(encoding, dynamics, process, measurement, root, limit)
         self.emission = emission
         self.initial = initial
         self.drift = drift
         self.sensor = sensor
         self.memory = initial.rows + FILTERED_ROWS
-        self.hold(process=process, measurement=measurement, prior=prior, root=root, limit=limit)
-        self.readout = Readout(noise=measurement.sqrt() * encoding.scale[: len(measurement)])
+        self.hold(prior=prior)
+
+    @property
+    def flow(self) -> VectorField | None:
+        return super().flow if self.drift is None else None
 
     @property
     def vector(self) -> Tensor:
@@ -148,12 +113,10 @@ class HiddenState(MarkovProcess, tag="hidden_state"):
         )
 
     def advance(self, x: Tensor, control: Tensor, coefficients: Tensor | None = None) -> Tensor:
-        """The mean of the next state, for standardised controls."""
         ahead = self.dynamics.advance(x, control, coefficients)
         return ahead if self.drift is None else ahead + self.drift(torch.cat([x, control], -1))
 
     def emit(self, x: Tensor, control: Tensor | None = None) -> Tensor:
-        """The mean of the standardised observation, which no control bears on."""
         y = self.emission.advance(x, x[..., :0])
         return y if self.sensor is None else y + self.sensor(x)
 
@@ -187,16 +150,11 @@ class HiddenState(MarkovProcess, tag="hidden_state"):
         )
 
     def _inflation(self, controls: Tensor) -> Tensor:
-        """What the filter adds to the process noise. Unknown past controls are noise of their training size."""
+        """What the filter adds to the process noise."""
         flexible = (
             self.dynamics.features.gp is not None if isinstance(self.dynamics, VectorField) else self.dynamics.ridges
         )
-        inflation = bool(flexible) * FILTER_INFLATION * self.measurement.mean()
-        if not controls.isnan().any():
-            return inflation
-        zeros = torch.zeros_like(controls[:1, 0]), torch.zeros_like(self.limit[None])
-        along_controls = extended.linearised(lambda u, x: self.advance(x, u), *zeros)[1][0]
-        return inflation + along_controls.square().sum(1)
+        return bool(flexible) * FILTER_INFLATION * self.measurement.mean() + self.noise_of_unknown(controls)
 
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         inflation = self._inflation(controls)
@@ -220,24 +178,15 @@ class HiddenState(MarkovProcess, tag="hidden_state"):
         return Origin(mean[..., 0], kalman.covariance_root(covariance))
 
     def smoothed(self, states: Tensor, controls: Tensor) -> tuple[kalman.Belief, Tensor]:
-        """The beliefs about each row of one trajectory given all of it, and its log likelihood in the data's units.
-
-        The first state is standard normal. A nonlinear model is linearised about the smoothed states, again and again.
-        """
+        """The first state is standard normal. The model is linearised about the smoothed states, again and again."""
         y = self.encoding.standard(states)
         controls = self.encoding.standard_controls(controls)
         model = self.model
         table = torch.cat([interpolate(torch.where(y.isnan().all(0), 0.0, y))[0], controls], 1)
         before = torch.arange(len(y), device=y.device)[:, None] + torch.arange(-self.initial.rows, 0, device=y.device)
         x = self.initial(table[before.clamp_min(0)]).mean[..., 0]
-        first = (before[:, -1] < 0)[:, None, None]
         for _ in range(SMOOTHING_PASSES):
-            matrix, offset, covariance = model.transition(x.roll(1, 0), controls.roll(1, 0))
-            transitions = kalman.TransitionModel(
-                matrix * ~first,
-                offset * ~first,
-                torch.where(first, torch.diag(torch.ones_like(self.limit)), covariance),
-            )
+            transitions = extended.transitions_along(model, x, controls, before[:, -1] < 0)
             observations = model.observations(x, y)
             filtered = kalman.filter_all(transitions, observations)
             beliefs = kalman.smooth(transitions, observations, filtered).states
@@ -248,20 +197,10 @@ class HiddenState(MarkovProcess, tag="hidden_state"):
         units = (observations.seen * self.encoding.scale[: y.shape[1]].log()).sum()
         return beliefs, filtered.log_likelihood(observations)[0] - units
 
-    def mean_dynamics(self) -> DrawnMap:
-        return HiddenMap(self, self.dynamics.coefficients(self.dynamics.weights[None]))
-
-    def posterior_dynamics(self, draws: int, rng: RandomSource) -> DrawnMap:
-        return HiddenMap(self, self.dynamics.coefficients(sample_weights(self.dynamics.weights, self.root, draws, rng)))
-
-    def fence_for(self, state: Tensor) -> Fence:
-        return Fence.around(self.escapes, torch.stack([-self.limit, self.limit]), state[:, None])
-
-    def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
-        return chains._replace(state=torch.addcmul(ahead, self.process.sqrt(), rng.innovation(ahead.shape)))
-
-    def output_of(self, chains: Chains, rng: RandomSource | None) -> Tensor:
-        return self.encoding.in_units(self.emit(chains.state))
+    def linear_part(self) -> tuple[Tensor, Tensor]:
+        if not isinstance(self.dynamics, TanhLayer):
+            raise InputError("This model's dynamics is a flow or has your kernel, and has no such matrices.")
+        return self.dynamics.weights[: self.dynamics.terms], self.emission.weights[: 1 + len(self.process)]
 
     def _dynamics_name(self) -> str:
         if isinstance(self.dynamics, TanhLayer):

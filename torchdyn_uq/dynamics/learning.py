@@ -15,10 +15,11 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..gp import regression
 from ..gp.vector_field import VectorField
-from ..inference import kalman
+from ..inference import extended, kalman
 from ..support.errors import InputError, NumericalError
 from ..support.random import RandomSource
 
@@ -107,11 +108,17 @@ def fit_flow(
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Standardised data. `starts`, (time,), is True on the first row of each trajectory."""
+    """Standardised data.
+
+    Attributes:
+        starts: (time,) True on the first row of each trajectory.
+        whitener: (time, state, state) where the noise differs from row to row, what makes it alike; or None.
+    """
 
     y: Tensor
     controls: Tensor
     starts: Tensor
+    whitener: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,17 +160,93 @@ def start(
     return Estimate(field, states, torch.stack([process, measurement]), prior, prior[:0])
 
 
-def _linearised(fit: Estimate, data: Observations) -> tuple[kalman.TransitionModel, kalman.ObservationModel]:
-    """The model of the states' departure from the estimate, with a column for each weight and one for the data."""
+def linearised_steps(fit: Estimate, data: Observations) -> kalman.TransitionModel:
+    """The steps of the states' departure from the estimate, with a column for each weight and one for the data."""
     ahead, jacobian, design = fit.field.linearise(fit.states.roll(1, 0), data.controls.roll(1, 0))
     first = data.starts[:, None, None]
-    process, measurement = fit.noise
     offset = torch.cat([design, (ahead - fit.states)[..., None]], 2).masked_fill_(first, 0.0)
-    eye = torch.diag(torch.ones_like(process))
-    noise = eye * process * (data.controls.roll(1, 0)[:, -1:, None] if fit.field.timed else 1)
-    transitions = kalman.TransitionModel(jacobian.masked_fill(first, 0.0), offset, torch.where(first, eye, noise))
-    y = torch.nn.functional.pad((data.y - fit.states)[..., None], (design.shape[2], 0))
-    return transitions, kalman.ObservationModel.of(y, eye, measurement)
+    eye = torch.diag(torch.ones_like(fit.noise[0]))
+    noise = eye * fit.noise[0] * (data.controls.roll(1, 0)[:, -1:, None] if fit.field.timed else 1)
+    return kalman.TransitionModel(jacobian.masked_fill(first, 0.0), offset, torch.where(first, eye, noise))
+
+
+def _observed_departures(fit: Estimate, data: Observations) -> kalman.ObservationModel:
+    errors = (data.y - fit.states)[..., None]
+    matrix = torch.diag(torch.ones_like(fit.noise[1]))
+    if data.whitener is not None:
+        errors = data.whitener @ errors
+        matrix = data.whitener
+    return kalman.ObservationModel.of(pad(errors, (len(fit.prior), 0)), matrix, fit.noise[1])
+
+
+def gram_of(filtered: kalman.Filtered) -> Tensor:
+    """That of the regression which a filter has whitened."""
+    white = filtered.white.flatten(0, 1)
+    gram = white.mT @ white
+    if not gram.isfinite().all():
+        raise NumericalError("The field diverges within one step.")
+    return gram
+
+
+def stretch_gram(precision: Tensor, jacobian: Tensor, slopes: Tensor, covariance: Tensor) -> Tensor:
+    """The Gram matrix, as `regression.gauss_newton` takes it, of the misfit Σ trace(precision · J · covariance · Jᵀ).
+
+    Args:
+        precision, jacobian, covariance: (time, state, state). J is `jacobian` + (a change of the weights)ᵀ · `slopes`.
+        slopes: (time, feature, state).
+    """
+    spread = slopes @ covariance
+    curvature = torch.einsum("tfg,tab->fagb", spread @ slopes.mT, precision).flatten(2).flatten(0, 1)
+    gradient = (spread @ (precision @ jacobian).mT).sum(0).flatten()
+    return pad(torch.cat([curvature, gradient[:, None]], 1), (0, 0, 0, 1))
+
+
+def uncertain_steps(
+    fit: Estimate, data: Observations, transitions: kalman.TransitionModel, filtered: kalman.Filtered, precision: Tensor
+) -> Tensor:
+    """What is added to the regression's Gram matrix, for how the steps stretch the filter's uncertainty.
+
+    Gauss-Newton alone leaves out the evidence's log determinant, whose gradient in a step's Jacobian A is −N A P. It
+    then lets the field be unstable in any direction that the states barely explore.
+
+    Args:
+        precision: (time, state, state) N, the smoother's precision of the process noise.
+    """
+    slopes = extended.linearised(fit.field.regressors, fit.states.roll(1, 0), data.controls.roll(1, 0))[1]
+    covariance = filtered.updated.covariance.roll(1, 0)
+    return stretch_gram(precision * ~data.starts[:, None, None], transitions.matrix, slopes, covariance)
+
+
+def uncertainty(
+    transitions: kalman.TransitionModel, observations: kalman.ObservationModel, filtered: kalman.Filtered
+) -> kalman.Smoothed:
+    """The smoother, for its covariances alone."""
+    predicted = filtered.predicted._replace(mean=filtered.predicted.mean[..., :1])
+    return kalman.smooth(
+        transitions, observations, filtered._replace(predicted=predicted, white=filtered.white[..., :1])
+    )
+
+
+def smoothed_at(
+    posterior: regression.WeightPosterior,
+    current: Tensor,
+    transitions: kalman.TransitionModel,
+    observations: kalman.ObservationModel,
+    filtered: kalman.Filtered,
+) -> tuple[kalman.Smoothed, float]:
+    """The smoother for new weights, of a model that was linearised at the `current` ones; and its log evidence.
+
+    The columns that are smoothed are the data at the new weights, and some draws of the weights' error.
+    """
+    weights, root, prior = posterior
+    probes = root @ RandomSource(0, root.device).normal((len(root), PROBES)) / math.sqrt(PROBES)
+    mixing = pad(torch.cat([(weights - current)[:, None], probes], 1), (0, 0, 0, 1))
+    mixing[-1, 0] = 1.0
+    predicted = kalman.Belief(filtered.predicted.mean @ mixing, filtered.predicted.covariance)
+    filtered = filtered._replace(predicted=predicted, white=filtered.white @ mixing)
+    misfit = filtered.white[..., 0].square().sum() + (weights.square() / prior).sum()
+    evidence = float(posterior.log_occam_factor() - misfit / 2 - filtered.updates.half_log_det().sum())
+    return kalman.smooth(transitions, observations, filtered), evidence
 
 
 def weight_groups(field: VectorField) -> Tensor:
@@ -175,34 +258,24 @@ def weight_groups(field: VectorField) -> Tensor:
 
 def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[Estimate, Tensor]:
     """The next weights and states, and (2, state) the log factors by which the evidence would move the noises."""
-    transitions, observations = _linearised(fit, data)
+    transitions = linearised_steps(fit, data)
+    observations = _observed_departures(fit, data)
     filtered = kalman.filter_all(transitions, observations)
-    white = filtered.white.flatten(0, 1)
-    current = fit.field.weights.flatten()
-    prior = fit.prior
-    gram = white.mT @ white
-    if not gram.isfinite().all():
-        raise NumericalError("The field diverges within one step.")
-    posterior = regression.gauss_newton(gram, current, prior)
+    gram = gram_of(filtered)
+    if data.whitener is not None:
+        precision = uncertainty(transitions, observations, filtered).process.covariance
+        gram = gram + uncertain_steps(fit, data, transitions, filtered, precision)
+    current = fit.field.vector
+    posterior = regression.gauss_newton(gram, current, fit.prior)
     for _ in range(3 if adapt else 0):
         prior = regression.updated_prior(posterior.mean.square(), posterior.determined(), weight_groups(fit.field))
-        prior = prior.clamp(1e-9, 1e2)
-        posterior = regression.gauss_newton(gram, current, prior)
-    weights, root, _ = posterior
+        posterior = regression.gauss_newton(gram, current, prior.clamp(1e-9, 1e2))
 
-    # The columns that are smoothed: the data at the new weights, and some draws of the weights' error.
-    probes = root @ RandomSource(0, root.device).normal((len(root), PROBES)) / math.sqrt(PROBES)
-    mixing = torch.nn.functional.pad(torch.cat([(weights - current)[:, None], probes], 1), (0, 0, 0, 1))
-    mixing[-1, 0] = 1.0
-    predicted = kalman.Belief(filtered.predicted.mean @ mixing, filtered.predicted.covariance)
-    filtered = filtered._replace(predicted=predicted, white=filtered.white @ mixing)
-    smoothed = kalman.smooth(transitions, observations, filtered)
-    misfit = filtered.white[..., 0].square().sum() + (weights.square() / prior).sum()
-    score = float(posterior.log_occam_factor() - misfit / 2 - filtered.updates.half_log_det().sum())
+    smoothed, evidence = smoothed_at(posterior, current, transitions, observations, filtered)
     moves = kalman.noise_moves(smoothed, ~data.starts[:, None], observations.seen)
-    field = fit.field.changed(weights=weights.view_as(fit.field.weights))
-    states = smoothed.states.mean[..., 0]
-    return Estimate(field, fit.states + states, fit.noise, prior, root, score), torch.stack(moves)
+    field = fit.field.changed(weights=posterior.mean.view_as(fit.field.weights))
+    states = fit.states + smoothed.states.mean[..., 0]
+    return Estimate(field, states, fit.noise, posterior.prior, posterior.root, evidence), torch.stack(moves)
 
 
 class Momentum:

@@ -29,7 +29,9 @@ def initialise(network: nn.Module, seed: int) -> None:
             parameter.uniform_(-bound, bound, generator=generator)
 
 
-class _Network(SavedModel, nn.Module):
+class SavedNetwork(SavedModel, nn.Module):
+    """A network of ours, which is saved as its settings and its weights."""
+
     def saved_state(self) -> dict[str, Any]:
         return dict(self.state_dict())
 
@@ -37,7 +39,7 @@ class _Network(SavedModel, nn.Module):
         self.load_state_dict(state, assign=True)
 
 
-class MLP(_Network, tag="mlp"):
+class MLP(SavedNetwork, tag="mlp"):
     """A linear map plus a tanh perceptron, in float32 unless converted.
 
     The linear path keeps distant inputs distant, which guards against feature collapse.
@@ -64,7 +66,7 @@ class MLP(_Network, tag="mlp"):
         return values
 
 
-class CircularConv(_Network, tag="circular_conv"):
+class CircularConv(SavedNetwork, tag="circular_conv"):
     """A residual convolution round a ring of sites: rotating the input rotates the output.
 
     Args:

@@ -1,7 +1,7 @@
 """The Kalman filter for nonlinear steps and observations, each linearised at the current mean."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,14 +14,28 @@ DIFFERENCE = 1e-4
 Function = Callable[[Tensor, Tensor], Tensor]
 
 
-def linearised(function: Function, x: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
+def linearised(function: Function, x: Tensor, control: Tensor, difference: float = DIFFERENCE) -> tuple[Tensor, Tensor]:
     """A function's values (..., output, 1) at states (..., state), and its Jacobians (..., output, state)."""
     size = x.shape[-1]
     eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-    points = x[..., None, :] + DIFFERENCE * torch.cat([eye[:1] * 0, eye, -eye])
+    points = x[..., None, :] + difference * torch.cat([eye[:1] * 0, eye, -eye])
     controls = control[..., None, :].expand(*points.shape[:-1], -1)
     values = function(points.flatten(0, -2), controls.flatten(0, -2)).unflatten(0, points.shape[:-1]).mT
-    return values[..., :1], (values[..., 1 : size + 1] - values[..., size + 1 :]) / (2 * DIFFERENCE)
+    return values[..., :1], (values[..., 1 : size + 1] - values[..., size + 1 :]) / (2 * difference)
+
+
+def linearised_step(step: Function, process: Tensor, x: Tensor, control: Tensor) -> TransitionModel:
+    """x' = step(x, control) + N(0, diag `process`), about some states."""
+    ahead, matrix = linearised(step, x, control)
+    return TransitionModel(matrix, ahead - matrix @ x[..., None], torch.diag(process).expand_as(matrix))
+
+
+class Linearisable(Protocol):
+    """What the filter needs of a model."""
+
+    def transition(self, x: Tensor, control: Tensor) -> TransitionModel: ...
+
+    def observations(self, x: Tensor, y: Tensor) -> ObservationModel: ...
 
 
 class Model(NamedTuple):
@@ -34,8 +48,7 @@ class Model(NamedTuple):
 
     def transition(self, x: Tensor, control: Tensor) -> TransitionModel:
         """The step, linearised about some states."""
-        ahead, matrix = linearised(self.step, x, control)
-        return TransitionModel(matrix, ahead - matrix @ x[..., None], torch.diag(self.process).expand_as(matrix))
+        return linearised_step(self.step, self.process, x, control)
 
     def observations(self, x: Tensor, y: Tensor) -> ObservationModel:
         """Observations (..., output), linearised about some states."""
@@ -51,7 +64,15 @@ class Run(NamedTuple):
     filtered: Filtered
 
 
-def track(model: Model, first: Belief, y: Tensor, controls: Tensor, waiting: Tensor | None = None) -> Run:
+def transitions_along(model: Linearisable, x: Tensor, controls: Tensor, starts: Tensor) -> TransitionModel:
+    """The step into each row of some trajectories (time, ·). Those `starts` (time,) from standard normal states."""
+    matrix, offset, covariance = model.transition(x.roll(1, 0), controls.roll(1, 0))
+    first = starts[:, None, None]
+    eye = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+    return TransitionModel(matrix * ~first, offset * ~first, torch.where(first, eye, covariance))
+
+
+def track(model: Linearisable, first: Belief, y: Tensor, controls: Tensor, waiting: Tensor | None = None) -> Run:
     """Filter a batch of stretches, row by row.
 
     Args:
