@@ -15,6 +15,7 @@ FOLDERS = [
     "linear",
     "dynamics",
     "physics",
+    "decoded",
     "selection",
     "candidates",
     "forecasters",

@@ -11,6 +11,7 @@ from ..dynamics.scaled import log_units
 from ..linear.delays import input_delay
 from ..selection.learner import Candidate
 from ..selection.search import Effort
+from .decoded import DeferredDecoded
 from .hidden import hidden_seeds
 from .maps import map_seeds
 from .noise import DeferredLatent, Latent
@@ -142,4 +143,9 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int, ke
         found += [
             Transformed(each, transform) for each in _kinds(transform.of(data), periods, leads, plan, seed, kernel)
         ]
-    return found
+    return [*found, *decoded_candidates(plan, seed)]
+
+
+def decoded_candidates(plan: Plan, seed: int) -> list[Candidate]:
+    """A few states behind many sensors, where the effort allows a hidden state."""
+    return [DeferredDecoded(seed=seed)] if plan.hidden else []

@@ -9,11 +9,11 @@ from typing import Any, cast
 import gpytorch
 from torch import Tensor
 
-from ..candidates.defaults import PLANS, default_candidates, naive_candidates
+from ..candidates.defaults import PLANS, decoded_candidates, default_candidates, naive_candidates
 from ..candidates.local import local_seeds
 from ..candidates.maps import filled
 from ..candidates.settings import GPSettings
-from ..candidates.transforms import AsAngles, Modes, Transformed
+from ..candidates.transforms import AsAngles, Coarser, Modes, Transformed
 from ..core.policy import Calibration, InflationLimits
 from ..core.process import Process
 from ..core.wrapper import core_of, layers
@@ -214,14 +214,17 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         plan = PLANS[self.effort]
         field = data.layout.grid is not None
         wide = data.states.shape[1] > CHECKED_COLUMNS
-        if wide and not field and not extra:
+        decoded = [each for each in decoded_candidates(plan, self.seed) if wide and each.suits(data)]
+        if wide and not field and not extra and not decoded:
             return self._on_modes(data).fit(data, None)
         screening, final = (_folds(data, plan.origins, leads) for leads in (plan.leads // 3, plan.leads))
         complete = None if wide or data.layout.timed else filled(GPSettings(seed=self.seed), data)
         search = Search(screening, plan.effort, self.seed, complete)
-        seeds: list[Learner] = [self._on_modes(data)] if wide else [*self.candidates(data, final.horizon)]
+        seeds: list[Learner] = [self._on_modes(data), *decoded] if wide else [*self.candidates(data, final.horizon)]
         if field and not data.layout.timed:
-            seeds += local_seeds(data, seed=self.seed)
+            coarser = Coarser.for_field(data)
+            rules = local_seeds(data if coarser is None else coarser.of(data), seed=self.seed)
+            seeds += [Transformed(each, coarser) for each in rules]
         taken = {seed.leaderboard_name for seed in seeds} & {each.leaderboard_name for each in extra}
         if taken:
             raise InputError(f"extra has the name {min(taken)!r}, which one of our candidates has. Choose another.")

@@ -7,16 +7,17 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from ..candidates.decoded import MOST_STATES, Decoded, decodable
 from ..candidates.hidden import RIDGES, UNFORCED_RIDGES, Hidden, hidden_seeds
 from ..core.process import Process
 from ..data.inputs import as_trajectories
 from ..data.trajectories import Trajectories
 from ..dynamics.hidden import HiddenState
 from ..dynamics.hidden_kernel import with_kernel
+from ..dynamics.hidden_process import HiddenProcess
 from ..dynamics.hybrid import Hybrid
 from ..dynamics.segments import Segments
 from ..gp.kernels import check_user_kernel, fixed_inputs
-from ..gp.tanh_layer import TanhLayer
 from ..selection.learner import Candidate
 from ..selection.search import best_candidate
 from ..support.checks import choice, count
@@ -24,25 +25,40 @@ from ..support.errors import InputError, NumericalError
 from .base import Forecaster
 
 NETWORK_STEPS = 150
+#: The size of the linear model that competes with a decoder, where the size is open.
+LINEAR_STATES = 6
 
 
 class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
-    """A hidden state that moves by a linear map plus a GP, and is seen through noisy sensors.
+    """A few hidden states, which are seen through noisy sensors.
 
-    Choose it where inputs act through states that no sensor sees, or where the sensors are nonlinear. The fit starts
-    from a linear subspace model. With inputs it fits the free run, and without them the filter's likelihood.
+        x[t+1] = f(x[t], u[t]) + process noise,    y[t] = h(x[t]) + measurement noise
+
+    Choose it where inputs act through states that no sensor sees, or where the sensors are nonlinear.
+
+    With up to 16 sensors, the fit starts from a linear subspace model. With inputs it fits the free run, and without
+    them the filter's likelihood. With more sensors, or a film in a `Dataset`, h is a decoder network and f is a
+    polynomial plus a GP. They are learned together, and a history is filtered among the hidden states.
 
     Args:
         states: the size of the hidden state.
+        encoder: a network from (point, column) to (point, states). It gives the fit one more start, and each filter
+            its first guess. By default a row's first guess is the state of the training row that is most like it.
+        decoder: a network from (point, states) to (point, column), or to a film's frames. By default it is a
+            perceptron, with convolutions for a field. With either network, any number of sensors is decoded.
         dynamics: "linear"; "gp", which adds the GP; or "flow", a polynomial vector field.
         mean: a network from (point, states + control) to (point, states), which is added to the dynamics.
-        observation: a network from (point, states) to (point, column), which is added to the sensors. Networks need
-            a given `states`. They see standardised values, and copies of them are trained, in float64.
+        observation: a network from (point, states) to (point, column), which is added to the sensors. This and `mean`
+            are trained in float64, and go with no decoder.
         kernel: a GPyTorch kernel on (point, states + control), for the GP in the dynamics. A flow then has a GP too.
         calibrate, seed: as for `GPForecaster`.
+
+    Networks need a given `states`. They see standardised values, and copies of them are trained.
     """
 
-    takes_gaps = True
+    takes_gaps = takes_masks = True
+    encoder: nn.Module | None
+    decoder: nn.Module | None
     mean: nn.Module | None
     observation: nn.Module | None
     kernel: gpytorch.kernels.Kernel | None
@@ -50,7 +66,9 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
     def __init__(
         self,
         states: int | str = "auto",
+        encoder: nn.Module | None = None,
         *,
+        decoder: nn.Module | None = None,
         dynamics: str = "auto",
         mean: nn.Module | None = None,
         observation: nn.Module | None = None,
@@ -61,13 +79,23 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         super().__init__(calibrate=calibrate, seed=seed)
         self.states = states if states == "auto" else count("states", states)
         self.dynamics = choice("dynamics", dynamics, ["auto", "linear", "gp", "flow"])
-        if states == "auto" and (mean is not None or observation is not None):
+        added = mean is not None or observation is not None
+        coded = encoder is not None or decoder is not None
+        if added and coded:
+            raise InputError("mean and observation do not go with an encoder or a decoder. Drop one pair or the other.")
+        if coded and dynamics == "linear":
+            raise InputError("An encoder or a decoder needs dynamics='auto', 'gp' or 'flow'.")
+        if states == "auto" and (added or coded):
             raise InputError("A network's inputs depend on the size of the state. Give states as a number.")
+        if coded and int(states) > MOST_STATES:
+            raise InputError(f"An encoder or a decoder goes with at most {MOST_STATES} states. Lower states.")
         if states == "auto" and fixed_inputs(kernel) is not None:
             raise InputError("The kernel's lengthscales depend on the size of the state. Give states as a number.")
         if kernel is not None and dynamics == "linear":
             raise InputError("dynamics='linear' has no GP to take the kernel. Drop one of those settings.")
-        self.keep_templates(mean=mean, observation=observation, kernel=check_user_kernel(kernel))
+        self.keep_templates(
+            encoder=encoder, decoder=decoder, mean=mean, observation=observation, kernel=check_user_kernel(kernel)
+        )
 
     def memorises_rows(self) -> bool:
         return self.mean is not None or self.observation is not None
@@ -93,6 +121,24 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             raise InputError(f"Too few rows for dynamics={self.dynamics!r}. Give more, or use dynamics='linear'.")
         return [form]
 
+    def decoded(self, data: Trajectories) -> Decoded | None:
+        """The model with a decoder, if the settings or the number of sensors call for one."""
+        states = None if self.states == "auto" else int(self.states)
+        if self.encoder is None and self.decoder is None:
+            added = self.mean is not None or self.observation is not None
+            if added or self.dynamics == "linear" or not decodable(data) or (states or 0) > MOST_STATES:
+                return None
+        flow = True if self.dynamics == "flow" else None
+        return Decoded(states, flow, self.encoder, self.decoder, self.kernel, self.seed)
+
+    def _decoded_or_linear(self, decoded: Decoded, data: Trajectories) -> Process:
+        """With no settings that ask for more, a linear model competes wherever it is small enough to fit."""
+        linear = Hidden(decoded.states or LINEAR_STATES, sizes=(), seed=self.seed)
+        own_parts = (self.encoder, self.decoder, self.kernel) != (None, None, None)
+        if own_parts or self.dynamics != "auto" or not linear.suits(data):
+            return decoded.fit(data, None)
+        return best_candidate([linear, decoded], data, self.seed)
+
     def hybrid(self, data: Trajectories) -> tuple[Hybrid, Segments]:
         """The best model without the networks, ready to be trained with them on these segments."""
         model = best_candidate(self._seeds(data), data, self.seed)
@@ -107,6 +153,8 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Choose the open settings by held-out forecasts, and then train any networks."""
+        if (decoded := self.decoded(data)) is not None:
+            return self._decoded_or_linear(decoded, data)
         hybrid, segments = self.hybrid(data)
         if not hybrid.parts:
             return hybrid.model
@@ -117,11 +165,11 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """A few more steps of the fit, on other rows."""
-        return Hidden(1).refit_transition(fitted, data)
+        return fitted.refit(data) or Hidden(1).refit_transition(fitted, data)
 
     def _smoothed(self, y: Any, controls: Any, covariates: Any) -> list[tuple[Any, Tensor]]:
         layout = self.fitted_record().layout
-        model = self.fitted_as(HiddenState)
+        model = self.fitted_as(HiddenProcess)
         data = as_trajectories(y, controls=controls, covariates=covariates, like=layout)[0]
         if data.controls.isnan().any():
             raise InputError(
@@ -151,17 +199,17 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
 
     @property
     def matrices(self) -> dict[str, Tensor]:
-        """The linear part, in the data's units: x' = A x + B u + b + N(0, Q), and y = C x + d + N(0, R)."""
-        model = self.fitted_as(HiddenState)
-        if not isinstance(model.dynamics, TanhLayer):
-            raise InputError("This model's dynamics is a flow or has your kernel, and has no such matrices.")
+        """The linear part, in the data's units: x' = A x + B u + b + N(0, Q), and y = C x + d + N(0, R).
+
+        With a decoder, it is the model's tangent at the mean state and the mean controls.
+        """
+        model = self.fitted_as(HiddenProcess)
         size = len(model.process)
         width = len(model.measurement)
-        (centre, drive), (scale, unit) = (
-            x.tensor_split([width]) for x in (model.encoding.centre, model.encoding.scale)
-        )
-        step = model.dynamics.weights[: model.dynamics.terms]
-        seen = model.emission.weights[: size + 1] * scale
+        centre, drive = model.encoding.centre.tensor_split([width])
+        scale, unit = model.encoding.scale.tensor_split([width])
+        step, seen = model.linear_part()
+        seen = seen * scale
         gain = step[1 + size :].mT / unit
         return {
             "A": step[1 : 1 + size].mT,

@@ -1,0 +1,1 @@
+"""A few hidden states behind many nonlinear sensors, which a network decodes."""
