@@ -1,10 +1,16 @@
 """Small data and small models, shared by the tests."""
 
+from contextlib import contextmanager
+from functools import partial
+from unittest import mock
+
 import numpy as np
 import torch
 from scipy import signal
 
 import torchdyn_uq as uq
+from torchdyn_uq.decoded import search
+from torchdyn_uq.forecasters import state_space
 
 OPERATOR = np.array([[0.8, -0.3, 0.0], [0.3, 0.8, 0.0], [0.2, 0.0, 0.5]])
 QUICK = {"lags": 1, "kernel": "matern52", "trend": "linear", "target": "increment"}
@@ -73,3 +79,26 @@ MODELS = {
     "field": lambda: uq.FieldForecaster(radius=1, target="increment"),
     "state_space": lambda: uq.StateSpaceForecaster(2, dynamics="gp"),
 }
+
+
+def cycle(rows):
+    """(time, 2) an oscillator that is no sine."""
+    angle = 0.3 * np.arange(rows)
+    angle += 0.3 * np.sin(angle)
+    return 1.4 * np.c_[np.cos(angle), np.sin(angle)]
+
+
+def sensed(states, sensors=20, noise=0.1):
+    """What some saturating sensors would read without noise, and what they do read."""
+    rng = np.random.default_rng(0)
+    clean = np.tanh(states @ rng.normal(size=(states.shape[1], sensors)))
+    return clean, clean + noise * rng.normal(size=clean.shape)
+
+
+@contextmanager
+def brief_decoder_fits(rounds=2, steps=100):
+    with (
+        mock.patch.object(search, "Search", partial(search.Search, rounds=rounds, steps=steps)),
+        mock.patch.object(state_space, "Decoded", partial(state_space.Decoded, rounds=rounds, steps=steps)),
+    ):
+        yield

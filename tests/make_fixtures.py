@@ -12,7 +12,7 @@ from pyro.distributions import LogNormal
 import torchdyn_uq as uq
 from torchdyn_uq.io.models import FORMAT
 
-from .helpers import MODELS, autoregression
+from .helpers import MODELS, autoregression, brief_decoder_fits, cycle, sensed
 
 DATA = pd.DataFrame(autoregression(30), pd.period_range("2001-01", periods=30, freq="M"), ["p", "q", "r"])
 Y = DATA.to_numpy()
@@ -39,8 +39,22 @@ def with_covariates():
     return uq.AutoForecaster(effort="quick").fit(y, covariates=sky)
 
 
-#: Models that need more than a file to load, or more than a number of steps to forecast: how to make each, and those.
+def decoded(shape):
+    with brief_decoder_fits():
+        y = sensed(cycle(60))[1].reshape(60, *shape)
+        return uq.StateSpaceForecaster(2, dynamics="gp", calibrate=False).fit(uq.Dataset(y))
+
+
+def fine_grid():
+    y = np.sin(2 * np.pi * np.arange(40) / 40 - 0.3 * np.arange(30)[:, None])
+    return uq.FieldForecaster(target="flow").fit(y + 0.05 * np.random.default_rng(0).normal(size=y.shape))
+
+
+#: Models that need other data: how to make each, and what it needs to load and to forecast.
 MORE_MODELS = {
+    "sensors": (lambda: decoded([20]), {}, {}),
+    "film": (lambda: decoded([4, 5]), {}, {}),
+    "fine_grid": (fine_grid, {}, {}),
     "physics": (physics, {"field": decay}, {}),
     "covariates": (with_covariates, {}, {"covariates": pd.DataFrame({"sky": ["sun", "rain"] * 7})}),
 }

@@ -11,7 +11,7 @@ from pyro.distributions import LogNormal
 import torchdyn_uq as uq
 from torchdyn_uq import training
 
-from .helpers import MODELS, autoregression, quick_gp
+from .helpers import MODELS, autoregression, brief_decoder_fits, cycle, quick_gp, sensed
 from .simulated_device import DEVICE, Simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -67,6 +67,23 @@ def test_forecasters(name, counts):
     print(name, "operations", operations := (used[1]["operations"] - used[0]["operations"]) / 16)
     assert operations <= 100 or name != "gp"
     assert used[1]["waits"] == used[0]["waits"]
+
+
+def test_a_film_is_decoded():
+    frames = uq.Dataset(sensed(cycle(60))[1].reshape(60, 4, 5))
+    with brief_decoder_fits(rounds=1, steps=10):
+        model = uq.StateSpaceForecaster(2, dynamics="gp", calibrate=False).to(DEVICE).fit(frames)
+        module = training.StateSpaceModule(training.SeriesData(y=frames), 2, epoch_steps=5, calibrate=False)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    lightning.Trainer(strategy=SingleDeviceStrategy(DEVICE, Accelerator()), max_epochs=2, **quiet).fit(module)
+    assert all(each.forecast(2, frames).samples.device == DEVICE for each in (model, module.forecaster()))
+
+
+def test_a_fine_grid_is_resampled():
+    y = torch.sin(0.1 * torch.arange(100) - 0.3 * torch.arange(20)[:, None])
+    model = uq.FieldForecaster(target="flow", measurement_noise=0, calibrate=False).to(DEVICE).fit(y)
+    assert "resolution" in model.choices
+    assert model.forecast(2, y).samples.device == DEVICE
 
 
 def test_pod_follows_its_device():

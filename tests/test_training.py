@@ -14,6 +14,8 @@ from torchdyn_uq.cli import main
 from torchdyn_uq.systems.classical import lorenz63_linear_terms
 from torchdyn_uq.training import ExactGPModule, SeriesData
 
+from .helpers import brief_decoder_fits
+
 ROOT = Path(__file__).parents[1]
 CONFIGS = [path for path in sorted(ROOT.glob("configs/*.yaml")) if "trainer" in yaml.safe_load(path.read_text())]
 SMALL = ["--data.rows=161", "--data.validation_steps=2", "--trainer.enable_progress_bar=false"]
@@ -56,7 +58,15 @@ def parameters():
     return [p.detach() for p in uq.load("out/vecchia/model.safetensors").gp.parameters()]
 
 
-LONG = ("physics_network", "state_space", "bayesian_dmd_svi", "vecchia_multinode", "deep_kernel_gpu")
+LONG = (
+    "physics_network",
+    "state_space",
+    "bayesian_dmd_svi",
+    "vecchia_multinode",
+    "deep_kernel_gpu",
+    "film",
+    "film_gpu",
+)
 
 
 @pytest.mark.parametrize(
@@ -65,10 +75,14 @@ LONG = ("physics_network", "state_space", "bayesian_dmd_svi", "vecchia_multinode
 def test_every_config_parses_and_trains(config):
     on_cpu = ["--trainer.accelerator=cpu", "--trainer.devices=1", "--trainer.num_nodes=1", "--trainer.strategy=auto"]
     on_cpu += ["--model.calibrate=false"] if "vecchia" in config.stem else []
-    assert main(["train", f"--config={config}", *SMALL, *on_cpu, "--trainer.max_epochs=2"]) == 0
+    on_cpu += ["--data.film=12", "--model.batch_size=32"] if "film" in config.stem else []
+    with brief_decoder_fits(rounds=1):
+        assert main(["train", f"--config={config}", *SMALL, *on_cpu, "--trainer.max_epochs=2"]) == 0
     parts = {"field": lorenz63_linear_terms} if config.stem == "physics_network" else {}
     forecast = uq.load(f"out/{config.stem}/model.safetensors", **parts).forecast(1)
-    assert uq.score(forecast, uq.systems.lorenz63(162)[-1:])["rmse"] < 2
+    x = uq.systems.lorenz63(162)
+    truth, tolerance = (uq.systems.film(x, 12), 0.05) if "film" in config.stem else (x, 2)
+    assert uq.score(forecast, truth[-1:])["rmse"] < tolerance
     assert list(Path().glob("out/*/logs/*/metrics.csv"))
     assert not Path("lightning_logs").exists()
 

@@ -1,4 +1,4 @@
-"""Classical chaotic systems, integrated by RK4."""
+"""Classical chaotic systems, integrated by RK4, and a film that shows one."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.checks import as_tensor, count, positive
+from ..data.trajectories import moments, nonzero
+from ..support.checks import as_tensor, count, positive, require_memory
+from ..support.errors import InputError
 from ..support.integrate import rk4
 from ..support.random import RandomSource
 
@@ -71,3 +73,17 @@ def duffing(force: Any, dt: float = 0.1, *, damping: float = 0.3) -> Tensor:
 def lorenz63_linear_terms(x: Tensor, u: Tensor, p: dict[str, Tensor]) -> Tensor:
     """What Lorenz's equations lose by friction and cooling, as a field for `PhysicsForecaster`."""
     return torch.stack([p["sigma"] * (x[..., 1] - x[..., 0]), -x[..., 1], -p["beta"] * x[..., 2]], -1)
+
+
+def film(states: Any, sites: int = 16) -> Tensor:
+    """(time, sites, sites) frames of a bright spot. The first three columns of (time, state) are its place and size."""
+    x = as_tensor("states", states)
+    if x.ndim != 2 or len(x) < 2 or x.shape[1] < 3:
+        raise InputError(f"states must have shape (time, state), with three columns or more; got {tuple(x.shape)}.")
+    require_memory(2 * len(x) * count("sites", sites) ** 2, f"A film of {len(x):,} frames", "Use fewer sites.")
+    centre, scale = moments(x[:, :3])
+    across, down, size = ((x[:, :3] - centre) / nonzero(scale)).mT[..., None]
+    places = torch.linspace(-3.5, 3.5, sites, dtype=x.dtype, device=x.device)
+    radius = 0.5 + size.sigmoid()
+    rows, columns = (torch.exp(-((places - place) / radius).square()) for place in (down, across))
+    return rows[:, :, None] * columns[:, None]

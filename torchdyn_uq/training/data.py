@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .. import systems
+from ..data.dataset import Dataset
 from ..data.inputs import as_trajectories
 from ..io.reading import read
 from ..support.checks import choice, count, positive, probability
@@ -44,6 +45,7 @@ class SeriesData:
         validation_steps: how far ahead those forecasts go.
         cache: a folder for the system's rows. The first process simulates them, and the others read them.
         covariates: beside `y`.
+        film: show the system as `systems.film` with so many sites to a side. The noise is then on its pixels.
     """
 
     def __init__(
@@ -61,9 +63,12 @@ class SeriesData:
         validation_steps: int = 20,
         cache: str | None = None,
         covariates: Any = None,
+        film: int | None = None,
     ) -> None:
         if sum(source is not None for source in (path, system, y)) != 1:
             raise InputError("The data needs exactly one of path, system and y. With a path, set system to null.")
+        if film is not None and system is None:
+            raise InputError("film shows a built-in system. With your own data, set it to null.")
         if path is not None:
             unknown = set(read_options or {}) - set(read.__kwdefaults__ or {})
             if unknown:
@@ -71,9 +76,10 @@ class SeriesData:
             y = read(path, **(read_options or {}))
         elif system is not None:
             y = _simulated(choice("system", system, ["lorenz63", "lorenz96"]), rows, seed, cache)
-            y = y + positive("noise", noise, zero=True) * y.std(0) * RandomSource(seed + 1, torch.device("cpu")).normal(
-                y.shape
-            )
+            y = y if film is None else systems.film(y, film)
+            sd = positive("noise", noise, zero=True) * (y.std(0) if film is None else y.std())
+            y = y + sd * RandomSource(seed + 1, torch.device("cpu")).normal(y.shape)
+            y = y if film is None else Dataset(y)
         self.paths = [path] if isinstance(path, str) else path or []
         self.trajectories, self.clocks = as_trajectories(y, dt=dt, controls=controls, covariates=covariates)
         #: How many of the first rows are trained on.

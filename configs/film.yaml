@@ -1,0 +1,25 @@
+# Three hidden states behind the 16 × 16 pixels of a noisy film, on the CPU.
+out: out/film/model.safetensors
+model:
+  class_path: torchdyn_uq.training.StateSpaceModule
+  init_args:
+    states: 3
+    batch_size: 64
+    decay: 0.85
+data:  # for your own file: --data.system null --data.film null --data.path FILE
+  system: lorenz63
+  film: 16
+  noise: 0.3
+  rows: 1000
+  validation: 0.15
+trainer:
+  accelerator: cpu
+  max_epochs: 16
+  check_val_every_n_epoch: 4
+  default_root_dir: out/film
+  logger:
+    class_path: lightning.pytorch.loggers.CSVLogger
+    init_args: {save_dir: out/film, name: logs}
+  callbacks:
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args: {dirpath: out/film/checkpoints, monitor: val_crps, save_last: true, enable_version_counter: false}
