@@ -1,4 +1,4 @@
-"""A deep kernel against the isotropic PP-GP, on the Lorenz system seen through 64 noisy nonlinear sensors."""
+"""Deep kernels and a decoder against plain GPs, on the Lorenz system seen through 64 noisy nonlinear sensors."""
 
 import argparse
 
@@ -33,6 +33,8 @@ def run(seed: int, epochs: int) -> pd.DataFrame:
         lightning.Trainer(max_epochs=epochs, accelerator="cpu", enable_model_summary=False, **quiet).fit(each)
     isotropic = uq.GPForecaster.paper(isotropic=True, calibrate=True, on_escape="return").fit(y[:ROWS])
     models = {"isotropic": isotropic, "deep": module.forecaster(), "deep, rollout loss": rollout.forecaster()}
+    models["POD"] = uq.PODForecaster(uq.GPForecaster(), 4).fit(y[:ROWS])
+    models["decoder"] = uq.StateSpaceForecaster().fit(y[:ROWS])
     module.template.measurement_noise = 0  # the same network, to show what it gains alone
     models["deep, noise fed back"], scores = module.forecaster(), {}
     for name, model in models.items():

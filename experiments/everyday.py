@@ -3,12 +3,14 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
+import lightning
 import numpy as np
 import pandas as pd
 import torch
 from scipy import signal
 
 import torchdyn_uq as uq
+from torchdyn_uq.training import SeriesData, StateSpaceModule
 
 from .common import best, peak_gigabytes, timed
 
@@ -74,6 +76,22 @@ def large_field(device: str) -> str:
     return "; ".join(report)
 
 
+def film(device: str) -> str:
+    """Noisy frames of 64 × 64 under Lightning: the seconds for one pass over 500 of them, and over 5,000."""
+    frames = uq.systems.film(uq.systems.lorenz63(5040, 0.04), 64)
+    frames += 0.1 * torch.randn(frames.shape, generator=torch.Generator().manual_seed(0), dtype=frames.dtype)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    report = []
+    for rows, epochs in ((500, 6), (5000, 30)):
+        data = SeriesData(y=uq.Dataset(frames[:rows]))
+        module, starting = timed(lambda data=data: StateSpaceModule(data, 3, epoch_steps=1))
+        trainer = lightning.Trainer(max_epochs=epochs, accelerator=device, enable_model_summary=False, **quiet)
+        seconds = timed(lambda trainer=trainer, module=module: trainer.fit(module))[1]
+        report.append(f"{rows} frames: {starting:.0f} s to start, and {seconds / epochs:.2f} s an epoch")
+    error = uq.score(module.forecaster().forecast(40), frames[rows:])["rmse"]
+    return f"{'; '.join(report)}; RMSE {error:.3f}, where the noise is 0.1"
+
+
 def gibbs(device: str) -> str:
     """The least effective samples a second, by Gibbs steps and by NUTS."""
     rng, report = np.random.default_rng(0), []
@@ -103,4 +121,4 @@ def uneven(device: str) -> str:
     return "; ".join(report)
 
 
-JOBS = (together, long_run, origins, more_rows, large_field, gibbs, uneven)
+JOBS = (together, long_run, origins, more_rows, large_field, film, gibbs, uneven)
