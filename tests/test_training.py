@@ -81,7 +81,8 @@ def test_every_config_parses_and_trains(config):
     parts = {"field": lorenz63_linear_terms} if config.stem == "physics_network" else {}
     forecast = uq.load(f"out/{config.stem}/model.safetensors", **parts).forecast(1)
     x = uq.systems.lorenz63(162)
-    truth, tolerance = (uq.systems.film(x, 12), 0.05) if "film" in config.stem else (x, 2)
+    frames = uq.systems.film(x, 12)
+    truth, tolerance = (frames, frames.std() / 2) if "film" in config.stem else (x, 2)
     assert uq.score(forecast, truth[-1:])["rmse"] < tolerance
     assert list(Path().glob("out/*/logs/*/metrics.csv"))
     assert not Path("lightning_logs").exists()

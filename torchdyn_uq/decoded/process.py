@@ -62,6 +62,9 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
     def _held(self, x: Tensor) -> Tensor:
         return x.nan_to_num().clamp(-self.limit, self.limit)
 
+    def _held_step(self, x: Tensor, control: Tensor) -> Tensor:
+        return self._held(self.advance(self._held(x), control))
+
     def _encoded(self, y: Tensor) -> Tensor:
         return self._held(call_network(self.encoder, y))
 
@@ -74,7 +77,7 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
         covariance = torch.diag(torch.full_like(self.limit, ENCODER_VARIANCE)).expand(y.shape[1], -1, -1)
         first = kalman.Belief(x.take_along_dim(begun[None, :, None], 0)[0, ..., None], covariance)
         waiting = torch.arange(len(y), device=y.device)[:, None] <= begun
-        model = CollapsedModel(lambda *at: self.advance(self._held(at[0]), at[1]), self.process + inflation)
+        model = CollapsedModel(self._held_step, self.process + inflation)
         for _ in range(LINEARISATIONS):
             collapsed = collapse(self.emit, x, y, self.measurement)
             run = extended.track(model, first, collapsed.table(), controls, waiting)
