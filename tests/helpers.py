@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import torch
 from scipy import signal
+from scipy.integrate import solve_ivp
 
 import torchdyn_uq as uq
 from torchdyn_uq.decoded import search
@@ -102,3 +103,22 @@ def brief_decoder_fits(rounds=2, steps=100):
         mock.patch.object(state_space, "Decoded", partial(state_space.Decoded, rounds=rounds, steps=steps)),
     ):
         yield
+
+
+def van_der_pol(x):
+    return [x[1], 1.5 * (1 - x[0] ** 2) * x[1] - x[0]]
+
+
+def solved(field, start, times):
+    return solve_ivp(lambda t, x: field(x), times[[0, -1]], start, "DOP853", times, rtol=1e-10, atol=1e-12).y.T
+
+
+def logistic(rate, rows):
+    x = [0.13]
+    for _ in range(rows - 1):
+        x.append(rate * x[-1] * (1 - x[-1]))
+    return np.array(x)[:, None]
+
+
+def noisy(y, share=0.02, seed=0):
+    return y + share * y.std(0) * np.random.default_rng(seed).normal(size=y.shape)

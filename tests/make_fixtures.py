@@ -45,6 +45,13 @@ def decoded(shape):
         return uq.StateSpaceForecaster(2, dynamics="gp", calibrate=False).fit(uq.Dataset(y))
 
 
+TERMS = {"tanh(p)": lambda x: x[:, 0].tanh()}
+
+
+def equations():
+    return uq.EquationForecaster(2, TERMS).fit(DATA)
+
+
 def fine_grid():
     y = np.sin(2 * np.pi * np.arange(40) / 40 - 0.3 * np.arange(30)[:, None])
     return uq.FieldForecaster(target="flow").fit(y + 0.05 * np.random.default_rng(0).normal(size=y.shape))
@@ -52,6 +59,7 @@ def fine_grid():
 
 #: Models that need other data: how to make each, and what it needs to load and to forecast.
 MORE_MODELS = {
+    "equations": (equations, {"terms": TERMS}, {}),
     "sensors": (lambda: decoded([20]), {}, {}),
     "film": (lambda: decoded([4, 5]), {}, {}),
     "fine_grid": (fine_grid, {}, {}),

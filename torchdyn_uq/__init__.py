@@ -22,6 +22,7 @@ _MODULES = {
     "forecasters.bayesian": ["BayesianDMD"],
     "forecasters.dmd": ["DMD", "EDMD", "HODMD"],
     "forecasters.dynamics": ["Dynamics"],
+    "forecasters.equations": ["EquationForecaster"],
     "forecasters.field": ["FieldForecaster"],
     "forecasters.gp": ["GPForecaster"],
     "forecasters.ode": ["ODEForecaster"],
@@ -39,7 +40,7 @@ _MODULES = {
     "linear.pod": ["POD"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
-_SUBMODULES = ("plots", "systems", "training")
+_SUBMODULES = ("analysis", "plots", "systems", "training")
 
 if TYPE_CHECKING:
     from .core.forecast import Forecast as Forecast
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     from .forecasters.dmd import EDMD as EDMD
     from .forecasters.dmd import HODMD as HODMD
     from .forecasters.dynamics import Dynamics as Dynamics
+    from .forecasters.equations import EquationForecaster as EquationForecaster
     from .forecasters.field import FieldForecaster as FieldForecaster
     from .forecasters.gp import GPForecaster as GPForecaster
     from .forecasters.ode import ODEForecaster as ODEForecaster

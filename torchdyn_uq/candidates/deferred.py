@@ -1,6 +1,7 @@
 """When a slow nonlinear candidate is worth its time."""
 
 import math
+from dataclasses import dataclass, field
 
 from ..selection.learner import Candidate, Standings
 
@@ -21,3 +22,13 @@ class Deferred(Candidate):
 
     def promising(self, standings: Standings) -> bool:
         return math.log(LEAST_GAINFUL) < min(score for _, score in standings) < best_linear(standings) - NONLINEAR_LEAD
+
+
+@dataclass(frozen=True, eq=False)
+class DeferredFlow(Deferred):
+    """A vector field is always tried on a transient, where the other models' scores say little about its own."""
+
+    transient: bool = field(default=False, kw_only=True)
+
+    def promising(self, standings: Standings) -> bool:
+        return self.transient or super().promising(standings)

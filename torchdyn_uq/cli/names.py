@@ -3,6 +3,7 @@
 MODELS = {
     "auto": "AutoForecaster",
     "gp": "GPForecaster",
+    "equations": "EquationForecaster",
     "ode": "ODEForecaster",
     "state-space": "StateSpaceForecaster",
     "field": "FieldForecaster",

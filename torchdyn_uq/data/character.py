@@ -1,5 +1,7 @@
 """Whether a series recurs, drifts or is smooth."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -38,3 +40,20 @@ def drifting(data: Trajectories) -> Tensor:
     """(state,) which coordinates look like a trend or a random walk. A few smooth swings look like neither."""
     passes = crossings(data)
     return (passes < RECURRENT_CROSSINGS) & ~((passes >= SWINGS) & (smoothness(data) > SMOOTH))
+
+
+def rough_noise(states: Tensor) -> Tensor:
+    """(state,) a first guess at the measurement noise's standard deviation, from the typical fourth difference."""
+    return order_statistic(states.diff(n=4, dim=0).abs(), 0.5, 0) / (0.6745 * math.sqrt(math.comb(8, 4)))
+
+
+def is_transient(data: Trajectories) -> bool:
+    """Whether the data is several runs, or one that does not recur, and is smoother than a random walk."""
+    states = interpolated(data).states
+    stride = max(1, min(data.lengths) // 20)
+    rows = data.origins(stride + 1, stride, complete=False)
+    if len(rows) < 10 or (len(data.lengths) == 1 and (crossings(data) >= RECURRENT_CROSSINGS).all()):
+        return False
+    before, now, after = (states[rows + k] for k in (-stride, 0, stride))
+    bends = (after - 2 * now + before).norm(dim=0) / (after - now).norm(dim=0)
+    return bool((bends < 1).any() | (smoothness(data) > SMOOTH).any())

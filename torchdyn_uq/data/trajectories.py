@@ -87,6 +87,15 @@ class Layout(Saveable, tag="layout"):
         names = [names[k] for k in self.present] if self.masked else names
         return [f"{name}.{part}" for name in names for part in ("real", "imag")] if self.is_complex else names
 
+    def variable_names(self) -> list[str]:
+        """`labels`, as variables in an equation. Columns that are only numbered are x0, x1, …"""
+        named = self.names is not None and all(isinstance(name, str) for name in self.names)
+        return [str(label) if named else f"x{label}" for label in self.labels()]
+
+    def input_names(self) -> list[str]:
+        """`input_labels` likewise, with u0, u1, …"""
+        return [label if isinstance(label, str) else f"u{k}" for k, label in enumerate(self.input_labels())]
+
     def restore(self, values: Tensor) -> Tensor:
         """Real columns (..., column) in the user's form (..., *shape)."""
         return self.unmasked(to_complex(values) if self.is_complex else values).unflatten(-1, self.shape)

@@ -101,13 +101,13 @@ def warping_pass(fit: Estimate, warp: Warp, data: Observations) -> tuple[Estimat
 
     current = torch.cat([warp.weights.flatten(), fit.field.vector])
     posterior = regression.gauss_newton(gram, current, pad(fit.prior, (size, 0), value=VARIANCE))
-    smoothed, evidence = learning.smoothed_at(posterior, current, transitions, observations, filtered)
+    smoothed = learning.smoothed_at(posterior.mean - current, posterior.root, transitions, observations, filtered)[0]
     moves = torch.stack(kalman.noise_moves(smoothed, ~data.starts[:, None], observations.seen))
 
     step = smoothed.states.mean[..., 0]
     share = (LONGEST_STEP / step.square().mean().sqrt()).clamp_max(1)
     weights = current.lerp(posterior.mean, share)
-    fit = replace(fit, field=fit.field.with_vector(weights[size:]), states=x + share * step, evidence=evidence)
+    fit = replace(fit, field=fit.field.with_vector(weights[size:]), states=x + share * step)
     return fit, covariance, replace(warp, weights=weights[:size].view_as(warp.weights)), moves
 
 

@@ -106,6 +106,16 @@ def fit_flow(
         field = finer
 
 
+def finely_integrated(field: VectorField, x: Tensor, control: Tensor, tolerance: float) -> VectorField:
+    """With so many substeps that twice as many would change the steps from x by less than `tolerance`."""
+    while 0 < field.substeps < MOST_SUBSTEPS:
+        finer = field.changed(substeps=2 * field.substeps)
+        if step_error(finer, x, control, field.advance(x, control)) < tolerance:
+            break
+        field = finer
+    return field
+
+
 @dataclass(frozen=True, eq=False)
 class Observations:
     """Standardised data.
@@ -170,7 +180,8 @@ def linearised_steps(fit: Estimate, data: Observations) -> kalman.TransitionMode
     return kalman.TransitionModel(jacobian.masked_fill(first, 0.0), offset, torch.where(first, eye, noise))
 
 
-def _observed_departures(fit: Estimate, data: Observations) -> kalman.ObservationModel:
+def observed_departures(fit: Estimate, data: Observations) -> kalman.ObservationModel:
+    """The observations of the same departure, with the same columns."""
     errors = (data.y - fit.states)[..., None]
     matrix = torch.diag(torch.ones_like(fit.noise[1]))
     if data.whitener is not None:
@@ -228,25 +239,23 @@ def uncertainty(
 
 
 def smoothed_at(
-    posterior: regression.WeightPosterior,
-    current: Tensor,
+    step: Tensor,
+    root: Tensor,
     transitions: kalman.TransitionModel,
     observations: kalman.ObservationModel,
     filtered: kalman.Filtered,
-) -> tuple[kalman.Smoothed, float]:
-    """The smoother for new weights, of a model that was linearised at the `current` ones; and its log evidence.
+) -> tuple[kalman.Smoothed, Tensor]:
+    """The smoother after a step of the weights, and the log likelihood there, up to a constant.
 
-    The columns that are smoothed are the data at the new weights, and some draws of the weights' error.
+    The columns that are smoothed are the data, and some draws of the weights' error, whose covariance has this `root`.
     """
-    weights, root, prior = posterior
-    probes = root @ RandomSource(0, root.device).normal((len(root), PROBES)) / math.sqrt(PROBES)
-    mixing = pad(torch.cat([(weights - current)[:, None], probes], 1), (0, 0, 0, 1))
+    probes = root @ RandomSource(0, root.device).normal((root.shape[1], PROBES)) / math.sqrt(PROBES)
+    mixing = pad(torch.cat([step[:, None], probes], 1), (0, 0, 0, 1))
     mixing[-1, 0] = 1.0
     predicted = kalman.Belief(filtered.predicted.mean @ mixing, filtered.predicted.covariance)
     filtered = filtered._replace(predicted=predicted, white=filtered.white @ mixing)
-    misfit = filtered.white[..., 0].square().sum() + (weights.square() / prior).sum()
-    evidence = float(posterior.log_occam_factor() - misfit / 2 - filtered.updates.half_log_det().sum())
-    return kalman.smooth(transitions, observations, filtered), evidence
+    likelihood = -filtered.white[..., 0].square().sum() / 2 - filtered.updates.half_log_det().sum()
+    return kalman.smooth(transitions, observations, filtered), likelihood
 
 
 def weight_groups(field: VectorField) -> Tensor:
@@ -259,7 +268,7 @@ def weight_groups(field: VectorField) -> Tensor:
 def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[Estimate, Tensor]:
     """The next weights and states, and (2, state) the log factors by which the evidence would move the noises."""
     transitions = linearised_steps(fit, data)
-    observations = _observed_departures(fit, data)
+    observations = observed_departures(fit, data)
     filtered = kalman.filter_all(transitions, observations)
     gram = gram_of(filtered)
     if data.whitener is not None:
@@ -271,7 +280,8 @@ def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[E
         prior = regression.updated_prior(posterior.mean.square(), posterior.determined(), weight_groups(fit.field))
         posterior = regression.gauss_newton(gram, current, prior.clamp(1e-9, 1e2))
 
-    smoothed, evidence = smoothed_at(posterior, current, transitions, observations, filtered)
+    smoothed, likelihood = smoothed_at(posterior.mean - current, posterior.root, transitions, observations, filtered)
+    evidence = float(likelihood + posterior.log_occam_factor() - (posterior.mean.square() / posterior.prior).sum() / 2)
     moves = kalman.noise_moves(smoothed, ~data.starts[:, None], observations.seen)
     field = fit.field.changed(weights=posterior.mean.view_as(fit.field.weights))
     states = fit.states + smoothed.states.mean[..., 0]

@@ -14,6 +14,7 @@ from ..candidates.transforms import PastControls, Transformed
 from ..core.process import Process
 from ..core.wrapper import core_of
 from ..data.gaps import interpolated
+from ..data.noise_levels import check_noise
 from ..data.trajectories import Trajectories
 from ..dynamics.gp_map import MapTransition, error_mixing
 from ..dynamics.guarded import guarded
@@ -23,7 +24,7 @@ from ..gp.operators import FAMILIES
 from ..gp.trend import DEGREES, TrendLike
 from ..selection.learner import Candidate
 from ..selection.search import best_candidate
-from ..support.checks import as_tensor, choice, count, positive
+from ..support.checks import choice, count, positive
 from ..support.errors import InputError
 from .base import Forecaster
 
@@ -119,13 +120,7 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         self.max_pairs = count("max_pairs", max_pairs, 4)
         self.hyperparameters = choice("hyperparameters", hyperparameters, ["mode", "laplace", "nuts"])
         self.keep_templates(kernel=kernel, trend=trend, feature_map=feature_map, mean=mean)
-        if isinstance(measurement_noise, str):
-            self.measurement_noise: Any = choice("measurement_noise", measurement_noise, ["auto", "estimate"])
-        else:
-            levels = as_tensor("measurement_noise", measurement_noise)
-            for level in levels.flatten().tolist():
-                positive("measurement_noise", level, zero=True)
-            self.measurement_noise = levels.tolist()
+        self.measurement_noise = check_noise("measurement_noise", measurement_noise, ["auto", "estimate"])
         if self.gp_settings.noisy and not self.gp_settings.separable:
             raise InputError(
                 "Measurement noise is separated only with one lag, an estimated nugget and hyperparameters='mode'. "

@@ -28,7 +28,7 @@ def _parts(owner: Any, whole: bool) -> Iterator[tuple[str, Any]]:
     """The object, and with `whole` the modules inside it, by name."""
     if isinstance(owner, nn.Module) and whole:
         yield from owner.named_modules()
-    elif not callable(owner) or isinstance(owner, nn.Module):
+    elif (not callable(owner) and hasattr(owner, "__dict__")) or isinstance(owner, nn.Module):
         yield "", owner
 
 

@@ -37,6 +37,7 @@ _HOMES = (
     "forecasters.state_space",
     "forecasters.bayesian",
     "forecasters.physics",
+    "forecasters.equations",
 )
 #: A tuple of more texts than this is written once.
 SHARED_TEXTS = 8
@@ -79,7 +80,8 @@ class Writer:
             return items if isinstance(value, list) else {"tuple": items}
         if isinstance(value, dict) and not all(isinstance(key, str) for key in value):
             return {"items": self.write(list(value.items()), role)}
-        if isinstance(value, dict):
+        # The user's terms are supplied as one dict, and not one by one.
+        if isinstance(value, dict) and not (role == "terms" and any(map(callable, value.values()))):
             return {"dict": self.fields(value)}
         if isinstance(value, Tensor):
             return self._tensor(value, role)

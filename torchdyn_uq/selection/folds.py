@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
@@ -19,6 +19,7 @@ from ..support.errors import InputError, NumericalError, collecting
 from ..support.random import RandomSource
 
 FOLDS = 5
+FEWEST_RUNS = 3
 #: The edges of blocks that are forecast only from the rows before them, as shares of all the rows.
 FORWARD = (0.5, 0.65, 0.8, 1.0)
 #: Horizons suit data with up to this many steps to a radian, or 50 to a period.
@@ -44,6 +45,27 @@ def origins_for(data: Trajectories, most: int, values: int) -> int:
     """How many origins a block needs for about this many values at each lead. One is enough for a large field."""
     width = data.states.shape[1]
     return 1 if width > LARGE_FIELD else max(2, min(most, values // width))
+
+
+def has_separate_runs(data: Trajectories) -> bool:
+    """Whether there are enough runs to hold whole ones out. Series with ids are continued, not begun anew."""
+    return data.ids is None and len(data.lengths) >= FEWEST_RUNS and 2 * max(data.lengths) <= len(data)
+
+
+def _edges(data: Trajectories, *, forward: bool) -> list[int]:
+    """Those of the blocks. Where whole runs can be held out, each edge moves to the nearest end of one."""
+    edges = [round(share * len(data)) for share in (FORWARD if forward else [k / FOLDS for k in range(FOLDS + 1)])]
+    if forward or not has_separate_runs(data):
+        return edges
+    ends = [0, *accumulate(data.lengths)]
+    return sorted({min(ends, key=lambda end: abs(end - edge)) for edge in edges})
+
+
+def _early(data: Trajectories, rows: Tensor, most: int) -> Tensor:
+    """At most this many of some rows. Half of them are among the earliest eighth of their runs."""
+    by_depth = rows[data.depths[rows].argsort(stable=True)]
+    places = torch.arange(most, dtype=torch.float64, device=rows.device).div(most).pow(3) * len(rows)
+    return rows if len(rows) <= most else by_depth[places.long()].unique()
 
 
 class Block(NamedTuple):
@@ -84,13 +106,13 @@ class Folds:
         blocks = []
         taken = 0
         seen = ~data.states[rows].isnan().any(1) if data.has_gaps else torch.ones_like(rows, dtype=torch.bool)
-        shares = FORWARD if forward else [k / FOLDS for k in range(FOLDS + 1)]
-        for start, end in pairwise(round(share * len(data)) for share in shares):
+        for start, end in pairwise(_edges(data, forward=forward)):
             stop = len(data) if forward else end
             inside = (rows >= start - 1) & (rows < min(end - 1, stop - max(1, horizon // 3)))
             # Where most rows have a gap, so will the origins of real forecasts.
             whole = rows[inside & seen]
-            chosen = evenly(whole if 2 * len(whole) >= int(inside.sum()) else rows[inside], origins)
+            usable = whole if 2 * len(whole) >= int(inside.sum()) else rows[inside]
+            chosen = _early(data, usable, origins) if has_separate_runs(data) else evenly(usable, origins)
             if len(chosen):
                 blocks.append(Block(start, stop, chosen, slice(taken, taken := taken + len(chosen))))
         at = torch.cat([rows[:0], *(block.origins for block in blocks)])

@@ -1,0 +1,112 @@
+"""The spike-and-slab posterior of a linear regression, by a search among its subsets of features.
+
+    y = X θ + N(0, I),    θ[j] ~ N(0, 1) with probability π[j], and else exactly 0
+
+Each subset's evidence has a closed form, and so have those of all its neighbours: the subsets with one feature more,
+one fewer, or one swapped. The search goes on from the best subset that it has not yet gone on from, as in Hans, Dobra
+and West (2007). The posterior is then averaged over the likeliest ones, Occam's window (Madigan and Raftery, 1994).
+
+These are many small steps, so they are taken in NumPy on any device.
+"""
+
+import heapq
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+Subset = tuple[int, ...]
+#: Of each subset's neighbours, so many are remembered.
+NEIGHBOURS = 24
+#: The window keeps at most so many subsets, down to this many nats below the best.
+WINDOW = 64
+DEPTH = 9.0
+
+
+class Solution(NamedTuple):
+    """The posterior given one subset: θ[subset] ~ N(mean, root rootᵀ). `score` is the log of evidence times prior."""
+
+    subset: Subset
+    score: float
+    mean: np.ndarray
+    root: np.ndarray
+
+
+class SpikeAndSlab:
+    """One regression.
+
+    Args:
+        x, y: (row, feature) and (row,).
+        log_odds: (feature,) those of each feature's inclusion, before any data.
+    """
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, log_odds: np.ndarray) -> None:
+        # The slab is one further row for each feature. Products of X with itself would lose the small residuals.
+        self.x = np.vstack([x, np.eye(x.shape[1])])
+        self.y = np.concatenate([y, np.zeros(x.shape[1])])
+        self.log_odds = log_odds
+        self.solved: dict[Subset, tuple[Solution, list[tuple[float, Subset]]]] = {}
+
+    def _solve(self, subset: Subset) -> tuple[Solution, list[tuple[float, Subset]]]:
+        """A subset's solution, and its best neighbours with their scores."""
+        if subset in self.solved:
+            return self.solved[subset]
+        inside = list(subset)
+        basis, triangle = qr(self.x[:, inside], mode="economic", check_finite=False)
+        root = solve_triangular(triangle, np.eye(len(inside)), check_finite=False)
+        mean = root @ (basis.T @ self.y)
+        residual = self.y - basis @ (basis.T @ self.y)
+        score = self.log_odds[inside].sum() - np.log(np.abs(triangle.diagonal())).sum() - residual @ residual / 2
+
+        # Row 0 drops no feature, and row 1 + i drops the subset's i-th. The last column adds none.
+        along = basis.T @ self.x
+        across = self.x - basis @ along
+        variances = (root**2).sum(1)
+        overlap = np.vstack([np.zeros(len(self.log_odds)), root @ along / np.sqrt(variances)[:, None]])
+        z_scores = np.concatenate([[0.0], mean / np.sqrt(variances)])
+        dropping = np.concatenate([[0.0], -self.log_odds[inside] - np.log(variances) / 2]) - z_scores**2 / 2
+        squares = np.maximum((across**2).sum(0) + overlap**2, 1.0)
+        products = residual @ across + overlap * z_scores[:, None]
+        adding = self.log_odds - np.log(squares) / 2 + products**2 / (2 * squares)
+        adding[:, inside] = -np.inf
+        gains = dropping[:, None] + np.pad(adding, ((0, 0), (0, 1)))
+        gains[0, -1] = -np.inf
+
+        neighbours = []
+        for place in np.argsort(-gains, axis=None)[:NEIGHBOURS]:
+            row, column = divmod(int(place), gains.shape[1])
+            if np.isfinite(gains[row, column]):
+                kept = [feature for k, feature in enumerate(subset, 1) if k != row]
+                added = [column] if column < len(self.log_odds) else []
+                neighbours.append((score + gains[row, column], tuple(sorted(kept + added))))
+        self.solved[subset] = Solution(subset, float(score), mean, root), neighbours
+        return self.solved[subset]
+
+    def explore(self, start: Subset, patience: int) -> Solution:
+        """The best subset that is found from `start`, once so many steps in a row have found no better."""
+        best = self._solve(start)[0]
+        frontier = [(-best.score, start)]
+        met = {start}
+        idle = 0
+        while frontier and idle < patience:
+            solution, neighbours = self._solve(heapq.heappop(frontier)[1])
+            idle = 0 if solution.score > best.score else idle + 1
+            best = max(best, solution, key=lambda each: each.score)
+            for score, subset in neighbours:
+                if subset not in met:
+                    met.add(subset)
+                    heapq.heappush(frontier, (-score, subset))
+        return best
+
+    def best(self, starts: Iterable[Subset], patience: int) -> Solution:
+        """The best of `explore` from several starts."""
+        return max((self.explore(start, patience) for start in starts), key=lambda each: each.score)
+
+    def window(self) -> list[Solution]:
+        """The likeliest subsets that the search has met, the best first."""
+        scores = {subset: score for _, neighbours in self.solved.values() for score, subset in neighbours}
+        scores |= {subset: solution.score for subset, (solution, _) in self.solved.items()}
+        likeliest = heapq.nlargest(WINDOW, scores, key=scores.__getitem__)
+        found = sorted((self._solve(subset)[0] for subset in likeliest), key=lambda each: -each.score)
+        return [each for each in found if each.score > found[0].score - DEPTH]
