@@ -26,6 +26,7 @@ def decay(x, u, p):
 FORECASTERS = MODELS | {
     "physics": lambda: uq.PhysicsForecaster(decay, RATE, calibrate=False),
     "exact_physics": lambda: uq.PhysicsForecaster(decay, RATE, discrepancy=None, per_run="rate", calibrate=False),
+    "equations": lambda: uq.EquationForecaster(1, {"sine": lambda x: x[:, 0].sin()}, calibrate=False),
     "gibbs": lambda: uq.BayesianDMD(prior="horseshoe", measurement_noise=True, num_draws=8, warmup=4),
     "gpytorch": lambda: quick_gp(kernel=gpytorch.kernels.MaternKernel()),
 }
@@ -84,6 +85,13 @@ def test_a_fine_grid_is_resampled():
     model = uq.FieldForecaster(target="flow", measurement_noise=0, calibrate=False).to(DEVICE).fit(y)
     assert "resolution" in model.choices
     assert model.forecast(2, y).samples.device == DEVICE
+
+
+def test_the_analyses():
+    model = quick_gp(calibrate=False).to(DEVICE).fit(Y[:, :2], controls=Y[:, 2:])
+    assert uq.analysis.lyapunov(model, draws=3, steps=5).device == DEVICE
+    assert uq.analysis.bifurcation(model, [0.0], draws=3, steps=2, settling=2).states.device == DEVICE
+    assert len(uq.analysis.fixed_points(model, draws=3, starts=4))
 
 
 def test_pod_follows_its_device():

@@ -17,14 +17,26 @@ from matplotlib.figure import Figure
 
 from .core.forecast import Forecast
 from .core.scores import aligned_truth
-from .support.checks import count
+from .support.checks import as_tensor, count, probability
 from .support.errors import InputError
 from .support.files import PathName, atomic
 
 if TYPE_CHECKING:
+    from .analysis import Bifurcation
     from .forecasters.backtesting import Backtest
 
-__all__ = ["animate", "backtest", "eigenvalues", "forecast", "heat_maps", "maps", "spread_and_error"]
+__all__ = [
+    "animate",
+    "backtest",
+    "bifurcation",
+    "eigenvalues",
+    "fixed_points",
+    "forecast",
+    "heat_maps",
+    "lyapunov",
+    "maps",
+    "spread_and_error",
+]
 
 _BLUE = "#0072B2"
 _STYLES = (("#D55E00", "-.", "s"), ("#009E73", ":", "^"), (_BLUE, "-", "o"), ("#CC79A7", "--", "D"), ("0.3", "-", "x"))
@@ -288,4 +300,75 @@ def discrepancy(points: torch.Tensor, draws: torch.Tensor, labels: list[str], ax
         panel.axhline(0, color="0.3", linewidth=0.5)
         panel.set_xlabel(_plain(labels[column]) if row == rows - 1 else "")
         panel.set_ylabel("" if column else f"added to d{_plain(labels[row])}/dt")
+    return figure
+
+
+def lyapunov(exponents: Any, *, level: float = 0.95, ax: Any = None) -> Figure:
+    """The spectrum that `analysis.lyapunov` returns: each exponent's median and interval."""
+    draws = as_tensor("exponents", exponents).cpu().numpy()
+    if draws.ndim != 2:
+        raise InputError(f"exponents must have shape (draw, exponent); got {draws.shape}.")
+    tail = (1 - probability("level", level)) / 2
+    lower, middle, upper = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0)
+    figure, (axes,) = _axes(ax, 1, 1, (5, 3.5))
+    ranks = np.arange(1, len(middle) + 1)
+    axes.axhline(0, color="0.6", linewidth=0.8)
+    axes.errorbar(ranks, middle, (middle - lower, upper - middle), fmt="o", color=_BLUE, capsize=4)
+    axes.set(xlabel="rank", ylabel="Lyapunov exponent", xticks=ranks[:: 1 + len(ranks) // 12])
+    return figure
+
+
+def fixed_points(table: pd.DataFrame, variables: Any = None, *, ax: Any = None) -> Figure:
+    """What `analysis.fixed_points` returns, in the plane of two variables. Filled points are probably stable.
+
+    Args:
+        variables: the names of those two. By default they are the first; a lone one is drawn against `stable`.
+    """
+    known = [name for name in table.columns if f"{name}_lower" in table]
+    names = [*known, "stable"][:2] if variables is None else list(variables)
+    if len(names) != 2 or not set(names) <= {*known, "stable"}:
+        raise InputError(f"variables must be two of {known}; got {variables!r}.")
+    figure, (axes,) = _axes(ax, 1, 1, (5, 4))
+    for label, chosen, face in (
+        ("stable", table["stable"] > 0.5, _BLUE),
+        ("unstable", table["stable"] <= 0.5, "white"),
+    ):
+        points = table[chosen]
+        across, up = (
+            np.abs([points.get(f"{name}_{end}", points[name]) - points[name] for end in ("lower", "upper")])
+            for name in names
+        )
+        if len(points):
+            axes.errorbar(*(points[name] for name in names), up, across, "o", color=_BLUE, mfc=face, label=label)
+    axes.set(xlabel=_plain(names[0]), ylabel=_plain(names[1]))
+    if len(table):
+        axes.legend(frameon=False)
+    return figure
+
+
+def bifurcation(result: "Bifurcation", variable: str | int = 0, *, ax: Any = None) -> Figure:
+    """The long-run values of one column against the input. Where the draws disagree, the diagram is blurred.
+
+    A flow is shown by its peaks, or by its last value if it has none.
+    """
+    names = result.layout.variable_names()
+    if variable not in names and variable not in range(len(names)):
+        raise InputError(f"There is no variable {variable!r}. The first few are {names[:10]}.")
+    column = names.index(variable) if isinstance(variable, str) else variable
+    y = result.states[..., column].cpu().numpy()
+    shown = np.ones(y.shape, dtype=bool)
+    if result.flow and y.shape[2] > 2:
+        before, now, after = y[..., :-2], y[..., 1:-1], y[..., 2:]
+        shown = (now > before) & (now >= after)
+        # A peak lies between the rows, at the top of the parabola through its three.
+        y = now + shown * (after - before) ** 2 / np.where(shown, 8 * (2 * now - before - after), 1.0)
+        shown[..., -1] |= ~shown.any(2)
+    shown &= ~result.escaped.cpu().numpy()[..., None]
+    values = np.broadcast_to(result.values.cpu().numpy()[:, None, None], y.shape)
+    figure, (axes,) = _axes(ax, 1, 1, (7, 4))
+    opacity = min(1.0, max(0.02, 30 * len(y) / max(1, shown.sum())))
+    axes.plot(
+        values[shown], y[shown], ".", markersize=2, markeredgewidth=0, color=_BLUE, alpha=opacity, rasterized=True
+    )
+    axes.set(xlabel=_plain(result.control), ylabel=_plain(names[column]) + " at its peaks" * result.flow)
     return figure

@@ -48,7 +48,7 @@ class Dynamics(Float64Module):
 
     def __init__(self, record: Record, draws: int, seed: int | None, refuser: str | None) -> None:
         super().__init__()
-        process, names = _part_with_dynamics(record.process)
+        process, names = part_with_dynamics(record.process)
         layout = record.layout
         self.draws = draws
         self.controls = layout.num_controls
@@ -155,7 +155,7 @@ class Dynamics(Float64Module):
         return record.process.begin(origin, 1, held, None)
 
 
-def _part_with_dynamics(process: Process) -> tuple[Process, list[str]]:
+def part_with_dynamics(process: Process) -> tuple[Process, list[str]]:
     """The process with each pool replaced by one member, and those members' names."""
     if not process.has_dynamics:
         raise InputError(
@@ -164,9 +164,9 @@ def _part_with_dynamics(process: Process) -> tuple[Process, list[str]]:
         )
     if isinstance(process, Pooled):
         member, name = process.heaviest_with_dynamics()
-        part, names = _part_with_dynamics(member)
+        part, names = part_with_dynamics(member)
         return part, [name, *names]
     if isinstance(process, Wrapper):
-        inner, names = _part_with_dynamics(process.inner)
+        inner, names = part_with_dynamics(process.inner)
         return process.around(inner) if names else process, names
     return process, []

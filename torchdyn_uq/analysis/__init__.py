@@ -1,0 +1,7 @@
+"""What a fitted model says about its system. Each answer is worked out for many posterior draws of the dynamics."""
+
+from .bifurcations import Bifurcation, bifurcation
+from .equilibria import fixed_points
+from .exponents import lyapunov
+
+__all__ = ["Bifurcation", "bifurcation", "fixed_points", "lyapunov"]
