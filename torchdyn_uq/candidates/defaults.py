@@ -12,6 +12,7 @@ from ..linear.delays import input_delay
 from ..selection.learner import Candidate
 from ..selection.search import Effort
 from .decoded import DeferredDecoded
+from .equations import ExactEquations
 from .hidden import hidden_seeds
 from .maps import map_seeds
 from .noise import DeferredLatent, Latent
@@ -122,6 +123,7 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int, ke
     if data.controls.shape[1] and len(data) >= FEW_ROWS:
         found.append(Transformed(SeasonalRegression.of(data), None, logs))
     found += [Transformed(each, None, logs) for each in _kinds(data, periods, leads, plan, seed, kernel)]
+    found += ExactEquations.seeds(data)
     if len(data) >= FEW_ROWS and 1 < width <= HIDDEN_COLUMNS:
         found += DeferredLatent.seeds(GPSettings(seed=seed), data)
     seldom_seen = data.has_gaps and bool(data.states.isnan().double().mean(0).max() > MANY_GAPS)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..core.process import Process
-from ..data.character import drifting
+from ..data.character import drifting, is_transient
+from ..data.noise_levels import noise_for
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..dynamics import learning
 from ..dynamics.encoding import Encoding
@@ -19,9 +20,8 @@ from ..gp.features import Features, KernelFeatures, Monomials, UserFeatures, far
 from ..gp.trend import DEGREES, num_terms
 from ..gp.vector_field import VectorField
 from ..selection.learner import Candidate
-from ..support.errors import InputError
 from ..support.sorting import order_statistic
-from .deferred import Deferred
+from .deferred import DeferredFlow
 from .settings import GPSettings, label
 
 MOST_WEIGHTS = 900
@@ -102,12 +102,7 @@ class Latent(Candidate):
         return LEVELS_HANDICAP * bool(drifting(data).any())
 
     def _given_noise(self, data: Trajectories) -> Tensor:
-        scale = nonzero(moments(data.states)[1])
-        noise = scale.new_tensor(self.settings.measurement_noise)
-        noise = noise.repeat_interleave(2) if noise.ndim and data.layout.is_complex else noise
-        if noise.ndim and noise.shape != scale.shape:
-            raise InputError(f"measurement_noise must be one number, or one for each of the {len(scale)} columns.")
-        return noise / scale
+        return noise_for("measurement_noise", self.settings.measurement_noise, data) / nonzero(moments(data.states)[1])
 
     def _features(self, states: Tensor, observed: learning.Observations, data: Trajectories) -> Features:
         """Those of the standardised states and controls. The user's parts are trained on the steps as they are."""
@@ -170,5 +165,13 @@ class Latent(Candidate):
 
 
 @dataclass(frozen=True, eq=False)
-class DeferredLatent(Deferred, Latent):
+class DeferredLatent(DeferredFlow, Latent):
     """The same as a seed of its own, for where a map is too far behind to propose it."""
+
+    @classmethod
+    def seeds(cls, settings: GPSettings, data: Trajectories) -> list[Candidate]:
+        transient = is_transient(data)
+        return [replace(each, transient=transient) for each in super().seeds(settings, data) if isinstance(each, cls)]
+
+    def handicap(self, data: Trajectories) -> float:
+        return 0.0 if self.transient else super().handicap(data)

@@ -125,7 +125,7 @@ class Pooled(Process, tag="pooled"):
         return max(member.context(gaps) for member in self.processes)
 
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
-        """The state is the members' origins, and the relations that the histories keep to."""
+        """The state is the members' origins, the relations that the histories keep to, and `_shares_kept`."""
         origins = []
         gaps = bool(past.isnan().any())
         unknown = bool(controls.isnan().any())
@@ -135,16 +135,21 @@ class Pooled(Process, tag="pooled"):
             padding = (0, 0, rows - past.shape[1], 0)  # a short history is a gap, and a long one is cut
             driving = pad(controls.nan_to_num() if blind else controls, padding)
             origins.append(member.filter_history(pad(past, padding, value=torch.nan), driving))
-        return Origin([origins, self.relations and self.relations.holding(past)])
+        return Origin([origins, self.relations and self.relations.holding(past), self._shares_kept(past)])
+
+    def _shares_kept(self, past: Tensor) -> Tensor:
+        """(origin, member) how much of its weight each keeps. One that lacks some of its lags hands most of it over."""
+        rows = ((~past.isnan()).any(2).cumsum(1) > 0).sum(1, keepdim=True)
+        return (rows.clamp_min(1) / self.weights.new_tensor([each.lags for each in self.processes])).clamp_max(1) ** 4
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
-        origins, holding = origin.state
+        origins, holding, kept = origin.state
         sources = []
         begun = []
         for number, (member, found) in enumerate(zip(self.processes, self.calibrations, strict=True)):
             sources.append(rng and rng.spawn("member", number, spread=found.spread, persistence=found.persistence))
             begun.append(member.begin(origins[number], chains, controls, sources[-1]))
-        return Chains(begun[0].size, begun, parameters=(sources, holding))
+        return Chains(begun[0].size, begun, parameters=(sources, holding, kept))
 
     def _member_paths(self, chains: Chains, controls: Tensor) -> tuple[list[Chains], Tensor]:
         """The members' chains, and their calibrated paths (member, origin, chain, lead, state)."""
@@ -190,7 +195,8 @@ class Pooled(Process, tag="pooled"):
         end = chains.lead + controls.shape[1]
         leads = torch.arange(chains.lead, end, device=controls.device)
         checked = leads.clamp_max(len(self.weights) - 1)
-        weights = self.weights[checked].mT[:, None]
+        weights = self.weights[checked].mT[:, None] * chains.parameters[2].mT[..., None]
+        weights = weights / weights.sum(0)
         if self.reserve is not None and end > len(self.weights):
             paths, weights = self._with_reserve(paths, weights, leads)
         weights = weights[:, :, None, :, None]

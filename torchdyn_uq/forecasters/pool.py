@@ -25,11 +25,21 @@ from ..data.month_days import with_month_days
 from ..data.readings import check_angles, find_angles, wild_limits, without_wild
 from ..data.trajectories import Trajectories, evenly
 from ..dynamics.circular import Circular, on_circles
+from ..dynamics.gp_map import MapTransition
+from ..dynamics.latent import LatentTransition
 from ..dynamics.pooled import Pooled
 from ..dynamics.reduced import standardised_pod
 from ..gp.kernels import check_user_kernel
 from ..linear.effects import month_days
-from ..selection.folds import CHECKED_COLUMNS, FOLDS, LARGE_FIELD, Folds, longest_horizon, origins_for
+from ..selection.folds import (
+    CHECKED_COLUMNS,
+    FOLDS,
+    LARGE_FIELD,
+    Folds,
+    has_separate_runs,
+    longest_horizon,
+    origins_for,
+)
 from ..selection.learner import Candidate, Learner
 from ..selection.pooling import STACKING, pool
 from ..selection.search import Entry, Search
@@ -39,12 +49,19 @@ from .base import Forecaster, named
 
 #: Data with more columns than are checked is forecast through this many POD modes.
 WIDE_MODES = 16
+#: The shortest history from which a new run is forecast in the folds.
+FIRST_ROWS = 3
 
 
 def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
-    """The first block only trains, so that models with a long memory have a history at every origin."""
-    first = max(1, min(len(data) // FOLDS, max(data.lengths) // 3))
+    """In one run, the first block only trains, so that models with a long memory have a history at every origin.
+
+    Separate runs are tested from their beginnings on, since the next one will be forecast from its own.
+    """
     origins = origins_for(data, origins, 8 * origins)
+    if has_separate_runs(data):
+        return Folds.of(data, origins, longest_horizon(data, leads, 2 * leads), min(FIRST_ROWS, min(data.lengths) // 2))
+    first = max(1, min(len(data) // FOLDS, max(data.lengths) // 3))
     forward = bool(drifting(data.with_states(evenly(data.states.mT, CHECKED_COLUMNS).mT)).double().mean() > 0.3)
     horizon = longest_horizon(data, leads, 2 * leads, forward=forward)
     return Folds.of(data, origins * 4 // 3 if forward else origins, horizon, first + 1, forward=forward)
@@ -98,6 +115,13 @@ class Pooling(Forecaster):
         """The members and their weights, and the pool's held-out score beside a naive forecast's."""
         return self.fitted_record().process.describe()
 
+    def _led_by_polynomial(self) -> bool:
+        pooled = core_of(self.fitted_record().process)
+        leader = core_of(pooled.processes[pooled.ranking[0]]) if isinstance(pooled, Pooled) else None
+        if isinstance(leader, MapTransition):
+            return leader.encoding.flow is not None
+        return isinstance(leader, LatentTransition) and leader.field.is_polynomial
+
     def summary(self) -> str:
         """What was chosen, and how it compares with a naive forecast, in a few plain lines."""
         record = self.fitted_record()
@@ -106,6 +130,8 @@ class Pooling(Forecaster):
         members = sorted(found["members"].items(), key=lambda item: -item[1])
         lines = [f"{type(self).__name__} tried {len(board)} model(s) on held-out stretches of the data, and uses:"]
         lines += [f"  {weight:4.0%}  {name}" for name, weight in members]
+        if self._led_by_polynomial():
+            lines.append("The leader is a polynomial. EquationForecaster() (--model equations) prints its terms.")
         if "POD rank" in found:
             lines.append(
                 f"They forecast the {found['POD rank']} leading patterns of the {len(record.scale):,} columns."
