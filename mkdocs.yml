@@ -35,11 +35,12 @@ nav:
       - tutorials/first_forecast.py
       - tutorials/driven_rig.py
       - tutorials/pendulum.py
+      - tutorials/equations.py
       - tutorials/lynx_and_hares.py
       - tutorials/missing_term.py
       - tutorials/field.py
       - tutorials/own_prior.py
       - tutorials/neural_gp.py
-  - Manual: [models.md, dynamics.md, physics.md, data.md, calibration.md, files.md, training.md, extending.md]
+  - Manual: [models.md, dynamics.md, equations.md, physics.md, data.md, calibration.md, files.md, training.md, extending.md]
   - Background: [results.md, methods.md, architecture.md]
   - Look-up: [glossary.md, api.md, reference.md]
