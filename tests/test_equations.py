@@ -116,6 +116,13 @@ def test_gaps_uneven_stamps_and_several_runs(rng):
     check(fitted(runs), TRUE)
 
 
+def test_a_long_gap_in_chaos_does_not_mislead_the_fit():
+    y = noisy(uq.systems.lorenz63(250, 0.04).numpy(), 0.1)
+    y[120:135] = np.nan
+    table = fitted(y, 2, dt=0.04).coefficients()
+    assert table.loc[("x1", "x0"), "mean"] == pytest.approx(28, rel=0.05)
+
+
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_a_map_is_told_from_a_flow(noise):
     model = fitted(noisy(logistic(3.8, 150), noise))

@@ -43,3 +43,13 @@ def split_at_gaps(data: Trajectories) -> Trajectories:
     if not edges:
         raise InputError("Every row has a missing value (NaN). Fill them, or use GPForecaster.")
     return data.select(*edges)
+
+
+def split_at_long_gaps(data: Trajectories, longest: int) -> Trajectories:
+    """Without each stretch of more than so many empty rows, unless that leaves only scraps."""
+    if not data.has_gaps or len(data) <= longest:
+        return data
+    begins = data.states.isnan().all(1).unfold(0, longest + 1, 1).all(1)
+    inside = torch.nn.functional.pad(begins, (longest, longest)).unfold(0, longest + 1, 1).any(1)
+    edges = torch.nn.functional.pad((~inside).to(torch.int8), (1, 1)).diff().nonzero().reshape(-1, 2).tolist()
+    return data.select(*edges) if edges and int((~inside).sum()) >= 4 * longest * len(edges) else data

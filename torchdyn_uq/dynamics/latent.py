@@ -7,7 +7,7 @@ from ..core.drawn_map import DrawnMap
 from ..core.markov import WindowProcess
 from ..core.process import Chains
 from ..core.readout import Readout
-from ..data.gaps import interpolated
+from ..data.gaps import interpolated, split_at_long_gaps
 from ..data.trajectories import Trajectories
 from ..gp.trend import DEGREES
 from ..gp.vector_field import VectorField
@@ -17,6 +17,8 @@ from .learning import Estimate, Observations, smoothing_pass
 
 #: The most rows that a joint fit takes on.
 MOST_ROWS = 3000
+#: A straight line across more empty rows than these is too poor a first guess, so the record is cut there.
+LONGEST_GAP = 5
 
 
 class FieldMap(DrawnMap):
@@ -161,6 +163,6 @@ def sample_weights(mean: Tensor, root: Tensor, draws: int, rng: RandomSource) ->
 
 def observations(encoding: Encoding, data: Trajectories) -> tuple[Observations, Tensor]:
     """The latest `MOST_ROWS` rows, standardised, and a first guess at their states."""
-    data = data.select((len(data) - MOST_ROWS, len(data)))
+    data = split_at_long_gaps(data.select((len(data) - MOST_ROWS, len(data))), LONGEST_GAP)
     observed = Observations(encoding.standard(data.states), encoding.standard_controls(data.controls), data.depths == 0)
     return observed, encoding.standard(interpolated(data).states).nan_to_num()
