@@ -77,6 +77,10 @@ class Structural(Process, tag="structural"):
         size = latest.shape[1]
         return (self._factors.inverse[:, :size, :size] @ latest)[..., 0]
 
+    def precision(self) -> Tensor:
+        """(state, lag, lag) the inverse of the latest steps' covariance."""
+        return self._factors.inverse.mT @ self._factors.inverse
+
     def whitened(self, steps: Tensor) -> Tensor:
         """Any steps (state, time, series) as innovations, in stretches that are taken to be independent."""
         stretches = steps.split(self.memory, 1)
