@@ -6,12 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.process import Chains
-from ..data.gaps import interpolated
-from ..data.trajectories import Trajectories, evenly
+from ..forecasters.assimilation import chains_from
 from ..forecasters.base import Forecaster
 from ..forecasters.dynamics import part_with_dynamics
-from ..forecasters.record import Record
 from ..support.checks import as_tensor, count
 from ..support.errors import InputError
 from ..support.random import RandomSource, derived_seed
@@ -24,17 +21,6 @@ JITTER = 1e-3
 ESCAPED = 6.0
 VISITED = 48
 Function = Callable[[Tensor], Tensor]
-
-
-def _training_chains(record: Record) -> Chains:
-    """Plug-in chains that begin from some of the last training rows."""
-    process = part_with_dynamics(record.process)[0]
-    lengths = tuple(rows for _, rows, _ in record.series) if record.series else (len(record.past),)
-    data = interpolated(Trajectories(record.past, record.past_controls.nan_to_num(), lengths, record.layout))
-    context = min(process.context(False), max(lengths))
-    rows = data.origins(max(process.lags, min(context, max(lengths) // 4)), 0)
-    past, controls = data.pasts(evenly(rows, VISITED), context)
-    return process.begin(process.filter_history(past, controls), 1, controls[:, -1:], None)
 
 
 class PhaseSpace:
@@ -52,7 +38,8 @@ class PhaseSpace:
         self.f = model.sample_dynamics(count("draws", draws), seed)
         self.record = record = model.fitted_record()
         self.rng = RandomSource(None if seed is None else derived_seed(seed, "analysis"), model.device)
-        states = self.f.function.state_of(_training_chains(record))
+        chains = chains_from(part_with_dynamics(record.process)[0], record.past_rows(), VISITED, 1, None)[0]
+        states = self.f.function.state_of(chains)
         lower, upper = states.aminmax(dim=0)
         scale = states.std(0, correction=0)
         if self.f.function.observed:  # the record also knows the spread of the earlier rows

@@ -1,0 +1,165 @@
+"""A fitted process as a state space model, which a smoother can combine with any rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..core.drawn_map import DrawnMap
+from ..core.process import Chains, Process, per_chain
+from ..data.character import rough_noise
+from ..data.gaps import interpolated
+from ..data.grids import offsets_within, patches
+from ..data.trajectories import Layout, Trajectories, evenly, moments, nonzero
+from ..inference import iterated
+from ..inference.ensemble import EnsembleSmoother, Neighbourhoods
+from ..inference.kalman import Belief
+from ..support.checks import require_memory
+from ..support.random import RandomSource
+
+#: Kalman's formulas serve for so many states and columns, and for a longer state while the rows times its square are
+#: no more than the second number. An ensemble serves for the rest.
+FEW_VALUES = 32
+COVARIANCE_VALUES = 4e6
+MEMBERS = 40
+#: How many sites away an observation still counts, on a line and in a plane.
+LOCAL_RADIUS = {1: 10, 2: 3}
+#: One step is drawn so many times, from each of so many training rows.
+NOISE_DRAWS = (16, 12)
+#: An ensemble estimates the noise on so many of the first rows.
+PILOT_ROWS = 40
+#: No sensor's noise is less than this, in standard deviations of its column.
+LEAST_NOISE = 1e-5
+#: A state is held within so many times its training range's half width.
+FARTHEST = 30.0
+
+
+def chains_from(
+    process: Process, data: Trajectories, most: int, chains: int, rng: RandomSource | None
+) -> tuple[Chains, Tensor]:
+    """Chains that begin from at most so many of some rows, and (origin, 1, control) what drives their first step."""
+    data = interpolated(data)
+    context = min(process.context(False), max(data.lengths))
+    rows = data.origins(max(process.lags, min(context, max(data.lengths) // 4)), 0)
+    past, controls = data.pasts(evenly(rows, most), context)
+    return process.begin(process.filter_history(past, controls), chains, controls[:, -1:], rng), controls[:, -1:]
+
+
+def _neighbourhoods(layout: Layout, periodic: tuple[bool, ...] | None, columns: int) -> Neighbourhoods:
+    if periodic is None or layout.grid is None:
+        return Neighbourhoods(torch.arange(columns)[None], torch.ones(1, columns, dtype=torch.float64))
+    radius = min(LOCAL_RADIUS[len(periodic)], max(1, (max(layout.grid) - 1) // 2))
+    sites, real = patches(layout, radius, periodic)
+    weights = real * torch.exp(-2 * (offsets_within(radius, len(periodic)).double().norm(dim=1) / radius).square())
+    channels = columns // len(sites)
+    index = (sites[..., None] * channels + torch.arange(channels)).flatten(1)
+    return Neighbourhoods(index, weights.repeat_interleave(channels, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Assimilation:
+    """The mean dynamics of a process, with all that is uncertain in one of its steps taken as noise.
+
+    States and observations are standardised here.
+
+    Attributes:
+        training: some rows like those that it was fitted to.
+        periodic: for a field, which axes wrap round. Its sites are then corrected locally.
+    """
+
+    process: Process
+    training: Trajectories
+    periodic: tuple[bool, ...] | None
+    rng: RandomSource
+
+    @cached_property
+    def _dynamics(self) -> tuple[DrawnMap, Tensor, Tensor]:
+        """The mean map; and (draw, state) some training states, and the errors of the steps from them."""
+        begun, controls = chains_from(self.process, self.training, NOISE_DRAWS[1], NOISE_DRAWS[0], self.rng)
+        example = chains_from(self.process, self.training, 1, 1, None)[0]
+        f = self.process.sample_dynamics(1, self.rng.spawn("mean", spread=0.0), example, controls.shape[2])
+        states = per_chain(f.state_of(begun), begun.size)
+        ahead = f.state_of(self.process.simulate(begun, controls, self.rng)[0])
+        expected = f(states[None], per_chain(controls[:, 0], begun.size)[None])[0]
+        return f, states, (ahead - expected).nan_to_num()
+
+    @cached_property
+    def _columns(self) -> tuple[Tensor, Tensor]:
+        centre, scale = moments(self.training.states)
+        return centre, nonzero(scale)
+
+    @cached_property
+    def _units(self) -> tuple[Tensor, Tensor]:
+        f, states, _ = self._dynamics
+        return self._columns if f.observed else (states.mean(0), nonzero(states.std(0)))
+
+    def _step(self, z: Tensor, control: Tensor) -> Tensor:
+        centre, scale = self._units
+        ahead = self._dynamics[0](torch.addcmul(centre, z, scale)[None], control.expand(len(z), -1)[None])[0]
+        ahead = (ahead - centre) / scale
+        return ahead if self.process.linear else torch.where(ahead.isfinite(), ahead, z).clamp(-FARTHEST, FARTHEST)
+
+    def _emit(self, z: Tensor, control: Tensor | None = None) -> Tensor:
+        centre, scale = self._units
+        y: Tensor = self._dynamics[0].observe(torch.addcmul(centre, z, scale)[None])[0]
+        return (y - self._columns[0]) / self._columns[1]
+
+    def _in_units(self, paths: Tensor) -> Tensor:
+        values = torch.stack([self._emit(path) for path in paths])
+        return torch.addcmul(self._columns[0], values, self._columns[1])
+
+    def _by_kalman(self, y: Tensor, controls: Tensor, variance: Tensor, draws: int, estimate: bool) -> Tensor:
+        errors = self._dynamics[2] / self._units[1]
+        eye = torch.diag(torch.ones_like(errors[0]))
+        model = iterated.Model(self._step, self._emit, errors.mT @ errors / len(errors) + 1e-14 * eye, variance)
+        # The rows may be far from the training ones.
+        first = Belief(eye[:, :1] * 0, eye * (1 + y[:10].square().nanmean().nan_to_num()))
+        run, beliefs = iterated.smoothed(model, first, y, controls, estimate=estimate)
+        paths = iterated.sample_paths(run, draws, self.rng)
+        return paths - paths.mean(0) + beliefs.mean[..., 0]
+
+    def _by_ensemble(self, y: Tensor, controls: Tensor, variance: Tensor, estimate: bool) -> Tensor:
+        f, states, errors = self._dynamics
+        errors = errors / (self._units[1] * len(errors) ** 0.5)
+
+        def step(members: Tensor, control: Tensor) -> Tensor:
+            return self._step(members, control) + self.rng.normal((MEMBERS, len(errors))) @ errors
+
+        near = Neighbourhoods(
+            *(x.to(y.device) for x in _neighbourhoods(self.training.layout, self.periodic, y.shape[1]))
+        )
+        smoother = EnsembleSmoother(step, self._emit, near)
+        members = (states[self.rng.integers(len(states), MEMBERS)] - self._units[0]) / self._units[1]
+        if f.observed:  # no few training rows span a field, so the ensemble starts round the first row
+            white = self.rng.normal(members.shape)
+            members = torch.where(
+                y[0].isnan(), members + 0.3 * white, y[0] + (2 * variance).clamp_max(1).sqrt() * white
+            )
+        for _ in range(2 * estimate):
+            found = smoother.run(members, y[:PILOT_ROWS], controls, variance)[1]
+            variance = variance * (found / variance).nanmean().nan_to_num(1.0).clamp_min(0.01)
+        return smoother.run(members, y, controls, variance)[0].transpose(0, 1)
+
+    def denoised(self, data: Trajectories, noise: Tensor | None, draws: int) -> Tensor:
+        """(draw, time, column) the noise-free values of one trajectory. An ensemble has `MEMBERS` draws.
+
+        Args:
+            noise: (column,) the sensors' standard deviations, or None to estimate them.
+        """
+        centre, scale = self._columns
+        y = (data.states - centre) / scale
+        guess = self.process.readout.noise if noise is None else noise
+        sd = torch.zeros_like(scale) if guess is None else guess / scale
+        if noise is None and len(y) > 4:
+            rough = rough_noise((interpolated(data).states - centre) / scale).clamp_max(1)
+            sd = torch.maximum(sd, rough if guess is None else torch.where(rough > 2 * sd, rough, sd))
+        variance = sd.clamp_min(LEAST_NOISE).square()
+        size = self._dynamics[0].size
+        short = size <= FEW_VALUES or len(y) * size**2 <= COVARIANCE_VALUES
+        small = short and y.shape[1] <= FEW_VALUES and self.periodic is None
+        values = len(y) * (size + y.shape[1]) * (12 * (size + draws) if small else 3 * MEMBERS)
+        require_memory(values, f"Denoising {len(y):,} rows", "Denoise them in parts.", y.device)
+        if small:
+            return self._in_units(self._by_kalman(y, data.controls, variance, draws, noise is None))
+        return self._in_units(self._by_ensemble(y, data.controls, variance, noise is None))
