@@ -66,6 +66,13 @@ class Local(Candidate):
 
     takes_gaps = True
 
+    @classmethod
+    def of(cls, model: LocalTransition) -> "Local":
+        """The design of a fitted rule, as far as a refit needs it."""
+        gp = model.features.gp
+        centres = max(0 if gp is None else len(gp.centres), SCREEN_CENTRES)
+        return cls(model.patches.radius, (), model.patches.periodic, bool(model.rule.substeps), centres=centres)
+
     @property
     def family(self) -> str:
         return "local flow" if self.flow else "local map"

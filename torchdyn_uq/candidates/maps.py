@@ -37,6 +37,8 @@ LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 26, 38, 56)
 #: Up to this many inputs, the trend starts as linear and each input has a range of its own.
 FEW_INPUTS = 12
 MOST_INPUTS = 64
+#: Updates may raise an exact GP's pairs by this factor. Its file grows as the square, and so less than doubles.
+GROWTH = 1.35
 #: Longer windows are isotropic: a range for each lag would fit the very rows that judge it.
 FEW_LAGS = 4
 #: One-step errors, in standard deviations, below which measurement noise is not worth modelling. Above the second
@@ -200,7 +202,8 @@ class Map(Candidate):
         draws = "independent" if self.pairs is None else settings.draws if self.final else "rough"
         kind = VecchiaGP if self.pairs is None else PPGP
         gp = kind(*encoding.regression(data, rows), isotropic=isotropic, nugget=settings.nugget, **copy.deepcopy(parts))
-        return MapTransition(encoding, [gp], reach, notes, draws=draws)
+        most_pairs = self.pairs and min(self.pairs, round(GROWTH * len(rows)))
+        return MapTransition(encoding, [gp], reach, notes, draws=draws, most_pairs=most_pairs)
 
     def fit(self, data: Trajectories, parent: Process | None) -> MapTransition:
         transition = self.build(data, parent)

@@ -1,4 +1,4 @@
-"""What the forecast, fit and backtest commands do."""
+"""What the forecast, fit, update and backtest commands do."""
 
 import inspect
 import sys
@@ -48,6 +48,24 @@ _ROW_VALUES = 50
 def _read(source: Any, options: Namespace, **defaults: Any) -> Dataset:
     given = {name: value for name in _READ_OPTIONS if (value := getattr(options, name)) is not None}
     return read(source, **{**defaults, **given})
+
+
+def _read_like(source: Any, options: Namespace, layout: Layout) -> Dataset:
+    """Rows for a fitted model, whose columns are found by the names that it knows."""
+    known = {
+        "columns": layout.names,
+        "controls": layout.control_names,
+        "covariates": layout.covariates and layout.covariates.names,
+    }
+    named = {role: list(names) for role, names in known.items() if names and isinstance(names[0], str)}
+    return _read(source, options, **named)
+
+
+def _saved(path: str) -> Forecaster:
+    model = load(path)
+    if not isinstance(model, Forecaster):
+        raise InputError(f"{path} holds a {type(model).__name__}, which is not a forecaster.")
+    return model
 
 
 def _value(text: str) -> Any:
@@ -224,9 +242,7 @@ def forecast(options: Namespace) -> None:
     if is_model_file(options.data[0]):
         if len(options.data) > 1 or options.model or options.set or options.pod or options.dt or options.grid:
             raise InputError("A saved model takes no model options or further files. Give new data with --history.")
-        model = load(options.data[0])
-        if not isinstance(model, Forecaster):
-            raise InputError(f"{options.data[0]} holds a {type(model).__name__}, which is not a forecaster.")
+        model = _saved(options.data[0])
         layout = model.fitted_record().layout
         data = None
         several = model.fitted_record().series is not None
@@ -238,19 +254,11 @@ def forecast(options: Namespace) -> None:
     if several and any(Path(path or "").suffix.lower() in (".nc", ".gif") for path in (options.out, options.plot)):
         raise InputError("The forecasts of several ids are one long table. Write them as CSV, and draw them as PNG.")
     future = _future(options, layout)
-    history = None
     if options.separately or options.jobs is not None:
         if data is None or not several or options.history is not None or not options.separately:
             raise InputError("--separately and its --jobs need data with --id-column, and take no model or --history.")
         return _report(_separately(model, data, future, options), options)
-    if options.history is not None:
-        known = {
-            "columns": layout.names,
-            "controls": layout.control_names,
-            "covariates": layout.covariates and layout.covariates.names,
-        }
-        named = {role: list(names) for role, names in known.items() if names and isinstance(names[0], str)}
-        history = _read(options.history, options, **named)
+    history = None if options.history is None else _read_like(options.history, options, layout)
     if data is not None:
         model.fit(data, dt=options.dt)
     result = model.forecast(
@@ -268,11 +276,25 @@ def fit(options: Namespace) -> None:
     print(model.summary(), file=sys.stderr)
 
 
+def update(options: Namespace) -> None:
+    """Update a saved model. Its file is replaced in one step, and only once every row has been taken."""
+    model = _saved(options.model)
+    layout = model.fitted_record().layout
+    options.id_column = options.id_column or layout.id_column
+    out = options.out or options.model
+    check_output(out, [path for path in options.data if path != "-"])
+    for path in options.data:
+        model.update(_read_like(path, options, layout))
+    model.save(out)
+    print(model.summary(), file=sys.stderr)
+
+
 def backtest(options: Namespace) -> None:
     """Write the overall scores to standard output, and those by lead to a file."""
     _check_request(options)
     passed = {
-        name: getattr(options, name) for name in ("dt", "train", "origins", "refit", "level", "num_samples", "seed")
+        name: getattr(options, name)
+        for name in ("dt", "train", "origins", "refit", "update", "level", "num_samples", "seed")
     }
     models = _models(options.model or [_default(options)], options)
     result = torchdyn_uq.backtest(models, _read(options.data, options), options.steps, **passed)

@@ -37,6 +37,10 @@ def _add_shared(parser: argparse.ArgumentParser, data: str, *, several: bool = F
     model.add_argument("--grid", metavar="NY,NX", help="the sites along each axis, where flat columns are a field")
     model.add_argument("--dt", type=float, help="the time step, where the data has no time column")
     model.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+    _add_reading(parser)
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
     reading = parser.add_argument_group("reading")
     reading.add_argument("--variable", metavar="NAME", help="the sheet, or the arrays with commas between them")
     reading.add_argument("--id-column", metavar="NAME", help="the column that tells the series of a long table apart")
@@ -76,12 +80,18 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="fit a model and save it")
     _add_shared(fit, "data files")
     fit.add_argument("--out", required=True, metavar="MODEL", help="where to write the model (.safetensors)")
+    update = commands.add_parser("update", help="give a saved model the rows that follow its own")
+    update.add_argument("model", metavar="MODEL", help="a saved model")
+    update.add_argument("data", nargs="+", metavar="NEW", help="files of later rows, in order; - is stdin")
+    update.add_argument("--out", metavar="MODEL", help="where to write the model (default: in its place)")
+    _add_reading(update)
     backtest = commands.add_parser("backtest", help="score models from rolling origins, beside naive baselines")
     _add_shared(backtest, "data files", several=True)
     _add_forecasting(backtest, "the scores by lead")
     backtest.add_argument("--origins", type=int, default=10, metavar="N", help="how many origins (default: 10)")
     backtest.add_argument("--train", type=float, default=0.6, metavar="SHARE", help="rows to fit on (default: 0.6)")
     backtest.add_argument("--refit", action="store_true", help="fit again at each origin")
+    backtest.add_argument("--update", action="store_true", help="update the models with the rows between origins")
     backtest.add_argument("--report", metavar="F.html", help="where to write a self-contained report")
     commands.add_parser("train", help="train with Lightning from a config file", add_help=False)
     return parser

@@ -37,6 +37,7 @@ class Calibration(Saveable, tag="calibration"):
         by_lead: multiplies deviations from the mean afterwards; the last factor holds for later leads.
         largest_error: the largest one-step error, in training standard deviations; None if not measured.
         growth: errors outgrew the spread as this power of the lead, and are taken to go on so past the last factor.
+        correction: further factors by lead, which later rows have called for. No limit applies to them.
     """
 
     spread: float = 1.0
@@ -45,13 +46,16 @@ class Calibration(Saveable, tag="calibration"):
     largest_error: float | None = None
     limits: InflationLimits = InflationLimits()
     growth: float = 0.0
+    correction: tuple[float, ...] = (1.0,)
 
     def factors(self, spread: Tensor, lead: int = 0) -> Tensor:
         """Factors (..., steps) for the steps after `lead` of forecasts whose relative spread is `spread`."""
         spread = spread.detach().nan_to_num(1.0)
         ahead = torch.arange(lead + 1, lead + spread.shape[-1] + 1, device=spread.device)
         factors = self.wanted(spread, ahead).expand_as(spread)
-        return factors if self.limits.widest is None else factors.minimum((self.limits.widest / spread).clamp_min(1))
+        if self.limits.widest is not None:
+            factors = factors.minimum((self.limits.widest / spread).clamp_min(1))
+        return factors * spread.new_tensor(self.correction)[ahead.clamp_max(len(self.correction)) - 1]
 
     def wanted(self, spread: Tensor, ahead: Tensor) -> Tensor:
         """The factors at some leads, from 1, before any limit on the spread."""

@@ -188,13 +188,16 @@ def past_controls(name: str, data: Any, table: Table, layout: Layout) -> tuple[T
     return _filled(name, values, slice(-1), layout.input_labels()), known
 
 
-def past_covariates(name: str, data: Any, table: Table, layout: Layout) -> Tensor:
-    """Covariates beside a trajectory, as controls. The last row, which drives no observed step, is a repeat."""
+def past_covariates(name: str, data: Any, table: Table, layout: Layout, rolled: bool = False) -> Tensor:
+    """Covariates beside a trajectory, as controls. The last row, which drives no observed step, is a repeat.
+
+    With `rolled` it holds the first row's covariates, which act on a step from an earlier row.
+    """
     if layout.covariates is None:
         raise _unwanted("covariates")
     values = _beside(name, _read_covariates(name, data, layout), table, last_is_optional=False)
     values = _filled(name, values, slice(1, None), layout.covariates.labels())
-    return torch.cat([values[1:], values[-1:]])
+    return torch.cat([values[1:], values[:1] if rolled else values[-1:]])
 
 
 def _unwanted(name: str) -> InputError:

@@ -74,11 +74,12 @@ def as_trajectories(
     like: Layout | None = None,
     clock: Clock | None = None,
     name: str = "y",
+    rolled: bool = False,
 ) -> tuple[Trajectories, list[Clock]]:
     """Validate observations, and return them with each trajectory's clock.
 
     `like` and `clock` describe the training data, which a history or a truth has to match. Inputs that the training
-    data had and that are not given are NaN.
+    data had and that are not given are NaN. For `rolled`, see `past_covariates`.
     """
     y, controls, covariates, derivatives = map(as_pandas, (y, controls, covariates, derivatives))
     field = like is not None and len(like.shape) > 1
@@ -117,7 +118,7 @@ def as_trajectories(
         joined, joined.new_zeros(len(joined), 0), tuple(map(len, states)), layout, ids=ids and tuple(ids)
     )
     clocks = [table.clock or Clock.counting(rows, layout.dt) for table, rows in zip(tables, data.lengths, strict=True)]
-    data, clocks = _driven(data, tables, clocks, controls, covariates)
+    data, clocks = _driven(data, tables, clocks, controls, covariates, rolled)
     if derivatives is not None:
         pairs = zip(_matching("derivatives", derivatives, tables), tables, strict=True)
         data = replace(data, derivatives=torch.cat([_derivatives(*pair, layout) for pair in pairs]).to(joined.device))
@@ -125,7 +126,7 @@ def as_trajectories(
 
 
 def _driven(
-    data: Trajectories, tables: list[Table], clocks: list[Clock], controls: Any, covariates: Any
+    data: Trajectories, tables: list[Table], clocks: list[Clock], controls: Any, covariates: Any, rolled: bool
 ) -> tuple[Trajectories, list[Clock]]:
     """The data with its inputs, and clocks that say whether the last row's controls are known."""
     layout = data.layout
@@ -140,7 +141,7 @@ def _driven(
         columns.append(data.states.new_full((len(data), layout.own_controls), torch.nan))
     if covariates is not None:
         pairs = zip(_matching("covariates", covariates, tables), tables, strict=True)
-        columns.append(torch.cat([past_covariates("covariates", part, table, layout) for part, table in pairs]))
+        columns.append(torch.cat([past_covariates("covariates", part, table, layout, rolled) for part, table in pairs]))
     elif layout.covariates is not None:
         columns.append(data.states.new_full((len(data), len(layout.covariates.labels())), torch.nan))
     if layout.month_days and all(map(has_month_days, clocks)):

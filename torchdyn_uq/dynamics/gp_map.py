@@ -69,6 +69,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
         memory: how many rows are filtered where there is measurement noise.
         draws: each chain follows one "function", or makes the paper's "independent" draw at each step. "rough" draws
             are independent too, and all have the typical scale at the origins.
+        most_pairs: that a refit takes. By default, as many as it has.
     """
 
     mixing: Tensor | None
@@ -84,6 +85,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
         mixing: Tensor | None = None,
         memory: int = 0,
         draws: str = "independent",
+        most_pairs: int | None = None,
     ) -> None:
         super().__init__()
         self.encoding = encoding
@@ -94,6 +96,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
         self.measured = measured
         self.memory = memory
         self.draws = draws
+        self.most_pairs = most_pairs
         self.columns = self.gp.y.shape[1]
         self.hold(mixing=mixing)
         if measured:
@@ -191,7 +194,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
 
     def refit(self, data: Trajectories) -> "MapTransition":
         encoding = self.encoding
-        rows = evenly(data.require_pairs(self.lags, 4, "PP-GP"), len(self.gp.x))
+        rows = evenly(data.require_pairs(self.lags, 4, "PP-GP"), self.most_pairs or len(self.gp.x))
         if encoding.flow is not None:
             flow = refit_flow(encoding.flow, *encoding.steps(data, FLOW_PAIRS), passes=3)[0]
             encoding = encoding.changed(flow=flow)

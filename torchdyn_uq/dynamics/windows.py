@@ -79,7 +79,9 @@ class WindowMap(DrawnMap):
         return x[..., self.window_size - self.columns : self.window_size]
 
     def state_of(self, chains: Chains) -> Tensor:
-        return torch.cat([chains.state.window.flatten(1), chains.state.controls.flatten(1)], 1)
+        return torch.cat(
+            [chains.state.window.flatten(1), per_chain(chains.state.controls, len(chains.state.window)).flatten(1)], 1
+        )
 
 
 class WindowRegression(Process, tag="window_regression"):
@@ -180,9 +182,9 @@ class WindowRegression(Process, tag="window_regression"):
             mixing,
         )
 
-    def refit(self, data: Trajectories) -> Process:
-        held = self.layout, self.features, self.prior, self.pairs, self.neighbours, self.projection, self.box
-        return self.fitted(data, *held)
+    def refit(self, data: Trajectories, *, new_box: bool = False) -> Process:
+        held = self.layout, self.features, self.prior, self.pairs, self.neighbours, self.projection
+        return self.fitted(data, *held, None if new_box else self.box)
 
     def context(self, gaps: bool) -> int:
         return (self.memory + 1) * (2 if gaps else 1)

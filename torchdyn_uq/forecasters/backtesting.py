@@ -24,6 +24,7 @@ from .base import Forecaster, named
 from .baselines import Climatology, Persistence
 from .forecasting import values_needed
 from .histories import history_at
+from .joining import Tail
 from .stamps import Timed
 
 if TYPE_CHECKING:
@@ -96,6 +97,7 @@ def backtest(
     level: float = 0.95,
     num_samples: int = 100,
     seed: int = 0,
+    update: bool = False,
 ) -> Backtest:
     """Fit copies of the models to the first part of `y`, and forecast from evenly spaced later origins.
 
@@ -103,9 +105,13 @@ def backtest(
         model: one forecaster, a list, or a dict by name. They are left as they are.
         train: the share of the rows before the first origin.
         refit: fit again at each origin, on all the rows before it.
+        update: give the models the rows between the origins, by `Forecaster.update`.
         baselines: add "persistence" and "climatology".
     """
     steps = count("steps", steps)
+    if refit and update:
+        raise InputError("refit and update are two ways to use the later rows. Choose one.")
+    later = "refit" if refit else "update" if update else None
     models = named(model)
     if baselines:
         models = {"persistence": Persistence(), "climatology": Climatology(calibrate=False)} | models
@@ -123,7 +129,7 @@ def backtest(
     starts = evenly(rows, count("origins", origins)).tolist()
     results = {
         name: _run(
-            copy.deepcopy(each), data, clocks, cut, starts, steps, refit, probability("level", level), num_samples, seed
+            copy.deepcopy(each), data, clocks, cut, starts, steps, later, probability("level", level), num_samples, seed
         )
         for name, each in models.items()
     }
@@ -147,6 +153,11 @@ def _clocks_until(data: Trajectories, clocks: list[Clock], rows: int) -> list[Cl
     return [*clocks[:last], replace(clocks[last], last=str(stamp))]
 
 
+def _update(model: Forecaster, data: Trajectories, clock: Clock, start: int, stop: int) -> None:
+    states, controls = (x.to(model.device) for x in (data.states[start:stop], data.controls[start - 1 : stop]))
+    model.update_with({len(model.fitted_record().recent_rows().lengths) - 1: Tail(states, controls, clock)})
+
+
 def _forecasts(
     model: Forecaster,
     data: Trajectories,
@@ -154,20 +165,25 @@ def _forecasts(
     cut: int,
     origins: list[int],
     steps: int,
-    refit: bool,
+    later: str | None,
     num_samples: int,
     seed: int,
 ) -> Iterator[Forecast]:
-    """The forecast from each origin."""
+    """The forecast from each origin. `later` says what is done with the rows after the first fit."""
     done = 0
+    rows = 0
     while done < len(origins):
-        if refit or not done:
-            rows = origins[done] + 1 if refit else cut
+        # `update` continues one series, so a later one begins with a fit.
+        is_next_series = later == "update" and bool(data.owners[origins[done]] != data.owners[max(rows, cut) - 1])
+        if later == "refit" or is_next_series or not done:
+            rows = origins[done] + 1 if later == "refit" or is_next_series else cut
             model.fit_trajectories(data.select((0, rows)), _clocks_until(data, clocks, rows))
             driven = with_month_days(data, clocks, model.fitted_record().layout.month_days)
-        room = (
-            1 if refit else max(1, int(BATCH_VALUES // values_needed(model.fitted_record(), steps, num_samples, True)))
-        )
+        if later == "update" and rows <= origins[done]:
+            _update(model, driven, _clocks_until(data, clocks, origins[done] + 1)[-1], rows, origins[done] + 1)
+            rows = origins[done] + 1
+        needed = values_needed(model.fitted_record(), steps, num_samples, True)
+        room = 1 if later else max(1, int(BATCH_VALUES // needed))
         batch = origins[done : done + room]
         record = model.fitted_record()
         histories = [history_at(record, driven, origin) for origin in batch]
@@ -183,7 +199,7 @@ def _run(
     cut: int,
     origins: list[int],
     steps: int,
-    refit: bool,
+    later: str | None,
     level: float,
     num_samples: int,
     seed: int,
@@ -192,7 +208,7 @@ def _run(
     covered = []
     claimed = []
     unit = nonzero(moments(data.states[:cut])[1])
-    made = _forecasts(model, data, clocks, cut, origins, steps, refit, count("num_samples", num_samples), seed)
+    made = _forecasts(model, data, clocks, cut, origins, steps, later, count("num_samples", num_samples), seed)
     for origin, forecast in zip(origins, progress(made, "Backtesting", len(origins)), strict=True):
         truth = aligned_truth(forecast, data.layout.restore(data.states[origin + 1 : origin + 1 + steps]))
         unit = unit.to(truth.device)

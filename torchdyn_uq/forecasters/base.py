@@ -22,6 +22,7 @@ from ..data.clock import Clock
 from ..data.controls import Future
 from ..data.gaps import interpolated, split_at_gaps
 from ..data.inputs import as_trajectories, by_id
+from ..data.noise_levels import check_noise, noise_for
 from ..data.trajectories import Trajectories
 from ..dynamics.filled import Filled
 from ..dynamics.guarded import guard_of, guarded
@@ -35,12 +36,15 @@ from ..support.errors import InputError, warn
 from ..support.module import Conditioned, evaluating
 from ..support.random import RandomSource
 from ..support.threads import one_thread
+from .denoising import as_forecast, denoised_histories, denoised_paths, is_noisier, merged
 from .dynamics import Dynamics
 from .estimator import Estimator
 from .forecasting import Request, check_zero_bounds, forecasts, values_needed
 from .histories import History, bounds_after, check_controls, filter_histories, read_histories
+from .joining import Tail, tails_for
 from .record import Record
 from .stamps import Timed, future_of, plan_steps, resampled
+from .updating import updated
 
 Kind = TypeVar("Kind", bound=Process)
 #: Threads pay for data with more columns or values than these, and for a rollout with more values at each step.
@@ -188,6 +192,33 @@ class Forecaster(Estimator, Learner):
             warn_of_late_controls(data)
             return self.adopt(self._fit_core(data), data, clocks)
 
+    def update(self, rows: Any, controls: Any = None, covariates: Any = None) -> Self:
+        """Take the rows that follow those which the model has seen. If that fails, the model stays as it was.
+
+        Forecasts then start from the last of them. The model scores its own forecasts of the new rows, and corrects
+        its spread and a pool's weights by that, with more weight on recent rows. It then conditions on the rows, with
+        its hyperparameters held. A few rows wait for those two steps until more have come. It warns when a fresh fit
+        is due, and keeps at most twice as many rows as it was fitted to.
+
+        Args:
+            rows: as for `fit`. Time stamps must come after the last one, and any that are skipped are gaps. For data
+                with ids, give a long table or a dict with some or all of them.
+            controls, covariates: beside the rows.
+        """
+        record = self.fitted_record()
+        known = record.recent_rows().rows(record.layout, record.ids)
+        return self.update_with(tails_for(record, known, rows, controls, covariates))
+
+    def update_with(self, tails: dict[int, Tail]) -> Self:
+        """`update`, for rows that are already validated."""
+        with torch.no_grad(), evaluating(self), one_thread(self.is_small(self.fitted_record().past_rows())):
+            self.keep_record(updated(self, tails))
+        return self
+
+    def conditioned(self, fitted: Process, data: Trajectories) -> Process:
+        """What `update` makes of the fitted process, or of this model as a member of a pool."""
+        return self.refit_part(fitted, data)
+
     def with_calendar(self, data: Trajectories, clocks: list[Clock]) -> Trajectories:
         """The data with whatever inputs the model takes from its dates."""
         return data
@@ -267,7 +298,13 @@ class Forecaster(Estimator, Learner):
         guard = guard_of(record.process)
         if guard is not None and guard.escapes.skill:
             calibration += f"; the training values take over round lead {guard.escapes.skill}"
-        return {**record.process.describe(), "calibration": calibration}
+        return {**record.process.describe(), "calibration": calibration, **self._updates()}
+
+    def _updates(self) -> dict[str, object]:
+        recent = self.fitted_record().recent
+        if recent is None or not recent.later:
+            return {}
+        return {"rows since the fit": recent.later, **({"a fresh fit is due": recent.due} if recent.due else {})}
 
     @property
     def leaderboard(self) -> pd.DataFrame:
@@ -299,6 +336,42 @@ class Forecaster(Estimator, Learner):
         record = self.fitted_record()
         with self._gradients(False):
             return Dynamics(record, count("n", n), seed, self._refuser())
+
+    def denoise(
+        self,
+        y: Any,
+        controls: Any = None,
+        noise: Any = None,
+        *,
+        covariates: Any = None,
+        num_samples: int = 100,
+        seed: int | None = 0,
+    ) -> Any:
+        """A `Forecast` of the noise-free values at the rows of `y`, gaps included. Each uses the rows on both sides.
+
+        A pool answers with its heaviest member that has dynamics. Several series give a list, or a dict by id.
+
+        Args:
+            controls, covariates: beside `y`.
+            noise: the sensors' standard deviation, as one number or one for each column. By default it is estimated.
+            num_samples: of joint paths. A field or a large model has an ensemble of 40 instead.
+        """
+        record = self.fitted_record()
+        draws = count("num_samples", num_samples, 2)
+        known = record.clock if record.clock.stamped or record.layout.timed else None
+        data, clocks = as_trajectories(y, controls=controls, covariates=covariates, like=record.layout, clock=known)
+        data = replace(
+            data, states=data.states.detach().to(self.device), controls=data.controls.detach().to(self.device)
+        )
+        levels = None if noise is None else noise_for("noise", check_noise("noise", noise, []), data)
+        results = []
+        with self._gradients(False), one_thread(self.is_small(data)):
+            for span, clock in zip(data.spans(), clocks, strict=True):
+                rows = data.select((span.start, span.stop))
+                results.append(as_forecast(record, denoised_paths(record, rows, levels, draws, seed), rows, clock))
+        if data.ids is not None:
+            return Forecasts(zip(data.ids, results, strict=True))
+        return results if len(results) > 1 else results[0]
 
     def _refuser(self) -> str | None:
         """The model's name, if it cannot start from a history with gaps."""
@@ -343,10 +416,14 @@ class Forecaster(Estimator, Learner):
             differentiable: keep the graph, to the history, the controls and the model's parameters.
         """
         pasts = read_histories(self.fitted_record(), history, history_controls, history_covariates)
-        options = {"keep_samples": keep_samples, "differentiable": differentiable, "new": history is not None}
+        options = {"keep_samples": keep_samples, "differentiable": differentiable, "new": self._examines(history)}
         futures = self._for_each(pasts, controls, covariates)
         results = self.forecast_from([*pasts.values()], steps, futures, num_samples, seed, **options)
         return results[0] if None in pasts else Forecasts(zip(pasts, results, strict=True))
+
+    def _examines(self, history: Any) -> bool:
+        """Whether the model is tried on a history's last steps. For the training rows, only if that is cheap."""
+        return history is not None or len(self.fitted_record().scale) <= SMALL_WIDTH
 
     def try_forecast(self) -> Tensor:
         """The samples of a short forecast with the last inputs, which show that a loaded model's parts fit together."""
@@ -386,7 +463,7 @@ class Forecaster(Estimator, Learner):
         for (key, past), driving in zip(pasts.items(), self._for_each(pasts, controls, covariates), strict=True):
             stamps, ahead, driving = plan_steps(self.fitted_record(), past, times, driving)
             steps = math.ceil(ahead[-1])
-            (result,) = self.forecast_from([past], steps, [driving], num_samples, seed, new=history is not None)
+            (result,) = self.forecast_from([past], steps, [driving], num_samples, seed, new=self._examines(history))
             results[key] = resampled(result, stamps, ahead)
         return results.get(None, results)
 
@@ -453,6 +530,8 @@ class Forecaster(Estimator, Learner):
         small = len(histories) * chains * len(record.scale) <= SMALL_STEP
         with self._gradients(differentiable), one_thread(small):
             future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, futures, strict=True)])
+            if new and keep_samples and not differentiable and any(is_noisier(record, h) for h in histories):
+                return self._from_noisy(histories, steps, future, chains, seed)
             with one_thread(len(histories) * len(record.scale) <= SMALL_STEP):
                 origin, surprise = filter_histories(record, histories, self._refuser(), examine=new)
             check_controls(record, future)
@@ -461,6 +540,20 @@ class Forecaster(Estimator, Learner):
             results = forecasts(request, histories, keep_samples)
             check_zero_bounds(request, results, self.guessed_bounds())
             return results
+
+    def _from_noisy(
+        self, histories: list[History], steps: int, future: Tensor, chains: int, seed: int | None
+    ) -> list[Forecast]:
+        """A history that `is_noisier` is denoised. Groups of chains then start from different draws of it."""
+        record = self.fitted_record()
+        warn("The history is far noisier than the training data was, so the model has denoised it first.")
+        results = []
+        for history, controls in zip(histories, future, strict=True):
+            starts = denoised_histories(record, history, chains, seed) if is_noisier(record, history) else [history]
+            each = -(-chains // len(starts))
+            made = self.forecast_from(starts, steps, [Timed(controls)] * len(starts), each, seed, new=False)
+            results.append(merged(made, history, chains))
+        return results
 
 
 def _beside(name: str, items: Any, histories: Sequence[Any] | Mapping[Any, Any]) -> list[Any]:

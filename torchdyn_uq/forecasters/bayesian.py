@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core.process import Process
 from ..core.readout import Readout
+from ..core.wrapper import beneath
 from ..data.trajectories import Trajectories, nonzero, to_real
 from ..linear.conjugate import weak_prior
 from ..linear.distributions import InverseWishart, lower_factor
@@ -242,6 +243,17 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         brief.warmup = min(self.warmup, max(20, self.warmup // 5))
         brief.svi_steps = min(self.svi_steps, max(50, self.svi_steps // 8))
         return brief._inferred(transition)  # noqa: SLF001
+
+    def conditioned(self, fitted: Process, data: Trajectories) -> Process:
+        """A sampler makes its full run, since this posterior is the model's own from now on."""
+
+        def inferred(transition: Process, seen: Trajectories) -> Process:
+            assert isinstance(transition, PosteriorTransition)
+            rank = transition.posterior.own("y").shape[1]
+            twin = copy.deepcopy(self, {id(self.fit_record): None})
+            return twin._inferred(self.reduced(self._usable(seen), transition.lift, rank, quiet=True))  # noqa: SLF001
+
+        return beneath(fitted, self._gaps_filled(data), inferred)
 
     @property
     def _posterior(self) -> SystemPosterior:

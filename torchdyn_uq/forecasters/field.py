@@ -10,7 +10,7 @@ import gpytorch
 import numpy as np
 import torch
 
-from ..candidates.local import Local, local_seeds
+from ..candidates.local import local_seeds
 from ..candidates.transforms import Coarser
 from ..core.process import Process
 from ..core.wrapper import layers
@@ -25,6 +25,7 @@ from ..selection.search import best_candidate
 from ..support.checks import choice, count
 from ..support.errors import InputError
 from .base import Forecaster
+from .conditioning import conditioned
 from .record import Record
 
 
@@ -139,13 +140,7 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """New weights, with all else held."""
-        if isinstance(fitted, Resampled):
-            return fitted.around(self.refit_transition(fitted.inner, fitted.seen_by_inner(data)))
-        assert isinstance(fitted, LocalTransition)
-        gp = fitted.features.gp
-        centres = max(0 if gp is None else len(gp.centres), Local.centres)
-        design = fitted.patches.radius, (), fitted.patches.periodic, bool(fitted.rule.substeps), fitted.jitter
-        return Local(*design, centres=centres).refit_transition(fitted, data)
+        return conditioned(fitted, data)
 
     def resized(
         self, history: Any, *, grid: Sequence[int] | int | None = None, controls: Any = None, covariates: Any = None

@@ -47,8 +47,8 @@ def read_histories(record: Record, history: Any, controls: Any, covariates: Any 
         if controls is not None or covariates is not None:
             name = "history_covariates" if controls is None else "history_controls"
             raise InputError(f"{name} were given without a history. Pass both, or neither.")
-        ids, lengths, clocks = zip(*record.series or [(None, len(record.past), record.clock)], strict=True)
-        data = Trajectories(record.past, record.past_controls, lengths, layout)
+        ids, _, clocks = zip(*record.series or [(None, 0, record.clock)], strict=True)
+        data = record.past_rows()
     else:
         known = record.clock if record.clock.stamped or layout.timed else None
         inputs = {"controls": controls, "covariates": covariates}

@@ -13,6 +13,7 @@ from ..candidates.defaults import PLANS, decoded_candidates, default_candidates,
 from ..candidates.local import local_seeds
 from ..candidates.maps import filled
 from ..candidates.settings import GPSettings
+from ..candidates.shifts import LevelShifts
 from ..candidates.transforms import AsAngles, Coarser, Modes, Transformed
 from ..core.policy import Calibration, InflationLimits
 from ..core.process import Process
@@ -46,6 +47,7 @@ from ..selection.search import Entry, Search
 from ..support.checks import choice
 from ..support.errors import InputError
 from .base import Forecaster, named
+from .conditioning import conditioned
 
 #: Data with more columns than are checked is forecast through this many POD modes.
 WIDE_MODES = 16
@@ -67,7 +69,7 @@ def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
     return Folds.of(data, origins * 4 // 3 if forward else origins, horizon, first + 1, forward=forward)
 
 
-def _members(forecasters: Any) -> list[Learner]:
+def _members(forecasters: Any) -> list[Forecaster]:
     return [each.as_member(str(name)) for name, each in named(forecasters).items()]
 
 
@@ -113,7 +115,14 @@ class Pooling(Forecaster):
     @property
     def choices(self) -> dict[str, object]:
         """The members and their weights, and the pool's held-out score beside a naive forecast's."""
-        return self.fitted_record().process.describe()
+        return {**self.fitted_record().process.describe(), **self._updates()}
+
+    def own_members(self) -> list[Forecaster]:
+        """The user's own forecasters, under their names in the pool."""
+        raise NotImplementedError
+
+    def conditioned(self, fitted: Process, data: Trajectories) -> Process:
+        return conditioned(fitted, data, {each.leaderboard_name: each.conditioned for each in self.own_members()})
 
     def _led_by_polynomial(self) -> bool:
         pooled = core_of(self.fitted_record().process)
@@ -156,6 +165,8 @@ class Pooling(Forecaster):
         if record.layout.month_days:
             days = ", ".join(map(str, record.layout.month_days))
             lines.append(f"These days of the month are inputs, with -1 for the last: {days}.")
+        if "a fresh fit is due" in found:
+            lines.append(f"A fresh fit is due: {found['a fresh fit is due']}.")
         if self.bounds == "auto" and record.bounds is not None:
             lines.append("What was never negative is not forecast to be; bounds=None lifts that.")
         return "\n".join(lines)
@@ -230,6 +241,9 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         """
         return default_candidates(data, leads, PLANS[self.effort], self.seed, self.kernel)
 
+    def own_members(self) -> list[Forecaster]:
+        return _members(self.extra) if self.extra else []
+
     def _on_modes(self, data: Trajectories) -> Transformed:
         """The whole pool, on the leading POD modes of wide data."""
         inner = copy.copy(self)
@@ -261,10 +275,15 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Screen the candidates, and pool the leaders. Angles are pooled as points on a circle."""
-        extra = _members(self.extra) if self.extra else []
+        extra: list[Learner] = [*self.own_members()]
         angles = data.layout.angles
         if not angles:
-            return self._searched(data, extra)
+            shifts = None if self._name_in_pool else LevelShifts.of(data)
+            return (
+                self._searched(data, extra)
+                if shifts is None
+                else shifts.wrap(self._searched(shifts.removed(data), extra), data)
+            )
         extra = [Transformed(each, AsAngles(angles)) for each in extra]
         pooled = self._searched(data.with_states(on_circles(data.states, angles)), extra)
         return Circular(pooled, angles, data.states.shape[1])
@@ -290,10 +309,13 @@ class Pool(Pooling, tag="pool"):
         self.keep_templates(forecasters=copy.deepcopy(forecasters))
         self.takes_masks = all(each.takes_masks for each in named(forecasters).values())
 
+    def own_members(self) -> list[Forecaster]:
+        return _members(self.forecasters)
+
     def fit_transition(self, data: Trajectories) -> Process:
         """Fit each forecaster, and weigh them."""
         plan = PLANS["normal"]
         folds = _folds(data, plan.origins, plan.leads)
         search = Search(folds, plan.effort, self.seed)
-        entries = [search.fit(each, None) for each in _members(self.forecasters)]
+        entries = [search.fit(each, None) for each in self.own_members()]
         return self.pooled(search, [entry for entry in entries if entry.fitted is not None], folds)

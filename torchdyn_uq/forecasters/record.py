@@ -7,9 +7,12 @@ from torch import Tensor
 
 from ..core.policy import Calibration
 from ..core.process import Board, Process
+from ..core.wrapper import layers
 from ..data.clock import Clock
 from ..data.trajectories import Layout, Trajectories, moments
+from ..dynamics.pooled import Pooled
 from ..support.module import Float64Module
+from .recent import MOST_VALUES, Recent
 
 #: How many values of the past a forecast keeps for its plot.
 PLOT_ROWS = 400
@@ -32,6 +35,7 @@ class Record(Float64Module, tag="record"):
         control_range: (2, control) the least and greatest training controls, or None.
         wild: (state,) how far a history's value must stand out to be taken as a gap; None to take all as they are.
         series: for data with ids, each one's id, its number of rows in `past`, and its clock; or None.
+        recent: what `update` works on. Files of earlier formats have none, and nor has very large training data.
     """
 
     centre: Tensor
@@ -57,6 +61,7 @@ class Record(Float64Module, tag="record"):
         control_range: Tensor | None = None,
         wild: Tensor | None = None,
         series: list[tuple[Any, int, Clock]] | None = None,
+        recent: Recent | None = None,
     ) -> None:
         super().__init__()
         self.process = process
@@ -67,6 +72,7 @@ class Record(Float64Module, tag="record"):
         self.hold(centre=centre, scale=scale, past=past, past_controls=past_controls)
         self.hold(bounds=bounds, control_range=control_range, wild=wild)
         self.series = series
+        self.recent = recent
 
     @classmethod
     def of(
@@ -79,14 +85,47 @@ class Record(Float64Module, tag="record"):
         wild: Tensor | None = None,
     ) -> "Record":
         """The record of a fit to some data."""
-        rows = max(process.context(data.has_gaps), plot_rows(data.states.shape[1]))
+        known = data.layout, clocks[-1], *moments(data.states), data.states[:0], data.controls[:0]
+        record = cls(process, calibration, *known, process.board, wild=wild).ending_with(data, clocks, bounds)
+        if data.states.numel() <= MOST_VALUES:
+            record.recent = Recent.of(data, record.checked_leads(), whole=True)
+        return record
+
+    def ending_with(self, data: Trajectories, clocks: list[Clock], bounds: Tensor | None) -> "Record":
+        """The same, with its forecasts starting from the end of some data."""
+        rows = max(self.process.context(data.has_gaps), plot_rows(data.states.shape[1]))
         spans = data.spans()
         past = data.select(*((max(s.start, s.stop - rows), s.stop) for s in (spans if data.ids else spans[-1:])))
         series = list(zip(data.ids, past.lengths, clocks, strict=True)) if data.ids else None
         used = data.controls[data.remaining > 0, : data.layout.num_controls]
+        used = used if self.control_range is None else torch.cat([used, self.control_range])
         extremes = torch.stack([used.amin(0), used.amax(0)]) if used.numel() else None
-        known = data.layout, clocks[-1], *moments(data.states), past.states, past.controls
-        own = process.readout.bounds  # a pool's members may have brought theirs
+        own = self.process.readout.bounds  # a pool's members may have brought theirs
         if own is not None:
             bounds = own if bounds is None else bounds.clamp(own[0], own[1])
-        return cls(process, calibration, *known, process.board, bounds, extremes, wild, series)
+        end = {"past": past.states, "past_controls": past.controls, "clock": clocks[-1], "series": series}
+        return self.changed(**end, bounds=bounds, control_range=extremes)
+
+    @property
+    def ids(self) -> tuple[Any, ...] | None:
+        """Those of the series, if they have any."""
+        return tuple(key for key, _, _ in self.series) if self.series else None
+
+    def past_rows(self) -> Trajectories:
+        """`past` and its controls, with a trajectory for each id."""
+        lengths = tuple(rows for _, rows, _ in self.series) if self.series else (len(self.past),)
+        return Trajectories(self.past, self.past_controls, lengths, self.layout, ids=self.ids)
+
+    def pool(self) -> Pooled | None:
+        """The pool inside its process's wrappers, if there is one."""
+        core = layers(self.process)[-1]
+        return core if isinstance(core, Pooled) else None
+
+    def checked_leads(self) -> int:
+        """How far ahead the fit checked its forecasts."""
+        pool = self.pool()
+        return len((self.calibration or Calibration()).by_lead if pool is None else pool.weights)
+
+    def recent_rows(self) -> Recent:
+        """`recent`, or else what `past` can stand in for."""
+        return self.recent or Recent.of(self.past_rows(), self.checked_leads(), whole=False)

@@ -115,6 +115,16 @@ class Folds:
             chosen = _early(data, usable, origins) if has_separate_runs(data) else evenly(usable, origins)
             if len(chosen):
                 blocks.append(Block(start, stop, chosen, slice(taken, taken := taken + len(chosen))))
+        return cls._posed(data, blocks, horizon)
+
+    @classmethod
+    def at(cls, data: Trajectories, origins: Tensor, horizon: int) -> "Folds":
+        """Forecasts from some rows, as one block that leaves nothing out."""
+        return cls._posed(data, [Block(len(data), len(data), origins, slice(0, len(origins)))], horizon)
+
+    @classmethod
+    def _posed(cls, data: Trajectories, blocks: list[Block], horizon: int) -> "Folds":
+        rows = data.owners
         at = torch.cat([rows[:0], *(block.origins for block in blocks)])
         room = torch.cat([rows[:0], *(block.stop - 1 - block.origins for block in blocks)]).minimum(data.remaining[at])
         leads = torch.arange(1, horizon + 1, device=at.device)

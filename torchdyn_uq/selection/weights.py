@@ -13,13 +13,23 @@ from ..support.sorting import ordered_along
 from .calibrator import Calibrator, lead_knots
 
 
-def _independent(errors: Tensor, rows: int) -> Tensor:
+def independent_forecasts(errors: Tensor, rows: int) -> Tensor:
     """(lead,) about how many independent forecasts errors (origin, lead, column) amount to.
 
     Forecasts from nearby origins overlap, and columns are partly alike.
     """
     leads = torch.arange(1, errors.shape[1] + 1, dtype=errors.dtype, device=errors.device)
     return (~errors.isnan()).any(2).sum(0).minimum(rows / leads.pow(0.75)).clamp_min(1) * errors.shape[2] ** 0.25
+
+
+def half_width_ratios(errors: Tensor, level: float) -> Tensor:
+    """(origin, lead, column) the median's error over the interval's half width, for samples less the truth."""
+    tail = (1 - level) / 2
+    lower, median, upper = sample_quantiles(errors, (tail, 0.5, 1 - tail))
+    half_width = torch.where(median > 0, median - lower, upper - median)
+    # An interval that is one point holds a value that ties with it, and no factor makes it hold another.
+    ratios = (median.abs() / half_width).masked_fill(half_width <= ROUNDING, torch.nan)
+    return ratios.masked_fill(median.abs().maximum(half_width) <= ROUNDING, 0.0)
 
 
 @dataclass(frozen=True)
@@ -69,7 +79,7 @@ class Stacking:
             return (values > 0).to(values.dtype) - levels
 
         own_scores = shares.mT @ ((quantiles * pinball_slopes(quantiles)).sum(2) + 1e-300).log()
-        evidence = self.evidence * (shares.mT @ _independent(errors[0, 0], rows)[leads])[:, None]
+        evidence = self.evidence * (shares.mT @ independent_forecasts(errors[0, 0], rows)[leads])[:, None]
         prior = (simplicity - (2 * evidence).clamp_max(self.sharpness) * own_scores).log_softmax(1)
         logits = prior
         for number in range(self.passes):
@@ -92,13 +102,8 @@ class Stacking:
         """
         factors = []
         for calibrator in (self.inner, self.outer):
-            tail = (1 - calibrator.level) / 2
-            lower, median, upper = sample_quantiles(ordered, (tail, 0.5, 1 - tail))
-            half_width = torch.where(median > 0, median - lower, upper - median)
-            # An interval that is one point holds a value that ties with it, and no factor makes it hold another.
-            ratios = (median.abs() / half_width).masked_fill(half_width <= ROUNDING, torch.nan)
-            ratios = ratios.masked_fill(median.abs().maximum(half_width) <= ROUNDING, 0.0)
-            factors.append(calibrator.by_lead(ratios, _independent(ordered[0], rows)))
+            ratios = half_width_ratios(ordered, calibrator.level)
+            factors.append(calibrator.by_lead(ratios, independent_forecasts(ordered[0], rows)))
         found = torch.stack(factors, 1)
         return found.maximum(found ** max(0.0, 1 - tied / self.inner.level))
 

@@ -1,0 +1,291 @@
+"""Updates, level shifts and denoising."""
+
+import copy
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+import torchdyn_uq as uq
+from torchdyn_uq.candidates.shifts import LevelShifts
+from torchdyn_uq.cli import main
+from torchdyn_uq.data.inputs import as_trajectories
+from torchdyn_uq.inference import iterated, kalman
+from torchdyn_uq.inference.ensemble import EnsembleSmoother, Neighbourhoods
+from torchdyn_uq.selection.monitor import Monitor
+from torchdyn_uq.support.random import RandomSource
+
+from .helpers import MODELS, autoregression, noisy, quick_gp, solved, van_der_pol
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
+Y = autoregression(200)
+DATED = pd.DataFrame(Y, pd.date_range("2024-01-01", periods=200), ["p", "q", "r"])
+QUICK = ("dmd", "gp", "ar1", "pool", "gp_latent")
+EVERY_MODEL = [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in sorted(MODELS)]
+
+
+def weekly(rows, seed=0):
+    return 50 + 5 * np.sin(2 * np.pi * np.arange(rows) / 7) + np.random.default_rng(seed).normal(size=rows)
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(st.lists(st.integers(61, 119), max_size=4, unique=True))
+def test_updates_in_any_pieces_are_a_batch_fit(cuts):
+    rng = np.random.default_rng(0)
+    u, c = rng.normal(size=(2, 120, 1))
+    model = uq.DMD(3, calibrate=False).fit(Y[:60], controls=u[:60], covariates=c[:60])
+    for start, stop in zip([60, *sorted(cuts)], [*sorted(cuts), 120], strict=True):
+        model.update(Y[start:stop], u[start:stop], c[start:stop])
+    whole = uq.DMD(3, calibrate=False).fit(Y[:120], controls=u, covariates=c)
+    grown, batch = (each.forecast(3, controls=u[:3], covariates=c[:3]) for each in (model, whole))
+    torch.testing.assert_close(grown.plug_in, batch.plug_in)
+    torch.testing.assert_close(grown.std, batch.std)
+    assert grown.time.equals(batch.time)
+
+
+@pytest.mark.parametrize("name", EVERY_MODEL)
+def test_every_model_updates_saves_and_denoises(name, tmp_path):
+    model = MODELS[name]().fit(DATED[:40]).update(DATED[40:41])
+    model.save(tmp_path / "model")
+    model = uq.load(tmp_path / "model").update(DATED[41:70])
+    forecast = model.forecast(2)
+    assert forecast.time[0] == DATED.index[70]
+    torch.testing.assert_close(forecast.plug_in, model.forecast(2, DATED[:70]).plug_in, atol=0.05, rtol=0)
+    assert model.choices["rows since the fit"] == 30
+
+    seen = DATED[70:100].copy()
+    seen.iloc[10:12] = np.nan
+    smooth = model.denoise(seen, noise=0.01 * Y.std(), num_samples=40)
+    assert smooth.time.equals(seen.index)
+    assert np.abs(smooth.mean.numpy() - Y[70:100]).mean() < 0.7 * np.abs(Y - Y.mean(0)).mean()
+
+
+def test_a_gp_learns_the_region_that_the_new_rows_show():
+    y = solved(van_der_pol, [0.01, 0], 0.2 * np.arange(160))
+    model = quick_gp().fit(y[:40])
+    before = uq.score(model.forecast(20, y[:80]), y[80:100])["rmse"]
+    assert uq.score(model.update(y[40:80]).forecast(20), y[80:100])["rmse"] < before / 3
+
+
+@pytest.mark.parametrize("make", [lambda: uq.DMD(intercept=True), lambda: uq.Pool([uq.DMD(intercept=True), uq.AR1()])])
+def test_the_intervals_follow_a_noise_that_has_grown(make):
+    y = autoregression(500) * np.where(np.arange(500) < 200, 1, 4)[:, None]
+    model = make().fit(y[:200])
+
+    def coverage():
+        made = model.forecast_many(1, [y[:t] for t in range(300, 500, 2)], num_samples=200)
+        return np.mean(
+            [uq.score(each, y[t : t + 1])["coverage"] for t, each in zip(range(300, 500, 2), made, strict=True)]
+        )
+
+    assert coverage() < 0.7
+    with pytest.warns(uq.UQWarning, match="fresh fit is due.*errors"):
+        model.update(y[200:300])
+    assert coverage() > 0.88
+    assert "fresh fit is due" in model.summary()
+
+
+def test_a_pools_weight_moves_to_the_member_that_now_does_better(rng):
+    y = np.concatenate([rng.normal(size=150), 1.4 * np.sin(0.9 * np.arange(450)) + 0.1 * rng.normal(size=450)])
+    model = uq.Pool({"short": uq.AR1(), "long": uq.HODMD(2, rank=2)}).fit(y[:150])
+    before = model.choices["members"]["long"]
+    for start in range(150, 600, 30):
+        model.update(y[start : start + 30])
+    assert model.choices["members"]["long"] > before + 0.15
+
+
+def test_the_monitor_finds_the_quantile_and_forgets():
+    ratios = torch.randn(4000, 1, 1, generator=torch.Generator().manual_seed(0)).abs().double()
+    ratios = torch.stack([ratios / 0.6745, ratios / 1.645])
+    many = torch.tensor([1e4]).double()
+    monitor = Monitor.empty(8, many).after(3 * ratios, many, 1.0)
+    np.testing.assert_allclose(monitor.factors(), 3, rtol=0.12)
+    np.testing.assert_allclose(monitor.after(ratios, many, 0.001).factors(), 1, rtol=0.12)
+
+
+def test_stamps_that_are_skipped_are_gaps_and_rows_without_stamps_follow():
+    model = quick_gp().fit(DATED[:60]).update(DATED[63:65])
+    torch.testing.assert_close(model.forecast(1).plug_in, model.forecast(1, DATED[:65]).plug_in)
+    assert model.update(Y[65:68]).forecast(1).time[0] == DATED.index[68]
+
+
+@pytest.mark.parametrize("freq", ["MS", "ME", "B", "h", "W"])
+def test_a_calendar_goes_on_row_by_row(freq):
+    table = DATED[:45].set_axis(pd.date_range("2020-01-01", periods=45, freq=freq))
+    model = uq.DMD(calibrate=False).fit(table[:40]).update(table[40:41]).update(Y[41:42]).update(table[42:44])
+    assert model.forecast(1).time[0] == table.index[44]
+
+
+def test_uneven_stamps_keep_their_steps(rng):
+    times = np.cumsum(rng.uniform(0.05, 0.25, 130))
+    table = pd.DataFrame(noisy(solved(van_der_pol, [2, 0], times), 0.01), pd.Index(times, name="time"))
+    model = uq.EquationForecaster(calibrate=False).fit(table[:100]).update(table[100:101]).update(table[101:120])
+    assert uq.score(model.forecast_at(times[120:]), table[120:])["rmse"] < 0.05
+    np.testing.assert_allclose(model.denoise(table).time, times)
+
+
+def test_only_the_ids_that_are_given_move_on():
+    model = uq.DMD().fit({"a": DATED[:50], "b": DATED[100:150]}).update({"b": DATED[150:170]})
+    assert [each.time[0] for each in model.forecast(1).values()] == [DATED.index[50], DATED.index[170]]
+    with pytest.raises(uq.InputError, match="ids"):
+        model.update({"c": DATED[170:]})
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (DATED[55:65], "overlap"),
+        (DATED[10:20], "overlap"),
+        (DATED.iloc[[61, 60, 60]], "order|repeat|twice"),
+        (DATED[60:65].shift(7, "h"), "whole number"),
+        (Y[60:65, :2], "wrong width"),
+        (np.full((3, 3), np.inf), "infinit"),
+        ([Y[60:65], Y[65:70]], "several"),
+    ],
+)
+def test_a_failed_update_leaves_the_model_as_it_was(rows, message):
+    model = uq.DMD().fit(DATED[:60])
+    before = model.forecast(2)
+    with pytest.raises(uq.InputError, match=message):
+        model.update(rows)
+    assert torch.equal(model.forecast(2).samples, before.samples)
+    assert model.forecast(2).time.equals(before.time)
+
+
+def test_a_driven_model_asks_for_its_inputs():
+    model = uq.DMD().fit(Y[:60, :2], controls=Y[:60, 2:])
+    for call in (model.update, model.denoise):
+        with pytest.raises(uq.InputError, match="fitted with inputs"):
+            call(Y[60:70, :2])
+
+
+def test_the_file_stays_bounded(tmp_path):
+    y = autoregression(1500)
+    model = quick_gp().fit(y[:100])
+    model.save(tmp_path / "first")
+    for start in range(100, 1500, 200):
+        model.update(y[start : start + 200])
+    model.save(tmp_path / "last")
+    assert (tmp_path / "last").stat().st_size < 2 * (tmp_path / "first").stat().st_size
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("data/format_[12]/[ad][um][td]*.safetensors")), ids=str
+)
+def test_a_released_model_moves_on_and_says_that_it_cannot_learn(path):
+    model = uq.load(path)
+    later = model.forecast(21).time[-1]
+    with pytest.warns(uq.UQWarning, match="earlier release"):
+        assert model.update(Y[30:50]).forecast(1).time[0] == later
+
+
+def test_the_command_replaces_the_file_only_if_all_is_well(tmp_path):
+    path, new = tmp_path / "model", tmp_path / "new.csv"
+    uq.DMD().fit(DATED[:60]).save(path)
+    DATED[60:70].to_csv(new, index_label="date")
+    assert main(["update", str(path), str(new)]) == 0
+    saved = path.read_bytes()
+    assert uq.load(path).forecast(1).time[0] == DATED.index[70]
+    assert main(["update", str(path), str(new)]) == 2
+    assert path.read_bytes() == saved
+
+
+def test_a_backtest_that_updates_a_linear_model_is_one_that_refits_it():
+    model = uq.DMD(3, calibrate=False)
+    updated, refitted = (uq.backtest(model, DATED, 3, origins=4, **{how: True}) for how in ("update", "refit"))
+    pd.testing.assert_series_equal(updated.scores.loc["DMD"], refitted.scores.loc["DMD"])
+
+
+def test_jumps_are_found_only_where_they_are_rare_and_last(rng):
+    def found(y):
+        shifts = LevelShifts.of(as_trajectories(y)[0])
+        return shifts and {int(row): round(float(shifts.jumps[row]), -1) for row in shifts.jumps.nonzero()[:, 0]}
+
+    time = np.arange(700)
+    assert found(weekly(700) + 30 * (time >= 100) - 20 * (time >= 500)) == {100: 30, 500: -20}
+    assert found(weekly(700)) == {}
+    assert not found(weekly(700) + 30 * (rng.uniform(size=700) < 0.02))
+
+
+def test_the_default_follows_a_jump_in_its_rows_in_a_history_and_in_an_update():
+    y = weekly(260) + 30 * (np.arange(260) >= 144) + 25 * (np.arange(260) >= 200)
+    model = uq.AutoForecaster(effort="quick").fit(y[:150])
+    updated = copy.deepcopy(model).update(y[150:230])
+    for forecast, origin in (
+        (model.forecast(21), 150),
+        (model.forecast(21, y[:205]), 205),
+        (updated.forecast(21), 230),
+    ):
+        scores = uq.score(forecast, y[origin : origin + 21])
+        assert scores["rmse"] < 2
+        assert torch.sub(*forecast.interval()[::-1]).mean() < 8
+
+
+def test_the_end_of_the_training_rows_is_examined(rng):
+    y = autoregression(620)[20:]  # its first rows are a transient
+    y[-7:] += 10 * rng.normal(size=(7, 3))
+    with pytest.warns(uq.UQWarning, match="no longer resembles"):
+        uq.DMD().fit(y).forecast(2)
+
+
+def test_the_smoothers_match_statsmodels(rng):
+    y = rng.normal(size=40)
+    y[10:14] = np.nan
+    exact = SARIMAX(y, order=(1, 0, 0), measurement_error=True).smooth([0.8, 0.5, 0.36])
+    mean, sd = exact.smoothed_state[0], np.sqrt(exact.smoothed_state_cov[0, 0])
+    rows, one, source = torch.tensor(y)[:, None], torch.ones(1, 1).double(), RandomSource(0, torch.device("cpu"))
+
+    model = iterated.Model(lambda x, u: 0.8 * x, lambda x, u: x, 0.36 * one, 0.5 * one[0])
+    run, beliefs = iterated.smoothed(model, kalman.Belief(0 * one, one), rows, rows[:, :0], estimate=False)
+    np.testing.assert_allclose(beliefs.mean[:, 0, 0], mean, atol=1e-8)
+    np.testing.assert_allclose(iterated.sample_paths(run, 4000, source).std(0)[:, 0], sd, rtol=0.06)
+
+    near = Neighbourhoods(torch.zeros(1, 1, dtype=torch.long), one)
+    ensemble = EnsembleSmoother(lambda x, u: 0.8 * x + 0.6 * source.normal(x.shape), lambda x: x, near, 4, 1.0)
+    members = ensemble.run(source.normal((300, 1)), rows, rows[:, :0], 0.5 * one[0])[0][..., 0]
+    np.testing.assert_allclose(members.mean(1), mean, atol=0.25)
+    np.testing.assert_allclose(members.std(1), sd, rtol=0.2)
+
+
+@pytest.fixture(scope="module")
+def lorenz():
+    x = uq.systems.lorenz63(500, 0.04).numpy()
+    return uq.EquationForecaster(2).fit(noisy(x[:250], 0.005), dt=0.04), x[250:]
+
+
+def test_denoising_fills_gaps_and_estimates_a_larger_noise(lorenz):
+    model, x = lorenz
+    y = noisy(x, 0.2)
+    y[100:110] = np.nan
+    y[::2, 2] = np.nan
+    scores = uq.score(model.denoise(y), x)
+    assert scores["rmse"] < 0.05 * x.std(0).mean()
+    assert scores["coverage"] > 0.85
+
+
+def test_a_forecast_starts_from_a_history_that_is_noisier(lorenz):
+    model, x = lorenz
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        made = model.forecast_many(10, [noisy(x[:t], 0.3, t) for t in (100, 150, 200)])
+    assert any("noisier" in str(each.message) for each in seen)
+    scores = pd.DataFrame([uq.score(each, x[t : t + 10]) for t, each in zip((100, 150, 200), made, strict=True)])
+    assert scores["rmse"].mean() < 1.5
+    assert scores["coverage"].mean() > 0.8
+
+
+@pytest.mark.slow
+def test_a_field_is_assimilated_from_half_of_its_sites(rng):
+    x = uq.systems.lorenz96(400, 0.05, sites=20).numpy()[100:]
+    model = uq.FieldForecaster(target="flow", periodic=True, measurement_noise=0).fit(x[:150])
+    y = np.where(rng.uniform(size=(150, 20)) < 0.5, np.nan, x[150:] + rng.normal(size=(150, 20)))
+    for noise in (1.0, None):
+        scores = uq.score(model.denoise(y, noise=noise), x[150:])
+        assert scores["rmse"] < 0.5
+        assert scores["coverage"] > 0.85

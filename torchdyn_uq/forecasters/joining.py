@@ -1,0 +1,105 @@
+"""New rows, joined to the end of those that a model has seen."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data.calendars import read_clock
+from ..data.clock import Clock
+from ..data.inputs import as_trajectories
+from ..data.month_days import indicators
+from ..data.trajectories import Layout, Trajectories
+from ..support.checks import require_memory
+from ..support.errors import InputError
+from .record import Record
+
+#: Stamps may be off their steps by this share of one.
+SLACK = 0.05
+
+
+class Tail(NamedTuple):
+    """The rows that follow one trajectory. The controls have one more, which replaces that of its last row."""
+
+    states: Tensor
+    controls: Tensor
+    clock: Clock
+
+
+def advanced(clock: Clock, rows: int) -> Clock:
+    """A clock, so many steps later or earlier."""
+    stamps = clock.stamps(rows - 1, rows + 1)
+    if clock.unit == "number":
+        return replace(clock, last=stamps[-1].item())
+    return replace(read_clock(stamps, clock)[0], name=clock.name, even=clock.even)
+
+
+def _first_step(rows: Trajectories, old: Clock, new: Clock) -> float:
+    """How many steps after the last known row the first new one comes. Rows without stamps follow at once."""
+    if not (new.stamped and (old.stamped or rows.layout.timed)):
+        return 1.0
+    span = float(rows.controls[:-1, -1].sum()) if rows.layout.timed else len(rows) - 1
+    first = float(old.steps_to(new.stamps(0, 1), "rows")[0]) - span
+    last_known = old.stamps(0, 1)[0]
+    if first < (1e-9 if rows.layout.timed else 1 - SLACK):
+        raise InputError(
+            f"The rows overlap those that the model has seen, or come before them: it has seen up to {last_known}. "
+            "Give only later rows."
+        )
+    if not rows.layout.timed and abs(first - round(first)) > SLACK:
+        raise InputError(f"The rows' stamps are not a whole number of steps after {last_known}. Resample them.")
+    return first
+
+
+def _tail(rows: Trajectories, layout: Layout, last_controls: Tensor, old: Clock, new: Clock) -> Tail:
+    """Rows that the stamps skip become gaps, over which the inputs are held."""
+    first = _first_step(rows, old, new)
+    skipped = 0 if layout.timed else round(first) - 1
+    require_memory(skipped * (rows.states.shape[1] + 8), f"A gap of {skipped:,} rows", "Fit the model afresh.")
+    states = torch.nn.functional.pad(rows.states, (0, 0, skipped, 0), value=torch.nan)
+    clock = replace(old, last=new.last) if layout.timed and new.stamped else advanced(old, len(states))
+    clock = new if new.stamped and old.stamped and not layout.timed else replace(clock, controlled=new.controlled)
+
+    # A covariate is kept a row early. That of the first new row was read into the last.
+    controls = torch.cat([last_controls.expand(skipped + 1, -1), rows.controls])
+    covariates = slice(layout.own_controls, layout.num_controls - len(layout.month_days))
+    controls[skipped, covariates] = rows.controls[-1, covariates]
+    controls[-1, covariates] = controls[-2, covariates]
+    days = indicators(clock, 1 - len(states), 2, layout.month_days)
+    controls[:, covariates.stop : layout.num_controls] = days.to(controls)
+    if layout.timed:
+        controls[0, -1] = first
+    if controls.isnan().any():
+        needed = " and ".join(["controls"] * bool(layout.own_controls) + ["covariates"] * bool(layout.covariates))
+        raise InputError(f"The model was fitted with inputs, so it needs those beside the rows. Pass {needed}.")
+    return Tail(states, controls, clock)
+
+
+def tails_for(record: Record, known: Trajectories, rows: Any, controls: Any, covariates: Any) -> dict[int, Tail]:
+    """Validated new rows, by the number of the trajectory among the `known` ones that they continue."""
+    layout = record.layout
+    clock = record.clock if record.clock.stamped or layout.timed else None
+    inputs = {"controls": controls, "covariates": covariates}
+    data, clocks = as_trajectories(rows, **inputs, like=layout, clock=clock, name="rows", rolled=True)
+    device = record.scale.device
+    data = replace(data, states=data.states.detach().to(device), controls=data.controls.detach().to(device))
+    if known.ids is None:
+        if len(data.lengths) > 1:
+            raise InputError("update continues one series, and was given several. To add runs, fit the model afresh.")
+        numbers = [len(known.lengths) - 1]
+    elif data.ids is None or not set(data.ids) <= set(known.ids):
+        raise InputError(f"The rows must be a long table or a dict, with the model's ids, such as {known.ids[0]!r}.")
+    else:
+        numbers = [known.ids.index(key) for key in data.ids]
+    ends = known.spans()
+    return {
+        number: _tail(
+            data.select((span.start, span.stop)),
+            layout,
+            known.controls[ends[number].stop - 1],
+            record.series[number][2] if record.series else record.clock,
+            new,
+        )
+        for number, span, new in zip(numbers, data.spans(), clocks, strict=True)
+    }

@@ -1,0 +1,86 @@
+"""The rows that a model keeps, so that it can be conditioned on them together with later ones."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..data.trajectories import Layout, Trajectories
+from ..selection.monitor import Monitor
+from ..support.module import Float64Module
+
+#: Training data with more values than this is not kept.
+MOST_VALUES = 2**22
+
+
+class Recent(Float64Module, tag="recent"):
+    """The latest rows of each trajectory, and what `update` has found in them.
+
+    Args:
+        states, controls, lengths: as in `Trajectories`.
+        most: how many rows are kept.
+        pending: for each trajectory, how many of its last rows have not yet been scored or conditioned on.
+        fitted: how many rows the model was fitted to; or 0 if they were not all kept, so that it cannot be conditioned.
+        later: how many rows have come since.
+        due: why a fresh fit is due, or "".
+    """
+
+    states: Tensor
+    controls: Tensor
+
+    def __init__(
+        self,
+        states: Tensor,
+        controls: Tensor,
+        lengths: tuple[int, ...],
+        most: int,
+        pending: tuple[int, ...],
+        monitor: Monitor,
+        fitted: int,
+        later: int = 0,
+        due: str = "",
+    ) -> None:
+        super().__init__()
+        self.lengths = lengths
+        self.most = most
+        self.pending = pending
+        self.monitor = monitor
+        self.fitted = fitted
+        self.later = later
+        self.due = due
+        self.hold(states=states, controls=controls)
+
+    @classmethod
+    def of(cls, data: Trajectories, horizon: int, *, whole: bool) -> "Recent":
+        """With room for as many rows again. `whole` says that these are all the training rows."""
+        states, controls = data.states.clone(), data.controls.clone()
+        monitor = Monitor.empty(horizon, states)
+        return cls(states, controls, data.lengths, 2 * len(data), (0,) * len(data.lengths), monitor, whole * len(data))
+
+    def rows(self, layout: Layout, ids: tuple[object, ...] | None) -> Trajectories:
+        """As models take them."""
+        return Trajectories(self.states, self.controls, self.lengths, layout, ids=ids)
+
+    def extended(self, tails: dict[int, tuple[Tensor, Tensor]]) -> "Recent":
+        """With new states for some trajectories by number. Their controls begin with that of the old last row."""
+        states = list(self.states.split(list(self.lengths)))
+        controls = list(self.controls.split(list(self.lengths)))
+        pending = list(self.pending)
+        for number, (new_states, new_controls) in tails.items():
+            states[number] = torch.cat([states[number], new_states])
+            controls[number] = torch.cat([controls[number][:-1], new_controls])
+            pending[number] += len(new_states)
+        later = self.later + sum(pending) - sum(self.pending)
+        rows = {"states": torch.cat(states), "controls": torch.cat(controls), "lengths": tuple(map(len, states))}
+        return self.changed(**rows, pending=tuple(pending), later=later)
+
+    def trimmed(self, data: Trajectories) -> tuple["Recent", Trajectories]:
+        """Without the oldest of its rows, `data`, and with none pending. Series with ids all give up the same share."""
+        if data.ids is None:
+            kept = data.select((max(0, len(data) - self.most), len(data)))
+        else:
+            share = min(1.0, self.most / len(data))
+            spans = ((s.stop - max(1, round(share * (s.stop - s.start))), s.stop) for s in data.spans())
+            kept = replace(data.select(*spans), ids=data.ids)
+        rows = {"states": kept.states, "controls": kept.controls, "lengths": kept.lengths}
+        return self.changed(**rows, pending=(0,) * len(kept.lengths)), kept
