@@ -1,7 +1,9 @@
 """The benchmark's jobs for the everyday path. Each takes a device, and returns its line of the report."""
 
 import multiprocessing
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import lightning
 import numpy as np
@@ -121,4 +123,24 @@ def uneven(device: str) -> str:
     return "; ".join(report)
 
 
-JOBS = (together, long_run, origins, more_rows, large_field, film, gibbs, uneven)
+def _file_size(model: uq.Forecaster) -> int:
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(path := Path(folder, "model.safetensors"))
+        return path.stat().st_size
+
+
+def updates(device: str) -> str:
+    """10,000 updates by one row each, after a fit to 1,000. Times are means over 1,000 updates."""
+    y = _sensor(11_000).to(device)
+    uq.AutoForecaster().fit(y[:40])
+    model, fitting = timed(lambda: uq.AutoForecaster().fit(y[:1000]))
+    size = _file_size(model)
+    seconds = [timed(lambda row=row: model.update(row))[1] for row in y[1000:].split(1)]
+    first, last = (1e3 * np.mean(some) for some in (seconds[:1000], seconds[-1000:]))
+    return (
+        f"a fit takes {fitting:.1f} s; a row {first:.1f} ms at first and {last:.1f} ms at last, and the slowest "
+        f"{max(seconds):.2f} s; the file grows {_file_size(model) / size:.2f} times"
+    )
+
+
+JOBS = (together, long_run, origins, more_rows, updates, large_field, film, gibbs, uneven)
