@@ -280,6 +280,12 @@ def test_a_forecast_starts_from_a_history_that_is_noisier(lorenz):
     assert scores["coverage"].mean() > 0.8
 
 
+def test_larger_shocks_to_the_state_are_not_taken_for_sensor_noise():
+    model, y = quick_gp().fit(autoregression(150)), autoregression(60, noise=3.0)
+    with pytest.warns(uq.UQWarning, match="one-step errors"):
+        assert model.forecast(1, y).std.min() > 1
+
+
 @pytest.mark.slow
 def test_a_field_is_assimilated_from_half_of_its_sites(rng):
     x = uq.systems.lorenz96(400, 0.05, sites=20).numpy()[100:]

@@ -36,7 +36,7 @@ from ..support.errors import InputError, warn
 from ..support.module import Conditioned, evaluating
 from ..support.random import RandomSource
 from ..support.threads import one_thread
-from .denoising import as_forecast, denoised_histories, denoised_paths, is_noisier, merged
+from .denoising import as_forecast, denoised_histories, denoised_paths, merged
 from .dynamics import Dynamics
 from .estimator import Estimator
 from .forecasting import Request, check_zero_bounds, forecasts, values_needed
@@ -530,8 +530,10 @@ class Forecaster(Estimator, Learner):
         small = len(histories) * chains * len(record.scale) <= SMALL_STEP
         with self._gradients(differentiable), one_thread(small):
             future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, futures, strict=True)])
-            if new and keep_samples and not differentiable and any(is_noisier(record, h) for h in histories):
-                return self._from_noisy(histories, steps, future, chains, seed)
+            if new and keep_samples and not differentiable:
+                denoised = [denoised_histories(record, history, chains, seed) for history in histories]
+                if any(denoised):
+                    return self._from_denoised(histories, denoised, future, chains, seed)
             with one_thread(len(histories) * len(record.scale) <= SMALL_STEP):
                 origin, surprise = filter_histories(record, histories, self._refuser(), examine=new)
             check_controls(record, future)
@@ -541,17 +543,21 @@ class Forecaster(Estimator, Learner):
             check_zero_bounds(request, results, self.guessed_bounds())
             return results
 
-    def _from_noisy(
-        self, histories: list[History], steps: int, future: Tensor, chains: int, seed: int | None
+    def _from_denoised(
+        self,
+        histories: list[History],
+        denoised: list[list[History] | None],
+        future: Tensor,
+        chains: int,
+        seed: int | None,
     ) -> list[Forecast]:
-        """A history that `is_noisier` is denoised. Groups of chains then start from different draws of it."""
-        record = self.fitted_record()
-        warn("The history is far noisier than the training data was, so the model has denoised it first.")
+        """Groups of chains start from different draws of each history that was denoised."""
+        warn("The history no longer resembles the training data: it is far noisier, so it has been denoised first.")
         results = []
-        for history, controls in zip(histories, future, strict=True):
-            starts = denoised_histories(record, history, chains, seed) if is_noisier(record, history) else [history]
+        for history, draws, controls in zip(histories, denoised, future, strict=True):
+            starts = draws or [history]
             each = -(-chains // len(starts))
-            made = self.forecast_from(starts, steps, [Timed(controls)] * len(starts), each, seed, new=False)
+            made = self.forecast_from(starts, len(controls), [Timed(controls)] * len(starts), each, seed, new=False)
             results.append(merged(made, history, chains))
         return results
 

@@ -100,23 +100,29 @@ def _roughness(states: Tensor, scale: Tensor) -> float | None:
     return float(order_statistic(differences, 0.5, 0)) if len(differences) >= FEWEST_DIFFERENCES else None
 
 
-def is_noisier(record: Record, history: History) -> bool:
-    """Whether a history has far more measurement noise than the training rows, so that it is denoised first."""
-    rows = history.rows
-    if not record.process.has_dynamics or record.process.linear or rows.states.is_meta or not history.driven:
-        return False
-    own = _roughness(rows.states, record.scale) if len(rows) > 4 else None
+def _is_rougher(record: Record, states: Tensor) -> bool:
+    """Whether some rows are far rougher than any stretch of the training rows."""
+    own = _roughness(states, record.scale) if len(states) > 4 else None
     known = [_roughness(part, record.scale) for part in record.past.split(JUDGED_ROWS) if len(part) > 4]
     usual = max((each for each in known if each is not None), default=None)
     return own is not None and usual is not None and own > max(NOISIER * usual, 1e-3)
 
 
-def denoised_histories(record: Record, history: History, chains: int, seed: int | None) -> list[History]:
-    """Draws of a history's last rows. A pool needs several chains from each, to average its members' quantiles."""
+def denoised_histories(record: Record, history: History, chains: int, seed: int | None) -> list[History] | None:
+    """Draws of a history's last rows, if its sensors are far noisier than in training; or else None.
+
+    A pool needs several chains from each draw, to average its members' quantiles.
+    """
+    if not record.process.has_dynamics or record.process.linear or record.scale.is_meta or not history.driven:
+        return None
+    if not _is_rougher(record, history.rows.states):
+        return None
     rows = history.rows.select((max(0, len(history.rows) - max(DENOISED_ROWS, record.process.lags)), len(history.rows)))
     starts = min(STARTS, chains if record.pool() is None else max(1, chains // 5))
-    paths = denoised_paths(record, rows, None, max(2, starts), seed)[:starts]
-    return [history._replace(rows=replace(rows, states=path)) for path in paths]
+    paths = denoised_paths(record, rows, None, max(2, starts), seed)
+    if _is_rougher(record, paths.mean(0)):  # the shocks have moved the state itself, so they are no sensor's
+        return None
+    return [history._replace(rows=replace(rows, states=path)) for path in paths[:starts]]
 
 
 def merged(parts: list[Forecast], history: History, chains: int) -> Forecast:
