@@ -430,7 +430,7 @@ class Forecaster(Estimator, Learner):
         record = self.fitted_record()
         history = [*read_histories(record, None, None).values()][-1]
         held = history.rows.controls[-1].view(1, len(record.layout.input_labels()) + record.layout.timed)
-        return self.forecast_from([history], 2, [Timed(held.repeat(2, 1))], 4, 0, new=False)[0].samples
+        return self.forecast_from([history], 2, [Timed(held.repeat(2, 1))], 4, 0, new=self._examines(None))[0].samples
 
     def _for_each(self, pasts: dict[Any, History], controls: Any, covariates: Any) -> list[Future]:
         def split(name: str, inputs: Any) -> list[Any]:
