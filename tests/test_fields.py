@@ -164,11 +164,14 @@ def test_a_long_run_keeps_its_mean_and_grows_no_short_waves(fine):
 
 @pytest.mark.slow
 def test_each_axis_has_its_own_resolution_and_edges():
-    y = waves(50, 80)[:, :, None] + waves(50, 60, periodic=False)[:, None]
+    numbers, places = np.arange(1, 8), (np.arange(60) + 0.5) / 60
+    heat = np.exp(-0.002 * np.arange(50)[:, None] * numbers**2) @ np.cos(np.pi * numbers[:, None] * places)
+    y = waves(50, 80)[:, :, None] + heat[:, None]  # it moves round one axis, and diffuses between the other's walls
     model = uq.FieldForecaster(target="flow", measurement_noise=0, calibrate=False).fit(uq.Dataset(y[:45]))
     assert model.transition.grids.periodic == (True, False)
+    assert max(model.choices["resolution"]) < 30
     errors = model.forecast(5, num_samples=10).mean.numpy() - y[45:]
-    assert errors[..., 20:].std() < 0.3 * np.std(y[45:] - y[44])  # what flows in at the open edge cannot be known
+    assert errors.std() < 0.3 * np.std(y[45:] - y[44])
 
 
 def test_only_a_mean_that_holds_is_conserved(rng):
