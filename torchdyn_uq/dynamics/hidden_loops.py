@@ -2,17 +2,17 @@
 
 A `Part` is the dynamics or the emission: (weights, directions, factors, substeps, the place of its numbers in
 `vector`). With no substeps it is `TanhLayer`, and otherwise a polynomial `VectorField`.
-Its input z is a one, the state, and then any controls. Arrays are (row, segment, ·).
+Its input z is a one, the state, and then any controls. Segments run side by side as `Lanes`, so arrays are
+(block of segments, row, ·).
 """
-
-import math
 
 import numpy as np
 from numpy import ndarray
 
 from ..gp.loops import runge_kutta_stage
-from ..support.compiling import compiled, inner, widest_vectors
+from ..support.compiling import in_place, inner
 from ..support.integrate import OFFSETS, WEIGHTS
+from ..support.lanes import WIDTH, Lanes, as_lanes, everywhere, scratch, tanh, where_less
 
 Part = tuple[ndarray, ndarray, ndarray, int, int]
 #: A part's value, its Jacobian in the state, each stage's features and three rows of scratch space, and each stage's
@@ -23,43 +23,50 @@ Work = tuple[ndarray, ndarray, ndarray, ndarray]
 VALUE, JACOBIAN, DESIGN = np.arange(3)
 
 
-@compiled()
-def _work_for(part: Part, size: int) -> Work:
+def work_for(part: Part, size: int) -> Work:
+    """Room to evaluate a part at a state of this size."""
     features, outputs = part[0].shape
     stages = 4 * part[3]
-    matrices = np.empty((stages, size, size))
-    return np.empty(outputs), np.empty((outputs, size)), np.empty((stages + 3, features)), matrices
+    return scratch(outputs), scratch(outputs, size), scratch(stages + 3, features), scratch(stages, size, size)
+
+
+@inner
+def _in_lanes(work: Work) -> Work:
+    return as_lanes(work[0]), as_lanes(work[1]), as_lanes(work[2]), as_lanes(work[3])
 
 
 @inner
 def _tanh_layer(part: Part, z: ndarray, work: Work, wanted: int, design: ndarray) -> None:
     weights, directions, _, _, first = part
-    value, jacobian, _, _ = work
+    value, jacobian, features, _ = work
     terms, ridges = directions.shape
     outputs, size = jacobian.shape
-    for k in range(outputs):
-        value[k] = 0.0
-        for j in range(terms):
-            value[k] += z[j] * weights[j, k]
-        for j in range(size if wanted else 0):
-            jacobian[k, j] = weights[1 + j, k]
-        for j in range(terms if wanted == DESIGN else 0):
-            design[k, first + j * outputs + k] += z[j]
+    for j in range(terms):
+        features[0, j] = z[j]
     for r in range(ridges):
-        along = 0.0
+        along = everywhere(0.0)
         for j in range(terms):
             along += z[j] * directions[j, r]
-        ridge = 1 - 2 / (1 + math.exp(2 * along))  # tanh, at a third of the cost
-        for k in range(outputs):
-            value[k] += ridge * weights[terms + r, k]
-        for k in range(outputs if wanted else 0):
-            slope = (1 - ridge * ridge) * weights[terms + r, k]
-            for j in range(size):
-                jacobian[k, j] += slope * directions[1 + j, r]
-            if wanted == DESIGN:
-                design[k, first + (terms + r) * outputs + k] += ridge
-                for j in range(terms):
-                    design[k, first + weights.size + j * ridges + r] += slope * z[j]
+        features[0, terms + r] = tanh(along)
+    for k in range(outputs):
+        total = everywhere(0.0)
+        for j in range(terms + ridges):
+            total += features[0, j] * weights[j, k]
+        value[k] = total
+    for k in range(outputs if wanted else 0):
+        for r in range(ridges):
+            features[1, r] = (1 - features[0, terms + r] * features[0, terms + r]) * weights[terms + r, k]
+        for j in range(size):
+            total = everywhere(weights[1 + j, k])
+            for r in range(ridges):
+                total += features[1, r] * directions[1 + j, r]
+            jacobian[k, j] = total
+        if wanted == DESIGN:
+            for j in range(terms + ridges):
+                design[k, first + j * outputs + k] += features[0, j]
+            for j in range(terms):
+                for r in range(ridges):
+                    design[k, first + weights.size + j * ridges + r] += features[1, r] * z[j]
 
 
 @inner
@@ -77,11 +84,11 @@ def _flow(part: Part, z: ndarray, work: Work, wanted: int) -> None:
         point[j] = z[j]
     for stage in range(stages):
         for k in range(size):
-            slope[k] = 0.0
+            slope[k] = everywhere(0.0)
             for j in range(size if wanted else 0):
-                jacobians[stage, k, j] = 0.0
+                jacobians[stage, k, j] = everywhere(0.0)
         for term in range(len(weights)):
-            product = 1.0
+            product = everywhere(1.0)
             for place in range(len(factors)):
                 product *= point[factors[place, term]]
             features[stage, term] = product
@@ -89,9 +96,10 @@ def _flow(part: Part, z: ndarray, work: Work, wanted: int) -> None:
                 slope[k] += product * weights[term, k]
             for place in range(len(factors) if wanted else 0):
                 if 0 < factors[place, term] <= size:
-                    rest = 1.0
+                    rest = everywhere(1.0)
                     for other in range(len(factors)):
-                        rest *= 1.0 if other == place else point[factors[other, term]]
+                        if other != place:
+                            rest *= point[factors[other, term]]
                     for k in range(size):
                         jacobians[stage, k, factors[place, term] - 1] += rest * weights[term, k]
         runge_kutta_stage(stage, 1 / substeps, slope, state, start, value)
@@ -109,16 +117,16 @@ def _flow_adjoint(part: Part, work: Work, wanted: int, design: ndarray) -> None:
     along_point = features[stages + 2]
     for k in range(size):
         for j in range(size):
-            jacobian[k, j] = 1.0 * (j == k)
-            along_point[j] = 0.0
+            jacobian[k, j] = everywhere(j == k)
+            along_point[j] = everywhere(0.0)
         for stage in range(stages - 1, -1, -1):
             phase = stage % 4
             for j in range(size):
                 if phase == 3:
                     along_end[j] = jacobian[k, j]
-                along_slope[j] = (WEIGHTS[phase] * along_end[j] + OFFSETS[phase] * along_point[j]) / substeps
+                along_slope[j] = WEIGHTS[phase] / substeps * along_end[j] + OFFSETS[phase] / substeps * along_point[j]
             for j in range(size):
-                total = 0.0
+                total = everywhere(0.0)
                 for i in range(size):
                     total += along_slope[i] * jacobians[stage, i, j]
                 along_point[j] = total
@@ -140,82 +148,99 @@ def _evaluate(part: Part, z: ndarray, work: Work, wanted: int, design: ndarray) 
 
 
 @inner
-def _place(z: ndarray, first: int, values: ndarray, row: int, segment: int) -> None:
-    for j in range(values.shape[2]):
-        z[first + j] = values[row, segment, j]
+def _place(z: ndarray, first: int, values: ndarray) -> None:
+    for j in range(len(values)):
+        z[first + j] = values[j]
 
 
-@compiled()
+@in_place
 def replay(
-    parts: tuple[Part, Part], y: ndarray, controls: ndarray, first: ndarray, gain: ndarray, out: tuple[ndarray, ...]
+    parts: tuple[Part, Part],
+    work: tuple[Work, Work, ndarray],
+    given: tuple[ndarray, ndarray, ndarray, ndarray],
+    out: tuple[ndarray, ndarray, ndarray],
 ) -> None:
     """`hidden_operators.replay`. `out` takes the states before and after each row is seen, and the plain errors."""
     dynamics, emission = parts
-    before, after, errors = out
-    size = first.shape[1]
-    moved = _work_for(dynamics, size)
-    seen = _work_for(emission, size)
-    z = np.ones(1 + size + controls.shape[2])
-    none = np.empty((0, 0))
-    for s in range(y.shape[1]):
-        for j in range(size):
-            z[1 + j] = first[s, j]
-        for t in range(len(y)):
-            _evaluate(emission, z, seen, VALUE, none)
+    moved, seen, z = _in_lanes(work[0]), _in_lanes(work[1]), as_lanes(work[2])
+    y, controls, first, gain = as_lanes(given[0]), as_lanes(given[1]), as_lanes(given[2]), as_lanes(given[3])
+    before, after, errors = as_lanes(out[0]), as_lanes(out[1]), as_lanes(out[2])
+    size = before.shape[2]
+    for s in range(len(y)):
+        _place(z, 1, first[s, 0])
+        for t in range(y.shape[1]):
+            _evaluate(emission, z, seen, VALUE, seen[1])
             for k in range(y.shape[2]):
-                errors[t, s, k] = y[t, s, k] - seen[0][k]
+                errors[s, t, k] = y[s, t, k] - seen[0][k]
             for j in range(size):
-                before[t, s, j] = z[1 + j]
+                before[s, t, j] = z[1 + j]
                 for k in range(y.shape[2]):
-                    z[1 + j] += gain[t, s, j, k] * errors[t, s, k]
-                after[t, s, j] = z[1 + j]
-            _place(z, 1 + size, controls, t, s)
-            _evaluate(dynamics, z, moved, VALUE, none)
-            for j in range(size):
-                z[1 + j] = moved[0][j]
+                    z[1 + j] += gain[s, t, j, k] * errors[s, t, k]
+                after[s, t, j] = z[1 + j]
+            _place(z, 1 + size, controls[s, t])
+            _evaluate(dynamics, z, moved, VALUE, moved[1])
+            _place(z, 1, moved[0])
+
+
+@inner
+def _clear(values: ndarray) -> None:
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            values[i, j] = everywhere(0.0)
 
 
 @inner
 def _add_product(out: ndarray, sign: float, matrix: ndarray, values: ndarray) -> None:
-    """out += sign · matrix @ values. A free run's gains are mostly zero."""
-    widest_vectors()
-    for i in range(matrix.shape[0]):
-        for k in range(matrix.shape[1]):
-            factor = sign * matrix[i, k]
-            if factor != 0:
-                for j in range(values.shape[1]):
-                    out[i, j] += factor * values[k, j]
+    """out += sign · matrix @ values. Three terms are taken at a time, since the time goes to reading and writing."""
+    whole = len(values) - len(values) % 3
+    for i in range(len(out)):
+        for k in range(0, whole, 3):
+            a = sign * matrix[i, k]
+            b = sign * matrix[i, k + 1]
+            c = sign * matrix[i, k + 2]
+            for j in range(out.shape[1]):
+                out[i, j] += a * values[k, j] + b * values[k + 1, j] + c * values[k + 2, j]
+        for k in range(whole, len(values)):
+            a = sign * matrix[i, k]
+            for j in range(out.shape[1]):
+                out[i, j] += a * values[k, j]
 
 
-@compiled()
+@in_place
 def design(
-    parts: tuple[Part, Part], controls: ndarray, states: tuple[ndarray, ...], gains: tuple[ndarray, ...], out: ndarray
+    parts: tuple[Part, Part],
+    work: tuple[Work, Work, ndarray],
+    given: tuple[ndarray, ...],
+    room: tuple[ndarray, ndarray, ndarray, ndarray],
+    out: ndarray,
 ) -> None:
-    """Add `hidden_operators.design` to out (row, segment, output, number + 1), but for its last column."""
-    widest_vectors()
+    """`hidden_operators.design` as out (row, segment, output, number + 1), but for its last column.
+
+    Args:
+        room: two arrays (state, number), and two (output, number).
+    """
     dynamics, emission = parts
-    before, after = states
-    gain, whitener = gains
-    size = before.shape[2]
-    numbers = out.shape[3] - 1
-    moved = _work_for(dynamics, size)
-    seen = _work_for(emission, size)
-    z = np.ones(1 + size + controls.shape[2])
-    slope = np.empty((size, numbers))
-    onward = np.empty((size, numbers))
-    shown = np.empty((out.shape[2], numbers))
-    for s in range(out.shape[1]):
-        slope.fill(0.0)
+    moved, seen, z = _in_lanes(work[0]), _in_lanes(work[1]), as_lanes(work[2])
+    controls, before, after = as_lanes(given[0]), as_lanes(given[1]), as_lanes(given[2])
+    gain, whitener = as_lanes(given[3]), as_lanes(given[4])
+    slope, onward, shown, white = as_lanes(room[0]), as_lanes(room[1]), as_lanes(room[2]), as_lanes(room[3])
+    for s in range(len(before)):
+        _clear(slope)
         for t in range(len(out)):
-            shown.fill(0.0)
-            onward.fill(0.0)
-            _place(z, 1, before, t, s)
+            _clear(shown)
+            _place(z, 1, before[s, t])
             _evaluate(emission, z, seen, DESIGN, shown)
             _add_product(shown, 1.0, seen[1], slope)
-            _add_product(out[t, s], -1.0, whitener[t, s], shown)
-            _add_product(slope, -1.0, gain[t, s], shown)
-            _place(z, 1, after, t, s)
-            _place(z, 1 + size, controls, t, s)
+            _clear(white)
+            _add_product(white, -1.0, whitener[s, t], shown)
+            for lane in range(min(WIDTH, out.shape[1] - WIDTH * s)):
+                for k in range(white.shape[0]):
+                    for j in range(white.shape[1]):
+                        out[t, WIDTH * s + lane, k, j] = room[3][k, j, lane]
+            _add_product(slope, -1.0, gain[s, t], shown)
+            _clear(onward)
+            _place(z, 1, after[s, t])
+            _place(z, 1 + len(slope), controls[s, t])
             _evaluate(dynamics, z, moved, DESIGN, onward)
             _add_product(onward, 1.0, moved[1], slope)
             slope, onward = onward, slope
@@ -223,74 +248,82 @@ def design(
 
 @inner
 def _condition(
-    mean: ndarray, covariance: ndarray, sensor: ndarray, error: float, variance: float, gain: ndarray
+    mean: ndarray, covariance: ndarray, sensor: ndarray, error: Lanes, variance: float, room: ndarray
 ) -> None:
     """On one output, in Joseph's form."""
     size = len(mean)
-    spread = variance
+    gain = room[0]
+    cross = room[1]
+    spread = everywhere(variance)
     for i in range(size):
-        gain[size + i] = 0.0
+        cross[i] = everywhere(0.0)
         for j in range(size):
-            gain[size + i] += covariance[i, j] * sensor[j]
-        spread += sensor[i] * gain[size + i]
+            cross[i] += covariance[i, j] * sensor[j]
+        spread += sensor[i] * cross[i]
     for i in range(size):
-        gain[i] = gain[size + i] / spread
+        gain[i] = cross[i] / spread
         mean[i] += gain[i] * error
     for i in range(size):
-        left = 0.0
+        left = everywhere(0.0)
         for j in range(size):
-            covariance[i, j] -= gain[i] * gain[size + j]
+            covariance[i, j] -= gain[i] * cross[j]
             left += covariance[i, j] * sensor[j]
         for j in range(size):
             covariance[i, j] += (variance * gain[i] - left) * gain[j]
 
 
-@compiled()
+@in_place
 def track(
-    parts: tuple[Part, Part], y: ndarray, controls: ndarray, noise: ndarray, begins: ndarray, out: tuple[ndarray, ...]
+    parts: tuple[Part, Part],
+    work: tuple[Work, Work, ndarray],
+    given: tuple[ndarray, ndarray, ndarray, ndarray],
+    noise: ndarray,
+    room: tuple[ndarray, ndarray],
+    out: tuple[ndarray, ...],
 ) -> None:
     """`extended.track`, with the variances of the process and then of the outputs in `noise`.
 
-    `out` takes each row's predicted mean and covariance, its transition matrix, and the emission's value and matrix.
-    The first two come filled with the first belief, which holds up to the row at which a segment `begins`.
+    Args:
+        given: y with zeros for its gaps, ones where it is seen, the controls, and ones while a segment is waiting.
+        room: two arrays (1 + state, state).
+        out: each row's predicted mean and covariance, its transition matrix, and the emission's value and matrix.
+            The first two come filled with the first belief, which holds while a segment waits.
     """
     dynamics, emission = parts
-    means, covariances, transition_matrices, expected, sensor_matrices = out
+    moved, shown, z = _in_lanes(work[0]), _in_lanes(work[1]), as_lanes(work[2])
+    y, seen, controls, waiting = as_lanes(given[0]), as_lanes(given[1]), as_lanes(given[2]), as_lanes(given[3])
+    means, covariances, transition_matrices = as_lanes(out[0]), as_lanes(out[1]), as_lanes(out[2])
+    expected, sensor_matrices = as_lanes(out[3]), as_lanes(out[4])
     size = means.shape[2]
-    none = np.empty((0, 0))
-    moved = _work_for(dynamics, size)
-    seen = _work_for(emission, size)
-    z = np.ones(1 + size + controls.shape[2])
     mean = z[1 : 1 + size]
-    covariance = np.empty((size, size))
-    half = np.empty((size, size))
-    gain = np.empty(2 * size)
-    for s in range(y.shape[1]):
-        for t in range(len(y)):
-            _place(z, 1, means, t, s)
-            _evaluate(emission, z, seen, JACOBIAN, none)
+    covariance = as_lanes(room[0])[:size]
+    spare = as_lanes(room[1])
+    for s in range(len(y)):
+        for t in range(y.shape[1]):
+            _place(z, 1, means[s, t])
+            _evaluate(emission, z, shown, JACOBIAN, spare)
             for i in range(size):
                 for j in range(size):
-                    covariance[i, j] = (covariances[t, s, i, j] + covariances[t, s, j, i]) / 2
+                    covariance[i, j] = (covariances[s, t, i, j] + covariances[s, t, j, i]) * 0.5
             for k in range(y.shape[2]):
-                expected[t, s, k] = seen[0][k]
-                error = y[t, s, k] - seen[0][k]
+                expected[s, t, k] = shown[0][k]
+                error = y[s, t, k] - shown[0][k]
                 for j in range(size):
-                    sensor_matrices[t, s, k, j] = seen[1][k, j]
-                    error -= seen[1][k, j] * (mean[j] - means[t, s, j])
-                if not math.isnan(y[t, s, k]):
-                    _condition(mean, covariance, sensor_matrices[t, s, k], error, noise[size + k], gain)
-            if t + 1 == len(y) or t < begins[s]:
-                continue
-            _place(z, 1 + size, controls, t, s)
-            _evaluate(dynamics, z, moved, JACOBIAN, none)
-            half.fill(0.0)
-            _add_product(half, 1.0, moved[1], covariance)
+                    sensor_matrices[s, t, k, j] = shown[1][k, j] * seen[s, t, k]
+                    error -= shown[1][k, j] * (mean[j] - means[s, t, j])
+                _condition(mean, covariance, sensor_matrices[s, t, k], error, noise[size + k], spare)
+            if t + 1 == y.shape[1]:
+                break
+            _place(z, 1 + size, controls[s, t])
+            _evaluate(dynamics, z, moved, JACOBIAN, spare)
+            _clear(spare)
+            _add_product(spare[:size], 1.0, moved[1], covariance)
+            waits = waiting[s, t + 1]
             for i in range(size):
-                means[t + 1, s, i] = moved[0][i]
+                means[s, t + 1, i] = where_less(0.0, waits, means[s, t + 1, i], moved[0][i])
                 for j in range(size):
-                    transition_matrices[t + 1, s, i, j] = moved[1][i, j]
-                    total = noise[i] * (i == j)
+                    transition_matrices[s, t + 1, i, j] = where_less(0.0, waits, 0.0, moved[1][i, j])
+                    total = everywhere(noise[i] * (i == j))
                     for k in range(size):
-                        total += half[i, k] * moved[1][j, k]
-                    covariances[t + 1, s, i, j] = total
+                        total += spare[i, k] * moved[1][j, k]
+                    covariances[s, t + 1, i, j] = where_less(0.0, waits, covariances[s, t + 1, i, j], total)

@@ -3,7 +3,7 @@
 Arrays are (row, segment, ·). Each pass is also given the model's `vector`, since gradients can flow through that.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from ..gp.tanh_layer import TanhLayer
 from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
 from ..support.compiling import as_array
+from ..support.lanes import from_lanes, in_lanes, scratch
 from ..support.operators import operator
 from . import hidden_loops
 
@@ -40,8 +41,11 @@ def _parts(model: "HiddenState") -> tuple[hidden_loops.Part, hidden_loops.Part] 
     return _part(dynamics, 0), _part(model.emission, len(dynamics.vector))
 
 
-def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
-    return tuple(map(as_array, tensors))
+def _work(parts: tuple[hidden_loops.Part, hidden_loops.Part], size: int, controls: Tensor) -> tuple[Any, ...]:
+    """Room for each part, and for their input."""
+    z = scratch(1 + size + controls.shape[2])
+    z[0] = 1
+    return *(hidden_loops.work_for(part, size) for part in parts), z
 
 
 def _compiled_track(
@@ -58,14 +62,18 @@ def _compiled_track(
     parts = _parts(model)
     if parts is None:
         return None
-    mean = torch.stack([first_mean] * len(y))
-    covariance = torch.stack([first_covariance] * len(y))
-    transition_matrix = torch.zeros_like(covariance)
-    expected = y.new_empty(y.shape)
-    sensor_matrix = y.new_empty(*y.shape, len(process))
-    begins = y.new_zeros(y.shape[1], dtype=torch.long) if waiting is None else waiting[1:].sum(0)
-    given = _arrays(y, controls, torch.cat([process, model.measurement]), begins)
-    hidden_loops.track(parts, *given, _arrays(mean[..., 0], covariance, transition_matrix, expected, sensor_matrix))
+    length, count, outputs = y.shape
+    size = len(process)
+    waits = y.new_zeros(length, count) if waiting is None else waiting.double()
+    given = tuple(map(in_lanes, (y.nan_to_num(), (~y.isnan()).double(), controls, waits)))
+    beliefs = (in_lanes(part[None]).repeat(length, 1) for part in (first_mean[..., 0], first_covariance))
+    shapes = (size, size), (outputs,), (outputs, size)
+    out = *beliefs, *(scratch(len(given[0]), length, *shape) for shape in shapes)
+    noise = as_array(torch.cat([process, model.measurement]))
+    room = scratch(1 + size, size), scratch(1 + size, size)
+    hidden_loops.track(parts, _work(parts, size, controls), given, noise, room, out)
+    mean, covariance, transition_matrix, expected, sensor_matrix = (from_lanes(each, count) for each in out)
+    mean = mean[..., None]
 
     predicted = kalman.Belief(mean, covariance)
     linearised_y = (y - expected)[..., None] + sensor_matrix @ mean
@@ -99,9 +107,12 @@ def _compiled_replay(
     parts = _parts(model)
     if parts is None:
         return None
-    out = y.new_empty(gain.shape[:3]), y.new_empty(gain.shape[:3]), y.new_empty(y.shape)
-    hidden_loops.replay(parts, *_arrays(y, controls, first, gain), _arrays(*out))
-    return out
+    length, count, size, outputs = gain.shape
+    given = tuple(map(in_lanes, (y, controls, first[None], gain)))
+    out = tuple(scratch(len(given[0]), length, columns) for columns in (size, size, outputs))
+    hidden_loops.replay(parts, _work(parts, size, controls), given, out)
+    before, after, errors = (from_lanes(each, count) for each in out)
+    return before, after, errors
 
 
 @operator(_compiled_replay)
@@ -135,8 +146,11 @@ def _compiled_design(
     parts = _parts(model)
     if parts is None:
         return None
-    out = gain.new_zeros(*whitener.shape[:3], len(vector) + 1)
-    hidden_loops.design(parts, as_array(controls), _arrays(before, after), _arrays(gain, whitener), out.numpy())
+    length, count, size, outputs = gain.shape
+    given = tuple(map(in_lanes, (controls, before, after, gain, whitener)))
+    room = tuple(scratch(rows, len(vector)) for rows in (size, size, outputs, outputs))
+    out = gain.new_empty(length, count, outputs, len(vector) + 1)
+    hidden_loops.design(parts, _work(parts, size, controls), given, room, out.numpy())
     return out
 
 

@@ -28,8 +28,13 @@ def compiled(*freedoms: str, **options: Any) -> Callable[[Callable[..., Any]], A
     return decorate
 
 
+def in_place(function: Callable[..., Any]) -> Any:
+    """A decorator for a function that makes no array, and so need count no references. It compiles sooner."""
+    return compiled(_nrt=False)(function)
+
+
 def inner(function: Callable[..., Any]) -> Any:
-    """A decorator for a function that only compiled ones call, and that makes no array. It compiles far sooner."""
+    """The same for one that only compiled functions call. It may return an array only to one that is `in_place`."""
     return compiled(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
