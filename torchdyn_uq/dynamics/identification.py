@@ -33,13 +33,15 @@ WIDEST_DRAW = 0.005
 #: The share of a step at which its curvature is measured.
 PROBE = 0.1
 #: The noise levels are estimated from at most this many rows.
-NOISE_ROWS = 1500
+NOISE_ROWS = 1000
 #: The filter has lost its way in a segment whose squared innovations are this many times the usual.
 LOST = 6.0
 #: In `misfit`: the most that a value counts for, and a rise that is more than chance.
 WORST = 2.0
 SETBACK = 0.03
 FIRST_DAMPING = 1e-3
+#: A round ends with a step that gains fewer nats than this.
+LEAST_GAIN = 0.01
 DIVERGES = "The hidden state's model diverges on the training data. Use fewer states."
 
 
@@ -113,9 +115,14 @@ def _design(model: HiddenState, segments: Segments, gains: Gains, replay: Replay
     states = replay.ahead, replay.after
     design = hidden_operators.design(model, model.vector, segments.controls, *states, gains.gain, gains.whitener)
     design[..., -1] = replay.white
-    if not design.sum().isfinite():
-        raise NumericalError(DIVERGES)
     return design.flatten(0, 2)
+
+
+def _gram(design: Tensor) -> Tensor:
+    gram = design.mT @ design
+    if not gram.trace().isfinite():
+        raise NumericalError(DIVERGES)
+    return gram
 
 
 def _effective_share(white: Tensor, segments: Segments) -> float:
@@ -146,23 +153,18 @@ def _adapted_prior(model: HiddenState, gram: Tensor) -> Tensor:
     return torch.where(groups > 0, found.clamp(1e-9, 1e2), prior)
 
 
-def _with_noise(model: HiddenState, run: extended.Run, passes: int, momentum: Momentum) -> HiddenState:
-    """Noise levels that raise the likelihood of the run's linear model."""
-    length, count = run.observations.y.shape[:2]
-    some = evenly(torch.arange(count, device=model.limit.device), max(2, NOISE_ROWS // length))
-    transitions = kalman.TransitionModel(*(x[:, some] for x in run.transitions))
-    observations = kalman.ObservationModel(*(x[:, some] for x in run.observations))
-    noise = torch.cat([model.process, model.measurement])
+def _with_noise(model: HiddenState, segments: Segments, passes: int, momentum: Momentum) -> HiddenState:
+    """Noise levels that raise the filter's likelihood."""
+    length, count = segments.rows.shape
+    some = segments.some(evenly(torch.arange(count, device=model.limit.device), max(2, NOISE_ROWS // length)))
     size = len(model.process)
-    stepped = (torch.arange(length, device=noise.device) > 0)[:, None, None]
+    stepped = (torch.arange(length, device=model.limit.device) > 0)[:, None, None]
     for _ in range(passes):
-        transitions = transitions._replace(
-            covariance=torch.where(stepped[..., None], torch.diag(noise[:size]), transitions.covariance)
-        )
-        observations = observations._replace(variance=torch.where(observations.seen > 0, noise[size:], 1.0))
-        smoothed = kalman.smooth(transitions, observations, kalman.filter_all(transitions, observations))
-        noise = momentum.moved(noise, torch.cat(kalman.noise_moves(smoothed, stepped, observations.seen)))
-    return model.changed(process=noise[:size], measurement=noise[size:])
+        run = followed(model, some)[1]
+        moves = kalman.noise_moves(kalman.smooth(*run), stepped, run.observations.seen)
+        noise = momentum.moved(torch.cat([model.process, model.measurement]), torch.cat(moves))
+        model = model.changed(process=noise[:size], measurement=noise[size:])
+    return model
 
 
 def _with_initial_encoder(model: HiddenState, segments: Segments, states: Tensor) -> HiddenState:
@@ -207,16 +209,18 @@ def _round(
         design = _design(model, segments, gains, replay)
         before = least
         vector = model.vector
-        gram = share * (design.mT @ design)
+        gram = share * _gram(design)
+        gradient = gram[:-1, -1] + (vector - centre) / model.prior
         sizes = gram.diagonal()[:-1].sqrt()
         while damping < 100:
-            stiffness = torch.diag(torch.nn.functional.pad(damping * sizes * sizes.mean(), (0, 1)))
-            moved, root, _ = regression.gauss_newton(gram + stiffness, vector - centre, model.prior)
-            step = centre + moved - vector
+            precision = regression.Precision.of(
+                gram[:-1, :-1] + torch.diag(damping * sizes * sizes.mean()), model.prior
+            )
+            step = -precision.solve(gradient[:, None])[:, 0]
             # Geodesic acceleration (Transtrum and Sethna, 2012): the valleys are long, narrow and curved.
             probed = replayed(model.with_vector(vector + PROBE * step), segments, gains).white
             bend = (probed - replay.white).flatten() / PROBE**2 - design[:, :-1] @ step / PROBE
-            trial = model.with_vector(vector + step - root @ (root.mT @ (share * bend @ design[:, :-1])))
+            trial = model.with_vector(vector + step - precision.solve((share * bend @ design)[:-1, None])[:, 0])
             again = replayed(trial, segments, gains)
             found = loss(trial, again)
             if found < least:
@@ -226,7 +230,7 @@ def _round(
                 damping = max(damping / 5, 1e-11)
                 break
             damping *= 6
-        if before - least < 0.01:
+        if before - least < LEAST_GAIN:
             break
     return model, replay, gram, min(damping, 1e-2), first - least
 
@@ -261,7 +265,10 @@ def _improved_freely(model: HiddenState, segments: Segments, rounds: int) -> Hid
 
 
 def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
-    """Steps that suit the held gains can ruin the filter. Such a round is taken back, and the next are shorter."""
+    """Steps that suit the held gains can ruin the filter. Such a round is taken back, and the next are shorter.
+
+    Of segments that overlap, each round but the last takes one half.
+    """
     best = model
     least = misfit(model, segments)
     momentum = Momentum()
@@ -269,8 +276,8 @@ def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> 
     steps = ROUND
     for number in range(rounds):
         try:
-            model = _with_noise(model, followed(model, segments)[1], 2, momentum)
-            some, run = followed(model, segments)
+            model = _with_noise(model, segments, 2, momentum)
+            some, run = followed(model, segments.apart(number) if number < rounds - 1 else segments)
             model, damping, gained = _after_round(model, some, Gains.of(run), steps, damping)
             found = misfit(model, segments)
         except NumericalError:
@@ -295,14 +302,13 @@ def improved(model: HiddenState, segments: Segments, rounds: int, *, free: bool)
 
 def with_posterior(model: HiddenState, segments: Segments, passes: int = 6) -> HiddenState:
     """With both noises estimated, and the posterior of the dynamics' weights given all its other numbers."""
-    if passes:
-        model = _with_noise(model, followed(model, segments)[1], passes, Momentum())
+    model = _with_noise(model, segments, passes, Momentum())
     segments, run = followed(model, segments)
     gains = Gains.of(run)
     replay = replayed(model, segments, gains)
     size = model.dynamics.weights.numel()
     design = _design(model, segments, gains, replay)[:, : size + 1]  # the last column does not bear on the root
-    gram = _effective_share(replay.white, segments) * design.mT @ design
+    gram = _effective_share(replay.white, segments) * _gram(design)
     prior = model.prior[:size].clamp_max(WIDEST_DRAW**2)
     return model.changed(root=regression.gauss_newton(gram, model.vector[:size], prior).root)
 
@@ -310,17 +316,20 @@ def with_posterior(model: HiddenState, segments: Segments, passes: int = 6) -> H
 def refitted(model: HiddenState, segments: Segments, steps: int, *, free: bool) -> HiddenState:
     """Some steps on other data, with the noise, the priors and the size of the weights' errors held."""
     damping = FIRST_DAMPING / 100
-    for done in range(0, steps, ROUND):
+    before = math.inf if free else misfit(model, segments)
+    for number, done in enumerate(range(0, steps, ROUND)):
         if free:
             some = segments
             gains = Gains.free(model, segments)
         else:
-            some, run = followed(model, segments)
+            some, run = followed(model, segments.apart(number))
             gains = Gains.of(run)
         moved, _, _, damping, gained = _round(model, some, gains, min(ROUND, steps - done), damping)
-        if not free and misfit(moved, segments) > misfit(model, segments) + SETBACK:
+        after = math.inf if free else misfit(moved, segments)
+        if after > before + SETBACK:
             break
         model = moved
+        before = after
         if gained < 1:
             break
     return model

@@ -49,6 +49,12 @@ class Segments:
         """The segments with these numbers."""
         return replace(self, rows=self.rows[:, which], y=self.y[:, which], controls=self.controls[:, which])
 
+    def apart(self, turn: int = 0) -> "Segments":
+        """If they overlap, every second one, so that they do not. Even and odd turns take different ones."""
+        if self.overlap < 1.5 or len(self) < 8:
+            return self
+        return replace(self.some(torch.arange(turn % 2, len(self), 2, device=self.rows.device)), overlap=1.0)
+
     def windows(self, rows: Tensor, before: int) -> Tensor:
         """(row, before, output + control) what came just before some rows."""
         return self.table[rows[:, None] + torch.arange(-before, 0, device=rows.device)]

@@ -39,23 +39,41 @@ class WeightPosterior(NamedTuple):
         return (self.root.diagonal(0, -2, -1) / self.prior.sqrt()).log().sum(-1)
 
 
-def _precision_factor(gram: Tensor, prior_sd: Tensor) -> Tensor:
-    """The Cholesky factor of the posterior precision, for weights in units of their prior standard deviations."""
-    precision = gram * prior_sd[..., None] * prior_sd[..., None, :]
-    precision.diagonal(0, -2, -1).add_(1)
+class Precision(NamedTuple):
+    """XᵀX + diag(1 / prior), as its Cholesky factor for weights in units of their prior standard deviations."""
+
     factor: Tensor
-    factor, failed = torch.linalg.cholesky_ex(precision)
-    if failed.any():
-        raise NumericalError("The regression's features are too nearly dependent to be solved for. Use fewer of them.")
-    return factor
+    prior_sd: Tensor
+
+    @classmethod
+    def of(cls, gram: Tensor, prior: Tensor) -> "Precision":
+        """From XᵀX."""
+        prior_sd = prior.sqrt()
+        precision = (gram * prior_sd[..., None]).mul_(prior_sd[..., None, :])
+        precision.diagonal(0, -2, -1).add_(1)
+        factor, failed = torch.linalg.cholesky_ex(precision)
+        if failed.any():
+            raise NumericalError(
+                "The regression's features are too nearly dependent to be solved for. Use fewer of them."
+            )
+        return cls(factor, prior_sd)
+
+    def solve(self, cross: Tensor) -> Tensor:
+        """The posterior mean for Xᵀy, (..., feature, output). It costs far less than `root`."""
+        half = torch.linalg.solve_triangular(self.factor, self.prior_sd[..., None] * cross, upper=False)
+        mean: Tensor = self.prior_sd[..., None] * torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
+        return mean
+
+    def root(self) -> Tensor:
+        """That of `WeightPosterior`."""
+        eye = torch.eye(self.factor.shape[-1], dtype=self.factor.dtype, device=self.factor.device)
+        root: Tensor = self.prior_sd[..., None] * torch.linalg.solve_triangular(self.factor, eye, upper=False).mT
+        return root
 
 
 def solve(gram: Tensor, cross: Tensor, prior: Tensor) -> WeightPosterior:
     """The posterior, from XᵀX and Xᵀy."""
-    prior_sd = prior.sqrt()
-    factor = _precision_factor(gram, prior_sd)
-    eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    root = prior_sd[..., None] * torch.linalg.solve_triangular(factor, eye, upper=False).mT
+    root = Precision.of(gram, prior).root()
     return WeightPosterior(root @ (root.mT @ cross), root, prior)
 
 
@@ -135,15 +153,12 @@ def held_out_errors(x: Tensor, y: Tensor, prior: Tensor, margin: int, blocks: in
     gram = x.mT @ x
     cross = x.mT @ y
     rows = x.shape[-2]
-    prior_sd = prior.sqrt()
     margin = min(margin, rows // (2 * blocks))
     errors = []
     for block in range(blocks):
         inside = slice(block * rows // blocks, (block + 1) * rows // blocks)
         near = slice(max(0, inside.start - margin), inside.stop + margin)
         left_out = x[..., near, :]
-        factor = _precision_factor(gram - left_out.mT @ left_out, prior_sd)
-        kept_cross = cross - left_out.mT @ y[..., near, :]
-        weights = prior_sd[..., None] * torch.cholesky_solve(prior_sd[..., None] * kept_cross, factor)
+        weights = Precision.of(gram - left_out.mT @ left_out, prior).solve(cross - left_out.mT @ y[..., near, :])
         errors.append(y[..., inside, :] - x[..., inside, :] @ weights)
     return torch.cat(errors, -2)

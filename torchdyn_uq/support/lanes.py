@@ -93,7 +93,7 @@ def where_less(context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 @_extending.intrinsic
 def as_lanes(context: Any, values: Any) -> Any:
     """A contiguous array (..., WIDTH) of floats, seen as one (...) of lanes."""
-    kind = types.Array(_LANES, values.ndim - 1, "C", aligned=False)
+    kind: Any = types.Array(_LANES, values.ndim - 1, "C", aligned=False)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         source = context.make_array(values)(context, builder, arguments[0])
