@@ -31,6 +31,7 @@ LARGE_FIELD = 1000
 FARTHEST = 100.0
 
 Refit = Callable[[Trajectories], Process]
+Refits = dict[tuple[int, int], Process]
 
 
 def longest_horizon(data: Trajectories, usual: int, most: int, *, forward: bool = False) -> int:
@@ -183,19 +184,26 @@ class Trial:
 
     Args:
         training: the rows to refit to, if they are not the folds' own: the same rows with their gaps filled.
+        refits: those of an earlier trial on the same rows, by the block's start and stop. New ones are added.
 
     Attributes:
         parts: one for each block that could be left out.
     """
 
-    def __init__(self, folds: Folds, refit: Refit, training: Trajectories | None = None) -> None:
+    def __init__(
+        self, folds: Folds, refit: Refit, training: Trajectories | None = None, refits: Refits | None = None
+    ) -> None:
+        refits = {} if refits is None else refits
         self.folds = folds
         data = folds.data
         self.parts: list[Part] = []
         for block in folds.blocks:
             # Where too little data is left, the other blocks have to do. Warnings are for the fit to all the rows.
             with suppress(InputError, NumericalError), collecting():
-                process = refit((training or data).select((0, block.start), (block.stop, len(data))))
+                key = block.start, block.stop
+                if key not in refits:
+                    refits[key] = refit((training or data).select((0, block.start), (block.stop, len(data))))
+                process = refits[key]
                 rows = min(process.context(data.has_gaps), max(process.lags, int(data.depths[block.origins].max()) + 1))
                 self.parts.append(Part(block, process, process.filter_history(*data.pasts(block.origins, rows))))
 

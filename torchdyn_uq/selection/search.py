@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
@@ -14,7 +14,7 @@ from ..dynamics.guarded import guarded
 from ..support.errors import InputError, NumericalError, UQError, warn
 from ..support.progress import progress
 from ..support.random import RandomSource
-from .folds import Folds, Trial, longest_horizon, origins_for
+from .folds import Folds, Refits, Trial, longest_horizon, origins_for
 from .learner import Learner
 
 #: A candidate must cut the score by this much to replace one that came before it, which is usually simpler.
@@ -40,7 +40,10 @@ class Effort:
 
 @dataclass(eq=False)
 class Entry:
-    """A candidate that was tried. `fitted` is None if it failed, and `score` is infinite until it is known."""
+    """A candidate that was tried. `fitted` is None if it failed, and `score` is infinite until it is known.
+
+    It keeps its `refits` while it leads its family, since the finalists' folds leave out the same blocks.
+    """
 
     learner: Learner
     fitted: Process | None = None
@@ -49,6 +52,7 @@ class Entry:
     handicap: float = 0.0
     final_score: float = math.inf
     weight: float = 0.0
+    refits: Refits = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -134,7 +138,7 @@ class Search:
         def refit(part: Trajectories) -> Process:
             return learner.refit_process(process, split_at_gaps(part) if learner.needs_complete_rows else part)
 
-        return Trial(folds, refit, self.filled if learner.needs_complete_rows else None)
+        return Trial(folds, refit, self.filled if learner.needs_complete_rows else None, entry.refits)
 
     def score(self, entry: Entry, folds: Folds, chains: int) -> float:
         """The held-out score. Every candidate meets the same random numbers."""
@@ -203,7 +207,15 @@ class Search:
         for learner, parent in progress(self._proposals(seeds), "Choosing"):
             entry = self.fit(learner, parent)
             entry.score = self.score(entry, self.folds, self.effort.chains)
+            self._forget_losers(learner.leaderboard_family)
         return self.leaders()
+
+    def _forget_losers(self, family: str) -> None:
+        rivals = [entry for entry in self.entries.values() if entry.learner.leaderboard_family == family]
+        leader = best_of([entry for entry in rivals if entry.fitted is not None] or rivals)
+        for entry in rivals:
+            if entry is not leader:
+                entry.refits.clear()
 
     def finalists(self, leaders: list[Entry]) -> list[Entry]:
         """The leaders in their final forms. One whose larger forms all fail goes on as it is."""
