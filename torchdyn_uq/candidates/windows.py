@@ -16,6 +16,7 @@ from ..gp import regression
 from ..gp.features import Affine, Features, KernelFeatures, pilot_gp
 from ..gp.kernels import fixed_inputs
 from ..selection.learner import Candidate
+from ..support.threads import shared_out
 
 #: The most inputs of one regression, and of all of them where each column has its own.
 MOST_INPUTS = 420
@@ -178,12 +179,14 @@ class Iterated(WindowGP):
         x, y = layout.pairs(data, self.pairs)
         directions = principal_directions(x, _emphasis(layout, data), LINEAR_COMPONENTS)
         linear_groups = _groups(layout, data, ())
-        fits = []
-        for gp in self.kernels(x, y, directions, (1.0, 4.0)):
+
+        def with_kernel(gp: KernelFeatures) -> tuple[float, Features, Tensor]:
             features = Features(Affine(x.shape[2]), gp=gp)
             groups = pad(linear_groups, (0, gp.size), value=int(linear_groups.max()) + 1)
             prior, evidence = regression.maximise_evidence(features(x), y, groups, 6)
-            fits.append((float(evidence.sum()), features, prior))
+            return float(evidence.sum()), features, prior
+
+        fits = shared_out(with_kernel, self.kernels(x, y, directions, (1.0, 4.0)))
         _, features, prior = max(fits, key=lambda fit: fit[0])
         return WindowRegression.fitted(data, layout, features, prior, self.pairs)
 
@@ -218,14 +221,16 @@ class Direct(WindowGP):
         linear = Affine(x.shape[2], directions / spread)
         # Hyperparameters are judged on a few leads, and by absolute errors, which a burst cannot sway alone.
         few_leads = evenly(y.transpose(0, 2), 24).transpose(0, 2)
-        fits = []
-        for gp in self.kernels(x, y, directions, (0.7, 2.5)):
+
+        def with_kernel(gp: KernelFeatures) -> tuple[float, Features, Tensor]:
             features = Features(linear, gp=gp)
             variances = [[1e3] + [own] * (linear.size - 1) + [other] * gp.size for own, other in DIRECT_PRIORS]
             priors = x.new_tensor(variances)
-            errors = regression.held_out_errors(features(x), few_leads, priors[:, None], self.leads)
+            errors = regression.cross_validated(features(x), few_leads, priors[:, None], self.leads)[1]
             least, best = errors.abs().mean((2, 3)).min(0)
-            fits.append((float(least.sum()), features, priors[best]))
+            return float(least.sum()), features, priors[best]
+
+        fits = shared_out(with_kernel, self.kernels(x, y, directions, (0.7, 2.5)))
         _, features, prior = min(fits, key=lambda fit: fit[0])
         nearness = directions[..., :KERNEL_COMPONENTS]
         return WindowRegression.fitted(data, layout, features, prior, pairs, self.neighbours, nearness)

@@ -156,15 +156,16 @@ class WindowRegression(Process, tag="window_regression"):
             free = (crossings(data) < RECURRENT_CROSSINGS) | bool(data.controls.shape[1])
             box = cls.escapes.box(*layout.encoding.standard(interpolated(data).states).aminmax(dim=0), free)
         regressors = features(x)
-        posterior = regression.regress(regressors, y, prior)
         if layout.leads > 1 or not prior.any():
-            errors = regression.held_out_errors(regressors, y, prior, layout.leads)
+            weights, errors = regression.cross_validated(regressors, y, prior, layout.leads)
             root = None
         else:
+            posterior = regression.regress(regressors, y, prior)
+            weights = posterior.mean
             leverage = (regressors @ posterior.root).square().sum(2, keepdim=True)
             errors = (y - regressors @ posterior.mean) / (1 - leverage).clamp_min(0.05).sqrt()
             root = features.coefficients(posterior.root)
-        mean = features.coefficients(posterior.mean)
+        mean = features.coefficients(weights)
         mixing = correlation_root(errors) if root is not None and y.shape[2] > 1 else None
         locations = x @ projection if neighbours and projection is not None else None
         return cls(

@@ -35,7 +35,7 @@ from ..support.checks import count, require_memory
 from ..support.errors import InputError, warn
 from ..support.module import Conditioned, evaluating
 from ..support.random import RandomSource
-from ..support.threads import one_thread
+from ..support.threads import one_thread, own_threads
 from .denoising import as_forecast, denoised_histories, denoised_paths, merged
 from .dynamics import Dynamics
 from .estimator import Estimator
@@ -187,7 +187,7 @@ class Forecaster(Estimator, Learner):
 
     def fit_trajectories(self, data: Trajectories, clocks: list[Clock]) -> Self:
         """`fit`, for data that is already validated."""
-        with torch.no_grad(), one_thread(self.is_small(data)):
+        with torch.no_grad(), own_threads(self.shares_out(data)), one_thread(self.is_small(data)):
             data = self.prepare_data(self.with_calendar(data, clocks))
             warn_of_late_controls(data)
             return self.adopt(self._fit_core(data), data, clocks)
@@ -226,6 +226,10 @@ class Forecaster(Estimator, Learner):
     def is_small(self, data: Trajectories) -> bool:
         """Whether a fit is made of operations that are too small for several threads."""
         return data.states.shape[1] <= SMALL_WIDTH and data.states.numel() <= SMALL_VALUES
+
+    def shares_out(self, data: Trajectories) -> bool:
+        """Whether a fit shares its candidates and blocks among threads. No code of the user's may be among them."""
+        return False
 
     def require_even(self, data: Trajectories) -> None:
         """Refuse uneven stamps, unless the model takes them."""

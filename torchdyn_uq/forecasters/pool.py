@@ -53,6 +53,8 @@ from .conditioning import conditioned
 WIDE_MODES = 16
 #: The shortest history from which a new run is forecast in the folds.
 FIRST_ROWS = 3
+#: With fewer values, a fit is mostly Python, which threads only slow down.
+SHARED_VALUES = 1000
 
 
 def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
@@ -243,6 +245,11 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
 
     def own_members(self) -> list[Forecaster]:
         return _members(self.extra) if self.extra else []
+
+    def shares_out(self, data: Trajectories) -> bool:
+        all_ours = type(self) is AutoForecaster and not self.extra and self.kernel is None
+        worth_it = data.states.numel() >= SHARED_VALUES and data.states.shape[1] <= CHECKED_COLUMNS
+        return all_ours and worth_it and data.states.is_cpu
 
     def _on_modes(self, data: Trajectories) -> Transformed:
         """The whole pool, on the leading POD modes of wide data."""

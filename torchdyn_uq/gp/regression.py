@@ -8,6 +8,7 @@ are a batch of separate problems: X is (..., row, feature), y is (..., row, outp
 The prior is estimated by the evidence approximation (MacKay, "Bayesian interpolation", 1992).
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -144,21 +145,27 @@ def maximise_evidence(
     return prior, y.shape[-1] * posterior.log_occam_factor() - rows / 2 * noise.log().sum(-1)
 
 
-def held_out_errors(x: Tensor, y: Tensor, prior: Tensor, margin: int, blocks: int = 5) -> Tensor:
-    """(..., row, output) the errors in each block of rows, of a fit without it and `margin` rows on either side.
+def cross_validated(x: Tensor, y: Tensor, prior: Tensor, margin: int, blocks: int = 5) -> tuple[Tensor, Tensor]:
+    """The posterior mean, and (..., row, output) each block's errors without it and `margin` rows on either side.
 
     Overlapping forecasts share their errors, which misleads both the evidence and leaving one row out. The prior may
     have further leading axes, to try several at once.
     """
-    gram = x.mT @ x
-    cross = x.mT @ y
     rows = x.shape[-2]
     margin = min(margin, rows // (2 * blocks))
+    edges = [block * rows // blocks for block in range(blocks + 1)]
+    left_out = [(max(0, start - margin), min(rows, stop + margin)) for start, stop in pairwise(edges)]
+
+    # XᵀX and Xᵀy of the rows before each cut, so that no row is multiplied twice.
+    grams = {0: x.new_zeros(())}
+    crosses = {0: x.new_zeros(())}
+    for start, stop in pairwise(sorted({cut for cuts in left_out for cut in cuts})):
+        part = x[..., start:stop, :]
+        grams[stop] = grams[start] + part.mT @ part
+        crosses[stop] = crosses[start] + part.mT @ y[..., start:stop, :]
+
     errors = []
-    for block in range(blocks):
-        inside = slice(block * rows // blocks, (block + 1) * rows // blocks)
-        near = slice(max(0, inside.start - margin), inside.stop + margin)
-        left_out = x[..., near, :]
-        weights = Precision.of(gram - left_out.mT @ left_out, prior).solve(cross - left_out.mT @ y[..., near, :])
-        errors.append(y[..., inside, :] - x[..., inside, :] @ weights)
-    return torch.cat(errors, -2)
+    for (start, stop), (first, last) in zip(pairwise(edges), left_out, strict=True):
+        gram, cross = (sums[rows] - sums[last] + sums[first] for sums in (grams, crosses))
+        errors.append(y[..., start:stop, :] - x[..., start:stop, :] @ Precision.of(gram, prior).solve(cross))
+    return Precision.of(grams[rows], prior).solve(crosses[rows]), torch.cat(errors, -2)

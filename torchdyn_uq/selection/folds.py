@@ -17,6 +17,7 @@ from ..data.character import smoothness
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..support.errors import InputError, NumericalError, collecting
 from ..support.random import RandomSource
+from ..support.threads import shared_out
 
 FOLDS = 5
 FEWEST_RUNS = 3
@@ -196,8 +197,8 @@ class Trial:
         refits = {} if refits is None else refits
         self.folds = folds
         data = folds.data
-        self.parts: list[Part] = []
-        for block in folds.blocks:
+
+        def part(block: Block) -> Part | None:
             # Where too little data is left, the other blocks have to do. Warnings are for the fit to all the rows.
             with suppress(InputError, NumericalError), collecting():
                 key = block.start, block.stop
@@ -205,7 +206,10 @@ class Trial:
                     refits[key] = refit((training or data).select((0, block.start), (block.stop, len(data))))
                 process = refits[key]
                 rows = min(process.context(data.has_gaps), max(process.lags, int(data.depths[block.origins].max()) + 1))
-                self.parts.append(Part(block, process, process.filter_history(*data.pasts(block.origins, rows))))
+                return Part(block, process, process.filter_history(*data.pasts(block.origins, rows)))
+            return None
+
+        self.parts = [each for each in shared_out(part, folds.blocks) if each is not None]
 
     @property
     def complete(self) -> bool:
@@ -218,7 +222,10 @@ class Trial:
         controls = self.folds.controls[:, :leads]
         result = controls.new_full((len(controls), chains, controls.shape[1], len(folds.columns)), torch.nan)
         together = self.complete and self.parts[0].process.portable
-        for number, batch in enumerate([self.parts] if together else [[part] for part in self.parts]):
+        batches = [self.parts] if together else [[part] for part in self.parts]
+
+        def fill(number: int) -> None:
+            batch = batches[number]
             source = rng.spawn("batch", number, persistence=rng.persistence)
             process = batch[0].process
             begun = [part.process.begin(part.origin, chains, controls[part.block.place], source) for part in batch]
@@ -226,6 +233,8 @@ class Trial:
             outputs = continued(process, joined(begun) if len(begun) > 1 else begun[0], controls[place], source)
             values = process.readout.bounded(process.readout.sample(outputs, source, folds.columns), folds.columns)
             result[place] = values.unflatten(0, (-1, chains))
+
+        shared_out(fill, range(len(batches)))
         return result.transpose(0, 1)
 
     def marginals(self) -> tuple[Tensor, Tensor] | None:

@@ -14,6 +14,7 @@ from ..dynamics.guarded import guarded
 from ..support.errors import InputError, NumericalError, UQError, warn
 from ..support.progress import progress
 from ..support.random import RandomSource
+from ..support.threads import shared_out, spare_threads
 from .folds import Folds, Refits, Trial, longest_horizon, origins_for
 from .learner import Learner
 
@@ -121,13 +122,22 @@ class Search:
         self.filled = filled or folds.data
         self.entries: dict[str, Entry] = {}
 
-    def fit(self, learner: Learner, parent: Process | None) -> Entry:
-        """Fit a candidate to all the rows. A failure is recorded, since another may suit."""
-        entry = self.entries[learner.leaderboard_name] = Entry(learner, handicap=learner.handicap(self.data))
+    def _fitted(self, learner: Learner, parent: Process | None = None) -> Entry:
+        entry = Entry(learner, handicap=learner.handicap(self.data))
         with entry.recording():
             entry.fitted = learner.fit_process(
                 split_at_gaps(self.filled) if learner.needs_complete_rows else self.data, parent
             )
+        return entry
+
+    def _tried(self, learner: Learner, parent: Process | None = None) -> Entry:
+        entry = self._fitted(learner, parent)
+        entry.score = self.score(entry, self.folds, self.effort.chains)
+        return entry
+
+    def fit(self, learner: Learner, parent: Process | None) -> Entry:
+        """Fit a candidate to all the rows. A failure is recorded, since another may suit."""
+        entry = self.entries[learner.leaderboard_name] = self._fitted(learner, parent)
         return entry
 
     def trial(self, entry: Entry, folds: Folds) -> Trial:
@@ -204,11 +214,19 @@ class Search:
 
     def screen(self, seeds: Sequence[Learner]) -> list[Entry]:
         """Try the seeds and the leaders' variants, and then the same for deferred seeds. Returns the leaders."""
+        ahead = self._tried_side_by_side(seeds)
         for learner, parent in progress(self._proposals(seeds), "Choosing"):
-            entry = self.fit(learner, parent)
-            entry.score = self.score(entry, self.folds, self.effort.chains)
+            name = learner.leaderboard_name
+            self.entries[name] = ahead.pop(name) if parent is None and name in ahead else self._tried(learner, parent)
             self._forget_losers(learner.leaderboard_family)
         return self.leaders()
+
+    def _tried_side_by_side(self, seeds: Sequence[Learner]) -> dict[str, Entry]:
+        """Where there are threads to spare, the seeds are tried before their turn. The search then goes as without."""
+        firsts: dict[str, Learner] = {}
+        for seed in self._new(seed for seed in seeds if spare_threads() and not seed.is_deferred):
+            firsts.setdefault(seed.leaderboard_name, seed)
+        return {entry.name: entry for entry in shared_out(self._tried, [*reversed(firsts.values())])}  # slowest first
 
     def _forget_losers(self, family: str) -> None:
         rivals = [entry for entry in self.entries.values() if entry.learner.leaderboard_family == family]

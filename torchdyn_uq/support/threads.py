@@ -6,14 +6,18 @@ threads of ours. Jobs that are too small to share out run on one thread, and tho
 
 import ctypes
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
+from itertools import chain
 from typing import TypeVar
 
 import torch
+
+from .errors import collecting, warn
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
@@ -58,7 +62,7 @@ def one_thread(small: bool) -> Iterator[None]:
 
 @contextmanager
 def own_threads(wanted: bool) -> Iterator[None]:
-    """If `wanted`, torch's threads serve `shared_out` inside the block. Nothing there may need a gradient."""
+    """If `wanted`, torch's threads serve `shared_out` inside the block. No gradient flows out of that."""
     if not wanted or (threads := torch.get_num_threads()) == 1:
         yield
         return
@@ -68,6 +72,11 @@ def own_threads(wanted: bool) -> Iterator[None]:
             yield
     finally:
         _TAKEN.reset(token)
+
+
+def spare_threads() -> bool:
+    """Whether `shared_out` would use more than this thread."""
+    return _TAKEN.get() > 1
 
 
 def available() -> int:
@@ -82,24 +91,41 @@ def _workers(process: int) -> ThreadPoolExecutor:
 
 
 def shared_out(job: Callable[[Part], Result], parts: Sequence[Part], threads: int | None = None) -> list[Result]:
-    """A job's result for each part, on this many threads: by default those of `own_threads`, or else one."""
+    """A job's result for each part, on this many threads: by default those of `own_threads`, or else one.
+
+    Each thread takes the next part when it is free. Warnings come afterwards, in the order of the parts.
+    """
     threads = min(threads or _TAKEN.get(), len(parts))
     if threads <= 1:
         return [job(part) for part in parts]
+    waiting = deque(range(len(parts)))
+    done: dict[int, tuple[Result, list[str]]] = {}
 
-    def share(number: int) -> list[Result]:
-        token = _TAKEN.set(1)
+    def work() -> None:
+        _TAKEN.set(1)
         try:
             with torch.no_grad():
-                return [
-                    job(part) for part in parts[len(parts) * number // threads : len(parts) * (number + 1) // threads]
-                ]
+                for number in _taken_from(waiting):
+                    with collecting() as messages:
+                        done[number] = job(parts[number]), messages
         finally:
-            _TAKEN.reset(token)
+            waiting.clear()  # after an error, the other threads begin no further part
 
-    others = [_workers(os.getpid()).submit(share, number) for number in range(1, threads)]
+    others = [_workers(os.getpid()).submit(copy_context().run, work) for _ in range(1, threads)]
     try:
-        first = share(0)
+        copy_context().run(work)
     finally:
+        others = [other for other in others if not other.cancel()]
         wait(others)
-    return [*first, *(result for other in others for result in other.result())]
+    for other in others:
+        other.result()
+    results = [done[number] for number in range(len(parts))]
+    for message in chain.from_iterable(messages for _, messages in results):
+        warn(message)
+    return [result for result, _ in results]
+
+
+def _taken_from(waiting: deque[int]) -> Iterator[int]:
+    with suppress(IndexError):
+        while True:
+            yield waiting.popleft()
