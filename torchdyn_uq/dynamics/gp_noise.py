@@ -31,8 +31,8 @@ class ResidualSchedule:
     """
 
     interval: int = 8
-    close: int = 12
-    sparsest: int = 6
+    close: int = 6
+    sparsest: int = 12
 
     def sample(
         self, noise: GPNoise, lead: int, measure: Callable[[], Tensor], mixing: Tensor | None, rng: RandomSource

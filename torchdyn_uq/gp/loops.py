@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from ..support.compiling import compiled, widest_vectors
+from ..support.compiling import compiled, inner, widest_vectors
 from ..support.integrate import OFFSETS, WEIGHTS
 
 MATERN12, MATERN32, MATERN52, POWER_EXPONENTIAL, SQUARED_EXPONENTIAL = range(5)
@@ -22,7 +22,7 @@ LANES = 128
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13))
 
 
-@compiled()
+@inner
 def decay(exponents: ndarray, factors: ndarray) -> None:
     """factors *= exp(−exponents), to an ulp or two. Unlike the C library's exponential, this one is vectorised."""
     widest_vectors()
@@ -41,7 +41,7 @@ def decay(exponents: ndarray, factors: ndarray) -> None:
         factors[j] *= series * power if x != 700.0 else 0.0
 
 
-@compiled()
+@inner
 def _squared_distances(point: ndarray, centres: ndarray, total: ndarray) -> None:
     """Four inputs are taken at a time, since the time goes to reading and writing `total`."""
     widest_vectors()
@@ -65,7 +65,7 @@ def _squared_distances(point: ndarray, centres: ndarray, total: ndarray) -> None
             total[j] += (x - centres[k, j]) * (x - centres[k, j])
 
 
-@compiled()
+@inner
 def _products(point: ndarray, centres: ndarray, linear: float, square: float, out: ndarray, total: ndarray) -> None:
     """A product of Matérn kernels, as its polynomial part `out` and its exponent `total`."""
     widest_vectors()
@@ -93,7 +93,7 @@ def _products(point: ndarray, centres: ndarray, linear: float, square: float, ou
             out[j] *= 1 + r * (linear + square * r)
 
 
-@compiled()
+@inner
 def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarray) -> None:
     """One point's correlations with the centres. `total` is scratch space."""
     widest_vectors()
@@ -104,10 +104,10 @@ def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarr
     if PRODUCT <= kind < PRODUCT + POWER_EXPONENTIAL:
         _products(point, centres, linear, square, out, total)
     elif kind == PRODUCT + POWER_EXPONENTIAL:
-        total[:] = 0.0
-        out[:] = 1.0
-        for k in range(len(point)):
-            for j in range(size):
+        for j in range(size):
+            total[j] = 0.0
+            out[j] = 1.0
+            for k in range(len(point)):
                 total[j] += abs(point[k] - centres[k, j]) ** POWER
     else:
         _squared_distances(point, centres, total)

@@ -11,11 +11,14 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..support.compiling import as_array, compiled, over_rows, widest_vectors
+from ..support.compiling import as_array, in_place, inner, over_rows
+from ..support.lanes import WIDTH, Lanes, as_lanes, everywhere, magnitude, scratch, where_less
 from .loops import decay
 
-#: Centres and inputs are taken this many at a time: the first stay in the nearest cache, the second in registers.
-TILE = 64
+Arrays = tuple[ndarray, ndarray, ndarray, ndarray]
+Room = tuple[ndarray, ndarray, ndarray]
+#: So many lanes of centres, and inputs, are taken at a time: the first stay in the nearest cache, the second in registers.
+TILE = 8
 QUAD = 4
 #: Nothing overflows with at most this many inputs, while the centres' largest sizes add up to at most the second.
 MOST_INPUTS = 16
@@ -24,97 +27,77 @@ WIDEST = 150.0
 GONE = 750.0
 
 
-@compiled(inline="always")
-def _factor(x: float, rise: float, table: ndarray, at: int) -> float:
-    r = abs(x - table[at]) + 1.5
-    other = table[at + TILE]
-    factor: float = (r * r + 0.75) * (rise if rise < other else other)
-    return factor
-
-
-@compiled(inline="always")
-def _quad(x: tuple[float, ...], rise: tuple[float, ...], table: ndarray, j: int) -> float:
-    """Four inputs' factors for the centre j of a tile, each three times too large."""
-    first: float = _factor(x[0], rise[0], table, j) * _factor(x[1], rise[1], table, j + 2 * TILE)
-    second: float = _factor(x[2], rise[2], table, j + 4 * TILE) * _factor(x[3], rise[3], table, j + 6 * TILE)
-    return first * second
-
-
-@compiled(inline="always")
-def _four(values: ndarray, at: int) -> tuple[float, ...]:
-    return values[at], values[at + 1], values[at + 2], values[at + 3]
-
-
-@compiled()
-def _prepared(points: ndarray, gain: ndarray, reach: ndarray) -> tuple[ndarray, ndarray, ndarray]:
-    """Scaled inputs x and e²ˣ, both (point · padded input,), and each point's e⁻ˣ.
+@inner
+def _prepare(points: ndarray, gain: ndarray, reach: ndarray, x: ndarray, exponents: ndarray, decays: ndarray) -> None:
+    """The scaled inputs x, flat and padded; and as `decays`, all their e²ˣ and then each point's e⁻ˣ.
 
     Beyond `reach`, the rest of the way is a decay that all the centres share.
     """
     size = len(points) * len(reach)
-    x = np.zeros(size)
-    exponents = np.zeros(size + len(points))
-    results = np.ones(size + len(points))
     for i in range(len(points)):
-        for k in range(points.shape[1]):
-            value = points[i, k] * gain[k]
+        exponents[size + i] = 0.0
+        for k in range(len(reach)):
+            value = points[i, k] * gain[k] if k < len(gain) else 0.0
             edge = reach[k]
             value = edge + GONE if value > edge + GONE else -edge - GONE if value < -edge - GONE else value
             held = edge if value > edge else -edge if value < -edge else value
             x[i * len(reach) + k] = value
             exponents[i * len(reach) + k] = -2 * held
             exponents[size + i] += held + abs(value - held)
-    decay(exponents, results)
-    return x, results[:size], results[size:]
+    for j in range(len(decays)):
+        decays[j] = 1.0
+    decay(exponents, decays)
 
 
-@compiled("reassoc", "nsz")
-def add_sums(
-    points: ndarray,
-    gain: ndarray,
-    reach: ndarray,
-    tables: ndarray,
-    weights: ndarray,
-    out: ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    """Add to out (point, output), for tables (tile, quad, ·) and weights (tile, group, output, centre)."""
-    widest_vectors()
-    x, rises, falls = _prepared(points[start:stop], gain, reach)
-    row = np.empty(TILE)
-    members = len(points) // weights.shape[1]
+@inner
+def _factor(x: float, rise: float, centres: Lanes, rises: Lanes) -> Lanes:
+    """One input's, three times too large."""
+    r = magnitude(x - centres) + 1.5
+    return (r * r + 0.75) * where_less(rise, rises, rise, rises)
+
+
+def room_for(points: int, sums: Arrays) -> Room:
+    """What `add_sums` needs for so many points."""
+    _, reach, _, weights = sums
+    return np.empty((3, points * (len(reach) + 1))), scratch(TILE), scratch(points, weights.shape[2])
+
+
+@in_place
+def add_sums(points: ndarray, sums: Arrays, room: Room, members: int, first: int, out: ndarray) -> None:
+    """Add to out (point, output). Runs of `members` points share a group, and `first` points came before these."""
+    gain, reach = sums[0], sums[1]
+    tables, weights = as_lanes(sums[2]), as_lanes(sums[3])
+    x, rises = room[0][0], room[0][2]
+    row, totals = as_lanes(room[1]), as_lanes(room[2])
+    _prepare(points, gain, reach, x, room[0][1], rises)
     for tile in range(len(tables)):
-        table = tables[tile, 0]
-        group = start // members
-        left = members - start % members
-        for i in range(stop - start):
-            if not left:
-                group = group + 1
-                left = members
-            at = i * len(reach)
-            left = left - 1
-            here = _four(x, at)
-            rise = _four(rises, at)
-            if len(reach) == QUAD and out.shape[1] == 1:  # nothing needs to be stored
-                total = 0.0
+        group = first // members
+        left = members - first % members
+        for i in range(len(points)):
+            for quad in range(tables.shape[1]):
+                table = tables[tile, quad]
+                at = i * len(reach) + QUAD * quad
+                a, b, c, d = x[at], x[at + 1], x[at + 2], x[at + 3]
+                e, f, g, h = rises[at], rises[at + 1], rises[at + 2], rises[at + 3]
                 for j in range(TILE):
-                    total += _quad(here, rise, table, j) * weights[tile, group, 0, j]
-                out[start + i, 0] += falls[i] * total
-                continue
-            for j in range(TILE):
-                row[j] = _quad(here, rise, table, j)
-            for quad in range(1, tables.shape[1]):
-                here = _four(x, at + QUAD * quad)
-                rise = _four(rises, at + QUAD * quad)
-                further = tables[tile, quad]
-                for j in range(TILE):
-                    row[j] *= _quad(here, rise, further, j)
+                    product = _factor(a, e, table[j, 0], table[j, 1]) * _factor(b, f, table[j, 2], table[j, 3])
+                    product *= _factor(c, g, table[j, 4], table[j, 5]) * _factor(d, h, table[j, 6], table[j, 7])
+                    row[j] = product * row[j] if quad else product
             for k in range(out.shape[1]):
-                total = 0.0
-                for j in range(TILE):
-                    total += row[j] * weights[tile, group, k, j]
-                out[start + i, k] += falls[i] * total
+                even = totals[i, k] if tile else everywhere(0.0)
+                odd = everywhere(0.0)
+                for j in range(0, TILE, 2):
+                    even += row[j] * weights[tile, group, k, j]
+                    odd += row[j + 1] * weights[tile, group, k, j + 1]
+                totals[i, k] = even + odd
+            left -= 1
+            if not left:
+                group += 1
+                left = members
+    for i in range(len(points)):
+        for k in range(out.shape[1]):
+            for lane in range(WIDTH):
+                out[i, k] += rises[len(points) * len(reach) + i] * room[2][i, k, lane]
 
 
 def _suits(centres: Tensor) -> bool:
@@ -126,24 +109,30 @@ class Sums:
     """`operators.kernel_sums` for some centres, weights and gain.
 
     Attributes:
-        arrays: what `add_sums` takes after the points.
+        arrays: the gain, the centres' reach, their values c and e²ᶜ as (tile, quad, TILE, 2 · QUAD), and the weights
+            (tile, group, output, TILE). The last two are lanes.
     """
 
     def __init__(self, centres: Tensor, weights: Tensor, gain: Tensor) -> None:
-        spare = -len(centres) % TILE
+        spare = -len(centres) % (TILE * WIDTH)
         centres = pad(centres, (0, -centres.shape[1] % QUAD, 0, spare))
         weights = pad(weights.mT, (0, spare)) * ((-centres).exp() / 3).prod(1)
-        tiles = centres.unflatten(0, (-1, TILE)).mT
-        tables = torch.stack([tiles, (2 * tiles).exp()], 2).view(len(tiles), -1, 2 * QUAD * TILE)
-        parts = gain, centres.abs().amax(0), tables, weights.unflatten(2, (-1, TILE)).movedim(2, 0)
-        self.arrays = tuple(map(as_array, parts))
+        pairs = torch.stack([centres, (2 * centres).exp()], 2)
+        tables = pairs.view(-1, TILE, WIDTH, centres.shape[1] // QUAD, 2 * QUAD).permute(0, 3, 1, 4, 2)
+        weights = weights.unflatten(2, (-1, TILE, WIDTH)).movedim(2, 0)
+        self.arrays: Arrays = as_array(gain), as_array(centres.abs().amax(0)), as_array(tables), as_array(weights)
         self.centres = len(centres)
-        self.outputs = weights.shape[1]
+        self.groups, self.outputs = weights.shape[1:3]
 
     def __call__(self, x: Tensor) -> Tensor:
         points = as_array(x).reshape(-1, x.shape[2])
         out = np.zeros((len(points), self.outputs))
-        over_rows(add_sums, len(out), self.centres, points, *self.arrays, out)
+
+        def add(start: int, stop: int) -> None:
+            room = room_for(stop - start, self.arrays)
+            add_sums(points[start:stop], self.arrays, room, len(points) // self.groups, start, out[start:stop])
+
+        over_rows(add, len(out), self.centres)
         return torch.from_numpy(out.reshape(*x.shape[:2], -1))
 
 

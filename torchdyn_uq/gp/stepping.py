@@ -14,8 +14,6 @@ from .functions import KernelExpansion
 from .kernels import Correlation
 from .loops import runge_kutta_stage
 
-Arrays = tuple[ndarray, ndarray, ndarray, ndarray]
-
 
 @compiled()
 def _steps(
@@ -24,7 +22,8 @@ def _steps(
     dt: float,
     stencil: tuple[ndarray, ndarray, ndarray],
     trend: tuple[ndarray, ndarray, ndarray],
-    sums: Arrays,
+    sums: separable.Arrays,
+    room: separable.Room,
     start: int,
     stop: int,
 ) -> None:
@@ -57,7 +56,8 @@ def _steps(
                     for j in range(terms - 1):
                         total += own[1 + j, k] * (points[i, j] - trend_centre[j]) / trend_scale[j]
                     by_site[i, k] = total
-        separable.add_sums(points, *sums, by_site, start * sites, stop * sites)
+        own_sites = slice(start * sites, stop * sites)
+        separable.add_sums(points[own_sites], sums, room, members * sites, start * sites, by_site[own_sites])
         for chain in range(start, stop):
             runge_kutta_stage(stage, dt, slopes[chain], rows[chain], first[chain], last[chain])
 
@@ -94,5 +94,10 @@ def compiled_step(
     trend = tuple(map(as_array, (function.trend, gp.basis.centre - shift, gp.basis.scale)))
     rows = torch.cat([x, u], 2)
     arrays = rows.numpy().reshape(-1, rows.shape[2]), as_array(forcing).reshape(-1, size)
-    over_rows(_steps, len(arrays[0]), 4 * len(index) * sums.centres, *arrays, dt, stencil, trend, sums.arrays)
+
+    def advance(start: int, stop: int) -> None:
+        room = separable.room_for((stop - start) * len(index), sums.arrays)
+        _steps(*arrays, dt, stencil, trend, sums.arrays, room, start, stop)
+
+    over_rows(advance, len(arrays[0]), 4 * len(index) * sums.centres)
     return rows[..., :size]

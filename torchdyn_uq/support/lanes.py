@@ -91,6 +91,17 @@ def where_less(context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @_extending.intrinsic
+def magnitude(context: Any, x: Any) -> Any:
+    """The absolute values."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{WIDTH}f64"), arguments)
+
+    return _LANES(_LANES), generate
+
+
+@_extending.intrinsic
 def as_lanes(context: Any, values: Any) -> Any:
     """A contiguous array (..., WIDTH) of floats, seen as one (...) of lanes."""
     kind: Any = types.Array(_LANES, values.ndim - 1, "C", aligned=False)
