@@ -17,7 +17,7 @@ from torchdyn_uq.gp.features import Features, KernelFeatures, Monomials, farthes
 from torchdyn_uq.gp.kernels import Correlation, KernelSum
 from torchdyn_uq.gp.operators import FAMILIES
 from torchdyn_uq.gp.vector_field import VectorField
-from torchdyn_uq.support import compiling, operators
+from torchdyn_uq.support import operators
 
 
 @contextmanager
@@ -44,7 +44,7 @@ def test_kernels_and_their_sums(family, inputs, product, groups, threads):
     a[5, 0], weights = np.nan, normal(3, groups, 21, 2)
     with torch.no_grad(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch, "get_num_threads", lambda: threads)
-        patch.setattr(compiling, "THREAD_VALUES", 100)
+        patch.setattr(operators, "THREAD_VALUES", 100)
         fast = kernel.forward(a, b), kernel_sums(kernel, a, b, weights)
         with plain_torch():
             slow = kernel.forward(a, b), kernel_sums(kernel, a, b, weights)

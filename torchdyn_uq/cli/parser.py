@@ -97,6 +97,15 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _run(options: argparse.Namespace) -> None:
+    from ..gp.precompiling import in_the_background
+
+    with in_the_background():
+        from . import commands
+
+        getattr(commands, options.command)(options)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Bad input gives one message and the status 2."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
@@ -110,9 +119,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
                 train(arguments[1:])
             else:
-                from . import commands
-
-                getattr(commands, options.command)(options)
+                _run(options)
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (UQError, OSError) as error:

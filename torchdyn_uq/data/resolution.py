@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from ..support.sorting import order_statistic
@@ -59,7 +59,9 @@ def interpolation(coarse: int, fine: int, periodic: bool) -> Tensor:
         spectrum[-1] /= 2 - coarse % 2  # the shortest wave of an even grid has no twin
         return torch.from_numpy(np.fft.irfft(spectrum, fine, axis=0) * fine / coarse)
     centres, wanted = ((np.arange(sites) + 0.5) / sites for sites in (coarse, fine))
-    return torch.from_numpy(make_interp_spline(centres, np.eye(coarse), min(SPLINE_DEGREE, coarse - 1))(wanted))
+    return torch.from_numpy(
+        scipy.interpolate.make_interp_spline(centres, np.eye(coarse), min(SPLINE_DEGREE, coarse - 1))(wanted)
+    )
 
 
 def wraps_smoothly(data: Trajectories, axis: int, coarse: int) -> bool:

@@ -5,8 +5,8 @@ A fit can straighten a guess that is bent, but not one that is folded over on it
 
 import math
 
+import scipy
 import torch
-from scipy.sparse.csgraph import shortest_path
 from torch import Tensor
 
 from ..data.trajectories import Layout
@@ -29,7 +29,9 @@ def isomap(scores: Tensor, most: int) -> Tensor:
     nearest = distances.topk(min(NEIGHBOURS + 1, len(scores)), largest=False).indices
     graph = torch.zeros_like(distances).scatter(1, nearest, distances.gather(1, nearest))
     graph.diagonal(1).copy_(distances.diagonal(1))  # successive rows keep the graph in one piece
-    squares = torch.from_numpy(shortest_path(graph.cpu().numpy(), directed=False)).to(scores).square()
+    squares = (
+        torch.from_numpy(scipy.sparse.csgraph.shortest_path(graph.cpu().numpy(), directed=False)).to(scores).square()
+    )
     squares = squares - squares.mean(0)
     values, vectors = torch.linalg.eigh(squares.mean(1, keepdim=True) - squares)
     return (vectors * values.clamp_min(0).sqrt()).flip(1)[:, :most]

@@ -9,10 +9,9 @@ Its input z is a one, the state, and then any controls. Segments run side by sid
 import numpy as np
 from numpy import ndarray
 
-from ..gp.loops import runge_kutta_stage
 from ..support.compiling import in_place, inner
-from ..support.integrate import OFFSETS, WEIGHTS
 from ..support.lanes import WIDTH, Lanes, as_lanes, everywhere, scratch, tanh, where_less
+from ..support.runge_kutta import OFFSETS, WEIGHTS, runge_kutta_stage
 
 Part = tuple[ndarray, ndarray, ndarray, int, int]
 #: A part's value, its Jacobian in the state, each stage's features and three rows of scratch space, and each stage's

@@ -13,9 +13,8 @@ from ..gp.features import Monomials
 from ..gp.tanh_layer import TanhLayer
 from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
-from ..support.compiling import as_array
 from ..support.lanes import from_lanes, in_lanes, scratch
-from ..support.operators import operator
+from ..support.operators import as_array, operator
 from . import hidden_loops
 
 if TYPE_CHECKING:
@@ -39,6 +38,14 @@ def _parts(model: "HiddenState") -> tuple[hidden_loops.Part, hidden_loops.Part] 
     if not known or model.drift is not None or model.sensor is not None:
         return None
     return _part(dynamics, 0), _part(model.emission, len(dynamics.vector))
+
+
+def _in_lanes(*tensors: Tensor) -> tuple[np.ndarray, ...]:
+    return tuple(in_lanes(values.detach().numpy()) for values in tensors)
+
+
+def _from_lanes(arrays: tuple[np.ndarray, ...], segments: int) -> list[Tensor]:
+    return [torch.from_numpy(from_lanes(values, segments)) for values in arrays]
 
 
 def _work(parts: tuple[hidden_loops.Part, hidden_loops.Part], size: int, controls: Tensor) -> tuple[Any, ...]:
@@ -65,14 +72,14 @@ def _compiled_track(
     length, count, outputs = y.shape
     size = len(process)
     waits = y.new_zeros(length, count) if waiting is None else waiting.double()
-    given = tuple(map(in_lanes, (y.nan_to_num(), (~y.isnan()).double(), controls, waits)))
-    beliefs = (in_lanes(part[None]).repeat(length, 1) for part in (first_mean[..., 0], first_covariance))
+    given = _in_lanes(y.nan_to_num(), (~y.isnan()).double(), controls, waits)
+    beliefs = (part.repeat(length, 1) for part in _in_lanes(first_mean[None, ..., 0], first_covariance[None]))
     shapes = (size, size), (outputs,), (outputs, size)
     out = *beliefs, *(scratch(len(given[0]), length, *shape) for shape in shapes)
     noise = as_array(torch.cat([process, model.measurement]))
     room = scratch(1 + size, size), scratch(1 + size, size)
     hidden_loops.track(parts, _work(parts, size, controls), given, noise, room, out)
-    mean, covariance, transition_matrix, expected, sensor_matrix = (from_lanes(each, count) for each in out)
+    mean, covariance, transition_matrix, expected, sensor_matrix = _from_lanes(out, count)
     mean = mean[..., None]
 
     predicted = kalman.Belief(mean, covariance)
@@ -108,10 +115,10 @@ def _compiled_replay(
     if parts is None:
         return None
     length, count, size, outputs = gain.shape
-    given = tuple(map(in_lanes, (y, controls, first[None], gain)))
+    given = _in_lanes(y, controls, first[None], gain)
     out = tuple(scratch(len(given[0]), length, columns) for columns in (size, size, outputs))
     hidden_loops.replay(parts, _work(parts, size, controls), given, out)
-    before, after, errors = (from_lanes(each, count) for each in out)
+    before, after, errors = _from_lanes(out, count)
     return before, after, errors
 
 
@@ -147,7 +154,7 @@ def _compiled_design(
     if parts is None:
         return None
     length, count, size, outputs = gain.shape
-    given = tuple(map(in_lanes, (controls, before, after, gain, whitener)))
+    given = _in_lanes(controls, before, after, gain, whitener)
     room = tuple(scratch(rows, len(vector)) for rows in (size, size, outputs, outputs))
     out = gain.new_empty(length, count, outputs, len(vector) + 1)
     hidden_loops.design(parts, _work(parts, size, controls), given, room, out.numpy())

@@ -14,11 +14,10 @@ from ..gp import functions
 from ..gp.marginal import MIN_DF
 from ..gp.model import PPGP
 from ..gp.stepping import compiled_step
-from ..support.compiling import THREAD_VALUES
 from ..support.errors import InputError
 from ..support.integrate import rk4
 from ..support.module import Float64Module
-from ..support.operators import is_compilable, operator
+from ..support.operators import THREAD_VALUES, is_compilable, operator
 from ..support.random import RandomSource
 from ..support.threads import own_threads
 from .gp_map import describe_gp

@@ -99,9 +99,15 @@ def value_and_gradient(loss: Callable[[], Tensor], parameters: Sequence[Tensor],
     return math.inf, torch.zeros_like(at)
 
 
+class _LBFGS(torch.optim.LBFGS):
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Torch's own imports its compiler, which takes longer than a small fit."""
+        self.param_groups.append({**self.defaults, **param_group})
+
+
 def lbfgs(parameters: Sequence[Tensor], iterations: int) -> torch.optim.LBFGS:
     """L-BFGS with a line search. SciPy's would wake a second thread pool, which halves torch's speed."""
-    return torch.optim.LBFGS(
+    return _LBFGS(
         parameters,
         max_iter=iterations,
         max_eval=2 * iterations + 10,

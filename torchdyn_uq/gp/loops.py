@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..support.compiling import compiled, inner, widest_vectors
-from ..support.integrate import OFFSETS, WEIGHTS
+from ..support.runge_kutta import runge_kutta_stage
 
 MATERN12, MATERN32, MATERN52, POWER_EXPONENTIAL, SQUARED_EXPONENTIAL = range(5)
 PRODUCT = 8
@@ -190,20 +190,6 @@ def weighted_decay_rates(
             s = math.sqrt(squared[j]) + 1
             rate = (s if kind == MATERN52 else 1.0) / (3 * s + squared[j] if kind == MATERN52 else s)
             out[i, j] = weight[i, j] * rate
-
-
-@compiled(inline="always")
-def runge_kutta_stage(stage: int, dt: float, slope: ndarray, point: ndarray, start: ndarray, end: ndarray) -> None:
-    """Take in the slope at one stage of `integrate.rk4`, and move `point` to where the next slope is wanted.
-
-    `start` and `end` carry the step's first state, and its last one so far, from stage to stage.
-    """
-    phase = stage % 4
-    for k in range(len(slope)):
-        if phase == 0:
-            start[k] = end[k] = point[k]
-        end[k] += WEIGHTS[phase] * dt * slope[k]
-        point[k] = end[k] if phase == 3 else start[k] + OFFSETS[phase] * dt * slope[k]
 
 
 @compiled()

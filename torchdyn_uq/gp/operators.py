@@ -10,8 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.compiling import as_array, over_rows
-from ..support.operators import is_traced, needs_gradient, operator
+from ..support.operators import as_array, is_traced, needs_gradient, operator, over_rows
 from ..support.polynomial import monomials
 from . import loops, separable
 

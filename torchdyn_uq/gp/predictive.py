@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from ..support.checks import probability
@@ -33,11 +33,11 @@ class Predictive(torch.distributions.StudentT):
 
     def cdf(self, value: Tensor) -> Tensor:
         """The distribution function. It is not differentiable."""
-        return self._through(special.stdtr, (value - self.loc) / self.scale)
+        return self._through(scipy.special.stdtr, (value - self.loc) / self.scale)
 
     def icdf(self, value: Tensor | float) -> Tensor:
         """The quantile function, differentiable in location and scale."""
-        return self.loc + self.scale * self._through(special.stdtrit, torch.as_tensor(value, dtype=torch.float64))
+        return self.loc + self.scale * self._through(scipy.special.stdtrit, torch.as_tensor(value, dtype=torch.float64))
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval that holds probability `level`."""

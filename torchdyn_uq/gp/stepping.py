@@ -8,11 +8,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..support.compiling import as_array, compiled, over_rows
-from . import separable
+from ..support.compiling import compiled
+from ..support.operators import as_array, over_rows
+from ..support.runge_kutta import runge_kutta_stage
+from . import separable_loops
 from .functions import KernelExpansion
 from .kernels import Correlation
-from .loops import runge_kutta_stage
 
 
 @compiled()
@@ -22,8 +23,8 @@ def _steps(
     dt: float,
     stencil: tuple[ndarray, ndarray, ndarray],
     trend: tuple[ndarray, ndarray, ndarray],
-    sums: separable.Arrays,
-    room: separable.Room,
+    sums: separable_loops.Arrays,
+    room: separable_loops.Room,
     start: int,
     stop: int,
 ) -> None:
@@ -57,7 +58,7 @@ def _steps(
                         total += own[1 + j, k] * (points[i, j] - trend_centre[j]) / trend_scale[j]
                     by_site[i, k] = total
         own_sites = slice(start * sites, stop * sites)
-        separable.add_sums(points[own_sites], sums, room, members * sites, start * sites, by_site[own_sites])
+        separable_loops.add_sums(points[own_sites], sums, room, members * sites, start * sites, by_site[own_sites])
         for chain in range(start, stop):
             runge_kutta_stage(stage, dt, slopes[chain], rows[chain], first[chain], last[chain])
 
@@ -96,7 +97,7 @@ def compiled_step(
     arrays = rows.numpy().reshape(-1, rows.shape[2]), as_array(forcing).reshape(-1, size)
 
     def advance(start: int, stop: int) -> None:
-        room = separable.room_for((stop - start) * len(index), sums.arrays)
+        room = separable_loops.room_for((stop - start) * len(index), sums.arrays)
         _steps(*arrays, dt, stencil, trend, sums.arrays, room, start, stop)
 
     over_rows(advance, len(arrays[0]), 4 * len(index) * sums.centres)

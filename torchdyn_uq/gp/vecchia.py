@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, NoReturn, Self
 
 import numpy as np
+import scipy
 import torch
 from linear_operator.operators import DiagLinearOperator
-from scipy.spatial import KDTree
 from torch import Tensor
 from torch.linalg import solve_triangular
 
@@ -32,7 +32,7 @@ def earlier_neighbours(points: np.ndarray, k: int) -> np.ndarray:
     start = 1
     while start < len(points):
         stop = min(len(points), start + max(k, start // 2))
-        tree = KDTree(points[:stop])
+        tree = scipy.spatial.KDTree(points[:stop])
         pending = np.arange(start, stop)
         asked = 2 * k
         while len(pending):
@@ -75,7 +75,7 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         self.prediction_neighbours = count("prediction_neighbours", prediction_neighbours)
         self.seed = count("seed", seed, 0)
         self.register_buffer("sets", None, persistent=False)
-        self._tree: tuple[object, KDTree] | None = None
+        self._tree: tuple[object, scipy.spatial.KDTree] | None = None
 
     def require_room(self, x: Tensor, y: Tensor) -> None:
         values = len(x) * (8 * min(self.neighbours, len(x)) + 6 * x.shape[1] + 6 * y.shape[1])
@@ -194,7 +194,7 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         if not features.is_cpu or is_traced():
             return torch.cdist(points, self._metric(posterior.features)).topk(k, largest=False).indices
         if self._tree is None or self._tree[0] is not posterior:
-            self._tree = (posterior, KDTree(self._metric(posterior.features).numpy()))
+            self._tree = (posterior, scipy.spatial.KDTree(self._metric(posterior.features).numpy()))
         return torch.as_tensor(self._tree[1].query(points.numpy(), k)[1]).reshape(len(points), k)
 
     def local_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..support.compiling import as_array
 from ..support.integrate import rk4_adjoint, unit_flow
 from ..support.module import Float64Module
-from ..support.operators import operator
+from ..support.operators import as_array, operator
 from . import loops
 from .features import Features, Monomials
 from .operators import FAMILIES, kernel_code

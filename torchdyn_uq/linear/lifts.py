@@ -5,8 +5,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
+import scipy
 import torch
-from scipy.cluster.vq import ClusterError, kmeans2
 from torch import Tensor
 
 from ..data.trajectories import evenly, moments, nonzero, to_complex, to_real
@@ -21,10 +21,10 @@ Dictionary = str | Callable[[Tensor], Tensor] | None
 
 def _cluster_centres(points: np.ndarray, size: int, seed: int) -> np.ndarray:
     """k-means from a k-means++ start, for 20 steps or until a cluster would be empty."""
-    centres: np.ndarray = kmeans2(points, size, 1, minit="++", rng=seed)[0]
-    with suppress(ClusterError):
+    centres: np.ndarray = scipy.cluster.vq.kmeans2(points, size, 1, minit="++", rng=seed)[0]
+    with suppress(scipy.cluster.vq.ClusterError):
         for _ in range(19):
-            centres = kmeans2(points, centres, 1, minit="matrix", missing="raise")[0]
+            centres = scipy.cluster.vq.kmeans2(points, centres, 1, minit="matrix", missing="raise")[0]
     return centres
 
 

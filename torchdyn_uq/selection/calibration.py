@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from ..core.distributions import gaussian_crps, sample_crps
@@ -119,7 +119,9 @@ class CrossValidation:
             mean = samples.mean(0)
             std = samples.std(0)
             # The spread of a few chains is itself uncertain, which widens the standardised errors.
-            half_width = float(special.stdtrit(2 * chains, (1 + self.calibrator.level) / 2)) * math.sqrt(1 + 1 / chains)
+            half_width = float(scipy.special.stdtrit(2 * chains, (1 + self.calibrator.level) / 2)) * math.sqrt(
+                1 + 1 / chains
+            )
         errors = (mean - folds.truth[:, :leads]).abs() / folds.scale
         std = std / folds.scale
         return HeldOut(errors, std, errors / (half_width * std + ROUNDING))

@@ -60,6 +60,10 @@ class SafeCache(_FunctionCache):
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
 
+    def is_empty(self) -> bool:
+        """Whether nothing has been compiled into it yet."""
+        return not Path(self._cache_file._index_path).exists()  # noqa: SLF001
+
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         options = _source_digest(str(Path(__file__).with_name("compiling.py")))
         sources = repr((_dependencies(self._py_func, {}), options))

@@ -1,18 +1,15 @@
-"""What the CPU's compiled loops share. Numba compiles them on first use, and caches them on disk."""
+"""What the CPU's compiled loops share. Numba compiles them on first use, and caches them on disk.
+
+No module of loops imports torch, so that another process can compile them at once; see `gp.precompiling`.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numba
-import numpy as np
-from torch import Tensor
 
 from .caching import SafeCache
-from .threads import available, shared_out
-
-#: Kernel values that make it worth starting a thread.
-THREAD_VALUES = 400_000
 
 
 def compiled(*freedoms: str, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -50,14 +47,3 @@ def widest_vectors(context: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.types.none(), generate
-
-
-def as_array(values: Tensor) -> np.ndarray:
-    """A tensor as a loop takes it; a view where that is contiguous."""
-    return values.detach().contiguous().numpy()
-
-
-def over_rows(loop: Callable[..., None], rows: int, columns: int, *arguments: Any) -> None:
-    """Call loop(*arguments, start, stop), with the rows shared among as many threads as torch has."""
-    threads = max(1, min(available(), rows * columns // THREAD_VALUES))
-    shared_out(lambda k: loop(*arguments, rows * k // threads, rows * (k + 1) // threads), range(threads), threads)

@@ -5,9 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-#: The Butcher tableau: each stage's share of the step, and how far along its slope the next stage is taken.
-WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
-OFFSETS = (0.5, 0.5, 1.0, 0.0)
+from .runge_kutta import OFFSETS, WEIGHTS
 
 
 def rk4(field: Callable[[Tensor, float], Tensor], state: Tensor, dt: float, time: float = 0.0) -> Tensor:

@@ -5,18 +5,17 @@ instruction, or several where the CPU's vectors are shorter. It would not vector
 are only a few steps long.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
-import torch
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.np.arrayobj import populate_array
 from numpy import ndarray
-from torch import Tensor
 
 from .compiling import inner
 
@@ -133,19 +132,22 @@ def tanh(x: Lanes) -> Lanes:
 
 
 def scratch(*shape: int) -> ndarray:
-    """Zeros that `as_lanes` makes an array of this shape. Torch aligns them to whole vectors."""
-    return torch.zeros(*shape, WIDTH, dtype=torch.float64, device="cpu").numpy()
+    """Zeros that `as_lanes` makes an array of this shape. No vector straddles two lines of the cache."""
+    size = math.prod(shape) * WIDTH
+    values = np.zeros(size + WIDTH)
+    skipped = -values.__array_interface__["data"][0] // values.itemsize % WIDTH
+    return values[skipped : skipped + size].reshape(*shape, WIDTH)
 
 
-def in_lanes(values: Tensor) -> ndarray:
+def in_lanes(values: ndarray) -> ndarray:
     """(row, case, ...) as (block, row, ..., WIDTH). Copies of the last case fill up the last block."""
     cases = values.shape[1]
     blocks = -(-cases // WIDTH)
-    filled = values.detach().numpy().take(np.arange(blocks * WIDTH).reshape(blocks, WIDTH), 1, mode="clip")
+    filled = values.take(np.arange(blocks * WIDTH).reshape(blocks, WIDTH), 1, mode="clip")
     return np.ascontiguousarray(filled.transpose(1, 0, *range(3, filled.ndim), 2))
 
 
-def from_lanes(values: ndarray, cases: int) -> Tensor:
+def from_lanes(values: ndarray, cases: int) -> ndarray:
     """The inverse of `in_lanes`."""
     by_case = values.transpose(1, 0, values.ndim - 1, *range(2, values.ndim - 1))
-    return torch.from_numpy(np.ascontiguousarray(by_case.reshape(len(by_case), -1, *by_case.shape[3:])[:, :cases]))
+    return np.ascontiguousarray(by_case.reshape(len(by_case), -1, *by_case.shape[3:])[:, :cases])

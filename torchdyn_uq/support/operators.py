@@ -11,13 +11,18 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .threads import available, shared_out
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _UNCOMPILED = ContextVar("uncompiled", default=False)
+#: Kernel values that make it worth starting a thread.
+THREAD_VALUES = 400_000
 
 
 @contextmanager
@@ -67,3 +72,14 @@ def operator(compiled: Callable[..., Any]) -> Callable[[Callable[Arguments, Resu
         return dispatch
 
     return decorate
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    """A tensor as a loop takes it; a view where that is contiguous."""
+    return values.detach().contiguous().numpy()
+
+
+def over_rows(loop: Callable[..., None], rows: int, columns: int, *arguments: Any) -> None:
+    """Call loop(*arguments, start, stop), with the rows shared among as many threads as torch has."""
+    threads = max(1, min(available(), rows * columns // THREAD_VALUES))
+    shared_out(lambda k: loop(*arguments, rows * k // threads, rows * (k + 1) // threads), range(threads), threads)
