@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool1d, pad
 
 from ..core.drawn_map import DrawnMap
 from ..core.process import Chains, Origin, Process, per_chain
@@ -16,6 +16,8 @@ from .structural import Structural
 #: A step is a jump if it is so many standard errors from what the rows round it imply, and so many usual steps long.
 SIGNIFICANT = 8.0
 LONG = 2.0
+#: The standard errors are widened where so many steps on either side are more surprising than they allow.
+NEARBY = 10
 #: A jump is believed once so many further rows have stayed with it.
 CONFIRMING_ROWS = 2
 #: The most jumps that are sought in one column of one history.
@@ -45,7 +47,11 @@ def jumps_in(detector: Structural, past: Tensor) -> tuple[Tensor, Tensor]:
             rows = precision[column, found[origin, column]]
             chosen = found[origin, column]
             sizes[origin, column, chosen] = torch.linalg.solve(rows[:, chosen], rows @ steps[origin, column])
-    return sizes * detector.scale[:, None], surprise
+    # In a turbulent stretch, such as an outbreak, a jump must stand out from the other steps there too.
+    turbulence = avg_pool1d(surprise.square(), 2 * NEARBY + 1, 1, NEARBY, count_include_pad=False).sqrt()
+    strength = sizes.abs() * diagonal.sqrt()
+    doubtful = found & (strength < SIGNIFICANT * turbulence)
+    return sizes * ~doubtful * detector.scale[:, None], torch.where(doubtful, strength, surprise)
 
 
 def jumps_along(detector: Structural, data: Trajectories) -> tuple[Tensor, Tensor]:
