@@ -12,7 +12,16 @@ torch.utils.backend_registration._setup_privateuseone_for_python_backend("simula
 torch._C._set_only_lift_cpu_tensors(True)
 torch.autograd.set_multithreading_enabled(False)
 DEVICE, CPU, aten = torch.device("simulated", 0), torch.device("cpu"), torch.ops.aten
-WAITS = {aten._local_scalar_dense, aten.nonzero, aten.equal, aten.masked_select, aten._linalg_check_errors}
+#: CUDA waits for a value, for the size of a result, or for a solver's report.
+WAITS = {aten._local_scalar_dense, aten.equal, aten.allclose, aten.is_nonzero}
+WAITS |= {aten.nonzero, aten.masked_select, aten.bincount, aten.histc, aten.isin, aten.multinomial}
+WAITS |= {aten._unique2, aten.unique_dim, aten.unique_consecutive}
+WAITS |= {aten._linalg_check_errors, aten._linalg_eigh, aten.linalg_eig, aten._linalg_eigvals, aten.linalg_eigvals}
+WAITS |= {aten._linalg_svd, aten.linalg_pinv, aten.linalg_lstsq, aten.linalg_matrix_exp, aten.cholesky_inverse}
+MASKED = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_}
+#: An operation on more values than this keeps a GPU busy.
+LARGE = 100_000
 #: CUDA takes their indices, or their source, from the CPU.
 LENIENT = {aten.copy_, aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_}
 
@@ -68,6 +77,18 @@ class Simulation(TorchDispatchMode):
         super().__init__()
         self.counts = Counter()
 
+    def _count_arithmetic(self, kind, inputs, result):
+        """Multiplications in a product or a factorisation, and else the values. A gather counts its result."""
+        outputs = [x for x in (result if isinstance(result, (list, tuple)) else [result]) if torch.is_tensor(x)]
+        gathers = kind in (aten.index, aten.gather, aten.index_select) or kind.__name__.startswith("new_")
+        work = values = max((x.numel() for x in (outputs if gathers else inputs + outputs)), default=0)
+        if kind in PRODUCTS:
+            work = outputs[0].numel() * inputs[-1].shape[-2]
+        elif "linalg" in kind.__name__ and "norm" not in kind.__name__ and inputs[0].ndim > 1:
+            work = values * min(inputs[0].shape[-2:])
+        self.counts["arithmetic"] += work
+        self.counts["arithmetic in large operations"] += work * (values > LARGE)
+
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs, kind, tensors = kwargs or {}, function.overloadpacket, []
         plain, options = _unwrapped(args, tensors), {name: _unwrapped(x, tensors) for name, x in kwargs.items()}
@@ -80,10 +101,13 @@ class Simulation(TorchDispatchMode):
         lenient = kind is aten.copy_ or (kind in LENIENT and type(args[0]) is OnDevice)
         if there and strays and any(x.ndim for x in strays) and not lenient:
             raise RuntimeError(f"{function} was given tensors on two devices.")
-        masked = kind is aten.index and any(x.dtype == torch.bool for x in tensors[1:])
+        masked = kind in MASKED and any(x is not None and x.dtype == torch.bool for x in args[1])
+        repeated = function is aten.repeat_interleave.Tensor and options.get("output_size") is None
         self.counts["operations"] += not function.is_view
-        self.counts["waits"] += kind in WAITS or masked or not lands
+        self.counts["waits"] += kind in WAITS or masked or repeated or not lands
         result = function(*plain, **options)
+        if not function.is_view:
+            self._count_arithmetic(kind, tensors, result)
         if args and result is plain[0] and function._schema.is_mutable and result.shape == args[0].shape:
             return args[0]
         if not lands:

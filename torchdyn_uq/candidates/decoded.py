@@ -55,6 +55,7 @@ class Decoded(Candidate):
         flow: whether the dynamics is a flow or a map; or None to choose by how smooth the rows are.
         encoder, decoder, kernel: the user's own, or None.
         rounds, steps: of the final training, and the fewest of Adam's steps in each round.
+        on_cpu: the search, whose networks are small, runs there wherever the data is.
     """
 
     states: int | None = None
@@ -65,6 +66,7 @@ class Decoded(Candidate):
     seed: int = 0
     rounds: int = 12
     steps: int = 250
+    on_cpu: bool = True
 
     takes_gaps = True
 
@@ -83,7 +85,7 @@ class Decoded(Candidate):
         encoder, decoder = self._own_networks(rows)
         flow = steps_to_a_radian(filled(rows.y[:1000])) > 1 if self.flow is None else self.flow
         sizes = search.SIZES if self.states is None else (self.states,)
-        best, nearest = search.Search(2 * flow, self.seed).best(rows, data.layout, sizes, encoder)
+        best, nearest = search.Search(2 * flow, self.seed, self.on_cpu).best(rows, data.layout, sizes, encoder)
 
         searched = rows.stretches(search.MOST_ROWS)
         states = nearest(filled(rows.y)).index_copy(0, searched, best.states)

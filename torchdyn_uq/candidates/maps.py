@@ -63,6 +63,11 @@ def _promises(x: Tensor, control: Tensor, ahead: Tensor, degree: int) -> bool:
     return bool(missed < (0.1 + step) * step and (step < 0.5 or blank.weights.numel() <= FLOW_WEIGHTS / 4))
 
 
+def takes_vecchia(settings: GPSettings, data: Trajectories) -> bool:
+    """Whether there are so many rows that the Vecchia approximation on all of them competes with a subsample."""
+    return len(data) >= max(VECCHIA_PAIRS, 2 * settings.max_pairs)
+
+
 def lag_ladder(settings: GPSettings, data: Trajectories) -> list[int]:
     """The lags that may be tried."""
     inputs = fixed_inputs(settings.kernel)
@@ -149,7 +154,7 @@ class Map(Candidate):
         )
 
     def suits(self, data: Trajectories) -> bool:
-        return self.pairs is not None or len(data) >= max(VECCHIA_PAIRS, 2 * self.settings.max_pairs)
+        return self.pairs is not None or takes_vecchia(self.settings, data)
 
     def search_cost(self, data: Trajectories) -> float:
         return (1 + 2 * self.final) * max(1.0, min(len(data), self.pairs or 1000) / SCREEN_PAIRS) ** (1.5 - self.final)

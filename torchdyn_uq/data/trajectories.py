@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..support.devices import block_values
 from ..support.errors import InputError, warn
 from ..support.saveable import Saveable
 from .covariates import Covariates
@@ -147,20 +148,27 @@ class Trajectories:
         return bool(self.states.sum().isnan())
 
     @cached_property
+    def _places(self) -> Tensor:
+        """(3, time) `owners`, `depths` and `remaining` on the CPU, where rows can be picked by them without a wait."""
+        lengths = torch.tensor(self.lengths, device="cpu")
+        owners = torch.repeat_interleave(lengths, output_size=len(self))
+        remaining = lengths.cumsum(0)[owners] - 1 - torch.arange(len(self), device="cpu")
+        return torch.stack([owners, lengths[owners] - 1 - remaining, remaining])
+
+    @cached_property
     def owners(self) -> Tensor:
         """(time,) the number of each row's trajectory."""
-        return torch.repeat_interleave(torch.tensor(self.lengths, device=self.states.device), output_size=len(self))
+        return self._places[0].to(self.states.device)
 
     @cached_property
     def depths(self) -> Tensor:
         """(time,) how many rows of its trajectory come before each row."""
-        starts = self.owners.new_tensor([span.start for span in self.spans()])
-        return torch.arange(len(self), device=starts.device) - starts[self.owners]
+        return self._places[1].to(self.states.device)
 
     @cached_property
     def remaining(self) -> Tensor:
         """(time,) how many rows of its trajectory come after each row."""
-        return self.owners.new_tensor(self.lengths)[self.owners] - self.depths - 1
+        return self._places[2].to(self.states.device)
 
     def spans(self) -> list[slice]:
         """The rows of each trajectory."""
@@ -171,7 +179,8 @@ class Trajectories:
 
         With `complete`, none of those rows has a gap.
         """
-        rows = ((self.depths >= before - 1) & (self.remaining >= after)).nonzero()[:, 0]
+        _, depths, remaining = self._places
+        rows = ((depths >= before - 1) & (remaining >= after)).nonzero()[:, 0].to(self.states.device)
         if complete and self.has_gaps:
             missing = self.states.isnan().any(1).cumsum(0)
             missing = torch.cat([missing.new_zeros(1), missing])
@@ -214,6 +223,13 @@ class Trajectories:
             ids=None,
             derivatives=None if self.derivatives is None else take(self.derivatives),
         )
+
+    def to(self, device: torch.device | str) -> Self:
+        """The same rows on a device, without a graph."""
+        states = self.states.detach().to(device)
+        controls = self.controls.detach().to(device)
+        derivatives = None if self.derivatives is None else self.derivatives.detach().to(device)
+        return replace(self, states=states, controls=controls, derivatives=derivatives)
 
     def with_states(self, states: Tensor, *, is_complex: bool = False) -> Self:
         """The same rows in other coordinates."""
@@ -260,7 +276,7 @@ def moments(values: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's mean and standard deviation, ignoring gaps. A constant column has exactly 0."""
     means = []
     deviations = []
-    for block in values.split(max(1, 2**18 // len(values)), dim=1):
+    for block in values.split(max(1, block_values(values, 2**18) // len(values)), dim=1):
         gaps = bool(block.sum().isnan())
         first = block.gather(0, (~block.isnan()).byte().argmax(0, keepdim=True))[0] if gaps else block[0]
         centred = block - first

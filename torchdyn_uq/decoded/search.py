@@ -41,6 +41,7 @@ class Search:
 
     Attributes:
         substeps: of the flow, or 0 for a map.
+        on_cpu: the trials run there, wherever the rows are.
         rounds, steps: of each trial, and Adam's in each round. The best trial then has as many rounds again.
         least_process: the floor of the process noise's standard deviation.
         gain: a larger state must cut the log error by this much.
@@ -48,6 +49,7 @@ class Search:
 
     substeps: int
     seed: int
+    on_cpu: bool = True
     rounds: int = 6
     steps: int = 200
     least_process: float = 0.005
@@ -94,6 +96,9 @@ class Search:
 
         if all(guess.shape[1] < min(sizes) for guess in guesses.values()):
             raise InputError(f"The data does not show {min(sizes)} hidden states. Lower states.")
+        if self.on_cpu:
+            reduced = Rows(*(values.cpu() for values in vars(reduced).values()))
+            guesses = {name: guess.cpu() for name, guess in guesses.items()}
         best = None
         for size in sizes:
             trial = self._best_of_size(size, reduced, guesses, leads)
@@ -102,5 +107,5 @@ class Search:
             best = trial
         if best is None:
             raise NumericalError("No hidden states could be found behind these sensors. Try AutoForecaster.")
-        training = self._trained(best.training, leads).training
+        training = self._trained(best.training, leads).training.to(scores.device)
         return training, NearestState(basis, scores, training.states, radian)

@@ -99,5 +99,7 @@ class Cases(NamedTuple):
         runs = slice(most and max(2, most // self.y.shape[1]))
         y = self.y[runs]
         regressors = features(self.inputs[runs].flatten(0, 1)).unflatten(0, y.shape[:2])
-        known = ~y.isnan().any(2)
-        return _carried(regressors, self.carry)[known] if self.carry else regressors[:, 0], y[known]
+        if not self.carry:
+            return regressors[:, 0], y[:, 0]
+        known = (~y.isnan().any(2)).nonzero().unbind(1)
+        return _carried(regressors, self.carry)[known], y[known]

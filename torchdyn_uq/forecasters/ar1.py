@@ -11,9 +11,13 @@ from ..core.process import Chains, Origin, Process
 from ..core.readout import Readout
 from ..data.trajectories import Trajectories, moments, nonzero
 from ..inference import kalman
+from ..support.devices import block_values
 from ..support.errors import InputError
 from ..support.random import RandomSource
 from .base import Forecaster
+
+#: So many coordinates are fitted at a time.
+BLOCK_COLUMNS = 2048
 
 
 def _filter(y: Tensor, slope: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -134,7 +138,8 @@ class AR1(Forecaster, tag="ar1"):
         size = nonzero((data.states - offset).nan_to_num().abs().amax(0))
         parts = [(data.states[span] - offset) / size for span in data.spans()]
         y = torch.nn.utils.rnn.pad_sequence(parts, padding_value=math.nan)
-        blocks = zip(y.split(2048, 2), start.split(2048, 1), strict=True)
+        columns = block_values(y, BLOCK_COLUMNS)
+        blocks = zip(y.split(columns, 2), start.split(columns, 1), strict=True)
         found = [_maximise(block, centre, widths, zooms) for block, centre in blocks]
         slope, share, variance = (torch.cat(part) for part in zip(*found, strict=True))
         return AR1Transition(slope, share, variance * size.square(), offset)

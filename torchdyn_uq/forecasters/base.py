@@ -5,7 +5,6 @@ import inspect
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 import pandas as pd
@@ -30,6 +29,7 @@ from ..dynamics.pooled import Pooled
 from ..dynamics.screened import Screened
 from ..linear.effects import warn_of_late_controls
 from ..selection.calibration import CrossValidation
+from ..selection.folds import LARGE_FIELD
 from ..selection.learner import Learner
 from ..support.checks import count, require_memory
 from ..support.errors import InputError, warn
@@ -38,7 +38,7 @@ from ..support.random import RandomSource
 from ..support.threads import one_thread, own_threads
 from .denoising import as_forecast, denoised_histories, denoised_paths, merged
 from .dynamics import Dynamics
-from .estimator import Estimator
+from .estimator import Estimator, is_all_ours
 from .forecasting import Request, check_zero_bounds, forecasts, values_needed
 from .histories import History, bounds_after, check_controls, filter_histories, read_histories
 from .joining import Tail, tails_for
@@ -68,10 +68,13 @@ class Forecaster(Estimator, Learner):
             complete stretches, and gaps in a history are filtered if the transition's state is a window.
         takes_masks: whether a coordinate may be missing throughout. It is then left out, and its forecast is NaN.
         takes_uneven: whether it takes uneven time stamps; see `Layout.timed`.
+        fit_on_cpu: for a model on another device. True runs its fits on the CPU and moves the result, and False runs
+            them on the device. None takes the CPU for a small fit whose parts are all known to work there.
     """
 
     takes_gaps: bool | None = None
     takes_masks = takes_uneven = False
+    fit_on_cpu: bool | None = None
     _name_in_pool: str | None = None
 
     def __init__(self, *, calibrate: bool = True, seed: int = 0) -> None:
@@ -94,7 +97,24 @@ class Forecaster(Estimator, Learner):
 
     def _fit_core(self, data: Trajectories) -> Process:
         """`fit_transition`, with gaps and escapes dealt with."""
-        return beneath(self.fit_transition(self._usable(data)), data, self.watched)
+        placed = self._placed(data)
+        return beneath(self.fit_transition(self._usable(placed)), placed, self.watched).to(data.states.device)
+
+    def _placed(self, data: Trajectories) -> Trajectories:
+        """The data where the fit is to run."""
+        leaves = self._may_leave_device(data) and (self.fit_on_cpu or self.is_quicker_on_cpu(data))
+        return data.to("cpu") if leaves else data
+
+    def _may_leave_device(self, data: Trajectories) -> bool:
+        return not data.states.is_cpu and (self.runs_on_cpu(data) if self.fit_on_cpu is None else self.fit_on_cpu)
+
+    def runs_on_cpu(self, data: Trajectories) -> bool:
+        """Whether all the model's parts are known to work there."""
+        return is_all_ours(self)
+
+    def screens_on_cpu(self, data: Trajectories) -> bool:
+        """Whether a fit on a device tries its small first candidates on the CPU."""
+        return self._may_leave_device(data) and data.states.shape[1] <= LARGE_FIELD
 
     def _refit_core(self, fitted: Process, data: Trajectories) -> Process:
         """`refit_transition`, for what `_fit_core` made."""
@@ -114,7 +134,7 @@ class Forecaster(Estimator, Learner):
         return self._refit_core(fitted, self._gaps_filled(data))
 
     def _prepared_as_member(self, data: Trajectories) -> Trajectories:
-        prepared = self.prepare_data(self._gaps_filled(data))
+        prepared = self.prepare_data(self._gaps_filled(data)).to(data.states.device)
         if prepared.states.shape != data.states.shape:
             raise InputError("A column has only missing values (NaN) in these rows. Drop it.")
         return prepared
@@ -157,6 +177,12 @@ class Forecaster(Estimator, Learner):
         member._name_in_pool = name  # noqa: SLF001
         return member
 
+    def placed_as(self, outer: "Forecaster") -> Self:
+        """A twin to be fitted inside another model, whose `fit_on_cpu` stands in for an unset one."""
+        twin = copy.copy(self)
+        twin.fit_on_cpu = outer.fit_on_cpu if self.fit_on_cpu is None else self.fit_on_cpu
+        return twin
+
     def filters_gaps(self, process: Process) -> bool:
         """Whether a fitted process can start from a history with gaps."""
         core = core_of(process)
@@ -187,10 +213,13 @@ class Forecaster(Estimator, Learner):
 
     def fit_trajectories(self, data: Trajectories, clocks: list[Clock]) -> Self:
         """`fit`, for data that is already validated."""
-        with torch.no_grad(), own_threads(self.shares_out(data)), one_thread(self.is_small(data)):
-            data = self.prepare_data(self.with_calendar(data, clocks))
-            warn_of_late_controls(data)
-            return self.adopt(self._fit_core(data), data, clocks)
+        with torch.no_grad():
+            with one_thread(self.is_small(data)):
+                prepared = self.prepare_data(self.with_calendar(data, clocks))
+            data = self._placed(prepared)
+            with own_threads(self.shares_out(data)), one_thread(self.is_small(data)):
+                warn_of_late_controls(data)
+                return self.adopt(self._fit_core(data), data, clocks).to(prepared.states.device)
 
     def update(self, rows: Any, controls: Any = None, covariates: Any = None) -> Self:
         """Take the rows that follow those which the model has seen. If that fails, the model stays as it was.
@@ -227,6 +256,10 @@ class Forecaster(Estimator, Learner):
         """Whether a fit is made of operations that are too small for several threads."""
         return data.states.shape[1] <= SMALL_WIDTH and data.states.numel() <= SMALL_VALUES
 
+    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        """Whether a fit is made of operations that are too small for a GPU."""
+        return data.states.shape[1] <= LARGE_FIELD and data.states.numel() <= SMALL_VALUES
+
     def shares_out(self, data: Trajectories) -> bool:
         """Whether a fit shares its candidates and blocks among threads. No code of the user's may be among them."""
         return False
@@ -241,10 +274,7 @@ class Forecaster(Estimator, Learner):
 
     def prepare_data(self, data: Trajectories) -> Trajectories:
         """Training data on the model's device, without a graph, once it is seen that the model can take it."""
-        device = data.states.device if self.device.type == "cpu" else self.device
-        moved: dict[str, Any] = {name: getattr(data, name) for name in ("states", "controls", "derivatives")}
-        moved = {name: None if x is None else x.detach().to(device) for name, x in moved.items()}
-        data = replace(data, **moved)
+        data = data.to(data.states.device if self.device.type == "cpu" else self.device)
         self.require_even(data)
         data = data.without_masked() if self.takes_masks else data
         if self.takes_gaps is False:
@@ -364,9 +394,7 @@ class Forecaster(Estimator, Learner):
         draws = count("num_samples", num_samples, 2)
         known = record.clock if record.clock.stamped or record.layout.timed else None
         data, clocks = as_trajectories(y, controls=controls, covariates=covariates, like=record.layout, clock=known)
-        data = replace(
-            data, states=data.states.detach().to(self.device), controls=data.controls.detach().to(self.device)
-        )
+        data = data.to(self.device)
         levels = None if noise is None else noise_for("noise", check_noise("noise", noise, []), data)
         results = []
         with self._gradients(False), one_thread(self.is_small(data)):

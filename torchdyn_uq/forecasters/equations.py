@@ -6,14 +6,18 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import pandas as pd
+import torch
+from torch import nn
 
 from ..candidates.equations import Equations
 from ..candidates.noise import MOST_WEIGHTS
 from ..core.process import Process
 from ..data.character import smoothness
+from ..data.gaps import interpolated
 from ..data.noise_levels import check_noise, noise_for
 from ..data.trajectories import Trajectories
-from ..equations.library import Terms, check_terms
+from ..dynamics.encoding import Encoding
+from ..equations.library import Terms, check_terms, features_for
 from ..equations.process import SparseTransition
 from ..equations.reporting import Report
 from ..support.checks import choice, count, probability
@@ -106,6 +110,19 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
         if not found:
             raise NumericalError("No equations could be fitted: they diverge within one step. Lower the degree.")
         return max(found, key=lambda each: each[1])[0]
+
+    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        """It takes a few thousand rows at the most, of a few columns."""
+        return True
+
+    def runs_on_cpu(self, data: Trajectories) -> bool:
+        """The user's terms are tried there, since they may hold tensors on a device."""
+        rows = interpolated(data.select((0, FEWEST_STEPS)).to("cpu"))
+        z = torch.cat([rows.states, rows.controls[:, : data.layout.num_controls]], 1)
+        with suppress(Exception):
+            features_for(z, 1, self.terms, Encoding.of(rows), rows.states.shape[1])
+            return not any(isinstance(term, nn.Module) for term in (self.terms or {}).values())
+        return False
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Find the terms, and say what is in doubt."""

@@ -7,7 +7,7 @@ from typing import Any, Self
 import gpytorch
 from torch import nn
 
-from ..candidates.maps import filled, lag_ladder, map_seeds, needs_filling
+from ..candidates.maps import filled, lag_ladder, map_seeds, needs_filling, takes_vecchia
 from ..candidates.noise import Latent
 from ..candidates.settings import GPSettings
 from ..candidates.transforms import PastControls, Transformed
@@ -165,6 +165,10 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
     def is_small(self, data: Trajectories) -> bool:
         return super().is_small(data) and min(len(data), self.max_pairs) <= SMALL_PAIRS and not self.gp_settings.deep
 
+    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        exact = min(len(data), self.max_pairs) <= SMALL_PAIRS and not takes_vecchia(self.gp_settings, data)
+        return super().is_quicker_on_cpu(data) and (exact or self.gp_settings.noisy or data.layout.timed)
+
     def _flows(self, data: Trajectories) -> list[Candidate]:
         """The candidates for uneven stamps."""
         settings = self.gp_settings
@@ -197,9 +201,9 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
             best = map_seeds(settings, complete)[0].fit(complete, None)
         else:
             complete = filled(settings, data)
-            best = best_candidate(
-                map_seeds(settings, complete), data, self.seed, max(lag_ladder(settings, complete)), complete
-            )
+            seeds = map_seeds(settings, complete)
+            on_cpu = self.screens_on_cpu(data)
+            best = best_candidate(seeds, data, self.seed, max(lag_ladder(settings, complete)), complete, on_cpu=on_cpu)
         core = core_of(best)
         core.board = best.board
         if isinstance(core, MapTransition):

@@ -17,7 +17,7 @@ from ..gp.trend import TrendLike
 from ..selection.search import best_candidate
 from ..support.checks import choice, count
 from ..support.errors import InputError
-from .gp import DRAWS, check_gp_settings
+from .gp import DRAWS, SMALL_PAIRS, check_gp_settings
 from .memory import Remembering
 
 
@@ -107,6 +107,9 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
             process.domain.upper = process.domain.upper.reshape(sites, -1).amax(0).repeat(sites)
         return process
 
+    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        return super().is_quicker_on_cpu(data) and self.max_pairs <= SMALL_PAIRS
+
     def fit_transition(self, data: Trajectories) -> Process:
         """Choose the open settings, fit the field, and correct differenced derivatives."""
         settings = GPSettings(
@@ -122,4 +125,4 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
         first = VectorFieldGP(settings, self.stencil, kernel, "constant" if trend == "auto" else trend)
         if "auto" not in (self.kernel, self.trend):
             return first.finals()[0].fit(data, None)
-        return best_candidate([first], data, self.seed)
+        return best_candidate([first], data, self.seed, on_cpu=self.screens_on_cpu(data))

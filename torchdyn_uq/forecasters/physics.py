@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import gpytorch
@@ -22,9 +23,9 @@ from ..physics.process import PhysicsProcess
 from ..physics.pyro_model import pyro_model
 from ..physics.ridges import Bending
 from ..physics.sampling import SequentialMonteCarlo, StudentMixture, log_posterior
-from ..physics.setup import build_system
+from ..physics.setup import build_system, try_functions
 from ..physics.shooting import Shooting, with_network
-from ..physics.system import Draw, Field, Sensors
+from ..physics.system import Draw, Field, Sensors, System
 from ..support.checks import as_matrix, count
 from ..support.errors import InputError, NumericalError, collecting, warn
 from ..support.random import RandomSource, derived_seed
@@ -38,6 +39,9 @@ SUMMARY_DRAWS = 2000
 #: A fit has converged if its next step is under this many posterior standard deviations, in all unknowns together.
 NEAR_THE_MODE = 3.0
 FEWEST_EFFECTIVE = 100
+
+#: From so many values in a row of all the runs together, a device is worth its while.
+MANY_STATES = 100
 
 
 class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
@@ -123,10 +127,26 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         modules = [part for part in (self.field, self.observe, self._network) if isinstance(part, nn.Module)]
         return any(parameter.requires_grad for module in modules for parameter in module.parameters())
 
+    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        """A step of the integrator is one operation for all the particles, runs and states."""
+        return super().is_quicker_on_cpu(data) and len(data.lengths) * data.states.shape[1] < MANY_STATES
+
+    def runs_on_cpu(self, data: Trajectories) -> bool:
+        """The user's functions are tried there, since they may hold tensors on a device. Networks stay on it."""
+        if any(isinstance(part, nn.Module) for part in (self.field, self.observe, self._network)):
+            return False
+        with suppress(Exception):
+            rows = data.to("cpu")
+            try_functions(self._system(rows), rows)
+            return True
+        return False
+
+    def _system(self, data: Trajectories) -> System:
+        return build_system(data, self.field, self.observe, self.priors, self.per_run, self.initial, self.noise)
+
     def searched(self, data: Trajectories) -> tuple[Problem, Guess]:
         """The best few fits of the equations alone. Any network of the discrepancy is then added, untrained."""
-        system = build_system(data, self.field, self.observe, self.priors, self.per_run, self.initial, self.noise)
-        problem, fit = Estimation(self.seed).search(system, data)
+        problem, fit = Estimation(self.seed).search(self._system(data), data)
         return problem if self._network is None else with_network(problem, fit.guess, self._network), fit.guess
 
     def finished(self, problem: Problem, guess: Guess) -> PhysicsProcess:

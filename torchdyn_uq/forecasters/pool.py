@@ -71,8 +71,8 @@ def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
     return Folds.of(data, origins * 4 // 3 if forward else origins, horizon, first + 1, forward=forward)
 
 
-def _members(forecasters: Any) -> list[Forecaster]:
-    return [each.as_member(str(name)) for name, each in named(forecasters).items()]
+def _members(forecasters: Any, pool: Forecaster) -> list[Forecaster]:
+    return [each.as_member(str(name)).placed_as(pool) for name, each in named(forecasters).items()]
 
 
 class Pooling(Forecaster):
@@ -244,7 +244,11 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         return default_candidates(data, leads, PLANS[self.effort], self.seed, self.kernel)
 
     def own_members(self) -> list[Forecaster]:
-        return _members(self.extra) if self.extra else []
+        return _members(self.extra, self) if self.extra else []
+
+    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        """However many rows there are, each candidate takes a few thousand."""
+        return data.states.shape[1] <= LARGE_FIELD
 
     def shares_out(self, data: Trajectories) -> bool:
         all_ours = type(self) is AutoForecaster and not self.extra and self.kernel is None
@@ -317,7 +321,10 @@ class Pool(Pooling, tag="pool"):
         self.takes_masks = all(each.takes_masks for each in named(forecasters).values())
 
     def own_members(self) -> list[Forecaster]:
-        return _members(self.forecasters)
+        return _members(self.forecasters, self)
+
+    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        return all(each.is_quicker_on_cpu(data) for each in named(self.forecasters).values())
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Fit each forecaster, and weigh them."""

@@ -41,7 +41,7 @@ class PODForecaster(Forecaster, tag="pod_forecaster"):
     def fit_transition(self, data: Trajectories) -> Process:
         """Find the basis, and fit the inner forecaster to the coefficients."""
         pod = POD(self.rank).fit_trajectories(data)
-        return Reduced(self.forecaster.fit_part(coefficients(pod, data)), pod)
+        return Reduced(self.forecaster.placed_as(self).fit_part(coefficients(pod, data)), pod)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Refit the inner forecaster, with the basis held."""

@@ -18,6 +18,7 @@ from ..dynamics.hidden_process import HiddenProcess
 from ..dynamics.hybrid import Hybrid
 from ..dynamics.segments import Segments
 from ..gp.kernels import check_user_kernel, fixed_inputs
+from ..selection.folds import LARGE_FIELD
 from ..selection.learner import Candidate
 from ..selection.search import best_candidate
 from ..support.checks import choice, count
@@ -100,6 +101,10 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
     def memorises_rows(self) -> bool:
         return self.mean is not None or self.observation is not None
 
+    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        """Without a decoder, the work is in a few states, however many rows there are."""
+        return self.decoded(data) is None or data.states.shape[1] <= LARGE_FIELD
+
     def _seeds(self, data: Trajectories) -> list[Candidate]:
         linear, *others = hidden_seeds(
             data, None if self.states == "auto" else int(self.states), rounds=8, final_rows=20000, seed=self.seed
@@ -129,7 +134,8 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             if added or self.dynamics == "linear" or not decodable(data) or (states or 0) > MOST_STATES:
                 return None
         flow = True if self.dynamics == "flow" else None
-        return Decoded(states, flow, self.encoder, self.decoder, self.kernel, self.seed)
+        on_cpu = self.fit_on_cpu is not False
+        return Decoded(states, flow, self.encoder, self.decoder, self.kernel, self.seed, on_cpu=on_cpu)
 
     def _decoded_or_linear(self, decoded: Decoded, data: Trajectories) -> Process:
         """With no settings that ask for more, a linear model competes wherever it is small enough to fit."""

@@ -287,12 +287,12 @@ class Features(Float64Module, tag="features"):
 
 def farthest_points(x: Tensor, size: int) -> Tensor:
     """At most `size` of the points, each the farthest from those before it."""
-    chosen = [x[0]]
+    chosen = [x[:1]]
     distance = (x - x[0]).square().sum(1)
     for _ in range(min(size, len(x)) - 1):
-        chosen.append(x[distance.argmax()])
+        chosen.append(x.index_select(0, distance.argmax(0, keepdim=True)))
         distance = torch.minimum(distance, (x - chosen[-1]).square().sum(1))
-    return torch.stack(chosen)
+    return torch.cat(chosen)
 
 
 def pilot_gp(x: Tensor, y: Tensor, pairs: int = 300, **parts: Any) -> PPGP:

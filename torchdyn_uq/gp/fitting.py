@@ -88,14 +88,15 @@ def restoring(parameters: Sequence[Tensor], *, always: bool = False) -> Iterator
 
 
 def value_and_gradient(loss: Callable[[], Tensor], parameters: Sequence[Tensor], at: Tensor) -> tuple[float, Tensor]:
-    """A loss and its gradient at a point. Where the factorisation fails they are infinity and zero."""
+    """A loss at a point, and its gradient on that point's device. If the factorisation fails: infinity and zero."""
     assign(parameters, at)
     with suppress(NumericalError), torch.enable_grad():
         value = loss()
-        if value.isfinite():
-            gradient = flatten(torch.autograd.grad(value, parameters, allow_unused=True, materialize_grads=True))
-            if gradient.isfinite().all():
-                return value.item(), gradient
+        if value.requires_grad:
+            gradient = torch.autograd.grad(value, parameters, allow_unused=True, materialize_grads=True)
+            both = flatten([value, *gradient]).to(at.device)
+            if both.isfinite().all():
+                return both[0].item(), both[1:]
     return math.inf, torch.zeros_like(at)
 
 
@@ -127,11 +128,13 @@ def minimise(
 ) -> float:
     """L-BFGS from the current values. It leaves the parameters at the best point seen, and returns its loss.
 
-    A run that arrives at one of the known `modes` stops there.
+    A run that arrives at one of the known `modes` stops there. The optimiser itself runs on the CPU, so that a device
+    is waited for once in each evaluation.
     """
-    point = flatten(parameters).requires_grad_()
+    best_point = flatten(parameters).cpu()
+    point = best_point.clone().requires_grad_()
+    modes = [mode.cpu() for mode in modes]
     best = math.inf
-    best_point = flatten(parameters)
     idle = 0
 
     def closure() -> float:
@@ -181,7 +184,7 @@ def ranked_starts(gp: Marginal, grid: Sequence[tuple[float, float]] = GRID) -> l
             gp.set_lengthscale(multiple * nonzero(gp.spans) * math.sqrt(len(gp.spans) / 2))
         if gp.raw_nugget.requires_grad:
             assign([gp.raw_nugget], gp.x.new_tensor([math.log(nugget)]))
-        if not any(torch.equal(flatten(parameters), point) for point in points):
+        if not (torch.stack(points) == flatten(parameters)).all(1).any():
             points.append(flatten(parameters))
     for part in (part for part in gp.covar_module.modules() if isinstance(part, PERIODIC)):
         points += _with_likely_periods(gp, part, points) if part.raw_period_length.requires_grad else []
@@ -261,9 +264,10 @@ def train_networks(gp: Marginal, steps: int) -> None:
                 loss = gp.x.new_tensor(math.inf)
                 with suppress(NumericalError):
                     loss = gp.loss()
-                if loss.isfinite():
-                    if loss.item() < best:
-                        best = loss.item()
+                value = loss.item()
+                if math.isfinite(value):
+                    if value < best:
+                        best = value
                         best_point = flatten(parameters)
                     loss.backward()
                     optimiser.step()

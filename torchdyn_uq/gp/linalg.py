@@ -25,6 +25,22 @@ def cholesky(matrix: Tensor) -> Tensor:
     return factor
 
 
+def cholesky_in_a_loss(matrix: Tensor) -> Tensor:
+    """`cholesky`, but off the CPU a failure leaves NaN. Only the loss then has to be waited for."""
+    if matrix.is_cpu:
+        return cholesky(matrix)
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return torch.where(info[..., None, None] > 0, torch.nan, factor)
+
+
+def _inverse_from(factor: Tensor) -> Tensor:
+    """(factor factorᵀ)⁻¹. CUDA waits at torch's own routine."""
+    if factor.is_cpu:
+        return torch.cholesky_inverse(factor).mT
+    half: Tensor = solve_triangular(factor, torch.diag(torch.ones_like(factor[0])), upper=False)
+    return half.mT @ half
+
+
 class Regression(NamedTuple):
     """Generalised least squares on whitened data: basis = q r, and residual = y − q coefficients."""
 
@@ -64,7 +80,7 @@ class _LogLikelihood(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, y: Tensor, basis: Tensor) -> Tensor:
-        factor = cholesky(covariance)
+        factor = cholesky_in_a_loss(covariance)
         fit = whiten(factor, y, basis)
         ctx.save_for_backward(factor, fit.q, fit.residual, fit.squares())
         ctx.df = fit.df
@@ -78,7 +94,7 @@ class _LogLikelihood(torch.autograd.Function):
         gain = (ctx.df / squares).sqrt()
         weights = solve_triangular(factor.mT, residual * gain, upper=True)
         trend = solve_triangular(factor.mT, q, upper=True)
-        slope = torch.cholesky_inverse(factor).mT.addmm_(trend, trend.mT, beta=-outputs, alpha=outputs)
+        slope = _inverse_from(factor).addmm_(trend, trend.mT, beta=-outputs, alpha=outputs)
         slope = slope.addmm_(weights, weights.mT).mul_(gradient / 2)
         return slope, -gradient * weights * gain if ctx.needs_input_grad[1] else None, None
 

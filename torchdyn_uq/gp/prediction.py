@@ -16,6 +16,7 @@ from ..data.frames import as_pandas, column_names
 from ..data.tables import Names, column_order
 from ..inference.kalman import covariance_root
 from ..support.checks import as_matrix, count, require_memory
+from ..support.devices import block_values
 from ..support.errors import InputError
 from ..support.module import Conditioned, call_network, evaluating, frozen
 from ..support.random import RandomSource
@@ -27,8 +28,7 @@ from .predictive import Predictive
 from .trend import Trend
 
 #: Kernel values for each block. On the CPU they should stay in cache.
-CPU_BLOCK = 250_000
-DEVICE_BLOCK = 2**24
+BLOCK_VALUES = 250_000
 
 
 class Predictor(Conditioned):
@@ -122,7 +122,7 @@ class Predictor(Conditioned):
 
     def block_rows(self) -> int:
         """How many points are predicted at a time."""
-        return max(256, (CPU_BLOCK if self.x.is_cpu else DEVICE_BLOCK) // len(self.x))
+        return max(256, block_values(self.x, BLOCK_VALUES) // len(self.x))
 
     @contextmanager
     def _queries(self, x: Any) -> Iterator[Tensor]:

@@ -17,6 +17,8 @@ from torch import Tensor
 from ..data.trajectories import nonzero
 from ..support.errors import NumericalError
 
+DEPENDENT = "The regression's features are too nearly dependent to be solved for. Use fewer of them."
+
 
 class WeightPosterior(NamedTuple):
     """w ~ N(mean, σ² root rootᵀ).
@@ -47,17 +49,15 @@ class Precision(NamedTuple):
     prior_sd: Tensor
 
     @classmethod
-    def of(cls, gram: Tensor, prior: Tensor) -> "Precision":
-        """From XᵀX."""
+    def of(cls, gram: Tensor, prior: Tensor, *, checked: bool = True) -> "Precision":
+        """From XᵀX. Unless it is `checked`, for which a device must be waited for, a failure leaves NaN."""
         prior_sd = prior.sqrt()
         precision = (gram * prior_sd[..., None]).mul_(prior_sd[..., None, :])
         precision.diagonal(0, -2, -1).add_(1)
         factor, failed = torch.linalg.cholesky_ex(precision)
-        if failed.any():
-            raise NumericalError(
-                "The regression's features are too nearly dependent to be solved for. Use fewer of them."
-            )
-        return cls(factor, prior_sd)
+        if checked and failed.any():
+            raise NumericalError(DEPENDENT)
+        return cls(factor, prior_sd if checked else torch.where(failed[..., None] > 0, torch.nan, prior_sd))
 
     def solve(self, cross: Tensor) -> Tensor:
         """The posterior mean for Xᵀy, (..., feature, output). It costs far less than `root`."""
@@ -72,9 +72,9 @@ class Precision(NamedTuple):
         return root
 
 
-def solve(gram: Tensor, cross: Tensor, prior: Tensor) -> WeightPosterior:
+def solve(gram: Tensor, cross: Tensor, prior: Tensor, *, checked: bool = True) -> WeightPosterior:
     """The posterior, from XᵀX and Xᵀy."""
-    root = Precision.of(gram, prior).root()
+    root = Precision.of(gram, prior, checked=checked).root()
     return WeightPosterior(root @ (root.mT @ cross), root, prior)
 
 
@@ -117,8 +117,8 @@ def updated_prior(squares: Tensor, determined: Tensor, groups: Tensor) -> Tensor
 
 def group_sums(values: Tensor, groups: Tensor) -> Tensor:
     """(..., feature) the sum over each feature's group."""
-    totals = values.new_zeros(*values.shape[:-1], int(groups.max()) + 1)
-    return totals.index_add(-1, groups, values)[..., groups]
+    places = torch.searchsorted(groups.sort().values, groups)  # they are below the number of features
+    return torch.zeros_like(values).index_add(-1, places, values)[..., places]
 
 
 def maximise_evidence(
@@ -136,12 +136,14 @@ def maximise_evidence(
     unit = 1 / nonzero(group_sums(sums_of_squares, groups) / group_sums(torch.ones_like(sums_of_squares), groups))
     prior = 100 * rows * unit
     for remaining in range(passes, -1, -1):
-        posterior = solve(gram, cross, prior)
+        posterior = solve(gram, cross, prior, checked=False)
         misfit = (y - x @ posterior.mean).square().sum(-2) + (posterior.mean.square() / prior[..., None]).sum(-2)
         noise = (misfit / rows).clamp_min(1e-28)
         if remaining:
             squares = (posterior.mean.square() / noise[..., None, :]).mean(-1)
             prior = updated_prior(squares, posterior.determined(), groups).clamp(limits[0] * unit, limits[1] * unit)
+    if noise.isnan().any():
+        raise NumericalError(DEPENDENT)
     return prior, y.shape[-1] * posterior.log_occam_factor() - rows / 2 * noise.log().sum(-1)
 
 

@@ -13,7 +13,7 @@ from torch.linalg import solve_triangular
 
 from ..data.trajectories import nonzero
 from ..support.checks import count, require_memory
-from ..support.errors import InputError
+from ..support.errors import InputError, NumericalError
 from ..support.module import evaluating
 from ..support.operators import is_traced
 from ..support.progress import progress
@@ -90,6 +90,8 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         """Order the points at random, and find each one's conditioning set at the current lengthscales."""
         order = RandomSource(self.seed, torch.device("cpu")).permutation(len(self.x)).numpy()
         points = self._metric(self.training_features()[0]).cpu().numpy()[order]
+        if not np.isfinite(points).all():
+            raise NumericalError("Training has left lengthscales that are not finite. Give a larger nugget.")
         found = earlier_neighbours(points, min(self.neighbours, len(points) - 1))
         sets = np.empty((len(points), found.shape[1] + 1), dtype=np.int64)
         sets[order] = np.column_stack([np.where(found < 0, -1, order[found]), order])
@@ -104,7 +106,8 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         x = self.x[flat]
         features = (x - self._origin()).unflatten(0, sets.shape)
         correlation = evaluate(self.covar_module, features, features) * (present[:, None] & present[..., None])
-        factor = linalg.cholesky(self.with_nugget(correlation + torch.diag_embed((~present).to(x.dtype))))
+        factorise = linalg.cholesky_in_a_loss if torch.is_grad_enabled() else linalg.cholesky
+        factor = factorise(self.with_nugget(correlation + torch.diag_embed((~present).to(x.dtype))))
         last = torch.nn.functional.pad(x.new_ones(len(sets), 1, 1), (sets.shape[1] - 1, 0))
         weights = solve_triangular(factor, last, upper=False, left=False)
         basis = self.basis(x).detach()

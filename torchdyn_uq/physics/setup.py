@@ -121,6 +121,14 @@ def where_is(system: System, x: Tensor, u: Tensor, draw: Draw, row: int) -> str:
     return f"at row {row} (counting from 0), where x={listed(x[row])}{inputs} and {parameters or 'p is empty'}"
 
 
+def try_functions(system: System, data: Trajectories) -> None:
+    """Call the field and the sensors once, in the middle of the priors. Whatever they raise is passed on."""
+    x = system.centre[None, None, : system.states]
+    draw = system.draw(x.new_zeros(1, system.shared.size), x.new_zeros(1, 1, system.per_run.size), x[..., :0])
+    system.slope(x, data.controls[None, :1], draw)
+    system.sense(x, draw)
+
+
 def check_functions(problem: Problem, guess: Guess) -> None:
     """Refuse a field or sensors that fail, that give the wrong shape, or that are not finite for any of the guesses."""
     system = problem.system

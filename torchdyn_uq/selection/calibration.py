@@ -148,7 +148,7 @@ def _skill_horizon(folds: Folds, held_out: HeldOut) -> int | None:
         return None
     own = gaussian_crps(held_out.errors, held_out.std.nan_to_num())
     naive = torch.stack([sample_crps(states, origin) for origin in folds.truth]) / folds.scale + 0 * own
-    own, naive = (score.nansum((0, 2)) for score in (own, naive))
+    own, naive = (score.nansum((0, 2)).cpu() for score in (own, naive))
     for lead in range(1, len(own) // 2):
         if all(own[lead:stop].sum() > naive[lead:stop].sum() for stop in (2 * lead, len(own))):
             return lead + 1

@@ -53,12 +53,12 @@ class Calibrator:
     def factor(self, ratios: Tensor, independent: float, weights: Tensor | None = None) -> float:
         """The factor for some ratios, which count equally or by their weights. NaN is left out."""
         weights = torch.ones_like(ratios) if weights is None else weights
-        known = ~ratios.isnan() & (weights > 0)
-        values, order = ratios[known].sort()
-        if not len(values):
+        known = (~ratios.isnan() & (weights > 0)).flatten().nonzero()[:, 0]
+        if not len(known):
             return 1.0
-        mass = weights[known][order].cumsum(0)
-        quantile = float(values[(mass < self.level * mass[-1]).sum()])
+        values, order = ratios.flatten()[known].sort()
+        mass = weights.flatten()[known[order]].cumsum(0)
+        quantile = float(values[(mass < self.level * mass[-1]).sum(0, keepdim=True)])
         found = math.log(min(max(quantile, self.lowest / 10), self.highest)) + self.optimism
         signal = found**2 + self.prior**2
         variance = (self.noise * (self.narrowing if found < 0 else 1)) ** 2 / independent

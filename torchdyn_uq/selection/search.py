@@ -250,6 +250,15 @@ class Search:
             found += [entry for entry in entries if entry.fitted is not None] or [leader]
         return found
 
+    def move_to(self, folds: Folds, filled: Trajectories | None) -> None:
+        """Go on with the same rows on another device."""
+        self.folds = folds
+        self.data = folds.data
+        self.filled = filled or folds.data
+        for entry in self.leaders(math.inf):
+            entry.process.to(folds.scale.device)
+            entry.refits.clear()
+
     def winner(self, leaders: list[Entry], folds: Folds) -> Entry:
         """The best finalist on some more searching folds."""
         finalists = self.finalists(leaders)
@@ -275,18 +284,30 @@ class Search:
 
 
 def best_candidate(
-    seeds: Sequence[Learner], data: Trajectories, seed: int, first: int = 1, complete: Trajectories | None = None
+    seeds: Sequence[Learner],
+    data: Trajectories,
+    seed: int,
+    first: int = 1,
+    complete: Trajectories | None = None,
+    *,
+    on_cpu: bool = False,
 ) -> Process:
-    """The winner of a search, with its leaderboard. No origin has fewer than `first` rows of history."""
+    """The winner of a search, with its leaderboard. No origin has fewer than `first` rows of history.
+
+    Args:
+        complete: see `Search.filled`.
+        on_cpu: screen there, and fit only the finalists on the data's device.
+    """
     # One coordinate is cheap to roll out, and its long windows show their worth only over more leads.
     effort = 2 if data.states.shape[1] == 1 else 1
     origins = origins_for(data, 12, 160)
-    search = Search(
-        Folds.of(data, origins, longest_horizon(data, 24 * effort, 192), first),
-        Effort(budget=20, gap=0.4),
-        seed,
-        complete,
-    )
-    best = search.winner(search.screen(seeds), Folds.of(data, origins, longest_horizon(data, 48, 192), first)).process
+    screened, filled = (data.to("cpu"), complete and complete.to("cpu")) if on_cpu else (data, complete)
+    folds = Folds.of(screened, origins, longest_horizon(screened, 24 * effort, 192), first)
+    search = Search(folds, Effort(budget=20, gap=0.4), seed, filled)
+    leaders = search.screen(seeds)
+    final = Folds.of(data, origins, longest_horizon(data, 48, 192), first)
+    if on_cpu:
+        search.move_to(final, complete)
+    best = search.winner(leaders, final).process
     best.board = search.board()
     return best

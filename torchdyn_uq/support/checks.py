@@ -82,7 +82,7 @@ def as_matrix(name: str, values: Any, axes: str, *, gaps: bool = False) -> Tenso
 
 def _require_finite(name: str, matrix: Tensor, gaps: bool) -> None:
     parts = torch.view_as_real(matrix) if matrix.is_complex() else matrix
-    if parts.amin() >= -LARGEST_VALUE and parts.amax() <= LARGEST_VALUE:
+    if (parts.amin() >= -LARGEST_VALUE) & (parts.amax() <= LARGEST_VALUE):
         return
     faults = [
         (matrix.isinf(), "an infinite value", "Remove it" + (", or mark it as a gap with NaN." if gaps else ".")),

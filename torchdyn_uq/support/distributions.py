@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, transforms
+from torch.distributions import Distribution, TransformedDistribution, transforms
 
 from .errors import InputError
 
@@ -53,7 +53,10 @@ def moved(part: Any, device: torch.device) -> Any:
     if arguments is None:
         return part
     options = {"validate_args": False} if isinstance(part, Distribution) else {}
-    return build(type(part).__name__, {name: moved(value, device) for name, value in arguments.items()} | options)
+    made = build(type(part).__name__, {name: moved(value, device) for name, value in arguments.items()} | options)
+    if isinstance(made, TransformedDistribution):  # Pyro's LogNormal does not pass the option on
+        made.base_dist._validate_args = False  # noqa: SLF001
+    return made
 
 
 def distribution_named(name: str, *arguments: Any) -> Any:
