@@ -93,6 +93,11 @@ def _parser() -> argparse.ArgumentParser:
     backtest.add_argument("--refit", action="store_true", help="fit again at each origin")
     backtest.add_argument("--update", action="store_true", help="update the models with the rows between origins")
     backtest.add_argument("--report", metavar="F.html", help="where to write a self-contained report")
+    check = commands.add_parser("check", help="compare every model on a device with the CPU, and time both")
+    check.add_argument("--device", help="such as cuda or cuda:1 (default: cuda if there is one, and else cpu)")
+    check.add_argument(
+        "--model", type=_names, action="extend", metavar="A,B", help="only these, as the table names them"
+    )
     commands.add_parser("train", help="train with Lightning from a config file", add_help=False)
     return parser
 
@@ -107,7 +112,7 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command. Bad input gives one message and the status 2."""
+    """Run one command. Bad input gives one message and the status 2, and a failed check the status 1."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     options = None if arguments[:1] == ["train"] else _parser().parse_args(arguments)
     with warnings.catch_warnings():
@@ -118,6 +123,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 from ..training.cli import train
 
                 train(arguments[1:])
+            elif options.command == "check":
+                from .check import check
+
+                return 0 if check(options.device, options.model) else 1
             else:
                 _run(options)
         except BrokenPipeError:
