@@ -85,7 +85,7 @@ def forecast(
     others: Mapping[str, Forecast] | None = None,
     ax: Any = None,
 ) -> Figure:
-    """A fan chart after the recent past, with the reliable horizon marked.
+    """A fan chart after the recent past, with the reliable horizon marked, and the useful one if it is later.
 
     Args:
         variables: names or column numbers, one panel each. By default up to four, or as many as there are axes.
@@ -97,6 +97,9 @@ def forecast(
     time = _times(result, 1 - len(past))
     future = time[len(past) :]
     reliable = result.reliable_steps()
+    useful = result.useful_steps()
+    horizons = [(reliable, ":", "reliable")] if reliable or not useful else []
+    horizons += [(useful, "--", "beats a naive forecast")] if useful > reliable else []
     outer = result.bounds(level).numpy(force=True)
     inner = result.bounds(0.5).numpy(force=True)
     observed = None if truth is None else aligned_truth(result, truth).numpy(force=True)
@@ -118,10 +121,12 @@ def forecast(
             panel.plot(
                 future, values, color=colour, ls=line, lw=1, marker=mark, ms=3, markevery=0.1, label=_plain(name)
             )
-        panel.axvline(time[len(past) - 1 + reliable], color="black", ls=":", label=f"reliable for {reliable} steps")
+        for steps, line, claim in horizons:
+            label = f"{claim} for {steps} step{'s' * (steps != 1)}"
+            panel.axvline(time[len(past) - 1 + steps], color="black", ls=line, lw=1.2, label=label)
         panel.set(ylabel=_plain(result.layout.labels()[column]), ylim=limits)
     axes[-1].set_xlabel(_plain(result.clock.name or "time"))
-    axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, fontsize="small")
+    axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small")
     return figure
 
 

@@ -196,6 +196,10 @@ def _named(table: Any, names: Any) -> Any:
     )
 
 
+def _span(counts: list[int]) -> str:
+    return str(counts[0]) if min(counts) == max(counts) else f"{min(counts)} to {max(counts)}"
+
+
 def _report(result: Forecast | Forecasts, options: Namespace) -> None:
     """Write the table and the picture, and say how far the forecast can be trusted."""
     each = list(result.values()) if isinstance(result, Forecasts) else [result]
@@ -209,10 +213,11 @@ def _report(result: Forecast | Forecasts, options: Namespace) -> None:
         _draw(lambda: torchdyn_uq.plots.maps(each[0]), options.plot)
     else:
         _draw(lambda: result.plot(level=options.level), options.plot)
-    fewest, most = (pick(forecast.reliable_steps() for forecast in each) for pick in (min, max))
-    print(
-        f"Reliable for {fewest if fewest == most else f'{fewest} to {most}'} of {options.steps} steps.", file=sys.stderr
-    )
+    reliable = [forecast.reliable_steps() for forecast in each]
+    useful = [forecast.useful_steps() for forecast in each]
+    print(f"Reliable for {_span(reliable)} of {options.steps} steps.", file=sys.stderr)
+    if max(useful) > max(reliable):
+        print(f"It should beat a naive forecast for {_span(useful)}.", file=sys.stderr)
     left = torch.cat([forecast.escape_steps for forecast in each])
     gone = left[left > 0]
     if len(gone):

@@ -39,6 +39,7 @@ class Forecast:
     distribution: PathDistribution
     path: Tensor
     layout: Layout
+    centre: Tensor
     scale: Tensor
     clock: Clock
     past: Tensor
@@ -114,6 +115,21 @@ class Forecast:
         bound = positive("tolerance", tolerance) / NormalDist().inv_cdf((1 + probability("level", level)) / 2)
         return int((relative_spread(self.distribution.std, self.scale) <= bound).cumprod(0).sum())
 
+    def useful_steps(self, gain: float = 0.1) -> int:
+        """The last step at which the error of `mean` should be less than a naive forecast's, by the share `gain`.
+
+        The naive forecasts are the training mean and the last value, and it must beat both. Their errors are the root
+        mean squares that this forecast expects. Noisy data can be forecast usefully far beyond `reliable_steps`.
+        """
+        mean = self.distribution.mean.detach()
+        own = relative_spread(self.distribution.std.detach(), self.scale)
+        latest = (~self.past.isnan()).cumsum(0).argmax(0, keepdim=True) if len(self.past) else None
+        last = self.centre if latest is None else self.past.gather(0, latest)[0]
+        naive = torch.stack([self.centre, torch.where(last.isnan(), self.centre, last)])
+        theirs = relative_spread(mean - naive[:, None], self.scale).amin(0).hypot(own)
+        better = own < (1 - probability("gain", gain)) * theirs
+        return int((better * torch.arange(1, len(self) + 1, device=own.device)).max())
+
     def to_pandas(self, level: float = 0.95) -> pd.DataFrame:
         """One row per step and variable: step, time, variable, mean, std, lower, upper.
 
@@ -177,7 +193,7 @@ class Forecast:
             dataset.to_netcdf(temporary, engine=optional("h5netcdf", "netcdf", "Writing NetCDF").__name__)
 
     def plot(self, truth: Any = None, *, variables: Any = None, level: float = 0.95, ax: Any = None) -> "Figure":
-        """A fan chart that marks the reliable horizon; see `plots.forecast`. For a field, see also `plots.maps`."""
+        """A fan chart that marks the horizons; see `plots.forecast`. For a field, see also `plots.maps`."""
         from .. import plots
 
         return plots.forecast(self, truth, variables=variables, level=level, ax=ax)

@@ -90,7 +90,8 @@ def as_forecast(record: Record, paths: Tensor, data: Trajectories, clock: Clock)
         stamps = pd.Index([last - steps * (following - last) for steps in (*before_last, 0)])
     left = torch.zeros(len(paths), dtype=torch.long, device=paths.device)
     start = advanced(clock, -len(data))
-    return Forecast(distribution, distribution.mean, record.layout, record.scale, start, data.states[:0], left, stamps)
+    units = record.layout, record.centre, record.scale
+    return Forecast(distribution, distribution.mean, *units, start, data.states[:0], left, stamps)
 
 
 def _roughness(states: Tensor, scale: Tensor) -> float | None:

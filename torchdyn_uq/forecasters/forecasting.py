@@ -137,6 +137,7 @@ def forecasts(request: Request, histories: Sequence[History], keep_samples: bool
             distribution,
             path,
             record.layout,
+            record.centre,
             record.scale,
             past.clock,
             past.rows.states[-rows:].detach().clone(),

@@ -42,7 +42,7 @@ from ..selection.folds import (
     origins_for,
 )
 from ..selection.learner import Candidate, Learner
-from ..selection.pooling import STACKING, pool
+from ..selection.pooling import pool
 from ..selection.search import Entry, Search
 from ..support.checks import choice
 from ..support.errors import InputError
@@ -96,15 +96,8 @@ class Pooling(Forecaster):
 
     def pooled(self, search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
         """The pool of some finalists, with how the naive forecasts do on the same problems."""
-        process = pool(search, finalists, folds)
-        others = Search(folds, search.effort, self.seed)
-        if search.data.states.shape[1] > LARGE_FIELD:  # they hold every training value
-            return process
-        entries = [others.fit(each, None) for each in naive_candidates(search.data, folds.horizon)]
-        least, name = min((others.score(entry, folds, STACKING.chains), entry.name) for entry in entries)
-        if math.isfinite(least) and "score" in process.notes:
-            process.notes.update({"naive forecast": name, "naive score": float(f"{math.exp(least):.3g}")})
-        return process
+        is_large = search.data.states.shape[1] > LARGE_FIELD  # they hold every training value
+        return pool(search, finalists, folds, () if is_large else naive_candidates(search.data, folds.horizon))
 
     def calibration_of(self, process: Process, data: Trajectories) -> Calibration | None:
         """A pool calibrates itself as it is weighed."""
@@ -158,6 +151,9 @@ class Pooling(Forecaster):
                 f"Over {found['leads checked']} step(s) it was off by about {found['score']:.2g} standard deviations, "
                 f"{versus} the best naive forecast, the {found['naive forecast']}."
             )
+            if useful := found.get("useful leads"):
+                far = "all those steps" if useful == found["leads checked"] else f"the first {useful} of those steps"
+                lines.append(f"It beat every naive forecast clearly for {far}.")
         elif "score" not in found:
             lines.append("There was too little data to check it.")
         if record.layout.angles:

@@ -163,11 +163,15 @@ class Folds:
         """The inverse of `errors`."""
         return torch.addcmul(self.truth, errors, self.scale)
 
-    def score(self, samples: Tensor) -> float:
-        """The one score: the log of the typical CRPS, averaged over leads with weight 1 / √lead. Lower is better."""
+    def by_lead(self, samples: Tensor) -> Tensor:
+        """(lead,) the log of the typical CRPS."""
         crps = sample_crps(self.errors(samples), self.scale * 0).mul(self.emphasis).nanmean(2)
         # The square root keeps a few origins in unfamiliar places from deciding alone.
-        by_lead = 2 * (crps.clamp_min(0).sqrt().nanmean(0) + 1e-6).log()
+        return 2 * (crps.clamp_min(0).sqrt().nanmean(0) + 1e-6).log()
+
+    def score(self, samples: Tensor) -> float:
+        """The one score: `by_lead`, averaged with weight 1 / √lead. Lower is better."""
+        by_lead = self.by_lead(samples)
         weights = torch.arange(1, len(by_lead) + 1, device=by_lead.device).rsqrt() * by_lead.isfinite()
         return float((by_lead.nan_to_num() * weights).sum() / weights.sum().clamp_min(1e-9))
 

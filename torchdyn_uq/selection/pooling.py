@@ -1,6 +1,7 @@
 """From fitted learners to their pool."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -25,6 +26,8 @@ from .search import Entry, Search
 from .weights import Stacking, blend
 
 STACKING = Stacking()
+#: A pool beats a naive forecast at the leads where its log score is lower by this much.
+USEFUL_GAIN = 0.1
 
 
 def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, Tensor] | None:
@@ -68,8 +71,30 @@ def _best_with_dynamics(search: Search) -> Entry | None:
     return min(entries, key=lambda entry: (entry.final_score, entry.score), default=None)
 
 
-def pool(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
-    """Weigh the finalists by their held-out forecasts. If no block can be left out, only their simplicity counts."""
+def _beside_naive(search: Search, naive: Sequence[Learner], folds: Folds, samples: Tensor) -> dict[str, object]:
+    """Notes on the best naive forecast of the same problems, and on how far ahead some samples beat them all."""
+    others = Search(folds, search.effort, search.seed)
+    results = {}
+    for entry in (others.fit(learner, None) for learner in naive):
+        if (found := others.held_out(entry, folds, STACKING.chains)) is not None:
+            results[entry.name] = found
+    if not results:
+        return {}
+    least, name = min((folds.score(found), name) for name, found in results.items())
+    gains = torch.stack([folds.by_lead(found) for found in results.values()]).amin(0) - folds.by_lead(samples)
+    # One lead's gain is noisy, so each is averaged with those of the quarter of the leads before it.
+    ends = range(1, len(gains) + 1)
+    smoothed = torch.stack([gains[3 * end // 4 : end].nanmean() for end in ends]).tolist()
+    beaten = max((end for end, gain in zip(ends, smoothed, strict=True) if gain > USEFUL_GAIN), default=0)
+    return {"naive forecast": name, "naive score": float(f"{math.exp(least):.3g}"), "useful leads": beaten}
+
+
+def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[Learner] = ()) -> Pooled:
+    """Weigh the finalists by their held-out forecasts. If no block can be left out, only their simplicity counts.
+
+    Args:
+        naive: the forecasts that its notes compare it with.
+    """
     data = search.data
     tried = {entry: _held_out(search, entry, folds) for entry in progress(finalists, "Weighing")}
     checked = {entry: result for entry, result in tried.items() if result is not None}
@@ -87,7 +112,9 @@ def pool(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
         weights = STACKING.weights(errors * folds.emphasis, simplicity, rows)
         shape = STACKING.shape(blend(errors, weights), rows, folds.tied)
         pooled = blend(errors, weights, shape)
-        notes = {"leads checked": folds.horizon, "score": float(f"{math.exp(folds.score(folds.samples(pooled))):.3g}")}
+        samples = folds.samples(pooled)
+        notes = {"leads checked": folds.horizon, "score": float(f"{math.exp(folds.score(samples)):.3g}")}
+        notes |= _beside_naive(search, naive, folds, samples)
         largest = largest_error(pooled.mean(0)[:, 0])
         reserve = _reserve(entries, errors, shape)
     else:

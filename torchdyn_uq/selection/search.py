@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
 from ..core.process import Board, Process
 from ..data.gaps import split_at_gaps
@@ -150,12 +151,17 @@ class Search:
 
         return Trial(folds, refit, self.filled if learner.needs_complete_rows else None, entry.refits)
 
-    def score(self, entry: Entry, folds: Folds, chains: int) -> float:
-        """The held-out score. Every candidate meets the same random numbers."""
+    def held_out(self, entry: Entry, folds: Folds, chains: int) -> Tensor | None:
+        """Its samples, if it answers every problem. Every candidate meets the same random numbers."""
         with entry.recording():
             if entry.fitted is not None and (trial := self.trial(entry, folds)).complete:
-                return folds.score(trial.samples(chains, RandomSource(self.seed, folds.scale.device)))
-        return math.inf
+                return trial.samples(chains, RandomSource(self.seed, folds.scale.device))
+        return None
+
+    def score(self, entry: Entry, folds: Folds, chains: int) -> float:
+        """The held-out score."""
+        samples = self.held_out(entry, folds, chains)
+        return math.inf if samples is None else folds.score(samples)
 
     def _new(self, candidates: Iterable[Learner]) -> Iterator[Learner]:
         return (each for each in candidates if each.leaderboard_name not in self.entries and each.suits(self.data))
