@@ -23,7 +23,7 @@ test-lowest:
 
 docs: .venv/installed
 	$(BIN)/python -m pip install --quiet -e ".[docs]"
-	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
+	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONSTARTUP="$(CURDIR)/configs/tutorial_startup.py" mkdocs build --strict
 
 .venv/installed: pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv

@@ -1,6 +1,5 @@
 import re
 import runpy
-import sys
 from pathlib import Path
 
 import pytest
@@ -9,9 +8,23 @@ from matplotlib import pyplot
 
 import torchdyn_uq as uq
 
+from .helpers import brief_decoder_fits
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PENDULUM = ROOT / "docs/tutorials/pendulum.py"
+QUICK = {"AutoForecaster()": 'AutoForecaster(effort="quick")'}
+#: What is replaced in each tutorial, so that it runs in seconds.
+SMALLER = {
+    "drifting_sensor": {"arange(585)": "arange(235)"},
+    "driven_rig": {"1200, 200": "150, 30", **QUICK},
+    "equations": {"arange(250)": "arange(100)", "steps=4000": "steps=100", "5.7, 200)": "5.7, 5)"},
+    "field": {"300, 160, 40": "40, 10, 8", "FieldForecaster()": "FieldForecaster(radius=2)"},
+    "first_forecast": {'name="°C")': 'name="°C")[-120:]', **QUICK},
+    "missing_term": {"[:500]": "[:150]", "force[499:]": "force[149:]", "position[500:]": "position[150:350]"},
+    "neural_gp": {"generator = 600,": "generator = 100,", "max_epochs=12": "max_epochs=1"},
+    "own_prior": {"svi_steps=1000": "svi_steps=20"},
+}
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -54,8 +67,12 @@ def test_the_planner_swings_the_pendulum_up():
 @pytest.mark.parametrize("path", sorted({*ROOT.glob("docs/tutorials/*.py")} - {PENDULUM}), ids=lambda path: path.stem)
 def test_tutorials_run_in_a_small_form_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [path.name, "--small"])
+    code = path.read_text(encoding="utf-8")
+    for large, small in SMALLER.get(path.stem, {}).items():
+        assert large in code
+        code = code.replace(large, small)
     pyplot.close("all")
-    runpy.run_path(str(path))
+    with brief_decoder_fits(rounds=1, steps=30):
+        exec(code, {"__name__": "example"})
     assert pyplot.get_fignums()
     pyplot.close("all")

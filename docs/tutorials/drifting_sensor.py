@@ -7,7 +7,6 @@
 
 # %%
 import copy
-import sys
 
 import numpy as np
 import pandas as pd
@@ -15,9 +14,7 @@ from matplotlib import pyplot
 
 import torchdyn_uq as uq
 
-SMALL = "--small" in sys.argv  # the tests run this file in a small form
-
-rng, day = np.random.default_rng(0), np.arange(235 if SMALL else 585)
+rng, day = np.random.default_rng(0), np.arange(585)
 level = 50 + np.cumsum(0.15 * rng.normal(size=len(day))) + 25 * (day >= 300)
 values = level + 5 * np.sin(2 * np.pi * day / 7) + np.where(day < 380, 1, 3) * rng.normal(size=len(day))
 y = pd.Series(values, pd.date_range("2024-01-01", periods=len(day)), name="reading")

@@ -8,17 +8,13 @@
 # position. Nothing measures the velocity.
 
 # %%
-import sys
-
 import numpy as np
 from matplotlib import pyplot
 from scipy import signal
 
 import torchdyn_uq as uq
 
-SMALL = "--small" in sys.argv  # the tests run this file in a small form
-
-rows, steps = (150, 30) if SMALL else (1200, 200)
+rows, steps = 1200, 200
 rng = np.random.default_rng(0)
 command = signal.lfilter([0.12], [1, -0.8], rng.uniform(-1, 1, rows + steps))
 position = uq.systems.duffing(np.r_[0, 0, 0, command[:-3]], dt=0.3)[:, 0].numpy()
@@ -31,7 +27,7 @@ y = position + 0.01 * position.std() * rng.normal(size=len(position))
 # the last observation. We tell the model nothing about the delay or the velocity.
 
 # %%
-model = uq.AutoForecaster(effort="quick" if SMALL else "normal").fit(y[:rows], controls=command[:rows])
+model = uq.AutoForecaster().fit(y[:rows], controls=command[:rows])
 print(model.summary())
 forecast = model.forecast(steps // 2, controls=command[rows - 1 :])
 figure = forecast.plot(truth := y[rows : rows + steps // 2])

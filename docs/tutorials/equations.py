@@ -8,17 +8,13 @@
 # The rig is the Rössler system: dx/dt = −y − z, dy/dt = x + 0.2 y, and dz/dt = 0.2 + z (x − c).
 
 # %%
-import sys
-
 import numpy as np
 import pandas as pd
 from scipy.integrate import solve_ivp
 
 import torchdyn_uq as uq
 
-SMALL = "--small" in sys.argv  # the tests run this file in a small form
-
-rng, times = np.random.default_rng(0), 0.15 * np.arange(100 if SMALL else 250)
+rng, times = np.random.default_rng(0), 0.15 * np.arange(250)
 
 
 def record(c: float) -> pd.DataFrame:
@@ -62,7 +58,7 @@ print(model.coefficients().query("inclusion > 0.05").round(4))
 
 # %%
 for c in (2.5, 5.7):
-    exponents = uq.analysis.lyapunov(model, controls=c, steps=100 if SMALL else 4000)
+    exponents = uq.analysis.lyapunov(model, controls=c, steps=4000)
     print(f"c = {c}: the largest exponent is", np.quantile(exponents[:, 0], [0.025, 0.5, 0.975]).round(3))
 figure = uq.plots.lyapunov(exponents)
 
@@ -81,5 +77,5 @@ print(uq.analysis.fixed_points(model, controls=5.7).round(3).T)
 # then four, and then into chaos. All the draws are plotted, so the diagram is blurred where they disagree.
 
 # %%
-diagram = uq.analysis.bifurcation(model, np.linspace(2.5, 5.7, 5 if SMALL else 200), "c", draws=10)
+diagram = uq.analysis.bifurcation(model, np.linspace(2.5, 5.7, 200), "c", draws=10)
 figure = diagram.plot("x")

@@ -10,13 +10,9 @@
 # Our field is the Lorenz 96 system, a ring of 40 sites that stands for the weather round one latitude.
 
 # %%
-import sys
-
 import torchdyn_uq as uq
 
-SMALL = "--small" in sys.argv  # the tests run this file in a small form
-
-rows, steps, sites = (40, 10, 8) if SMALL else (300, 160, 40)
+rows, steps, sites = 300, 160, 40
 y = uq.systems.lorenz96(rows + steps, 0.05, sites=sites)
 
 # %% [markdown]
@@ -26,7 +22,7 @@ y = uq.systems.lorenz96(rows + steps, 0.05, sites=sites)
 # pass `uq.Dataset(array)` with the shape (time, y, x). Sites that are always NaN, such as land, are left out.
 
 # %%
-model = uq.FieldForecaster(radius=2 if SMALL else "auto").fit(y[:rows])
+model = uq.FieldForecaster().fit(y[:rows])
 print(model.summary())
 
 # %% [markdown]

@@ -8,18 +8,14 @@
 # statsmodels ships it. It has a yearly cycle, and every few years an El Niño warms it.
 
 # %%
-import sys
-
 import pandas as pd
 from statsmodels.datasets import elnino
 
 import torchdyn_uq as uq
 
-SMALL = "--small" in sys.argv  # the tests run this file in a small form
-
 values = elnino.load_pandas().data.drop(columns="YEAR").to_numpy().ravel()
 months = pd.period_range("1950-01", periods=len(values), freq="M", name="month")
-temperature = pd.Series(values, months, name="°C")[-120 if SMALL else 0 :]
+temperature = pd.Series(values, months, name="°C")
 past, future = temperature[:-36], temperature[-36:]
 
 # %% [markdown]
@@ -29,14 +25,15 @@ past, future = temperature[:-36], temperature[-36:]
 # and blends the best. The summary says what it chose.
 
 # %%
-model = uq.AutoForecaster(effort="quick" if SMALL else "normal").fit(past)
+model = uq.AutoForecaster().fit(past)
 print(model.summary())
 
 # %% [markdown]
 # ## Forecast
 #
 # The dark band should hold the truth half of the time, and the light band 95% of the time. The dotted line marks how
-# far ahead the forecast is *sharp*. Past that line the bands still hold, but they are wide beside the data's spread.
+# far ahead the forecast is *sharp*. Past it the bands still hold, but they are wide beside the data's spread. Up to the
+# dashed line the forecast should still beat a naive one.
 
 # %%
 forecast = model.forecast(36)

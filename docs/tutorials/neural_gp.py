@@ -6,8 +6,6 @@
 # sensors. This tutorial gives each the job that it is good at, and compares the result with a plain GP.
 
 # %%
-import sys
-
 import lightning
 import pandas as pd
 import torch
@@ -15,9 +13,7 @@ import torch
 import torchdyn_uq as uq
 from torchdyn_uq.training import SeriesData, StateSpaceModule
 
-SMALL = "--small" in sys.argv  # the tests run this file in a small form
-
-rows, generator = 100 if SMALL else 600, torch.Generator().manual_seed(0)
+rows, generator = 600, torch.Generator().manual_seed(0)
 x = uq.systems.lorenz63(rows + 400, 0.04)
 clean = torch.tanh((x - x.mean(0)) / x.std(0) @ torch.randn(3, 32, generator=generator, dtype=x.dtype))
 y = clean + 0.15 * torch.randn(clean.shape, generator=generator, dtype=x.dtype)
@@ -61,7 +57,7 @@ figure = model.forecast(40).plot(y[rows : rows + 40], variables=[0, 1])
 # %%
 module = StateSpaceModule(SeriesData(y=y[:rows]), 3, decoder=uq.MLP(3, 32), learning_rate=0.01, decay=0.8)
 quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
-lightning.Trainer(accelerator="cpu", max_epochs=1 if SMALL else 12, **quiet).fit(module)
+lightning.Trainer(accelerator="cpu", max_epochs=12, **quiet).fit(module)
 results["your own decoder"] = scores(module.forecaster())
 
 # %% [markdown]

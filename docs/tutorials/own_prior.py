@@ -8,16 +8,12 @@
 # Here heat spreads along a rod with six thermometers, and we have only 40 rows.
 
 # %%
-import sys
-
 import pyro
 import pyro.distributions as dist
 import torch
 from matplotlib import pyplot
 
 import torchdyn_uq as uq
-
-SMALL = "--small" in sys.argv  # the tests run this file in a small form
 
 sites = torch.arange(6, dtype=torch.float64)
 distance = (sites[:, None] - sites).abs()
@@ -42,7 +38,7 @@ class Local(uq.BayesianDMD):
         return pyro.sample("A", dist.Normal(0.0, width).to_event(2))
 
 
-local = Local(rank=None, inference="svi", svi_steps=20 if SMALL else 1000).fit(y)
+local = Local(rank=None, inference="svi", svi_steps=1000).fit(y)
 plain = uq.BayesianDMD(rank=None).fit(y)
 print("reach:", local.sample_posterior(200)["reach"].mean().item())
 
