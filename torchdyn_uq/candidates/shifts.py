@@ -15,9 +15,8 @@ from .structural import Seasonal
 
 MOST_COLUMNS = 12
 FEWEST_ROWS = 40
-#: Jumps are rare: there are at least so many rows for each, and so many between any two.
+#: Jumps are rare: there are at least so many rows for each.
 ROWS_TO_A_JUMP = 40
-APART = 5
 #: Apart from its jumps, no step of such a series is more standard errors than this from what is expected.
 ORDINARY = 5.5
 
@@ -64,6 +63,4 @@ class LevelShifts:
 
 
 def _are_rare(jumps: Tensor) -> bool:
-    found = jumps != 0
-    crowded = (found.unfold(0, APART, 1).sum(2) > 1).any()
-    return not crowded and bool(found.sum(0).max() * ROWS_TO_A_JUMP <= len(jumps))
+    return bool((jumps != 0).sum(0).max() * ROWS_TO_A_JUMP <= len(jumps))

@@ -18,6 +18,8 @@ SIGNIFICANT = 8.0
 LONG = 2.0
 #: The standard errors are widened where so many steps on either side are more surprising than they allow.
 NEARBY = 10
+#: Large steps with no more rows than this between them are a spike or a burst, and no jumps.
+APART = 4
 #: A jump is believed once so many further rows have stayed with it.
 CONFIRMING_ROWS = 2
 #: The most jumps that are sought in one column of one history.
@@ -50,7 +52,8 @@ def jumps_in(detector: Structural, past: Tensor) -> tuple[Tensor, Tensor]:
     # In a turbulent stretch, such as an outbreak, a jump must stand out from the other steps there too.
     turbulence = avg_pool1d(surprise.square(), 2 * NEARBY + 1, 1, NEARBY, count_include_pad=False).sqrt()
     strength = sizes.abs() * diagonal.sqrt()
-    doubtful = found & (strength < SIGNIFICANT * turbulence)
+    crowded = pad(found, (APART, APART)).unfold(2, 2 * APART + 1, 1).sum(3) > 1
+    doubtful = found & (crowded | (strength < SIGNIFICANT * turbulence))
     return sizes * ~doubtful * detector.scale[:, None], torch.where(doubtful, strength, surprise)
 
 
