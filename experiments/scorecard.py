@@ -67,10 +67,10 @@ def best_simple(series: Series) -> float:
     return min(series.crps(each * series.scale + np.nanmean(series.y[: series.train], 0)) for each in made)
 
 
-def row(series: Series, model: uq.Forecaster) -> dict[str, float]:
+def row(series: Series, model: uq.Forecaster, update: bool = False) -> dict[str, float]:
     """One series' scores."""
     seconds = timed(lambda: series.fit(model))[1]
-    scores = series.scores(series.forecast(model, CHAINS))
+    scores = series.scores((series.forecast_updating if update else series.forecast)(model, CHAINS))
     return {**scores, "vs_simple": scores["crps"] / best_simple(series), "fit_s": seconds}
 
 
@@ -94,10 +94,12 @@ if __name__ == "__main__":
     parser.add_argument("--effort", help="for auto")
     parser.add_argument("--noise", type=float, default=0.0, help="in training standard deviations")
     parser.add_argument("--view", choices=["full", "sensor", "warped"], default="full")
+    parser.add_argument("--update", action="store_true", help="give the model the rows between the origins")
     options, rows = parser.parse_args(), {}
     warnings.simplefilter("ignore", uq.UQWarning)
     for each in read_folder(options.folder, options.noise, options.view):
         given = {"effort": options.effort, "grid": each.grid if options.model in ("auto", "field") else None}
-        rows[each.name] = row(each, getattr(uq, MODELS[options.model])(**{k: v for k, v in given.items() if v}))
+        model = getattr(uq, MODELS[options.model])(**{name: value for name, value in given.items() if value})
+        rows[each.name] = row(each, model, options.update)
         print(each.name, *(f"{name} {value:.3g}" for name, value in rows[each.name].items()), flush=True)
     print("all", *(f"{name} {value:.3g}" for name, value in summary(pd.DataFrame(rows).T).items()))

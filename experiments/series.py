@@ -5,6 +5,7 @@ Each .npz file holds `y` (time, state), `n_train`, `horizon`, and perhaps inputs
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,16 @@ class Series:
             inputs["controls"] = [u[t - 1 : t - 1 + self.horizon] for t in self.origins]
             inputs["history_controls"] = [u[:t] for t in self.origins]
         return model.forecast_many(self.horizon, [self.y[:t] for t in self.origins], num_samples=chains, **inputs)
+
+    def forecast_updating(self, model: uq.Forecaster, chains: int = 100) -> list[uq.Forecast]:
+        """The same, but the model is updated with the rows up to each origin."""
+        forecasts = []
+        for seen, t in pairwise([self.train, *self.origins]):
+            if seen < t:
+                model.update(self.y[seen:t], None if self.u is None else self.u[seen:t])
+            controls = None if self.u is None else self.u[t - 1 :]
+            forecasts.append(model.forecast(self.horizon, controls=controls, num_samples=chains, seed=t))
+        return forecasts
 
     def crps(self, samples: np.ndarray) -> float:
         """The mean CRPS of samples (sample, origin, step, state), in training standard deviations."""
