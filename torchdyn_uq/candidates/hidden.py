@@ -274,8 +274,7 @@ def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -
         return [*found, first, *(replace(first, states=n) for n in larger), *again]
     if 1 < width == (states or width):
         return [*found, Unforced(width, flow=2, sensors=True, **settings)]
-    return [
-        *found,
-        Unforced(size, ridges=UNFORCED_RIDGES, **settings),
-        Unforced(min(size, 3) if states is None else size, flow=2, sensors=True, **settings),
-    ]
+    # Here too one poor fit can leave the whole kind behind, so there are several starts.
+    first = Unforced(size, ridges=UNFORCED_RIDGES, **settings)
+    flow = Unforced(min(size, 3) if states is None else size, flow=2, sensors=True, **settings)
+    return [*found, first, replace(first, seed=first.seed + 1), replace(first, states=flow.states), flow]

@@ -33,7 +33,7 @@ WIDEST_DRAW = 0.005
 #: The share of a step at which its curvature is measured.
 PROBE = 0.1
 #: The noise levels are estimated from at most this many rows.
-NOISE_ROWS = 1000
+NOISE_ROWS = 1500
 #: The filter has lost its way in a segment whose squared innovations are this many times the usual.
 LOST = 6.0
 #: In `misfit`: the most that a value counts for, and a rise that is more than chance.
@@ -267,7 +267,7 @@ def _improved_freely(model: HiddenState, segments: Segments, rounds: int) -> Hid
 def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
     """Steps that suit the held gains can ruin the filter. Such a round is taken back, and the next are shorter.
 
-    Of segments that overlap, each round but the last takes one half.
+    Of segments that overlap, the earlier rounds take each half in turn.
     """
     best = model
     least = misfit(model, segments)
@@ -277,7 +277,7 @@ def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> 
     for number in range(rounds):
         try:
             model = _with_noise(model, segments, 2, momentum)
-            some, run = followed(model, segments.apart(number) if number < rounds - 1 else segments)
+            some, run = followed(model, segments.apart(number) if number < rounds // 2 else segments)
             model, damping, gained = _after_round(model, some, Gains.of(run), steps, damping)
             found = misfit(model, segments)
         except NumericalError:
@@ -317,12 +317,12 @@ def refitted(model: HiddenState, segments: Segments, steps: int, *, free: bool) 
     """Some steps on other data, with the noise, the priors and the size of the weights' errors held."""
     damping = FIRST_DAMPING / 100
     before = math.inf if free else misfit(model, segments)
-    for number, done in enumerate(range(0, steps, ROUND)):
+    for done in range(0, steps, ROUND):
         if free:
             some = segments
             gains = Gains.free(model, segments)
         else:
-            some, run = followed(model, segments.apart(number))
+            some, run = followed(model, segments)
             gains = Gains.of(run)
         moved, _, _, damping, gained = _round(model, some, gains, min(ROUND, steps - done), damping)
         after = math.inf if free else misfit(moved, segments)
