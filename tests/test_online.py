@@ -10,12 +10,14 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyro.distributions import LogNormal
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import torchdyn_uq as uq
 from torchdyn_uq.candidates.shifts import LevelShifts
 from torchdyn_uq.cli import main
 from torchdyn_uq.data.inputs import as_trajectories
+from torchdyn_uq.dynamics.shifts import jumps_along
 from torchdyn_uq.inference import iterated, kalman
 from torchdyn_uq.inference.ensemble import EnsembleSmoother, Neighbourhoods
 from torchdyn_uq.selection.monitor import Monitor
@@ -295,3 +297,37 @@ def test_a_field_is_assimilated_from_half_of_its_sites(rng):
         scores = uq.score(model.denoise(y, noise=noise), x[150:])
         assert scores["rmse"] < 0.5
         assert scores["coverage"] > 0.85
+
+
+@pytest.mark.parametrize("kind", ["spike", "outbreak"])
+def test_a_turbulent_history_has_no_jumps(kind, rng):
+    y = rng.normal(size=300)
+    detector = LevelShifts.of(as_trajectories(y[:200])[0]).detector
+    calm = y + 12 * (np.arange(300) >= 280)
+    if kind == "spike":
+        y[280:283] += [20, 40, 20]
+    else:
+        y[270:] = 3 * y[270:] + 12 * (np.arange(270, 300) >= 280)
+    found = [jumps_along(detector, as_trajectories(each)[0])[0].nonzero()[:, 0].tolist() for each in (calm, y)]
+    assert found == [[280], []]
+
+
+def test_your_own_equations_update_and_denoise(rng):
+    x = 3 * np.exp(-0.05 * np.arange(50))
+    y = x + 0.05 * rng.normal(size=50)
+    priors = {"rate": LogNormal(-2.0, 1.0)}
+    model = uq.PhysicsForecaster(lambda x, u, p: -p["rate"][..., None] * x, priors, discrepancy=None, calibrate=False)
+    before = model.fit(y[:15]).sample_posterior(500)["rate"]
+    after = model.update(y[15:30]).sample_posterior(500)["rate"]
+    assert after.std() < 0.8 * before.std()
+    assert abs(after.mean() - 0.05) < 3 * after.std()
+    assert uq.score(model.denoise(y), x)["rmse"] < 0.025
+    assert abs(model.sample_posterior(500)["initial"].mean() - 3) < 0.1
+    assert model.diagnostics["method"] == "laplace"
+
+    later = model.update(y[30:]).sample_posterior(500)
+    assert "initial" not in later
+    assert abs(later["rate"].mean() - 0.05) < 3 * later["rate"].std()
+    assert "rate" in model.summary()
+    with pytest.raises(uq.InputError, match="first rows"):
+        model.model()

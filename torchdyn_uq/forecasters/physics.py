@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..core.forecast import Forecast
 from ..core.process import Process
+from ..core.wrapper import beneath
 from ..data.trajectories import Trajectories
 from ..linear.inference import as_arviz, diagnose
 from ..physics import reporting
@@ -201,6 +202,15 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
             warn("The fit has not converged, so its posterior is rough. See diagnostics, and check the equations.")
         return fitted
 
+    def conditioned(self, fitted: Process, data: Trajectories) -> Process:
+        """The Laplace approximation on all the rows that are kept, with the noise held."""
+
+        def updated(process: Process, rows: Trajectories) -> Process:
+            assert isinstance(process, PhysicsProcess)
+            return process.updated(rows)
+
+        return beneath(fitted, data, updated)
+
     def forecast_from(self, *arguments: Any, **options: Any) -> list[Forecast]:
         results = super().forecast_from(*arguments, **options)
         left = torch.cat([result.escape_steps for result in results])
@@ -225,7 +235,7 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
 
         They are the parameters, "initial", "noise", and "discrepancy" for a GP's weights. A parameter that differs from
         run to run has an axis for the runs, and so has "initial" if there are several. The model holds 1,000 or 2,000
-        draws, and a larger `n` repeats them.
+        draws, and a larger `n` repeats them. "initial" is left out once updates have dropped the first rows.
         """
         return reporting.named_draws(self._fitted, self._points(n, seed))
 
@@ -256,6 +266,8 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         Args:
             observe: False draws "y" instead of observing it, as for `Predictive`.
         """
+        if not self._fitted.whole:
+            raise InputError("Updates have dropped the first rows, where the Pyro model begins. Fit the model again.")
         return pyro_model(self._fitted, observe)
 
     @property

@@ -196,7 +196,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         guess = Guess(y, unknowns, self.noise.expand(batch, -1), self.process.expand(batch, -1))
         return settle_states(problem, guess, learns_own=bool(system.per_run.size))
 
-    def refit(self, data: Trajectories, *, whole: bool = False) -> Self:
+    def refit(self, data: Trajectories, *, whole: bool = False, draws: int = REFIT_DRAWS) -> Self:
         """The noise and the GP's prior are held. `whole` says that the runs start where they really began."""
         problem = Problem.of(self.system, data, whole=False)
         guess = self._settled(problem)
@@ -215,7 +215,15 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         fit = method.run(problem, guess, steps, self.prior[None])
         if not fit.evidence.isfinite().all():
             raise NumericalError("The equations could not be fitted to these rows. Guard the field against NaN.")
-        return self.at(problem, fit, Bending(REFIT_DRAWS), 0, self.notes)
+        return self.at(problem, fit, Bending(draws), 0, self.notes)
+
+    def updated(self, data: Trajectories) -> Self:
+        """`refit`, with a whole posterior. The prior of the first state applies while the first row is kept."""
+        first = data.states[: min(self.lengths[0], 3)]
+        whole = self.whole and torch.allclose(first, self.y[: len(first)], 0, 0, equal_nan=True)
+        refitted = self.refit(data, whole=whole, draws=Bending.draws)
+        kept = {name: value for name, value in refitted.notes.items() if name not in ("r_hat", "effective_sample_size")}
+        return refitted.changed(notes=kept | {"method": "laplace"})
 
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         """The state is the last row's states and the run's own z, with their derivatives in what all runs share."""

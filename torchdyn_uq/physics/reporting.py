@@ -24,8 +24,9 @@ def named_draws(fitted: PhysicsProcess, points: Tensor) -> dict[str, Tensor]:
     draws: dict[str, Tensor] = {}
     for sites, z in ((system.shared, parts.shared), (system.per_run, parts.per_run), (system.noise, noise)):
         draws |= sites.named(sites.values(z))
-    initial = system.initial.values(parts.initial)
-    draws["initial"] = initial if problem.runs > 1 else initial[:, 0]
+    if problem.whole:
+        initial = system.initial.values(parts.initial)
+        draws["initial"] = initial if problem.runs > 1 else initial[:, 0]
     used = fitted.prior > OFF
     return draws | ({"discrepancy": parts.weights.flatten(1)[:, used]} if used.any() else {})
 
