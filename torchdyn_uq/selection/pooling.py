@@ -82,11 +82,16 @@ def _beside_naive(search: Search, naive: Sequence[Learner], folds: Folds, sample
         return {}
     least, name = min((folds.score(found), name) for name, found in results.items())
     gains = torch.stack([folds.by_lead(found) for found in results.values()]).amin(0) - folds.by_lead(samples)
-    # One lead's gain is noisy, so each is averaged with those of the quarter of the leads before it.
-    ends = range(1, len(gains) + 1)
-    smoothed = torch.stack([gains[3 * end // 4 : end].nanmean() for end in ends]).tolist()
-    beaten = max((end for end, gain in zip(ends, smoothed, strict=True) if gain > USEFUL_GAIN), default=0)
-    return {"naive forecast": name, "naive score": float(f"{math.exp(least):.3g}"), "useful leads": beaten}
+    score = float(f"{math.exp(least):.3g}")
+    return {"naive forecast": name, "naive score": score, "useful leads": _useful_leads(gains.cpu())}
+
+
+def _useful_leads(gains: Tensor) -> int:
+    """One lead's gain is noisy. So it must hold on average over the leads up to it, and over their last quarter."""
+    for end in range(len(gains), 0, -1):
+        if min(gains[:end].nanmean(), gains[3 * end // 4 : end].nanmean()) > USEFUL_GAIN:
+            return end
+    return 0
 
 
 def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[Learner] = ()) -> Pooled:
