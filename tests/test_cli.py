@@ -107,3 +107,11 @@ def test_plots_draw_on_the_axes_given():
     assert axes[4].lines[1].get_ydata()[-1] == pytest.approx(np.abs(y[40:, 0] - forecast.mean[:, 0].numpy()).mean())
     model.plot_eigenvalues(20, ax=axes[5])
     assert sum(len(points.get_offsets()) for points in axes[5].collections) == 60
+
+
+def test_check_compares_the_cpu_with_itself_and_refuses_what_is_not_there(run):
+    status, out, _ = run("check --device cpu --model edmd")
+    assert (status, out.splitlines()[2].split()[:4]) == (0, ["edmd", "0", "0", "0"])
+    for options in ("--device gpu", "--device cuda:99", "--model arima"):
+        status, _, err = run(f"check {options}")
+        assert (status, err[:6]) == (2, "error:")

@@ -97,4 +97,7 @@ def test_cuda_agrees_with_the_cpu(name):
     expected, forecast = model.forecast(3).plug_in, model.to("cuda").forecast(3)
     torch.testing.assert_close(forecast.plug_in.cpu(), expected, atol=1e-4, rtol=1e-4)
     assert forecast.samples.is_cuda
-    assert MODELS[name]().to("cuda").fit(y).forecast(3).samples.is_cuda
+    for fit_on_cpu in (None, False):
+        model = MODELS[name]().to("cuda")
+        model.fit_on_cpu = fit_on_cpu
+        assert model.fit(y).forecast(3).samples.is_cuda

@@ -307,3 +307,24 @@ def test_chains_keep_to_the_plane_that_the_data_keeps_to():
     off_plane = [(x[..., 0] + x[..., 1] - x[..., 2]).std() for x in (together, apart)]
     assert off_plane[0] < 1e-5
     assert off_plane[1] > 0.1
+
+
+@pytest.mark.parametrize("start", [3.5, 12.0])
+def test_useful_steps_are_those_of_the_closed_form(start):
+    """An autoregression's mean is 0.8ᵗ times its start, and the training mean is 0."""
+    model = Fixed(Affine(0.8, 1.0), calibrate=False).fit(np.tile([-2.0, 2.0], 10))
+    forecast = model.forecast(30, [[0.0], [start]], num_samples=20_000)
+    steps = np.arange(1, 31)
+    mean, variance = start * 0.8**steps, (1 - 0.64**steps) / 0.36
+    better = variance < 0.9**2 * (variance + np.minimum(mean, start - mean) ** 2)
+    assert forecast.useful_steps() == steps[better].max()
+    assert forecast.reliable_steps() == 0
+    assert f"beats a naive forecast for {steps[better].max()} steps" in str(forecast.plot().axes[0].get_legend().texts)
+
+
+@pytest.mark.parametrize(("season", "least", "most"), [(2.0, 20, 24), (0.0, 0, 0)])
+def test_a_noisy_season_is_useful_and_noise_alone_is_not(season, least, most, rng):
+    y = season * np.sin(2 * np.pi * np.arange(240) / 12) + rng.normal(size=240)
+    model = uq.AutoForecaster(effort="quick").fit(y)
+    assert least <= model.forecast(24, num_samples=400).useful_steps() <= most
+    assert ("beat every naive forecast" in model.summary()) == bool(season)

@@ -17,8 +17,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchdyn_uq as uq
 from torchdyn_uq.io import models
 from torchdyn_uq.selection import search
+from torchdyn_uq.support.errors import collecting, warn
 from torchdyn_uq.support.sorting import order_statistic
-from torchdyn_uq.support.threads import one_thread
+from torchdyn_uq.support.threads import one_thread, shared_out
 
 from .helpers import autoregression
 
@@ -174,3 +175,43 @@ def test_a_description_may_be_too_long_for_the_header(tmp_path, monkeypatch):
     with safetensors.safe_open(tmp_path / "model", "pt") as file:
         assert "model" not in file.metadata()
     assert torch.equal(uq.load(tmp_path / "model").forecast(3).mean, model.forecast(3).mean)
+
+
+def test_shared_work_keeps_its_order_its_warnings_and_its_errors():
+    def job(number):
+        warn(str(number))
+        return 1 / (number - 9)
+
+    with collecting() as messages:
+        assert shared_out(job, range(9), 3) == [1 / (number - 9) for number in range(9)]
+    assert messages == list("012345678")
+    with pytest.raises(ZeroDivisionError):
+        shared_out(job, range(20), 3)
+
+
+def test_the_default_fit_is_the_same_on_any_number_of_threads():
+    y, before, models = autoregression(340), torch.get_num_threads(), []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            models.append(uq.AutoForecaster(effort="quick").fit(y))
+    finally:
+        torch.set_num_threads(before)
+    assert models[0].leaderboard.equals(models[1].leaderboard)
+    assert torch.equal(*(model.forecast(3).samples for model in models))
+
+
+@pytest.mark.slow
+def test_precompiling_needs_no_torch_and_compiles_what_a_fit_calls(tmp_path):
+    program = """
+import sys
+from torchdyn_uq.gp import loops, precompiling, separable_loops
+precompiling.compile_loops()
+assert "torch" not in sys.modules
+import torchdyn_uq as uq
+for isotropic in (False, True):
+    uq.GPForecaster.paper(isotropic=isotropic, draws="function").fit(uq.systems.lorenz63(30)).forecast(2)
+called = loops.correlations, loops.product_matern52_gradients, loops.weighted_decay_rates, loops.weighted_sums
+print([len(loop.signatures) for loop in (*called, separable_loops.add_sums)])
+"""
+    assert python("-c", program).strip() == "[1, 1, 1, 1, 1]"

@@ -1,6 +1,7 @@
 """Each operator's compiled twin against its definition."""
 
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -12,12 +13,13 @@ import torchdyn_uq as uq
 from torchdyn_uq.candidates.hidden import Hidden
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.dynamics import identification
-from torchdyn_uq.gp import separable
+from torchdyn_uq.gp import regression, separable
 from torchdyn_uq.gp.features import Features, KernelFeatures, Monomials, farthest_points
 from torchdyn_uq.gp.kernels import Correlation, KernelSum
 from torchdyn_uq.gp.operators import FAMILIES
 from torchdyn_uq.gp.vector_field import VectorField
-from torchdyn_uq.support import operators
+from torchdyn_uq.support import lanes, operators
+from torchdyn_uq.support.compiling import in_place
 
 
 @contextmanager
@@ -148,3 +150,33 @@ def test_a_hidden_states_filter_and_derivatives(kind, controls, outputs):
         fast = passes()
         with plain_torch():
             torch.testing.assert_close(fast, passes(), rtol=1e-4, atol=1e-4)  # it differences for its Jacobians
+
+
+@in_place
+def tanh_of(values):
+    x = lanes.as_lanes(values)
+    for block in range(len(x)):
+        x[block, 0] = lanes.tanh(x[block, 0])
+
+
+@given(st.lists(st.floats(allow_subnormal=False).filter(lambda x: not 0 < abs(x) < 1e-290), min_size=1, max_size=20))
+def test_lanes_hold_any_number_of_cases_and_their_tanh_is_numpys(values):
+    x = np.array([values])
+    blocks = lanes.in_lanes(x)
+    tanh_of(blocks)
+    np.testing.assert_allclose(lanes.from_lanes(blocks, len(values)), np.tanh(x), rtol=1e-14)
+
+
+@given(st.integers(12, 60), st.integers(0, 9))
+def test_cross_validated_errors_are_those_of_separate_fits(rows, margin):
+    x, y, prior = normal(0, rows, 3), normal(1, rows, 2), normal(2, 3).exp()
+
+    def weights(kept):
+        return torch.linalg.solve(x[kept].mT @ x[kept] + torch.diag(1 / prior), x[kept].mT @ y[kept])
+
+    mean, errors = regression.cross_validated(x, y, prior, margin, blocks=3)
+    np.testing.assert_allclose(mean, weights(slice(None)))
+    numbers, margin = np.arange(rows), min(margin, rows // 6)
+    for start, stop in pairwise(rows * np.arange(4) // 3):
+        held_out = weights((numbers < start - margin) | (numbers >= stop + margin))
+        np.testing.assert_allclose(errors[start:stop], y[start:stop] - x[start:stop] @ held_out)
