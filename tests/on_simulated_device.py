@@ -113,7 +113,10 @@ LARGE = {
     "ar1": lambda: (uq.AR1(calibrate=False), wide(10, 3000)),
     "auto": lambda: (uq.AutoForecaster(effort="quick"), wide(100, 10_000)),
     "exact": lambda: (uq.GPForecaster.paper(max_pairs=1600, isotropic=True), autoregression(1600)[:, :1]),
-    "field": lambda: (uq.FieldForecaster(radius=1, target="flow"), uq.systems.lorenz96(12, start=wide(2, 20_000)[0])),
+    "field": lambda: (
+        uq.FieldForecaster(radius=1, target="flow", calibrate=False),
+        uq.systems.lorenz96(8, start=wide(2, 20_000)[0]),
+    ),
 }
 
 

@@ -53,8 +53,6 @@ from .conditioning import conditioned
 WIDE_MODES = 16
 #: The shortest history from which a new run is forecast in the folds.
 FIRST_ROWS = 3
-#: A summary calls two scores about the same if they differ by less than this share.
-SAME_SCORE = 0.03
 #: With fewer values, a fit is mostly Python, which threads only slow down.
 SHARED_VALUES = 1000
 
@@ -146,14 +144,14 @@ class Pooling(Forecaster):
             saved = 1 - found["score"] / found["naive score"]
             versus = (
                 "about the same as"
-                if abs(saved) < SAME_SCORE
+                if abs(saved) < 0.03
                 else f"{min(abs(saved), 0.99):.0%} {'less' if saved > 0 else 'more'} than"
             )
             lines.append(
                 f"Over {found['leads checked']} step(s) it was off by about {found['score']:.2g} standard deviations, "
                 f"{versus} the best naive forecast, the {found['naive forecast']}."
             )
-            if saved >= SAME_SCORE and (useful := found.get("useful leads")):
+            if useful := found.get("useful leads"):
                 far = "all those steps" if useful == found["leads checked"] else f"the first {useful} of those steps"
                 lines.append(f"It beat every naive forecast clearly for {far}.")
         elif "score" not in found:

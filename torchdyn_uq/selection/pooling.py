@@ -83,13 +83,14 @@ def _beside_naive(search: Search, naive: Sequence[Learner], folds: Folds, sample
     least, name = min((folds.score(found), name) for name, found in results.items())
     gains = torch.stack([folds.by_lead(found) for found in results.values()]).amin(0) - folds.by_lead(samples)
     score = float(f"{math.exp(least):.3g}")
-    return {"naive forecast": name, "naive score": score, "useful leads": _useful_leads(gains.cpu())}
+    return {"naive forecast": name, "naive score": score, "useful leads": _useful_leads(gains.cpu(), len(folds.truth))}
 
 
-def _useful_leads(gains: Tensor) -> int:
-    """One lead's gain is noisy. So it must hold on average over the leads up to it, and over their last quarter."""
+def _useful_leads(gains: Tensor, origins: int) -> int:
+    """The last lead up to which the mean gain is beyond chance, both in all and over the last quarter."""
     for end in range(len(gains), 0, -1):
-        if min(gains[:end].nanmean(), gains[3 * end // 4 : end].nanmean()) > USEFUL_GAIN:
+        recent = gains[3 * end // 4 : end]
+        if min(gains[:end].nanmean(), recent.nanmean()) > USEFUL_GAIN + (origins * len(recent)) ** -0.5:
             return end
     return 0
 
