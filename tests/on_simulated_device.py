@@ -114,8 +114,8 @@ LARGE = {
     "auto": lambda: (uq.AutoForecaster(effort="quick"), wide(100, 10_000)),
     "exact": lambda: (uq.GPForecaster.paper(max_pairs=1600, isotropic=True), autoregression(1600)[:, :1]),
     "field": lambda: (
-        uq.FieldForecaster(radius=1, target="flow", calibrate=False),
-        uq.systems.lorenz96(8, start=wide(2, 20_000)[0]),
+        uq.FieldForecaster(radius=1, target="flow"),
+        uq.systems.lorenz96(12, start=wide(2, 20_000)[0]),
     ),
 }
 

@@ -209,3 +209,13 @@ def test_the_default_forecasts_a_new_run_from_its_first_rows_and_points_to_the_e
     assert uq.score(forecast, runs[4][5:])["rmse"] < 0.08
     assert uq.score(forecast, seen[4][5:])["coverage"] > 0.88
     assert "EquationForecaster" in model.summary()
+
+
+def test_the_default_finds_the_equations_of_shares_that_add_up_to_one():
+    def reactions(x):
+        return [-x[0] * x[1], x[0] * x[1] - 0.3 * x[1], 0.3 * x[1]]
+
+    y = solved(reactions, [0.98, 0.02, 0.0], 0.15 * np.arange(100))
+    forecast = uq.AutoForecaster().fit(y[:50]).forecast(50)
+    assert uq.score(forecast, y[50:])["rmse"] < 0.005
+    assert (forecast.samples.sum(2) - 1).abs().max() < 1e-6

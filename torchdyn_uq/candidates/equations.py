@@ -13,6 +13,7 @@ from ..dynamics import learning
 from ..dynamics.encoding import Encoding
 from ..dynamics.latent import LatentTransition, observations
 from ..dynamics.learning import Estimate, Observations
+from ..dynamics.relations import LinearRelations
 from ..equations.fitting import SparseFit
 from ..equations.library import Library, Terms, features_for
 from ..equations.process import SparseTransition
@@ -117,7 +118,8 @@ class ExactEquations(DeferredFlow, Equations):
         model = super().fit(data, parent)
         if model.noisy:
             raise InputError("No sparse equations explain the data.")
-        # Only a whole run that is held out can show whether terms that are in doubt still forecast well.
-        if not has_separate_runs(data) and model.posterior.rival() is not None:
+        # Only a whole run that is held out can show whether terms that are in doubt still forecast well. But where the
+        # columns keep to a linear relation, every term has an exact twin, and either serves.
+        if model.posterior.rival() is not None and not has_separate_runs(data) and LinearRelations.of(data) is None:
             raise InputError("The data does not settle which terms the equations have.")
         return model
