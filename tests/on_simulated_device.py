@@ -169,6 +169,14 @@ def test_a_film_is_decoded():
     assert all(each.forecast(2, frames).samples.device == DEVICE for each in (model, module.forecaster()))
 
 
+def test_a_large_films_states_are_searched_for_on_the_cpu(counts):
+    frames = uq.Dataset(sensed(cycle(60))[1].reshape(60, 4, 5))
+    with brief_decoder_fits(rounds=1, steps=10), mock.patch("torchdyn_uq.forecasters.state_space.LARGE_FIELD", 10):
+        model = uq.StateSpaceForecaster(2, dynamics="gp", calibrate=False).to(DEVICE).fit(frames)
+    assert 50 < counts["waits"] < 500
+    assert model.forecast(2).samples.device == DEVICE
+
+
 def test_a_fine_grid_is_resampled():
     y = torch.sin(0.1 * torch.arange(100) - 0.3 * torch.arange(20)[:, None])
     model = on_device(uq.FieldForecaster(target="flow", measurement_noise=0, calibrate=False)).fit(y)

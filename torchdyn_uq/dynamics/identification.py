@@ -213,9 +213,8 @@ def _round(
         gradient = gram[:-1, -1] + (vector - centre) / model.prior
         sizes = gram.diagonal()[:-1].sqrt()
         while damping < 100:
-            precision = regression.Precision.of(
-                gram[:-1, :-1] + torch.diag(damping * sizes * sizes.mean()), model.prior
-            )
+            stiffness = torch.diag(damping * sizes * sizes.mean())
+            precision = regression.Precision.of(gram[:-1, :-1] + stiffness, model.prior)
             step = -precision.solve(gradient[:, None])[:, 0]
             # Geodesic acceleration (Transtrum and Sethna, 2012): the valleys are long, narrow and curved.
             probed = replayed(model.with_vector(vector + PROBE * step), segments, gains).white

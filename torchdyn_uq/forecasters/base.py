@@ -29,7 +29,6 @@ from ..dynamics.pooled import Pooled
 from ..dynamics.screened import Screened
 from ..linear.effects import warn_of_late_controls
 from ..selection.calibration import CrossValidation
-from ..selection.folds import LARGE_FIELD
 from ..selection.learner import Learner
 from ..support.checks import count, require_memory
 from ..support.errors import InputError, warn
@@ -38,22 +37,20 @@ from ..support.random import RandomSource
 from ..support.threads import one_thread, own_threads
 from .denoising import as_forecast, denoised_histories, denoised_paths, merged
 from .dynamics import Dynamics
-from .estimator import Estimator, is_all_ours
 from .forecasting import Request, check_zero_bounds, forecasts, values_needed
 from .histories import History, bounds_after, check_controls, filter_histories, read_histories
 from .joining import Tail, tails_for
+from .placement import SMALL_WIDTH, Placed
 from .record import Record
 from .stamps import Timed, future_of, plan_steps, resampled
 from .updating import updated
 
 Kind = TypeVar("Kind", bound=Process)
-#: Threads pay for data with more columns or values than these, and for a rollout with more values at each step.
-SMALL_WIDTH = 32
-SMALL_VALUES = 500_000
+#: Threads pay for a rollout with more values than this at each step.
 SMALL_STEP = 3200
 
 
-class Forecaster(Estimator, Learner):
+class Forecaster(Placed, Learner):
     """A model that is fitted to trajectories and forecasts by rolling a `Transition` forward.
 
     To add a model, subclass this and write `fit_transition`. Calibration, gaps, backtests, saving and
@@ -74,7 +71,6 @@ class Forecaster(Estimator, Learner):
 
     takes_gaps: bool | None = None
     takes_masks = takes_uneven = False
-    fit_on_cpu: bool | None = None
     _name_in_pool: str | None = None
 
     def __init__(self, *, calibrate: bool = True, seed: int = 0) -> None:
@@ -99,22 +95,6 @@ class Forecaster(Estimator, Learner):
         """`fit_transition`, with gaps and escapes dealt with."""
         placed = self._placed(data)
         return beneath(self.fit_transition(self._usable(placed)), placed, self.watched).to(data.states.device)
-
-    def _placed(self, data: Trajectories) -> Trajectories:
-        """The data where the fit is to run."""
-        leaves = self._may_leave_device(data) and (self.fit_on_cpu or self.is_quicker_on_cpu(data))
-        return data.to("cpu") if leaves else data
-
-    def _may_leave_device(self, data: Trajectories) -> bool:
-        return not data.states.is_cpu and (self.runs_on_cpu(data) if self.fit_on_cpu is None else self.fit_on_cpu)
-
-    def runs_on_cpu(self, data: Trajectories) -> bool:
-        """Whether all the model's parts are known to work there."""
-        return is_all_ours(self)
-
-    def screens_on_cpu(self, data: Trajectories) -> bool:
-        """Whether a fit on a device tries its small first candidates on the CPU."""
-        return self._may_leave_device(data) and data.states.shape[1] <= LARGE_FIELD
 
     def _refit_core(self, fitted: Process, data: Trajectories) -> Process:
         """`refit_transition`, for what `_fit_core` made."""
@@ -176,12 +156,6 @@ class Forecaster(Estimator, Learner):
         member = copy.deepcopy(self)
         member._name_in_pool = name  # noqa: SLF001
         return member
-
-    def placed_as(self, outer: "Forecaster") -> Self:
-        """A twin to be fitted inside another model, whose `fit_on_cpu` stands in for an unset one."""
-        twin = copy.copy(self)
-        twin.fit_on_cpu = outer.fit_on_cpu if self.fit_on_cpu is None else self.fit_on_cpu
-        return twin
 
     def filters_gaps(self, process: Process) -> bool:
         """Whether a fitted process can start from a history with gaps."""
@@ -251,18 +225,6 @@ class Forecaster(Estimator, Learner):
     def with_calendar(self, data: Trajectories, clocks: list[Clock]) -> Trajectories:
         """The data with whatever inputs the model takes from its dates."""
         return data
-
-    def is_small(self, data: Trajectories) -> bool:
-        """Whether a fit is made of operations that are too small for several threads."""
-        return data.states.shape[1] <= SMALL_WIDTH and data.states.numel() <= SMALL_VALUES
-
-    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
-        """Whether a fit is made of operations that are too small for a GPU."""
-        return data.states.shape[1] <= LARGE_FIELD and data.states.numel() <= SMALL_VALUES
-
-    def shares_out(self, data: Trajectories) -> bool:
-        """Whether a fit shares its candidates and blocks among threads. No code of the user's may be among them."""
-        return False
 
     def require_even(self, data: Trajectories) -> None:
         """Refuse uneven stamps, unless the model takes them."""

@@ -1,10 +1,8 @@
 """A forecaster as an object: its settings, its device and its fitted state, as torch and scikit-learn expect them."""
 
 import copy
-from collections.abc import Mapping
 from typing import Any, Self
 
-import gpytorch
 import torch
 from torch import Tensor
 
@@ -88,13 +86,3 @@ class Estimator(SavedModel, Float64Module):
 
     def __sklearn_clone__(self) -> Self:
         return type(self)(**copy.deepcopy(self.get_params(deep=False)))
-
-
-def is_all_ours(value: Any) -> bool:
-    """Whether a model, or one of its settings, can run on any device. The user's own code may hold tensors on one."""
-    if isinstance(value, Estimator):
-        ours = type(value).__module__.startswith(f"{__name__.partition('.')[0]}.")
-        return ours and is_all_ours(value.get_params(deep=False))
-    if isinstance(value, Mapping | list | tuple):
-        return all(map(is_all_ours, value.values() if isinstance(value, Mapping) else value))
-    return isinstance(value, gpytorch.kernels.Kernel) or not (callable(value) or isinstance(value, Tensor))

@@ -119,9 +119,8 @@ class CrossValidation:
             mean = samples.mean(0)
             std = samples.std(0)
             # The spread of a few chains is itself uncertain, which widens the standardised errors.
-            half_width = float(scipy.special.stdtrit(2 * chains, (1 + self.calibrator.level) / 2)) * math.sqrt(
-                1 + 1 / chains
-            )
+            quantile = float(scipy.special.stdtrit(2 * chains, (1 + self.calibrator.level) / 2))
+            half_width = quantile * math.sqrt(1 + 1 / chains)
         errors = (mean - folds.truth[:, :leads]).abs() / folds.scale
         std = std / folds.scale
         return HeldOut(errors, std, errors / (half_width * std + ROUNDING))
