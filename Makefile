@@ -13,8 +13,8 @@ test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m "not slow" --dist worksteal
 
 test-slow: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m slow tests
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 tests/on_simulated_device.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m slow --dist worksteal tests
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal tests/on_simulated_device.py
 
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest

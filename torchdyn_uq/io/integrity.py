@@ -14,7 +14,7 @@ from ..support.operators import uncompiled
 #: Settings that say how much is allocated, or how often a loop runs.
 SIZES = {"lags", "control_lags", "dead_time", "leads", "level_rows", "memory", "substeps", "degree", "radius"}
 SIZES |= {"shape", "grid", "width", "columns", "sites", "channels", "inputs", "outputs", "hidden", "states"}
-SIZES |= {"num_controls", "stencil", "offsets", "masked"}
+SIZES |= {"num_controls", "stencil", "offsets", "masked", "recent_steps", "horizon"}
 #: None of them exceeds the number of values in the file by more than this.
 SLACK = 4096
 
