@@ -44,6 +44,7 @@ FORGETTING_STEPS = 150
 FEWEST_STEPS = 3
 MOST_FREE_STEPS = 6
 MOST_STEPS = 16
+MOST_FINAL_STEPS = 48
 SENSOR_BENDS = (-1.0, 0.0, 1.0)
 LINEAR_ROUNDS = 2
 
@@ -225,7 +226,9 @@ class Hidden(Candidate):
         assert isinstance(fitted, HiddenState)
         free = bool(data.controls.shape[1])
         steps = round(FORGETTING_STEPS * len(fitted.vector) / data.states.numel())
-        steps = min(max(steps, FEWEST_STEPS), MOST_FREE_STEPS if free and not self.final else MOST_STEPS)
+        steps = min(
+            max(steps, FEWEST_STEPS), MOST_FINAL_STEPS if self.final else MOST_FREE_STEPS if free else MOST_STEPS
+        )
         return identification.refitted(fitted, self.segments(fitted, data), steps, free=free)
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
