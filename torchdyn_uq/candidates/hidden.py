@@ -226,9 +226,8 @@ class Hidden(Candidate):
         assert isinstance(fitted, HiddenState)
         free = bool(data.controls.shape[1])
         steps = round(FORGETTING_STEPS * len(fitted.vector) / data.states.numel())
-        steps = min(
-            max(steps, FEWEST_STEPS), MOST_FINAL_STEPS if self.final else MOST_FREE_STEPS if free else MOST_STEPS
-        )
+        most = MOST_FREE_STEPS if free else MOST_STEPS
+        steps = min(max(steps, FEWEST_STEPS), MOST_FINAL_STEPS if self.final else most)
         return identification.refitted(fitted, self.segments(fitted, data), steps, free=free)
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:

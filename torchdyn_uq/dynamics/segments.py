@@ -49,7 +49,7 @@ class Segments:
         """The segments with these numbers."""
         return replace(self, rows=self.rows[:, which], y=self.y[:, which], controls=self.controls[:, which])
 
-    def apart(self, turn: int = 0) -> "Segments":
+    def apart(self, turn: int) -> "Segments":
         """If they overlap, every second one, so that they do not. Even and odd turns take different ones."""
         if self.overlap < 1.5 or len(self) < 8:
             return self
