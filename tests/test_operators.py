@@ -12,14 +12,16 @@ from hypothesis import strategies as st
 import torchdyn_uq as uq
 from torchdyn_uq.candidates.hidden import Hidden
 from torchdyn_uq.data.inputs import as_trajectories
-from torchdyn_uq.dynamics import identification
+from torchdyn_uq.dynamics import hidden_operators, identification
 from torchdyn_uq.gp import regression, separable
 from torchdyn_uq.gp.features import Features, KernelFeatures, Monomials, farthest_points
 from torchdyn_uq.gp.kernels import Correlation, KernelSum
 from torchdyn_uq.gp.operators import FAMILIES
 from torchdyn_uq.gp.vector_field import VectorField
+from torchdyn_uq.inference import kalman
 from torchdyn_uq.support import lanes, operators
 from torchdyn_uq.support.compiling import in_place
+from torchdyn_uq.support.threads import one_thread
 
 
 @contextmanager
@@ -143,13 +145,32 @@ def test_a_hidden_states_filter_and_derivatives(kind, controls, outputs):
         )
 
         def passes():
-            gains = identification.Gains.of(run := identification.filtered(model, segments))
-            replay = identification.replayed(model, segments, gains)
-            return run, replay, identification._design(model, segments, gains, replay), model.filter_history(*past)
+            held = identification.held_filter(model, segments, run := identification.filtered(model, segments))
+            replay = hidden_operators.replay(held, vector := 0.999 * model.vector)
+            return run, replay, hidden_operators.design(held, vector, replay), model.filter_history(*past)
 
         fast = passes()
         with plain_torch():
             torch.testing.assert_close(fast, passes(), rtol=1e-4, atol=1e-4)  # it differences for its Jacobians
+
+
+@given(st.integers(1, 300), st.integers(32, 70), st.sampled_from([(), (2,), (1, 3)]))
+def test_the_compiled_gram_matrix_is_numpys(rows, columns, batch):
+    x = normal(0, *batch, rows, columns + 1)[..., 1:]
+    with pytest.MonkeyPatch.context() as patch, one_thread(True):
+        patch.setattr(regression, "COMPILED_PRODUCTS", 0)
+        found = regression._compiled_gram(x)
+    np.testing.assert_allclose(found, x.numpy().swapaxes(-1, -2) @ x.numpy(), atol=1e-11)
+
+
+@given(st.integers(1, 9), st.integers(1, 4), st.sampled_from([(), (3,), (2, 2)]), st.booleans())
+def test_the_compiled_recursion_is_the_scan(rows, size, batch, both_sides):
+    matrix, offset = normal(0, rows, *batch, size, size).mT, normal(1, rows, *batch, size, size if both_sides else 2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kalman, "COMPILED_VALUES", 0)
+        found = kalman._compiled_recur(matrix, offset, both_sides)
+    with plain_torch():
+        torch.testing.assert_close(found, kalman.recur(matrix, offset, both_sides=both_sides))
 
 
 @in_place

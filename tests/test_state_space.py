@@ -75,7 +75,7 @@ def test_a_segment_that_loses_the_filter_does_not_end_the_fit():
     segments.y[5, 2] = 1e9
     assert segments.rows[0, 2] not in identification.followed(start, segments)[0].rows[0]
     before, after = (
-        identification.misfit(model, segments)
+        identification.misfit(identification.filtered(model, segments))
         for model in (start, identification.improved(start, segments, 3, free=False))
     )
     assert after < before - 0.3

@@ -181,7 +181,7 @@ class Hidden(Candidate):
         if self.ridges and not controls.shape[1]:
             starts = self._regressed(model, x, later)
             segments = self.segments(model, data)
-            return min(starts, key=lambda start: identification.misfit(start, segments))
+            return min(starts, key=lambda start: identification.misfit(identification.filtered(start, segments)))
         if not self.is_linear and controls.shape[1]:
             return identification.improved(model, self.segments(model, data), LINEAR_ROUNDS, free=True)
         return model

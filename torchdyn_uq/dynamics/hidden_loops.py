@@ -152,30 +152,58 @@ def _place(z: ndarray, first: int, values: ndarray) -> None:
         z[first + j] = values[j]
 
 
+@inner
+def _store(out: ndarray, block: int, values: ndarray) -> None:
+    """Into out (segment, ·), a block's values (·, WIDTH)."""
+    for lane in range(min(WIDTH, len(out) - WIDTH * block)):
+        for j in range(min(len(values), out.shape[1])):
+            out[WIDTH * block + lane, j] = values[j, lane]
+
+
+@inner
+def _load(values: ndarray, block: int, source: ndarray) -> None:
+    """The inverse of `_store`."""
+    for lane in range(min(WIDTH, len(source) - WIDTH * block)):
+        for j in range(source.shape[1]):
+            values[j, lane] = source[WIDTH * block + lane, j]
+
+
 @in_place
 def replay(
     parts: tuple[Part, Part],
     work: tuple[Work, Work, ndarray],
-    given: tuple[ndarray, ndarray, ndarray, ndarray],
+    given: tuple[ndarray, ...],
+    room: ndarray,
     out: tuple[ndarray, ndarray, ndarray],
 ) -> None:
-    """`hidden_operators.replay`. `out` takes the states before and after each row is seen, and the plain errors."""
+    """`hidden_operators.replay`, whose arrays (row, segment, ·) are `out`.
+
+    Args:
+        given: those of a `HeldFilter`.
+        room: (2, output).
+    """
     dynamics, emission = parts
     moved, seen, z = _in_lanes(work[0]), _in_lanes(work[1]), as_lanes(work[2])
-    y, controls, first, gain = as_lanes(given[0]), as_lanes(given[1]), as_lanes(given[2]), as_lanes(given[3])
-    before, after, errors = as_lanes(out[0]), as_lanes(out[1]), as_lanes(out[2])
-    size = before.shape[2]
+    y, controls, first = as_lanes(given[0]), as_lanes(given[1]), as_lanes(given[2])
+    gain, whitener = as_lanes(given[3]), as_lanes(given[4])
+    errors, white = as_lanes(room[0]), as_lanes(room[1])
+    size = first.shape[2]
     for s in range(len(y)):
         _place(z, 1, first[s, 0])
         for t in range(y.shape[1]):
+            _store(out[0][t], s, work[2][1:])
             _evaluate(emission, z, seen, VALUE, seen[1])
-            for k in range(y.shape[2]):
-                errors[s, t, k] = y[s, t, k] - seen[0][k]
+            for k in range(len(errors)):
+                errors[k] = y[s, t, k] - seen[0][k]
             for j in range(size):
-                before[s, t, j] = z[1 + j]
-                for k in range(y.shape[2]):
-                    z[1 + j] += gain[s, t, j, k] * errors[s, t, k]
-                after[s, t, j] = z[1 + j]
+                for k in range(len(errors)):
+                    z[1 + j] += gain[s, t, j, k] * errors[k]
+            for j in range(len(errors)):
+                white[j] = everywhere(0.0)
+                for k in range(len(errors)):
+                    white[j] += whitener[s, t, j, k] * errors[k]
+            _store(out[1][t], s, work[2][1:])
+            _store(out[2][t], s, room[1])
             _place(z, 1 + size, controls[s, t])
             _evaluate(dynamics, z, moved, VALUE, moved[1])
             _place(z, 1, moved[0])
@@ -210,24 +238,25 @@ def design(
     parts: tuple[Part, Part],
     work: tuple[Work, Work, ndarray],
     given: tuple[ndarray, ...],
+    states: tuple[ndarray, ndarray],
     room: tuple[ndarray, ndarray, ndarray, ndarray],
     out: ndarray,
 ) -> None:
     """`hidden_operators.design` as out (row, segment, output, number + 1), but for its last column.
 
     Args:
+        given, states: those of a `HeldFilter`, and a replay's states.
         room: two arrays (state, number), and two (output, number).
     """
     dynamics, emission = parts
     moved, seen, z = _in_lanes(work[0]), _in_lanes(work[1]), as_lanes(work[2])
-    controls, before, after = as_lanes(given[0]), as_lanes(given[1]), as_lanes(given[2])
-    gain, whitener = as_lanes(given[3]), as_lanes(given[4])
+    controls, gain, whitener = as_lanes(given[1]), as_lanes(given[3]), as_lanes(given[4])
     slope, onward, shown, white = as_lanes(room[0]), as_lanes(room[1]), as_lanes(room[2]), as_lanes(room[3])
-    for s in range(len(before)):
+    for s in range(len(gain)):
         _clear(slope)
         for t in range(len(out)):
             _clear(shown)
-            _place(z, 1, before[s, t])
+            _load(work[2][1:], s, states[0][t])
             _evaluate(emission, z, seen, DESIGN, shown)
             _add_product(shown, 1.0, seen[1], slope)
             _clear(white)
@@ -238,7 +267,7 @@ def design(
                         out[t, WIDTH * s + lane, k, j] = room[3][k, j, lane]
             _add_product(slope, -1.0, gain[s, t], shown)
             _clear(onward)
-            _place(z, 1, after[s, t])
+            _load(work[2][1:], s, states[1][t])
             _place(z, 1 + len(slope), controls[s, t])
             _evaluate(dynamics, z, moved, DESIGN, onward)
             _add_product(onward, 1.0, moved[1], slope)

@@ -3,7 +3,9 @@
 Arrays are (row, segment, ·). Each pass is also given the model's `vector`, since gradients can flow through that.
 """
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,12 +16,13 @@ from ..gp.tanh_layer import TanhLayer
 from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
 from ..support.lanes import from_lanes, in_lanes, scratch
-from ..support.operators import as_array, operator
+from ..support.operators import as_array, is_compilable, operator
 from . import hidden_loops
 
 if TYPE_CHECKING:
     from .hidden import HiddenState
 
+Parts = tuple[hidden_loops.Part, hidden_loops.Part]
 #: The most derivatives that are held at once.
 DESIGN_VALUES = 2**20
 
@@ -31,7 +34,7 @@ def _part(part: TanhLayer | VectorField, first: int) -> hidden_loops.Part:
     return as_array(part.weights), np.empty((0, 0)), as_array(part.features.polynomial.factors), part.substeps, first
 
 
-def _parts(model: "HiddenState") -> tuple[hidden_loops.Part, hidden_loops.Part] | None:
+def _parts(model: "HiddenState") -> Parts | None:
     """The model as the loops take it, or None if it has parts of the user's."""
     dynamics = model.dynamics
     known = isinstance(dynamics, TanhLayer) or (dynamics.substeps > 0 and dynamics.is_polynomial)
@@ -48,7 +51,7 @@ def _from_lanes(arrays: tuple[np.ndarray, ...], segments: int) -> list[Tensor]:
     return [torch.from_numpy(from_lanes(values, segments)) for values in arrays]
 
 
-def _work(parts: tuple[hidden_loops.Part, hidden_loops.Part], size: int, controls: Tensor) -> tuple[Any, ...]:
+def _work(parts: Parts, size: int, controls: Tensor) -> tuple[Any, ...]:
     """Room for each part, and for their input."""
     z = scratch(1 + size + controls.shape[2])
     z[0] = 1
@@ -108,74 +111,108 @@ def track(
     return extended.track(model.model._replace(process=process), first, y, controls, waiting)
 
 
-def _compiled_replay(
-    model: "HiddenState", vector: Tensor, y: Tensor, controls: Tensor, first: Tensor, gain: Tensor
-) -> tuple[Tensor, Tensor, Tensor] | None:
-    parts = _parts(model)
-    if parts is None:
+class Replay(NamedTuple):
+    """(row, segment, ·) the states before and after each row is seen, and the whitened innovations."""
+
+    before: Tensor
+    after: Tensor
+    white: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class HeldFilter:
+    """A model's filter with its covariances held, to be run again for other values of the model's `vector`.
+
+    Attributes:
+        y, controls: (row, segment, ·), with zeros for gaps.
+        first: (segment, state) the first predicted means.
+        gain, whitener: (row, segment, ·, output).
+    """
+
+    model: "HiddenState"
+    y: Tensor
+    controls: Tensor
+    first: Tensor
+    gain: Tensor
+    whitener: Tensor
+
+    @cached_property
+    def loop_arguments(self) -> tuple[Any, ...] | None:
+        """The parts, the room and the arrays that every compiled pass takes, or None if there can be none."""
+        parts = _parts(self.model)
+        given = self.y, self.controls, self.first[None], self.gain, self.whitener
+        if parts is None or not is_compilable(*given):
+            return None
+        return parts, _work(parts, self.first.shape[1], self.controls), _in_lanes(*given)
+
+
+def _with_vector(parts: Parts, vector: Tensor) -> Parts:
+    numbers = as_array(vector)
+
+    def changed(part: hidden_loops.Part) -> hidden_loops.Part:
+        weights, directions, *rest, first = part
+        middle = first + weights.size
+        weights = numbers[first:middle].reshape(weights.shape)
+        directions = numbers[middle : middle + directions.size].reshape(directions.shape)
+        return weights, directions, *rest, first  # type: ignore[return-value]
+
+    return changed(parts[0]), changed(parts[1])
+
+
+def _compiled_replay(held: HeldFilter, vector: Tensor) -> Replay | None:
+    if held.loop_arguments is None:
         return None
-    length, count, size, outputs = gain.shape
-    given = _in_lanes(y, controls, first[None], gain)
-    out = tuple(scratch(len(given[0]), length, columns) for columns in (size, size, outputs))
-    hidden_loops.replay(parts, _work(parts, size, controls), given, out)
-    before, after, errors = _from_lanes(out, count)
-    return before, after, errors
+    parts, work, given = held.loop_arguments
+    length, count, size, outputs = held.gain.shape
+    out = tuple(np.empty((length, count, columns)) for columns in (size, size, outputs))
+    hidden_loops.replay(_with_vector(parts, vector), work, given, scratch(2, outputs), out)
+    return Replay(*map(torch.from_numpy, out))
 
 
 @operator(_compiled_replay)
-def replay(
-    model: "HiddenState", vector: Tensor, y: Tensor, controls: Tensor, first: Tensor, gain: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The filter with its gains held: the states before and after each row is seen, and the innovations."""
-    state = first
+def replay(held: HeldFilter, vector: Tensor) -> Replay:
+    """A pass of the filter."""
+    model = held.model.with_vector(vector)
+    state = held.first
     before = []
     after = []
-    is_corrected = gain.flatten(1).any(1).tolist()
+    is_corrected = held.gain.flatten(1).any(1).tolist()
     for row, corrected in enumerate(is_corrected):
         before.append(state)
         if corrected:
-            state = state + (gain[row] * (y[row] - model.emit(state))[:, None]).sum(2)
+            state = state + (held.gain[row] * (held.y[row] - model.emit(state))[:, None]).sum(2)
         after.append(state)
-        state = model.advance(state, controls[row])
+        state = model.advance(state, held.controls[row])
     predicted = torch.stack(before)
-    return predicted, torch.stack(after), y - model.emit(predicted)
+    errors = held.y - model.emit(predicted)
+    return Replay(predicted, torch.stack(after), (held.whitener * errors[..., None, :]).sum(3))
 
 
-def _compiled_design(
-    model: "HiddenState",
-    vector: Tensor,
-    controls: Tensor,
-    before: Tensor,
-    after: Tensor,
-    gain: Tensor,
-    whitener: Tensor,
-) -> Tensor | None:
-    parts = _parts(model)
-    if parts is None:
+def _compiled_design(held: HeldFilter, vector: Tensor, replayed: Replay) -> Tensor | None:
+    if held.loop_arguments is None:
         return None
-    length, count, size, outputs = gain.shape
-    given = _in_lanes(controls, before, after, gain, whitener)
+    parts, work, given = held.loop_arguments
+    length, count, size, outputs = held.gain.shape
     room = tuple(scratch(rows, len(vector)) for rows in (size, size, outputs, outputs))
-    out = gain.new_empty(length, count, outputs, len(vector) + 1)
-    hidden_loops.design(parts, _work(parts, size, controls), given, room, out.numpy())
+    out = held.gain.new_empty(length, count, outputs, len(vector) + 1)
+    states = as_array(replayed.before), as_array(replayed.after)
+    hidden_loops.design(_with_vector(parts, vector), work, given, states, room, out.numpy())
+    out[..., -1] = replayed.white
     return out
 
 
 @operator(_compiled_design)
-def design(
-    model: "HiddenState",
-    vector: Tensor,
-    controls: Tensor,
-    before: Tensor,
-    after: Tensor,
-    gain: Tensor,
-    whitener: Tensor,
-) -> Tensor:
-    """(row, segment, output, number + 1) the derivatives in `vector` of a replay's whitened innovations.
+def design(held: HeldFilter, vector: Tensor, replayed: Replay) -> Tensor:
+    """(row, segment, output, number + 1) the derivatives in `vector` of a replay's innovations, and then themselves.
 
-    The last column is spare. With A and H the Jacobians of the dynamics f and the emission h, and K the gain, the
-    predicted state's derivative S follows S' = A (I − K H) S + ∂f − A K ∂h.
+    With A and H the Jacobians of the dynamics f and the emission h, and K the gain, the predicted state's derivative S
+    follows S' = A (I − K H) S + ∂f − A K ∂h.
     """
+    model = held.model.with_vector(vector)
+    before, after, white = replayed
+    controls = held.controls
+    gain = held.gain
+    whitener = held.whitener
     length, count, size = before.shape
     own = len(model.dynamics.vector)
     transition_matrix = extended.linearised(model.advance, after, controls)[1]
@@ -198,4 +235,5 @@ def design(
             sensitivity = push.baddbmm_(matrix, sensitivity)
         result[rows, ..., :-1] = -whitened_sensors[rows] @ torch.stack(sensitivities)
         result[rows, ..., own:-1] -= whitener[rows] @ along_emission
+    result[..., -1] = white
     return result

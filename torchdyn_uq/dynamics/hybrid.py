@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..gp.networks import checked_network
 from ..support.errors import NumericalError
 from ..support.random import RandomSource, seeded
-from . import identification
+from . import hidden_operators, identification
 from .hidden import Gated, HiddenState
 from .segments import Segments
 
@@ -50,8 +50,11 @@ class Hybrid(nn.Module):
         """The log mean square of some segments' whitened innovations, or of a free run's errors."""
         model = self.current()
         with torch.no_grad():
-            gains = identification.gains_for(model, segments, free=self.free)
-        loss = identification.replayed(model, segments, gains).white.square().mean().log()
+            if self.free:
+                held = identification.free_run(model, segments)
+            else:
+                held = identification.held_filter(model, segments, identification.filtered(model, segments))
+        loss = hidden_operators.replay(held, self.vector).white.square().mean().log()
         if not loss.isfinite():
             raise NumericalError("The hidden state's model diverged in training. Lower the learning rate.")
         return loss

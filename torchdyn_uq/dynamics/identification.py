@@ -7,7 +7,6 @@ the gains are zero but in a segment's first rows, where they find its state.
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +18,7 @@ from ..inference import extended, kalman
 from ..support.errors import NumericalError
 from . import hidden_operators
 from .hidden import HiddenState
+from .hidden_operators import HeldFilter, Replay
 from .learning import LEAST_VARIANCE, Momentum, weight_groups
 from .segments import Segments
 from .subspace import fit_initial_encoder
@@ -51,9 +51,13 @@ def filtered(model: HiddenState, segments: Segments) -> extended.Run:
     return model.track(first, segments.y, segments.controls)
 
 
-def followed(model: HiddenState, segments: Segments) -> tuple[Segments, extended.Run]:
-    """The segments in which the filter keeps its way, and its pass over those. A poor initial state can lose a few."""
-    run = filtered(model, segments)
+def followed(model: HiddenState, segments: Segments, run: extended.Run | None = None) -> tuple[Segments, extended.Run]:
+    """The segments in which the filter keeps its way, and its pass over those. A poor initial state can lose a few.
+
+    Args:
+        run: its pass over all of them, if that is known.
+    """
+    run = run or filtered(model, segments)
     squares = run.filtered.white.square().mean((0, 2, 3)).nan_to_num(math.inf, math.inf)
     kept = squares < (LOST * squares.median()).clamp(LOST, 1e4)
     if kept.all():
@@ -64,62 +68,25 @@ def followed(model: HiddenState, segments: Segments) -> tuple[Segments, extended
     return segments, filtered(model, segments)
 
 
-class Gains(NamedTuple):
-    """A filter with its covariances held: the first means, and (length, segment, ·, output) gains and whiteners."""
-
-    first: Tensor
-    gain: Tensor
-    whitener: Tensor
-
-    @classmethod
-    def of(cls, run: extended.Run) -> "Gains":
-        """Those of a filter's pass."""
-        updates = run.filtered.updates
-        return cls(
-            run.filtered.predicted.mean[0, ..., 0], updates.gain, updates.whitener * run.observations.seen[..., None, :]
-        )
-
-    @classmethod
-    def free(cls, model: HiddenState, segments: Segments) -> "Gains":
-        """Those of a free run."""
-        rows = min(SETTLING + len(model.process), len(segments.y) // 4 + 1)
-        first, gain, whitener = cls.of(filtered(model, replace(segments, y=segments.y[:rows])))
-        later = torch.diag_embed(~segments.y[rows:].isnan() * model.measurement.rsqrt())
-        return cls(
-            first, torch.nn.functional.pad(gain, (0, 0, 0, 0, 0, 0, 0, len(later))), torch.cat([whitener, later])
-        )
+def held_filter(model: HiddenState, segments: Segments, run: extended.Run) -> HeldFilter:
+    """With the gains of a filter's pass."""
+    first = run.filtered.predicted.mean[0, ..., 0]
+    updates = run.filtered.updates
+    whitener = updates.whitener * run.observations.seen[..., None, :]
+    return HeldFilter(model, segments.y.nan_to_num(), segments.controls, first, updates.gain, whitener)
 
 
-def gains_for(model: HiddenState, segments: Segments, *, free: bool) -> Gains:
-    """The gains of a free run, or of the whole filter."""
-    return Gains.free(model, segments) if free else Gains.of(filtered(model, segments))
-
-
-class Replay(NamedTuple):
-    """(length, segment, ·) the states before and after each row is seen, and the whitened innovations."""
-
-    ahead: Tensor
-    after: Tensor
-    white: Tensor
-
-
-def replayed(model: HiddenState, segments: Segments, gains: Gains) -> Replay:
-    """A pass of the filter with its gains held."""
-    y = segments.y.nan_to_num()
-    before, after, errors = hidden_operators.replay(model, model.vector, y, segments.controls, gains.first, gains.gain)
-    return Replay(before, after, (gains.whitener * errors[..., None, :]).sum(3))
-
-
-def _design(model: HiddenState, segments: Segments, gains: Gains, replay: Replay) -> Tensor:
-    """(innovation, number + 1) the whitened innovations' derivatives in `vector`, and then themselves."""
-    states = replay.ahead, replay.after
-    design = hidden_operators.design(model, model.vector, segments.controls, *states, gains.gain, gains.whitener)
-    design[..., -1] = replay.white
-    return design.flatten(0, 2)
+def free_run(model: HiddenState, segments: Segments) -> HeldFilter:
+    """With no gains but in the first rows."""
+    rows = min(SETTLING + len(model.process), len(segments.y) // 4 + 1)
+    settling = held_filter(model, segments, filtered(model, replace(segments, y=segments.y[:rows])))
+    later = torch.diag_embed(~segments.y[rows:].isnan() * model.measurement.rsqrt())
+    gain = torch.nn.functional.pad(settling.gain, (0, 0, 0, 0, 0, 0, 0, len(later)))
+    return replace(settling, gain=gain, whitener=torch.cat([settling.whitener, later]))
 
 
 def _gram(design: Tensor) -> Tensor:
-    gram = design.mT @ design
+    gram = regression.gram_matrix(design)
     if not gram.trace().isfinite():
         raise NumericalError(DIVERGES)
     return gram
@@ -188,42 +155,41 @@ def _with_free_noise(model: HiddenState, segments: Segments, states: Tensor) -> 
 
 
 def _round(
-    model: HiddenState, segments: Segments, gains: Gains, steps: int, damping: float
+    held: HeldFilter, segments: Segments, steps: int, damping: float
 ) -> tuple[HiddenState, Replay, Tensor, float, float]:
     """Some steps with the gains held. Also returns the last pass and Gram matrix, the damping and the log gain."""
-    replay = replayed(model, segments, gains)
+    model = held.model
+    vector = model.vector
+    replay = hidden_operators.replay(held, vector)
     share = _effective_share(replay.white, segments)
     # A ridge's direction is drawn to where it is, not to zero, where the ridge would be no ridge.
-    centre = model.vector * torch.cat(
-        [
-            torch.arange(len(part.vector), device=gains.first.device) >= part.weights.numel()
-            for part in (model.dynamics, model.emission)
-        ]
-    )
+    parts = model.dynamics, model.emission
+    is_direction = [torch.arange(len(part.vector), device=vector.device) >= part.weights.numel() for part in parts]
+    centre = vector * torch.cat(is_direction)
 
-    def loss(model: HiddenState, replay: Replay) -> float:
-        return float(share * replay.white.square().sum() + ((model.vector - centre).square() / model.prior).sum()) / 2
+    def loss(vector: Tensor, replay: Replay) -> float:
+        return float(share * replay.white.square().sum() + ((vector - centre).square() / model.prior).sum()) / 2
 
-    first = least = loss(model, replay)
+    first = least = loss(vector, replay)
     for _ in range(steps):
-        design = _design(model, segments, gains, replay)
+        design = hidden_operators.design(held, vector, replay).flatten(0, 2)
         before = least
-        vector = model.vector
-        gram = share * _gram(design)
+        gram = _gram(design).mul_(share)
+        curvature = gram[:-1, :-1]
         gradient = gram[:-1, -1] + (vector - centre) / model.prior
-        sizes = gram.diagonal()[:-1].sqrt()
+        sizes = curvature.diagonal().sqrt()
         while damping < 100:
             stiffness = torch.diag(damping * sizes * sizes.mean())
-            precision = regression.Precision.of(gram[:-1, :-1] + stiffness, model.prior)
+            precision = regression.Precision.of(stiffness.add_(curvature), model.prior)
             step = -precision.solve(gradient[:, None])[:, 0]
             # Geodesic acceleration (Transtrum and Sethna, 2012): the valleys are long, narrow and curved.
-            probed = replayed(model.with_vector(vector + PROBE * step), segments, gains).white
-            bend = (probed - replay.white).flatten() / PROBE**2 - design[:, :-1] @ step / PROBE
-            trial = model.with_vector(vector + step - precision.solve((share * bend @ design)[:-1, None])[:, 0])
-            again = replayed(trial, segments, gains)
+            change = (hidden_operators.replay(held, vector + PROBE * step).white - replay.white).flatten()
+            bend = share / PROBE**2 * (change @ design)[:-1] - curvature @ step / PROBE
+            trial = vector + step - precision.solve(bend[:, None])[:, 0]
+            again = hidden_operators.replay(held, trial)
             found = loss(trial, again)
             if found < least:
-                model = trial
+                vector = trial
                 replay = again
                 least = found
                 damping = max(damping / 5, 1e-11)
@@ -231,33 +197,29 @@ def _round(
             damping *= 6
         if before - least < LEAST_GAIN:
             break
-    return model, replay, gram, min(damping, 1e-2), first - least
+    return model.with_vector(vector), replay, gram, min(damping, 1e-2), first - least
 
 
-def misfit(model: HiddenState, segments: Segments) -> float:
+def misfit(run: extended.Run) -> float:
     """The filter's negative log likelihood for each value. No row counts as much worse than knowing nothing."""
-    run = filtered(model, segments).filtered
-    rows = (run.white.square().sum((2, 3)) / 2 + run.updates.half_log_det()) / segments.y.shape[2]
+    white = run.filtered.white
+    rows = (white.square().sum((2, 3)) / 2 + run.filtered.updates.half_log_det()) / white.shape[2]
     return float(rows.nan_to_num(WORST).clamp_max(WORST).mean())
 
 
-def _after_round(
-    model: HiddenState, segments: Segments, gains: Gains, steps: int, damping: float
-) -> tuple[HiddenState, float, float]:
+def _after_round(held: HeldFilter, segments: Segments, steps: int, damping: float) -> tuple[HiddenState, float, float]:
     """`_round`, with the priors and the encoder brought up to date."""
-    model, replay, gram, damping, gained = _round(model, segments, gains, steps, damping)
-    return (
-        _with_initial_encoder(model.changed(prior=_adapted_prior(model, gram)), segments, replay.after),
-        damping,
-        gained,
-    )
+    model, replay, gram, damping, gained = _round(held, segments, steps, damping)
+    model = model.changed(prior=_adapted_prior(model, gram))
+    return _with_initial_encoder(model, segments, replay.after), damping, gained
 
 
 def _improved_freely(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
     damping = FIRST_DAMPING
     for _ in range(rounds):
-        model = _with_free_noise(model, segments, replayed(model, segments, Gains.free(model, segments)).ahead)
-        model, damping, gained = _after_round(model, segments, Gains.free(model, segments), ROUND, damping)
+        replay = hidden_operators.replay(free_run(model, segments), model.vector)
+        model = _with_free_noise(model, segments, replay.before)
+        model, damping, gained = _after_round(free_run(model, segments), segments, ROUND, damping)
         if gained < 1:
             break
     return model
@@ -269,7 +231,7 @@ def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> 
     Of segments that overlap, the earlier rounds take each half in turn.
     """
     best = model
-    least = misfit(model, segments)
+    least = misfit(filtered(model, segments))
     momentum = Momentum()
     damping = FIRST_DAMPING
     steps = ROUND
@@ -277,8 +239,8 @@ def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> 
         try:
             model = _with_noise(model, segments, 2, momentum)
             some, run = followed(model, segments.apart(number) if number < rounds // 2 else segments)
-            model, damping, gained = _after_round(model, some, Gains.of(run), steps, damping)
-            found = misfit(model, segments)
+            model, damping, gained = _after_round(held_filter(model, some, run), some, steps, damping)
+            found = misfit(filtered(model, segments))
         except NumericalError:
             found = gained = math.inf
         if found < least:
@@ -303,32 +265,39 @@ def with_posterior(model: HiddenState, segments: Segments, passes: int = 6) -> H
     """With both noises estimated, and the posterior of the dynamics' weights given all its other numbers."""
     model = _with_noise(model, segments, passes, Momentum())
     segments, run = followed(model, segments)
-    gains = Gains.of(run)
-    replay = replayed(model, segments, gains)
+    held = held_filter(model, segments, run)
+    replay = hidden_operators.replay(held, model.vector)
     size = model.dynamics.weights.numel()
-    design = _design(model, segments, gains, replay)[:, : size + 1]  # the last column does not bear on the root
-    gram = _effective_share(replay.white, segments) * _gram(design)
+    design = hidden_operators.design(held, model.vector, replay).flatten(0, 2)
+    gram = _effective_share(replay.white, segments) * _gram(design[:, : size + 1])  # the last column is not used
     prior = model.prior[:size].clamp_max(WIDEST_DRAW**2)
     return model.changed(root=regression.gauss_newton(gram, model.vector[:size], prior).root)
 
 
-def refitted(model: HiddenState, segments: Segments, steps: int, *, free: bool) -> HiddenState:
-    """Some steps on other data, with the noise, the priors and the size of the weights' errors held."""
-    damping = FIRST_DAMPING / 100
-    before = math.inf if free else misfit(model, segments)
-    for done in range(0, steps, ROUND):
-        if free:
-            some = segments
-            gains = Gains.free(model, segments)
-        else:
-            some, run = followed(model, segments)
-            gains = Gains.of(run)
-        moved, _, _, damping, gained = _round(model, some, gains, min(ROUND, steps - done), damping)
-        after = math.inf if free else misfit(moved, segments)
-        if after > before + SETBACK:
-            break
-        model = moved
-        before = after
+def _refitted_freely(model: HiddenState, segments: Segments, rounds: list[int], damping: float) -> HiddenState:
+    for steps in rounds:
+        model, _, _, damping, gained = _round(free_run(model, segments), segments, steps, damping)
         if gained < 1:
             break
     return model
+
+
+def _refitted_filtering(model: HiddenState, segments: Segments, rounds: list[int], damping: float) -> HiddenState:
+    run = filtered(model, segments)
+    for steps in rounds:
+        before = misfit(run)
+        some, run = followed(model, segments, run)
+        moved, _, _, damping, gained = _round(held_filter(model, some, run), some, steps, damping)
+        run = filtered(moved, segments)
+        if misfit(run) > before + SETBACK:
+            break
+        model = moved
+        if gained < 1:
+            break
+    return model
+
+
+def refitted(model: HiddenState, segments: Segments, steps: int, *, free: bool) -> HiddenState:
+    """Some steps on other data, with the noise, the priors and the size of the weights' errors held."""
+    rounds = [min(ROUND, steps - done) for done in range(0, steps, ROUND)]
+    return (_refitted_freely if free else _refitted_filtering)(model, segments, rounds, FIRST_DAMPING / 100)

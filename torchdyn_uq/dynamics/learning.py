@@ -78,7 +78,7 @@ def refit_flow(
         predicted, _, design = field.linearise(x, control)
         near = ((ahead - predicted).abs() < LOST).all(1) & design.isfinite().all((1, 2))
         system = torch.cat([design, (predicted - ahead)[..., None]], 2)[near].flatten(0, 1)
-        gram = system.mT @ system
+        gram = regression.gram_matrix(system)
         vague = 1e13 / gram.diagonal()[:-1].clamp_min(1e-100)  # it only brings undetermined directions to zero
         weights = regression.gauss_newton(gram, field.vector, vague).mean.view_as(field.weights)
         return [field.changed(weights=field.weights.lerp(weights, share)) for share in (1, 0.5, 0.2)]
@@ -193,7 +193,7 @@ def observed_departures(fit: Estimate, data: Observations) -> kalman.Observation
 def gram_of(filtered: kalman.Filtered) -> Tensor:
     """That of the regression which a filter has whitened."""
     white = filtered.white.flatten(0, 1)
-    gram = white.mT @ white
+    gram = regression.gram_matrix(white)
     if not gram.isfinite().all():
         raise NumericalError("The field diverges within one step.")
     return gram

@@ -8,6 +8,7 @@ are a batch of separate problems: X is (..., row, feature), y is (..., row, outp
 The prior is estimated by the evidence approximation (MacKay, "Bayesian interpolation", 1992).
 """
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,9 +16,33 @@ import torch
 from torch import Tensor
 
 from ..data.trajectories import nonzero
+from ..support import matrix_loops
 from ..support.errors import NumericalError
+from ..support.lanes import WIDTH, scratch
+from ..support.operators import as_array, operator
 
 DEPENDENT = "The regression's features are too nearly dependent to be solved for. Use fewer of them."
+#: A Gram matrix of fewer multiplications is not worth compiling for.
+COMPILED_PRODUCTS = 4_000_000
+
+
+def _compiled_gram(x: Tensor) -> Tensor | None:
+    """Half the arithmetic, on one thread."""
+    rows, columns = x.shape[-2:]
+    if x.numel() * columns < COMPILED_PRODUCTS or columns < 4 * WIDTH or torch.get_num_threads() > 1:
+        return None
+    panels = 2 * math.ceil(columns / (2 * WIDTH))
+    out = x.new_empty(*x.shape[:-2], columns, columns)
+    for matrix, result in zip(as_array(x).reshape(-1, rows, columns), out.view(-1, columns, columns), strict=True):
+        room = scratch(panels, matrix_loops.PANEL_ROWS), scratch(WIDTH * panels, panels)
+        matrix_loops.gram(matrix, *room, result.numpy())
+    return out
+
+
+@operator(_compiled_gram)
+def gram_matrix(x: Tensor) -> Tensor:
+    """XᵀX."""
+    return x.mT @ x
 
 
 class WeightPosterior(NamedTuple):
@@ -80,7 +105,7 @@ def solve(gram: Tensor, cross: Tensor, prior: Tensor, *, checked: bool = True) -
 
 def regress(x: Tensor, y: Tensor, prior: Tensor) -> WeightPosterior:
     """The posterior, from X and y."""
-    return solve(x.mT @ x, x.mT @ y, prior)
+    return solve(gram_matrix(x), x.mT @ y, prior)
 
 
 def ridge(x: Tensor, y: Tensor, penalty: float) -> tuple[Tensor, Tensor]:
@@ -129,7 +154,7 @@ def maximise_evidence(
     Args:
         limits: a variance stays within these multiples of the inverse of its features' sum of squares.
     """
-    gram = x.mT @ x
+    gram = gram_matrix(x)
     cross = x.mT @ y
     rows = x.shape[-2]
     sums_of_squares = gram.diagonal(0, -2, -1)
@@ -163,7 +188,7 @@ def cross_validated(x: Tensor, y: Tensor, prior: Tensor, margin: int, blocks: in
     crosses = {0: x.new_zeros(())}
     for start, stop in pairwise(sorted({cut for cuts in left_out for cut in cuts})):
         part = x[..., start:stop, :]
-        grams[stop] = grams[start] + part.mT @ part
+        grams[stop] = grams[start] + gram_matrix(part)
         crosses[stop] = crosses[start] + part.mT @ y[..., start:stop, :]
 
     errors = []

@@ -12,10 +12,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..support import matrix_loops
+from ..support.operators import as_array, operator
+
 Parts = Sequence[Tensor]
+#: A recursion with fewer values in its matrices is not worth compiling for.
+COMPILED_VALUES = 3000
 
 
 class Belief(NamedTuple):
@@ -129,14 +135,27 @@ def _scan(combine: Callable[[Parts, Parts], Parts], items: Parts) -> list[Tensor
     return results
 
 
-def recur(matrix: Tensor, offset: Tensor, *, both_sides: bool = False) -> Tensor:
-    """z[t] = matrix[t] z[t−1] + offset[t] from z[−1] = 0; with `both_sides`, matrix[t] z[t−1] matrix[t]ᵀ."""
+def _compiled_recur(matrix: Tensor, offset: Tensor, both_sides: bool) -> Tensor | None:
+    if matrix.numel() < COMPILED_VALUES or matrix.shape[:-1] != offset.shape[:-1] or offset.shape[-1] > 16:
+        return None
+    z = offset.detach().clone(memory_format=torch.contiguous_format)
+    arrays = (as_array(values).reshape(len(z), -1, *values.shape[-2:]) for values in (matrix, z))
+    matrix_loops.recur(*arrays, both_sides, np.empty(z.shape[-2:]))
+    return z
 
+
+@operator(_compiled_recur)
+def _recur(matrix: Tensor, offset: Tensor, both_sides: bool) -> Tensor:
     def combine(earlier: Parts, later: Parts) -> Parts:
         moved = _times(later[0], earlier[1])
         return _times(later[0], earlier[0]), (_times(moved, later[0].mT) if both_sides else moved) + later[1]
 
     return _scan(combine, (matrix, offset))[1]
+
+
+def recur(matrix: Tensor, offset: Tensor, *, both_sides: bool = False) -> Tensor:
+    """z[t] = matrix[t] z[t−1] + offset[t] from z[−1] = 0; with `both_sides`, matrix[t] z[t−1] matrix[t]ᵀ."""
+    return _recur(matrix, offset, both_sides)
 
 
 def _join_stretches(earlier: Parts, later: Parts) -> Parts:
