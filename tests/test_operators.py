@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 import torchdyn_uq as uq
 from torchdyn_uq.candidates.hidden import Hidden
+from torchdyn_uq.candidates.windows import Autoregression, Iterated
+from torchdyn_uq.core.rollout import paths
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.dynamics import hidden_operators, identification
 from torchdyn_uq.gp import regression, separable
@@ -21,6 +23,7 @@ from torchdyn_uq.gp.vector_field import VectorField
 from torchdyn_uq.inference import kalman
 from torchdyn_uq.support import lanes, operators
 from torchdyn_uq.support.compiling import in_place
+from torchdyn_uq.support.random import RandomSource
 from torchdyn_uq.support.threads import one_thread
 
 
@@ -173,6 +176,30 @@ def test_the_compiled_recursion_is_the_scan(rows, size, batch, both_sides):
         torch.testing.assert_close(found, kalman.recur(matrix, offset, both_sides=both_sides))
 
 
+@pytest.mark.parametrize(
+    ("kind", "settings", "controls"),
+    [
+        (Autoregression, {}, 0),
+        (Autoregression, {"alone": True, "relative": (True, False, True), "control_lags": 3}, 2),
+        (Iterated, {"relative": (False, True, True), "control_lags": 2}, 2),
+    ],
+)
+@torch.no_grad()
+def test_a_windows_compiled_steps(kind, settings, controls):
+    y = uq.systems.lorenz63(200, 0.03) + 0.3 * normal(0, 200, 3)
+    data = as_trajectories(y, controls=normal(1, 200, controls) if controls else None)[0]
+    model = kind((4,), 4, **settings).fit(data, None)
+    model.box /= 2
+    origin, later = model.filter_history(*data.pasts(torch.tensor([20, 90]), 8)), normal(2, 2, 12, controls)
+
+    def runs():
+        return paths(model, origin, later, 3, RandomSource(0, y.device)), paths(model, origin, later)
+
+    fast = runs()
+    with plain_torch():
+        torch.testing.assert_close(fast, runs(), rtol=0, atol=1e-5)
+
+
 @in_place
 def tanh_of(values):
     x = lanes.as_lanes(values)
@@ -195,7 +222,8 @@ def test_cross_validated_errors_are_those_of_separate_fits(rows, margin):
     def weights(kept):
         return torch.linalg.solve(x[kept].mT @ x[kept] + torch.diag(1 / prior), x[kept].mT @ y[kept])
 
-    mean, errors = regression.cross_validated(x, y, prior, margin, blocks=3)
+    blocked = regression.BlockedRegression(x, y, margin, blocks=3)
+    mean, errors = blocked.mean(prior), blocked.errors(prior)
     np.testing.assert_allclose(mean, weights(slice(None)))
     numbers, margin = np.arange(rows), min(margin, rows // 6)
     for start, stop in pairwise(rows * np.arange(4) // 3):

@@ -24,8 +24,9 @@ ALL_INPUTS = 1500
 #: How many of a window's principal components a kernel reads, and a direct model's linear part.
 KERNEL_COMPONENTS = 10
 LINEAR_COMPONENTS = 40
-#: The prior variances that a direct model chooses from: of its linear weights, and of its GP's.
-DIRECT_PRIORS = ((1e-2, 1e-6), (1.0, 1e-6), (1e3, 1e-6), (0.03, 0.03), (1.0, 1.0), (30.0, 30.0), (1e3, 1e3))
+#: The prior variances of the weights that a direct model chooses from: without its GP, and with it.
+LINEAR_PRIORS = (1e-2, 1.0, 1e3)
+KERNEL_PRIORS = (0.03, 1.0, 30.0, 1e3)
 #: With fewer rows, held-out blocks cannot tell a flexible model from a lucky one.
 FEW_ROWS = 40
 #: From this many lags, a memory of the controls counts as long.
@@ -212,26 +213,38 @@ class Direct(WindowGP):
         """It cannot heed controls that come after its origin."""
         return super().suits(data) and not data.controls.shape[1]
 
+    def _tried(self, features: Features, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """(prior, feature) the priors to choose from, and (prior, problem) their held-out errors.
+
+        They are judged on a few leads, and by absolute errors, which a burst cannot sway alone.
+        """
+        variances = x.new_tensor(LINEAR_PRIORS if features.gp is None else KERNEL_PRIORS)
+        priors = pad(variances[:, None].expand(-1, features.size - 1), (1, 0), value=1e3)
+        few_leads = evenly(y.transpose(0, 2), 24).transpose(0, 2)
+        blocked = regression.BlockedRegression(features(x), few_leads, self.leads)
+        return priors, torch.stack([blocked.errors(prior).abs().mean((1, 2)) for prior in priors])
+
+    def _chosen(self, plain: Features, kernels: list[KernelFeatures], x: Tensor, y: Tensor) -> tuple[Features, Tensor]:
+        """The best features and their prior. A column that does better without the GP gives it no variance."""
+        plain_priors, plain_errors = self._tried(plain, x, y)
+
+        def with_kernel(gp: KernelFeatures) -> tuple[float, Features, Tensor]:
+            features = Features(plain.polynomial, gp=gp)
+            priors, errors = self._tried(features, x, y)
+            least, best = torch.cat([plain_errors, errors]).min(0)
+            return float(least.sum()), features, torch.cat([pad(plain_priors, (0, gp.size)), priors])[best]
+
+        _, features, prior = min(shared_out(with_kernel, kernels), key=lambda fit: fit[0])
+        return (features, prior) if prior[:, plain.size :].any() else (plain, prior[:, : plain.size])
+
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         layout = self.layout(data, self.leads, self.lags)
         pairs = self.pairs // 2  # long paths overlap, so fewer will do
         x, y = layout.pairs(data, pairs)
         directions = principal_directions(x, _emphasis(layout, data), LINEAR_COMPONENTS)
         spread = (x @ directions).var(1).sum(1).sqrt().clamp_min(1e-12)[:, None, None]
-        linear = Affine(x.shape[2], directions / spread)
-        # Hyperparameters are judged on a few leads, and by absolute errors, which a burst cannot sway alone.
-        few_leads = evenly(y.transpose(0, 2), 24).transpose(0, 2)
-
-        def with_kernel(gp: KernelFeatures) -> tuple[float, Features, Tensor]:
-            features = Features(linear, gp=gp)
-            variances = [[1e3] + [own] * (linear.size - 1) + [other] * gp.size for own, other in DIRECT_PRIORS]
-            priors = x.new_tensor(variances)
-            errors = regression.cross_validated(features(x), few_leads, priors[:, None], self.leads)[1]
-            least, best = errors.abs().mean((2, 3)).min(0)
-            return float(least.sum()), features, priors[best]
-
-        fits = shared_out(with_kernel, self.kernels(x, y, directions, (0.7, 2.5)))
-        _, features, prior = min(fits, key=lambda fit: fit[0])
+        plain = Features(Affine(x.shape[2], directions / spread))
+        features, prior = self._chosen(plain, self.kernels(x, y, directions, (0.7, 2.5)), x, y)
         nearness = directions[..., :KERNEL_COMPONENTS]
         return WindowRegression.fitted(data, layout, features, prior, pairs, self.neighbours, nearness)
 

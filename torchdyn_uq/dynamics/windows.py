@@ -17,6 +17,7 @@ from ..inference.kalman import correlation_root
 from ..support.random import RandomSource
 from .lagged import held_controls
 from .window_layout import WindowLayout
+from .window_map import WindowMap, autoregress
 
 #: A gap is interpolated where an observation is this near on both sides. Otherwise the model steps through it.
 NEAR = 2
@@ -33,55 +34,6 @@ class WindowState(NamedTuple):
     window: Tensor
     controls: Tensor
     pending: Tensor
-
-
-class WindowMap(DrawnMap):
-    """The regression's mean for some weights. A state is the standardised window, and then the earlier controls.
-
-    Args:
-        coefficients: (problem, draw, output, basis).
-    """
-
-    coefficients: Tensor
-
-    def __init__(self, layout: WindowLayout, features: Features, coefficients: Tensor, columns: int) -> None:
-        self.columns = columns
-        self.window_size = layout.lags * columns
-        size = self.window_size + (layout.control_lags - 1) * (len(layout.encoding.scale) - columns)
-        super().__init__(coefficients.shape[1], size, observed=size == columns)
-        self.layout = layout
-        self.features = features
-        self.register_buffer("coefficients", coefficients)
-
-    def predict(self, window: Tensor, controls: Tensor) -> Tensor:
-        """(row, lead, state) after standardised windows and controls. Consecutive rows share a draw."""
-        x, level = self.layout.inputs(window, controls)
-        basis = self.features.basis(x)
-        if self.draws == 1:
-            values = basis @ self.coefficients[:, 0].mT
-        else:  # a product for each draw is too small for a matrix routine
-            by_draw = basis.unflatten(1, (self.draws, -1))
-            values = torch.linalg.vecdot(by_draw[:, :, :, None], self.coefficients[:, :, None]).flatten(1, 2)
-        ahead = self.layout.merged(values)
-        return ahead if level is None else ahead + level
-
-    def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        rows = x.flatten(0, 1)
-        window = rows[:, : self.window_size].unflatten(1, (-1, self.columns))
-        current = self.layout.encoding.standard_controls(u.flatten(0, 1))
-        controls = torch.cat([rows[:, self.window_size :], current], 1).view(
-            len(rows), self.layout.control_lags, u.shape[2]
-        )
-        parts = window[:, 1:], self.predict(window, controls), controls[:, 1:]
-        return torch.cat([part.flatten(1) for part in parts], 1).view(x.shape)
-
-    def observe(self, x: Tensor) -> Tensor:
-        return x[..., self.window_size - self.columns : self.window_size]
-
-    def state_of(self, chains: Chains) -> Tensor:
-        return torch.cat(
-            [chains.state.window.flatten(1), per_chain(chains.state.controls, len(chains.state.window)).flatten(1)], 1
-        )
 
 
 class WindowRegression(Process, tag="window_regression"):
@@ -157,7 +109,9 @@ class WindowRegression(Process, tag="window_regression"):
             box = cls.escapes.box(*layout.encoding.standard(interpolated(data).states).aminmax(dim=0), free)
         regressors = features(x)
         if layout.leads > 1 or not prior.any():
-            weights, errors = regression.cross_validated(regressors, y, prior, layout.leads)
+            blocked = regression.BlockedRegression(regressors, y, layout.leads)
+            weights = blocked.mean(prior)
+            errors = blocked.errors(prior)
             root = None
         else:
             posterior = regression.regress(regressors, y, prior)
@@ -266,17 +220,39 @@ class WindowRegression(Process, tag="window_regression"):
         window = states[:, -self.layout.lags :]
         return begun._replace(state=WindowState(window, past[:, -self.layout.control_lags : -1], window[:, :0]))
 
+    def _stepped(self, chains: Chains, controls: Tensor, steps: int, rng: RandomSource | None) -> Tensor:
+        """(chain, step, state) the next rows of a map. Its errors are the same anywhere, so they are drawn first."""
+        dynamics = chains.dynamics
+        assert isinstance(dynamics, WindowMap)
+        assert chains.fence is not None
+        window = per_chain(chains.state.window, chains.size)
+        if rng is None:
+            errors = window.new_zeros(chains.size, steps, window.shape[2])
+        else:
+            picks = rng.integers(self.errors.shape[1], steps * chains.size).view(steps, -1).mT
+            errors = rng.scaled(self.layout.merged(self.errors)[picks, 0])
+        return autoregress(dynamics, dynamics.coefficients, window, controls, errors, chains.fence)
+
+    def _leapt(self, chains: Chains, controls: Tensor, steps: int, rng: RandomSource | None) -> Tensor:
+        """The same where many rows are predicted at once. There may be more than `steps`."""
+        layout = self.layout
+        window, _, pending = chains.state
+        rows = [per_chain(pending, chains.size)]
+        for made in range(pending.shape[1], steps, layout.leads):
+            if len(rows) > 1:
+                window = torch.cat([per_chain(window, chains.size), rows[-1]], 1)[:, -layout.lags :]
+            rows.append(self._next_rows(chains, window, controls[:, : made + layout.control_lags], rng))
+        return torch.cat(rows, 1)
+
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         window, recent, pending = chains.state
         layout = self.layout
         steps = controls.shape[1]
         controls = torch.cat([recent, layout.encoding.standard_controls(controls)], 1)
-        rows = [per_chain(pending, chains.size)]
-        for made in range(pending.shape[1], steps, layout.leads):
-            rows.append(self._next_rows(chains, window, controls[:, : made + layout.control_lags], rng))
-            window = torch.cat([per_chain(window, chains.size), rows[-1]], 1)[:, -layout.lags :]
-        path = torch.cat(rows, 1)
-        state = WindowState(window, controls[:, steps:], path[:, steps:])
+        is_map = layout.leads == 1 and self.locations is None
+        path = (self._stepped if is_map else self._leapt)(chains, controls, steps, rng)
+        window = torch.cat([per_chain(window, chains.size), path[:, pending.shape[1] :][:, -layout.lags :]], 1)
+        state = WindowState(window[:, -layout.lags :], controls[:, steps:], path[:, steps:])
         return chains._replace(state=state, lead=chains.lead + steps), layout.encoding.in_units(path[:, :steps])
 
     def describe(self) -> dict[str, Any]:

@@ -94,7 +94,7 @@ def _products(point: ndarray, centres: ndarray, linear: float, square: float, ou
 
 
 @inner
-def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarray) -> None:
+def kernel_row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarray) -> None:
     """One point's correlations with the centres. `total` is scratch space."""
     widest_vectors()
     family = kind % PRODUCT
@@ -125,7 +125,8 @@ def _row(point: ndarray, centres: ndarray, kind: int, out: ndarray, total: ndarr
 
 
 @compiled("reassoc", "nsz")
-def _dot(a: ndarray, b: ndarray) -> float:
+def dot(a: ndarray, b: ndarray) -> float:
+    """The inner product."""
     widest_vectors()
     total = 0.0
     for j in range(len(a)):
@@ -139,7 +140,7 @@ def correlations(points: ndarray, centres: ndarray, kind: int, out: ndarray, sta
     scratch = np.empty(centres.shape[2])
     members = len(points) // len(centres)
     for i in range(start, stop):
-        _row(points[i], centres[i // members], kind, out[i], scratch)
+        kernel_row(points[i], centres[i // members], kind, out[i], scratch)
 
 
 @compiled()
@@ -151,9 +152,9 @@ def weighted_sums(
     scratch = np.empty(centres.shape[1])
     members = len(points) // len(weights)
     for i in range(start, stop):
-        _row(points[i], centres, kind, row, scratch)
+        kernel_row(points[i], centres, kind, row, scratch)
         for k in range(out.shape[1]):
-            out[i, k] = _dot(row, weights[i // members, k])
+            out[i, k] = dot(row, weights[i // members, k])
 
 
 @compiled()
@@ -174,7 +175,7 @@ def product_matern52_gradients(
                 s = abs(here - there[j]) + 1
                 slope[j] = (here - there[j]) * s / (s * s + s + 1) * row[j]
                 total[j] += slope[j]
-            along_points[i, axis] = -_dot(slope, ones)
+            along_points[i, axis] = -dot(slope, ones)
 
 
 @compiled()
@@ -238,9 +239,9 @@ def flow(
             if len(scratch):
                 for k in range(len(location)):
                     location[k] = z[k + 1] * gain[k]
-                _row(location, centres, kind, kernel_values, scratch)
+                kernel_row(location, centres, kind, kernel_values, scratch)
             for k in range(size):
-                slope[k] = _dot(basis, own[k]) * lengths[i % len(lengths)]
+                slope[k] = dot(basis, own[k]) * lengths[i % len(lengths)]
             if substeps:
                 runge_kutta_stage(stage, 1 / substeps, slope, state, start, end)
         for k in range(size):

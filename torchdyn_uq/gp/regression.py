@@ -172,27 +172,38 @@ def maximise_evidence(
     return prior, y.shape[-1] * posterior.log_occam_factor() - rows / 2 * noise.log().sum(-1)
 
 
-def cross_validated(x: Tensor, y: Tensor, prior: Tensor, margin: int, blocks: int = 5) -> tuple[Tensor, Tensor]:
-    """The posterior mean, and (..., row, output) each block's errors without it and `margin` rows on either side.
+class BlockedRegression:
+    """A regression on blocks of rows, each of which is predicted without itself and `margin` rows on either side.
 
-    Overlapping forecasts share their errors, which misleads both the evidence and leaving one row out. The prior may
-    have further leading axes, to try several at once.
+    Overlapping forecasts share their errors, which misleads both the evidence and leaving one row out.
     """
-    rows = x.shape[-2]
-    margin = min(margin, rows // (2 * blocks))
-    edges = [block * rows // blocks for block in range(blocks + 1)]
-    left_out = [(max(0, start - margin), min(rows, stop + margin)) for start, stop in pairwise(edges)]
 
-    # XᵀX and Xᵀy of the rows before each cut, so that no row is multiplied twice.
-    grams = {0: x.new_zeros(())}
-    crosses = {0: x.new_zeros(())}
-    for start, stop in pairwise(sorted({cut for cuts in left_out for cut in cuts})):
-        part = x[..., start:stop, :]
-        grams[stop] = grams[start] + gram_matrix(part)
-        crosses[stop] = crosses[start] + part.mT @ y[..., start:stop, :]
+    def __init__(self, x: Tensor, y: Tensor, margin: int, blocks: int = 5) -> None:
+        rows = x.shape[-2]
+        margin = min(margin, rows // (2 * blocks))
+        edges = [block * rows // blocks for block in range(blocks + 1)]
+        left_out = [(max(0, start - margin), min(rows, stop + margin)) for start, stop in pairwise(edges)]
 
-    errors = []
-    for (start, stop), (first, last) in zip(pairwise(edges), left_out, strict=True):
-        gram, cross = (sums[rows] - sums[last] + sums[first] for sums in (grams, crosses))
-        errors.append(y[..., start:stop, :] - x[..., start:stop, :] @ Precision.of(gram, prior).solve(cross))
-    return Precision.of(grams[rows], prior).solve(crosses[rows]), torch.cat(errors, -2)
+        # XᵀX and Xᵀy of the rows before each cut, so that no row is multiplied twice.
+        grams = {0: x.new_zeros(())}
+        crosses = {0: x.new_zeros(())}
+        for start, stop in pairwise(sorted({cut for cuts in left_out for cut in cuts})):
+            part = x[..., start:stop, :]
+            grams[stop] = gram_matrix(part).add_(grams[start])
+            crosses[stop] = (part.mT @ y[..., start:stop, :]).add_(crosses[start])
+        self.gram = grams[rows]
+        self.cross = crosses[rows]
+        self.blocks = [(x[..., start:stop, :], y[..., start:stop, :]) for start, stop in pairwise(edges)]
+        self.rests = [
+            ((self.gram - grams[last]).add_(grams[first]), (self.cross - crosses[last]).add_(crosses[first]))
+            for first, last in left_out
+        ]
+
+    def mean(self, prior: Tensor) -> Tensor:
+        """The posterior mean from all the rows."""
+        return Precision.of(self.gram, prior).solve(self.cross)
+
+    def errors(self, prior: Tensor) -> Tensor:
+        """(..., row, output) the held-out errors. The prior may have further leading axes, to try several at once."""
+        weights = (Precision.of(gram, prior).solve(cross) for gram, cross in self.rests)
+        return torch.cat([y - x @ own for (x, y), own in zip(self.blocks, weights, strict=True)], -2)

@@ -102,9 +102,10 @@ class CrossValidation:
         for leads in (max(1, folds.horizon // 8), max(1, folds.horizon // 3)):
             held_out = self._held_out(trial, found, self.chains, leads, seed)
             small = held_out.std.square().nanmean(2).sqrt() < self.saturated
-            if small.sum() > small.numel() / 4:
-                factor = calibrator.factor(held_out.ratios[small], len(held_out.ratios))
-                found = replace(found, spread=found.spread * factor)
+            if small.sum() <= small.numel() / 4:
+                break
+            factor = calibrator.factor(held_out.ratios[small], len(held_out.ratios))
+            found = replace(found, spread=found.spread * factor)
         return found
 
     def _held_out(self, trial: Trial, found: Calibration, chains: int, leads: int, seed: int) -> HeldOut:

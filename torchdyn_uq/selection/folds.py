@@ -156,8 +156,8 @@ class Folds:
 
     def errors(self, samples: Tensor) -> Tensor:
         """Samples (chain, origin, lead, column) less the truth, in training standard deviations."""
-        errors = ((samples - self.truth.nan_to_num()) / self.scale).nan_to_num(FARTHEST).clamp(-FARTHEST, FARTHEST)
-        return errors + 0 * self.truth
+        errors = (samples - self.truth.nan_to_num()).div_(self.scale)
+        return errors.nan_to_num_(FARTHEST).clamp_(-FARTHEST, FARTHEST).add_(0 * self.truth)
 
     def samples(self, errors: Tensor) -> Tensor:
         """The inverse of `errors`."""

@@ -23,7 +23,7 @@ from .calibration import CrossValidation, largest_error
 from .folds import Folds
 from .learner import Learner
 from .search import Entry, Search
-from .weights import Stacking, blend
+from .weights import Stacking, blend, reshaped
 
 STACKING = Stacking()
 #: A pool beats a naive forecast at the leads where its log score is lower by this much.
@@ -116,8 +116,9 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[L
         rows = folds.blocks[-1].stop - folds.blocks[0].start
         simplicity = errors.new_tensor([entry.learner.simplicity for entry in entries])
         weights = STACKING.weights(errors * folds.emphasis, simplicity, rows)
-        shape = STACKING.shape(blend(errors, weights), rows, folds.tied)
-        pooled = blend(errors, weights, shape)
+        ordered = blend(errors, weights)
+        shape = STACKING.shape(ordered, rows, folds.tied)
+        pooled = reshaped(ordered, shape)
         samples = folds.samples(pooled)
         notes = {"leads checked": folds.horizon, "score": float(f"{math.exp(folds.score(samples)):.3g}")}
         notes |= _beside_naive(search, naive, folds, samples)

@@ -13,7 +13,7 @@ from ..support.random import RandomSource, derived_seed
 from .folds import Folds, Trial
 from .monitor import CALIBRATORS, Monitor
 from .pooling import STACKING
-from .weights import blend, half_width_ratios, independent_forecasts
+from .weights import blend, half_width_ratios, independent_forecasts, reshaped
 
 #: A pool's present weights count as so many independent forecasts, beside those of the new rows.
 WEIGHTS_EVIDENCE = 20.0
@@ -68,7 +68,7 @@ def rescored_pool(
 
     # The spread is judged with the weights that the forecasts had, which knew nothing of these rows.
     fitted_shape = pool.shape / monitor.factors()
-    ordered = blend(errors, pool.weights[: folds.horizon], fitted_shape[: folds.horizon])
+    ordered = reshaped(blend(errors, pool.weights[: folds.horizon]), fitted_shape[: folds.horizon])
     monitor = _watched(monitor, ordered, rows, kept)
     shares = zip(pool.names, weights.mean(0).tolist(), strict=False)
     notes = pool.notes | {"members": {name: round(share, 3) for name, share in shares if round(share, 3)}}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from ..dynamics.guarded import guarded
 from ..support.errors import InputError, NumericalError, UQError, warn
 from ..support.progress import progress
 from ..support.random import RandomSource
-from ..support.threads import shared_out, spare_threads
+from ..support.threads import available, shared_out, spare_threads
 from .folds import Folds, Refits, Trial, longest_horizon, origins_for
 from .learner import Learner
 
@@ -23,6 +24,10 @@ from .learner import Learner
 MARGIN = 0.02
 #: What a model raises when it does not suit the data.
 UNSUITABLE = InputError, NumericalError, torch.linalg.LinAlgError
+#: A variant of less `search_cost` is mostly Python, and gains nothing from another's being tried beside it.
+GUESSING_COST = 2.0
+#: A candidate, and the fitted one that proposed it.
+Proposal = tuple[Learner, Process | None]
 
 
 @dataclass(frozen=True)
@@ -107,6 +112,10 @@ def best_of(entries: Iterable[Entry], *, final: bool = False) -> Entry:
     return best
 
 
+def _key(proposal: Proposal) -> tuple[str, Process | None]:
+    return proposal[0].leaderboard_name, proposal[1]
+
+
 class Search:
     """Candidates tried on one data set.
 
@@ -122,6 +131,7 @@ class Search:
         self.data = folds.data
         self.filled = filled or folds.data
         self.entries: dict[str, Entry] = {}
+        self._ahead: dict[tuple[str, Process | None], Entry] = {}
 
     def _fitted(self, learner: Learner, parent: Process | None = None) -> Entry:
         entry = Entry(learner, handicap=learner.handicap(self.data))
@@ -166,15 +176,18 @@ class Search:
     def _new(self, candidates: Iterable[Learner]) -> Iterator[Learner]:
         return (each for each in candidates if each.leaderboard_name not in self.entries and each.suits(self.data))
 
-    def leaders(self, gap: float | None = None) -> list[Entry]:
-        """The best of each family that is within `gap` of the best of all, or still in the running; best first."""
+    def _family_leaders(self) -> dict[str, Entry]:
         families: dict[str, list[Entry]] = {}
         for entry in self.entries.values():
             if entry.fitted is not None:
                 families.setdefault(entry.learner.leaderboard_family, []).append(entry)
-        if not families:
+        return {family: best_of(entries) for family, entries in families.items()}
+
+    def leaders(self, gap: float | None = None) -> list[Entry]:
+        """The best of each family that is within `gap` of the best of all, or still in the running; best first."""
+        ranked = sorted(self._family_leaders().values(), key=lambda entry: entry.score + entry.handicap)
+        if not ranked:
             raise self.first_failure()
-        ranked = sorted(map(best_of, families.values()), key=lambda entry: entry.score + entry.handicap)
         limit = ranked[0].score + ranked[0].handicap + (self.effort.gap if gap is None else gap)
         return [entry for entry in ranked if entry.score + entry.handicap <= limit]
 
@@ -188,20 +201,38 @@ class Search:
         best = min(entry.score + entry.handicap for entry in self.entries.values() if entry.fitted is not None)
         return (leader.score + leader.handicap - best) * max(1, next_one.search_cost(self.data)) <= self.effort.gap
 
-    def _proposals(self, seeds: Sequence[Learner]) -> Iterator[tuple[Learner, Process | None]]:
-        for seed in self._new(seed for seed in seeds if not seed.is_deferred):
-            so_far = [(entry.learner, entry.score) for entry in self.entries.values()]
-            yield from [(seed, None)] if seed.promising(so_far) else ()
+    def _try(self, proposal: Proposal, guesses: Iterable[Proposal] = ()) -> None:
+        """Enter a candidate. Spare threads try `guesses` at what comes next, so the search then goes as without."""
+        if _key(proposal) not in self._ahead:
+            batch = {_key(proposal): proposal}
+            for guess in guesses if spare_threads() else ():
+                batch.setdefault(_key(guess), guess)
+            waiting = [key for key in reversed(batch) if key not in self._ahead]  # the later ones are slower
+            self._ahead |= zip(waiting, shared_out(lambda key: self._tried(*batch[key]), waiting), strict=True)
+        entry = self._ahead.pop(_key(proposal))
+        self.entries[entry.name] = entry
+        leader = self._family_leaders().get(entry.learner.leaderboard_family)
+        for rival in self.entries.values():
+            if rival.learner.leaderboard_family == entry.learner.leaderboard_family and rival is not leader:
+                rival.refits.clear()
+
+    def _proposals(self, seeds: Sequence[Learner]) -> Iterator[tuple[Proposal, Iterable[Proposal]]]:
+        """Each candidate in its turn, with guesses at those after it."""
+        early = [seed for seed in seeds if not seed.is_deferred]
+        for seed in self._new(early):
+            if seed.promising([(entry.learner, entry.score) for entry in self.entries.values()]):
+                yield (seed, None), ((each, None) for each in self._new(early))
         yield from self._variants()
         standings = [(entry.learner, entry.score) for entry in self.leaders(math.inf)]
         late = [seed for seed in self._new(seeds) if seed.is_deferred and seed.promising(standings)]
+        for number, seed in enumerate(late):
+            best = self.leaders()[0]
+            if not best.learner.conclusive(best.process):
+                yield (seed, None), [(each, None) for each in late[number + 1 : number + available()]]
         if late:
-            for seed in late:
-                best = self.leaders()[0]
-                yield from () if best.learner.conclusive(best.process) else [(seed, None)]
             yield from self._variants({leader.leaderboard_family for leader, _ in standings})
 
-    def _variants(self, closed: Collection[str] = ()) -> Iterator[tuple[Learner, Process]]:
+    def _variants(self, closed: Collection[str] = ()) -> Iterator[tuple[Proposal, Iterable[Proposal]]]:
         """The leaders' variants while there are any and the budget lasts, for the families that are not `closed`."""
         budget = self.effort.budget
         while True:
@@ -215,31 +246,16 @@ class Search:
             chosen = next(options, None)
             if chosen is None:
                 return
-            budget -= chosen[0].search_cost(self.data)
-            yield chosen
+            cost = chosen[0].search_cost(self.data)
+            budget -= cost
+            yield chosen, islice(options, available() - 1 if cost >= GUESSING_COST else 0)
 
     def screen(self, seeds: Sequence[Learner]) -> list[Entry]:
         """Try the seeds and the leaders' variants, and then the same for deferred seeds. Returns the leaders."""
-        ahead = self._tried_side_by_side(seeds)
-        for learner, parent in progress(self._proposals(seeds), "Choosing"):
-            name = learner.leaderboard_name
-            self.entries[name] = ahead.pop(name) if parent is None and name in ahead else self._tried(learner, parent)
-            self._forget_losers(learner.leaderboard_family)
+        for proposal, guesses in progress(self._proposals(seeds), "Choosing"):
+            self._try(proposal, guesses)
+        self._ahead.clear()
         return self.leaders()
-
-    def _tried_side_by_side(self, seeds: Sequence[Learner]) -> dict[str, Entry]:
-        """Where there are threads to spare, the seeds are tried before their turn. The search then goes as without."""
-        firsts: dict[str, Learner] = {}
-        for seed in self._new(seed for seed in seeds if spare_threads() and not seed.is_deferred):
-            firsts.setdefault(seed.leaderboard_name, seed)
-        return {entry.name: entry for entry in shared_out(self._tried, [*reversed(firsts.values())])}  # slowest first
-
-    def _forget_losers(self, family: str) -> None:
-        rivals = [entry for entry in self.entries.values() if entry.learner.leaderboard_family == family]
-        leader = best_of([entry for entry in rivals if entry.fitted is not None] or rivals)
-        for entry in rivals:
-            if entry is not leader:
-                entry.refits.clear()
 
     def finalists(self, leaders: list[Entry]) -> list[Entry]:
         """The leaders in their final forms. One whose larger forms all fail goes on as it is."""

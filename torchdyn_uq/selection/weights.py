@@ -108,7 +108,14 @@ class Stacking:
         return found.maximum(found ** max(0.0, 1 - tied / self.inner.level))
 
 
-def blend(errors: Tensor, weights: Tensor, shape: Tensor | None = None) -> Tensor:
+def blend(errors: Tensor, weights: Tensor) -> Tensor:
     """The pool's sorted samples (chain, origin, lead, column), from its members'."""
-    ordered = (ordered_along(errors, 1) * weights.mT[:, None, None, :, None]).sum(0)
-    return ordered if shape is None else stretched(ordered.transpose(0, 1), shape).transpose(0, 1)
+    ordered = torch.zeros_like(errors[0])
+    for member in weights.any(0).nonzero()[:, 0].tolist():
+        ordered.addcmul_(ordered_along(errors[member], 0), weights[:, member, None])
+    return ordered
+
+
+def reshaped(ordered: Tensor, shape: Tensor) -> Tensor:
+    """The same after the stretch that `Stacking.shape` finds."""
+    return stretched(ordered.transpose(0, 1), shape).transpose(0, 1)
