@@ -20,6 +20,11 @@ def test_lorenz_96_matches_scipy():
     np.testing.assert_allclose(uq.systems.lorenz96(50, start=np.arange(6.0))[-1], expected, atol=1e-3)
 
 
+def test_an_integration_that_blows_up_says_so():
+    with pytest.raises(uq.NumericalError, match="smaller dt"):
+        uq.systems.lorenz96(50, dt=1.0)
+
+
 def test_the_density_matrix_stays_hermitian_with_its_trace_and_every_entry_moves():
     rho = uq.systems.density_matrix(1500, grid=4)
     assert (rho - rho.mH).abs().max() < 1e-12

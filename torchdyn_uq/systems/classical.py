@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..data.trajectories import moments, nonzero
 from ..support.checks import as_tensor, count, positive, require_memory
-from ..support.errors import InputError
+from ..support.errors import InputError, NumericalError
 from ..support.integrate import rk4
 from ..support.random import RandomSource
 
@@ -21,7 +21,10 @@ def _integrate(field: Callable[[Tensor, float], Tensor], state: Tensor, steps: i
         for substep in range(substeps):
             state = rk4(field, state, h, step * dt + substep * h)
         rows.append(state)
-    return torch.stack(rows)
+    path = torch.stack(rows)
+    if not path.isfinite().all():
+        raise NumericalError(f"The integration blew up with dt={dt:g}. Take a smaller dt, or a smaller start.")
+    return path
 
 
 def lorenz63(steps: int, dt: float = 0.025, *, seed: int = 0) -> Tensor:
@@ -43,11 +46,10 @@ def lorenz96_field(state: Tensor, forcing: float = 8.0) -> Tensor:
 def lorenz96(
     steps: int, dt: float = 0.01, *, sites: int = 40, forcing: float = 8.0, start: Any = None, seed: int = 0
 ) -> Tensor:
-    """(steps, sites): the RK4 steps after `start`. By default that is random, as in the paper."""
+    """(steps, sites): the RK4 steps after `start`. By default that is random, as in the paper, of size √sites."""
     if start is None:
-        generator = RandomSource(
-            seed, torch.device("cpu")
-        ).generator  # a seed names a trajectory, so its stream is fixed
+        # A seed names a trajectory, so its stream is fixed.
+        generator = RandomSource(seed, torch.device("cpu")).generator
         root, white = (torch.randn(n, generator=generator, dtype=torch.float64) for n in ((sites, sites), (sites,)))
         start = root @ white
     return _integrate(lambda state, _: lorenz96_field(state, forcing), as_tensor("start", start), steps, dt, 1)
