@@ -72,6 +72,11 @@ def _wrapped(value):
     return type(value)(map(_wrapped, value)) if isinstance(value, (list, tuple)) else value
 
 
+def _convolved(a, b, kernel):
+    """The multiplications between two batches of fields: the whole kernel, at each site of the coarser."""
+    return min(x.numel() // x.shape[1] for x in (a, b)) * kernel.numel()
+
+
 class Simulation(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -84,6 +89,10 @@ class Simulation(TorchDispatchMode):
         work = values = max((x.numel() for x in (outputs if gathers else inputs + outputs)), default=0)
         if kind in PRODUCTS:
             work = outputs[0].numel() * inputs[-1].shape[-2]
+        elif kind is aten.convolution:
+            work = _convolved(inputs[0], outputs[0], inputs[1])
+        elif kind is aten.convolution_backward:
+            work = 2 * _convolved(*inputs[:3])
         elif "linalg" in kind.__name__ and "norm" not in kind.__name__ and inputs[0].ndim > 1:
             work = values * min(inputs[0].shape[-2:])
         self.counts["arithmetic"] += work

@@ -212,7 +212,8 @@ class Local(Candidate):
             middle = few.x + (few.ahead - missed - few.x).nan_to_num() / 2
             regressors = model.features(model.patches.at(middle, few.control, rows, sites))
             targets = regressors @ model.weights + missed[rows, sites]
-            return [model.changed(weights=regression.regress(regressors, targets, model.prior.clamp_min(1)).mean)]
+            weights = regression.regress(regressors, targets, model.prior.clamp_min(1), checked=False).mean
+            return [model.changed(weights=torch.where(weights.isnan(), model.weights, weights))]
 
         model = descend(model, lambda each: float(defects(each).square().nanmean()), corrected, 12, 0.05)[0]
         return model.changed(error=defects(model).flatten(0, 1).square().nanmean(0).sqrt())

@@ -18,6 +18,7 @@ from torch import Tensor
 from ..data.trajectories import nonzero
 from ..support import matrix_loops
 from ..support.errors import NumericalError
+from ..support.factors import cholesky_or_nan
 from ..support.lanes import WIDTH, scratch
 from ..support.operators import as_array, operator
 
@@ -79,10 +80,12 @@ class Precision(NamedTuple):
         prior_sd = prior.sqrt()
         precision = (gram * prior_sd[..., None]).mul_(prior_sd[..., None, :])
         precision.diagonal(0, -2, -1).add_(1)
+        if not checked:
+            return cls(cholesky_or_nan(precision), prior_sd)
         factor, failed = torch.linalg.cholesky_ex(precision)
-        if checked and failed.any():
+        if failed.any():
             raise NumericalError(DEPENDENT)
-        return cls(factor, prior_sd if checked else torch.where(failed[..., None] > 0, torch.nan, prior_sd))
+        return cls(factor, prior_sd)
 
     def solve(self, cross: Tensor) -> Tensor:
         """The posterior mean for Xᵀy, (..., feature, output). It costs far less than `root`."""
@@ -103,9 +106,9 @@ def solve(gram: Tensor, cross: Tensor, prior: Tensor, *, checked: bool = True) -
     return WeightPosterior(root @ (root.mT @ cross), root, prior)
 
 
-def regress(x: Tensor, y: Tensor, prior: Tensor) -> WeightPosterior:
+def regress(x: Tensor, y: Tensor, prior: Tensor, *, checked: bool = True) -> WeightPosterior:
     """The posterior, from X and y."""
-    return solve(gram_matrix(x), x.mT @ y, prior)
+    return solve(gram_matrix(x), x.mT @ y, prior, checked=checked)
 
 
 def ridge(x: Tensor, y: Tensor, penalty: float) -> tuple[Tensor, Tensor]:

@@ -199,8 +199,9 @@ class GaussNewton:
             tried = guess.moved(*direction, share)
             after = objective.at(tried)
             settled = settled | (after <= before)
-            if not settled.all():
-                settled = settled | (objective.reduced(tried) <= reduced_before)
+            if settled.all():
+                break
+            settled = settled | (objective.reduced(tried) <= reduced_before)
             if settled.all():
                 break
             share = torch.where(settled, share, share / 3)

@@ -133,5 +133,7 @@ class Sites(Float64Module, tag="prior_sites"):
             points = (z.detach()[..., None, :] + DIFFERENCE * torch.cat([eye[:1] * 0, eye])).requires_grad_()
             gradients = torch.autograd.grad(-self.log_prob(points).sum(), points)[0].nan_to_num(0.0, 0.0, 0.0)
         hessian = (gradients[..., 1:, :] - gradients[..., :1, :]) / DIFFERENCE
+        if not any(prior.event_shape for prior in self.priors.values()):  # they are independent
+            return gradients[..., 0, :], torch.diag_embed(hessian.diagonal(0, -2, -1).clamp_min(FLATTEST))
         values, vectors = torch.linalg.eigh((hessian + hessian.mT) / 2)
         return gradients[..., 0, :], vectors * values.clamp_min(FLATTEST)[..., None, :] @ vectors.mT

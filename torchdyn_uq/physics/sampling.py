@@ -70,7 +70,9 @@ class StudentMixture(NamedTuple):
     @classmethod
     def around(cls, points: Tensor) -> "StudentMixture":
         """One part, with about the moments of some points."""
-        return cls(points.mean(0)[None], covariance_root(points.mT.cov())[None] * math.sqrt(1 - 1 / DF))
+        mean = points.mean(0)
+        covariance = (points - mean).mT @ (points - mean) / (len(points) - 1)
+        return cls(mean[None], covariance_root(covariance)[None] * math.sqrt(1 - 1 / DF))
 
     def sample(self, count: int, rng: RandomSource) -> Tensor:
         """(count, size)."""

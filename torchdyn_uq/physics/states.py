@@ -1,5 +1,6 @@
 """The states behind some rows, and the parameters of their own runs, when all else is known."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -33,7 +34,7 @@ def own_parameters(problem: Problem, guess: Guess, white: Tensor, responses: Ten
     return -covariance @ slopes, covariance
 
 
-def _corrected(problem: Problem, guess: Guess, learns_own: bool) -> tuple[Guess, float]:
+def _corrected(problem: Problem, guess: Guess, learns_own: bool) -> tuple[Guess, Tensor]:
     """The guess after one Gauss-Newton step, and how far that went."""
     model: Linearised = problem.linearised(guess, with_unknowns=learns_own)
     filtered = kalman.filter_all(model.transitions, model.observations)
@@ -48,7 +49,7 @@ def _corrected(problem: Problem, guess: Guess, learns_own: bool) -> tuple[Guess,
     corrections = corrections.nan_to_num(0.0, 0.0, 0.0)
     length = torch.cat([corrections.flatten(1) / 3, change], 1).abs().amax(1)
     moved = guess.moved(corrections * problem.system.state_scale, change, (1 / length).clamp_max(1))
-    return moved, float(length.max())
+    return moved, length.max()
 
 
 @torch.no_grad()
@@ -56,7 +57,8 @@ def settle_states(problem: Problem, guess: Guess, *, learns_own: bool = False) -
     """The most probable states, from a rough guess. The process noise starts large, so that they follow the data."""
     wanted = guess.process
     process = (LOOSEST * problem.system.state_scale).square()
-    while (process > wanted).any():
+    excess = float((process / wanted).nan_to_num(1.0).max().clamp_min(1))
+    for _ in range(math.ceil(math.log(excess, SHRINKING))):
         guess = _corrected(problem, replace(guess, process=torch.maximum(process, wanted)), learns_own)[0]
         process = process / SHRINKING
     guess = replace(guess, process=wanted)
