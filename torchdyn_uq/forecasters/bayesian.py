@@ -14,7 +14,7 @@ from ..core.readout import Readout
 from ..core.wrapper import beneath
 from ..data.trajectories import Trajectories, nonzero, to_real
 from ..linear.conjugate import weak_prior
-from ..linear.distributions import InverseWishart, lower_factor
+from ..linear.distributions import InverseWishart
 from ..linear.gibbs import NOISY_SHARE, Gibbs
 from ..linear.inference import Model, Sites, Variational, as_arviz, climb, diagnose, run_nuts
 from ..linear.lifts import Dictionary, Lift
@@ -23,6 +23,7 @@ from ..linear.sites import Regression, horseshoe, intercept_shift, matrix_normal
 from ..linear.svd import Rank, decompose, real_matrix, residual_variance
 from ..support.checks import choice, count
 from ..support.errors import InputError
+from ..support.factors import cholesky_or_nan
 from ..support.random import RandomSource
 from .linear import LinearForecaster
 
@@ -142,7 +143,7 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         if self.measurement_noise:
             return noisy_observations(data, a, sigma, location, observe)
         centre = 0.0 if data.shift is None else data.shift
-        root = lower_factor(sigma)[..., None, :, :]
+        root = cholesky_or_nan(sigma)[..., None, :, :]
         law = dist.MultivariateNormal(location + centre, scale_tril=root, validate_args=False)
         ahead: Tensor = pyro.sample("next", law.to_event(1), obs=data.next + centre if observe else None)
         return ahead
@@ -197,7 +198,7 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         else:
             weights = posterior.shifted(torch.cat([sites[name] for name in ("A", "B") if name in sites], 2).mT, -1)
             others = {name: x for name, x in sites.items() if name not in ("A", "B", "Sigma", "noise")}
-            posterior.use_pool(weights, lower_factor(sites["Sigma"]).mT, sites.get("noise"), others)
+            posterior.use_pool(weights, cholesky_or_nan(sites["Sigma"]).mT, sites.get("noise"), others)
         posterior.notes = {"prior": self.prior, "inference": self._method, **posterior.notes}
         if self.stable:
             posterior.keep_stable(self.num_draws, self.seed)

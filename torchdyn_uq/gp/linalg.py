@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from ..support.errors import NumericalError
+from ..support.factors import cholesky_or_nan
 from ..support.module import Float64Module
 
 #: The inverse factor is triangular, and is applied in strips of this many rows to skip most of its zeros.
@@ -27,10 +28,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 def cholesky_in_a_loss(matrix: Tensor) -> Tensor:
     """`cholesky`, but off the CPU a failure leaves NaN. Only the loss then has to be waited for."""
-    if matrix.is_cpu:
-        return cholesky(matrix)
-    factor, info = torch.linalg.cholesky_ex(matrix)
-    return torch.where(info[..., None, None] > 0, torch.nan, factor)
+    return cholesky(matrix) if matrix.is_cpu else cholesky_or_nan(matrix)
 
 
 def _inverse_from(factor: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torch.linalg import solve_triangular
 from ..data.trajectories import nonzero
 from ..support.checks import count, require_memory
 from ..support.errors import InputError, NumericalError
+from ..support.factors import cholesky_or_nan
 from ..support.module import evaluating
 from ..support.operators import is_traced
 from ..support.progress import progress
@@ -208,11 +209,9 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         known = posterior.features[near]
         covariance = self.with_nugget(evaluate(self.covar_module, known, known))
         # Checking the factor would wait for the device; a failure shows as NaN, which forecasts report.
-        factor, failed = torch.linalg.cholesky_ex(covariance)
-        if x.is_cpu and not is_traced() and failed.any():
-            linalg.cholesky(covariance)
+        factor = linalg.cholesky(covariance) if x.is_cpu and not is_traced() else cholesky_or_nan(covariance)
         v = solve_triangular(factor, evaluate(self.covar_module, known, features[:, None]), upper=False)
-        weights = solve_triangular(factor.mT, v, upper=True).mT.masked_fill(failed[:, None, None] > 0, math.nan)
+        weights = solve_triangular(factor.mT, v, upper=True).mT
         u = solve_triangular(posterior.r, basis, upper=True, left=False) - (weights @ posterior.q[near])[:, 0]
         unexplained = diagonal(self.covar_module, features) - v.square().sum((1, 2))
         mean = basis @ posterior.coefficients + (weights @ posterior.weights[near])[:, 0]

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..support import matrix_loops
+from ..support.factors import cholesky_or_nan
 from ..support.operators import as_array, operator
 
 Parts = Sequence[Tensor]
@@ -92,9 +93,9 @@ def _whitener(covariance: Tensor) -> Tensor:
     if covariance.shape[-1] == 1:
         return torch.where(covariance > 0, covariance, 1.0).rsqrt()
     diagonal = covariance.diagonal(0, -2, -1).detach()
-    factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(1e-13 * diagonal + (diagonal == 0)))
+    factor = cholesky_or_nan(covariance + torch.diag_embed(1e-13 * diagonal + (diagonal == 0)))
     inverse: Tensor = torch.linalg.solve_triangular(factor, _eye(factor), upper=False)
-    return inverse.masked_fill(failed[..., None, None] > 0, math.nan)
+    return inverse
 
 
 def update(covariance: Tensor, observations: ObservationModel) -> Update:

@@ -9,12 +9,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to, transforms
 from torch.linalg import solve_triangular
 
-
-def lower_factor(matrix: Tensor) -> Tensor:
-    """The Cholesky factor; NaN where there is none, which NUTS takes as a divergence."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    result: Tensor = factor.masked_fill(failed[..., None, None] > 0, math.nan)
-    return result
+from ..support.factors import cholesky_or_nan
 
 
 class Mapped(constraints.Constraint):
@@ -54,7 +49,7 @@ class CovarianceTransform(Transform):
         return root @ root.mT
 
     def _inverse(self, covariance: Tensor) -> Tensor:
-        lower = solve_triangular(self.guess, lower_factor(covariance), upper=False)
+        lower = solve_triangular(self.guess, cholesky_or_nan(covariance), upper=False)
         lower = lower.tril(-1) + torch.diag_embed(lower.diagonal(0, -2, -1).log())
         z: Tensor = lower[..., self.rows, self.columns] / self.size
         return z
@@ -93,7 +88,7 @@ class InverseWishart(_MatrixDistribution):
     def __init__(self, df: float, scale_root: Tensor, near: Tensor, size: float) -> None:
         self.df = df
         self.scale_root = scale_root
-        super().__init__(scale_root.shape, CovarianceTransform(lower_factor(near), size))
+        super().__init__(scale_root.shape, CovarianceTransform(cholesky_or_nan(near), size))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
@@ -106,7 +101,7 @@ class InverseWishart(_MatrixDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         order = len(self.scale_root)
-        factor = lower_factor(value)
+        factor = cholesky_or_nan(value)
         trace: Tensor = solve_triangular(factor, self.scale_root.mT, upper=False).square().sum((-2, -1))
         constant = self.df * (self.scale_root.diagonal().abs().log().sum() - order / 2 * math.log(2))
         constant = constant - torch.mvlgamma(value.new_tensor(self.df / 2), order)
@@ -121,7 +116,7 @@ class MatrixNormal(_MatrixDistribution):
 
     def __init__(self, loc: Tensor, covariance: Tensor, column_scale: Tensor, near: Tensor, size: Tensor) -> None:
         self.loc = loc
-        self.factor = lower_factor(covariance)
+        self.factor = cholesky_or_nan(covariance)
         self.column_scale = column_scale
         super().__init__(
             torch.broadcast_shapes(covariance.shape[:-2], loc.shape[:-2]) + loc.shape[-2:],

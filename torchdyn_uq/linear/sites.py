@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..data.trajectories import nonzero
 from ..inference import kalman
+from ..support.factors import cholesky_or_nan
 from .conjugate import MNIW
-from .distributions import MatrixNormal, lower_factor
+from .distributions import MatrixNormal
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +107,7 @@ def noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Ten
     process, later, first = pyro.sample("errors", white).unbind(-3)
     noise = noise[..., None, :]
     earlier = torch.where(torch.nn.functional.pad(data.linked, (1, 0))[:, None], later.roll(1, -2), first)
-    errors = process @ lower_factor(sigma).mT + noise * later - noise * earlier @ a.mT
+    errors = process @ cholesky_or_nan(sigma).mT + noise * later - noise * earlier @ a.mT
     return pyro.deterministic("next", location + errors + shift, event_dim=2)
 
 
@@ -129,7 +130,7 @@ def horseshoe(data: Regression, sigma: Tensor) -> Tensor:
     scale = horseshoe_scales(data, overall, local)
     gram = data.gram
     gain = scale / data.guess["Sigma"].diagonal()[:, None]
-    factor = lower_factor(torch.diag(torch.ones_like(gram[0])) + gain[..., None] * gram * scale[..., None, :])
+    factor = cholesky_or_nan(torch.diag(torch.ones_like(gram[0])) + gain[..., None] * gram * scale[..., None, :])
     centre = torch.linalg.solve_triangular(factor, (gain * (data.guess["A"] @ gram))[..., None], upper=False)[..., 0]
     # The entries are reversed, so that the upper triangular factorᵀ becomes the lower one that Pyro takes.
     law = dist.MultivariateNormal(-centre.flip(-1), scale_tril=factor.mT.flip(-2, -1), validate_args=False)
