@@ -1,4 +1,4 @@
-"""`PhysicsForecaster`'s posterior: its coverage over data from a prior, and its agreement with NUTS."""
+"""`PhysicsForecaster`'s posterior: its coverage over data from a prior, and its agreement with NUTS and with Stan."""
 
 import argparse
 import warnings
@@ -21,6 +21,17 @@ INITIAL = Normal(torch.tensor([1.0, 0.0]), 0.4)
 NOISE = LogNormal(-2.5, 0.4)
 ROWS = 30
 DT = 0.25
+#: The Hudson's Bay Company's pelts from 1900 to 1920, in thousands, as in Carpenter's Stan case study.
+HARES = "30 47.2 70.2 77.4 36.3 20.6 18.1 21.4 22 25.4 27.1 40.3 57 76.6 52.3 19.5 11.2 7.6 14.6 16.2 24.7"
+LYNX = "4 6.1 9.8 35.2 59.4 41.7 19 13 8.3 9.1 7.4 8 12.3 19.5 45.7 51.1 29.7 15.8 9.7 10.1 8.6"
+#: The means and standard deviations of posteriordb's reference posterior for those.
+STAN = {
+    "alpha": (0.54686, 0.06305),
+    "beta": (0.02775, 0.00415),
+    "gamma": (0.8001, 0.08937),
+    "delta": (0.02409, 0.00353),
+    "noise": ([0.24806, 0.25102], [0.04326, 0.04359]),
+}
 
 
 def pendulum(x: Tensor, u: Tensor, p: dict[str, Tensor]) -> Tensor:
@@ -83,13 +94,36 @@ def agreement(draws: int) -> None:
         )
 
 
+def lotka_volterra(x: Tensor, u: Tensor, p: dict[str, Tensor]) -> Tensor:
+    """The growth rates of hares and lynx, from the logarithms of their numbers."""
+    hares, lynx = x.exp().unbind(-1)
+    return torch.stack([p["alpha"] - p["beta"] * lynx, p["delta"] * hares - p["gamma"]], -1)
+
+
+def lynx_and_hares(seeds: int) -> None:
+    """Print the largest error of a mean, in Stan's standard deviations, and the largest relative error of those."""
+    pelts = np.log(np.array([HARES.split(), LYNX.split()], float).T)
+    priors = dict.fromkeys(("alpha", "gamma"), Normal(1.0, 0.5)) | dict.fromkeys(("beta", "delta"), Normal(0.05, 0.05))
+    settings = {"initial": Normal(np.log(10.0), 1.0), "noise": LogNormal(-1.0, 1.0), "discrepancy": None}
+    mean, sd = (np.hstack(values) for values in zip(*STAN.values(), strict=True))
+    for seed in range(seeds):
+        model = uq.PhysicsForecaster(lotka_volterra, priors, **settings, seed=seed)
+        by_name, seconds = timed(lambda model=model: model.fit(pelts, dt=1).sample_posterior(2000))
+        draws = np.column_stack([by_name[name] for name in STAN])
+        errors = np.abs(draws.mean(0) - mean) / sd, np.abs(draws.std(0) / sd - 1)
+        print(f"means {errors[0].max():.2f}, standard deviations {errors[1].max():.1%}, {seconds:.0f} s")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("job", choices=["coverage", "nuts"])
-    parser.add_argument("--count", type=int, help="data sets (default: 100), or draws of NUTS (default: 600)")
+    parser.add_argument("job", choices=["coverage", "nuts", "lynx"])
+    parser.add_argument("--count", type=int, help="data sets (100), draws of NUTS (600), or seeds (5)")
     parser.add_argument("--discrepancy", choices=["gp"])
     options = parser.parse_args()
     warnings.simplefilter("ignore", uq.UQWarning)
-    coverage(options.count or 100, options.discrepancy) if options.job == "coverage" else agreement(
-        options.count or 600
-    )
+    if options.job == "coverage":
+        coverage(options.count or 100, options.discrepancy)
+    elif options.job == "nuts":
+        agreement(options.count or 600)
+    else:
+        lynx_and_hares(options.count or 5)

@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 import torchdyn_uq as uq
 from experiments import density_matrix as study
+from experiments import known_systems
 
 quantum = import_module("torchdyn_uq.systems.density_matrix")
 
@@ -18,6 +19,15 @@ def test_lorenz_96_matches_scipy():
 
     expected = solve_ivp(field, (0, 0.5), np.arange(6.0), rtol=1e-11, atol=1e-11).y[:, -1]
     np.testing.assert_allclose(uq.systems.lorenz96(50, start=np.arange(6.0))[-1], expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_experiments_known_systems_are_the_textbooks():
+    lorenz = known_systems.SYSTEMS[0]
+    path = uq.systems.lorenz63(3, lorenz.dt).numpy()
+    np.testing.assert_allclose(lorenz.run(3, path[0]), path, atol=2e-3)
+    assert lorenz.coefficients()["x1", "x0 x2"] == -1
+    assert known_systems.SYSTEMS[1].exponent == pytest.approx(0.0714, rel=0.05)  # Rössler's, from Sprott (2003)
 
 
 def test_an_integration_that_blows_up_says_so():
