@@ -28,7 +28,7 @@ def autoregress(
     Args:
         rows: (chain, time · column) the window, and then each step's error, to which the prediction is added.
         controls: (origin, time, control).
-        coefficients: (1 or chain, column, basis).
+        coefficients: (draw, column, basis). Consecutive chains share a draw, as they do an origin.
         kernel: its projection (component, input), its centres (component, centre) and its kind. There may be no centre.
         relative: (column,) ones where the last row is taken out as a level.
         box: (chain, column, 2) the lowest and the highest values.
@@ -39,7 +39,7 @@ def autoregress(
     size = lags * columns
     x = basis[1 : len(basis) - len(scratch)]
     for chain in range(len(rows)):
-        own = coefficients[chain % len(coefficients)]
+        own = coefficients[chain * len(coefficients) // len(rows)]
         driving = controls[chain * len(controls) // len(rows)]
         for step in range(rows.shape[1] // columns - lags):
             window = rows[chain, step * columns :]
