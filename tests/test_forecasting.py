@@ -328,3 +328,10 @@ def test_a_noisy_season_is_useful_and_noise_alone_is_not(season, least, most, rn
     model = uq.AutoForecaster(effort="quick").fit(y)
     assert least <= model.forecast(24, num_samples=400).useful_steps() <= most
     assert ("beat every naive forecast" in model.summary()) == bool(season)
+
+
+@pytest.mark.slow
+def test_a_driven_flow_is_found_though_the_best_map_remembers_the_force():
+    scores = duffing.run(0).loc["force given"]
+    assert scores["rmse"] < 0.05
+    assert scores["coverage"] > 0.9

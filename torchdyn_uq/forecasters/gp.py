@@ -7,8 +7,9 @@ from typing import Any, Self
 import gpytorch
 from torch import nn
 
+from ..candidates.defaults import HIDDEN_COLUMNS
 from ..candidates.maps import filled, lag_ladder, map_seeds, needs_filling, takes_vecchia
-from ..candidates.noise import Latent
+from ..candidates.noise import DeferredLatent, Latent
 from ..candidates.settings import GPSettings
 from ..candidates.transforms import PastControls, Transformed
 from ..core.process import Process
@@ -180,6 +181,14 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
             )
         return seeds
 
+    def _plain_noise_models(self, data: Trajectories) -> list[Candidate]:
+        """Those with no memory of the controls. The ones that a map proposes have whichever memory suited the map."""
+        settings = self.gp_settings
+        is_open = settings.separable and not settings.own_parts and settings.measurement_noise == "auto"
+        if not is_open or settings.control_lags != "auto" or not data.layout.num_controls:
+            return []
+        return DeferredLatent.seeds(settings, data) if 1 < data.states.shape[1] <= HIDDEN_COLUMNS else []
+
     def fit_transition(self, data: Trajectories) -> Process:
         """Search the open settings, and fit the best."""
         settings = self.gp_settings
@@ -201,7 +210,7 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
             best = map_seeds(settings, complete)[0].fit(complete, None)
         else:
             complete = filled(settings, data)
-            seeds = map_seeds(settings, complete)
+            seeds = [*map_seeds(settings, complete), *self._plain_noise_models(data)]
             on_cpu = self.screens_on_cpu(data)
             best = best_candidate(seeds, data, self.seed, max(lag_ladder(settings, complete)), complete, on_cpu=on_cpu)
         core = core_of(best)
