@@ -1,7 +1,8 @@
-"""Imports form no circles."""
+"""Imports form no circles, and keep to one library for linear algebra."""
 
 import ast
 import graphlib
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -50,3 +51,9 @@ def test_imports_point_one_way():
     graphlib.TopologicalSorter(graph).prepare()
     rank = {name: FOLDERS.index(folder) for name in names if (folder := name.split(".")[1]) in FOLDERS}
     assert [(a, b) for a in rank for b in graph[a] if rank.get(b, 0) > rank[a]] == []
+
+
+def test_linear_algebra_is_left_to_torch():
+    """NumPy and SciPy each have a pool of threads, which small jobs make fight with each other."""
+    for path in (ROOT / "torchdyn_uq").rglob("*.py"):
+        assert not re.search(r"(np|numpy|scipy)\.linalg", path.read_text()), path

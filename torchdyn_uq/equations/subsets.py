@@ -6,7 +6,8 @@ Each subset's evidence has a closed form, and so have those of all its neighbour
 one fewer, or one swapped. The search goes on from the best subset that it has not yet gone on from, as in Hans, Dobra
 and West (2007). The posterior is then averaged over the likeliest ones, Occam's window (Madigan and Raftery, 1994).
 
-These are many small steps, so they are taken in NumPy on any device.
+These are many small steps, so they are taken on the CPU, whatever the device. Torch does the linear algebra: NumPy and
+SciPy each have threads of their own, which slow each other severalfold.
 """
 
 import heapq
@@ -14,7 +15,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+import torch
 
 Subset = tuple[int, ...]
 #: Of each subset's neighbours, so many are remembered.
@@ -43,31 +44,42 @@ class SpikeAndSlab:
 
     def __init__(self, x: np.ndarray, y: np.ndarray, log_odds: np.ndarray) -> None:
         # The slab is one further row for each feature. Products of X with itself would lose the small residuals.
-        self.x = np.vstack([x, np.eye(x.shape[1])])
-        self.y = np.concatenate([y, np.zeros(x.shape[1])])
+        self.x = torch.from_numpy(np.vstack([x, np.eye(x.shape[1])]))
+        self.y = torch.from_numpy(np.concatenate([y, np.zeros(x.shape[1])]))
         self.log_odds = log_odds
         self.solved: dict[Subset, tuple[Solution, list[tuple[float, Subset]]]] = {}
+
+    def _regressed(self, subset: Subset) -> tuple[Solution, np.ndarray, np.ndarray, np.ndarray]:
+        """A subset's solution, and how every feature stands to it.
+
+        That is the feature's own regression on the subset, (subset, feature), and for what this leaves, its sum of
+        squares and its product with the residual of y.
+        """
+        inside = list(subset)
+        basis, triangle = torch.linalg.qr(self.x[:, inside])
+        root = torch.linalg.solve_triangular(triangle, torch.diag(self.y.new_ones(len(inside))), upper=True)
+        explained = basis.mT @ self.y
+        residual = self.y - basis @ explained
+        score = self.log_odds[inside].sum() - float(triangle.diagonal().abs().log().sum() + residual @ residual / 2)
+        along = basis.mT @ self.x
+        across = torch.addmm(self.x, basis, along, alpha=-1)
+        solution = Solution(subset, float(score), (root @ explained).numpy(), root.numpy())
+        return solution, (root @ along).numpy(), across.square().sum(0).numpy(), (residual @ across).numpy()
 
     def _solve(self, subset: Subset) -> tuple[Solution, list[tuple[float, Subset]]]:
         """A subset's solution, and its best neighbours with their scores."""
         if subset in self.solved:
             return self.solved[subset]
         inside = list(subset)
-        basis, triangle = qr(self.x[:, inside], mode="economic", check_finite=False)
-        root = solve_triangular(triangle, np.eye(len(inside)), check_finite=False)
-        mean = root @ (basis.T @ self.y)
-        residual = self.y - basis @ (basis.T @ self.y)
-        score = self.log_odds[inside].sum() - np.log(np.abs(triangle.diagonal())).sum() - residual @ residual / 2
+        solution, weights, squares, products = self._regressed(subset)
 
         # Row 0 drops no feature, and row 1 + i drops the subset's i-th. The last column adds none.
-        along = basis.T @ self.x
-        across = self.x - basis @ along
-        variances = (root**2).sum(1)
-        overlap = np.vstack([np.zeros(len(self.log_odds)), root @ along / np.sqrt(variances)[:, None]])
-        z_scores = np.concatenate([[0.0], mean / np.sqrt(variances)])
+        variances = (solution.root**2).sum(1)
+        overlap = np.vstack([np.zeros(len(self.log_odds)), weights / np.sqrt(variances)[:, None]])
+        z_scores = np.concatenate([[0.0], solution.mean / np.sqrt(variances)])
         dropping = np.concatenate([[0.0], -self.log_odds[inside] - np.log(variances) / 2]) - z_scores**2 / 2
-        squares = np.maximum((across**2).sum(0) + overlap**2, 1.0)
-        products = residual @ across + overlap * z_scores[:, None]
+        squares = np.maximum(squares + overlap**2, 1.0)
+        products = products + overlap * z_scores[:, None]
         adding = self.log_odds - np.log(squares) / 2 + products**2 / (2 * squares)
         adding[:, inside] = -np.inf
         gains = dropping[:, None] + np.pad(adding, ((0, 0), (0, 1)))
@@ -79,8 +91,8 @@ class SpikeAndSlab:
             if np.isfinite(gains[row, column]):
                 kept = [feature for k, feature in enumerate(subset, 1) if k != row]
                 added = [column] if column < len(self.log_odds) else []
-                neighbours.append((score + gains[row, column], tuple(sorted(kept + added))))
-        self.solved[subset] = Solution(subset, float(score), mean, root), neighbours
+                neighbours.append((solution.score + gains[row, column], tuple(sorted(kept + added))))
+        self.solved[subset] = solution, neighbours
         return self.solved[subset]
 
     def explore(self, start: Subset, patience: int) -> Solution:
