@@ -33,7 +33,7 @@ def _codes(column: Tensor) -> Tensor:
     values = column[~column.isnan()].unique()
     suspects = [
         x
-        for x in {*values[:2].tolist(), *values[-2:].tolist()}
+        for x in set(map(float, (*values[:2], *values[-2:])))
         if _CODE.fullmatch(f"{x:.7g}") or _CODE.fullmatch(f"{x:.0f}" * (x % 1 == 0)) or abs(x) >= 1e20
     ]
     if not suspects or len(others := values[~torch.isin(values, values.new_tensor(suspects))]) < 3:
@@ -114,7 +114,7 @@ def without_wild(data: Trajectories, name: str, limits: Tensor | None = None) ->
         wild = wild.flip(0).cumsum(0).flip(0) > 0
     else:
         wild = sizes > limits
-    for column in wild.any(0).nonzero()[:, 0].tolist():
+    for column in map(int, wild.any(0).nonzero()[:, 0]):  # in torch 2.6, `torch.func` allows no `tolist`
         rows = order[: len(wild), column][wild[:, column]].sort().values
         rows = rows[~_announced(data, rows)]
         if len(rows) and not _recurring(rows, distances[rows, column]):

@@ -105,8 +105,8 @@ class Dynamics(Float64Module):
         u = x.new_zeros(0) if u is None else self._tensor("u", u)
         u = u[None] if u.ndim == 0 else u
         wanted = (*x.shape[:2], self.controls)
-        fits = all(have in (1, need) for have, need in zip(u.shape[::-1], wanted[::-1], strict=False))
-        if u.ndim > 3 or u.shape[-1] != self.controls or not fits:
+        fits = u.ndim <= 3 and all(u.shape[-k] in (1, wanted[-k]) for k in range(1, u.ndim + 1))
+        if u.shape[-1] != self.controls or not fits:
             raise InputError(f"u must have {self.controls} column(s) and broadcast to {wanted}; got {tuple(u.shape)}.")
         controls: Tensor = u.expand(wanted).contiguous()
         return nn.functional.pad(controls, (0, 1), value=1.0) if self._timed else controls

@@ -69,7 +69,7 @@ class _NoComparing(TorchFunctionMode):
 
 def evaluate(kernel: nn.Module, a: Tensor, b: Tensor) -> Tensor:
     """Any kernel's dense matrix."""
-    if isinstance(kernel, Correlation | TraceableKernel):
+    if isinstance(kernel, (Correlation, TraceableKernel)):  # torch 2.6 cannot compile a union of types
         return kernel.forward(a, b)
     with nullcontext() if a.is_cpu or a is b else _NoComparing():
         matrix: Tensor = kernel(a, b).to_dense()

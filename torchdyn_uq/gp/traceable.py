@@ -43,7 +43,7 @@ class TraceableKernel(nn.Module):
         self.kernel = object.__new__(type(kernel))  # `copy.copy` would share a kernel's very attributes
         vars(self.kernel).update(vars(kernel))
         self.kernel.covar_dist = _distance
-        if isinstance(kernel, RBFKernel | MaternKernel):
+        if isinstance(kernel, (RBFKernel, MaternKernel)):
             self.kernel.ard_num_dims = 2  # with several lengthscales these two avoid their autograd functions
 
     def forward(self, a: Tensor, b: Tensor, diag: bool = False) -> Tensor:

@@ -92,7 +92,7 @@ class System(Float64Module, tag="physical_system"):
     def parameters_at(self, x: Tensor, draw: Draw) -> Parameters:
         """p, with an entry for each of the states x."""
         shared, per_run = draw.values.expand(*x.shape[:2], -1).tensor_split([self.shared_values], 2)
-        return self.shared.named(shared) | self.per_run.named(per_run)
+        return {**self.shared.named(shared), **self.per_run.named(per_run)}
 
     def standardised(self, x: Tensor, u: Tensor) -> Tensor:
         """z, from states and from controls of the same leading shape."""
