@@ -162,7 +162,7 @@ def test_one_wrong_bit_is_found(tmp_path):
 def test_a_small_file_cannot_ask_for_much(tmp_path):
     description = '{"number": 0, "tag": "mlp", "settings": {"inputs": 3, "outputs": 3, "hidden": [60000, 60000]}}'
     safetensors.torch.save_file(
-        {}, tmp_path / "model", {"torchdyn_uq": "0", "format_version": "2", "model": description}
+        {"0": torch.zeros(1)}, tmp_path / "model", {"torchdyn_uq": "0", "format_version": "2", "model": description}
     )
     with pytest.raises(uq.InputError, match="more than the file holds"):
         uq.load(tmp_path / "model")

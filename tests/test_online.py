@@ -127,8 +127,9 @@ def test_a_calendar_goes_on_row_by_row(freq):
 def test_uneven_stamps_keep_their_steps(rng):
     times = np.cumsum(rng.uniform(0.05, 0.25, 130))
     table = pd.DataFrame(noisy(solved(van_der_pol, [2, 0], times), 0.01), pd.Index(times, name="time"))
-    model = uq.EquationForecaster(calibrate=False).fit(table[:100]).update(table[100:101]).update(table[101:120])
-    assert uq.score(model.forecast_at(times[120:]), table[120:])["rmse"] < 0.05
+    model = uq.EquationForecaster(calibrate=False).fit(table.iloc[:100])
+    model.update(table.iloc[100:101]).update(table.iloc[101:120])
+    assert uq.score(model.forecast_at(times[120:]), table.iloc[120:])["rmse"] < 0.05
     np.testing.assert_allclose(model.denoise(table).time, times)
 
 
