@@ -54,9 +54,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--exact", action="store_true", help="the equations alone, with no GP for what they lack")
     options = parser.parse_args()
     warnings.simplefilter("ignore", uq.UQWarning)
-    model, given = model_of(options.file.stem, seed=options.seed)
+    model, given = model_of(options.file.stem, seed=options.seed, discrepancy=None if options.exact else "gp")
     with np.load(options.file) as data:
         seconds = timed(lambda: model.fit(data["y"], controls=data["u"], dt=float(data["dt"])))[1]
         y, u = data["y_test"], data["u_test"]
