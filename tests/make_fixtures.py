@@ -5,6 +5,7 @@ Run it once for each new format. The files of a released format are never rewrit
 
 from pathlib import Path
 
+import lightning
 import numpy as np
 import pandas as pd
 from pyro.distributions import LogNormal
@@ -12,7 +13,7 @@ from pyro.distributions import LogNormal
 import torchdyn_uq as uq
 from torchdyn_uq.io.models import FORMAT
 
-from .helpers import MODELS, autoregression, brief_decoder_fits, cycle, sensed
+from .helpers import MODELS, autoregression, brief_decoder_fits, cycle, quick_gp, sensed, wave
 
 DATA = pd.DataFrame(autoregression(30), pd.period_range("2001-01", periods=30, freq="M"), ["p", "q", "r"])
 Y = DATA.to_numpy()
@@ -57,6 +58,67 @@ def fine_grid():
     return uq.FieldForecaster(target="flow").fit(y + 0.05 * np.random.default_rng(0).normal(size=y.shape))
 
 
+def with_a_jump():
+    return uq.AutoForecaster(effort="quick").fit(autoregression(120)[20:, :2] + np.outer(np.arange(100) >= 70, [3, 0]))
+
+
+def with_a_total():
+    parts = autoregression(120)[20:, :2]
+    return uq.AutoForecaster(effort="quick").fit(np.c_[parts, parts.sum(1)])
+
+
+def own_member_among_angles():
+    angle = (0.4 * np.arange(80) + 0.05 * wave(80, 7.3, 1.0)) % (2 * np.pi)
+    settings = {"effort": "quick", "angles": {0: "radians"}}
+    model = uq.AutoForecaster(**settings, extra=[uq.AutoForecaster(**settings, seed=1)])
+    return model.fit(np.c_[angle, 2 + wave(80, noise=0.2)])
+
+
+def clean_flow():
+    return uq.ODEForecaster(kernel="squared_exponential", trend="quadratic").fit(uq.systems.lorenz63(60, 0.02))
+
+
+def trainer(epochs):
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    return lightning.Trainer(max_epochs=epochs, accelerator="cpu", enable_model_summary=False, **quiet)
+
+
+def learned_dictionary():
+    module = uq.training.DictionaryModule(uq.training.SeriesData(y=DATA), uq.MLP(3, 2, (4,)))
+    trainer(2).fit(module)
+    return module.forecaster()
+
+
+def physics_with_a_network():
+    y = 3 * np.exp(-0.1 * np.arange(30)) + 0.1 * Y[:, 0]
+    data = uq.training.SeriesData(y=y)
+    module = uq.training.PhysicsModule(
+        data, decay, {"rate": LogNormal(-2.0, 1.0)}, discrepancy=uq.MLP(1, 1, (4,)), calibrate=False
+    )
+    trainer(2).fit(module)
+    return module.forecaster()
+
+
+def updated(model):
+    return model.fit(DATA[:18]).update(DATA[18:])
+
+
+def deep_kernel_module():
+    return uq.training.ExactGPModule(uq.training.SeriesData(y=DATA), feature_map=uq.MLP(3, 2, (4,)), calibrate=False)
+
+
+def write_checkpoint(path):
+    """A checkpoint after 3 epochs, and beside it the parameters after 6."""
+    (first := trainer(3)).fit(deep_kernel_module())
+    first.save_checkpoint(path)
+    trainer(6).fit(module := deep_kernel_module())
+    np.save(path.with_suffix(".npy"), flat_parameters(module))
+
+
+def flat_parameters(module):
+    return np.concatenate([parameter.detach().flatten() for parameter in module.parameters()])
+
+
 #: Models that need other data: how to make each, and what it needs to load and to forecast.
 MORE_MODELS = {
     "equations": (equations, {"terms": TERMS}, {}),
@@ -65,12 +127,21 @@ MORE_MODELS = {
     "fine_grid": (fine_grid, {}, {}),
     "physics": (physics, {"field": decay}, {}),
     "covariates": (with_covariates, {}, {"covariates": pd.DataFrame({"sky": ["sun", "rain"] * 7})}),
+    "jump": (with_a_jump, {}, {}),
+    "total": (with_a_total, {}, {}),
+    "clean_flow": (clean_flow, {}, {}),
+    "own_member_among_angles": (own_member_among_angles, {}, {}),
+    "learned_dictionary": (learned_dictionary, {}, {}),
+    "physics_network": (physics_with_a_network, {"field": decay}, {}),
+    "updated_gp": (lambda: updated(quick_gp()), {}, {}),
+    "updated_isotropic": (lambda: updated(quick_gp(kernel="power_exponential", isotropic=True)), {}, {}),
+    "updated_ode": (lambda: updated(MODELS["ode"]()), {}, {}),
+    "updated_pool": (lambda: updated(uq.Pool([quick_gp(target="flow"), quick_gp(kernel="matern32")])), {}, {}),
 }
 
 
-def more_moments(name, folder):
-    _, parts, inputs = MORE_MODELS[name]
-    made = uq.load(folder / f"{name}.safetensors", **parts).forecast(14, num_samples=4000, **inputs)
+def more_moments(name, model):
+    made = model.forecast(14, num_samples=4000, **MORE_MODELS[name][2])
     return np.array([made.plug_in, made.mean, made.std])
 
 
@@ -105,7 +176,9 @@ if __name__ == "__main__":
     more.mkdir(exist_ok=True)
     for each, (make, _, _) in MORE_MODELS.items():
         if not (more / f"{each}.safetensors").exists():
-            make().save(more / f"{each}.safetensors")
-            np.save(more / f"{each}.npy", more_moments(each, more))
+            (made := make()).save(more / f"{each}.safetensors")
+            np.save(more / f"{each}.npy", more_moments(each, made))
+    if not (path := more / "deep_kernel.ckpt").exists():
+        write_checkpoint(path)
     if not (path := folder.with_name(f"moments_of_{folder.name}.npz")).exists():
         np.savez(path, **{each: moments(uq.load(folder / f"{each}.safetensors"), 20000) for each in MODELS})

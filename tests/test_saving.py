@@ -140,9 +140,9 @@ def test_policy_is_saved_with_the_model(tmp_path):
 
 
 @pytest.mark.parametrize("name", MORE_MODELS)
-def test_physics_and_covariates_of_format_3_still_open(name):
+def test_the_other_classes_of_format_3_still_open(name):
     folder = Path(__file__).parent / "data/more_of_format_3"
-    path, mean, std = more_moments(name, folder)
+    path, mean, std = more_moments(name, uq.load(folder / f"{name}.safetensors", **MORE_MODELS[name][1]))
     saved_path, saved_mean, saved_std = np.load(folder / f"{name}.npy")
     np.testing.assert_allclose(path, saved_path, atol=1e-5)
     assert (np.abs(mean - saved_mean) < 0.1 * saved_std).all()
