@@ -147,3 +147,17 @@ def test_the_other_classes_of_format_3_still_open(name):
     np.testing.assert_allclose(path, saved_path, atol=1e-5)
     assert (np.abs(mean - saved_mean) < 0.1 * saved_std).all()
     np.testing.assert_allclose(std, saved_std, rtol=0.1)
+
+
+def test_a_model_that_would_not_open_again_replaces_no_file(tmp_path):
+    (model := quick_gp().fit(DATA)).save(tmp_path / "model")
+    before = (tmp_path / "model").read_bytes()
+    model.transition.notes["stray"] = uq.Dataset(None)  # of our class, but with no tag
+    with pytest.raises(uq.InputError, match="would not open again"):
+        model.save(tmp_path / "model")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def test_an_updated_gp_names_its_kernel_as_before():
+    model = quick_gp(kernel="matern32", isotropic=True).fit(DATA[:18]).update(DATA[18:])
+    assert (model.choices["kernel"], model.choices["isotropic"], model.choices["pairs"]) == ("matern32", True, 23)

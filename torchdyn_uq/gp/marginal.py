@@ -69,6 +69,7 @@ class Marginal(Predictor, gpytorch.models.GP):
     spans: Tensor
     least_squares: Tensor
     sizes: Tensor
+    range_and_nugget_prior: Any
     register_prior: Any
     register_constraint: Any
     named_priors: Any
@@ -101,6 +102,8 @@ class Marginal(Predictor, gpytorch.models.GP):
         self.hold(x=x.clone(), y=y.to(x.device, copy=True))
         self._given = {"isotropic": isotropic, "trend": trend, "lengthscale": lengthscale, "nugget": nugget}
         self._given.update(kernel=kernel, prior=prior, feature_map=feature_map, mean=mean)
+        if type(kernel) is Correlation:  # another model's, which is saved by its name as that one's is
+            self._given.update(kernel=kernel.family, isotropic=not kernel.product)
         self.feature_map = checked_network("feature_map", feature_map, x, None)
         self.mean = checked_network("mean", mean, x, y.shape[1])
         self.basis = Trend.on(trend, x)
@@ -214,7 +217,7 @@ class Marginal(Predictor, gpytorch.models.GP):
         stretch = torch.ones_like(raw[0])
         if self.feature_map is not None:
             stretch = (raw.var(0) + 1e-12).sqrt()
-        elif not isinstance(self._given["kernel"], str | Correlation):
+        elif not isinstance(self._given["kernel"], str):
             shift = torch.zeros_like(shift)  # the user's kernel need not be stationary
         return (raw - shift) / stretch, shift, stretch
 
@@ -332,7 +335,7 @@ class Marginal(Predictor, gpytorch.models.GP):
         self.require_fitted()
         raw = {name: value for name, value in self.named_parameters() if name.endswith(("raw_nugget", "lengthscale"))}
         state = {"raw": raw, "floor": self.raw_nugget_constraint.lower_bound.item(), "df": self.df}
-        buffers = {name: getattr(self, name) for name in ("least_squares", "sizes", "active")}
+        buffers = {name: getattr(self, name) for name in ("least_squares", "sizes", "active", "spans")}
         return {**state, **buffers, "basis": self.basis, "posterior": self.posterior, "input_names": self.input_names}
 
     def restore_state(self, state: dict[str, Any]) -> None:
@@ -341,5 +344,7 @@ class Marginal(Predictor, gpytorch.models.GP):
             for name, value in state.pop("raw").items():
                 self.get_parameter(name).copy_(value)
         super().restore_state(state)
+        if self._given["prior"] == "jointly_robust":  # its spans are those of the features before they were trained
+            self.range_and_nugget_prior.weights = JointlyRobustPrior(self.spans, len(self.x)).weights
         self._conditioned_at = self._snapshot()
         self._untrained = None

@@ -5,6 +5,7 @@ with a default that keeps old behaviour. For any other change, raise `FORMAT` an
 """
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from .. import __version__
 from ..support.checks import require_memory
-from ..support.errors import InputError, MemoryLimitError
+from ..support.errors import InputError, MemoryLimitError, collecting
 from ..support.files import PathName, atomic
 from ..support.operators import uncompiled
 from .format1 import Format1Reader
@@ -30,11 +31,18 @@ LONGEST_HEADER = 10_000_000
 DESCRIPTION = "description"
 
 
-def save(model: Any, path: PathName) -> None:
-    """Write a model atomically."""
-    packed = pack(model)
+def save(model: Any, path: PathName, before_replacing: Callable[[Path], None] | None = None) -> None:
+    """Write a model atomically, once it is seen to open again. That cannot be tried if it has the user's own code.
+
+    Args:
+        before_replacing: is given the new file, and may raise to keep the old one.
+    """
+    writer = Writer()
+    packed = pack(model, writer)
     description = packed["description"]
     tensors = packed["tensors"]
+    if not writer.has_own_code:
+        _require_readable(packed, path)
     header = {"torchdyn_uq": __version__, "format_version": str(FORMAT)}
     header["checksum"] = checksum(FORMAT, description, tensors)
     if len(description) <= LONGEST_HEADER:
@@ -43,11 +51,27 @@ def save(model: Any, path: PathName) -> None:
         tensors[DESCRIPTION] = torch.frombuffer(bytearray(description.encode()), dtype=torch.uint8)
     with atomic(path) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, header))
+        if before_replacing is not None:
+            before_replacing(temporary)
 
 
-def pack(part: Any) -> dict[str, Any]:
+def _require_readable(packed: dict[str, Any], path: PathName) -> None:
+    """Refuse to save what `load` would not open."""
+    try:
+        with collecting():
+            unpack(packed, {})
+    except MemoryLimitError:
+        return  # a model that was fitted on a large device may need a larger limit here
+    except Exception as error:  # any constructor can fail, in any way
+        raise InputError(
+            f"The model was not saved, and {path} is as it was, because the file would not open again: {error!r}. "
+            "Save the model as it was before its last change, and report this."
+        ) from error
+
+
+def pack(part: Any, writer: Writer | None = None) -> dict[str, Any]:
     """What `save` writes, in memory."""
-    writer = Writer()
+    writer = writer or Writer()
     return {"format": FORMAT, "description": json.dumps(writer.write(part, "model")), "tensors": writer.tensors}
 
 

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..core.process import Process
+from ..gp.kernels import Correlation
 from ..support import distributions
 from ..support.errors import InputError
 from ..support.saveable import TAGGED, Saveable, SavedModel
@@ -56,11 +57,16 @@ def tagged(tag: str) -> type[Saveable]:
 
 
 class Writer:
-    """Turns a model into a tree, and collects its tensors."""
+    """Turns a model into a tree, and collects its tensors.
+
+    Attributes:
+        has_own_code: whether any part is of the user's own class, or is their function.
+    """
 
     def __init__(self) -> None:
         self.tensors: dict[str, Tensor] = {}
         self.seen: dict[Any, tuple[int, Any]] = {}
+        self.has_own_code = False
 
     def write(self, value: Any, role: str) -> Any:
         if value is None or isinstance(value, str | bool):
@@ -121,7 +127,9 @@ class Writer:
             node: dict[str, Any] = {"supplied": role, "type": name}
         else:
             node = {"tag": tag, "settings": self.fields(value.saved_settings())}
-        if tag is None or not kind.__module__.startswith("torchdyn_uq."):
+        is_ours = kind.__module__.startswith("torchdyn_uq.")
+        self.has_own_code |= not is_ours
+        if tag is None or not is_ours:
             whole = isinstance(value, nn.Module) and not isinstance(value, SavedModel)
             node["attributes"] = self.fields(attributes.collect(value, whole=whole))
             node |= {"weights": self.fields(value.state_dict())} if whole else {}
@@ -193,6 +201,8 @@ class Reader:
 
     def supplied(self, node: dict[str, Any]) -> Any:
         """A copy of the user's own object."""
+        if (kernel := _own_kernel(node)) is not None:
+            return kernel
         role = node["supplied"]
         role = "discrepancy" if role == "kernel" and role not in self.parts and "discrepancy" in self.parts else role
         given = self.parts.get(role)
@@ -217,3 +227,12 @@ class Reader:
                 role = node.get("supplied", "class")
                 name = node.get("type", node.get("tag"))
                 raise InputError(f"The {role} given does not match the saved {name}: {error}") from None
+
+
+def _own_kernel(node: dict[str, Any]) -> Correlation | None:
+    """Rebuild our kernel, which release 0.3.0 wrote as the user's once a model had been updated."""
+    match node:
+        case {"supplied": "kernel", "type": "Correlation", "attributes": {"": {"dict": {"plain": {"dict": plain}}}}}:
+            if plain.keys() >= {"family", "product"}:
+                return Correlation(plain["family"], plain["ard_num_dims"] if plain["product"] else None)
+    return None
