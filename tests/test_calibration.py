@@ -123,3 +123,12 @@ def test_a_users_transition_is_widened_past_the_checked_leads():
     scores = uq.score(model.forecast(100), y[100:200])
     assert scores["coverage"] > 0.9
     assert scores["interval_length"] < 10 * scores["rmse"]
+
+
+def test_a_clean_flow_is_not_surprised_by_its_own_training_rows():
+    y = uq.systems.lorenz63(176, 0.02)
+    model = uq.ODEForecaster(kernel="squared_exponential", trend="quadratic").fit(y[:160])
+    forecast = model.forecast(16)
+    assert uq.score(forecast, y[160:])["coverage"] > 0.9
+    assert forecast.std.mean() < 1e-5
+    np.testing.assert_allclose(forecast.std, model.forecast(16, y[159:160]).std, rtol=0.05)  # too short to examine

@@ -41,3 +41,11 @@ def test_a_released_checkpoint_resumes():
     path = FOLDER / "more_of_format_3/deep_kernel.ckpt"
     trainer(6).fit(module := deep_kernel_module(), ckpt_path=path, weights_only=True)
     np.testing.assert_allclose(flat_parameters(module), np.load(path.with_suffix(".npy")), atol=1e-4)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_clean_flow_keeps_the_spread_that_it_was_saved_with(version, tmp_path):
+    path = FOLDER / f"clean_flows/format_{version}.safetensors"
+    uq.load(path).save(tmp_path / "again")
+    for model in (uq.load(path), uq.load(tmp_path / "again")):
+        np.testing.assert_allclose(model.forecast(8, num_samples=4000).std, np.load(path.with_suffix(".npy")), rtol=0.1)

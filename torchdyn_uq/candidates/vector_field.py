@@ -53,6 +53,10 @@ class VectorFieldGP(Candidate):
         return VectorFieldTransition(stencil, gp.condition(), data.layout.dt or 1.0, source, settings.seed, draws)
 
     def fit(self, data: Trajectories, parent: Process | None) -> VectorFieldTransition:
+        field = self._corrected(data)
+        return field.with_step_error(data) if field.draws == "function" else field
+
+    def _corrected(self, data: Trajectories) -> VectorFieldTransition:
         stencil = Stencil.of(data, self.offsets)
         first = self._regression(data, stencil, None)
         if data.derivatives is not None or not self.final:

@@ -18,6 +18,7 @@ class InflationLimits(Saveable, tag="caution"):
         surprising: its noise grows once its errors there are this many times what it claimed; or None.
         unfamiliar: it warns once they are typically this many times the worst held-out error.
         growing_until: past the checked leads, widening grows up to this spread, and for this many times those leads.
+        examines_training: the last training steps are tried too, when no history is given. Not so before format 3.
     """
 
     widest: float | None = 1.0
@@ -25,6 +26,7 @@ class InflationLimits(Saveable, tag="caution"):
     surprising: float | None = 3.0
     unfamiliar: float = 3.0
     growing_until: tuple[float, float] = (0.25, 16.0)
+    examines_training: bool = True
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from ..support.integrate import rk4
 from ..support.module import Float64Module
 from ..support.operators import THREAD_VALUES, is_compilable, operator
 from ..support.random import RandomSource
+from ..support.sorting import order_statistic
 from ..support.threads import own_threads
 from .gp_map import describe_gp
 from .gp_noise import GPNoise, ResidualSchedule, plug_in_path
@@ -26,6 +27,8 @@ from .gp_noise import GPNoise, ResidualSchedule, plug_in_path
 #: Central differences reach this many rows to each side, for an error of order 8.
 HALF_WIDTH = 4
 CORRECTED = "corrected differences"
+#: How many inputs of the GP the error of its steps is measured on.
+STEP_ERROR_POINTS = 500
 
 
 class Stencil(Float64Module, tag="stencil"):
@@ -128,14 +131,25 @@ class VectorFieldTransition(WindowProcess, tag="gp_slope"):
         seed: of the subsample.
         draws: each chain follows one "function", or makes the paper's "independent" draw at each stage. The scale of
             those is computed once, at the start of the step: it varies slowly, and costs more than the mean.
+        step_error: (state,) the standard deviation, as a derivative, of what steps miss beyond the GP's own
+            uncertainty; or None. Chains that follow a function add it to their noise.
     """
 
     schedule = ResidualSchedule()
+    step_error: Tensor | None
 
     def __init__(
-        self, stencil: Stencil, gp: PPGP, dt: float, derivatives: str, seed: int, draws: str = "independent"
+        self,
+        stencil: Stencil,
+        gp: PPGP,
+        dt: float,
+        derivatives: str,
+        seed: int,
+        draws: str = "independent",
+        step_error: Tensor | None = None,
     ) -> None:
         super().__init__()
+        self.hold(step_error=step_error)
         self.stencil = stencil
         self.gp = gp
         self.dt = dt
@@ -177,7 +191,8 @@ class VectorFieldTransition(WindowProcess, tag="gp_slope"):
         path = self.stencil(windows[:, 0], driving).unflatten(0, (len(windows) // len(origin.state), -1))
         drawn = functions.AnchoredDraws(self.gp, functions.anchors_along(self.gp, path), len(state), rng)
         nugget_sd = (drawn.sigma * self.gp.tracked_nugget().sqrt()).expand(-1, len(self.stencil.index), -1)
-        return Chains(len(state), state, self._flow(drawn, len(state)), GPNoise(nugget_sd.flatten(1)))
+        noise_sd = nugget_sd.flatten(1) if self.step_error is None else nugget_sd.flatten(1).hypot(self.step_error)
+        return Chains(len(state), state, self._flow(drawn, len(state)), GPNoise(noise_sd))
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         many = chains.size * len(self.stencil.index) * len(self.gp.x) >= 2 * THREAD_VALUES
@@ -223,7 +238,22 @@ class VectorFieldTransition(WindowProcess, tag="gp_slope"):
     def refit(self, data: Trajectories) -> "VectorFieldTransition":
         corrector = self if self.derivatives == CORRECTED else None
         x, y = derivative_pairs(data, self.stencil, len(self.gp.x), self.seed, corrector)
-        return self.changed(gp=self.gp.held_on(x, y))
+        again = self.changed(gp=self.gp.held_on(x, y))
+        return again if self.step_error is None else again.with_step_error(data)
+
+    def with_step_error(self, data: Trajectories) -> "VectorFieldTransition":
+        """Measure `step_error` on the training steps.
+
+        A GP can pass through its derivatives exactly, and claim no doubt there, while its steps still miss the data by
+        the error of the differences and of the integrator.
+        """
+        rows = evenly(data.origins(1), max(20, STEP_ERROR_POINTS // len(self.stencil.index)))
+        if not len(rows):
+            return self
+        claimed = self.gp.moments_at(self.stencil(data.states[rows], data.controls[rows]))[1]
+        excess = self.defects(data, rows).square().view_as(claimed) - claimed.square()
+        variance = order_statistic(excess, 0.75, 0).clamp_min(0)  # the quantile by which a history surprises
+        return self.changed(step_error=variance.sqrt().repeat(len(self.stencil.index)))
 
     def describe(self) -> dict[str, object]:
         return {**describe_gp(self.gp), "derivatives": self.derivatives, "draws": self.draws}

@@ -417,7 +417,10 @@ class Forecaster(Placed, Learner):
 
     def _examines(self, history: Any) -> bool:
         """Whether the model is tried on a history's last steps. For the training rows, only if that is cheap."""
-        return history is not None or len(self.fitted_record().scale) <= SMALL_WIDTH
+        record = self.fitted_record()
+        limits = (record.calibration or Calibration()).limits
+        are_all_new = record.recent is not None and record.recent.later >= limits.recent_steps
+        return history is not None or (len(record.scale) <= SMALL_WIDTH and (limits.examines_training or are_all_new))
 
     def try_forecast(self) -> Tensor:
         """The samples of a short forecast with the last inputs, which show that a loaded model's parts fit together."""

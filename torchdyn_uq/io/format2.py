@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from ..core.policy import InflationLimits
 from ..dynamics.circular import Circular
 from ..dynamics.local import LocalRule
 from ..dynamics.pooled import Pooled
@@ -90,6 +91,7 @@ def _bayesian_linear(old: Settings) -> Any:
 
 CONVERTED: dict[str, Callable[[Settings], Any]] = {
     "bayesian_linear": _bayesian_linear,
+    "caution": lambda old: InflationLimits(**{"examines_training": False, **old}),
     "circular": _circular,
     "field": _field,
     "local": _local,
