@@ -13,12 +13,10 @@ import pandas as pd
 from ..support.checks import optional
 from ..support.errors import InputError
 from .clock import CLIMATE_UNITS, DAY, DAYS_PER_MONTH, MONDAY, Clock, offset_settings
+from .even_steps import fit_grid, on_known_step, whole_steps
 from .zones import zone_name
 
 ROWS_REMEDY = "To treat the rows as evenly spaced, use --time-column none for a file, or .to_numpy() for a DataFrame."
-#: Stamps may be this share of a step from an even grid, or each step the second share from the usual one.
-JITTER = 0.12
-WANDER = 0.02
 #: An axis that skips more of its stamps is uneven, not gapped.
 MOST_SKIPPED = 0.75
 #: Dates are sorted if this share of them goes each way. A few that are out of order are more likely to be wrong.
@@ -67,7 +65,7 @@ def read_clock(index: pd.Index, previous: Clock | None = None) -> Axis:
 def _best_axis(index: pd.Index, previous: Clock | None) -> Axis:
     plain = _plain(index)
     best = None
-    if previous is not None and previous.even and (known := _continuing(index, plain[1], previous)) is not None:
+    if previous is not None and previous.even and (known := _continuing(index, plain, previous)) is not None:
         return known
     if len(index) == 1:
         return Axis(replace(plain[1], step=DAY if plain[1].unit == "nanosecond" else 1), np.zeros(1, dtype=np.int64))
@@ -88,18 +86,17 @@ def _best_axis(index: pd.Index, previous: Clock | None) -> Axis:
     return Axis(replace(plain[1], step=step, even=False), np.arange(len(index)), gaps / step)
 
 
-def _continuing(index: pd.Index, own: Clock, previous: Clock) -> Axis | None:
+def _continuing(index: pd.Index, plain: Reading, previous: Clock) -> Axis | None:
     """The axis on another clock's calendar, if some of the stamps are one step apart on it, and all are on it."""
-    if previous.unit in ("number", "period", "nanosecond", "near_month"):
-        alike = len(index) == 1 and (own.unit == previous.unit or previous.unit == "near_month")
-        return (
-            Axis(
-                replace(own, step=previous.step if own.unit == previous.unit else previous.dt * DAY),
-                np.zeros(1, dtype=np.int64),
-            )
-            if alike
-            else None
-        )
+    ticks, own = plain
+    if previous.unit == "near_month":
+        return Axis(replace(own, step=previous.dt * DAY), np.zeros(1, dtype=np.int64)) if len(index) == 1 else None
+    if previous.unit in ("number", "period", "nanosecond"):
+        if own.unit != previous.unit or (own.unit == "period" and own.detail != previous.detail and len(index) > 1):
+            return None
+        slack = previous.tolerance if previous.slack else 1e-6
+        positions = on_known_step(ticks, previous.step, slack) if len(index) > 1 else np.zeros(1, dtype=np.int64)
+        return None if positions is None else Axis(replace(own, step=previous.step, slack=previous.slack), positions)
     clock = replace(previous, last=own.last, detail=own.detail, controlled=True)
     with suppress(InputError):
         steps = clock.steps_to(index, "the history") if own.unit == "nanosecond" else np.array([0.5])
@@ -247,34 +244,14 @@ def _near_months(wall: pd.Index, ticks: np.ndarray, clock: Clock) -> Iterator[Re
 
 def _on_grid(ticks: np.ndarray, clock: Clock) -> Axis | None:
     """The step of increasing stamps and their positions, if they keep to one. They may be off by a little."""
-    gaps = np.diff(ticks)
-    if gaps.min() <= 0:
+    if np.diff(ticks).min() <= 0:
         return None
-    usual = np.quantile(gaps, 0.5, method="lower")
-    step: float
-    if ticks.dtype.kind == "i" and not (gaps % usual).any():
-        positions = (ticks - ticks[0]) // usual
-        step = int(usual)
-    elif clock.unit in ("number", "nanosecond"):
-        typical = gaps[np.abs(gaps - usual) <= 0.3 * usual].mean()
-        positions = np.concatenate([[0], np.cumsum(np.maximum(np.rint(gaps / typical), 1))]).astype(np.int64)
-        since = (ticks - ticks[0]).astype(float)
-        slope, _ = np.polyfit(positions, since, 1)
-        off = np.ptp(since - positions * slope)
-        if off > 2 * JITTER * slope and np.abs(gaps - np.diff(positions) * slope).max() > WANDER * slope:
-            return None
-        step = _round_step(float(slope), off / positions[-1], 1e9 if clock.unit == "nanosecond" else 1.0)
+    if clock.unit in ("number", "nanosecond"):
+        grid = fit_grid(ticks, 1e9 if clock.unit == "nanosecond" else 1.0)
     else:
+        grid = whole_steps(ticks)
+    if grid is None or len(ticks) < (1 - MOST_SKIPPED) * (grid.positions[-1] + 1):
         return None
-    if len(ticks) < (1 - MOST_SKIPPED) * (positions[-1] + 1):
+    if clock.unit == "offset" and grid.step != 1:
         return None
-    return Axis(replace(clock, step=step), positions) if clock.unit != "offset" or step == 1 else None
-
-
-def _round_step(step: float, doubt: float, second: float) -> float:
-    """The simplest step, or rate, that is within the doubt of the one found."""
-    for digits in range(1, 15):
-        for simple in (float(f"{step / second:.{digits}g}") * second, second / float(f"{second / step:.{digits}g}")):
-            if abs(simple - step) <= doubt + 1e-13 * step:
-                return int(simple) if second > 1 and simple == int(simple) else simple
-    return step
+    return Axis(replace(clock, step=grid.step, slack=grid.slack), grid.positions)

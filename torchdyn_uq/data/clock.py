@@ -71,6 +71,7 @@ class Clock(Saveable, tag="clock"):
         calendar: a climate model's, such as "noleap"; None for the standard one.
         even: False if the stamps keep to no step, and `step` is only their mean.
         controlled: whether the controls at the last stamp are known.
+        slack: the share of a step by which jitter or rounding has moved the stamps, from the earliest to the latest.
     """
 
     last: float | str
@@ -82,6 +83,12 @@ class Clock(Saveable, tag="clock"):
     calendar: str | None = None
     even: bool = True
     controlled: bool = True
+    slack: float = 0.0
+
+    @property
+    def tolerance(self) -> float:
+        """The share of a step by which a later stamp may miss its place."""
+        return 0.05 + self.slack
 
     @property
     def dt(self) -> float:

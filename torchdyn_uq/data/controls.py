@@ -109,7 +109,7 @@ def _rows_at(name: str, stamps: pd.Index, clock: Clock, wanted: pd.Index) -> np.
     order = np.argsort(have)
     step = np.diff(need).min() if len(need) > 1 else np.diff(clock.numbers(clock.stamps(0, 2), name))[0]
     found = (
-        pd.Index(have[order]).get_indexer(need, method="nearest", tolerance=SLACK * step)
+        pd.Index(have[order]).get_indexer(need, method="nearest", tolerance=max(SLACK, clock.tolerance) * step)
         if len(np.unique(have)) == len(have)
         else np.full(len(need), -1)
     )
