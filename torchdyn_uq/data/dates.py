@@ -28,12 +28,13 @@ TIME_NAMES = {"time", "times", "date", "dates", "datetime", "timestamp", "time_s
 TIME_NAMES |= {"date_time", "date time", "ds"}
 #: Under a heading with "date" in it, these numbers are a spreadsheet's days since 1899: the years 1927 to 2119.
 SERIAL_DATES = (10_000, 80_000)
+LONGEST_DATE = 80
 _TIME_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period
 
 
 def stem(name: object) -> str:
     """A name in lower case, without its unit."""
-    return re.sub(r"\s*[(\[/].*|[_ ](s|ms|us|ns|fs|sec|min|h|d|days|yr|utc)$", "", str(name).lower()).strip()
+    return re.sub(r"[(\[/].*|[_ ](s|ms|us|ns|fs|sec|min|h|d|days|yr|utc)$", "", str(name).lower(), flags=re.S).strip()
 
 
 def is_dated(index: pd.Index) -> bool:
@@ -127,6 +128,9 @@ def parse_dates(column: pd.Series, date_format: str | None) -> pd.Index:
     text = column.astype(str).str.strip()
     if date_format is not None:
         return _parsed(text, date_format)
+    text = text.str.replace(r"\s+", " ", regex=True)
+    if text.str.len().max() > LONGEST_DATE:
+        return _parsed(text.str[:LONGEST_DATE], "ISO8601")  # which names the row
     if text.str.fullmatch(r"\d{4}-?[Qq][1-4]").all():
         return pd.PeriodIndex(text, freq="Q")
     if text.str.fullmatch(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?").all():

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..support.errors import InputError, warn
 from .dataset import Dataset, is_xarray
-from .dates import TIME_NAMES, advances_evenly, as_stamps, from_parts, is_dated, is_monotonic, looks_like_dates, stem
+from .dates import TIME_NAMES, as_stamps, from_parts, is_dated, is_monotonic, looks_like_dates, stem
+from .time_columns import Evidence, find_time, stamps_from
 
 
 def as_pandas(data: Any) -> Any:
@@ -73,44 +74,25 @@ def time_index(name: str, index: pd.Index) -> pd.Index:
         return index
 
 
-def _are_dates(numbers: pd.Series) -> bool:
-    try:
-        return is_dated(as_stamps(numbers, serial=False))
-    except InputError:
-        return False
-
-
-def time_column(frame: pd.DataFrame) -> Any:
-    """The one column that holds dates, or else is named as time and holds stamps; or None."""
-    others = [label for label, kind in frame.dtypes.items() if kind.kind not in "fciub"]
-    found = [label for label in others if looks_like_dates(frame[label])]
-    if not found and frame.shape[1] > 1:
-        found = [label for label in frame if str(label).lower() == "time"]
-    if not found and frame.shape[1] > 1 and not is_dated(frame.index):
-        named = (frame[label] for label in frame if stem(label) in TIME_NAMES)
-        found = [x.name for x in named if x.is_unique and (is_monotonic(x) or _are_dates(x))]
-    return found[0] if len(found) == 1 else None
-
-
 def time_indexed(name: str, data: pd.Series | pd.DataFrame) -> pd.DataFrame:
     """A table whose index is its time, wherever that was and whatever its type."""
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     if frame.columns.has_duplicates:
         raise InputError(f"{name} has two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
-    label = time_column(frame)
-    if label is None:
-        for count in (label for label in frame if str(label).lower() in ("t", "year") and frame.shape[1] > 1):
-            if advances_evenly(frame[count]) and not is_time(frame.index):
-                warn(
-                    f"Column {count!r} of {name} looks like time, but is taken as data. If it is time, call it 'time'."
-                )
+    found = find_time(frame)
+    if found is None or found.evidence < (Evidence.STATED if is_dated(frame.index) else Evidence.NAMED):
+        if found is not None and found.evidence == Evidence.LIKELY and not is_time(frame.index):
+            warn(
+                f"Column {found.labels[0]!r} of {name} looks like time, but is taken as data. "
+                "If it is time, call it 'time'."
+            )
         return frame.set_axis(time_index(name, frame.index))
     try:
-        stamps = as_stamps(frame[label].reset_index(drop=True), serial=False)
+        stamps = stamps_from(frame.reset_index(drop=True), found.labels, serial=False)
     except InputError as error:
         raise InputError(f"In {name}, {error}") from None
-    is_plain = not is_dated(stamps) and frame[label].dtype.kind == "f"
-    return frame.drop(columns=label).set_axis(stamps.astype(float) if is_plain else stamps)
+    is_plain = not is_dated(stamps) and frame[found.labels[0]].dtype.kind == "f"
+    return frame.drop(columns=found.labels).set_axis(stamps.astype(float) if is_plain else stamps)
 
 
 def is_time(index: pd.Index) -> bool:

@@ -18,12 +18,19 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
 
 
 class Entry(NamedTuple):
-    """An array that has not been read. `time` is its own time axis: a position, and the stamps. `axes` are the rest."""
+    """An array that has not been read.
+
+    Attributes:
+        time: its own time axis, as a position and the stamps.
+        axes: the coordinates of its other axes.
+        runs: for a MATLAB cell array, lists its cells; or none, unless they are all numeric.
+    """
 
     shape: tuple[int, ...]
     load: Callable[[], Any]
     time: tuple[int, Any] | None = None
     axes: dict[str, Any] | None = None
+    runs: Callable[[], list["Entry"]] | None = None
 
     def read(self, name: str) -> np.ndarray:
         """The values, if they fit in memory as float64 beside their stored form."""
@@ -73,10 +80,19 @@ def matlab(opener: Callable[[], IO[bytes]]) -> Entries:
     from scipy.io import loadmat, whosmat
 
     with opener() as file:
-        listed = [(name, shape) for name, shape, kind in whosmat(file) if kind.startswith(_MATLAB_NUMBERS)]
+
+        def load(name: str) -> Any:
+            return loadmat(file, variable_names=[name])[name]
+
+        def runs(name: str) -> list[Entry]:
+            cells = [cell for cell in load(name).ravel("F") if np.size(cell)]
+            are_numbers = all(isinstance(cell, np.ndarray) and cell.dtype.kind in "fciub" for cell in cells)
+            return [Entry(cell.shape, partial(np.asarray, cell)) for cell in cells if are_numbers]
+
         yield {
-            name: Entry(shape, partial(lambda key: loadmat(file, variable_names=[key])[key], name))
-            for name, shape in listed
+            name: Entry(shape, partial(load, name), runs=partial(runs, name) if kind == "cell" else None)
+            for name, shape, kind in whosmat(file)
+            if kind.startswith((*_MATLAB_NUMBERS, "cell"))
         }
 
 
@@ -104,6 +120,22 @@ def is_netcdf(opener: Callable[[], IO[bytes]]) -> bool:
     return marked and is_flat and all(map(find_spec, ("xarray", "h5netcdf")))
 
 
+def _matlab_class(item: Any) -> str:
+    return np.bytes_(item.attrs.get("MATLAB_class", "")).decode()
+
+
+def _transposed(item: Any) -> Entry:
+    return Entry(item.shape[::-1], lambda: item[()].T)
+
+
+def _referenced_runs(item: Any) -> list[Entry]:
+    """List the cells of a MATLAB 7.3 cell array, if they are all numeric."""
+    targets = [] if "MATLAB_empty" in item.attrs else [item.file[reference] for reference in item[()].ravel()]
+    cells = [cell for cell in targets if "MATLAB_empty" not in cell.attrs]
+    are_numbers = all(_matlab_class(cell).startswith(_MATLAB_NUMBERS) and hasattr(cell, "shape") for cell in cells)
+    return [_transposed(cell) for cell in cells if are_numbers]
+
+
 @contextmanager
 def hdf5(opener: Callable[[], IO[bytes]]) -> Entries:
     """HDF5, including MATLAB 7.3, whose axes are stored in reverse."""
@@ -115,8 +147,10 @@ def hdf5(opener: Callable[[], IO[bytes]]) -> Entries:
         if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
             if "MATLAB_class" not in item.attrs:
                 entries[name] = Entry(item.shape, partial(_unpacked, item))
-            elif np.bytes_(item.attrs["MATLAB_class"]).decode().startswith(_MATLAB_NUMBERS):
-                entries[name] = Entry(item.shape[::-1], lambda: item[()].T)
+            elif _matlab_class(item).startswith(_MATLAB_NUMBERS):
+                entries[name] = _transposed(item)
+            elif _matlab_class(item) == "cell":
+                entries[name] = Entry(item.shape[::-1], item.__array__, runs=partial(_referenced_runs, item))
 
     with opener() as raw, h5py.File(raw, "r") as file:
         file.visititems(visit)

@@ -117,7 +117,9 @@ def _record(state: dict[str, Any]) -> Record:
         # The rules of thumb then reached only models with a domain.
         novelty = 0.0 if domain is None else 1 - float(domain.recurrent.double().mean())
         surprising = 2.0 if domain is not None and process.readout.noise is None else None
-        limits = InflationLimits(None if domain is None or novelty else 1.0, 24, surprising, 3.0, examines_training=False)
+        limits = InflationLimits(
+            None if domain is None or novelty else 1.0, 24, surprising, 3.0, examines_training=False
+        )
         calibration = Calibration(**found, limits=limits)
         calibration = (
             calibration if domain is None else Widened(**found, limits=limits, novelty=novelty, rows=domain.rows)

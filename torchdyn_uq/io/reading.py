@@ -4,13 +4,12 @@ import bz2
 import gzip
 import io
 import lzma
-import math
+import re
 import sys
 import zipfile
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
@@ -19,21 +18,40 @@ import pandas as pd
 
 from ..data.calendars import read_clock
 from ..data.dataset import Dataset
-from ..data.labelled import on_coordinates
 from ..support.checks import choice, memory_limit, optional, require_memory
 from ..support.errors import InputError, UQError
 from ..support.files import PathName
 from . import arrays
-from .cells import Row, is_value, to_frame
-from .columns import Name
+from .cells import to_frame
+from .known import Known, Name
+from .options import Options
 from .text import decode, split_rows
-from .variables import Options, from_arrays, from_frame, pick
+from .variables import from_arrays, from_frame, joined_runs
+from .workbooks import sheet_rows
 
 Opener = Callable[[], IO[bytes]]
 #: Parsing text takes about this many bytes of memory for each byte of the file.
 TEXT_GROWTH = 24
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh[1-9]1AY&SY": bz2, b"\xfd7zXZ": lzma}
+
+
+@dataclass(frozen=True)
+class Piped:
+    """What came on standard input."""
+
+    content: bytes
+
+    @classmethod
+    def standard_input(cls) -> "Piped":
+        """Read all of it."""
+        return cls(_text_bytes(sys.stdin.buffer))
+
+    def __str__(self) -> str:
+        return "standard input"
+
+
+Source = PathName | Piped
 
 
 def read(
@@ -56,7 +74,8 @@ def read(
     Args:
         source: a path, "-" for standard input, or several paths for several trajectories.
         variable: the array, dataset or sheet, where the file has several. Several arrays, as a list or with
-            commas between them, become named columns, or the channels of a field.
+            commas between them, become named columns, or the channels of a field. A MATLAB cell array is several
+            trajectories.
         columns: the states, by name or by number from 0. By default all but time and the inputs.
         time_column: the time column or array; "none" treats the rows as evenly spaced. By default it is recognised.
         controls: the columns or arrays that are known inputs.
@@ -66,64 +85,62 @@ def read(
         id_column: the column that tells the series of a long table apart.
         covariates: the columns or arrays that are known inputs to their own row. A column may hold categories.
     """
-    sources = [source] if isinstance(source, str | PathLike) else list(source)
+    settings = dict(locals())
+    return read_for(Known(), settings.pop("source"), **settings)
+
+
+def read_for(known: Known, source: Source | Sequence[Source], **settings: Any) -> Dataset:
+    """`read`, for a model of which something is `known`."""
+    sources = [source] if isinstance(source, str | PathLike | Piped) else list(source)
     if not sources:
         raise InputError("No file was given to read.")
-    if decimal is not None:
-        choice("decimal", decimal, [".", ","])
-    states, inputs, acting = ([x] if isinstance(x, str | int) else x for x in (columns, controls, covariates))
-    options = Options(
-        [variable] if isinstance(variable, str) else variable or [],
-        states,
-        time_column,
-        inputs or [],
-        time_axis,
-        delimiter,
-        decimal,
-        encoding,
-        date_format,
-        id_column,
-        acting or [],
-    )
+    settings["variables"] = settings.pop("variable", None)
+    for name in ("variables", "columns", "controls", "covariates"):
+        settings[name] = [x] if isinstance(x := settings.get(name), str | int) else x
+    options = Options(known=known, **{name: value for name, value in settings.items() if value is not None})
+    if options.decimal is not None:
+        choice("decimal", options.decimal, [".", ","])
     parts = [_read_one(each, options) for each in sources]
     if len(parts) == 1:
         return parts[0]
-    if id_column is not None:
+    if options.id_column is not None:
         raise InputError("A long table holds all its series. Give one file with --id-column, or several without.")
-    steps = [part.dt for part in parts if part.dt is not None]
-    if steps and not math.isclose(min(steps), max(steps), rel_tol=1e-3):
-        raise InputError(f"The files have different time steps: {steps}. Resample them to one.")
-    return Dataset(
-        [on_coordinates(str(each), part, parts[0].coordinates).y for each, part in zip(sources, parts, strict=True)],
-        [part.controls for part in parts] if inputs else None,
-        parts[0].dt,
-        [part.time for part in parts],
-        covariates=[part.covariates for part in parts] if acting else None,
-        coordinates=parts[0].coordinates,
-    )
+    return joined_runs(list(map(str, sources)), parts)
 
 
-def _read_one(source: PathName, options: Options) -> Dataset:
-    path = Path(source)
-    label = "standard input" if source == "-" else str(source)
-    if source != "-" and (not path.exists() or path.is_dir()):
+def _read_one(source: Source, options: Options) -> Dataset:
+    source = Piped.standard_input() if source == "-" else source
+    if not isinstance(source, Piped) and (not Path(source).exists() or Path(source).is_dir()):
         raise InputError(f"There is no file {source}. Check the path.")
     try:
-        opener: Opener = lambda: path.open("rb")  # noqa: E731
-        if source == "-" or not path.is_file():  # a pipe can be read only once
-            opener = partial(io.BytesIO, _text_bytes(sys.stdin.buffer) if source == "-" else path.read_bytes())
-        data = _parse(opener, path.suffix.lower(), options)
-        table = data.y if data.ids is None else max(data.y, key=len)
-        axis = table.index if isinstance(table, pd.DataFrame) and table.index.name else data.time
-        if axis is None or len(axis) < 2:
-            return data
-        return replace(data, dt=clock.dt if (clock := read_clock(axis).clock).even else None)
+        if isinstance(source, Piped) or not Path(source).is_file():  # a pipe can be read only once
+            content = source.content if isinstance(source, Piped) else Path(source).read_bytes()
+            data = _parse(partial(io.BytesIO, content), "", options)
+        else:
+            data = _parse(partial(_opened, Path(source)), Path(source).suffix.lower(), options)
+        return _with_step(data) if options.known.width is None else data
     except InputError as error:
-        raise InputError(f"{label}: {error}") from None
-    except UQError:
+        raise InputError(f"{source}: {error}") from None
+    except (UQError, Warning):
         raise
     except Exception as error:  # each parser has its own errors for a damaged file
-        raise InputError(f"{label} cannot be read: {error or type(error).__name__}. Is it whole?") from error
+        raise InputError(f"{source} cannot be read: {error or type(error).__name__}. Is it whole?") from error
+
+
+def _opened(path: Path) -> IO[bytes]:
+    return path.open("rb")
+
+
+def _with_step(data: Dataset) -> Dataset:
+    """Set `dt` from the time axis of the longest series."""
+    times = data.time if isinstance(data.time, list) else [data.time]
+    table = max(data.y, key=len) if isinstance(data.y, list) else data.y
+    is_indexed = isinstance(table, pd.DataFrame) and table.index.name
+    axis = table.index if is_indexed else max(times, key=lambda time: 0 if time is None else len(time))
+    if axis is None or len(axis) < 2:
+        return data
+    clock = read_clock(axis).clock
+    return replace(data, dt=clock.dt if clock.even else None)
 
 
 def _text_bytes(file: IO[bytes]) -> bytes:
@@ -152,18 +169,26 @@ def _parse(opener: Opener, suffix: str, options: Options) -> Dataset:
         return from_arrays(arrays.matlab, opener, options)
     if start.startswith(b"PAR1"):
         return from_frame(_parquet(opener), options)
-    if start.startswith(b"PK"):
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with opener() as file, zipfile.ZipFile(file) as archive:
             members = {item.filename: item.file_size for item in archive.infolist()}
-        if "xl/workbook.xml" not in members:
+        if "xl/workbook.xml" in members:
+            require_memory(sum(members.values()), "Parsing this workbook", "Save it as CSV.")
+            with opener() as file:
+                return from_frame(to_frame(sheet_rows(file, options), "\t", options), options)
+        if len(members) != 1 or min(members).endswith(".npy"):
             return from_arrays(arrays.npz, opener, options)
-        require_memory(sum(members.values()), "Parsing this workbook", "Save it as CSV.")
-        return from_frame(_workbook(opener, options), options)
     with opener() as file:
-        codec = next((module for mark, module in _COMPRESSED.items() if start.startswith(mark)), None)
-        raw = _text_bytes(file if codec is None else codec.open(file))
-    rows, delimiter = split_rows(decode(raw, options.encoding), options.delimiter, options.decimal)
-    return from_frame(to_frame(rows, delimiter, options.decimal), options)
+        rows, delimiter = split_rows(decode(_text_bytes(_decompressed(file, start)), options.encoding), options)
+    return from_frame(to_frame(rows, delimiter, options), options)
+
+
+def _decompressed(file: IO[bytes], start: bytes) -> IO[bytes]:
+    if start.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(file)
+        return archive.open(archive.namelist()[0])
+    codec = next((module for mark, module in _COMPRESSED.items() if re.match(mark, start)), None)
+    return file if codec is None else codec.open(file)
 
 
 def _parquet(opener: Opener) -> pd.DataFrame:
@@ -173,20 +198,3 @@ def _parquet(opener: Opener) -> pd.DataFrame:
         require_memory(4 * table.metadata.num_rows * table.metadata.num_columns, "This table", "Save a smaller part.")
         frame = table.read().to_pandas()
     return frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
-
-
-def _workbook(opener: Opener, options: Options) -> pd.DataFrame:
-    with opener() as file:
-        book = optional("openpyxl", "excel").load_workbook(file, read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # the size that a sheet states can be stale
-        starts = {sheet.title: [*chain(*sheet.iter_rows(1, 50, values_only=True))] for sheet in book.worksheets}
-        used = [title for title, cells in starts.items() if any(cells)]
-        numeric = [
-            title for title in used if sum(is_value(str(cell)) for cell in starts[title] if cell is not None) > 3
-        ]
-        sheet = book[pick(options.variables[:1], used, numeric or used)[0]]
-        cells = [["" if cell is None else str(cell).strip() for cell in row] for row in sheet.values]
-    width = max(map(len, cells), default=0)
-    rows = [Row(number, row + [""] * (width - len(row))) for number, row in enumerate(cells, 1) if any(row)]
-    return to_frame(rows, "\t", options.decimal)

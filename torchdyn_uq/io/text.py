@@ -5,9 +5,13 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 
 from ..support.errors import InputError, warn
-from .cells import Row, is_value
+from .comments import COMMENT, commented_header, usual_width, with_marked_data, without_trailing_comment
+from .headers import id_position
+from .options import Options
+from .values import Row, is_value
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,8 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE|NUM|REF!|NAME\?|NULL!|SPILL!|CALC!)|%|//)")
 _SAMPLE = 200
+_REMARK = re.compile(r"\s*(#+|%+|//)\s")
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -84,7 +88,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         if start < done:
             continue
         done = start + 1
-        if line.count('"') % 2 and re.search(r'(^|[,;|\t])"([^"]|"")*$', line) and not _COMMENT.match(line):
+        if line.count('"') % 2 and re.search(r'(^|[,;|\t])"([^"]|"")*$', line) and not _REMARK.match(line):
             rest = range(done, min(len(lines), done + 50))
             end = next((k for k in rest if lines[k].count('"') % 2), None)
             if end is not None and re.match(r'([^"]|"")*"([,;|\t]|$)', lines[end]):
@@ -93,27 +97,35 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         yield start + 1, line
 
 
-def split_rows(text: str, delimiter: str | None, decimal: str | None) -> tuple[list[Row], str]:
-    """The rows that are neither blank nor comments, and the delimiter. A header inside a comment is kept."""
-    lines = [(number, line) for number, line in _lines(text) if line.strip()]
-    if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
-        delimiter = delimiter or hint[1]
-        lines = lines[1:]
-    body = [(number, line) for number, line in lines if not _COMMENT.match(line)]
-    if not body:
-        raise InputError("it holds no rows of data.")
-    delimiter = {"tab": "\t", r"\t": "\t", "space": " "}.get(delimiter or "", delimiter)
-    delimiter = delimiter or _delimiter([line for _, line in body], decimal)
+def _checked_delimiter(lines: list[tuple[int, str]], options: Options, hint: str | None) -> str:
+    given = options.delimiter or hint
+    delimiter = {"tab": "\t", r"\t": "\t", "space": " "}.get(given or "", given)
+    if delimiter is None:
+        plain = [line for _, line in lines if not COMMENT.match(line)]
+        # Where every id starts as a comment does, only the header is plain.
+        has_values = any(is_value(word) for line in plain[-_SAMPLE:] for word in re.split(r"[\s,;|\"']+", line))
+        delimiter = _delimiter(plain if has_values else [line for _, line in lines], options.decimal)
     if len(delimiter) != 1:
         raise InputError(f"--delimiter must be one character, 'tab' or 'space'; got {delimiter!r}.")
-    rows = [Row(number, _split(re.sub(r"\s+#\s.*", "", line), delimiter)) for number, line in body]
-    comments = [(number, line) for number, line in lines if number < body[0][0]]
-    if comments and all(is_value(cell) for cell in rows[0].cells if cell):
-        names = _split(comments[-1][1].lstrip("#%/ \t"), delimiter)
-        if (
-            len(names) == len(rows[0].cells)
-            and not any(map(is_value, names))
-            and (len(names) > 1 or " " not in names[0])
-        ):
-            rows.insert(0, Row(comments[-1][0], names))
+    return delimiter
+
+
+def split_rows(text: str, options: Options) -> tuple[list[Row], str]:
+    """Return the rows that are neither blank nor comments, and the delimiter. A header inside a comment is kept."""
+    lines = [(number, line) for number, line in _lines(text) if line.strip()]
+    hint = re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1]) if lines else None
+    lines = lines[1:] if hint else lines
+    if not lines:
+        raise InputError("it holds no rows of data.")
+    delimiter = _checked_delimiter(lines, options, hint[1] if hint else None)
+    split = partial(_split, delimiter=delimiter)
+    body = [(number, line) for number, line in lines if not COMMENT.match(line)]
+    marked = [Row(number, split(line)) for number, line in lines if COMMENT.match(line)]
+    width = usual_width([Row(number, split(line)) for number, line in body[-_SAMPLE:]] or marked)
+    rows = [Row(number, without_trailing_comment(line, split, width)) for number, line in body]
+    if marked:
+        rows = with_marked_data(rows, marked, id_position(sorted(rows[:50] + marked[:50]), options.id_column) == 0)
+    above = [(number, line) for number, line in lines if rows and number < rows[0].line]
+    if above and (names := commented_header(rows, above[-1][1], split, options.known.names)):
+        rows.insert(0, Row(above[-1][0], names))
     return rows, delimiter

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -11,10 +11,13 @@ import pandas as pd
 
 from ..data.dataset import Dataset
 from ..data.dates import TIME_NAMES, stem
-from ..data.labelled import joined_variables, with_channels
-from ..support.errors import InputError
+from ..data.labelled import joined_variables, on_coordinates, with_channels
+from ..data.time_columns import Evidence, judge_column
+from ..support.errors import InputError, warn
 from .arrays import Entry
-from .columns import Name, assign_roles
+from .columns import assign_roles
+from .known import Name
+from .options import Options
 
 _TIME = re.compile(
     r"tt?s?|t_?(vec|eval|span|grid|arr|array|all|out|vals?|data|list|axis)|time[_ ]?\w+|\w+_times?|years?|days?"
@@ -24,29 +27,26 @@ _SPACE = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `read`."""
-
-    variables: Sequence[str]
-    columns: Sequence[Name] | None
-    time_column: Name | None
-    controls: Sequence[Name]
-    time_axis: int | None
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    date_format: str | None
-    id_column: Name | None
-    covariates: Sequence[Name]
-
-
 def from_frame(frame: pd.DataFrame, options: Options) -> Dataset:
     """A table's states, times and controls."""
     if options.time_axis not in (None, 0):
         frame = frame.select_dtypes("number").T.reset_index(drop=True).rename(columns=lambda line: f"row {line}")
-    roles = options.columns, options.time_column, options.controls
-    return assign_roles(frame, *roles, options.date_format, options.id_column, options.covariates)
+    return assign_roles(frame, options)
+
+
+def joined_runs(names: list[str], parts: list[Dataset]) -> Dataset:
+    """Join what several files or cells hold as several trajectories."""
+    steps = [part.dt for part in parts if part.dt is not None]
+    if steps and not math.isclose(min(steps), max(steps), rel_tol=1e-3):
+        raise InputError(f"The files have different time steps: {steps}. Resample them to one.")
+    parts = [on_coordinates(name, part, parts[0].coordinates) for name, part in zip(names, parts, strict=True)]
+
+    def runs(role: str) -> list[Any]:
+        values = [(getattr(part, role), len(part.y) if isinstance(part.y, list) else 1) for part in parts]
+        return [run for value, count in values for run in (value if isinstance(value, list) else [value] * count)]
+
+    controls, covariates = (None if getattr(parts[0], x) is None else runs(x) for x in ("controls", "covariates"))
+    return Dataset(runs("y"), controls, parts[0].dt, runs("time"), None, covariates, parts[0].coordinates)
 
 
 def pick(wanted: Sequence[str], names: Sequence[str], likely: Sequence[str]) -> list[str]:
@@ -77,6 +77,16 @@ def _axes(entries: dict[str, Entry]) -> list[str]:
     ]
 
 
+def _is_time(name: str, entries: dict[str, Entry]) -> bool:
+    """Whether a vector called t or T is time. A T could as well be a temperature."""
+    if name[-1] == "t" or name.lower() in entries:
+        return name[-1] == "t"
+    found = judge_column(name.rsplit("/", 1)[-1], pd.Series(entries[name].read(name).ravel()))
+    if found is not None and found.evidence == Evidence.DOUBTFUL:
+        warn(f"The array {name!r} {found.reason}, and is taken as time. If it is not, give --time-column none.")
+    return found is not None
+
+
 def _clocks(entries: dict[str, Entry], axes: list[str], time_column: Name | None) -> list[str]:
     """The arrays that may be the times, the likeliest first."""
     if time_column is not None and time_column in entries:
@@ -86,9 +96,10 @@ def _clocks(entries: dict[str, Entry], axes: list[str], time_column: Name | None
         for name, entry in entries.items()
         if 1 < math.prod(entry.shape) == max(entry.shape)
     }
-    found = [name for name, word in stems.items() if word in TIME_NAMES | {"t"}]
-    found = found or [name for name in axes if _TIME.fullmatch(stems[name])]
-    others = [name for name in axes if not _SPACE.fullmatch(stems[name])]
+    found = [name for name, word in stems.items() if word in TIME_NAMES]
+    found += [name for name, word in stems.items() if word == "t" and _is_time(name, entries)]
+    found = found or [name for name in axes if _TIME.fullmatch(stems[name]) and stems[name] != "t"]
+    others = [name for name in axes if not _SPACE.fullmatch(stems[name]) and stems[name] != "t"]
     # Beside coordinates in space, the one other coordinate is time.
     found = found or (others if len(others) == 1 < len(axes) else [])
     return found if time_column in (None, "none") else []
@@ -99,21 +110,44 @@ def from_arrays(
 ) -> Dataset:
     """The data in a container of named arrays."""
     with container(opener) as entries:
-        axes = _axes(entries)
-        driving = [str(name) for name in (*options.controls, *options.covariates) if name in entries]
-        clocks = _clocks(entries, axes, options.time_column)
-        likely = [
-            n for n, entry in entries.items() if math.prod(entry.shape) > 1 and n not in (*clocks, *driving, *axes)
-        ]
-        names = pick(options.variables, list(entries), [n for n in likely if entries[n].time] or likely)
-        clocks = [] if options.time_column == "none" else [clock for clock in clocks if clock not in names]
-        time = pd.Index(entries[clocks[0]].read(clocks[0]).ravel(), name=clocks[0]) if clocks else None
-        own = entries[names[0]].time
-        if own is not None and time is None and options.time_column != "none":
-            time = own[1]
-        arrays = {name: entries[name].read(name) for name in names}
-        inputs = {name: entries[name].read(name) for name in driving}
-        dt = float(entries["dt"].read("dt").item()) if "dt" in entries and math.prod(entries["dt"].shape) == 1 else None
+        cells = {name: entry.runs for name, entry in entries.items() if entry.runs is not None}
+        plain = {name: entry for name, entry in entries.items() if name not in cells}
+        wanted = {part.strip() for name in options.variables for part in name.split(",")}
+        if not cells or (wanted and not wanted & cells.keys()) or (not wanted and _likely(plain, options)[0]):
+            return _from_entries(plain, options, list(entries))
+        runs = {name: found for name, read in cells.items() if (found := read())}
+        count = max((len(each) for name, each in runs.items() if name in wanted or not wanted), default=0)
+        if not count:
+            raise InputError(f"the cell array {min(wanted & cells.keys() or cells)!r} holds no arrays of numbers.")
+        # The cells of other arrays of that length, such as the times, go with each run.
+        each_run = ({name: each[k] for name, each in runs.items() if len(each) == count} for k in range(count))
+        parts = [_from_entries(plain | run, options, list(entries)) for run in each_run]
+    return joined_runs([f"cell {k + 1}" for k in range(count)], parts)
+
+
+def _likely(entries: dict[str, Entry], options: Options) -> tuple[list[str], list[str]]:
+    """Return the arrays that may be the states, and those that may be the times."""
+    axes = _axes(entries)
+    clocks = _clocks(entries, axes, options.time_column)
+    taken = (*clocks, *axes, *options.controls, *options.covariates)
+    return [name for name, entry in entries.items() if math.prod(entry.shape) > 1 and name not in taken], clocks
+
+
+def _from_entries(entries: dict[str, Entry], options: Options, listed: list[str]) -> Dataset:
+    """Read one trajectory. A message names all the `listed` arrays."""
+    driving = [str(name) for name in (*options.controls, *options.covariates) if name in entries]
+    likely, clocks = _likely(entries, options)
+    names = pick(options.variables, listed, [name for name in likely if entries[name].time] or likely)
+    if not set(names) <= entries.keys():
+        raise InputError(f"the variables {names} do not have one array of numbers for each run. Choose others.")
+    clocks = [] if options.time_column == "none" else [clock for clock in clocks if clock not in names]
+    time = pd.Index(entries[clocks[0]].read(clocks[0]).ravel(), name=clocks[0]) if clocks else None
+    own_time = entries[names[0]].time
+    if own_time is not None and time is None and options.time_column != "none":
+        time = own_time[1]
+    arrays = {name: entries[name].read(name) for name in names}
+    inputs = {name: entries[name].read(name) for name in driving}
+    dt = float(entries["dt"].read("dt").item()) if "dt" in entries and math.prod(entries["dt"].shape) == 1 else None
     first = arrays[names[0]]
     if first.dtype.names:
         return from_frame(pd.DataFrame(first), options)
@@ -137,7 +171,8 @@ def from_arrays(
     frame = frame.astype(np.promote_types(frame.dtypes.iloc[0], float))
     columns = options.columns or [k for k in frame if str(k) not in map(str, inside)]
     own, acting = ([name for name in role if name in inside] for role in (options.controls, options.covariates))
-    chosen = assign_roles(frame, columns, column_time, own, options.date_format, options.id_column, acting)
+    roles = replace(options, columns=columns, time_column=column_time, controls=own, covariates=acting)
+    chosen = assign_roles(frame, roles)
     if chosen.ids is not None:
         return replace(chosen, dt=dt)
     controls, covariates = (
