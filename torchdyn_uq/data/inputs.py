@@ -16,6 +16,8 @@ from .controls import covariate_frame, past_controls, past_covariates, plain
 from .covariates import Covariates
 from .dataset import Dataset, is_xarray
 from .frames import as_pandas, column_names
+from .ids import known_ids
+from .jumps_in_time import GapLimit
 from .labelled import from_xarray, on_coordinates, saved_coordinates
 from .month_days import beside, has_month_days
 from .tables import Table, aligned, as_table
@@ -35,6 +37,7 @@ def by_id(name: str, data: Any, ids: list[Any], id_column: Any = None) -> list[A
         data = plain(name, data) if data.ids is None else dict(zip(data.ids, data.y, strict=True))
     data = long.split(name, data, id_column) if long.is_long(data, id_column) else data
     if isinstance(data, Mapping):
+        data = dict(zip(known_ids(data, ids), data.values(), strict=True))
         lacking = [key for key in ids if key not in data]
         if lacking:
             raise InputError(f"{name} has nothing for the id {lacking[0]!r}. Give rows for each id.")
@@ -75,11 +78,12 @@ def as_trajectories(
     clock: Clock | None = None,
     name: str = "y",
     rolled: bool = False,
+    limit: GapLimit | None = None,
 ) -> tuple[Trajectories, list[Clock]]:
     """Validate observations, and return them with each trajectory's clock.
 
     `like` and `clock` describe the training data, which a history or a truth has to match. Inputs that the training
-    data had and that are not given are NaN. For `rolled`, see `past_covariates`.
+    data had and that are not given are NaN. For `rolled`, see `past_covariates`. `limit` refuses long gaps.
     """
     y, controls, covariates, derivatives = map(as_pandas, (y, controls, covariates, derivatives))
     field = like is not None and len(like.shape) > 1
@@ -99,7 +103,7 @@ def as_trajectories(
         field = True
     parts = _several(y) if ids is None else list(y)
     labels = [name] if len(parts) == 1 else [f"{name}[{key!r}]" for key in ids or range(len(parts))]
-    tables = _tables(labels, parts, time, field, clock)
+    tables = _tables(labels, parts, time, field, clock, limit)
     if ids is not None:
         controls, covariates, derivatives = (
             None if x is None else by_id(n, x, ids, id_column)
@@ -155,16 +159,23 @@ def _driven(
     return replace(data, controls=inputs), clocks
 
 
-def _tables(labels: list[str], parts: list[Any], time: Any, field: bool, clock: Clock | None) -> list[Table]:
+def _tables(
+    labels: list[str], parts: list[Any], time: Any, field: bool, clock: Clock | None, limit: GapLimit | None
+) -> list[Table]:
     """Each trajectory, on one kind of time axis. The longest shows which, for those that are too short to."""
     times = time if isinstance(time, list) else [time] * len(parts)
 
-    def read(number: int, like: Clock | None) -> Table:
-        return as_table(labels[number], parts[number], field=field, time=times[number], clock=like)
+    def read(number: int, like: Clock | None, twin: Table | None = None) -> Table:
+        return as_table(labels[number], parts[number], field=field, time=times[number], clock=like, twin=twin)
 
     longest = max(range(len(parts)), key=lambda k: len(parts[k])) if len(parts) > 1 else 0
     first = read(longest, clock)
-    tables = [first if k == longest else read(k, clock or first.clock) for k in range(len(parts))]
+    tables = [first if k == longest else read(k, clock or first.clock, first) for k in range(len(parts))]
+    for table in tables:
+        if limit and clock and table.stamps is not None and table.clock is not None and table.clock.stamped:
+            is_complete = table.positions is not None and table.positions.max() < len(table.stamps)
+            if not (is_complete and table.clock.even and table.clock.step == clock.step):
+                limit.check_within(table.stamps, clock)
     clocks = [c for c in (clock, *(table.clock for table in tables)) if c is not None]
     uneven = next((c for c in clocks if not c.even), None)
     if uneven is not None:

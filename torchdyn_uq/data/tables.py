@@ -1,7 +1,7 @@
 """One array or table as the user gave it, with its names and its time axis."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..support.checks import as_matrix, as_tensor
+from ..support.checks import as_matrix, as_tensor, require_memory
 from ..support.errors import InputError
 from .calendars import read_clock
 from .clock import Clock
@@ -32,17 +32,39 @@ class Table:
     lengths: np.ndarray | None = None
     stamps: pd.Index | None = None
 
+    def has_labels_of(self, frame: pd.DataFrame) -> bool:
+        """Whether a table of real numbers has just these stamps and columns."""
+        is_alike = frame.shape == self.values.shape and column_names(frame) == self.names
+        return is_alike and frame.index.identical(self.stamps) and frame.to_numpy().dtype.kind in "fi"
+
     def on_grid(self, values: Tensor) -> Tensor:
         """Rows aligned with this table's, oldest first, with NaN at skipped stamps."""
         if self.positions is None or np.array_equal(self.positions, np.arange(len(self.positions))):
             return values
+        rows = int(self.positions.max()) + 1
+        require_memory(2 * rows * values.shape[1], f"A time axis of {rows:,} steps", "Check its stamps for a slip.")
         blank = complex(math.nan, math.nan) if values.is_complex() else math.nan
-        grid = values.new_full((int(self.positions.max()) + 1, values.shape[1]), blank)
+        grid = values.new_full((rows, values.shape[1]), blank)
         return grid.index_copy(0, torch.tensor(self.positions.copy(), device=values.device), values)
 
 
-def as_table(name: str, data: Any, *, field: bool = False, time: Any = None, clock: Clock | None = None) -> Table:
-    """One trajectory. A DataFrame's index, or its only date column, is the time axis."""
+def as_table(
+    name: str,
+    data: Any,
+    *,
+    field: bool = False,
+    time: Any = None,
+    clock: Clock | None = None,
+    twin: Table | None = None,
+) -> Table:
+    """One trajectory. A DataFrame's index, or its only date column, is the time axis.
+
+    Args:
+        clock: that of other data, for what a short index cannot show.
+        twin: a table that may have the same stamps and columns, which then need not be read again.
+    """
+    if twin is not None and isinstance(data, pd.DataFrame) and twin.has_labels_of(data):
+        return replace(twin, values=as_matrix(name, data.to_numpy(), "(time, state)", gaps=True))
     names = None
     if isinstance(data, pd.Series | pd.DataFrame):
         frame = numeric(name, time_indexed(name, data))

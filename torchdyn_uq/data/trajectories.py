@@ -4,6 +4,7 @@ from bisect import bisect
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, product
+from operator import attrgetter
 from typing import Any, Self
 
 import torch
@@ -172,6 +173,10 @@ class Trajectories:
 
     def spans(self) -> list[slice]:
         """The rows of each trajectory."""
+        return self._spans
+
+    @cached_property
+    def _spans(self) -> list[slice]:
         return [slice(stop - n, stop) for n, stop in zip(self.lengths, accumulate(self.lengths), strict=True)]
 
     def origins(self, before: int, after: int = 1, *, complete: bool = True) -> Tensor:
@@ -206,9 +211,11 @@ class Trajectories:
     def select(self, *ranges: tuple[int, int]) -> Self:
         """The rows in some (start, stop) ranges. A cut ends a trajectory."""
         spans = self.spans()
-        ends = list(accumulate(self.lengths))
+        end = attrgetter("stop")
         cuts = [
-            (max(a, s.start), min(b, s.stop)) for a, b in ranges for s in spans[bisect(ends, a) : bisect(ends, b) + 1]
+            (max(a, s.start), min(b, s.stop))
+            for a, b in ranges
+            for s in spans[bisect(spans, a, key=end) : bisect(spans, b, key=end) + 1]
         ]
         cuts = [(a, b) for a, b in cuts if a < b]
 

@@ -15,14 +15,14 @@ from ..data.clock import Clock
 from ..data.inputs import as_trajectories
 from ..data.month_days import has_month_days, with_month_days
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
-from ..support.checks import count, probability
+from ..support.checks import count, probability, require_memory
 from ..support.errors import InputError
 from ..support.files import PathName, atomic
 from ..support.progress import progress
 from ..support.random import derived_seed
 from .base import Forecaster, named
 from .baselines import Climatology, Persistence
-from .forecasting import values_needed
+from .forecasting import CHAIN_VALUES, values_needed
 from .histories import history_at
 from .joining import Tail
 from .stamps import Timed
@@ -111,6 +111,7 @@ def backtest(
     steps = count("steps", steps)
     if refit and update:
         raise InputError("refit and update are two ways to use the later rows. Choose one.")
+    require_memory(CHAIN_VALUES * count("num_samples", num_samples), f"{num_samples:,} samples", "Use fewer.")
     later = "refit" if refit else "update" if update else None
     models = named(model)
     if baselines:

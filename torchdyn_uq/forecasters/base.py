@@ -195,7 +195,9 @@ class Forecaster(Placed, Learner):
                 warn_of_late_controls(data)
                 return self.adopt(self._fit_core(data), data, clocks).to(prepared.states.device)
 
-    def update(self, rows: Any, controls: Any = None, covariates: Any = None) -> Self:
+    def update(
+        self, rows: Any, controls: Any = None, covariates: Any = None, *, longest_gap: float | None = None
+    ) -> Self:
         """Take the rows that follow those which the model has seen. If that fails, the model stays as it was.
 
         Forecasts then start from the last of them. The model scores its own forecasts of the new rows, and corrects
@@ -207,10 +209,12 @@ class Forecaster(Placed, Learner):
             rows: as for `fit`. Time stamps must come after the last one, and any that are skipped are gaps. For data
                 with ids, give a long table or a dict with some or all of them.
             controls, covariates: beside the rows.
+            longest_gap: the most steps that a stamp may come after the one before it. By default a stamp is refused
+                as mistyped if it is a year ahead, or three times as many steps as the model has rows.
         """
         record = self.fitted_record()
         known = record.recent_rows().rows(record.layout, record.ids)
-        return self.update_with(tails_for(record, known, rows, controls, covariates))
+        return self.update_with(tails_for(record, known, rows, controls, covariates, longest_gap))
 
     def update_with(self, tails: dict[int, Tail]) -> Self:
         """`update`, for rows that are already validated."""

@@ -21,6 +21,8 @@ from .record import Record, plot_rows
 
 #: A linear forecast has blown up when it is this many training standard deviations out.
 BLOWN_UP = 100.0
+#: What any chain costs, even one that is never run: the step at which it escaped, and the copies that reports make.
+CHAIN_VALUES = 4
 
 
 def _outputs(record: Record) -> int:
@@ -34,10 +36,11 @@ def values_needed(record: Record, steps: int, chains: int, keep_samples: bool) -
     width = len(record.scale)
     latent = _outputs(record)
     if process.gaussian:
-        return steps * (8 * width + 3 * latent**2)
+        return steps * (8 * width + 3 * latent**2) + CHAIN_VALUES * chains
+    states = chains * (CHAIN_VALUES + 4 * process.lags * latent)
     if keep_samples:
-        return steps * (8 * width + 4 * chains * latent)
-    return steps * width * 3 * len(SUMMARY_LEVELS) + 4 * CHUNK_STEPS * chains * latent
+        return steps * (8 * width + 4 * chains * latent) + states
+    return steps * width * 3 * len(SUMMARY_LEVELS) + 4 * CHUNK_STEPS * chains * latent + states
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """New rows, joined to the end of those that a model has seen."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,15 +9,14 @@ from torch import Tensor
 
 from ..data.calendars import read_clock
 from ..data.clock import Clock
+from ..data.ids import known_ids
 from ..data.inputs import as_trajectories
+from ..data.jumps_in_time import GapLimit
 from ..data.month_days import indicators
 from ..data.trajectories import Layout, Trajectories
-from ..support.checks import require_memory
+from ..support.checks import positive, require_memory
 from ..support.errors import InputError
 from .record import Record
-
-#: Stamps may be off their steps by this share of one.
-SLACK = 0.05
 
 
 class Tail(NamedTuple):
@@ -35,31 +35,39 @@ def advanced(clock: Clock, rows: int) -> Clock:
     return replace(read_clock(stamps, clock)[0], name=clock.name, even=clock.even)
 
 
-def _first_step(rows: Trajectories, old: Clock, new: Clock) -> float:
+def _first_step(rows: Trajectories, old: Clock, new: Clock, limit: GapLimit) -> float:
     """How many steps after the last known row the first new one comes. Rows without stamps follow at once."""
-    if not (new.stamped and (old.stamped or rows.layout.timed)):
+    timed = rows.layout.timed
+    if not (new.stamped and (old.stamped or timed)):
         return 1.0
-    span = float(rows.controls[:-1, -1].sum()) if rows.layout.timed else len(rows) - 1
+    span = float(rows.controls[:-1, -1].sum()) if timed else len(rows) - 1
     first = float(old.steps_to(new.stamps(0, 1), "rows")[0]) - span
+    if not timed and abs(first - 1) <= old.tolerance:
+        return 1.0
     last_known = old.stamps(0, 1)[0]
-    if first < (1e-9 if rows.layout.timed else 1 - SLACK):
+    if first < (1e-9 if timed else 1):
         raise InputError(
             f"The rows overlap those that the model has seen, or come before them: it has seen up to {last_known}. "
             "Give only later rows."
         )
-    if not rows.layout.timed and abs(first - round(first)) > SLACK:
+    if first > limit.steps:
+        earliest = replace(new, step=new.step * span).stamps(-1, 0) if timed else new.stamps(-int(span), 1 - int(span))
+        limit.check(first, earliest[0], last_known)
+    if not timed and abs(first - round(first)) > old.tolerance:
         raise InputError(f"The rows' stamps are not a whole number of steps after {last_known}. Resample them.")
     return first
 
 
-def _tail(rows: Trajectories, layout: Layout, last_controls: Tensor, old: Clock, new: Clock) -> Tail:
-    """Rows that the stamps skip become gaps, over which the inputs are held."""
-    first = _first_step(rows, old, new)
+def _tail(rows: Trajectories, layout: Layout, last_controls: Tensor, old: Clock, new: Clock, first: float) -> Tail:
+    """Rows that the stamps skip before the `first` step become gaps, over which the inputs are held."""
     skipped = 0 if layout.timed else round(first) - 1
     require_memory(skipped * (rows.states.shape[1] + 8), f"A gap of {skipped:,} rows", "Fit the model afresh.")
     states = torch.nn.functional.pad(rows.states, (0, 0, skipped, 0), value=torch.nan)
-    clock = replace(old, last=new.last) if layout.timed and new.stamped else advanced(old, len(states))
-    clock = new if new.stamped and old.stamped and not layout.timed else replace(clock, controlled=new.controlled)
+    if new.stamped and old.stamped and not layout.timed:
+        clock = new
+    else:
+        clock = replace(old, last=new.last) if layout.timed and new.stamped else advanced(old, len(states))
+        clock = replace(clock, controlled=new.controlled)
 
     # A covariate is kept a row early. That of the first new row was read into the last.
     controls = torch.cat([last_controls.expand(skipped + 1, -1), rows.controls])
@@ -76,30 +84,47 @@ def _tail(rows: Trajectories, layout: Layout, last_controls: Tensor, old: Clock,
     return Tail(states, controls, clock)
 
 
-def tails_for(record: Record, known: Trajectories, rows: Any, controls: Any, covariates: Any) -> dict[int, Tail]:
+def _numbers_of(ids: tuple[Any, ...] | None, known: tuple[Any, ...]) -> list[int]:
+    """Find each id among the model's."""
+    numbers = {key: number for number, key in enumerate(known)}
+    matched = known_ids(ids or (), known)
+    unknown = [key for key in matched if key not in numbers]
+    if unknown or not matched:
+        problem = f"The model has no id {unknown[0]!r}. " if unknown else ""
+        raise InputError(
+            f"{problem}The rows must be a long table or a dict, with the model's ids, such as {known[0]!r}."
+        )
+    return [numbers[key] for key in matched]
+
+
+def tails_for(
+    record: Record, known: Trajectories, rows: Any, controls: Any, covariates: Any, longest_gap: float | None
+) -> dict[int, Tail]:
     """Validated new rows, by the number of the trajectory among the `known` ones that they continue."""
     layout = record.layout
     clock = record.clock if record.clock.stamped or layout.timed else None
+    if longest_gap is None:
+        limit = GapLimit.usual(record.clock, len(known) // len(known.ids or [0]))
+    else:
+        limit = GapLimit(math.inf if longest_gap == math.inf else positive("longest_gap", longest_gap))
     inputs = {"controls": controls, "covariates": covariates}
-    data, clocks = as_trajectories(rows, **inputs, like=layout, clock=clock, name="rows", rolled=True)
+    data, clocks = as_trajectories(rows, **inputs, like=layout, clock=clock, name="rows", rolled=True, limit=limit)
     device = record.scale.device
     data = replace(data, states=data.states.detach().to(device), controls=data.controls.detach().to(device))
     if known.ids is None:
         if len(data.lengths) > 1:
             raise InputError("update continues one series, and was given several. To add runs, fit the model afresh.")
         numbers = [len(known.lengths) - 1]
-    elif data.ids is None or not set(data.ids) <= set(known.ids):
-        raise InputError(f"The rows must be a long table or a dict, with the model's ids, such as {known.ids[0]!r}.")
     else:
-        numbers = [known.ids.index(key) for key in data.ids]
-    ends = known.spans()
-    return {
-        number: _tail(
-            data.select((span.start, span.stop)),
-            layout,
-            known.controls[ends[number].stop - 1],
-            record.series[number][2] if record.series else record.clock,
-            new,
-        )
-        for number, span, new in zip(numbers, data.spans(), clocks, strict=True)
-    }
+        numbers = _numbers_of(data.ids, known.ids)
+    tails = {}
+    first_steps: dict[tuple[Any, ...], float] = {}  # most ids share their stamps, and calendars are slow
+    for number, span, new in zip(numbers, data.spans(), clocks, strict=True):
+        own = data.select((span.start, span.stop))
+        old = record.series[number][2] if record.series else record.clock
+        stamps = old.last, new.last, len(own)
+        if layout.timed or stamps not in first_steps:
+            first_steps[stamps] = _first_step(own, old, new, limit)
+        last_controls = known.controls[known.spans()[number].stop - 1]
+        tails[number] = _tail(own, layout, last_controls, old, new, first_steps[stamps])
+    return tails

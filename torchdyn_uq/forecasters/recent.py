@@ -75,12 +75,22 @@ class Recent(Float64Module, tag="recent"):
         return self.changed(**rows, pending=tuple(pending), later=later)
 
     def trimmed(self, data: Trajectories) -> tuple["Recent", Trajectories]:
-        """Without the oldest of its rows, `data`, and with none pending. Series with ids all give up the same share."""
+        """Without the oldest of its rows, `data`, and with none pending. Series with ids all give up the same share.
+
+        Empty rows do not count, so that an outage pushes no reading out. One of over `most` rows is cut to that length.
+        """
+        is_read = ~data.states.isnan().all(1)
+        counts = torch.zeros_like(data.owners[: len(data.lengths)]).index_add(0, data.owners, is_read.long())
+        later = is_read.flip(0).cumsum(0).flip(0)
         if data.ids is None:
-            kept = data.select((max(0, len(data) - self.most), len(data)))
+            room = torch.full_like(later, self.most)
         else:
-            share = min(1.0, self.most / len(data))
-            spans = ((s.stop - max(1, round(share * (s.stop - s.start))), s.stop) for s in data.spans())
-            kept = replace(data.select(*spans), ids=data.ids)
+            later = later - (counts.sum() - counts.cumsum(0))[data.owners]
+            room = (counts.double() * min(1.0, self.most / max(1, int(counts.sum())))).round().clamp_min(1)[data.owners]
+        numbers = torch.arange(len(data), device=is_read.device)
+        since_read = numbers - (numbers * is_read).cummax(0).values
+        is_kept = ((later - is_read.long() < room) & (since_read <= self.most)) | (data.remaining == 0) * bool(data.ids)
+        lengths = tuple(data.owners[is_kept].unique_consecutive(return_counts=True)[1].tolist())
+        kept = replace(data, states=data.states[is_kept], controls=data.controls[is_kept], lengths=lengths)
         rows = {"states": kept.states, "controls": kept.controls, "lengths": kept.lengths}
         return self.changed(**rows, pending=(0,) * len(kept.lengths)), kept
