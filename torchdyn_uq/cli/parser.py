@@ -1,7 +1,6 @@
 """The options of each command, and the entry point."""
 
 import argparse
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,6 +8,8 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..support.errors import UQError, UQWarning
+from ..support.files import cleaning_up_if_terminated
+from .console import tolerating_closed_pipes
 from .names import MODELS
 
 
@@ -69,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     forecast = commands.add_parser("forecast", help="forecast from data, or from a saved model")
     _add_shared(forecast, "data files, or one saved model")
-    _add_forecasting(forecast, "the forecast, as CSV or .nc (default: standard output)")
+    _add_forecasting(forecast, "the forecast, in the format of its suffix (default: CSV on standard output)")
     forecast.add_argument("--history", metavar="FILE", help="observations up to a new origin")
     forecast.add_argument(
         "--future-controls", metavar="FILE", help="dated rows, or one for each step from the origin on"
@@ -84,6 +85,9 @@ def _parser() -> argparse.ArgumentParser:
     update.add_argument("model", metavar="MODEL", help="a saved model")
     update.add_argument("data", nargs="+", metavar="NEW", help="files of later rows, in order; - is stdin")
     update.add_argument("--out", metavar="MODEL", help="where to write the model (default: in its place)")
+    update.add_argument(
+        "--longest-gap", type=float, metavar="STEPS", help="take an outage this long, and not as a mistyped stamp"
+    )
     _add_reading(update)
     backtest = commands.add_parser("backtest", help="score models from rolling origins, beside naive baselines")
     _add_shared(backtest, "data files", several=True)
@@ -105,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
 def _run(options: argparse.Namespace) -> None:
     from ..gp.precompiling import in_the_background
 
-    with in_the_background():
+    with cleaning_up_if_terminated(), in_the_background():
         from . import commands
 
         getattr(commands, options.command)(options)
@@ -115,7 +119,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Bad input gives one message and the status 2, and a failed check the status 1."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     options = None if arguments[:1] == ["train"] else _parser().parse_args(arguments)
-    with warnings.catch_warnings():
+    with tolerating_closed_pipes(), warnings.catch_warnings():
         warnings.simplefilter("default", UQWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
@@ -129,8 +133,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return 0 if check(options.device, options.model) else 1
             else:
                 _run(options)
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (UQError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 2

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..support.errors import InputError, UQError
-from ..support.files import check_output
+from ..support.files import check_output, cleaning_up_if_terminated, is_same_file, is_standard_input
 from .data import SeriesData
 from .module import ForecasterModule
 
@@ -18,6 +19,21 @@ from .module import ForecasterModule
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise InputError(f"{message.strip()}\nSee torchdyn-uq train --help.")
+
+
+class _SaveConfig(SaveConfigCallback):
+    """Writes the whole config beside the logs, under another name where config.yaml is one of the `inputs`."""
+
+    def __init__(self, *arguments: Any, inputs: list[str], **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.inputs = inputs
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        path = Path(trainer.log_dir or ".") / self.config_filename
+        while is_standard_input(path) or any(is_same_file(path, other) for other in self.inputs):
+            path = path.with_stem(f"{path.stem}_used")
+        self.config_filename = path.name
+        super().setup(trainer, pl_module, stage)
 
 
 class _CLI(LightningCLI):
@@ -52,7 +68,10 @@ class _CLI(LightningCLI):
             raise InputError(f"There is no checkpoint {options.resume}. Check --resume.")
         if Path(options.out).parent == Path(options.trainer.default_root_dir or "."):
             Path(options.out).parent.mkdir(parents=True, exist_ok=True)
-        check_output(options.out, [paths] if isinstance(paths, str) else paths or [])
+        configs = [str(path) for path in options.config or () if path is not None]
+        inputs = [*([paths] if isinstance(paths, str) else paths or []), *configs, "-"]
+        check_output(options.out, inputs + ([] if options.resume is None else [options.resume]))
+        self.save_config_kwargs["inputs"] = inputs
 
 
 def train(arguments: list[str]) -> None:
@@ -68,6 +87,7 @@ def train(arguments: list[str]) -> None:
             seed_everything_default=0,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
+            save_config_callback=_SaveConfig,
             save_config_kwargs={"overwrite": True},
             trainer_defaults={"log_every_n_steps": 1, "enable_model_summary": False},
         )
@@ -83,5 +103,6 @@ def train(arguments: list[str]) -> None:
         if isinstance(kept, ModelCheckpoint) and kept.monitor and kept.best_model_path:
             cli.model.load_state_dict(torch.load(kept.best_model_path, weights_only=True)["state_dict"], strict=False)
         model = cli.model.forecaster()
-        model.save(cli.config.out)
+        with cleaning_up_if_terminated():
+            model.save(cli.config.out)
         print(model.summary(), f"Saved to {cli.config.out}", sep="\n", file=sys.stderr)
