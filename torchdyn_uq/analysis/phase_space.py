@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..forecasters.assimilation import chains_from
+from ..core.smoothing import chains_from
 from ..forecasters.base import Forecaster
-from ..forecasters.dynamics import part_with_dynamics
 from ..support.checks import as_tensor, count
 from ..support.errors import InputError
 from ..support.random import RandomSource, derived_seed
@@ -38,7 +37,7 @@ class PhaseSpace:
         self.f = model.sample_dynamics(count("draws", draws), seed)
         self.record = record = model.fitted_record()
         self.rng = RandomSource(None if seed is None else derived_seed(seed, "analysis"), model.device)
-        chains = chains_from(part_with_dynamics(record.process)[0], record.past_rows(), VISITED, 1, None)[0]
+        chains = chains_from(record.process.select_dynamics()[0], record.past_rows(), VISITED, 1, None)[0]
         states = self.f.function.state_of(chains)
         lower, upper = states.aminmax(dim=0)
         scale = states.std(0, correction=0)

@@ -24,12 +24,8 @@ from ..support.random import RandomSource
 from .deferred import LEAST_GAINFUL, Deferred, best_linear
 
 SIZES = (1, 2, 3, 4, 6, 8, 12)
-#: The rows in a segment: of a free run, and of a filtered one.
-FREE_ROWS = 120
-FILTERED_ROWS = 50
 RIDGES = 6
 UNFORCED_RIDGES = 10
-FEW_OUTPUTS = 3
 #: Without inputs, a fit starts from the best of this many regressions with each of these penalties.
 DRAWS = 4
 PENALTIES = (1e-5, 1e-4, 1e-3)
@@ -37,14 +33,6 @@ PENALTIES = (1e-5, 1e-4, 1e-3)
 USUAL_SIZE = 600_000
 #: With this many rows for each of its numbers, a model remembers little of any one block.
 FORGETTING = 20
-#: The steps of a refit, if there were one value for each number.
-FORGETTING_STEPS = 150
-#: Their limits. Long refits of a free run end in other optima, which can put a sound model out of the running. So
-#: only a final form takes them, whose intervals they set.
-FEWEST_STEPS = 3
-MOST_FREE_STEPS = 6
-MOST_STEPS = 16
-MOST_FINAL_STEPS = 48
 SENSOR_BENDS = (-1.0, 0.0, 1.0)
 LINEAR_ROUNDS = 2
 
@@ -85,7 +73,7 @@ class Hidden(Candidate):
     sensors: bool = False
     flow: int = 0
     rounds: int = 6
-    rows: int = 4000
+    rows: int = identification.USUAL_ROWS
     final_rows: int = 0
     final: bool = False
     seed: int = 0
@@ -139,12 +127,13 @@ class Hidden(Candidate):
         return self.is_linear or not self.sizes or best_linear(standings) > math.log(LEAST_GAINFUL)
 
     def search_cost(self, data: Trajectories) -> float:
-        size = self._numbers(data) * min(len(data), self._rows(data)) * data.states.shape[1] / USUAL_SIZE
+        size = (
+            self._numbers(data)
+            * min(len(data), identification.rows_for(data, self.rows))
+            * data.states.shape[1]
+            / USUAL_SIZE
+        )
         return 1.0 if self.is_linear else max(2.0, 3.0 * size)
-
-    def _rows(self, data: Trajectories) -> int:
-        """Every output of a row is an equation, so with many of them fewer rows are taken."""
-        return self.rows * FEW_OUTPUTS // max(FEW_OUTPUTS, data.states.shape[1])
 
     def _whole(self, data: Trajectories) -> bool:
         """Whether the state starts as the observations."""
@@ -156,8 +145,7 @@ class Hidden(Candidate):
 
     def segments(self, model: HiddenState, data: Trajectories) -> Segments:
         """What a model is fitted to."""
-        length = min(FREE_ROWS if data.controls.shape[1] else FILTERED_ROWS, max(20, len(data) // 4))
-        return Segments.of(model.encoding, data, model.initial.rows, length, self._rows(data))
+        return identification.segments_for(model, data, self.rows)
 
     def _regressed(self, model: HiddenState, x: Tensor, later: Tensor) -> Iterator[HiddenState]:
         """Regressions of the next states on random ridges. Most are too wild beside the data for a filter to follow."""
@@ -222,13 +210,8 @@ class Hidden(Candidate):
         return identification.with_posterior(model, segments)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
-        """With few values for each of its numbers, a model takes more steps to forget the block that is held out."""
         assert isinstance(fitted, HiddenState)
-        free = bool(data.controls.shape[1])
-        steps = round(FORGETTING_STEPS * len(fitted.vector) / data.states.numel())
-        most = MOST_FREE_STEPS if free else MOST_STEPS
-        steps = min(max(steps, FEWEST_STEPS), MOST_FINAL_STEPS if self.final else most)
-        return identification.refitted(fitted, self.segments(fitted, data), steps, free=free)
+        return identification.refit(fitted, data, self.rows, final=self.final)
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         if self.flow == 2:

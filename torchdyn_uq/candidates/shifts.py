@@ -10,7 +10,7 @@ from ..data.seasons import seasons
 from ..data.trajectories import Trajectories
 from ..dynamics.shifts import CONFIRMING_ROWS, Shifted, jumps_along, latest_level, without_jumps
 from ..dynamics.structural import Structural
-from ..selection.search import UNSUITABLE
+from ..support.factors import UNSUITABLE
 from .structural import Seasonal
 
 MOST_COLUMNS = 12

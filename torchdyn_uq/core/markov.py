@@ -17,13 +17,9 @@ class MarkovProcess(Process):
     """x' = f(x, u) + process noise, and y = readout(output(x)), with f drawn from a posterior.
 
     A subclass writes `mean_dynamics`, `posterior_dynamics` and `add_process_noise`.
-
-    Attributes:
-        windowed: the state is the latest observations, (chain, lags, state), so that they can be watched for escapes.
     """
 
     has_dynamics = True
-    windowed: bool = False
 
     def mean_dynamics(self) -> DrawnMap:
         """The function of the plug-in path, as one draw."""
@@ -87,14 +83,9 @@ class MarkovProcess(Process):
 
 
 class WindowProcess(MarkovProcess):
-    """A process whose state is its latest `lags` observations, in the user's units.
-
-    Attributes:
-        reach: how far outside the training range a chain counts as escaped, in widths of that range.
-    """
+    """A process whose state is its latest `lags` observations, in the user's units."""
 
     windowed = True
-    reach: float = 0.5
 
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         """The location and scale of the next snapshot, each (chain, state).

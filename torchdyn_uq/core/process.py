@@ -1,20 +1,26 @@
 """What a rollout needs of a model: where it is, how its chains begin, and how they go on."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..data.trajectories import Trajectories
+from ..support.errors import InputError
 from ..support.module import Float64Module
 from ..support.random import RandomSource
 from .drawn_map import DrawnMap
 from .escapes import Fence
 from .readout import Readout
 
+if TYPE_CHECKING:
+    from .smoothing import Smoothing
+
 #: The rows of a table of candidates.
 Board = list[dict[str, Any]]
+#: A function that conditions a fitted process on other rows.
+Conditioner = Callable[["Process", Trajectories], "Process"]
 
 
 class Origin(NamedTuple):
@@ -98,6 +104,9 @@ class Process(Float64Module):
         readout: the map from its outputs to observations; the identity by default.
         inflatable: calibration may scale the noise and the draws inside its rollout, and not only its forecasts.
         board: the candidates that it was chosen from, if there was a choice.
+        windowed: its state is its latest observations, (chain, lags, state), which can be watched for escapes.
+        reach: how far outside the training range such a chain counts as escaped, in widths of that range.
+        periodic_axes: for a rule on a grid, which axes wrap round; None for any other process.
     """
 
     lags: int = 1
@@ -110,6 +119,9 @@ class Process(Float64Module):
     guesses_controls: bool = False
     inflatable: bool = True
     board: Board | None = None
+    windowed: bool = False
+    reach: float = 0.5
+    periodic_axes: tuple[bool, ...] | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -158,6 +170,46 @@ class Process(Float64Module):
     def refit(self, data: Trajectories) -> "Process | None":
         """The same hyperparameters, conditioned on other rows and only on those; None if it has to be fitted anew."""
         return None
+
+    def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> "Process":
+        """Condition on the rows of an update, with the hyperparameters held. One that cannot be stays as it is.
+
+        Args:
+            conditioners: for those members of a pool that are the user's forecasters, by name.
+        """
+        return self.refit(data) or self
+
+    def condition_by(self, conditioner: Conditioner, data: Trajectories) -> "Process":
+        """Condition a member of a pool by its own forecaster, which is given the rows as it first saw them."""
+        return conditioner(self, data)
+
+    def update_escape_bounds(self, data: Trajectories) -> "Process":
+        """Move any bounds on the chains round these rows, so that none is sent back to where the system once was."""
+        return self
+
+    def select_dynamics(self) -> "tuple[Process, list[str]]":
+        """Replace each pool in it by the heaviest member that has dynamics, and return those members' names too."""
+        if not self.has_dynamics:
+            raise InputError(
+                "This model has no dynamics: it forecasts all its leads at once, or from the calendar. Fit a model of "
+                "the step from one state to the next, such as GPForecaster, StateSpaceForecaster or BayesianDMD."
+            )
+        return self, []
+
+    def sample_smoothed(self, problem: "Smoothing") -> Tensor:
+        """Draw the noise-free values behind the problem's rows, (draw, time, column)."""
+        return problem.solve()
+
+    def readout_error(self, rows: int) -> Tensor | None:
+        """Return the (column,) error of any sensors' weights that were fitted to so many rows, and are not drawn."""
+        return None
+
+    def forget_search(self) -> None:
+        """Drop whatever it holds only for refits during its own fit."""
+
+    def is_polynomial_flow(self) -> bool:
+        """Whether a polynomial explains its steps, so that sparse equations are worth a try."""
+        return False
 
     def describe(self) -> dict[str, object]:
         """What the model's summary says about it."""

@@ -1,15 +1,19 @@
 """Processes that change one thing about another."""
 
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Self
 
 from torch import Tensor
 
 from ..data.trajectories import Trajectories
 from ..support.random import RandomSource
 from .drawn_map import DrawnMap, InCoordinates
-from .process import Chains, Origin, Process
+from .process import Chains, Conditioner, Origin, Process
 from .readout import Readout
+
+if TYPE_CHECKING:
+    from .smoothing import Smoothing
 
 
 class Wrapper(Process):
@@ -28,6 +32,7 @@ class Wrapper(Process):
         for name in ("lags", "memory", "linear", "has_dynamics", "portable", "shared", "guesses_controls", "board"):
             setattr(self, name, getattr(inner, name))
         self.inflatable = inner.inflatable
+        self.periodic_axes = inner.periodic_axes
         self.gaussian = inner.gaussian and self.incidental
 
     def around(self, inner: Process) -> Self:
@@ -37,6 +42,10 @@ class Wrapper(Process):
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
         """Training data as the inner process takes it."""
         return data
+
+    def later_rows_for_inner(self, data: Trajectories) -> Trajectories:
+        """Convert rows that the inner process is to forecast as it stands, without being fitted to them."""
+        return self.seen_by_inner(data)
 
     def context(self, gaps: bool) -> int:
         return self.inner.context(gaps)
@@ -59,6 +68,28 @@ class Wrapper(Process):
     def refit(self, data: Trajectories) -> Process | None:
         inner = self.inner.refit(self.seen_by_inner(data))
         return None if inner is None else self.around(inner)
+
+    def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
+        return self.around(self.inner.condition_on(self.seen_by_inner(data), conditioners))
+
+    def update_escape_bounds(self, data: Trajectories) -> Process:
+        return self.around(self.inner.update_escape_bounds(self.seen_by_inner(data)))
+
+    def select_dynamics(self) -> tuple[Process, list[str]]:
+        inner, names = self.inner.select_dynamics()
+        return self.around(inner) if names else self, names
+
+    def sample_smoothed(self, problem: "Smoothing") -> Tensor:
+        return self.inner.sample_smoothed(problem) if self.incidental else problem.solve()
+
+    def readout_error(self, rows: int) -> Tensor | None:
+        return self.inner.readout_error(rows) if self.incidental else None
+
+    def forget_search(self) -> None:
+        self.inner.forget_search()
+
+    def is_polynomial_flow(self) -> bool:
+        return self.incidental and self.inner.is_polynomial_flow()
 
     def describe(self) -> dict[str, object]:
         return self.inner.describe()
@@ -105,14 +136,38 @@ class CoordinateChange(Wrapper):
         return InCoordinates(inner, self.with_parts(inner=Process()), self.columns)
 
 
+class Projection(CoordinateChange):
+    """A linear change to fewer coordinates. Rows are smoothed in those, so that the smoother's state is small."""
+
+    def sample_smoothed(self, problem: "Smoothing") -> Tensor:
+        noise = problem.noise
+        if noise is not None:
+            noise = self.encode(noise * problem.rng.normal((200, len(noise)))).std(0)
+        training = self.seen_by_inner(problem.training)
+        inner = replace(
+            problem, process=self.inner, training=training, data=self.seen_by_inner(problem.data), noise=noise
+        )
+        return self.decode(self.inner.sample_smoothed(inner))
+
+
+def wrappers_of(process: Process) -> list[Wrapper]:
+    """List the wrappers of a process, from the outside in."""
+    return [process, *wrappers_of(process.inner)] if isinstance(process, Wrapper) else []
+
+
 def layers(process: Process) -> list[Process]:
-    """A process, and those that it wraps, from the outside in."""
-    return [process, *layers(process.inner)] if isinstance(process, Wrapper) else [process]
+    """List a process and those that it wraps, from the outside in."""
+    return [process, *(wrapper.inner for wrapper in wrappers_of(process))]
 
 
 def core_of(process: Process) -> Process:
     """What is inside a process's incidental wrappers."""
     return core_of(process.inner) if isinstance(process, Wrapper) and process.incidental else process
+
+
+def with_innermost(process: Process, innermost: Process) -> Process:
+    """Put a process's wrappers round another."""
+    return process.around(with_innermost(process.inner, innermost)) if isinstance(process, Wrapper) else innermost
 
 
 def beneath(process: Process, data: Trajectories, change: Callable[[Process, Trajectories], Process]) -> Process:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.process import Origin, combine
+from ..core.smoothing import Smoothing
 from ..data.trajectories import Trajectories
 from ..dynamics import learning
 from ..dynamics.encoding import Encoding
@@ -15,7 +16,6 @@ from ..gp.vector_field import VectorField
 from ..inference import extended, iterated, kalman
 from ..inference.collapsed import DIFFERENCE, Collapsed, CollapsedModel, collapse
 from ..support.module import call_network
-from ..support.random import RandomSource
 from .networks import ConvolutionalDecoder, DenseDecoder
 from .rows import Rows, filled
 from .training import estimate
@@ -106,13 +106,14 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
         likelihood = run.filtered.log_likelihood(run.observations)[0, 0] - (sensors - pseudo) / 2
         return kalman.Belief(beliefs.mean[:, 0], beliefs.covariance[:, 0]), likelihood
 
-    def denoised(self, data: Trajectories, noise: Tensor | None, draws: int, rng: RandomSource) -> Tensor:
-        """(draw, time, column) the noise-free values of one trajectory. `noise` is the sensors', if not as fitted."""
-        rows = Rows.of(self.encoding, data)
+    def sample_smoothed(self, problem: Smoothing) -> Tensor:
+        """The rows are smoothed among the hidden states, with the sensors' noise as fitted unless it is given."""
+        noise = problem.noise
+        rows = Rows.of(self.encoding, problem.data)
         scale = self.encoding.scale[: rows.y.shape[1]]
         model = self if noise is None else self.changed(measurement=(noise / scale).square().clamp_min(1e-10))
         run = model._smoother(rows.y[:, None], rows.controls[:, None])[0]  # noqa: SLF001
-        paths = iterated.sample_paths(combine(lambda values: values[:, 0], run), draws, rng)
+        paths = iterated.sample_paths(combine(lambda values: values[:, 0], run), problem.draws, problem.rng)
         return torch.stack([self.encoding.in_units(self.emit(self._held(path))) for path in paths])
 
     @torch.no_grad()

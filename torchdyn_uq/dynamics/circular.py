@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.process import Chains, Process
+from ..core.process import Chains, Conditioner, Process
 from ..core.wrapper import CoordinateChange
+from ..data.trajectories import Trajectories
 from ..support.random import RandomSource
 
 #: Each angle's column, its period, and the least of its values.
@@ -68,3 +69,6 @@ class Unrolled(CoordinateChange, tag="unrolled"):
 
     def decode(self, z: Tensor, near: Tensor | None = None) -> Tensor:
         return on_circles(z, self.angles)
+
+    def condition_by(self, conditioner: Conditioner, data: Trajectories) -> Process:
+        return self.around(self.inner.condition_by(conditioner, self.seen_by_inner(data)))

@@ -202,6 +202,9 @@ class MapTransition(WindowProcess, tag="gp_map"):
         members: list[Any] = list(self.gps)
         return self.changed(encoding=encoding, gps=[gp.held_on(x, y) for gp in members])
 
+    def is_polynomial_flow(self) -> bool:
+        return self.encoding.flow is not None
+
     def describe(self) -> dict[str, object]:
         found = {"lags": self.lags, "target": self.encoding.target, **describe_gp(self.gp)}
         return {**found, "draws": self.draws, **self.notes}

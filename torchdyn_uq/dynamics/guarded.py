@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from ..core.escapes import Domain, EscapePolicy, Fence
-from ..core.markov import WindowProcess
 from ..core.process import Chains, Origin, Process
 from ..core.wrapper import Wrapper, layers
 from ..data.gaps import interpolated
@@ -25,6 +24,9 @@ class Guarded(Wrapper, tag="guarded"):
         box = self.escapes.box(self.domain.lower, self.domain.upper)
         return begun._replace(fence=Fence.around(self.escapes, box, begun.state[:, -1:], self.domain, rng))
 
+    def update_escape_bounds(self, data: Trajectories) -> Process:
+        return self.changed(domain=_domain(self.inner, data, self.escapes.action))
+
 
 def _bank(
     data: Trajectories, lags: int, noise: Tensor | None, runs: int = 16, run_rows: int = 128, values: int = 2**21
@@ -41,13 +43,18 @@ def _bank(
     return data.with_states(states).windows(origins, lags)
 
 
+def _domain(process: Process, data: Trajectories, action: str) -> Domain:
+    """Find the region of the rows, with windows for chains to return to if that is the `action` on an escape."""
+    returns = action == "return" and not data.layout.num_controls
+    return Domain.around(data, _bank(data, process.lags, process.readout.noise) if returns else None)
+
+
 def guarded(process: Process, data: Trajectories, on_escape: str = "return") -> Process:
     """The process, watched if it is nonlinear and its state is a window."""
-    if not isinstance(process, WindowProcess) or not process.windowed or process.linear:
+    if not process.windowed or process.linear:
         return process
     action = "hold" if on_escape == "return" and data.layout.num_controls else on_escape
-    bank = _bank(data, process.lags, process.readout.noise) if action == "return" else None
-    return Guarded(process, Domain.around(data, bank), EscapePolicy(process.reach, action))
+    return Guarded(process, _domain(process, data, action), EscapePolicy(process.reach, action))
 
 
 def unguarded(process: Process) -> Process:

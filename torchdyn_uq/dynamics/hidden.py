@@ -1,48 +1,29 @@
 """The transition of a hidden state that is seen through noisy, and perhaps nonlinear, sensors."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..core.process import Origin
+from ..core.process import Conditioner, Origin, Process
 from ..data.gaps import interpolate
+from ..data.trajectories import Trajectories
 from ..gp.tanh_layer import TanhLayer
 from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
 from ..support.errors import InputError
 from ..support.module import Float64Module, call_network
-from . import hidden_operators
+from . import hidden_operators, identification
 from .encoding import Encoding
 from .hidden_process import HiddenProcess
+from .initial_state import InitialStateEncoder
 
 #: How many rows are filtered, after those that the initial-state encoder reads.
 FILTERED_ROWS = 80
 SMOOTHING_PASSES = 20
 #: A GP fits new rows less well than its own. So the filter adds this share of the measurement noise to the process's.
 FILTER_INFLATION = 0.02
-
-
-class InitialStateEncoder(Float64Module, tag="state_guess"):
-    """x[t] ~ N([1, the rows before t] @ weights, covariance): where a filter starts.
-
-    Args:
-        weights: (1 + rows · (output + control), state).
-        covariance: (state, state).
-    """
-
-    weights: Tensor
-    covariance: Tensor
-
-    def __init__(self, rows: int, weights: Tensor, covariance: Tensor) -> None:
-        super().__init__()
-        self.rows = rows
-        self.hold(weights=weights, covariance=covariance)
-
-    def forward(self, windows: Tensor) -> kalman.Belief:
-        """From (window, rows, output + control), standardised and complete."""
-        mean = torch.addmm(self.weights[0], windows.flatten(1), self.weights[1:])
-        return kalman.Belief(mean[..., None], self.covariance.expand(len(mean), -1, -1))
 
 
 class Gated(Float64Module, tag="gated"):
@@ -196,6 +177,14 @@ class HiddenState(HiddenProcess, tag="hidden_state"):
                 break
         units = (observations.seen * self.encoding.scale[: y.shape[1]].log()).sum()
         return beliefs, filtered.log_likelihood(observations)[0] - units
+
+    def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
+        return identification.refit(self, data)
+
+    def readout_error(self, rows: int) -> Tensor | None:
+        """Each weight of a sensor leaves the error of a mean of the training rows."""
+        noise = self.readout.noise
+        return None if noise is None else noise * (len(self.emission.vector) / len(self.measurement) / rows) ** 0.5
 
     def linear_part(self) -> tuple[Tensor, Tensor]:
         if not isinstance(self.dynamics, TanhLayer):

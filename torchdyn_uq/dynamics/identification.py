@@ -5,23 +5,28 @@ to replay, and their derivatives a linear recursion. So each step is a regressio
 the gains are zero but in a segment's first rows, where they find its state.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ..data.trajectories import evenly
+from ..data.trajectories import Trajectories, evenly
 from ..gp import regression
 from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
 from ..support.errors import NumericalError
 from . import hidden_operators
-from .hidden import HiddenState
 from .hidden_operators import HeldFilter, Replay
+from .initial_state import fit_initial_encoder
 from .learning import LEAST_VARIANCE, Momentum, weight_groups
 from .segments import Segments
-from .subspace import fit_initial_encoder
+
+if TYPE_CHECKING:
+    from .hidden import HiddenState
 
 #: Noise, priors and the encoder are brought up to date once in this many steps.
 ROUND = 8
@@ -42,7 +47,32 @@ SETBACK = 0.03
 FIRST_DAMPING = 1e-3
 #: A round ends with a step that gains fewer nats than this.
 LEAST_GAIN = 0.01
+#: The rows in a segment: of a free run, and of a filtered one.
+FREE_ROWS = 120
+FILTERED_ROWS = 50
+#: A fit usually takes so many rows, and fewer in proportion where there are more outputs than the second number.
+USUAL_ROWS = 4000
+FEW_OUTPUTS = 3
+#: The steps of a refit, if there were one value for each number.
+FORGETTING_STEPS = 150
+#: Their limits. Long refits of a free run end in other optima, which can put a sound model out of the running. So
+#: only a final form takes them, whose intervals they set.
+FEWEST_STEPS = 3
+MOST_FREE_STEPS = 6
+MOST_STEPS = 16
+MOST_FINAL_STEPS = 48
 DIVERGES = "The hidden state's model diverges on the training data. Use fewer states."
+
+
+def rows_for(data: Trajectories, rows: int) -> int:
+    """Scale down a number of rows where there are many outputs, since each output of a row is an equation."""
+    return rows * FEW_OUTPUTS // max(FEW_OUTPUTS, data.states.shape[1])
+
+
+def segments_for(model: HiddenState, data: Trajectories, rows: int = USUAL_ROWS) -> Segments:
+    """Cut the data into the segments that a model is fitted to."""
+    length = min(FREE_ROWS if data.controls.shape[1] else FILTERED_ROWS, max(20, len(data) // 4))
+    return Segments.of(model.encoding, data, model.initial.rows, length, rows_for(data, rows))
 
 
 def filtered(model: HiddenState, segments: Segments) -> extended.Run:
@@ -297,7 +327,14 @@ def _refitted_filtering(model: HiddenState, segments: Segments, rounds: list[int
     return model
 
 
-def refitted(model: HiddenState, segments: Segments, steps: int, *, free: bool) -> HiddenState:
-    """Some steps on other data, with the noise, the priors and the size of the weights' errors held."""
+def refit(model: HiddenState, data: Trajectories, rows: int = USUAL_ROWS, *, final: bool = False) -> HiddenState:
+    """Take some steps on other data, with the noise, the priors and the size of the weights' errors held.
+
+    With few values for each of its numbers, a model takes more steps to forget a block that is held out.
+    """
+    free = bool(data.controls.shape[1])
+    segments = segments_for(model, data, rows)
+    most = MOST_FINAL_STEPS if final else MOST_FREE_STEPS if free else MOST_STEPS
+    steps = min(max(round(FORGETTING_STEPS * len(model.vector) / data.states.numel()), FEWEST_STEPS), most)
     rounds = [min(ROUND, steps - done) for done in range(0, steps, ROUND)]
     return (_refitted_freely if free else _refitted_filtering)(model, segments, rounds, FIRST_DAMPING / 100)

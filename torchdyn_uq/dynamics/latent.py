@@ -140,6 +140,9 @@ class LatentTransition(WindowProcess, tag="latent_field"):
     def refit(self, data: Trajectories) -> "LatentTransition":
         return self.of(self.encoding, self.smoothed(data))
 
+    def is_polynomial_flow(self) -> bool:
+        return self.field.is_polynomial
+
     def describe(self) -> dict[str, object]:
         assert self.readout.noise is not None
         field = self.field

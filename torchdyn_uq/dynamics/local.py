@@ -1,20 +1,23 @@
 """One local rule, shared by every site of a grid: a polynomial plus a sparse PP-GP on a patch of neighbours."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
 from ..core.drawn_map import DrawnMap, InCoordinates, Standardisation
 from ..core.escapes import EscapePolicy, Fence
 from ..core.markov import MarkovProcess
-from ..core.process import Chains, Origin, per_chain
+from ..core.process import Chains, Conditioner, Origin, Process, per_chain
 from ..core.readout import Readout
 from ..data.gaps import interpolate
 from ..data.grids import patches
-from ..data.trajectories import Layout
+from ..data.trajectories import Layout, Trajectories
 from ..gp.features import Features
 from ..support.integrate import unit_flow
 from ..support.module import Float64Module
 from ..support.random import RandomSource
+from .local_regression import LocalRegression
 
 #: The most patch values that are held at once.
 BLOCK_VALUES = 2**23
@@ -172,6 +175,7 @@ class LocalTransition(MarkovProcess, tag="local"):
         self.most_energy = most_energy
         self.hold(centre=centre, scale=scale, box=box, weights=weights, root=root, prior=prior, error=error)
         self.hold(spreading=spreading)
+        self.periodic_axes = rule.patches.periodic
         self.channels = len(error)
         self.sites = len(rule.patches.index)
         self.memory = 3 if gain == 1 else round(6 / gain)
@@ -270,6 +274,9 @@ class LocalTransition(MarkovProcess, tag="local"):
 
     def output_of(self, chains: Chains, rng: RandomSource | None) -> Tensor:
         return torch.addcmul(self.centre[: self.channels], chains.state, self.scale[: self.channels]).flatten(1)
+
+    def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
+        return LocalRegression.of(self).refit_weights(self, data)
 
     def describe(self) -> dict[str, object]:
         gp = self.features.gp

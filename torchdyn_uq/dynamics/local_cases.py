@@ -1,6 +1,8 @@
 """What a local rule is regressed on: single steps of exact observations, or filtered runs of noisy ones."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +11,9 @@ from ..data.trajectories import Trajectories, evenly
 from ..gp.features import Features
 from ..support.errors import InputError
 from ..support.random import RandomSource
-from .local import LocalTransition
+
+if TYPE_CHECKING:
+    from .local import LocalTransition
 
 #: The most site values that are filtered or stepped in one pass.
 PASS_VALUES = 150_000
@@ -72,7 +76,7 @@ class Cases(NamedTuple):
     carry: float = 0.0
 
     @classmethod
-    def filtered(cls, model: LocalTransition, data: Trajectories, most: int, seed: int) -> "Cases":
+    def filtered(cls, model: LocalTransition, data: Trajectories, most: int, seed: int) -> Cases:
         """A Gauss-Newton step on the filter's one-step errors, taking a small change of the state to persist.
 
         A rule's error then adds up in the filter, and stands out from the noise far better than in one step.

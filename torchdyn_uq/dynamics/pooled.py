@@ -1,7 +1,7 @@
 """Several processes as one, by averaging their quantiles."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -9,9 +9,12 @@ from torch.nn.functional import pad
 
 from ..core.forecast import relative_spread
 from ..core.policy import Calibration
-from ..core.process import Chains, Origin, Process
+from ..core.process import Chains, Conditioner, Origin, Process
 from ..core.readout import Readout
+from ..core.wrapper import layers
 from ..data.trajectories import Trajectories
+from ..support.errors import warn
+from ..support.factors import UNSUITABLE
 from ..support.random import RandomSource
 from ..support.sorting import ordered_along
 from .relations import LinearRelations
@@ -63,7 +66,7 @@ class Pooled(Process, tag="pooled"):
     shape: Tensor
     scale: Tensor
     extent: Tensor
-    refitters: list[Callable[[Process, Trajectories], Process]] | None = None
+    refitters: list[Conditioner] | None = None
 
     def __init__(
         self,
@@ -101,17 +104,41 @@ class Pooled(Process, tag="pooled"):
     @property
     def processes(self) -> list[Process]:
         """The members."""
-        return [member for member in self.members if isinstance(member, Process)]
+        return cast("list[Process]", list(self.members))
 
     def saved_settings(self) -> dict[str, Any]:
         return {**super().saved_settings(), "members": self.processes}
 
-    def heaviest_with_dynamics(self) -> tuple[Process, str]:
-        """That member, and its name."""
-        if self.stand_in is not None:
-            return self.stand_in, self.names[-1]
-        number = next(k for k in self.ranking if self.processes[k].has_dynamics)
-        return self.processes[number], self.names[number]
+    def select_dynamics(self) -> tuple[Process, list[str]]:
+        if not self.has_dynamics:
+            return super().select_dynamics()
+        ranked = [(self.processes[k], self.names[k]) for k in self.ranking if self.processes[k].has_dynamics]
+        member, name = ranked[0] if self.stand_in is None else (self.stand_in, self.names[-1])
+        part, names = member.select_dynamics()
+        return part, [name, *names]
+
+    def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
+        def condition(member: Process, name: str) -> Process:
+            try:
+                own = conditioners.get(name)
+                return member.condition_on(data, {}) if own is None else member.condition_by(own, data)
+            except UNSUITABLE as error:
+                warn(f"The member {name!r} could not be conditioned on the new rows, and stays as it was: {error}")
+                return member
+
+        members = list(map(condition, self.processes, self.names))
+        return self.changed(members=members, stand_in=self.stand_in and condition(self.stand_in, self.names[-1]))
+
+    def update_escape_bounds(self, data: Trajectories) -> Process:
+        return self.changed(members=[member.update_escape_bounds(data) for member in self.processes])
+
+    def forget_search(self) -> None:
+        self.refitters = None
+        for member in filter(None, [*self.processes, self.stand_in]):
+            member.forget_search()
+
+    def is_polynomial_flow(self) -> bool:
+        return self.processes[self.ranking[0]].is_polynomial_flow()
 
     def refit(self, data: Trajectories) -> Process | None:
         """The same weights, with every member refitted."""
@@ -210,3 +237,9 @@ class Pooled(Process, tag="pooled"):
 
     def describe(self) -> dict[str, object]:
         return dict(self.notes)
+
+
+def pool_of(process: Process) -> Pooled | None:
+    """Return the pool inside a process's wrappers, if there is one."""
+    innermost = layers(process)[-1]
+    return innermost if isinstance(innermost, Pooled) else None

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..core.process import Chains, Origin, Process
 from ..core.readout import Readout
-from ..core.wrapper import CoordinateChange
+from ..core.wrapper import Projection
 from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories, evenly, moments, nonzero
 from ..linear.pod import POD
@@ -38,7 +38,7 @@ def standardised_pod(data: Trajectories, most: int) -> tuple[POD, Tensor]:
     return POD(most).fit_states(states, data.layout, quiet=True), unit
 
 
-class Reduced(CoordinateChange, tag="reduced"):
+class Reduced(Projection, tag="reduced"):
     """y = mean + z · basis + noise, where the noise is independent and stands for what the basis leaves out.
 
     Args:

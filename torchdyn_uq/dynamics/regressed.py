@@ -1,12 +1,13 @@
 """Regression on the inputs, with errors that are a time series."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..core.process import Chains, Origin, per_chain
+from ..core.process import Chains, Conditioner, Origin, per_chain
 from ..core.wrapper import Wrapper
 from ..data.seasons import steps_of
 from ..data.trajectories import Trajectories, moments
@@ -63,6 +64,9 @@ class Regressed(Wrapper, tag="regressed"):
 
     def refit(self, data: Trajectories) -> Self:
         return type(self)(self.inner, *input_effects(data, self.inner))
+
+    def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Self:
+        return self.refit(data)
 
     def context(self, gaps: bool) -> int:
         return self.inner.context(gaps) + 1

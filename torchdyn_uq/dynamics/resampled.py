@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.process import Origin, Process
 from ..core.readout import Readout
-from ..core.wrapper import CoordinateChange
+from ..core.wrapper import Projection
 from ..data.gaps import interpolate
 from ..data.resolution import interpolation
 from ..data.trajectories import Trajectories, evenly
@@ -80,7 +80,7 @@ def _along_axes(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     return field.flatten(-1 - len(matrices))
 
 
-class Resampled(CoordinateChange, tag="resampled"):
+class Resampled(Projection, tag="resampled"):
     """y = the coarse field, interpolated, plus independent noise that stands for what is finer.
 
     Args:

@@ -1,5 +1,6 @@
 """A level that can jump: rare, sudden and lasting shifts, which the process inside never sees."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
@@ -7,8 +8,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from ..core.drawn_map import DrawnMap
-from ..core.process import Chains, Origin, Process, per_chain
+from ..core.process import Chains, Conditioner, Origin, Process, per_chain
+from ..core.smoothing import Smoothing
 from ..core.wrapper import Wrapper
+from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories
 from ..support.random import RandomSource
 from .structural import Structural
@@ -100,7 +103,7 @@ class Shifted(Wrapper, tag="shifted"):
         jumps = jumps_along(self.detector, data)[0]
         return without_jumps(data, jumps * (data.remaining >= CONFIRMING_ROWS)[:, None])
 
-    def at_inner_level(self, data: Trajectories) -> Trajectories:
+    def later_rows_for_inner(self, data: Trajectories) -> Trajectories:
         """Each trajectory without its jumps, at whichever of its levels is nearest to the inner process's."""
         jumps = jumps_along(self.detector, data)[0]
         parts = []
@@ -111,9 +114,16 @@ class Shifted(Wrapper, tag="shifted"):
             parts.append(rest + levels.gather(0, distance.argmin(0, keepdim=True)))
         return replace(data, states=torch.cat(parts))
 
-    def at_level_of(self, data: Trajectories) -> "Shifted":
-        """The same, for an inner process that has been conditioned on these rows."""
-        return self.changed(level=latest_level(self.seen_by_inner(data), self.detector))
+    def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
+        rows = self.seen_by_inner(data)
+        return self.changed(inner=self.inner.condition_on(rows, conditioners), level=latest_level(rows, self.detector))
+
+    def sample_smoothed(self, problem: Smoothing) -> Tensor:
+        data = problem.data
+        rest = self.later_rows_for_inner(data)
+        shifts = interpolated(replace(data, states=data.states - rest.states)).states.nan_to_num()
+        inner = replace(problem, process=self.inner, training=self.seen_by_inner(problem.training), data=rest)
+        return self.inner.sample_smoothed(inner) + shifts
 
     def context(self, gaps: bool) -> int:
         return max(self.inner.context(gaps), self.detector.context(gaps))

@@ -9,20 +9,10 @@ from ..gp.regression import affine_fit
 from ..gp.tanh_layer import TanhLayer
 from ..support.errors import InputError
 from .encoding import Encoding
-from .hidden import HiddenState, InitialStateEncoder
+from .hidden import HiddenState
+from .initial_state import fit_initial_encoder
 
 MOST_ROWS = 6000
-#: An initial state has at least this share of the states' variance, so that it does not hold their coordinates still.
-LEAST_SHARE = 3e-3
-
-
-def fit_initial_encoder(windows: Tensor, states: Tensor) -> InitialStateEncoder:
-    """The regression of states on the windows (row, before, ·) that led to them."""
-    weights, errors = affine_fit(windows.flatten(1), states, 1e-4)
-    covariance = 2 * errors.mT @ errors / max(1, len(errors) - len(weights))
-    return InitialStateEncoder(
-        windows.shape[1], weights, covariance + LEAST_SHARE * torch.diag(states.var(0).clamp_min(1e-6))
-    )
 
 
 def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[HiddenState, Tensor, Tensor, Tensor]:

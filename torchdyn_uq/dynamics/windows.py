@@ -1,5 +1,6 @@
 """A regression from a long window to the next rows: higher order DMD with shrinkage, sparse PP-GP, or analogues."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from ..core.drawn_map import DrawnMap, InCoordinates, Standardisation
 from ..core.escapes import EscapePolicy, Fence
-from ..core.process import Chains, Origin, Process, per_chain
+from ..core.process import Chains, Conditioner, Origin, Process, per_chain
 from ..data.character import RECURRENT_CROSSINGS, crossings
 from ..data.gaps import interpolate, interpolated
 from ..data.trajectories import Trajectories
@@ -137,9 +138,17 @@ class WindowRegression(Process, tag="window_regression"):
             mixing,
         )
 
-    def refit(self, data: Trajectories, *, new_box: bool = False) -> Process:
-        held = self.layout, self.features, self.prior, self.pairs, self.neighbours, self.projection
-        return self.fitted(data, *held, None if new_box else self.box)
+    def _on_rows(self, data: Trajectories, box: Tensor | None) -> Process:
+        return self.fitted(
+            data, self.layout, self.features, self.prior, self.pairs, self.neighbours, self.projection, box
+        )
+
+    def refit(self, data: Trajectories) -> Process:
+        return self._on_rows(data, self.box)
+
+    def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
+        """The box that holds the chains moves with the rows."""
+        return self._on_rows(data, None)
 
     def context(self, gaps: bool) -> int:
         return (self.memory + 1) * (2 if gaps else 1)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ..core.forecast import Forecast, Forecasts
-from ..core.markov import WindowProcess
 from ..core.policy import Calibration
 from ..core.process import Process
 from ..core.wrapper import beneath, core_of
@@ -25,7 +24,6 @@ from ..data.noise_levels import check_noise, noise_for
 from ..data.trajectories import Trajectories
 from ..dynamics.filled import Filled
 from ..dynamics.guarded import guard_of, guarded
-from ..dynamics.pooled import Pooled
 from ..dynamics.screened import Screened
 from ..linear.effects import warn_of_late_controls
 from ..selection.calibration import CrossValidation
@@ -159,8 +157,7 @@ class Forecaster(Placed, Learner):
 
     def filters_gaps(self, process: Process) -> bool:
         """Whether a fitted process can start from a history with gaps."""
-        core = core_of(process)
-        return isinstance(core, WindowProcess) and core.windowed if self.takes_gaps is None else self.takes_gaps
+        return core_of(process).windowed if self.takes_gaps is None else self.takes_gaps
 
     def _usable(self, data: Trajectories) -> Trajectories:
         if self.takes_gaps is False:
@@ -257,9 +254,7 @@ class Forecaster(Placed, Learner):
         calibration = self.calibration_of(process, data) if self.calibrate else None
         if self.calibrate and calibration is None:
             warn("There is too little data to leave a block out, so the intervals are not calibrated.")
-        for part in process.modules():
-            if isinstance(part, Pooled):
-                part.refitters = None
+        process.forget_search()
         self.keep_record(Record.of(process, calibration, data, clocks, self.bounds_of(data), self.wild_limits(data)))
         return self
 

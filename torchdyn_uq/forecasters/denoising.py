@@ -8,23 +8,14 @@ from torch import Tensor
 
 from ..core.distributions import Sampled
 from ..core.forecast import Forecast
-from ..core.process import Process
 from ..core.readout import Readout
-from ..core.wrapper import core_of, layers
+from ..core.smoothing import Smoothing
 from ..data.clock import Clock
-from ..data.gaps import interpolated
 from ..data.trajectories import Trajectories
-from ..decoded.process import DecodedState
-from ..dynamics.hidden import HiddenState
-from ..dynamics.local import LocalTransition
-from ..dynamics.reduced import Reduced
-from ..dynamics.resampled import Resampled
-from ..dynamics.shifts import Shifted
+from ..dynamics.pooled import pool_of
 from ..support.errors import InputError
 from ..support.random import RandomSource
 from ..support.sorting import order_statistic
-from .assimilation import Assimilation
-from .dynamics import part_with_dynamics
 from .histories import History
 from .joining import advanced
 from .record import Record
@@ -38,45 +29,17 @@ DENOISED_ROWS = 100
 STARTS = 40
 
 
-def _denoised(
-    process: Process, training: Trajectories, data: Trajectories, noise: Tensor | None, draws: int, rng: RandomSource
-) -> Tensor:
-    """(draw, time, column). A change of coordinates is taken off first, so that the smoother's state is small."""
-    if isinstance(process, Shifted):
-        rest = process.at_inner_level(data)
-        shifts = interpolated(replace(data, states=data.states - rest.states)).states.nan_to_num()
-        return _denoised(process.inner, process.seen_by_inner(training), rest, noise, draws, rng) + shifts
-    core = core_of(process)
-    if isinstance(core, Reduced | Resampled):
-        if noise is not None:
-            white = noise * rng.normal((200, len(noise)))
-            noise = core.encode(white).std(0)
-        training, data = (core.seen_by_inner(rows) for rows in (training, data))
-        return core.decode(_denoised(core.inner, training, data, noise, draws, rng))
-    if isinstance(core, DecodedState):
-        return core.denoised(data, noise, draws, rng)
-    return Assimilation(process, training, _edges(process), rng).denoised(data, noise, draws)
-
-
-def _edges(process: Process) -> tuple[bool, ...] | None:
-    rule = layers(process)[-1]
-    return rule.patches.periodic if isinstance(rule, LocalTransition) else None
-
-
 def denoised_paths(record: Record, data: Trajectories, noise: Tensor | None, draws: int, seed: int | None) -> Tensor:
     """(draw, time, column) for one validated trajectory."""
     if data.controls.isnan().any():
         raise InputError("The model was fitted with inputs, so it needs those beside the rows. Pass them too.")
     if data.states.isnan().all():
         raise InputError("The rows hold only missing values (NaN). Give some readings.")
-    process = part_with_dynamics(record.process)[0]
+    process = record.process.select_dynamics()[0]
     rng = RandomSource(seed, record.scale.device)
-    paths = _denoised(process, record.past_rows(), data, noise, draws, rng)
-    if isinstance(core := core_of(process), HiddenState) and core.readout.noise is not None:
-        # The sensors' weights are not drawn. Each that was fitted leaves the error of a mean of the training rows.
-        weights = len(core.emission.vector) / len(core.measurement)
-        rows = record.recent_rows().fitted or len(record.past)
-        paths = paths + core.readout.noise * (weights / rows) ** 0.5 * rng.normal(paths.shape)
+    paths = process.sample_smoothed(Smoothing(process, record.past_rows(), data, noise, draws, rng))
+    error = process.readout_error(record.recent_rows().fitted or len(record.past))
+    paths = paths if error is None else paths + error * rng.normal(paths.shape)
     return Readout(bounds=record.bounds).bounded(paths)
 
 
@@ -119,7 +82,7 @@ def denoised_histories(record: Record, history: History, chains: int, seed: int 
     if not _is_rougher(record, history.rows.states):
         return None
     rows = history.rows.select((max(0, len(history.rows) - max(DENOISED_ROWS, record.process.lags)), len(history.rows)))
-    starts = min(STARTS, chains if record.pool() is None else max(1, chains // 5))
+    starts = min(STARTS, chains if pool_of(record.process) is None else max(1, chains // 5))
     paths = denoised_paths(record, rows, None, max(2, starts), seed)
     if _is_rougher(record, paths.mean(0)):  # the shocks have moved the state itself, so they are no sensor's
         return None

@@ -1,15 +1,13 @@
 """Dynamic mode decomposition and its variants, as plug-in linear-Gaussian models."""
 
 import math
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
 from ..core.process import Process
-from ..core.wrapper import layers
 from ..data.trajectories import Trajectories, to_real
-from ..dynamics.lagged import Lagged
 from ..linear.lifts import Dictionary, Lift
 from ..linear.operator import Spectrum, fit_operator, fit_paper_operator
 from ..linear.svd import Rank
@@ -117,7 +115,7 @@ class DMD(LinearForecaster, tag="dmd"):
         """(state, control_lags · control) B: the effect of the controls on the next snapshot, the newest first."""
         record = self.fitted_record()
         inputs = self._spectrum.own("inputs")
-        dead = sum(layer.dead_time for layer in layers(record.process) if isinstance(layer, Lagged))
+        dead = cast("int", record.process.describe().get("dead time", 0))
         effects = record.layout.unmasked(inputs[: len(inputs) - self.intercept]).mT
         return torch.nn.functional.pad(effects, (dead * record.layout.num_controls, 0))
 

@@ -7,9 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.drawn_map import DrawnMap
-from ..core.process import Chains, Process
-from ..core.wrapper import Wrapper
-from ..dynamics.pooled import Pooled
+from ..core.process import Chains
 from ..gp.kernels import make_traceable
 from ..gp.model import PPGP
 from ..support.checks import as_tensor
@@ -48,7 +46,7 @@ class Dynamics(Float64Module):
 
     def __init__(self, record: Record, draws: int, seed: int | None, refuser: str | None) -> None:
         super().__init__()
-        process, names = part_with_dynamics(record.process)
+        process, names = record.process.select_dynamics()
         layout = record.layout
         self.draws = draws
         self.controls = layout.num_controls
@@ -153,20 +151,3 @@ class Dynamics(Float64Module):
             middle = nn.functional.pad(record.control_range.mean(0), (0, int(self._timed)), value=1.0)
             held = torch.where(held.isnan(), middle, held)
         return record.process.begin(origin, 1, held, None)
-
-
-def part_with_dynamics(process: Process) -> tuple[Process, list[str]]:
-    """The process with each pool replaced by one member, and those members' names."""
-    if not process.has_dynamics:
-        raise InputError(
-            "This model has no dynamics: it forecasts all its leads at once, or from the calendar. Fit a model of the "
-            "step from one state to the next, such as GPForecaster, StateSpaceForecaster or BayesianDMD."
-        )
-    if isinstance(process, Pooled):
-        member, name = process.heaviest_with_dynamics()
-        part, names = part_with_dynamics(member)
-        return part, [name, *names]
-    if isinstance(process, Wrapper):
-        inner, names = part_with_dynamics(process.inner)
-        return process.around(inner) if names else process, names
-    return process, []

@@ -25,7 +25,6 @@ from ..selection.search import best_candidate
 from ..support.checks import choice, count
 from ..support.errors import InputError
 from .base import Forecaster
-from .conditioning import conditioned
 from .record import Record
 
 
@@ -140,7 +139,7 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """New weights, with all else held."""
-        return conditioned(fitted, data)
+        return fitted.condition_on(data, {})
 
     def resized(
         self, history: Any, *, grid: Sequence[int] | int | None = None, controls: Any = None, covariates: Any = None

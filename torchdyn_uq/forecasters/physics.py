@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from ..core.forecast import Forecast
 from ..core.process import Process
-from ..core.wrapper import beneath
 from ..data.trajectories import Trajectories
 from ..linear.inference import as_arviz, diagnose
 from ..physics import reporting
@@ -205,11 +204,7 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
     def conditioned(self, fitted: Process, data: Trajectories) -> Process:
         """The Laplace approximation on all the rows that are kept, with the noise held."""
 
-        def updated(process: Process, rows: Trajectories) -> Process:
-            assert isinstance(process, PhysicsProcess)
-            return process.updated(rows)
-
-        return beneath(fitted, data, updated)
+        return fitted.condition_on(data, {})
 
     def forecast_from(self, *arguments: Any, **options: Any) -> list[Forecast]:
         results = super().forecast_from(*arguments, **options)

@@ -17,7 +17,7 @@ from ..candidates.shifts import LevelShifts
 from ..candidates.transforms import AsAngles, Coarser, Modes, Transformed
 from ..core.policy import Calibration, InflationLimits
 from ..core.process import Process
-from ..core.wrapper import core_of, layers
+from ..core.wrapper import core_of
 from ..data.bounds import bounds_for, check_bounds, column_number
 from ..data.character import drifting
 from ..data.clock import Clock
@@ -26,9 +26,7 @@ from ..data.month_days import with_month_days
 from ..data.readings import check_angles, find_angles, wild_limits, without_wild
 from ..data.trajectories import Trajectories, evenly
 from ..dynamics.circular import Circular, on_circles
-from ..dynamics.gp_map import MapTransition
-from ..dynamics.latent import LatentTransition
-from ..dynamics.pooled import Pooled
+from ..dynamics.pooled import Pooled, pool_of
 from ..dynamics.reduced import standardised_pod
 from ..gp.kernels import check_user_kernel
 from ..linear.effects import month_days
@@ -47,7 +45,6 @@ from ..selection.search import Entry, Search
 from ..support.checks import choice
 from ..support.errors import InputError
 from .base import Forecaster, named
-from .conditioning import conditioned
 
 #: Data with more columns than are checked is forecast through this many POD modes.
 WIDE_MODES = 16
@@ -101,8 +98,8 @@ class Pooling(Forecaster):
 
     def calibration_of(self, process: Process, data: Trajectories) -> Calibration | None:
         """A pool calibrates itself as it is weighed."""
-        pooled = layers(process)[-1]
-        assert isinstance(pooled, Pooled)
+        pooled = pool_of(process)
+        assert pooled is not None
         largest = pooled.largest_error if core_of(process) is pooled else None
         found = Calibration(largest_error=largest, limits=InflationLimits(widest=None, surprising=None))
         return found if "score" in pooled.notes else None
@@ -117,14 +114,7 @@ class Pooling(Forecaster):
         raise NotImplementedError
 
     def conditioned(self, fitted: Process, data: Trajectories) -> Process:
-        return conditioned(fitted, data, {each.leaderboard_name: each.conditioned for each in self.own_members()})
-
-    def _led_by_polynomial(self) -> bool:
-        pooled = core_of(self.fitted_record().process)
-        leader = core_of(pooled.processes[pooled.ranking[0]]) if isinstance(pooled, Pooled) else None
-        if isinstance(leader, MapTransition):
-            return leader.encoding.flow is not None
-        return isinstance(leader, LatentTransition) and leader.field.is_polynomial
+        return fitted.condition_on(data, {each.leaderboard_name: each.conditioned for each in self.own_members()})
 
     def summary(self) -> str:
         """What was chosen, and how it compares with a naive forecast, in a few plain lines."""
@@ -134,7 +124,7 @@ class Pooling(Forecaster):
         members = sorted(found["members"].items(), key=lambda item: -item[1])
         lines = [f"{type(self).__name__} tried {len(board)} model(s) on held-out stretches of the data, and uses:"]
         lines += [f"  {weight:4.0%}  {name}" for name, weight in members]
-        if self._led_by_polynomial():
+        if record.process.is_polynomial_flow():
             lines.append("The leader is a polynomial. EquationForecaster() (--model equations) prints its terms.")
         if "POD rank" in found:
             lines.append(

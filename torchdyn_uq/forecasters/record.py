@@ -7,10 +7,9 @@ from torch import Tensor
 
 from ..core.policy import Calibration
 from ..core.process import Board, Process
-from ..core.wrapper import layers
 from ..data.clock import Clock
 from ..data.trajectories import Layout, Trajectories, moments
-from ..dynamics.pooled import Pooled
+from ..dynamics.pooled import pool_of
 from ..support.module import Float64Module
 from .recent import MOST_VALUES, Recent
 
@@ -116,14 +115,9 @@ class Record(Float64Module, tag="record"):
         lengths = tuple(rows for _, rows, _ in self.series) if self.series else (len(self.past),)
         return Trajectories(self.past, self.past_controls, lengths, self.layout, ids=self.ids)
 
-    def pool(self) -> Pooled | None:
-        """The pool inside its process's wrappers, if there is one."""
-        core = layers(self.process)[-1]
-        return core if isinstance(core, Pooled) else None
-
     def checked_leads(self) -> int:
         """How far ahead the fit checked its forecasts."""
-        pool = self.pool()
+        pool = pool_of(self.process)
         return len((self.calibration or Calibration()).by_lead if pool is None else pool.weights)
 
     def recent_rows(self) -> Recent:

@@ -16,6 +16,7 @@ from ..dynamics.hidden import HiddenState
 from ..dynamics.hidden_kernel import with_kernel
 from ..dynamics.hidden_process import HiddenProcess
 from ..dynamics.hybrid import Hybrid
+from ..dynamics.identification import segments_for
 from ..dynamics.segments import Segments
 from ..gp.kernels import check_user_kernel, fixed_inputs
 from ..selection.folds import LARGE_FIELD
@@ -150,10 +151,10 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         model = best_candidate(self._seeds(data), data, self.seed)
         assert isinstance(model, HiddenState)
         networks = {"mean": self.mean, "observation": self.observation}
-        segments = Hidden(1, rows=len(data) * 2).segments(model, data)
+        segments = segments_for(model, data, 2 * len(data))
         if self.kernel is not None:
             board = model.board
-            model = with_kernel(model, Hidden(1).segments(model, data), self.kernel)
+            model = with_kernel(model, segments_for(model, data), self.kernel)
             model.board = board
         return Hybrid(model, networks, free=bool(data.controls.shape[1])), segments
 
@@ -171,7 +172,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """A few more steps of the fit, on other rows."""
-        return fitted.refit(data) or Hidden(1).refit_transition(fitted, data)
+        return fitted.condition_on(data, {})
 
     def _smoothed(self, y: Any, controls: Any, covariates: Any) -> list[tuple[Any, Tensor]]:
         layout = self.fitted_record().layout

@@ -5,18 +5,14 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from ..core.process import Process
-from ..core.wrapper import Wrapper
+from ..core.wrapper import with_innermost, wrappers_of
 from ..data.readings import without_wild
 from ..data.trajectories import Trajectories, evenly
-from ..dynamics.pooled import Pooled
-from ..dynamics.shifts import Shifted
+from ..dynamics.pooled import pool_of
 from ..selection.folds import Folds, origins_for
-from ..selection.monitor import Monitor
 from ..selection.rescoring import rescored_model, rescored_pool
 from ..support.errors import warn
 from ..support.random import derived_seed
-from .conditioning import refenced
 from .joining import Tail
 from .recent import Recent
 from .record import Record
@@ -60,28 +56,20 @@ def _problems(data: Trajectories, recent: Recent, lags: int) -> Folds | None:
     return None if folds.truth[:, 0].isnan().all() else folds
 
 
-def _with_pool_rescored(
-    process: Process, data: Trajectories, recent: Recent, kept: float, seed: int
-) -> tuple[Process, Monitor]:
-    if isinstance(process, Wrapper):
-        seen = process.at_inner_level(data) if isinstance(process, Shifted) else process.seen_by_inner(data)
-        inner, monitor = _with_pool_rescored(process.inner, seen, recent, kept, seed)
-        return process.around(inner), monitor
-    assert isinstance(process, Pooled)
-    folds = _problems(data, recent, 1)
-    if folds is None:
-        return process, recent.monitor
-    return rescored_pool(process, recent.monitor, folds, sum(recent.pending), kept, seed)
-
-
 def _rescored(record: Record, data: Trajectories, seed: int) -> Record:
     recent = record.recent_rows()
     rows = sum(recent.pending)
     kept = 0.5 ** (rows / max(LEAST_HALF_LIFE, HALF_LIFE_SHARE * recent.most))
     seed = derived_seed(seed, "update", recent.later)
-    if record.pool() is not None:
-        process, monitor = _with_pool_rescored(record.process, data, recent, kept, seed)
-        return record.changed(process=process, recent=recent.changed(monitor=monitor))
+    pool = pool_of(record.process)
+    if pool is not None:
+        for wrapper in wrappers_of(record.process):
+            data = wrapper.later_rows_for_inner(data)
+        folds = _problems(data, recent, 1)
+        if folds is None:
+            return record
+        pool, monitor = rescored_pool(pool, recent.monitor, folds, rows, kept, seed)
+        return record.changed(process=with_innermost(record.process, pool), recent=recent.changed(monitor=monitor))
     folds = _problems(data, recent, record.process.lags)
     if record.calibration is None or folds is None:
         return record
@@ -119,7 +107,8 @@ def updated(model: "Forecaster", tails: dict[int, Tail]) -> Record:
     if is_due or record.process.gaussian:
         record = _rescored(record, data, model.seed)
         recent, data = record.recent_rows().trimmed(data)
-        process = refenced(model.conditioned(record.process, data), data) if recent.fitted else record.process
+        process = record.process
+        process = model.conditioned(process, data).update_escape_bounds(data) if recent.fitted else process
         record = record.changed(process=process.eval(), recent=recent)
     if not recent.due and (due := _why_due(recent)):
         warn(f"A fresh fit is due: {due}.")

@@ -1,5 +1,6 @@
 """A fitted physical system as a process: its posterior, its filter and its chains."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ from torch.nn.functional import pad
 
 from ..core.drawn_map import DrawnMap
 from ..core.markov import MarkovProcess
-from ..core.process import Chains, Origin, per_chain
+from ..core.process import Chains, Conditioner, Origin, per_chain
 from ..core.readout import Readout
 from ..data.gaps import interpolate
 from ..data.trajectories import Layout, Trajectories, evenly, nonzero
@@ -217,8 +218,8 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
             raise NumericalError("The equations could not be fitted to these rows. Guard the field against NaN.")
         return self.at(problem, fit, Bending(draws), 0, self.notes)
 
-    def updated(self, data: Trajectories) -> Self:
-        """`refit`, with a whole posterior. The prior of the first state applies while the first row is kept."""
+    def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Self:
+        """Refit with a whole posterior. The prior of the first state applies while the first row is kept."""
         first = data.states[: min(self.lengths[0], 3)]
         whole = self.whole and torch.allclose(first, self.y[: len(first)], 0, 0, equal_nan=True)
         refitted = self.refit(data, whole=whole, draws=Bending.draws)

@@ -13,7 +13,8 @@ from ..core.process import Board, Process
 from ..data.gaps import split_at_gaps
 from ..data.trajectories import Trajectories
 from ..dynamics.guarded import guarded
-from ..support.errors import InputError, NumericalError, UQError, warn
+from ..support.errors import InputError, UQError, warn
+from ..support.factors import UNSUITABLE
 from ..support.progress import progress
 from ..support.random import RandomSource
 from ..support.threads import available, shared_out, spare_threads
@@ -22,8 +23,6 @@ from .learner import Learner
 
 #: A candidate must cut the score by this much to replace one that came before it, which is usually simpler.
 MARGIN = 0.02
-#: What a model raises when it does not suit the data.
-UNSUITABLE = InputError, NumericalError, torch.linalg.LinAlgError
 #: A variant of less `search_cost` is mostly Python, and gains nothing from another's being tried beside it.
 GUESSING_COST = 2.0
 #: A candidate, and the fitted one that proposed it.

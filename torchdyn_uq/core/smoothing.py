@@ -6,8 +6,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..core.drawn_map import DrawnMap
-from ..core.process import Chains, Process, per_chain
 from ..data.character import rough_noise
 from ..data.gaps import interpolated
 from ..data.grids import offsets_within, patches
@@ -17,6 +15,8 @@ from ..inference.ensemble import EnsembleSmoother, Neighbourhoods
 from ..inference.kalman import Belief
 from ..support.checks import require_memory
 from ..support.random import RandomSource
+from .drawn_map import DrawnMap
+from .process import Chains, Process, per_chain
 
 #: Kalman's formulas serve for so many states and columns, and for a longer state while the rows times its square are
 #: no more than the second number. An ensemble serves for the rest.
@@ -58,19 +58,24 @@ def _neighbourhoods(layout: Layout, periodic: tuple[bool, ...] | None, columns: 
 
 
 @dataclass(frozen=True, eq=False)
-class Assimilation:
-    """The mean dynamics of a process, with all that is uncertain in one of its steps taken as noise.
+class Smoothing:
+    """The problem of finding the noise-free values behind one trajectory, and its solution for any process.
 
-    States and observations are standardised here.
+    That takes the mean dynamics, with all that is uncertain in one step as noise. States and observations are
+    standardised here.
 
     Attributes:
         training: some rows like those that it was fitted to.
-        periodic: for a field, which axes wrap round. Its sites are then corrected locally.
+        data: the trajectory.
+        noise: (column,) the sensors' standard deviations, or None to estimate them.
+        draws: how many paths are wanted. An ensemble gives one for each of its members instead.
     """
 
     process: Process
     training: Trajectories
-    periodic: tuple[bool, ...] | None
+    data: Trajectories
+    noise: Tensor | None
+    draws: int
     rng: RandomSource
 
     @cached_property
@@ -127,7 +132,7 @@ class Assimilation:
             return self._step(members, control) + self.rng.normal((MEMBERS, len(errors))) @ errors
 
         near = Neighbourhoods(
-            *(x.to(y.device) for x in _neighbourhoods(self.training.layout, self.periodic, y.shape[1]))
+            *(x.to(y.device) for x in _neighbourhoods(self.training.layout, self.process.periodic_axes, y.shape[1]))
         )
         smoother = EnsembleSmoother(step, self._emit, near)
         members = (states[self.rng.integers(len(states), MEMBERS)] - self._units[0]) / self._units[1]
@@ -141,12 +146,9 @@ class Assimilation:
             variance = variance * (found / variance).nanmean().nan_to_num(1.0).clamp_min(0.01)
         return smoother.run(members, y, controls, variance)[0].transpose(0, 1)
 
-    def denoised(self, data: Trajectories, noise: Tensor | None, draws: int) -> Tensor:
-        """(draw, time, column) the noise-free values of one trajectory. An ensemble has `MEMBERS` draws.
-
-        Args:
-            noise: (column,) the sensors' standard deviations, or None to estimate them.
-        """
+    def solve(self) -> Tensor:
+        """Draw the noise-free values, (draw, time, column). The sites of a field are corrected locally."""
+        data, noise, draws = self.data, self.noise, self.draws
         centre, scale = self._columns
         y = (data.states - centre) / scale
         guess = self.process.readout.noise if noise is None else noise
@@ -157,7 +159,7 @@ class Assimilation:
         variance = sd.clamp_min(LEAST_NOISE).square()
         size = self._dynamics[0].size
         short = size <= FEW_VALUES or len(y) * size**2 <= COVARIANCE_VALUES
-        small = short and y.shape[1] <= FEW_VALUES and self.periodic is None
+        small = short and y.shape[1] <= FEW_VALUES and self.process.periodic_axes is None
         values = len(y) * (size + y.shape[1]) * (12 * (size + draws) if small else 3 * MEMBERS)
         require_memory(values, f"Denoising {len(y):,} rows", "Denoise them in parts.", y.device)
         if small:
