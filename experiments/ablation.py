@@ -31,7 +31,7 @@ RULES = {
 def without(model: uq.Forecaster, rule: str) -> uq.Forecaster | None:
     """A copy of a fitted model with one rule switched off, or None if it is off already."""
     (policy, off), model = RULES[rule], copy.deepcopy(model)
-    record = model.fitted_record()
+    record = model.fit_record
     guard, found = guard_of(record.process), record.calibration
     before = found, guard.escapes
     if policy == "escapes":

@@ -74,7 +74,7 @@ def damaged(path, rng):
 
 def use(model):
     if hasattr(model, "forecast"):
-        inputs = model.fitted_record().layout.num_controls
+        inputs = model.fit_record.layout.num_controls
         model.forecast(2, controls=torch.zeros(2, inputs) if inputs else None, num_samples=4)
     elif hasattr(model, "predict"):
         model.predict(model.x[:2])

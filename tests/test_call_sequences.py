@@ -12,6 +12,7 @@ import torch
 from pyro.distributions import LogNormal
 
 import torchdyn_uq as uq
+from torchdyn_uq.support.saveable import TAGS
 
 from .helpers import MODELS, autoregression, quick_gp
 from .make_fixtures import decay
@@ -106,7 +107,7 @@ def check_sequence(model, calls, names, rng, outcome, path, **parts):
 def test_every_class_that_can_be_saved_is_tried():
     tried = {type(make()) for make in FORECASTERS.values()} | {uq.PPGP, uq.VecchiaGP, uq.POD, uq.MLP, uq.CircularConv}
     public = (getattr(uq, name) for name in uq.__all__)
-    assert {kind for kind in public if getattr(kind, "saved_tag", None) and hasattr(kind, "save")} == tried
+    assert {kind for kind in public if kind in TAGS and hasattr(kind, "save")} == tried
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])

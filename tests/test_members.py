@@ -9,6 +9,7 @@ from torchdyn_uq.candidates.structural import Seasonal
 from torchdyn_uq.candidates.windows import Autoregression, Direct
 from torchdyn_uq.core.rollout import paths
 from torchdyn_uq.data.inputs import as_trajectories
+from torchdyn_uq.selection.learner import as_candidate
 from torchdyn_uq.support.random import RandomSource
 
 from .helpers import MODELS, autoregression, quick_gp, wave
@@ -73,10 +74,10 @@ def test_no_member_seems_to_forecast_white_noise(make):
 
 @pytest.mark.parametrize("name", sorted(MODELS.keys() - {"state_space"}))
 def test_a_refit_depends_on_the_rows_that_it_is_given(name):
-    model = MODELS[name]()
+    model = as_candidate(MODELS[name]())
     data, other = (as_trajectories(autoregression(40, seed=seed))[0] for seed in (0, 1))
     with torch.no_grad():
-        fitted = model.fit_process(data)
+        fitted = model.fit(data, None)
         ahead = [
             paths(each, each.filter_history(data.states[None], data.controls[None]), data.controls[None, :2])
             for each in (fitted, model.refit_process(fitted, other))

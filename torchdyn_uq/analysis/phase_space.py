@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..core.smoothing import chains_from
 from ..forecasters.base import Forecaster
+from ..forecasters.record import record_of
 from ..support.checks import as_tensor, count
 from ..support.errors import InputError
 from ..support.random import RandomSource, derived_seed
@@ -35,7 +36,7 @@ class PhaseSpace:
         if not isinstance(model, Forecaster):
             raise InputError(f"model must be a fitted forecaster, such as GPForecaster; got {type(model).__name__}.")
         self.f = model.sample_dynamics(count("draws", draws), seed)
-        self.record = record = model.fitted_record()
+        self.record = record = record_of(model)
         self.rng = RandomSource(None if seed is None else derived_seed(seed, "analysis"), model.device)
         chains = chains_from(record.process.select_dynamics()[0], record.past_rows(), VISITED, 1, None)[0]
         states = self.f.function.state_of(chains)

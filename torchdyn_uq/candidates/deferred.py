@@ -12,7 +12,7 @@ LEAST_GAINFUL = 0.003
 
 def best_linear(standings: Standings) -> float:
     """The least log score of a linear model."""
-    return min((score for learner, score in standings if learner.is_linear), default=math.inf)
+    return min((score for candidate, score in standings if candidate.is_linear), default=math.inf)
 
 
 class Deferred(Candidate):

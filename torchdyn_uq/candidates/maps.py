@@ -234,12 +234,7 @@ class Map(Candidate):
         # What an exact flow leaves is the integrator's and the data's own error. A rough kernel is wary of it.
         if settings.deep or fitted.reach == EXACT_REACH:
             return
-        separable = (
-            settings.separable
-            and not settings.own_parts
-            and settings.measurement_noise == "auto"
-            and self.lags <= min(FEW_LAGS, fitted.gp.y.shape[1] ** 2)
-        )
+        separable = settings.has_open_noise_model and self.lags <= min(FEW_LAGS, fitted.gp.y.shape[1] ** 2)
         if separable and CLEAN < one_step_errors(fitted, data).median() < (
             ROUGH if len(fitted.gp.y.mT) > 3 else math.inf
         ):

@@ -1,6 +1,6 @@
 """The settings that a user fixed, which every GP candidate keeps to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from torch import nn
@@ -24,6 +24,16 @@ class GPSettings:
     mean: nn.Module | None = None
     draws: str = "function"
     seed: int = 0
+
+    @classmethod
+    def of(cls, model: Any) -> "GPSettings":
+        """Read the settings of a `GPForecaster`."""
+        return cls(**{field.name: getattr(model, field.name) for field in fields(cls)})
+
+    @property
+    def has_open_noise_model(self) -> bool:
+        """Whether the search may try the model that separates measurement noise, without being asked to."""
+        return self.separable and not self.own_parts and self.measurement_noise == "auto"
 
     @property
     def deep(self) -> bool:

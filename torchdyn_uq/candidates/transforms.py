@@ -18,7 +18,7 @@ from ..dynamics.resampled import Regridding, Resampled
 from ..dynamics.scaled import Logarithmic, to_log
 from ..linear.delays import input_delay
 from ..linear.pod import POD
-from ..selection.learner import Candidate, Learner, Standings
+from ..selection.learner import Candidate, Standings, as_candidate
 
 
 class Transform(Protocol):
@@ -137,21 +137,20 @@ class AsAngles:
 
 @dataclass(frozen=True, eq=False)
 class Transformed(Candidate):
-    """A learner that sees the data through a transform, or as it is.
+    """A candidate that sees the data through a transform, or as it is.
 
     Attributes:
         other: where the transform is open to the search, those that it does not have now.
         cold: its parent had another transform, and is no start for it.
     """
 
-    inner: Learner
+    inner: Candidate
     transform: Transform | None
     other: tuple[Transform | None, ...] = ()
     cold: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "takes_gaps", not self.inner.needs_complete_rows)
-        for name in ("simplicity", "is_steady", "is_deferred"):
+        for name in ("takes_gaps", "simplicity", "is_steady", "is_deferred"):
             object.__setattr__(self, name, getattr(self.inner, name))
 
     def _named(self, name: str) -> str:
@@ -159,11 +158,11 @@ class Transformed(Candidate):
 
     @property
     def family(self) -> str:
-        return self.inner.leaderboard_family if self.other else self._named(self.inner.leaderboard_family)
+        return self.inner.family if self.other else self._named(self.inner.family)
 
     @property
     def name(self) -> str:
-        return self._named(self.inner.leaderboard_name)
+        return self._named(self.inner.name)
 
     @property
     def is_linear(self) -> bool:
@@ -173,7 +172,7 @@ class Transformed(Candidate):
         return data if self.transform is None else self.transform.of(data)
 
     def _unwrapped(self, process: Process) -> Process:
-        """A fitted process as the inner learner made it."""
+        """A fitted process as the inner candidate made it."""
         return unguarded(process.inner) if self.transform is not None and isinstance(process, Wrapper) else process
 
     def suits(self, data: Trajectories) -> bool:
@@ -193,7 +192,7 @@ class Transformed(Candidate):
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         seen = self._seen(data)
-        fitted = self.inner.fit_process(seen, None if self.cold or parent is None else self._unwrapped(parent))
+        fitted = self.inner.fit(seen, None if self.cold or parent is None else self._unwrapped(parent))
         return fitted if self.transform is None else self.transform.wrap(guarded(fitted, seen), data)
 
     def refit_process(self, fitted: Process, data: Trajectories) -> Process:
@@ -207,7 +206,7 @@ class Transformed(Candidate):
             others = tuple(each for each in (self.transform, *self.other) if each is not transform)
             yield Transformed(self.inner, transform, others, cold=True)
         for variant in self.inner.variants(self._seen(data), self._unwrapped(fitted)):
-            yield replace(self, inner=variant, cold=False)
+            yield replace(self, inner=as_candidate(variant), cold=False)
 
     def finals(self) -> list[Candidate]:
         return [replace(self, inner=final, cold=False) for final in self.inner.finals()]

@@ -18,6 +18,7 @@ from ..data.dataset import Dataset
 from ..data.inputs import as_trajectories, by_id
 from ..forecasters.base import Forecaster
 from ..forecasters.forecasting import CHAIN_VALUES
+from ..forecasters.record import record_of
 from ..io.models import is_model_file, load, save
 from ..io.tables import as_text, check_table_path, write_table
 from ..support.checks import choice, count, optional, probability, require_memory
@@ -145,7 +146,7 @@ def forecast(options: Namespace) -> None:
         if len(options.data) > 1 or options.model or options.set or options.pod or options.dt or options.grid:
             raise InputError("A saved model takes no model options or further files. Give new data with --history.")
         model = _saved(options.data[0])
-        record = model.fitted_record()
+        record = record_of(model)
         data = None
         layout, clock, ids = record.layout, record.clock, record.ids
     else:
@@ -190,7 +191,7 @@ def update(options: Namespace) -> None:
     with exclusive(out, on_wait=lambda: print(f"Waiting for another update of {out}.", file=sys.stderr)):
         version = version_of(out)
         model = _saved(options.model)
-        record = model.fitted_record()
+        record = record_of(model)
         options.id_column = options.id_column or record.layout.id_column
         for source in options.data:
             rows = read_later_rows(source, options, record.layout, record.clock)

@@ -112,7 +112,7 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
         rows = Rows.of(self.encoding, problem.data)
         scale = self.encoding.scale[: rows.y.shape[1]]
         model = self if noise is None else self.changed(measurement=(noise / scale).square().clamp_min(1e-10))
-        run = model._smoother(rows.y[:, None], rows.controls[:, None])[0]  # noqa: SLF001
+        run = model._smoother(rows.y[:, None], rows.controls[:, None])[0]
         paths = iterated.sample_paths(combine(lambda values: values[:, 0], run), problem.draws, problem.rng)
         return torch.stack([self.encoding.in_units(self.emit(self._held(path))) for path in paths])
 

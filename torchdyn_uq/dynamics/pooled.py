@@ -58,7 +58,7 @@ class Pooled(Process, tag="pooled"):
         stand_in: where no member has dynamics, the best candidate that has. It takes no part in forecasts.
 
     Attributes:
-        refitters: until the forecaster is fitted, what refits each member as its own learner would.
+        refitters: until the forecaster is fitted, what refits each member as its own candidate would.
     """
 
     guesses_controls = True

@@ -112,7 +112,7 @@ class AR1(Forecaster, tag="ar1"):
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%.
     """
 
-    takes_gaps = is_steady = True
+    takes_gaps = _is_steady = True
 
     def __init__(self, *, intercept: bool = False, calibrate: bool = True, seed: int = 0) -> None:
         super().__init__(calibrate=calibrate, seed=seed)

@@ -22,10 +22,14 @@ from ..support.progress import progress
 from ..support.random import derived_seed
 from .base import Forecaster, named
 from .baselines import Climatology, Persistence
+from .fitting import fit_trajectories
 from .forecasting import CHAIN_VALUES, values_needed
 from .histories import history_at
 from .joining import Tail
+from .prediction import forecast_from
+from .record import record_of
 from .stamps import Timed
+from .updating import update_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -156,7 +160,7 @@ def _clocks_until(data: Trajectories, clocks: list[Clock], rows: int) -> list[Cl
 
 def _update(model: Forecaster, data: Trajectories, clock: Clock, start: int, stop: int) -> None:
     states, controls = (x.to(model.device) for x in (data.states[start:stop], data.controls[start - 1 : stop]))
-    model.update_with({len(model.fitted_record().recent_rows().lengths) - 1: Tail(states, controls, clock)})
+    update_model(model, {len(record_of(model).recent_rows().lengths) - 1: Tail(states, controls, clock)})
 
 
 def _forecasts(
@@ -178,18 +182,18 @@ def _forecasts(
         is_next_series = later == "update" and bool(data.owners[origins[done]] != data.owners[max(rows, cut) - 1])
         if later == "refit" or is_next_series or not done:
             rows = origins[done] + 1 if later == "refit" or is_next_series else cut
-            model.fit_trajectories(data.select((0, rows)), _clocks_until(data, clocks, rows))
-            driven = with_month_days(data, clocks, model.fitted_record().layout.month_days)
+            fit_trajectories(model, data.select((0, rows)), _clocks_until(data, clocks, rows))
+            driven = with_month_days(data, clocks, record_of(model).layout.month_days)
         if later == "update" and rows <= origins[done]:
             _update(model, driven, _clocks_until(data, clocks, origins[done] + 1)[-1], rows, origins[done] + 1)
             rows = origins[done] + 1
-        needed = values_needed(model.fitted_record(), steps, num_samples, True)
+        needed = values_needed(record_of(model), steps, num_samples, True)
         room = 1 if later else max(1, int(BATCH_VALUES // needed))
         batch = origins[done : done + room]
-        record = model.fitted_record()
+        record = record_of(model)
         histories = [history_at(record, driven, origin) for origin in batch]
         future = [Timed(driven.controls[origin : origin + steps].to(model.device)) for origin in batch]
-        yield from model.forecast_from(histories, steps, future, num_samples, derived_seed(seed, "origin", done))
+        yield from forecast_from(model, histories, steps, future, num_samples, derived_seed(seed, "origin", done))
         done += len(batch)
 
 

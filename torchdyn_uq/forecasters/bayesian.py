@@ -1,7 +1,6 @@
 """DMD as a Pyro generative model, with the posterior of A and Σ."""
 
 import copy
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyro
@@ -10,21 +9,20 @@ import torch
 from torch import Tensor
 
 from ..core.process import Process
-from ..core.readout import Readout
 from ..core.wrapper import beneath
-from ..data.trajectories import Trajectories, nonzero, to_real
-from ..linear.conjugate import weak_prior
+from ..data.trajectories import Trajectories
 from ..linear.distributions import InverseWishart
-from ..linear.gibbs import NOISY_SHARE, Gibbs
-from ..linear.inference import Model, Sites, Variational, as_arviz, climb, diagnose, run_nuts
-from ..linear.lifts import Dictionary, Lift
+from ..linear.gibbs import NOISY_SHARE
+from ..linear.inference import Sites, as_arviz
+from ..linear.lifts import Dictionary
 from ..linear.posterior import PosteriorTransition, SystemPosterior, spectral_radius
 from ..linear.sites import Regression, horseshoe, intercept_shift, matrix_normal, noisy_observations
-from ..linear.svd import Rank, decompose, real_matrix, residual_variance
+from ..linear.svd import Rank
 from ..support.checks import choice, count
 from ..support.errors import InputError
 from ..support.factors import cholesky_or_nan
 from ..support.random import RandomSource
+from .bayesian_fitting import infer_posterior, reduce_data, regression_of, require_real
 from .linear import LinearForecaster
 
 if TYPE_CHECKING:
@@ -76,7 +74,7 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         seed: int = 0,
     ) -> None:
         super().__init__(rank, intercept, control_lags, calibrate, seed)
-        self.use_dictionary(dictionary, degree, centres)
+        self._use_dictionary(dictionary, degree, centres)
         self.lags = count("lags", lags)
         self.prior = choice("prior", prior, ["conjugate", "horseshoe"])
         self.measurement_noise = bool(measurement_noise)
@@ -130,8 +128,8 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
             data: the training data by default.
             observe: False draws the site "next" instead of conditioning on it, as `Predictive` needs.
         """
-        data = data or self._regression(self._posterior)
-        _require_real(data)
+        data = data or regression_of(self._posterior)
+        require_real(data)
         sigma = self.sample_covariance(data)
         a = self.sample_operator(data, sigma)
         location = data.current @ a.mT
@@ -148,117 +146,36 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         ahead: Tensor = pyro.sample("next", law.to_event(1), obs=data.next + centre if observe else None)
         return ahead
 
-    @staticmethod
-    def _regression(posterior: SystemPosterior) -> Regression:
-        x = posterior.own("x")
-        y = posterior.own("y")
-        return Regression(
-            x[:, : y.shape[1]], x[:, y.shape[1] :], y, posterior.linked, weak_prior(x, y), posterior.shift
-        )
-
-    def reduced(self, data: Trajectories, lift: Lift, rank: Rank, quiet: bool) -> PosteriorTransition:
-        """The transition with its coordinates and its regression, and as yet no posterior."""
-        pairs = self.lifted_pairs(data, lift)
-        svd = decompose(pairs.before, rank, quiet=quiet)
-        full = len(svd.values) == pairs.before.shape[1]
-        width = data.states.shape[1]
-        current, ahead = (pairs.before, pairs.after) if full else (svd.left * svd.values, pairs.after @ svd.right.mH)
-        if full and lift.dictionary is None:
-            eye = torch.eye(lift.lags * width, dtype=torch.float64, device=ahead.device)
-            readout = Readout(eye[:, -width:].clone() if lift.lags > 1 else None, lift.shift)
-        else:
-            sizes = nonzero(ahead.norm(dim=0))
-            back = torch.linalg.pinv(ahead / sizes, rtol=1e-13) / sizes[:, None] @ pairs.newest
-            variance = residual_variance(pairs.newest, ahead, back) * len(ahead) / max(1, len(ahead) - len(back))
-            readout = Readout(real_matrix(back), lift.shift, variance.sqrt())
-        x = to_real(torch.cat([current, pairs.drive], 1))
-        posterior = SystemPosterior(x, to_real(ahead).clone(), pairs.origins.diff() == 1, lift.is_complex)
-        posterior.shift = lift.shift.repeat(lift.lags) if full and lift.shift is not None else None
-        return PosteriorTransition(
-            lift, None if full else real_matrix(svd.right.mH), posterior, readout, data.controls.shape[1]
-        )
-
-    def _problem(self, transition: PosteriorTransition) -> tuple[Model, Sites]:
-        """The model on its data, and where inference starts."""
-        data = self._regression(transition.posterior)
-        model = partial(self.model, data)
-        # Measurement noise puts least squares far from the posterior. A user's prior may have no mode to climb to.
-        return model, climb(model, data.guess) if self.measurement_noise and not self._own_prior else data.guess
-
-    def variational_for(self, transition: PosteriorTransition) -> Variational:
-        """SVI on the model, which also trains the parameters that a subclass has added."""
-        own = (value for name, value in self.named_parameters() if not name.startswith("fit_record."))
-        return Variational(*self._problem(transition), self.seed, own)
-
-    def with_posterior(self, transition: PosteriorTransition, sites: Sites | None) -> PosteriorTransition:
-        """Give the transition its posterior: these draws, or the exact one."""
-        posterior = transition.posterior
-        if sites is None:
-            posterior.use_exact(self._regression(posterior).conjugate)
-        else:
-            weights = posterior.shifted(torch.cat([sites[name] for name in ("A", "B") if name in sites], 2).mT, -1)
-            others = {name: x for name, x in sites.items() if name not in ("A", "B", "Sigma", "noise")}
-            posterior.use_pool(weights, cholesky_or_nan(sites["Sigma"]).mT, sites.get("noise"), others)
-        posterior.notes = {"prior": self.prior, "inference": self._method, **posterior.notes}
-        if self.stable:
-            posterior.keep_stable(self.num_draws, self.seed)
-        return transition.changed(posterior=posterior)
-
-    def _inferred(self, transition: PosteriorTransition) -> PosteriorTransition:
-        """The transition with its posterior, by the method that the settings name."""
-        if self._method == "exact":
-            return self.with_posterior(transition, None)
-        notes = transition.posterior.notes
-        if self._method == "gibbs":
-            pairs = self._regression(transition.posterior)
-            _require_real(pairs)
-            sampler = Gibbs(
-                pairs, self.chains, self.seed, sparse=self.prior == "horseshoe", noisy=self.measurement_noise
-            )
-            sites, diagnostics = diagnose(sampler.run(self.num_draws, self.warmup), 0)
-        else:
-            variational = self.variational_for(transition)
-            if self._method == "svi" or len(variational.free) or len(variational.own):
-                variational.optimise(self.svi_steps, self.seed)
-                notes.update({name: value.tolist() for name, value in variational.learned().items()})
-            if self._method == "svi":
-                return self.with_posterior(transition, variational.sample(self.num_draws, self.seed))
-            run = self.num_draws, self.warmup, self.chains, self.seed
-            sites, diagnostics = run_nuts(variational.model, variational.start, *run)
-        notes.update(diagnostics)
-        return self.with_posterior(transition, sites)
-
     def fit_transition(self, data: Trajectories) -> Process:
         """Reduce the data and infer the posterior."""
-        return self._inferred(self.reduced(data, self.lift_for(data), self.rank, quiet=False))
+        return infer_posterior(self, reduce_data(self, data))
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """The posterior on other data, at the same rank. A sampler makes one short run, which a few chains need."""
         assert isinstance(fitted, PosteriorTransition)
-        transition = self.reduced(data, fitted.lift, fitted.posterior.own("y").shape[1], quiet=True)
+        transition = reduce_data(self, data, fitted)
         if self._method == "exact":
-            return self._inferred(transition)
+            return infer_posterior(self, transition)
         brief = copy.deepcopy(self, {id(self.fit_record): None})  # SVI trains a subclass's parameters in place
         brief.chains = 1
         brief.num_draws = min(self.num_draws, max(30, self.num_draws // 20))
         brief.warmup = min(self.warmup, max(20, self.warmup // 5))
         brief.svi_steps = min(self.svi_steps, max(50, self.svi_steps // 8))
-        return brief._inferred(transition)  # noqa: SLF001
+        return infer_posterior(brief, transition)
 
-    def conditioned(self, fitted: Process, data: Trajectories) -> Process:
+    def _condition_process(self, fitted: Process, data: Trajectories) -> Process:
         """A sampler makes its full run, since this posterior is the model's own from now on."""
 
         def inferred(transition: Process, seen: Trajectories) -> Process:
             assert isinstance(transition, PosteriorTransition)
-            rank = transition.posterior.own("y").shape[1]
             twin = copy.deepcopy(self, {id(self.fit_record): None})
-            return twin._inferred(self.reduced(self._usable(seen), transition.lift, rank, quiet=True))  # noqa: SLF001
+            return infer_posterior(twin, reduce_data(self, seen, transition))
 
-        return beneath(fitted, self._gaps_filled(data), inferred)
+        return beneath(fitted, data, inferred)
 
     @property
     def _posterior(self) -> SystemPosterior:
-        return self.fitted_as(PosteriorTransition).posterior
+        return self._fitted_as(PosteriorTransition).posterior
 
     def sample_posterior(self, n: int, seed: int | None = 0) -> dict[str, Tensor]:
         """{"A": (n, r, r), "Sigma": (n, r, r)}, with next = A @ current.
@@ -309,10 +226,3 @@ def _sites(posterior: SystemPosterior, weights: Tensor, roots: Tensor, others: S
     if weights.shape[1] > rank:
         sites["B"] = weights[:, rank:].mT
     return sites | others
-
-
-def _require_real(data: Regression) -> None:
-    if data.next.is_complex():
-        raise InputError(
-            "Only the conjugate prior takes complex data. Give real and imaginary parts as separate columns."
-        )

@@ -15,6 +15,7 @@ from ..linear.transition import LinearTransition
 from ..support.checks import choice, count
 from ..support.errors import InputError, warn
 from .linear import LinearForecaster
+from .record import record_of
 
 
 class DMD(LinearForecaster, tag="dmd"):
@@ -52,18 +53,9 @@ class DMD(LinearForecaster, tag="dmd"):
         """The conventions of the paper's Table 2. Its noise includes the first snapshot, so do not rely on it."""
         return cls(**{"rank": 0.99, "estimator": "paper", "calibrate": False, **settings})
 
-    def operator_for(self, data: Trajectories, lift: Lift, rank: Rank, quiet: bool) -> LinearTransition:
-        pairs = self.lifted_pairs(data, lift)
-        fitted = fit_operator(data, lift, pairs, rank, quiet)
-        if self.estimator == "paper":
-            if lift.is_complex or pairs.drive.shape[1]:
-                raise InputError("estimator='paper' takes real data, without controls or an intercept.")
-            return fit_paper_operator(lift, pairs, fitted, pairs.before[:1])
-        return fitted
-
     def fit_transition(self, data: Trajectories) -> Process:
         """Fit the operator."""
-        fitted = self.operator_for(data, self.lift_for(data), self.rank, quiet=False)
+        fitted = fit_linear_model(self, data, self._lift_for(data), self.rank, quiet=False)
         if self.lags == 1 and self.dictionary is None and not data.controls.shape[1]:
             _warn_if_delays_needed(fitted.details.own("scores"))
         return fitted
@@ -71,11 +63,11 @@ class DMD(LinearForecaster, tag="dmd"):
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Fit the operator at the same rank, with the same dictionary."""
         assert isinstance(fitted, LinearTransition)
-        return self.operator_for(data, fitted.lift, len(fitted.details.reduced), quiet=True)
+        return fit_linear_model(self, data, fitted.lift, len(fitted.details.reduced), quiet=True)
 
     @property
     def _spectrum(self) -> Spectrum:
-        spectrum: Spectrum = self.fitted_as(LinearTransition).details
+        spectrum: Spectrum = self._fitted_as(LinearTransition).details
         return spectrum
 
     @property
@@ -86,17 +78,17 @@ class DMD(LinearForecaster, tag="dmd"):
     @property
     def frequencies(self) -> Tensor:
         """(rank,) cycles for each unit of time."""
-        return self.eigenvalues.angle() / (2 * math.pi * (self.fitted_record().layout.dt or 1.0))
+        return self.eigenvalues.angle() / (2 * math.pi * (record_of(self).layout.dt or 1.0))
 
     @property
     def growth_rates(self) -> Tensor:
         """(rank,) exponential rates for each unit of time; minus infinity for a zero eigenvalue."""
-        return self.eigenvalues.abs().log() / (self.fitted_record().layout.dt or 1.0)
+        return self.eigenvalues.abs().log() / (record_of(self).layout.dt or 1.0)
 
     @property
     def modes(self) -> Tensor:
         """(state, rank) exact DMD modes, on the newest snapshot. A zero eigenvalue gets its projected mode."""
-        return self.fitted_record().layout.unmasked(self._modes().mT).mT
+        return record_of(self).layout.unmasked(self._modes().mT).mT
 
     def _modes(self) -> Tensor:
         values, vectors = self._spectrum.eigen()
@@ -104,7 +96,7 @@ class DMD(LinearForecaster, tag="dmd"):
         vanishing = values.abs() <= 1e-12 * values.abs().max().clamp_min(1)
         projected = torch.zeros_like(exact)
         if self.dictionary is None and vanishing.any():
-            basis = self.fitted_as(LinearTransition).encoder
+            basis = self._fitted_as(LinearTransition).encoder
             if self._spectrum.is_complex:
                 basis = torch.complex(basis[::2, ::2], -basis[::2, 1::2])
             projected = basis[-len(exact) :].to(vectors.dtype) @ vectors if len(basis) else projected
@@ -113,7 +105,7 @@ class DMD(LinearForecaster, tag="dmd"):
     @property
     def control_matrix(self) -> Tensor:
         """(state, control_lags · control) B: the effect of the controls on the next snapshot, the newest first."""
-        record = self.fitted_record()
+        record = record_of(self)
         inputs = self._spectrum.own("inputs")
         dead = cast("int", record.process.describe().get("dead time", 0))
         effects = record.layout.unmasked(inputs[: len(inputs) - self.intercept]).mT
@@ -147,9 +139,18 @@ class DMD(LinearForecaster, tag="dmd"):
             raise InputError("Modes alone cannot reconstruct a model with controls or an intercept. Use forecast().")
         times = torch.arange(int(self._times()[-1]) + 1, dtype=torch.float64, device=self.device)
         values = (self._powers(times) * self.amplitudes(method)) @ self._modes().mT
-        return self.fitted_record().layout.restore(
-            to_real(values) if self.fitted_record().layout.is_complex else values.real
-        )
+        return record_of(self).layout.restore(to_real(values) if record_of(self).layout.is_complex else values.real)
+
+
+def fit_linear_model(model: DMD, data: Trajectories, lift: Lift, rank: Rank, quiet: bool) -> LinearTransition:
+    """Fit the operator in lifted coordinates, by the model's estimator."""
+    pairs = model._lifted_pairs(data, lift)
+    fitted = fit_operator(data, lift, pairs, rank, quiet)
+    if model.estimator == "paper":
+        if lift.is_complex or pairs.drive.shape[1]:
+            raise InputError("estimator='paper' takes real data, without controls or an intercept.")
+        return fit_paper_operator(lift, pairs, fitted, pairs.before[:1])
+    return fitted
 
 
 def _warn_if_delays_needed(scores: Tensor) -> None:
@@ -224,5 +225,5 @@ class EDMD(DMD, tag="edmd"):
         seed: int = 0,
     ) -> None:
         super().__init__(rank, intercept=intercept, control_lags=control_lags, calibrate=calibrate, seed=seed)
-        self.use_dictionary(dictionary, degree, centres)
+        self._use_dictionary(dictionary, degree, centres)
         self.lags = count("lags", lags)

@@ -23,6 +23,7 @@ from ..equations.reporting import Report
 from ..support.checks import choice, count, probability
 from ..support.errors import InputError, NumericalError, warn
 from .base import Forecaster
+from .record import record_of
 
 if TYPE_CHECKING:
     import sympy
@@ -111,11 +112,11 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
             raise NumericalError("No equations could be fitted: they diverge within one step. Lower the degree.")
         return max(found, key=lambda each: each[1])[0]
 
-    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+    def _is_quicker_on_cpu(self, data: Trajectories) -> bool:
         """It takes a few thousand rows at the most, of a few columns."""
         return True
 
-    def runs_on_cpu(self, data: Trajectories) -> bool:
+    def _runs_on_cpu(self, data: Trajectories) -> bool:
         """The user's terms are tried there, since they may hold tensors on a device."""
         rows = interpolated(data.select((0, FEWEST_STEPS)).to("cpu"))
         z = torch.cat([rows.states, rows.controls[:, : data.layout.num_controls]], 1)
@@ -136,7 +137,7 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
         return model
 
     def _report(self) -> Report:
-        return Report(self.fitted_as(SparseTransition), self.fitted_record().layout)
+        return Report(self._fitted_as(SparseTransition), record_of(self).layout)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each (variable, term), with its `mean`, `lower`, `upper` and probability of `inclusion`.

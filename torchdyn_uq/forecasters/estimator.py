@@ -6,13 +6,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..support.errors import InputError, NotFittedError
-from ..support.module import Float64Module
-from ..support.saveable import SavedModel
-from .record import Record
+from ..support.errors import InputError
+from ..support.module import Float64Buffers
+from ..support.saveable import SavedModel, pack_part, unpack_part
+from .record import Record, record_of
 
 
-class Estimator(SavedModel, Float64Module):
+class Estimator(SavedModel, Float64Buffers):
     """Its settings are its constructor's arguments, and all that fitting found is one `Record`."""
 
     _anchor: Tensor
@@ -22,13 +22,13 @@ class Estimator(SavedModel, Float64Module):
         self.fit_record: Record | None = None
         self.register_buffer("_anchor", torch.zeros(0, dtype=torch.float64), persistent=False)
 
-    def keep_record(self, record: Record) -> None:
+    def _keep_record(self, record: Record) -> None:
         """Take a fit as this model's, and its device too."""
         self.fit_record = record
         self._anchor = record.scale.new_zeros(0)
 
     def keep_templates(self, **parts: Any) -> None:
-        """Keep the user's modules as settings, not submodules: fitting trains copies of them."""
+        """Keep modules as settings, and not as submodules, so that a fit can train copies of them."""
         self.__dict__.update(parts)
 
     @property
@@ -48,21 +48,15 @@ class Estimator(SavedModel, Float64Module):
 
     def get_extra_state(self) -> Any:
         """A `state_dict` describes the fit, in text and tensors, so that it loads into an unfitted model."""
-        return self.fit_record and self.packed(self.fit_record)
+        return self.fit_record and pack_part(self.fit_record)
 
     def set_extra_state(self, state: Any) -> None:
         """The user's own parts come from this model's settings, or from the fit that it has."""
         own = [] if self.fit_record is None else list(self.fit_record.modules())
-        self.fit_record = state and self.unpacked(state, {**self.get_params(), "transition": own}).to(self.device)
+        self.fit_record = state and unpack_part(state, {**self.get_params(), "transition": own}).to(self.device)
 
     def require_fitted(self) -> None:
-        self.fitted_record()
-
-    def fitted_record(self) -> Record:
-        """What fitting found."""
-        if self.fit_record is None:
-            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit(y) first.")
-        return self.fit_record
+        record_of(self)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The settings by name. With `deep`, also those of a forecaster inside it, as in "forecaster__lags"."""

@@ -25,7 +25,7 @@ from ..selection.search import best_candidate
 from ..support.checks import choice, count
 from ..support.errors import InputError
 from .base import Forecaster
-from .record import Record
+from .record import Record, record_of
 
 
 def _on_grid_of(process: Process, data: Trajectories) -> Process:
@@ -101,8 +101,8 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
             raise InputError("A field's flow is a polynomial, and has no kernel. Drop one of those settings.")
         self.keep_templates(kernel=check_user_kernel(kernel))
 
-    def prepare_data(self, data: Trajectories) -> Trajectories:
-        return super().prepare_data(on_grid(data, self.grid))
+    def _prepare_trajectories(self, data: Trajectories) -> Trajectories:
+        return super()._prepare_trajectories(on_grid(data, self.grid))
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Choose the open settings by held-out forecasts, and fit the best rule."""
@@ -150,7 +150,7 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
             grid: the new grid, where the history's flat columns cannot show it.
             controls, covariates: beside the history.
         """
-        record = self.fitted_record()
+        record = record_of(self)
         rule = layers(record.process)[-1]
         assert isinstance(rule, LocalTransition)
         data = as_trajectories(history, dt=record.layout.dt, name="history")[0]
@@ -165,14 +165,14 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
             )
         model = copy.deepcopy(self)
         model.grid = wanted
-        data = model.prepare_data(data)
+        data = model._prepare_trajectories(data)
         drive = {name: getattr(record.layout, name) for name in ("num_controls", "control_names", "covariates")}
         layout = replace(data.layout, **drive)
         driven, clocks = as_trajectories(history, controls=controls, covariates=covariates, like=layout, name="history")
         inputs = driven.controls.to(rule.centre.device)
         # The training mean stands in for unknown inputs.
         data = replace(data, layout=layout, controls=torch.where(inputs.isnan(), rule.centre[rule.channels :], inputs))
-        made = Record.of(_on_grid_of(model.fitted_as(Process), data), record.calibration, data, clocks)
+        made = Record.of(_on_grid_of(model._fitted_as(Process), data), record.calibration, data, clocks)
         sites = data.states.shape[1] // rule.channels
         made.centre, made.scale = (x[: rule.channels].repeat(sites) for x in (rule.centre, rule.scale))
         made.board = record.board
@@ -183,7 +183,7 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
     def forecast(self, steps: int, history: Any = None, controls: Any = None, *more: Any, **options: Any) -> Any:
         """As `Forecaster.forecast`. A history on a grid of another size is forecast there."""
         given = history.y if isinstance(history, Dataset) else history
-        layout = self.fitted_record().layout
+        layout = record_of(self).layout
         shape = tuple(getattr(given, "shape", ()))[1:]
         if not shape or math.prod(shape) == layout.width or not hasattr(given, "ndim"):
             return super().forecast(steps, history, controls, *more, **options)

@@ -1,7 +1,6 @@
 """The forecaster that is one PP-GP, with its open settings chosen from the data."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any, Self
 
 import gpytorch
@@ -122,7 +121,7 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         self.hyperparameters = choice("hyperparameters", hyperparameters, ["mode", "laplace", "nuts"])
         self.keep_templates(kernel=kernel, trend=trend, feature_map=feature_map, mean=mean)
         self.measurement_noise = check_noise("measurement_noise", measurement_noise, ["auto", "estimate"])
-        if self.gp_settings.noisy and not self.gp_settings.separable:
+        if GPSettings.of(self).noisy and not GPSettings.of(self).separable:
             raise InputError(
                 "Measurement noise is separated only with one lag, an estimated nugget and hyperparameters='mode'. "
                 "Drop those settings, or set measurement_noise=0."
@@ -150,29 +149,26 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
     @property
     def gp(self) -> PPGP:
         """The fitted regression, on standardised inputs and outputs."""
-        transition = self.fitted_as(Process)
+        transition = self._fitted_as(Process)
         if not isinstance(transition, MapTransition):
             raise InputError("This model separates measurement noise and has no exact GP. Set measurement_noise=0.")
         return transition.gp
 
-    @property
-    def gp_settings(self) -> GPSettings:
-        """The settings, as the candidates take them."""
-        return GPSettings(**{field.name: getattr(self, field.name) for field in fields(GPSettings)})
+    def _memorises_rows(self) -> bool:
+        return GPSettings.of(self).deep
 
-    def memorises_rows(self) -> bool:
-        return self.gp_settings.deep
+    def _is_small(self, data: Trajectories) -> bool:
+        return (
+            super()._is_small(data) and min(len(data), self.max_pairs) <= SMALL_PAIRS and not GPSettings.of(self).deep
+        )
 
-    def is_small(self, data: Trajectories) -> bool:
-        return super().is_small(data) and min(len(data), self.max_pairs) <= SMALL_PAIRS and not self.gp_settings.deep
-
-    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
-        exact = min(len(data), self.max_pairs) <= SMALL_PAIRS and not takes_vecchia(self.gp_settings, data)
-        return super().is_quicker_on_cpu(data) and (exact or self.gp_settings.noisy or data.layout.timed)
+    def _is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        exact = min(len(data), self.max_pairs) <= SMALL_PAIRS and not takes_vecchia(GPSettings.of(self), data)
+        return super()._is_quicker_on_cpu(data) and (exact or GPSettings.of(self).noisy or data.layout.timed)
 
     def _flows(self, data: Trajectories) -> list[Candidate]:
         """The candidates for uneven stamps."""
-        settings = self.gp_settings
+        settings = GPSettings.of(self)
         flows = settings.separable and settings.target in ("auto", "flow") and settings.control_lags in ("auto", 1)
         if not flows or not (seeds := Latent.seeds(settings, data)):
             raise InputError(
@@ -183,15 +179,14 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
 
     def _plain_noise_models(self, data: Trajectories) -> list[Candidate]:
         """Those with no memory of the controls. The ones that a map proposes have whichever memory suited the map."""
-        settings = self.gp_settings
-        is_open = settings.separable and not settings.own_parts and settings.measurement_noise == "auto"
-        if not is_open or settings.control_lags != "auto" or not data.layout.num_controls:
+        settings = GPSettings.of(self)
+        if not settings.has_open_noise_model or settings.control_lags != "auto" or not data.layout.num_controls:
             return []
         return DeferredLatent.seeds(settings, data) if 1 < data.states.shape[1] <= HIDDEN_COLUMNS else []
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Search the open settings, and fit the best."""
-        settings = self.gp_settings
+        settings = GPSettings.of(self)
         memory = PastControls(settings.control_lags) if isinstance(settings.control_lags, int) else PastControls(1)
         transform = memory if memory.lags > 1 and data.controls.shape[1] else None
         if data.layout.timed:
@@ -211,45 +206,46 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         else:
             complete = filled(settings, data)
             seeds = [*map_seeds(settings, complete), *self._plain_noise_models(data)]
-            on_cpu = self.screens_on_cpu(data)
+            on_cpu = self._screens_on_cpu(data)
             best = best_candidate(seeds, data, self.seed, max(lag_ladder(settings, complete)), complete, on_cpu=on_cpu)
         core = core_of(best)
         core.board = best.board
         if isinstance(core, MapTransition):
             core.notes.update({"gaps": "filled by a smoother for training"} if needs_filling(settings, data) else {})
-            core = self.ready_to_sample(core)
+            core = finish_map(self, core)
         return best.around(core) if isinstance(best, Lagged) else core
 
-    def ready_to_sample(self, transition: MapTransition) -> MapTransition:
-        """A fitted map with its draws of the hyperparameters, and a deep kernel's measurement noise set apart."""
-        gp = transition.gp
-        members = []
-        notes = dict(transition.notes)
-        measured = 0.0
-        if self.hyperparameters != "mode":
-            drawn = gp.sample_hyperparameters(HYPERPARAMETER_DRAWS, method=self.hyperparameters, seed=self.seed)
-            for lengthscale, nugget in zip(drawn["lengthscale"], drawn["nugget"], strict=True):
-                members.append(gp.sibling(gp.x, gp.y, lengthscale=lengthscale, nugget=nugget.item()).condition())
-            notes["hyperparameters"] = f"{len(members)} posterior draws by {self.hyperparameters}"
-        redundant = (
-            gp.y.shape[1] >= REDUNDANCY * gp.current_posterior().features.shape[1] and gp.x.shape[1] <= FILTERED_INPUTS
-        )
-        if self.measurement_noise == "auto" and redundant and transition.encoding.target == "state":
-            measured = MEASURED_SHARE
-            notes["measurement_noise"] = f"{MEASURED_SHARE:.0%} of the nugget"
-        mixing = error_mixing(gp) if self.correlated and not measured else None
-        memory = FILTERED_ROWS if measured else 0
-        draws = self.draws if transition.draws == "rough" else transition.draws  # all its larger forms have failed
-        noise = {"measured": measured, "mixing": mixing, "memory": memory}
-        whole = transition.changed(gps=[gp, *members], notes=notes, draws=draws, **noise)
-        whole.board = transition.board
-        return whole
-
-    def watched(self, transition: Process, data: Trajectories) -> Process:
+    def _add_guards(self, transition: Process, data: Trajectories) -> Process:
         """Escapes are dealt with as `on_escape` says."""
         return guarded(transition, data, self.on_escape)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Condition on other data, with the hyperparameters held."""
-        fill = isinstance(fitted, MapTransition) and needs_filling(self.gp_settings, data)
+        fill = isinstance(fitted, MapTransition) and needs_filling(GPSettings.of(self), data)
         return super().refit_transition(fitted, interpolated(data) if fill else data)
+
+
+def finish_map(model: GPForecaster, transition: MapTransition) -> MapTransition:
+    """Give a fitted map its draws of the hyperparameters, and set a deep kernel's measurement noise apart."""
+    gp = transition.gp
+    members = []
+    notes = dict(transition.notes)
+    measured = 0.0
+    if model.hyperparameters != "mode":
+        drawn = gp.sample_hyperparameters(HYPERPARAMETER_DRAWS, method=model.hyperparameters, seed=model.seed)
+        for lengthscale, nugget in zip(drawn["lengthscale"], drawn["nugget"], strict=True):
+            members.append(gp.sibling(gp.x, gp.y, lengthscale=lengthscale, nugget=nugget.item()).condition())
+        notes["hyperparameters"] = f"{len(members)} posterior draws by {model.hyperparameters}"
+    redundant = (
+        gp.y.shape[1] >= REDUNDANCY * gp.current_posterior().features.shape[1] and gp.x.shape[1] <= FILTERED_INPUTS
+    )
+    if model.measurement_noise == "auto" and redundant and transition.encoding.target == "state":
+        measured = MEASURED_SHARE
+        notes["measurement_noise"] = f"{MEASURED_SHARE:.0%} of the nugget"
+    mixing = error_mixing(gp) if model.correlated and not measured else None
+    memory = FILTERED_ROWS if measured else 0
+    draws = model.draws if transition.draws == "rough" else transition.draws  # all its larger forms have failed
+    noise = {"measured": measured, "mixing": mixing, "memory": memory}
+    whole = transition.changed(gps=[gp, *members], notes=notes, draws=draws, **noise)
+    whole.board = transition.board
+    return whole

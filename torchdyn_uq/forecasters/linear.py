@@ -42,7 +42,7 @@ class LinearForecaster(Remembering):
         self.rank = check_rank(rank)
         self.intercept = bool(intercept)
 
-    def use_dictionary(self, dictionary: Dictionary, degree: int, centres: int) -> None:
+    def _use_dictionary(self, dictionary: Dictionary, degree: int, centres: int) -> None:
         if dictionary is not None and not callable(dictionary):
             choice("dictionary", dictionary, DICTIONARIES)
         self.keep_templates(dictionary=dictionary)
@@ -83,11 +83,11 @@ class LinearForecaster(Remembering):
                 "deviation, or set rank=None."
             )
 
-    def watched(self, transition: Process, data: Trajectories) -> Process:
+    def _add_guards(self, transition: Process, data: Trajectories) -> Process:
         """A linear model has no domain, but its histories may have gaps."""
         return Filled(transition)
 
-    def lift_for(self, data: Trajectories) -> Lift:
+    def _lift_for(self, data: Trajectories) -> Lift:
         origins = data.require_pairs(self.lags, 2, type(self).__name__)
         windows = data.windows(origins if isinstance(self.dictionary, str) else origins[:0], self.lags)
         dictionary = copy.deepcopy(self.dictionary) if isinstance(self.dictionary, torch.nn.Module) else self.dictionary
@@ -96,14 +96,14 @@ class LinearForecaster(Remembering):
             lift.shift = moments(data.states)[0]
         return lift.to(data.states.device).eval()
 
-    def lifted_pairs(self, data: Trajectories, lift: Lift) -> Snapshots:
+    def _lifted_pairs(self, data: Trajectories, lift: Lift) -> Snapshots:
         return Snapshots.of(data, lift, self.stride, self.intercept, type(self).__name__)
 
-    def calibration_of(self, process: Process, data: Trajectories) -> Calibration | None:
+    def _find_calibration(self, process: Process, data: Trajectories) -> Calibration | None:
         if len(data.layout.present) > CALIBRATION_COLUMNS and self.dictionary is None:
             coordinates = torch.arange(data.states.shape[1], device=data.states.device).reshape(
                 len(data.layout.present), -1
             )
             columns = evenly(coordinates, CALIBRATION_COLUMNS).flatten()
             data = data.with_states(data.states[:, columns], is_complex=data.layout.is_complex)
-        return super().calibration_of(process, data)
+        return super()._find_calibration(process, data)

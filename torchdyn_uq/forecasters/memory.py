@@ -8,6 +8,7 @@ from ..data.trajectories import Trajectories
 from ..selection.search import best_candidate
 from ..support.checks import count
 from ..support.errors import InputError
+from .adapter import ForecasterCandidate
 from .base import Forecaster
 
 
@@ -24,9 +25,9 @@ class Remembering(Forecaster):
             return super()._fit_core(data)
         if timed:
             raise InputError("A memory of the controls needs even time stamps. Set control_lags=1, or resample.")
-        plain = copy.copy(self)
-        plain.control_lags = 1
-        plain._name_in_pool = type(self).__name__  # noqa: SLF001
+        twin = copy.copy(self)
+        twin.control_lags = 1
+        plain = ForecasterCandidate(twin, type(self).__name__)
         if isinstance(self.control_lags, int):
             return Transformed(plain, PastControls(self.control_lags)).fit(data, None)
         return best_candidate([Transformed(plain, None, (*PastControls.options(data),))], data, self.seed)

@@ -17,6 +17,7 @@ from ..gp.trend import TrendLike
 from ..selection.search import best_candidate
 from ..support.checks import choice, count
 from ..support.errors import InputError
+from .fitting import fit_trajectories
 from .gp import DRAWS, SMALL_PAIRS, check_gp_settings
 from .memory import Remembering
 
@@ -91,14 +92,14 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
     ) -> Self:
         """As `Forecaster.fit`. `derivatives` has the shape of `y`; its NaN entries are left out of training."""
         beside = {"controls": controls, "covariates": covariates, "derivatives": derivatives}
-        return self.fit_trajectories(*as_trajectories(y, dt=dt, **beside, id_column=id_column))
+        return fit_trajectories(self, *as_trajectories(y, dt=dt, **beside, id_column=id_column))
 
     @property
     def gp(self) -> PPGP:
         """The fitted regression of derivatives on standardised inputs."""
-        return self.fitted_as(VectorFieldTransition).gp
+        return self._fitted_as(VectorFieldTransition).gp
 
-    def watched(self, transition: Process, data: Trajectories) -> Process:
+    def _add_guards(self, transition: Process, data: Trajectories) -> Process:
         """Sites that share a function share their range: each may go wherever any of them has been."""
         process = guarded(transition, data, self.on_escape)
         sites = data.layout.width
@@ -107,8 +108,8 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
             process.domain.upper = process.domain.upper.reshape(sites, -1).amax(0).repeat(sites)
         return process
 
-    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
-        return super().is_quicker_on_cpu(data) and self.max_pairs <= SMALL_PAIRS
+    def _is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        return super()._is_quicker_on_cpu(data) and self.max_pairs <= SMALL_PAIRS
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Choose the open settings, fit the field, and correct differenced derivatives."""
@@ -125,4 +126,4 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
         first = VectorFieldGP(settings, self.stencil, kernel, "constant" if trend == "auto" else trend)
         if "auto" not in (self.kernel, self.trend):
             return first.finals()[0].fit(data, None)
-        return best_candidate([first], data, self.seed, on_cpu=self.screens_on_cpu(data))
+        return best_candidate([first], data, self.seed, on_cpu=self._screens_on_cpu(data))

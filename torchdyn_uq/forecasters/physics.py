@@ -1,6 +1,5 @@
 """The user's equations, a posterior for their parameters, and a GP for what they lack."""
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -12,34 +11,27 @@ from torch import Tensor, nn
 from ..core.forecast import Forecast
 from ..core.process import Process
 from ..data.trajectories import Trajectories
-from ..linear.inference import as_arviz, diagnose
+from ..linear.inference import as_arviz
 from ..physics import reporting
 from ..physics.discrepancy import NetworkDiscrepancy
-from ..physics.estimation import Estimation
-from ..physics.gauss_newton import Fit
 from ..physics.priors import check_prior
-from ..physics.problem import Guess, Problem
 from ..physics.process import PhysicsProcess
 from ..physics.pyro_model import pyro_model
-from ..physics.ridges import Bending
-from ..physics.sampling import SequentialMonteCarlo, StudentMixture, log_posterior
-from ..physics.setup import build_system, try_functions
-from ..physics.shooting import Shooting, with_network
-from ..physics.system import Draw, Field, Sensors, System
+from ..physics.setup import try_functions
+from ..physics.shooting import Shooting
+from ..physics.system import Draw, Field, Sensors
 from ..support.checks import as_matrix, count
-from ..support.errors import InputError, NumericalError, collecting, warn
-from ..support.random import RandomSource, derived_seed
+from ..support.errors import InputError, NumericalError, warn
+from ..support.random import RandomSource
 from .base import Forecaster
+from .physics_fitting import find_posterior, has_networks, search_parameters, system_of
+from .record import record_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RESERVED = ("initial", "noise", "discrepancy", "disturbances", "y")
 SUMMARY_DRAWS = 2000
-#: A fit has converged if its next step is under this many posterior standard deviations, in all unknowns together.
-NEAR_THE_MODE = 3.0
-FEWEST_EFFECTIVE = 100
-
 #: From so many values in a row of all the runs together, a device is worth its while.
 MANY_STATES = 100
 
@@ -107,10 +99,10 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
             raise InputError(f"per_run names {min(unknown)!r}, which has no prior. Choose from {list(priors)}.")
         self.keep_templates(field=field, observe=observe, discrepancy=discrepancy)
 
-    def prepare_data(self, data: Trajectories) -> Trajectories:
+    def _prepare_trajectories(self, data: Trajectories) -> Trajectories:
         if data.layout.is_complex:
             raise InputError("PhysicsForecaster takes real data. Give the real and imaginary parts as columns.")
-        data = super().prepare_data(data)
+        data = super()._prepare_trajectories(data)
         if max(data.lengths) < 3:
             raise InputError(f"Too few rows: the longest run has {max(data.lengths)}, and 3 are needed. Give more.")
         return data
@@ -123,103 +115,52 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
     def _network(self) -> nn.Module | None:
         return self.discrepancy if isinstance(self.discrepancy, nn.Module) and self._kernel is None else None
 
-    def memorises_rows(self) -> bool:
-        modules = [part for part in (self.field, self.observe, self._network) if isinstance(part, nn.Module)]
-        return any(parameter.requires_grad for module in modules for parameter in module.parameters())
+    def _memorises_rows(self) -> bool:
+        return has_networks(self)
 
-    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+    def _is_quicker_on_cpu(self, data: Trajectories) -> bool:
         """A step of the integrator is one operation for all the particles, runs and states."""
-        return super().is_quicker_on_cpu(data) and len(data.lengths) * data.states.shape[1] < MANY_STATES
+        return super()._is_quicker_on_cpu(data) and len(data.lengths) * data.states.shape[1] < MANY_STATES
 
-    def runs_on_cpu(self, data: Trajectories) -> bool:
+    def _runs_on_cpu(self, data: Trajectories) -> bool:
         """The user's functions are tried there, since they may hold tensors on a device. Networks stay on it."""
         if any(isinstance(part, nn.Module) for part in (self.field, self.observe, self._network)):
             return False
         with suppress(Exception):
             rows = data.to("cpu")
-            try_functions(self._system(rows), rows)
+            try_functions(system_of(self, rows), rows)
             return True
         return False
 
-    def _system(self, data: Trajectories) -> System:
-        return build_system(data, self.field, self.observe, self.priors, self.per_run, self.initial, self.noise)
-
-    def searched(self, data: Trajectories) -> tuple[Problem, Guess]:
-        """The best few fits of the equations alone. Any network of the discrepancy is then added, untrained."""
-        problem, fit = Estimation(self.seed).search(self._system(data), data)
-        return problem if self._network is None else with_network(problem, fit.guess, self._network), fit.guess
-
-    def finished(self, problem: Problem, guess: Guess) -> PhysicsProcess:
-        """The posterior, from those fits. Networks are held."""
-        estimation = Estimation(self.seed)
-        if self.discrepancy is None:
-            return self._sampled(*estimation.exact(problem, guess))
-        if self._network is None:
-            problem, fit = estimation.with_gp(problem, guess[:1], self._kernel)
-        else:
-            problem, fit = estimation.refined(problem, guess[:1])
-        free = estimation.with_free_noise(problem, fit)
-        return (
-            self._approximated(problem, fit, "tied") if free is None else self._approximated(problem, free, "estimated")
-        )
-
-    def _approximated(self, problem: Problem, fit: Fit, process_noise: str = "none") -> PhysicsProcess:
-        distance = math.sqrt(2 * max(float(fit.gain[0]), 0.0))
-        notes = {"process noise": process_noise, "method": "laplace", "converged": distance < NEAR_THE_MODE}
-        notes |= {"distance": round(distance, 2), "inflation": round(float(fit.inflation[0]), 2)}
-        return PhysicsProcess.at(problem, fit, Bending(), self.seed, notes)
-
-    def _sampled(self, problem: Problem, fit: Fit) -> PhysicsProcess:
-        """The posterior of an exact ODE: by sequential Monte Carlo, unless the record is too long for it."""
-        sampler = SequentialMonteCarlo()
-        sweeps = sampler.budget(problem)
-        rng = RandomSource(derived_seed(self.seed, "particles"), problem.y.device)
-        samples = sampler.sample(log_posterior(problem), StudentMixture.at_modes(fit), sweeps, rng) if sweeps else None
-        if samples is None:
-            if sweeps:
-                warn("The sampler did not reach the posterior, as with chaos, so its Laplace approximation stands in.")
-            return self._approximated(problem, fit)
-        with collecting():  # `fit_transition` warns
-            found = diagnose({"all": samples}, 0)[1]
-        notes = {
-            "process noise": "none",
-            "method": "smc",
-            "converged": found["r_hat"] < 1.05 and found["effective_sample_size"] > FEWEST_EFFECTIVE,
-        }
-        notes |= {name: found[name] for name in ("r_hat", "effective_sample_size")}
-        return PhysicsProcess.at(problem, fit, samples, self.seed, notes)
-
     def fit_transition(self, data: Trajectories) -> Process:
         """Search for the parameters, train any networks, and find the posterior."""
-        problem, guess = self.searched(data)
-        if self.memorises_rows():
+        problem, guess = search_parameters(self, data)
+        if self._memorises_rows():
             shooting = Shooting(problem, guess[:1])
             shooting.optimise(self.seed)
             problem, guess = shooting.trained()
-        fitted = self.finished(problem, guess)
+        fitted = find_posterior(self, problem, guess)
         if not fitted.notes["converged"]:
             warn("The fit has not converged, so its posterior is rough. See diagnostics, and check the equations.")
         return fitted
 
-    def conditioned(self, fitted: Process, data: Trajectories) -> Process:
+    def _condition_process(self, fitted: Process, data: Trajectories) -> Process:
         """The Laplace approximation on all the rows that are kept, with the noise held."""
 
         return fitted.condition_on(data, {})
 
-    def forecast_from(self, *arguments: Any, **options: Any) -> list[Forecast]:
-        results = super().forecast_from(*arguments, **options)
-        left = torch.cat([result.escape_steps for result in results])
+    def _check_forecasts(self, forecasts: list[Forecast]) -> None:
+        left = torch.cat([forecast.escape_steps for forecast in forecasts])
         if not left.is_meta and left.any():
             lost = f"{int((left > 0).sum())} of {len(left)} chains blew up, or left where the field is defined"
             lost += f", from step {int(left[left > 0].min())}"
             if 2 * (left > 0).sum() > len(left):
                 raise NumericalError(f"{lost}. Guard roots and logarithms in the field, or forecast fewer steps.")
             warn(f"{lost}. They stay at their last state.")
-        return results
 
     @property
     def _fitted(self) -> PhysicsProcess:
-        return self.fitted_as(PhysicsProcess)
+        return self._fitted_as(PhysicsProcess)
 
     def _points(self, n: int, seed: int | None) -> Tensor:
         return self._fitted.sample(count("n", n), RandomSource(seed, self.device))
@@ -286,7 +227,7 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
 
     def _labels(self) -> list[str]:
         """The names of the states, and then of the inputs."""
-        layout = self.fitted_record().layout
+        layout = record_of(self).layout
         named = layout.names if self.observe is None and layout.names else None
         states = named or [f"x{k}" for k in range(self._fitted.system.states)]
         return [*map(str, states), *(f"u{x}" if isinstance(x, int) else x for x in layout.input_labels())]

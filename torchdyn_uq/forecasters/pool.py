@@ -39,12 +39,15 @@ from ..selection.folds import (
     longest_horizon,
     origins_for,
 )
-from ..selection.learner import Candidate, Learner
+from ..selection.learner import Candidate, as_candidate
 from ..selection.pooling import pool
 from ..selection.search import Entry, Search
 from ..support.checks import choice
 from ..support.errors import InputError
+from .adapter import ForecasterCandidate
 from .base import Forecaster, named
+from .placement import are_quicker_on_cpu
+from .record import record_of
 
 #: Data with more columns than are checked is forecast through this many POD modes.
 WIDE_MODES = 16
@@ -68,8 +71,14 @@ def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
     return Folds.of(data, origins * 4 // 3 if forward else origins, horizon, first + 1, forward=forward)
 
 
-def _members(forecasters: Any, pool: Forecaster) -> list[Forecaster]:
-    return [each.as_member(str(name)).placed_as(pool) for name, each in named(forecasters).items()]
+def _members(forecasters: Any, pool: Forecaster) -> list[ForecasterCandidate]:
+    return [ForecasterCandidate.member(each, str(name), pool) for name, each in named(forecasters).items()]
+
+
+def _weigh_finalists(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
+    """Pool some finalists, and note how the naive forecasts do on the same problems."""
+    is_large = search.data.states.shape[1] > LARGE_FIELD  # they hold every training value
+    return pool(search, finalists, folds, () if is_large else naive_candidates(search.data, folds.horizon))
 
 
 class Pooling(Forecaster):
@@ -81,22 +90,17 @@ class Pooling(Forecaster):
         super().__init__(seed=seed)
         self.bounds = check_bounds(bounds)
 
-    def bounds_of(self, data: Trajectories) -> Tensor | None:
+    def _bounds_of(self, data: Trajectories) -> Tensor | None:
         return bounds_for(self.bounds, data)
 
-    def guessed_bounds(self) -> list[int]:
-        layout = self.fitted_record().layout
+    def _guessed_bounds(self) -> list[int]:
+        layout = record_of(self).layout
         if self.bounds is None or isinstance(self.bounds, tuple):
             return []
         stated = [column_number(layout, key, "bounds") for key in self.bounds] if isinstance(self.bounds, dict) else []
-        return sorted(set(range(len(self.fitted_record().scale))) - set(stated))
+        return sorted(set(range(len(record_of(self).scale))) - set(stated))
 
-    def pooled(self, search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
-        """The pool of some finalists, with how the naive forecasts do on the same problems."""
-        is_large = search.data.states.shape[1] > LARGE_FIELD  # they hold every training value
-        return pool(search, finalists, folds, () if is_large else naive_candidates(search.data, folds.horizon))
-
-    def calibration_of(self, process: Process, data: Trajectories) -> Calibration | None:
+    def _find_calibration(self, process: Process, data: Trajectories) -> Calibration | None:
         """A pool calibrates itself as it is weighed."""
         pooled = pool_of(process)
         assert pooled is not None
@@ -107,18 +111,18 @@ class Pooling(Forecaster):
     @property
     def choices(self) -> dict[str, object]:
         """The members and their weights, and the pool's held-out score beside a naive forecast's."""
-        return {**self.fitted_record().process.describe(), **self._updates()}
+        return {**record_of(self).process.describe(), **self._updates()}
 
-    def own_members(self) -> list[Forecaster]:
+    def _own_members(self) -> list[ForecasterCandidate]:
         """The user's own forecasters, under their names in the pool."""
         raise NotImplementedError
 
-    def conditioned(self, fitted: Process, data: Trajectories) -> Process:
-        return fitted.condition_on(data, {each.leaderboard_name: each.conditioned for each in self.own_members()})
+    def _condition_process(self, fitted: Process, data: Trajectories) -> Process:
+        return fitted.condition_on(data, {each.name: each.condition for each in self._own_members()})
 
     def summary(self) -> str:
         """What was chosen, and how it compares with a naive forecast, in a few plain lines."""
-        record = self.fitted_record()
+        record = record_of(self)
         found = cast("dict[str, Any]", self.choices)
         board = self.leaderboard
         members = sorted(found["members"].items(), key=lambda item: -item[1])
@@ -203,23 +207,23 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         self.effort = choice("effort", effort, PLANS)
         self.grid = check_grid(grid)
 
-    def with_calendar(self, data: Trajectories, clocks: list[Clock]) -> Trajectories:
+    def _add_calendar_inputs(self, data: Trajectories, clocks: list[Clock]) -> Trajectories:
         return with_month_days(data, clocks, month_days(data, clocks)) if self._checks_calendar(data) else data
 
     def _checks_calendar(self, data: Trajectories) -> bool:
         return self.grid is None and data.states.shape[1] <= CHECKED_COLUMNS and not data.states.isnan().all(0).any()
 
-    def prepare_data(self, data: Trajectories) -> Trajectories:
+    def _prepare_trajectories(self, data: Trajectories) -> Trajectories:
         field = self.grid is not None or len(data.layout.shape) > 1
         data = on_grid(data, self.grid) if field else data
-        data = super().prepare_data(data.without_masked() if field else data)
+        data = super()._prepare_trajectories(data.without_masked() if field else data)
         data = without_wild(data, "y") if self._checks_readings(data) else data
         return replace(data, layout=replace(data.layout, angles=find_angles(data, self.angles)))
 
     def _checks_readings(self, data: Trajectories) -> bool:
         return self.outliers is not None and not data.layout.is_complex and data.states.shape[1] <= LARGE_FIELD
 
-    def wild_limits(self, data: Trajectories) -> Tensor | None:
+    def _wild_limits(self, data: Trajectories) -> Tensor | None:
         return wild_limits(data) if self._checks_readings(data) else None
 
     def candidates(self, data: Trajectories, leads: int) -> list[Candidate]:
@@ -229,14 +233,14 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         """
         return default_candidates(data, leads, PLANS[self.effort], self.seed, self.kernel)
 
-    def own_members(self) -> list[Forecaster]:
+    def _own_members(self) -> list[ForecasterCandidate]:
         return _members(self.extra, self) if self.extra else []
 
-    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+    def _is_quicker_on_cpu(self, data: Trajectories) -> bool:
         """However many rows there are, each candidate takes a few thousand."""
         return data.states.shape[1] <= LARGE_FIELD
 
-    def shares_out(self, data: Trajectories) -> bool:
+    def _shares_out(self, data: Trajectories) -> bool:
         all_ours = type(self) is AutoForecaster and not self.extra and self.kernel is None
         worth_it = data.states.numel() >= SHARED_VALUES and data.states.shape[1] <= CHECKED_COLUMNS
         return all_ours and worth_it and data.states.is_cpu
@@ -244,10 +248,10 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
     def _on_modes(self, data: Trajectories) -> Transformed:
         """The whole pool, on the leading POD modes of wide data."""
         inner = copy.copy(self)
-        vars(inner).update(grid=None, bounds=None, angles=None, outliers=None, extra=None, _name_in_pool="a pool")
-        return Transformed(inner, Modes(*standardised_pod(data, WIDE_MODES)))
+        vars(inner).update(grid=None, bounds=None, angles=None, outliers=None, extra=None, _is_pool_member=True)
+        return Transformed(ForecasterCandidate(inner, "a pool"), Modes(*standardised_pod(data, WIDE_MODES)))
 
-    def _searched(self, data: Trajectories, extra: list[Learner]) -> Process:
+    def _searched(self, data: Trajectories, extra: list[Candidate]) -> Process:
         plan = PLANS[self.effort]
         field = data.layout.grid is not None
         wide = data.states.shape[1] > CHECKED_COLUMNS
@@ -257,25 +261,27 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         screening, final = (_folds(data, plan.origins, leads) for leads in (plan.leads // 3, plan.leads))
         complete = None if wide or data.layout.timed else filled(GPSettings(seed=self.seed), data)
         search = Search(screening, plan.effort, self.seed, complete)
-        seeds: list[Learner] = [self._on_modes(data), *decoded] if wide else [*self.candidates(data, final.horizon)]
+        seeds: list[Candidate] = (
+            [self._on_modes(data), *decoded] if wide else [*map(as_candidate, self.candidates(data, final.horizon))]
+        )
         if field and not data.layout.timed:
             coarser = Coarser.for_field(data)
             rules = local_seeds(data if coarser is None else coarser.of(data), seed=self.seed)
             seeds += [Transformed(each, coarser) for each in rules]
-        taken = {seed.leaderboard_name for seed in seeds} & {each.leaderboard_name for each in extra}
+        taken = {seed.name for seed in seeds} & {each.name for each in extra}
         if taken:
             raise InputError(f"extra has the name {min(taken)!r}, which one of our candidates has. Choose another.")
         leaders = search.screen([*seeds, *extra])
         # Simple models cost little to check further, and may come into their own there.
-        leaders += [each for each in search.leaders(math.inf) if each.learner.simplicity and each not in leaders]
-        return self.pooled(search, search.finalists(leaders), final)
+        leaders += [each for each in search.leaders(math.inf) if each.candidate.simplicity and each not in leaders]
+        return _weigh_finalists(search, search.finalists(leaders), final)
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Screen the candidates, and pool the leaders. Angles are pooled as points on a circle."""
-        extra: list[Learner] = [*self.own_members()]
+        extra: list[Candidate] = [*self._own_members()]
         angles = data.layout.angles
         if not angles:
-            shifts = None if self._name_in_pool else LevelShifts.of(data)
+            shifts = None if self._is_pool_member else LevelShifts.of(data)
             return (
                 self._searched(data, extra)
                 if shifts is None
@@ -306,16 +312,16 @@ class Pool(Pooling, tag="pool"):
         self.keep_templates(forecasters=copy.deepcopy(forecasters))
         self.takes_masks = all(each.takes_masks for each in named(forecasters).values())
 
-    def own_members(self) -> list[Forecaster]:
+    def _own_members(self) -> list[ForecasterCandidate]:
         return _members(self.forecasters, self)
 
-    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
-        return all(each.is_quicker_on_cpu(data) for each in named(self.forecasters).values())
+    def _is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        return are_quicker_on_cpu(named(self.forecasters).values(), data)
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Fit each forecaster, and weigh them."""
         plan = PLANS["normal"]
         folds = _folds(data, plan.origins, plan.leads)
         search = Search(folds, plan.effort, self.seed)
-        entries = [search.fit(each, None) for each in self.own_members()]
-        return self.pooled(search, [entry for entry in entries if entry.fitted is not None], folds)
+        entries = [search.fit(each, None) for each in self._own_members()]
+        return _weigh_finalists(search, [entry for entry in entries if entry.fitted is not None], folds)

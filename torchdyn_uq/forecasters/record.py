@@ -10,6 +10,7 @@ from ..core.process import Board, Process
 from ..data.clock import Clock
 from ..data.trajectories import Layout, Trajectories, moments
 from ..dynamics.pooled import pool_of
+from ..support.errors import NotFittedError
 from ..support.module import Float64Module
 from .recent import MOST_VALUES, Recent
 
@@ -123,3 +124,11 @@ class Record(Float64Module, tag="record"):
     def recent_rows(self) -> Recent:
         """`recent`, or else what `past` can stand in for."""
         return self.recent or Recent.of(self.past_rows(), self.checked_leads(), whole=False)
+
+
+def record_of(model: Any) -> Record:
+    """Return what a forecaster's fit found, or raise `NotFittedError`."""
+    record: Record | None = model.fit_record
+    if record is None:
+        raise NotFittedError(f"This {type(model).__name__} is not fitted. Call fit(y) first.")
+    return record

@@ -9,6 +9,8 @@ from ..linear.pod import POD
 from ..linear.svd import Rank, check_rank
 from ..support.errors import InputError
 from .base import Forecaster
+from .fitting import fit_part, refit_part
+from .placement import placed_as
 
 
 class PODForecaster(Forecaster, tag="pod_forecaster"):
@@ -33,17 +35,17 @@ class PODForecaster(Forecaster, tag="pod_forecaster"):
     @property
     def pod(self) -> POD:
         """The fitted basis."""
-        return self.fitted_as(Reduced).pod
+        return self._fitted_as(Reduced).pod
 
-    def memorises_rows(self) -> bool:
+    def _memorises_rows(self) -> bool:
         return True
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Find the basis, and fit the inner forecaster to the coefficients."""
         pod = POD(self.rank).fit_trajectories(data)
-        return Reduced(self.forecaster.placed_as(self).fit_part(coefficients(pod, data)), pod)
+        return Reduced(fit_part(placed_as(self.forecaster, self), coefficients(pod, data)), pod)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Refit the inner forecaster, with the basis held."""
         assert isinstance(fitted, Reduced)
-        return fitted.around(self.forecaster.refit_part(fitted.inner, fitted.seen_by_inner(data)))
+        return fitted.around(refit_part(self.forecaster, fitted.inner, fitted.seen_by_inner(data)))

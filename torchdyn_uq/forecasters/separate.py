@@ -12,6 +12,7 @@ from ..data.trajectories import Trajectories
 from ..support.errors import InputError, UQError, collecting, warn
 from ..support.progress import progress
 from .base import Forecaster
+from .fitting import fit_trajectories
 
 Model = TypeVar("Model", bound=Forecaster)
 
@@ -20,7 +21,7 @@ def _fitted(model: Model, data: Trajectories, clock: Clock) -> tuple[Model | UQE
     """A fitted copy or the refusal, and the warnings, which would be lost in another process."""
     with collecting() as messages:
         try:
-            result: Model | UQError = copy.deepcopy(model).fit_trajectories(data, [clock])
+            result: Model | UQError = fit_trajectories(copy.deepcopy(model), data, [clock])
         except UQError as error:
             result = error
     return result, list(dict.fromkeys(messages))

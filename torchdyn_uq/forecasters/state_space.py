@@ -25,6 +25,7 @@ from ..selection.search import best_candidate
 from ..support.checks import choice, count
 from ..support.errors import InputError, NumericalError
 from .base import Forecaster
+from .record import record_of
 
 NETWORK_STEPS = 150
 #: The size of the linear model that competes with a decoder, where the size is open.
@@ -99,12 +100,12 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             encoder=encoder, decoder=decoder, mean=mean, observation=observation, kernel=check_user_kernel(kernel)
         )
 
-    def memorises_rows(self) -> bool:
+    def _memorises_rows(self) -> bool:
         return self.mean is not None or self.observation is not None
 
-    def is_quicker_on_cpu(self, data: Trajectories) -> bool:
+    def _is_quicker_on_cpu(self, data: Trajectories) -> bool:
         """Without a decoder, the work is in a few states, however many rows there are."""
-        return self.decoded(data) is None or data.states.shape[1] <= LARGE_FIELD
+        return decoder_candidate(self, data) is None or data.states.shape[1] <= LARGE_FIELD
 
     def _seeds(self, data: Trajectories) -> list[Candidate]:
         linear, *others = hidden_seeds(
@@ -127,17 +128,6 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             raise InputError(f"Too few rows for dynamics={self.dynamics!r}. Give more, or use dynamics='linear'.")
         return [form]
 
-    def decoded(self, data: Trajectories) -> Decoded | None:
-        """The model with a decoder, if the settings or the number of sensors call for one."""
-        states = None if self.states == "auto" else int(self.states)
-        if self.encoder is None and self.decoder is None:
-            added = self.mean is not None or self.observation is not None
-            if added or self.dynamics == "linear" or not decodable(data) or (states or 0) > MOST_STATES:
-                return None
-        flow = True if self.dynamics == "flow" else None
-        on_cpu = self.fit_on_cpu is not False
-        return Decoded(states, flow, self.encoder, self.decoder, self.kernel, self.seed, on_cpu=on_cpu)
-
     def _decoded_or_linear(self, decoded: Decoded, data: Trajectories) -> Process:
         """With no settings that ask for more, a linear model competes wherever it is small enough to fit."""
         linear = Hidden(decoded.states or LINEAR_STATES, sizes=(), seed=self.seed)
@@ -146,23 +136,11 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             return decoded.fit(data, None)
         return best_candidate([linear, decoded], data, self.seed)
 
-    def hybrid(self, data: Trajectories) -> tuple[Hybrid, Segments]:
-        """The best model without the networks, ready to be trained with them on these segments."""
-        model = best_candidate(self._seeds(data), data, self.seed)
-        assert isinstance(model, HiddenState)
-        networks = {"mean": self.mean, "observation": self.observation}
-        segments = segments_for(model, data, 2 * len(data))
-        if self.kernel is not None:
-            board = model.board
-            model = with_kernel(model, segments_for(model, data), self.kernel)
-            model.board = board
-        return Hybrid(model, networks, free=bool(data.controls.shape[1])), segments
-
     def fit_transition(self, data: Trajectories) -> Process:
         """Choose the open settings by held-out forecasts, and then train any networks."""
-        if (decoded := self.decoded(data)) is not None:
+        if (decoded := decoder_candidate(self, data)) is not None:
             return self._decoded_or_linear(decoded, data)
-        hybrid, segments = self.hybrid(data)
+        hybrid, segments = start_hybrid(self, data)
         if not hybrid.parts:
             return hybrid.model
         hybrid.optimise(segments, NETWORK_STEPS, self.seed)
@@ -175,8 +153,8 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         return fitted.condition_on(data, {})
 
     def _smoothed(self, y: Any, controls: Any, covariates: Any) -> list[tuple[Any, Tensor]]:
-        layout = self.fitted_record().layout
-        model = self.fitted_as(HiddenProcess)
+        layout = record_of(self).layout
+        model = self._fitted_as(HiddenProcess)
         data = as_trajectories(y, controls=controls, covariates=covariates, like=layout)[0]
         if data.controls.isnan().any():
             raise InputError(
@@ -210,7 +188,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
 
         With a decoder, it is the model's tangent at the mean state and the mean controls.
         """
-        model = self.fitted_as(HiddenProcess)
+        model = self._fitted_as(HiddenProcess)
         size = len(model.process)
         width = len(model.measurement)
         centre, drive = model.encoding.centre.tensor_split([width])
@@ -227,3 +205,28 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             "d": seen[0] + centre,
             "R": torch.diag(model.measurement * scale.square()),
         }
+
+
+def decoder_candidate(model: StateSpaceForecaster, data: Trajectories) -> Decoded | None:
+    """Return the candidate with a decoder, if the settings or the number of sensors call for one."""
+    states = None if model.states == "auto" else int(model.states)
+    if model.encoder is None and model.decoder is None:
+        added = model.mean is not None or model.observation is not None
+        if added or model.dynamics == "linear" or not decodable(data) or (states or 0) > MOST_STATES:
+            return None
+    flow = True if model.dynamics == "flow" else None
+    on_cpu = model.fit_on_cpu is not False
+    return Decoded(states, flow, model.encoder, model.decoder, model.kernel, model.seed, on_cpu=on_cpu)
+
+
+def start_hybrid(model: StateSpaceForecaster, data: Trajectories) -> tuple[Hybrid, Segments]:
+    """Fit the best model without the networks, and cut the segments on which it is trained with them."""
+    best = best_candidate(model._seeds(data), data, model.seed)
+    assert isinstance(best, HiddenState)
+    networks = {"mean": model.mean, "observation": model.observation}
+    segments = segments_for(best, data, 2 * len(data))
+    if model.kernel is not None:
+        board = best.board
+        best = with_kernel(best, segments_for(best, data), model.kernel)
+        best.board = board
+    return Hybrid(best, networks, free=bool(data.controls.shape[1])), segments

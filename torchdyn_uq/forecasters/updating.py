@@ -12,10 +12,12 @@ from ..dynamics.pooled import pool_of
 from ..selection.folds import Folds, origins_for
 from ..selection.rescoring import rescored_model, rescored_pool
 from ..support.errors import warn
+from ..support.module import evaluating
 from ..support.random import derived_seed
+from ..support.threads import one_thread
 from .joining import Tail
 from .recent import Recent
-from .record import Record
+from .record import Record, record_of
 
 if TYPE_CHECKING:
     from .base import Forecaster
@@ -89,9 +91,15 @@ def _why_due(recent: Recent) -> str:
     return "there are now more new rows than the model was fitted to" if recent.later > recent.fitted else ""
 
 
-def updated(model: "Forecaster", tails: dict[int, Tail]) -> Record:
-    """The model's record after some new rows. The one that it has is left alone."""
-    record = model.fitted_record()
+@torch.no_grad()
+def update_model(model: "Forecaster", tails: dict[int, Tail]) -> None:
+    """Give a model some new rows that are already validated. Its record is swapped only at the end."""
+    with evaluating(model), one_thread(model._is_small(record_of(model).past_rows())):
+        model._keep_record(_updated_record(model, tails))
+
+
+def _updated_record(model: "Forecaster", tails: dict[int, Tail]) -> Record:
+    record = record_of(model)
     known = record.recent_rows().rows(record.layout, record.ids)
     tails = {number: _screened(record, known, number, tail) for number, tail in tails.items()}
     recent = record.recent_rows().extended({number: (tail.states, tail.controls) for number, tail in tails.items()})
@@ -108,9 +116,9 @@ def updated(model: "Forecaster", tails: dict[int, Tail]) -> Record:
         record = _rescored(record, data, model.seed)
         recent, data = record.recent_rows().trimmed(data)
         process = record.process
-        process = model.conditioned(process, data).update_escape_bounds(data) if recent.fitted else process
+        process = model._condition_process(process, data).update_escape_bounds(data) if recent.fitted else process
         record = record.changed(process=process.eval(), recent=recent)
     if not recent.due and (due := _why_due(recent)):
         warn(f"A fresh fit is due: {due}.")
         record = record.changed(recent=recent.changed(due=due))
-    return record.ending_with(replace(data, ids=record.ids), clocks[-len(data.lengths) :], model.bounds_of(data))
+    return record.ending_with(replace(data, ids=record.ids), clocks[-len(data.lengths) :], model._bounds_of(data))

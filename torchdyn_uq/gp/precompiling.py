@@ -29,7 +29,7 @@ def compile_loops() -> None:
 @contextmanager
 def in_the_background() -> Iterator[None]:
     """`compile_loops` during the block, if the cache is empty and there is a second core. Nothing waits for it."""
-    cache = loops.correlations._cache  # noqa: SLF001
+    cache = loops.correlations._cache
     if not isinstance(cache, SafeCache) or not cache.is_empty() or (os.cpu_count() or 1) < 2:
         yield
         return

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..forecasters.base import Forecaster
+from ..forecasters.prediction import try_forecast
 from ..support.errors import NumericalError, collecting
 from ..support.operators import uncompiled
 
@@ -51,7 +53,7 @@ def check_sizes(tree: Any, tensors: dict[str, Tensor], text: int) -> None:
 def try_out(model: Any) -> None:
     """Use a model once through torch alone, which raises on an index or a shape that does not fit."""
     with uncompiled(), collecting(), suppress(NumericalError), torch.no_grad():
-        if hasattr(model, "try_forecast"):
-            model.try_forecast()
+        if isinstance(model, Forecaster):
+            try_forecast(model)
         elif hasattr(model, "predict"):
             model.predict(model.x[:2])

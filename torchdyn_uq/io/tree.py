@@ -24,7 +24,7 @@ from ..core.process import Process
 from ..gp.kernels import Correlation
 from ..support import distributions
 from ..support.errors import InputError
-from ..support.saveable import TAGGED, Saveable, SavedModel
+from ..support.saveable import TAGGED, TAGS, Saveable, SavedModel
 from . import attributes
 
 #: Importing these, the quickest first, defines every tag of ours.
@@ -120,7 +120,7 @@ class Writer:
 
     def _object(self, value: Any, role: str) -> dict[str, Any]:
         kind = type(value)
-        tag = value.saved_tag if isinstance(value, Saveable) else None
+        tag = TAGS.get(kind)
         if tag is None:
             name = getattr(value, "__name__", kind.__name__)
             role = "transition" if isinstance(value, Process) else "priors" if isinstance(value, Distribution) else role

@@ -1,4 +1,4 @@
-"""From fitted learners to their pool."""
+"""From fitted candidates to their pool."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from ..support.progress import progress
 from ..support.random import RandomSource, derived_seed
 from .calibration import CrossValidation, largest_error
 from .folds import Folds
-from .learner import Learner
+from .learner import Candidate
 from .search import Entry, Search
 from .weights import Stacking, blend, reshaped
 
@@ -51,7 +51,7 @@ def _reserve(entries: list[Entry], errors: Tensor, shape: Tensor) -> tuple[Entry
     With it comes the factor that would make it cover there on its own, under the pool's `shape`.
     """
     late = errors[:, :, :, errors.shape[3] // 2 :]
-    steady = [(entry, own) for entry, own in zip(entries, late, strict=True) if entry.learner.is_steady]
+    steady = [(entry, own) for entry, own in zip(entries, late, strict=True) if entry.candidate.is_steady]
     if not steady:
         return None
     entry, own = min(steady, key=lambda pair: float(sample_crps(pair[1], late.new_zeros(())).nanmean()))
@@ -60,10 +60,10 @@ def _reserve(entries: list[Entry], errors: Tensor, shape: Tensor) -> tuple[Entry
     return entry, max(1.0, float((needed / shape[-1, 1]).nan_to_num()))
 
 
-def _refit_member(learner: Learner, member: Process, data: Trajectories) -> Process:
-    if learner.needs_complete_rows and data.has_gaps:
+def _refit_member(candidate: Candidate, member: Process, data: Trajectories) -> Process:
+    if not candidate.takes_gaps and data.has_gaps:
         data = split_at_gaps(data) if 2 * len(data.origins(member.lags)) >= len(data) else interpolated(data)
-    return learner.refit_process(member, data)
+    return candidate.refit_process(member, data)
 
 
 def _best_with_dynamics(search: Search) -> Entry | None:
@@ -71,11 +71,11 @@ def _best_with_dynamics(search: Search) -> Entry | None:
     return min(entries, key=lambda entry: (entry.final_score, entry.score), default=None)
 
 
-def _beside_naive(search: Search, naive: Sequence[Learner], folds: Folds, samples: Tensor) -> dict[str, object]:
+def _beside_naive(search: Search, naive: Sequence[Candidate], folds: Folds, samples: Tensor) -> dict[str, object]:
     """Notes on the best naive forecast of the same problems, and on how far ahead some samples beat them all."""
     others = Search(folds, search.effort, search.seed)
     results = {}
-    for entry in (others.fit(learner, None) for learner in naive):
+    for entry in (others.fit(candidate, None) for candidate in naive):
         if (found := others.held_out(entry, folds, STACKING.chains)) is not None:
             results[entry.name] = found
     if not results:
@@ -95,7 +95,7 @@ def _useful_leads(gains: Tensor, origins: int) -> int:
     return 0
 
 
-def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[Learner] = ()) -> Pooled:
+def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[Candidate] = ()) -> Pooled:
     """Weigh the finalists by their held-out forecasts. If no block can be left out, only their simplicity counts.
 
     Args:
@@ -114,7 +114,7 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[L
         calibrations = [found for found, _ in checked.values()]
         errors = torch.stack([folds.errors(samples) for _, samples in checked.values()])
         rows = folds.blocks[-1].stop - folds.blocks[0].start
-        simplicity = errors.new_tensor([entry.learner.simplicity for entry in entries])
+        simplicity = errors.new_tensor([entry.candidate.simplicity for entry in entries])
         weights = STACKING.weights(errors * folds.emphasis, simplicity, rows)
         ordered = blend(errors, weights)
         shape = STACKING.shape(ordered, rows, folds.tied)
@@ -125,7 +125,7 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[L
         largest = largest_error(pooled.mean(0)[:, 0])
         reserve = _reserve(entries, errors, shape)
     else:
-        entries = [max(finalists, key=lambda entry: entry.learner.simplicity)]
+        entries = [max(finalists, key=lambda entry: entry.candidate.simplicity)]
         calibrations = [Calibration()]
         weights = data.states.new_ones(1, 1)
         shape = data.states.new_ones(1, 2)
@@ -153,5 +153,5 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[L
         None if stand_in is None else stand_in.process,
     )
     process.board = search.board()
-    process.refitters = [partial(_refit_member, entry.learner) for entry in members]
+    process.refitters = [partial(_refit_member, entry.candidate) for entry in members]
     return process

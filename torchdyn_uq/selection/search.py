@@ -19,14 +19,14 @@ from ..support.progress import progress
 from ..support.random import RandomSource
 from ..support.threads import available, shared_out, spare_threads
 from .folds import Folds, Refits, Trial, longest_horizon, origins_for
-from .learner import Learner
+from .learner import Candidate, as_candidate
 
 #: A candidate must cut the score by this much to replace one that came before it, which is usually simpler.
 MARGIN = 0.02
 #: A variant of less `search_cost` is mostly Python, and gains nothing from another's being tried beside it.
 GUESSING_COST = 2.0
 #: A candidate, and the fitted one that proposed it.
-Proposal = tuple[Learner, Process | None]
+Proposal = tuple[Candidate, Process | None]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Entry:
     It keeps its `refits` while it leads its family, since the finalists' folds leave out the same blocks.
     """
 
-    learner: Learner
+    candidate: Candidate
     fitted: Process | None = None
     failure: Exception | None = None
     score: float = math.inf
@@ -63,7 +63,7 @@ class Entry:
     @property
     def name(self) -> str:
         """Its row in the leaderboard."""
-        return self.learner.leaderboard_name
+        return self.candidate.name
 
     @contextmanager
     def recording(self) -> Iterator[None]:
@@ -112,7 +112,7 @@ def best_of(entries: Iterable[Entry], *, final: bool = False) -> Entry:
 
 
 def _key(proposal: Proposal) -> tuple[str, Process | None]:
-    return proposal[0].leaderboard_name, proposal[1]
+    return proposal[0].name, proposal[1]
 
 
 class Search:
@@ -132,33 +132,31 @@ class Search:
         self.entries: dict[str, Entry] = {}
         self._ahead: dict[tuple[str, Process | None], Entry] = {}
 
-    def _fitted(self, learner: Learner, parent: Process | None = None) -> Entry:
-        entry = Entry(learner, handicap=learner.handicap(self.data))
+    def _fitted(self, candidate: Candidate, parent: Process | None = None) -> Entry:
+        entry = Entry(candidate, handicap=candidate.handicap(self.data))
         with entry.recording():
-            entry.fitted = learner.fit_process(
-                split_at_gaps(self.filled) if learner.needs_complete_rows else self.data, parent
-            )
+            entry.fitted = candidate.fit(self.data if candidate.takes_gaps else split_at_gaps(self.filled), parent)
         return entry
 
-    def _tried(self, learner: Learner, parent: Process | None = None) -> Entry:
-        entry = self._fitted(learner, parent)
+    def _tried(self, candidate: Candidate, parent: Process | None = None) -> Entry:
+        entry = self._fitted(candidate, parent)
         entry.score = self.score(entry, self.folds, self.effort.chains)
         return entry
 
-    def fit(self, learner: Learner, parent: Process | None) -> Entry:
+    def fit(self, candidate: Candidate, parent: Process | None) -> Entry:
         """Fit a candidate to all the rows. A failure is recorded, since another may suit."""
-        entry = self.entries[learner.leaderboard_name] = self._fitted(learner, parent)
+        entry = self.entries[candidate.name] = self._fitted(candidate, parent)
         return entry
 
     def trial(self, entry: Entry, folds: Folds) -> Trial:
         """An entry refitted without each block of some folds."""
-        learner = entry.learner
+        candidate = entry.candidate
         process = guarded(entry.process, self.data)
 
         def refit(part: Trajectories) -> Process:
-            return learner.refit_process(process, split_at_gaps(part) if learner.needs_complete_rows else part)
+            return candidate.refit_process(process, part if candidate.takes_gaps else split_at_gaps(part))
 
-        return Trial(folds, refit, self.filled if learner.needs_complete_rows else None, entry.refits)
+        return Trial(folds, refit, None if candidate.takes_gaps else self.filled, entry.refits)
 
     def held_out(self, entry: Entry, folds: Folds, chains: int) -> Tensor | None:
         """Its samples, if it answers every problem. Every candidate meets the same random numbers."""
@@ -172,14 +170,14 @@ class Search:
         samples = self.held_out(entry, folds, chains)
         return math.inf if samples is None else folds.score(samples)
 
-    def _new(self, candidates: Iterable[Learner]) -> Iterator[Learner]:
-        return (each for each in candidates if each.leaderboard_name not in self.entries and each.suits(self.data))
+    def _new(self, models: Iterable[Candidate]) -> Iterator[Candidate]:
+        return (each for each in map(as_candidate, models) if each.name not in self.entries and each.suits(self.data))
 
     def _family_leaders(self) -> dict[str, Entry]:
         families: dict[str, list[Entry]] = {}
         for entry in self.entries.values():
             if entry.fitted is not None:
-                families.setdefault(entry.learner.leaderboard_family, []).append(entry)
+                families.setdefault(entry.candidate.family, []).append(entry)
         return {family: best_of(entries) for family, entries in families.items()}
 
     def leaders(self, gap: float | None = None) -> list[Entry]:
@@ -195,7 +193,7 @@ class Search:
         failures = (entry.failure for entry in self.entries.values() if entry.failure is not None)
         return next(failures, InputError("No model suits this data. Give more rows."))
 
-    def _worth(self, leader: Entry, next_one: Learner) -> bool:
+    def _worth(self, leader: Entry, next_one: Candidate) -> bool:
         """The more a candidate costs, the closer to the best of all must the leader be that proposes it."""
         best = min(entry.score + entry.handicap for entry in self.entries.values() if entry.fitted is not None)
         return (leader.score + leader.handicap - best) * max(1, next_one.search_cost(self.data)) <= self.effort.gap
@@ -210,26 +208,26 @@ class Search:
             self._ahead |= zip(waiting, shared_out(lambda key: self._tried(*batch[key]), waiting), strict=True)
         entry = self._ahead.pop(_key(proposal))
         self.entries[entry.name] = entry
-        leader = self._family_leaders().get(entry.learner.leaderboard_family)
+        leader = self._family_leaders().get(entry.candidate.family)
         for rival in self.entries.values():
-            if rival.learner.leaderboard_family == entry.learner.leaderboard_family and rival is not leader:
+            if rival.candidate.family == entry.candidate.family and rival is not leader:
                 rival.refits.clear()
 
-    def _proposals(self, seeds: Sequence[Learner]) -> Iterator[tuple[Proposal, Iterable[Proposal]]]:
+    def _proposals(self, seeds: Sequence[Candidate]) -> Iterator[tuple[Proposal, Iterable[Proposal]]]:
         """Each candidate in its turn, with guesses at those after it."""
         early = [seed for seed in seeds if not seed.is_deferred]
         for seed in self._new(early):
-            if seed.promising([(entry.learner, entry.score) for entry in self.entries.values()]):
+            if seed.promising([(entry.candidate, entry.score) for entry in self.entries.values()]):
                 yield (seed, None), ((each, None) for each in self._new(early))
         yield from self._variants()
-        standings = [(entry.learner, entry.score) for entry in self.leaders(math.inf)]
+        standings = [(entry.candidate, entry.score) for entry in self.leaders(math.inf)]
         late = [seed for seed in self._new(seeds) if seed.is_deferred and seed.promising(standings)]
         for number, seed in enumerate(late):
             best = self.leaders()[0]
-            if not best.learner.conclusive(best.process):
+            if not best.candidate.conclusive(best.process):
                 yield (seed, None), [(each, None) for each in late[number + 1 : number + available()]]
         if late:
-            yield from self._variants({leader.leaderboard_family for leader, _ in standings})
+            yield from self._variants({leader.family for leader, _ in standings})
 
     def _variants(self, closed: Collection[str] = ()) -> Iterator[tuple[Proposal, Iterable[Proposal]]]:
         """The leaders' variants while there are any and the budget lasts, for the families that are not `closed`."""
@@ -238,8 +236,8 @@ class Search:
             options = (
                 (variant, leader.process)
                 for leader in self.leaders()
-                if leader.learner.leaderboard_family not in closed
-                for variant in self._new(leader.learner.variants(self.data, leader.process))
+                if leader.candidate.family not in closed
+                for variant in self._new(leader.candidate.variants(self.data, leader.process))
                 if variant.search_cost(self.data) <= budget and self._worth(leader, variant)
             )
             chosen = next(options, None)
@@ -249,7 +247,7 @@ class Search:
             budget -= cost
             yield chosen, islice(options, available() - 1 if cost >= GUESSING_COST else 0)
 
-    def screen(self, seeds: Sequence[Learner]) -> list[Entry]:
+    def screen(self, seeds: Sequence[Candidate]) -> list[Entry]:
         """Try the seeds and the leaders' variants, and then the same for deferred seeds. Returns the leaders."""
         for proposal, guesses in progress(self._proposals(seeds), "Choosing"):
             self._try(proposal, guesses)
@@ -260,14 +258,10 @@ class Search:
         """The leaders in their final forms. One whose larger forms all fail goes on as it is."""
         found = []
         for leader in leaders:
-            forms = [form for form in leader.learner.finals() if form.suits(self.data)] or [leader.learner]
-            if (
-                forms[0].leaderboard_name not in self.entries
-                and math.isfinite(leader.score)
-                and not self._worth(leader, forms[0])
-            ):
+            forms = [form for form in leader.candidate.finals() if form.suits(self.data)] or [leader.candidate]
+            if forms[0].name not in self.entries and math.isfinite(leader.score) and not self._worth(leader, forms[0]):
                 continue
-            entries = [self.entries.get(form.leaderboard_name) or self.fit(form, leader.fitted) for form in forms]
+            entries = [self.entries.get(form.name) or self.fit(form, leader.fitted) for form in forms]
             found += [entry for entry in entries if entry.fitted is not None] or [leader]
         return found
 
@@ -305,7 +299,7 @@ class Search:
 
 
 def best_candidate(
-    seeds: Sequence[Learner],
+    seeds: Sequence[Candidate],
     data: Trajectories,
     seed: int,
     first: int = 1,

@@ -62,7 +62,7 @@ class SafeCache(_FunctionCache):
 
     def is_empty(self) -> bool:
         """Whether nothing has been compiled into it yet."""
-        return not Path(self._cache_file._index_path).exists()  # noqa: SLF001
+        return not Path(self._cache_file._index_path).exists()
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         options = _source_digest(str(Path(__file__).with_name("compiling.py")))

@@ -19,7 +19,7 @@ def compiled(*freedoms: str, **options: Any) -> Callable[[Callable[..., Any]], A
     def decorate(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(**options)(function)
         with suppress(RuntimeError, OSError):  # where no folder can be written to, each process compiles for itself
-            dispatcher._cache = SafeCache(function)  # noqa: SLF001
+            dispatcher._cache = SafeCache(function)
         return dispatcher
 
     return decorate

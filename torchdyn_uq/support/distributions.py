@@ -55,7 +55,7 @@ def moved(part: Any, device: torch.device) -> Any:
     options = {"validate_args": False} if isinstance(part, Distribution) else {}
     made = build(type(part).__name__, {name: moved(value, device) for name, value in arguments.items()} | options)
     if isinstance(made, TransformedDistribution):  # Pyro's LogNormal does not pass the option on
-        made.base_dist._validate_args = False  # noqa: SLF001
+        made.base_dist._validate_args = False
     return made
 
 

@@ -114,7 +114,7 @@ def as_lanes(context: Any, values: Any) -> Any:
         populate_array(view, data, shape, strides, context.get_constant(types.intp, 8 * WIDTH), source.meminfo)
         if context.enable_nrt:
             context.nrt.incref(builder, values, arguments[0])
-        return view._getvalue()  # noqa: SLF001
+        return view._getvalue()
 
     return kind(values), generate
 

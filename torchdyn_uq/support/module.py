@@ -12,25 +12,13 @@ from .operators import is_traced
 from .saveable import Saveable, SavedModel
 
 
-class Float64Module(Saveable, nn.Module):
+class Float64Buffers(Saveable, nn.Module):
     """A module that moves between devices, and refuses a move that would lose precision."""
 
     def hold(self, **tensors: Tensor | None) -> None:
         """Register tensors as buffers, so that they follow `.to(device)`."""
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
-
-    def changed(self, **settings: Any) -> Self:
-        """A new one, built with the same arguments but for these."""
-        return type(self)(**{**self.saved_settings(), **settings})
-
-    def with_parts(self, **parts: Tensor | nn.Module) -> Self:
-        """A twin with other buffers or submodules, from which nothing else follows. It is quicker than a new one."""
-        twin = object.__new__(type(self))
-        vars(twin).update({name: v.copy() if isinstance(v, dict) else v for name, v in vars(self).items()})
-        for name, part in parts.items():
-            vars(twin)["_modules" if isinstance(part, nn.Module) else "_buffers"][name] = part
-        return twin
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         try:
@@ -49,6 +37,22 @@ class Float64Module(Saveable, nn.Module):
             )
         moved: Self = super()._apply(fn, recurse)
         return moved
+
+
+class Float64Module(Float64Buffers):
+    """A fitted part, which is never changed in place: a change makes a new one."""
+
+    def changed(self, **settings: Any) -> Self:
+        """A new one, built with the same arguments but for these."""
+        return type(self)(**{**self.saved_settings(), **settings})
+
+    def with_parts(self, **parts: Tensor | nn.Module) -> Self:
+        """A twin with other buffers or submodules, from which nothing else follows. It is quicker than a new one."""
+        twin = object.__new__(type(self))
+        vars(twin).update({name: v.copy() if isinstance(v, dict) else v for name, v in vars(self).items()})
+        for name, part in parts.items():
+            vars(twin)["_modules" if isinstance(part, nn.Module) else "_buffers"][name] = part
+        return twin
 
 
 class Conditioned(SavedModel, Float64Module):

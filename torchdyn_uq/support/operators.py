@@ -39,8 +39,8 @@ def is_traced() -> bool:
     """Whether operations are being recorded or transformed: by a compiler, `torch.func` or forward-mode derivatives."""
     if torch.compiler.is_compiling():
         return True
-    transformed = torch._C._are_functorch_transforms_active()  # noqa: SLF001
-    return transformed or forward_ad._current_level >= 0 or torch.jit.is_tracing()  # noqa: SLF001
+    transformed = torch._C._are_functorch_transforms_active()
+    return transformed or forward_ad._current_level >= 0 or torch.jit.is_tracing()
 
 
 def needs_gradient(*values: Any) -> bool:

@@ -97,7 +97,7 @@ class RandomSource:
         """Gamma values of unit rate. No public function of torch draws them from a generator."""
         if concentration.is_meta:  # older versions of torch cannot draw there
             return torch.empty_like(concentration)
-        return torch._standard_gamma(concentration.to(self._source), generator=self.generator).to(self.device)  # noqa: SLF001
+        return torch._standard_gamma(concentration.to(self._source), generator=self.generator).to(self.device)
 
     def student_t(self, shape: Sequence[int], df: float) -> Tensor:
         """Student-t values, exactly, by the polar method. Infinite `df` gives normal values."""

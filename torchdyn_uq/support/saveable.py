@@ -2,12 +2,14 @@
 
 import inspect
 from os import PathLike
-from typing import Any, ClassVar
+from typing import Any
 
 from .errors import InputError
 
 #: Every class that a file may name, by its tag.
 TAGGED: dict[str, type["Saveable"]] = {}
+#: The tag of each such class.
+TAGS: dict[type, str] = {}
 
 
 class Saveable:
@@ -17,16 +19,14 @@ class Saveable:
     A tag is not inherited, and it stays the same when the class is renamed or moved.
     """
 
-    saved_tag: ClassVar[str | None] = None
-
     def __init_subclass__(cls, tag: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls.saved_tag = tag
         if tag is not None:
             other = TAGGED.get(tag, cls)
             if other.__qualname__ != cls.__qualname__:
                 raise InputError(f"The tag {tag!r} already belongs to {other.__qualname__}. Choose another.")
             TAGGED[tag] = cls
+            TAGS[cls] = tag
 
     def saved_settings(self) -> dict[str, Any]:
         """The constructor's arguments. By default they are read from the attributes of the same names."""
@@ -63,16 +63,16 @@ class SavedModel(Saveable):
         self.require_fitted()
         save(self, path)
 
-    @staticmethod
-    def packed(part: Saveable) -> dict[str, Any]:
-        """What `save` would write of a part, as text and tensors."""
-        from ..io.models import pack
 
-        return pack(part)
+def pack_part(part: Saveable) -> dict[str, Any]:
+    """Turn a part into what `save` would write of it: text and tensors."""
+    from ..io.models import pack
 
-    @staticmethod
-    def unpacked(state: dict[str, Any], parts: dict[str, Any]) -> Any:
-        """The inverse of `packed`, given the user's own parts by role."""
-        from ..io.models import unpack
+    return pack(part)
 
-        return unpack(state, parts)
+
+def unpack_part(state: dict[str, Any], parts: dict[str, Any]) -> Any:
+    """Rebuild what `pack_part` wrote, given the user's own parts by role."""
+    from ..io.models import unpack
+
+    return unpack(state, parts)

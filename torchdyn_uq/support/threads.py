@@ -28,7 +28,7 @@ _TAKEN: ContextVar[int] = ContextVar("threads taken from torch", default=0)
 def _torch_library() -> ctypes.CDLL | None:
     """Torch's own code, if the OpenMP that it uses can be reached through that."""
     with suppress(OSError):
-        library = ctypes.CDLL(torch._C.__file__)  # noqa: SLF001
+        library = ctypes.CDLL(torch._C.__file__)
         if hasattr(library, "omp_set_num_threads"):
             return library
     return None

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from ..candidates.maps import Map
+from ..candidates.settings import GPSettings
 from ..core.process import Origin, Process
 from ..core.rollout import paths
 from ..data.trajectories import Trajectories, evenly
 from ..dynamics.gp_map import MapTransition
-from ..forecasters.gp import GPForecaster
+from ..forecasters.gp import GPForecaster, finish_map
 from ..gp import fitting
 from ..gp.model import PPGP
 from ..gp.vecchia import VecchiaGP
@@ -34,7 +35,7 @@ class _GPModule(ForecasterModule):
         template = GPForecaster(control_lags=1, **settings)
         super().__init__(data, template)
         with torch.no_grad():
-            self.map = Map.usual(template.gp_settings, self.trajectories, pairs=pairs, final=True).build(
+            self.map = Map.usual(GPSettings.of(template), self.trajectories, pairs=pairs, final=True).build(
                 self.trajectories
             )
         if not fitting.free_parameters(self.gp):
@@ -51,7 +52,7 @@ class _GPModule(ForecasterModule):
 
     def _conditioned(self, trained: MapTransition) -> Process:
         fitting.warn_of_collapse(trained.gp.condition())
-        return self.template.ready_to_sample(trained)
+        return finish_map(self.template, trained)
 
     def extended(self, data: Trajectories) -> Process:
         trained = copy.deepcopy(self.map)

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from ..core.process import Process
 from ..data.trajectories import Trajectories, moments, nonzero
 from ..forecasters.bayesian import BayesianDMD
-from ..forecasters.dmd import EDMD
+from ..forecasters.bayesian_fitting import reduce_data, variational_for, with_posterior
+from ..forecasters.dmd import EDMD, fit_linear_model
 from ..gp.networks import Standardised, collapse_penalty
 from ..gp.regression import ridge
 from ..linear.lifts import Lift
@@ -47,11 +48,9 @@ class SVIModule(ForecasterModule):
         self.decay = positive("decay", decay)
         self.repeats = count("steps_per_epoch", steps_per_epoch)
         with torch.no_grad():
-            self.reduced = template.reduced(
-                self.trajectories, template.lift_for(self.trajectories), template.rank, False
-            )
+            self.reduced = reduce_data(template, self.trajectories)
         self.reduced.requires_grad_(False)
-        self.variational = template.variational_for(self.reduced)
+        self.variational = variational_for(template, self.reduced)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """A Pyro guide remembers its device, so a move makes a new one with the same values."""
@@ -60,7 +59,7 @@ class SVIModule(ForecasterModule):
         super()._apply(fn, recurse)
         if self.reduced.posterior.x.device != before:
             self.template.to(self.reduced.posterior.x.device)
-            self.variational = self.template.variational_for(self.reduced)
+            self.variational = variational_for(self.template, self.reduced)
             self.variational.load_state_dict(values)
         return self
 
@@ -72,7 +71,7 @@ class SVIModule(ForecasterModule):
     def transition(self, data: Trajectories) -> Process:
         """Draw the posterior from the guide."""
         sites = self.variational.sample(self.template.num_draws, self.template.seed)
-        return self.template.with_posterior(copy.deepcopy(self.reduced), sites)
+        return with_posterior(self.template, copy.deepcopy(self.reduced), sites)
 
     def configure_optimizers(self) -> tuple[list[torch.optim.Adam], list[torch.optim.lr_scheduler.ExponentialLR]]:
         """Adam, with a rate that decays by epoch."""
@@ -136,7 +135,7 @@ class DictionaryModule(ForecasterModule):
 
     def transition(self, data: Trajectories) -> Process:
         """The least-squares operator on all the data."""
-        return self.template.operator_for(data, copy.deepcopy(self.lift).eval(), None, quiet=True)
+        return fit_linear_model(self.template, data, copy.deepcopy(self.lift).eval(), None, quiet=True)
 
     def forecaster(self) -> EDMD:
         """An `EDMD` with the learned dictionary."""

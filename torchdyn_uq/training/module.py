@@ -13,12 +13,15 @@ from ..core.process import Process
 from ..core.scores import pointwise_scores
 from ..data.trajectories import Trajectories, evenly, nonzero
 from ..forecasters.base import Forecaster
+from ..forecasters.fitting import finish_fit, prepare_data
 from ..forecasters.histories import history_at
+from ..forecasters.prediction import forecast_from
+from ..forecasters.record import record_of
 from ..forecasters.stamps import Timed
 from ..gp.networks import Standardised
 from ..gp.prior import JointlyRobustPrior
 from ..support.errors import InputError, collecting, warn
-from ..support.module import Float64Module
+from ..support.module import Float64Buffers
 from ..support.random import RandomSource, derived_seed, seeded
 from .data import SeriesData
 
@@ -69,7 +72,7 @@ class ForecasterModule(lightning.LightningModule):
         super().__init__()
         self.data = data
         self.__dict__["template"] = template
-        self.whole = template.prepare_data(data.trajectories)
+        self.whole = prepare_data(template, data.trajectories)
         self.trajectories = self.whole.select((0, data.trained)) if data.validation_steps else self.whole
         self.settings: dict[str, Any] = {}
         self.trained_on: torch.device | None = None
@@ -83,7 +86,7 @@ class ForecasterModule(lightning.LightningModule):
 
     def _data_buffers(self) -> list[str]:
         """The names of the buffers that follow from the data. Those of the user's networks do not."""
-        ours = (Float64Module, Standardised, JointlyRobustPrior, ForecasterModule)
+        ours = (Float64Buffers, Standardised, JointlyRobustPrior, ForecasterModule)
         parts = [
             (path, part)
             for path, part in self.named_modules(remove_duplicate=False)
@@ -145,10 +148,10 @@ class ForecasterModule(lightning.LightningModule):
     @torch.no_grad()
     def _forecaster(self, rows: Trajectories, calibrate: bool) -> Forecaster:
         model = copy.deepcopy(self.template).to(self.device)
-        data = model.prepare_data(rows)
+        data = prepare_data(model, rows)
         model.calibrate = calibrate
         transition = self.extended(data) if len(data) > len(self.trajectories) else self.transition(data)
-        return model.adopt(model.watched(transition, data), data, self.data.clocks)
+        return finish_fit(model, transition, data, self.data.clocks)
 
     def val_dataloader(self) -> Any:
         """One batch: the rows that the validation forecasts start from."""
@@ -169,10 +172,10 @@ class ForecasterModule(lightning.LightningModule):
             model = self._forecaster(self.trajectories, calibrate=False)
             steps = self.data.validation_steps
             data = self.whole
-            record = model.fitted_record()
+            record = record_of(model)
             origins = batch.tolist()
             future = [Timed(data.controls[row : row + steps].to(self.device)) for row in origins]
-            made = model.forecast_from([history_at(record, data, row) for row in origins], steps, future, 39, 0)
+            made = forecast_from(model, [history_at(record, data, row) for row in origins], steps, future, 39, 0)
         truths = (data.states[row + 1 : row + 1 + steps].to(self.device) for row in origins)
         scores = [pointwise_scores(forecast, truth, 0.95) for forecast, truth in zip(made, truths, strict=True)]
         for name, unit in (("crps", nonzero(record.scale)), ("coverage", 1.0)):

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..core.process import Process
 from ..data.trajectories import Trajectories
 from ..forecasters.physics import PhysicsForecaster
+from ..forecasters.physics_fitting import find_posterior, has_networks, search_parameters
 from ..physics.shooting import Shooting
 from ..support.checks import count, positive
 from ..support.distributions import distribution_named
@@ -35,6 +36,8 @@ class PhysicsModule(ForecasterModule):
 
     The other arguments are those of `PhysicsForecaster`.
     """
+
+    template: PhysicsForecaster
 
     def __init__(
         self,
@@ -63,12 +66,12 @@ class PhysicsModule(ForecasterModule):
             calibrate=calibrate,
             seed=seed,
         )
-        if not template.memorises_rows():
+        if not has_networks(template):
             raise InputError("There is no network to train. Give one as discrepancy, or use PhysicsForecaster.fit.")
         super().__init__(data, template)
         self.remember(locals())
         with torch.no_grad():
-            problem, guess = template.searched(self.trajectories)
+            problem, guess = search_parameters(template, self.trajectories)
         self.shooting = Shooting(problem, guess[:1])
         self.rows = len(self.shooting.origins)
         self.batch_size = count("batch_size", batch_size)
@@ -86,8 +89,7 @@ class PhysicsModule(ForecasterModule):
 
     def transition(self, data: Trajectories) -> Process:
         """The posterior of the parameters, with the networks held."""
-        assert isinstance(self.template, PhysicsForecaster)
-        return self.template.finished(*self.shooting.trained())
+        return find_posterior(self.template, *self.shooting.trained())
 
     def extended(self, data: Trajectories) -> Process:
         fitted: Any = self.transition(data)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..core.process import Process
 from ..data.trajectories import Trajectories
 from ..dynamics.segments import Segments
-from ..forecasters.state_space import StateSpaceForecaster
+from ..forecasters.state_space import StateSpaceForecaster, decoder_candidate, start_hybrid
 from ..support.checks import count, positive
 from .data import SeriesData
 from .module import ForecasterModule
@@ -59,13 +59,13 @@ class StateSpaceModule(ForecasterModule):
         self.remember(locals())
         self.learning_rate = positive("learning_rate", learning_rate)
         self.decay = positive("decay", decay)
-        self.decoded = template.decoded(self.trajectories)
+        self.decoded = decoder_candidate(template, self.trajectories)
         usual = 16 if self.decoded is None else 64
         self.batch_size = usual if batch_size is None else count("batch_size", batch_size)
         count("epoch_steps", epoch_steps)
         with torch.no_grad():
             if self.decoded is None:
-                self.hybrid, self._segments = template.hybrid(self.trajectories)
+                self.hybrid, self._segments = start_hybrid(template, self.trajectories)
                 for name in _PARTS:
                     self.register_buffer(f"segment_{name}", getattr(self._segments, name), persistent=False)
                 self.rows = len(self._segments)
