@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import torchdyn_uq as uq
-from torchdyn_uq.dynamics.guarded import guard_of
+from torchdyn_uq.wrappers.escapes import guard_of
 
 from .series import Series, read_folder
 

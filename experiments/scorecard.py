@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
+from torchdyn_uq.cli.names import MODELS
 
 import torchdyn_uq as uq
-from torchdyn_uq.cli.names import MODELS
 
 from .common import peak_gigabytes, timed
 from .series import Series, read_folder

@@ -10,8 +10,7 @@ from scipy import signal
 from scipy.integrate import solve_ivp
 
 import torchdyn_uq as uq
-from torchdyn_uq.decoded import search
-from torchdyn_uq.forecasters import state_space
+from torchdyn_uq.models.state_space import decoder_search, forecaster
 
 OPERATOR = np.array([[0.8, -0.3, 0.0], [0.3, 0.8, 0.0], [0.2, 0.0, 0.5]])
 QUICK = {"lags": 1, "kernel": "matern52", "trend": "linear", "target": "increment"}
@@ -99,8 +98,8 @@ def sensed(states, sensors=20, noise=0.1):
 @contextmanager
 def brief_decoder_fits(rounds=2, steps=100):
     with (
-        mock.patch.object(search, "Search", partial(search.Search, rounds=rounds, steps=steps)),
-        mock.patch.object(state_space, "Decoded", partial(state_space.Decoded, rounds=rounds, steps=steps)),
+        mock.patch.object(decoder_search, "Search", partial(decoder_search.Search, rounds=rounds, steps=steps)),
+        mock.patch.object(forecaster, "Decoded", partial(forecaster.Decoded, rounds=rounds, steps=steps)),
     ):
         yield
 

@@ -132,7 +132,7 @@ def test_a_large_fit_is_few_large_operations(name, counts):
 
 def test_a_large_search_screens_on_the_cpu(counts):
     model = uq.GPForecaster(lags=1, measurement_noise=0, target="increment", calibrate=False)
-    with mock.patch("torchdyn_uq.forecasters.gp.SMALL_PAIRS", 10):
+    with mock.patch("torchdyn_uq.models.gaussian_process.map_forecaster.SMALL_PAIRS", 10):
         model.to(DEVICE).fit(Y)
     assert 20 < counts["waits"] < 100
     assert model.forecast(2).mean.device == DEVICE
@@ -171,7 +171,10 @@ def test_a_film_is_decoded():
 
 def test_a_large_films_states_are_searched_for_on_the_cpu(counts):
     frames = uq.Dataset(sensed(cycle(60))[1].reshape(60, 4, 5))
-    with brief_decoder_fits(rounds=1, steps=10), mock.patch("torchdyn_uq.forecasters.state_space.LARGE_FIELD", 10):
+    with (
+        brief_decoder_fits(rounds=1, steps=10),
+        mock.patch("torchdyn_uq.models.state_space.forecaster.LARGE_FIELD", 10),
+    ):
         model = uq.StateSpaceForecaster(2, dynamics="gp", calibrate=False).to(DEVICE).fit(frames)
     assert 50 < counts["waits"] < 500
     assert model.forecast(2).samples.device == DEVICE

@@ -7,8 +7,8 @@ from scipy import stats
 
 import torchdyn_uq as uq
 from experiments import linear_coverage
-from torchdyn_uq.linear.conjugate import MNIW
-from torchdyn_uq.linear.distributions import CovarianceTransform
+from torchdyn_uq.models.dmd.conjugate import MNIW
+from torchdyn_uq.models.dmd.distributions import CovarianceTransform
 from torchdyn_uq.support.random import RandomSource, seeded
 
 from .helpers import OPERATOR, autoregression

@@ -10,7 +10,7 @@ import torchdyn_uq as uq
 from torchdyn_uq.core.readout import Readout
 from torchdyn_uq.data.gaps import interpolated
 from torchdyn_uq.data.inputs import as_trajectories
-from torchdyn_uq.dynamics.guarded import guard_of
+from torchdyn_uq.wrappers.escapes import guard_of
 
 from .helpers import MODELS, Affine, Fixed, autoregression, quick_gp, rig, wave
 

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 
 import torchdyn_uq as uq
 from torchdyn_uq.cli import main
-from torchdyn_uq.cli.names import MODELS
+from torchdyn_uq.registry import COMMAND_NAMES
 
 from .helpers import autoregression
 
@@ -34,7 +34,7 @@ def run(tmp_path, monkeypatch, capsys):
     return command
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", COMMAND_NAMES)
 def test_every_model_writes_a_table_and_a_plot(run, model):
     status, out, err = run(f"forecast data.csv --steps 2 --model {model} --plot f.png")
     table = pd.read_csv(io.StringIO(out))

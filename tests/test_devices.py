@@ -8,8 +8,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torchdyn_uq as uq
 from torchdyn_uq.core.process import combine
 from torchdyn_uq.core.rollout import paths
-from torchdyn_uq.dynamics.guarded import guard_of
 from torchdyn_uq.support.random import RandomSource
+from torchdyn_uq.wrappers.escapes import guard_of
 
 from .helpers import MODELS, autoregression
 

@@ -13,10 +13,10 @@ from gpytorch import kernels
 from scipy import integrate
 
 import torchdyn_uq as uq
-from torchdyn_uq.candidates.transforms import LogScale, Transformed
-from torchdyn_uq.candidates.windows import Autoregression, Direct, Iterated
-from torchdyn_uq.dynamics.scaled import log_units
 from torchdyn_uq.gp.traceable import TraceableKernel
+from torchdyn_uq.models.autoregressive.candidates import Autoregression, Direct, Iterated
+from torchdyn_uq.transforms.candidate import Transformed
+from torchdyn_uq.transforms.logarithm import LogScale, log_units
 
 from .helpers import MODELS, Affine, Fixed, autoregression, quick_gp, rig
 

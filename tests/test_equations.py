@@ -14,8 +14,8 @@ from scipy.optimize import least_squares
 
 import torchdyn_uq as uq
 from torchdyn_uq.cli import main
-from torchdyn_uq.equations.posterior import SparsePosterior
-from torchdyn_uq.equations.subsets import SpikeAndSlab
+from torchdyn_uq.models.equations.posterior import SparsePosterior
+from torchdyn_uq.models.equations.subsets import SpikeAndSlab
 from torchdyn_uq.support.random import RandomSource
 
 from .helpers import logistic, noisy, solved, van_der_pol

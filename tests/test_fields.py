@@ -6,12 +6,12 @@ from PIL import Image
 from scipy import signal
 
 import torchdyn_uq as uq
-from torchdyn_uq.candidates.transforms import Coarser
 from torchdyn_uq.cli import main
 from torchdyn_uq.data.grids import conserved_channels, on_grid
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.data.resolution import interpolation
 from torchdyn_uq.linear.completion import impute_gaps
+from torchdyn_uq.transforms.coarsening import Coarser
 
 from .test_operators import plain_torch
 

@@ -9,7 +9,7 @@ import torchdyn_uq as uq
 from experiments import lorenz96
 from experiments.common import paper_scores
 from torchdyn_uq.linear import svd
-from torchdyn_uq.linear.lifts import Lift
+from torchdyn_uq.models.dmd.lifts import Lift
 
 from .helpers import OPERATOR, autoregression, quick_gp
 

@@ -5,11 +5,11 @@ import pytest
 import torch
 
 import torchdyn_uq as uq
-from torchdyn_uq.candidates.structural import Seasonal
-from torchdyn_uq.candidates.windows import Autoregression, Direct
 from torchdyn_uq.core.rollout import paths
 from torchdyn_uq.data.inputs import as_trajectories
-from torchdyn_uq.selection.learner import as_candidate
+from torchdyn_uq.models.autoregressive.candidates import Autoregression, Direct
+from torchdyn_uq.models.seasonal.candidates import Seasonal
+from torchdyn_uq.selection.candidate import as_candidate
 from torchdyn_uq.support.random import RandomSource
 
 from .helpers import MODELS, autoregression, quick_gp, wave

@@ -14,12 +14,12 @@ from pyro.distributions import LogNormal
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import torchdyn_uq as uq
-from torchdyn_uq.candidates.shifts import LevelShifts
 from torchdyn_uq.cli import main
 from torchdyn_uq.data.inputs import as_trajectories
-from torchdyn_uq.dynamics.shifts import jumps_along
 from torchdyn_uq.inference import iterated, kalman
 from torchdyn_uq.inference.ensemble import EnsembleSmoother, Neighbourhoods
+from torchdyn_uq.models.seasonal.level_shifts import jumps_along
+from torchdyn_uq.models.seasonal.shift_detection import LevelShifts
 from torchdyn_uq.selection.monitor import Monitor
 from torchdyn_uq.support.random import RandomSource
 

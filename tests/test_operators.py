@@ -10,17 +10,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdyn_uq as uq
-from torchdyn_uq.candidates.hidden import Hidden
-from torchdyn_uq.candidates.windows import Autoregression, Iterated
 from torchdyn_uq.core.rollout import paths
 from torchdyn_uq.data.inputs import as_trajectories
-from torchdyn_uq.dynamics import hidden_operators, identification
 from torchdyn_uq.gp import regression, separable
 from torchdyn_uq.gp.features import Features, KernelFeatures, Monomials, farthest_points
 from torchdyn_uq.gp.kernels import Correlation, KernelSum
 from torchdyn_uq.gp.operators import FAMILIES
 from torchdyn_uq.gp.vector_field import VectorField
 from torchdyn_uq.inference import kalman
+from torchdyn_uq.models.autoregressive.candidates import Autoregression, Iterated
+from torchdyn_uq.models.state_space import identification
+from torchdyn_uq.models.state_space import operators as state_operators
+from torchdyn_uq.models.state_space.candidates import Hidden
 from torchdyn_uq.support import lanes, operators
 from torchdyn_uq.support.compiling import in_place
 from torchdyn_uq.support.random import RandomSource
@@ -149,8 +150,8 @@ def test_a_hidden_states_filter_and_derivatives(kind, controls, outputs):
 
         def passes():
             held = identification.held_filter(model, segments, run := identification.filtered(model, segments))
-            replay = hidden_operators.replay(held, vector := 0.999 * model.vector)
-            return run, replay, hidden_operators.design(held, vector, replay), model.filter_history(*past)
+            replay = state_operators.replay(held, vector := 0.999 * model.vector)
+            return run, replay, state_operators.design(held, vector, replay), model.filter_history(*past)
 
         fast = passes()
         with plain_torch():

@@ -6,12 +6,12 @@ import pytest
 import torch
 
 import torchdyn_uq as uq
-from torchdyn_uq.candidates.structural import Seasonal
 from torchdyn_uq.core.policy import Calibration
 from torchdyn_uq.core.rollout import paths
 from torchdyn_uq.data.inputs import as_trajectories
-from torchdyn_uq.dynamics.pooled import Pooled
+from torchdyn_uq.models.seasonal.candidates import Seasonal
 from torchdyn_uq.support.random import RandomSource
+from torchdyn_uq.wrappers.pooling import Pooled
 
 from .helpers import Affine, Fixed, autoregression, rig, wave
 

@@ -13,8 +13,8 @@ import torch
 import torchdyn_uq as uq
 from torchdyn_uq.core.escapes import EscapePolicy
 from torchdyn_uq.core.policy import InflationLimits
-from torchdyn_uq.dynamics.guarded import guard_of
 from torchdyn_uq.support.files import atomic
+from torchdyn_uq.wrappers.escapes import guard_of
 
 from .helpers import MODELS, Affine, Fixed, quick_gp
 from .make_fixtures import DATA, MORE_MODELS, OTHERS, behaviour, fitted, moments, more_moments

@@ -11,14 +11,14 @@ from scipy import stats
 from torch import nn
 
 import torchdyn_uq as uq
-from torchdyn_uq.candidates.decoded import DeferredDecoded
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.data.trajectories import Layout
-from torchdyn_uq.decoded.networks import ConvolutionalDecoder, NearestState
-from torchdyn_uq.dynamics import learning
+from torchdyn_uq.flows import learning
 from torchdyn_uq.gp.vector_field import VectorField
 from torchdyn_uq.inference import kalman
 from torchdyn_uq.inference.collapsed import collapse
+from torchdyn_uq.models.state_space.decoder_candidates import DeferredDecoded
+from torchdyn_uq.models.state_space.decoder_networks import ConvolutionalDecoder, NearestState
 from torchdyn_uq.training import SeriesData, StateSpaceModule
 
 from .helpers import brief_decoder_fits, cycle, sensed

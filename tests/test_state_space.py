@@ -4,9 +4,9 @@ import torch
 from scipy import linalg, stats
 
 import torchdyn_uq as uq
-from torchdyn_uq.candidates.hidden import Hidden
 from torchdyn_uq.data.inputs import as_trajectories
-from torchdyn_uq.dynamics import identification
+from torchdyn_uq.models.state_space import identification
+from torchdyn_uq.models.state_space.candidates import Hidden
 
 from .helpers import autoregression, rig
 

@@ -6,40 +6,32 @@ Names are imported on first use, so that the command line can answer `--help` wi
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import registry
+
 __version__ = "0.3.0"
 
 _MODULES = {
-    "data.dataset": ["Dataset"],
     "support.errors": ["InputError", "MemoryLimitError", "NotFittedError", "NumericalError", "UQError", "UQWarning"],
-    "core.forecast": ["Forecast", "Forecasts"],
+    "data.dataset": ["Dataset"],
     "data.trajectories": ["Trajectories"],
-    "core.transition": ["Transition"],
-    "forecasters.backtesting": ["Backtest", "backtest"],
+    "core.forecast": ["Forecast", "Forecasts"],
     "core.scores": ["score"],
-    "selection.learner": ["Candidate"],
-    "forecasters.ar1": ["AR1"],
-    "forecasters.base": ["Forecaster"],
-    "forecasters.bayesian": ["BayesianDMD"],
-    "forecasters.dmd": ["DMD", "EDMD", "HODMD"],
-    "forecasters.dynamics": ["Dynamics"],
-    "forecasters.equations": ["EquationForecaster"],
-    "forecasters.field": ["FieldForecaster"],
-    "forecasters.gp": ["GPForecaster"],
-    "forecasters.ode": ["ODEForecaster"],
-    "forecasters.physics": ["PhysicsForecaster"],
-    "forecasters.pool": ["AutoForecaster", "Pool"],
-    "forecasters.reduced": ["PODForecaster"],
-    "forecasters.separate": ["fit_each"],
-    "forecasters.state_space": ["StateSpaceForecaster"],
+    "core.transition": ["Transition"],
     "gp.model": ["PPGP"],
-    "gp.objective": ["PPGPMarginalLogLikelihood"],
     "gp.networks": ["MLP", "CircularConv"],
+    "gp.objective": ["PPGPMarginalLogLikelihood"],
     "gp.vecchia": ["VecchiaGP"],
+    "linear.pod": ["POD"],
+    "selection.candidate": ["Candidate"],
+    "forecasting.backtesting": ["Backtest", "backtest"],
+    "forecasting.dynamics": ["Dynamics"],
+    "forecasting.forecaster": ["Forecaster"],
+    "forecasting.separate": ["fit_each"],
     "io.models": ["load"],
     "io.reading": ["read"],
-    "linear.pod": ["POD"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
+_HOMES |= {model.name: f"models.{model.module}" for model in registry.MODELS}
 _SUBMODULES = ("analysis", "plots", "systems", "training")
 
 if TYPE_CHECKING:
@@ -49,25 +41,11 @@ if TYPE_CHECKING:
     from .core.transition import Transition as Transition
     from .data.dataset import Dataset as Dataset
     from .data.trajectories import Trajectories as Trajectories
-    from .forecasters.ar1 import AR1 as AR1
-    from .forecasters.backtesting import Backtest as Backtest
-    from .forecasters.backtesting import backtest as backtest
-    from .forecasters.base import Forecaster as Forecaster
-    from .forecasters.bayesian import BayesianDMD as BayesianDMD
-    from .forecasters.dmd import DMD as DMD
-    from .forecasters.dmd import EDMD as EDMD
-    from .forecasters.dmd import HODMD as HODMD
-    from .forecasters.dynamics import Dynamics as Dynamics
-    from .forecasters.equations import EquationForecaster as EquationForecaster
-    from .forecasters.field import FieldForecaster as FieldForecaster
-    from .forecasters.gp import GPForecaster as GPForecaster
-    from .forecasters.ode import ODEForecaster as ODEForecaster
-    from .forecasters.physics import PhysicsForecaster as PhysicsForecaster
-    from .forecasters.pool import AutoForecaster as AutoForecaster
-    from .forecasters.pool import Pool as Pool
-    from .forecasters.reduced import PODForecaster as PODForecaster
-    from .forecasters.separate import fit_each as fit_each
-    from .forecasters.state_space import StateSpaceForecaster as StateSpaceForecaster
+    from .forecasting.backtesting import Backtest as Backtest
+    from .forecasting.backtesting import backtest as backtest
+    from .forecasting.dynamics import Dynamics as Dynamics
+    from .forecasting.forecaster import Forecaster as Forecaster
+    from .forecasting.separate import fit_each as fit_each
     from .gp.model import PPGP as PPGP
     from .gp.networks import MLP as MLP
     from .gp.networks import CircularConv as CircularConv
@@ -76,7 +54,21 @@ if TYPE_CHECKING:
     from .io.models import load as load
     from .io.reading import read as read
     from .linear.pod import POD as POD
-    from .selection.learner import Candidate as Candidate
+    from .models.auto.forecaster import AutoForecaster as AutoForecaster
+    from .models.auto.forecaster import Pool as Pool
+    from .models.autoregressive.ar1 import AR1 as AR1
+    from .models.dmd.bayesian import BayesianDMD as BayesianDMD
+    from .models.dmd.forecaster import DMD as DMD
+    from .models.dmd.forecaster import EDMD as EDMD
+    from .models.dmd.forecaster import HODMD as HODMD
+    from .models.equations.forecaster import EquationForecaster as EquationForecaster
+    from .models.field.forecaster import FieldForecaster as FieldForecaster
+    from .models.gaussian_process.flow_forecaster import ODEForecaster as ODEForecaster
+    from .models.gaussian_process.map_forecaster import GPForecaster as GPForecaster
+    from .models.physics.forecaster import PhysicsForecaster as PhysicsForecaster
+    from .models.pod import PODForecaster as PODForecaster
+    from .models.state_space.forecaster import StateSpaceForecaster as StateSpaceForecaster
+    from .selection.candidate import Candidate as Candidate
     from .support.errors import InputError as InputError
     from .support.errors import MemoryLimitError as MemoryLimitError
     from .support.errors import NotFittedError as NotFittedError

@@ -23,7 +23,7 @@ from .support.files import PathName, atomic
 
 if TYPE_CHECKING:
     from .analysis import Bifurcation
-    from .forecasters.backtesting import Backtest
+    from .forecasting.backtesting import Backtest
 
 __all__ = [
     "animate",

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from . import plots
 
 if TYPE_CHECKING:
-    from .forecasters.backtesting import Backtest
+    from .forecasting.backtesting import Backtest
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">

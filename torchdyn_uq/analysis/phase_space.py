@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..core.smoothing import chains_from
-from ..forecasters.base import Forecaster
-from ..forecasters.record import record_of
+from ..forecasting.forecaster import Forecaster
+from ..forecasting.record import record_of
 from ..support.checks import as_tensor, count
 from ..support.errors import InputError
 from ..support.random import RandomSource, derived_seed

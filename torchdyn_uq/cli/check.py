@@ -14,7 +14,7 @@ from torch import Tensor
 import torchdyn_uq as uq
 
 from ..core.forecast import Forecast
-from ..forecasters.base import Forecaster
+from ..forecasting.forecaster import Forecaster
 from ..support.checks import choice
 from ..support.errors import InputError, collecting
 from ..support.random import RandomSource

@@ -16,9 +16,9 @@ from ..core.forecast import Forecast, Forecasts
 from ..data.controls import Future
 from ..data.dataset import Dataset
 from ..data.inputs import as_trajectories, by_id
-from ..forecasters.base import Forecaster
-from ..forecasters.forecasting import CHAIN_VALUES
-from ..forecasters.record import record_of
+from ..forecasting.forecaster import Forecaster
+from ..forecasting.record import record_of
+from ..forecasting.request import CHAIN_VALUES
 from ..io.models import is_model_file, load, save
 from ..io.tables import as_text, check_table_path, write_table
 from ..support.checks import choice, count, optional, probability, require_memory

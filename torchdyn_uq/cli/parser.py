@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..registry import COMMAND_NAMES
 from ..support.errors import UQError, UQWarning
 from ..support.files import cleaning_up_if_terminated
 from .console import tolerating_closed_pipes
-from .names import MODELS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,11 +28,11 @@ def _names(text: str) -> list[str]:
 def _add_shared(parser: argparse.ArgumentParser, data: str, *, several: bool = False) -> None:
     parser.add_argument("data", nargs="+", metavar="DATA", help=f"{data}; several are several trajectories; - is stdin")
     model = parser.add_argument_group("model")
-    kinds = f"{', '.join(MODELS)} (default: auto; gp with --set or --pod)"
+    kinds = f"{', '.join(COMMAND_NAMES)} (default: auto; gp with --set or --pod)"
     if several:
         model.add_argument("--model", type=_names, action="extend", metavar="A,B", help=f"any of {kinds}")
     else:
-        model.add_argument("--model", choices=MODELS, metavar="NAME", help=kinds)
+        model.add_argument("--model", choices=COMMAND_NAMES, metavar="NAME", help=kinds)
     model.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting, such as lags=3")
     model.add_argument("--pod", metavar="RANK", help="run the model in POD coordinates: a count, a share or auto")
     model.add_argument("--grid", metavar="NY,NX", help="the sites along each axis, where flat columns are a field")

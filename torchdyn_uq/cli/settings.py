@@ -9,10 +9,10 @@ import yaml
 
 import torchdyn_uq
 
-from ..forecasters.base import Forecaster
+from ..forecasting.forecaster import Forecaster
+from ..registry import COMMAND_NAMES
 from ..support.checks import choice
 from ..support.errors import InputError, UQError
-from .names import MODELS
 
 #: No setting has lists or dicts nested more deeply than this.
 DEEPEST = 6
@@ -65,7 +65,7 @@ def models_from(options: Namespace) -> dict[str, Forecaster]:
     default = "gp" if options.set or options.pod is not None else "auto"
     names = [options.model] if isinstance(options.model, str) else options.model or [default]
     settings = _settings(options)
-    kinds = {name: getattr(torchdyn_uq, MODELS[choice("--model", name, MODELS)]) for name in names}
+    kinds = {name: getattr(torchdyn_uq, COMMAND_NAMES[choice("--model", name, COMMAND_NAMES)]) for name in names}
     takes = {name: inspect.signature(kind).parameters for name, kind in kinds.items()}
     known = set[str]().union(*takes.values())
     unknown = settings.keys() - known

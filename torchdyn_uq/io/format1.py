@@ -14,13 +14,13 @@ from ..core.escapes import Domain, EscapePolicy
 from ..core.markov import WindowProcess
 from ..core.policy import Calibration, InflationLimits
 from ..core.process import Process
-from ..dynamics.filled import Filled
-from ..dynamics.guarded import Guarded
-from ..dynamics.reduced import Reduced
-from ..forecasters.record import Record
-from ..linear.posterior import PosteriorTransition
-from ..linear.transition import LinearTransition
+from ..forecasting.record import Record
+from ..models.dmd.posterior import PosteriorTransition
+from ..models.dmd.process import LinearTransition
 from ..support.errors import warn
+from ..transforms.pod import Reduced
+from ..wrappers.escapes import Guarded
+from ..wrappers.gaps import Filled
 from . import attributes
 from .format2 import Format2Reader
 

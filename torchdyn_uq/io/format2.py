@@ -6,13 +6,13 @@ from typing import Any
 import torch
 
 from ..core.policy import InflationLimits
-from ..dynamics.circular import Circular
-from ..dynamics.local import LocalRule
-from ..dynamics.pooled import Pooled
-from ..dynamics.reduced import Reduced
-from ..dynamics.window_layout import WindowLayout
 from ..gp.features import Affine, Features, KernelFeatures, Monomials
 from ..gp.vector_field import VectorField
+from ..models.autoregressive.layout import WindowLayout
+from ..models.field.process import LocalRule
+from ..transforms.angles import Circular
+from ..transforms.pod import Reduced
+from ..wrappers.pooling import Pooled
 from .tree import Reader, tagged
 
 Settings = dict[str, Any]

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..forecasters.base import Forecaster
-from ..forecasters.prediction import try_forecast
+from ..forecasting.forecaster import Forecaster
+from ..forecasting.prediction import try_forecast
 from ..support.errors import NumericalError, collecting
 from ..support.operators import uncompiled
 

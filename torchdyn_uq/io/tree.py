@@ -22,33 +22,21 @@ from torch.distributions import Distribution
 
 from ..core.process import Process
 from ..gp.kernels import Correlation
+from ..registry import MODELS
 from ..support import distributions
 from ..support.errors import InputError
 from ..support.saveable import TAGGED, TAGS, Saveable, SavedModel
 from . import attributes
 
-#: Importing these, the quickest first, defines every tag of ours.
-_HOMES = (
-    "forecasters.dmd",
-    "forecasters.ar1",
-    "forecasters.reduced",
-    "forecasters.ode",
-    "forecasters.pool",
-    "forecasters.field",
-    "forecasters.state_space",
-    "forecasters.bayesian",
-    "forecasters.physics",
-    "forecasters.equations",
-)
 #: A tuple of more texts than this is written once.
 SHARED_TEXTS = 8
 
 
 def tagged(tag: str) -> type[Saveable]:
     """The class with a tag."""
-    for home in _HOMES:
+    for model in MODELS:
         if tag not in TAGGED:
-            import_module(f"torchdyn_uq.{home}")
+            import_module(f"torchdyn_uq.models.{model.module}")
     if tag not in TAGGED:
         raise InputError(
             f"No class has the tag {tag!r}. Import the module that defines it, unless the file is damaged."

@@ -1,1 +1,4 @@
-"""Linear-Gaussian models: operators, lifts, POD and their Pyro counterparts."""
+"""The linear algebra that several models share: the SVD, POD, completion of gaps, and the delays of inputs.
+
+y = mean + z · basis + noise
+"""

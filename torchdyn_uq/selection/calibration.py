@@ -15,8 +15,8 @@ from ..core.process import Process
 from ..core.rollout import paths
 from ..data.character import RECURRENT_CROSSINGS, crossings
 from ..data.trajectories import Trajectories, evenly
-from ..dynamics.guarded import guard_of
 from ..support.random import RandomSource
+from ..wrappers.escapes import guard_of
 from .calibrator import Calibrator
 from .folds import Folds, Refit, Trial, longest_horizon, origins_for
 

@@ -13,15 +13,15 @@ from ..core.policy import Calibration
 from ..core.process import Process
 from ..data.gaps import interpolated, split_at_gaps
 from ..data.trajectories import Trajectories, evenly, moments
-from ..dynamics.guarded import guarded
-from ..dynamics.pooled import Pooled
-from ..dynamics.relations import LinearRelations
 from ..support.errors import InputError
 from ..support.progress import progress
 from ..support.random import RandomSource, derived_seed
+from ..wrappers.escapes import guarded
+from ..wrappers.pooling import Pooled
+from ..wrappers.relations import LinearRelations
 from .calibration import CrossValidation, largest_error
+from .candidate import Candidate
 from .folds import Folds
-from .learner import Candidate
 from .search import Entry, Search
 from .weights import Stacking, blend, reshaped
 

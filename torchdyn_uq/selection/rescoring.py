@@ -8,8 +8,8 @@ from torch import Tensor
 from ..core.forecast import relative_spread
 from ..core.policy import Calibration
 from ..core.process import Process
-from ..dynamics.pooled import Pooled
 from ..support.random import RandomSource, derived_seed
+from ..wrappers.pooling import Pooled
 from .folds import Folds, Trial
 from .monitor import CALIBRATORS, Monitor
 from .pooling import STACKING

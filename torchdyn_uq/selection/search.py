@@ -12,14 +12,14 @@ from torch import Tensor
 from ..core.process import Board, Process
 from ..data.gaps import split_at_gaps
 from ..data.trajectories import Trajectories
-from ..dynamics.guarded import guarded
 from ..support.errors import InputError, UQError, warn
 from ..support.factors import UNSUITABLE
 from ..support.progress import progress
 from ..support.random import RandomSource
 from ..support.threads import available, shared_out, spare_threads
+from ..wrappers.escapes import guarded
+from .candidate import Candidate, as_candidate
 from .folds import Folds, Refits, Trial, longest_horizon, origins_for
-from .learner import Candidate, as_candidate
 
 #: A candidate must cut the score by this much to replace one that came before it, which is usually simpler.
 MARGIN = 0.02

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..core.distributions import sample_quantiles
 from ..core.markov import ROUNDING
 from ..data.trajectories import evenly
-from ..dynamics.pooled import stretched
 from ..support.sorting import ordered_along
+from ..wrappers.pooling import stretched
 from .calibrator import Calibrator, lead_knots
 
 

@@ -10,16 +10,16 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from ..candidates.maps import Map
-from ..candidates.settings import GPSettings
 from ..core.process import Origin, Process
 from ..core.rollout import paths
 from ..data.trajectories import Trajectories, evenly
-from ..dynamics.gp_map import MapTransition
-from ..forecasters.gp import GPForecaster, finish_map
 from ..gp import fitting
 from ..gp.model import PPGP
 from ..gp.vecchia import VecchiaGP
+from ..models.gaussian_process.map_candidates import Map
+from ..models.gaussian_process.map_forecaster import GPForecaster, finish_map
+from ..models.gaussian_process.map_process import MapTransition
+from ..models.gaussian_process.settings import GPSettings
 from ..support.checks import count, positive
 from ..support.errors import InputError, NumericalError
 from ..support.module import evaluating

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from ..core.process import Process
 from ..data.trajectories import Trajectories, moments, nonzero
-from ..forecasters.bayesian import BayesianDMD
-from ..forecasters.bayesian_fitting import reduce_data, variational_for, with_posterior
-from ..forecasters.dmd import EDMD, fit_linear_model
 from ..gp.networks import Standardised, collapse_penalty
 from ..gp.regression import ridge
-from ..linear.lifts import Lift
+from ..models.dmd.bayesian import BayesianDMD
+from ..models.dmd.bayesian_fitting import reduce_data, variational_for, with_posterior
+from ..models.dmd.forecaster import EDMD, fit_linear_model
+from ..models.dmd.lifts import Lift
 from ..support.checks import count, positive
 from ..support.errors import InputError
 from ..support.random import derived_seed

@@ -12,12 +12,12 @@ from torch import Tensor
 from ..core.process import Process
 from ..core.scores import pointwise_scores
 from ..data.trajectories import Trajectories, evenly, nonzero
-from ..forecasters.base import Forecaster
-from ..forecasters.fitting import finish_fit, prepare_data
-from ..forecasters.histories import history_at
-from ..forecasters.prediction import forecast_from
-from ..forecasters.record import record_of
-from ..forecasters.stamps import Timed
+from ..forecasting.fitting import finish_fit, prepare_data
+from ..forecasting.forecaster import Forecaster
+from ..forecasting.histories import history_at
+from ..forecasting.prediction import forecast_from
+from ..forecasting.record import record_of
+from ..forecasting.stamps import Timed
 from ..gp.networks import Standardised
 from ..gp.prior import JointlyRobustPrior
 from ..support.errors import InputError, collecting, warn

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from ..core.process import Process
 from ..data.trajectories import Trajectories
-from ..forecasters.physics import PhysicsForecaster
-from ..forecasters.physics_fitting import find_posterior, has_networks, search_parameters
-from ..physics.shooting import Shooting
+from ..models.physics.fitting import find_posterior, has_networks, search_parameters
+from ..models.physics.forecaster import PhysicsForecaster
+from ..models.physics.shooting import Shooting
 from ..support.checks import count, positive
 from ..support.distributions import distribution_named
 from ..support.errors import InputError

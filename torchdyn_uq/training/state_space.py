@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ..core.process import Process
 from ..data.trajectories import Trajectories
-from ..dynamics.segments import Segments
-from ..forecasters.state_space import StateSpaceForecaster, decoder_candidate, start_hybrid
+from ..models.state_space.forecaster import StateSpaceForecaster, decoder_candidate, start_hybrid
+from ..models.state_space.segments import Segments
 from ..support.checks import count, positive
 from .data import SeriesData
 from .module import ForecasterModule

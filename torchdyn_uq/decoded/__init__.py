@@ -1,1 +1,0 @@
-"""A few hidden states behind many nonlinear sensors, which a network decodes."""

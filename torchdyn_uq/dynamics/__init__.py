@@ -1,1 +1,0 @@
-"""The transitions, and the processes that wrap or combine them."""

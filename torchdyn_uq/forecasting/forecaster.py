@@ -1,0 +1,397 @@
+"""What all forecasters share: validation, calibration and the calls that users make."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, Self, TypeVar
+
+import pandas as pd
+from torch import Tensor
+
+from ..core.forecast import Forecast, Forecasts
+from ..core.policy import Calibration
+from ..core.process import Process
+from ..core.wrapper import beneath, core_of
+from ..data.clock import Clock
+from ..data.controls import Future
+from ..data.inputs import as_trajectories, by_id
+from ..data.noise_levels import check_noise, noise_for
+from ..data.trajectories import Trajectories
+from ..selection.calibration import CrossValidation
+from ..support.checks import count
+from ..support.errors import InputError
+from ..support.threads import one_thread
+from ..wrappers.escapes import guard_of, guarded
+from .denoising import as_forecast, denoised_paths
+from .dynamics import Dynamics
+from .fitting import fit_trajectories, refit_part, require_even, usable_rows
+from .histories import History, read_histories
+from .joining import tails_for
+from .placement import Placed
+from .prediction import examines, forecast_from, gap_refuser, tracking_gradients
+from .record import record_of
+from .stamps import plan_steps, resampled
+from .updating import update_model
+
+Kind = TypeVar("Kind", bound=Process)
+
+
+class Forecaster(Placed):
+    """A model that is fitted to trajectories and forecasts by rolling a `Transition` forward.
+
+    To add a model, subclass this and write `fit_transition`. Calibration, gaps, backtests, saving and
+    plots then work unchanged.
+
+    Args:
+        calibrate: scale the spread so that cross-validated 95% intervals cover 95%.
+        seed: of whatever fitting draws at random.
+
+    Attributes:
+        takes_gaps: True if `fit_transition` can be given NaN, and False to refuse gaps. By default it is given the
+            complete stretches, and gaps in a history are filtered if the transition's state is a window.
+        takes_masks: whether a coordinate may be missing throughout. It is then left out, and its forecast is NaN.
+        takes_uneven: whether it takes uneven time stamps; see `Layout.timed`.
+        fit_on_cpu: for a model on another device. True runs its fits on the CPU and moves the result, and False runs
+            them on the device. None takes the CPU for a small fit whose parts are all known to work there.
+    """
+
+    takes_gaps: bool | None = None
+    takes_masks = takes_uneven = False
+    _is_pool_member = _is_steady = False
+
+    def __init__(self, *, calibrate: bool = True, seed: int = 0) -> None:
+        super().__init__()
+        self.calibrate = bool(calibrate)
+        self.seed = count("seed", seed, 0)
+
+    def fit_transition(self, data: Trajectories) -> Process:
+        """Learn the one-step map from validated data."""
+        raise NotImplementedError(f"{type(self).__name__} must define fit_transition(data).")
+
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
+        """Learn it again from part of the data, for calibration: by the transition's `refit`, or else anew."""
+        again = fitted.refit(data)
+        return self.fit_transition(data) if again is None else again
+
+    def variants(self, data: Trajectories, fitted: Process) -> Iterable[Any]:
+        """Propose other models to try, while this one does well in the search of an `AutoForecaster`.
+
+        Returns:
+            Unfitted forecasters or candidates, the most promising first.
+        """
+        return ()
+
+    def _prepare_trajectories(self, data: Trajectories) -> Trajectories:
+        """Move the training rows to the model's device, once it is seen that the model can take them."""
+        data = data.to(data.states.device if self.device.type == "cpu" else self.device)
+        require_even(self, data)
+        data = data.without_masked() if self.takes_masks else data
+        if self.takes_gaps is False:
+            data.require_no_gaps(type(self).__name__)
+        if data.has_gaps and (empty := data.states.isnan().all(0)).any():
+            name = data.layout.labels()[int(empty.nonzero()[0])]
+            raise InputError(f"Column {name!r} has only missing values (NaN). Drop it.")
+        return data
+
+    def _add_calendar_inputs(self, data: Trajectories, clocks: list[Clock]) -> Trajectories:
+        """Add whatever inputs the model takes from the dates."""
+        return data
+
+    def _fit_core(self, data: Trajectories) -> Process:
+        """Call `fit_transition` where the fit is to run, with gaps and escapes dealt with."""
+        placed = self._placed(data)
+        return beneath(self.fit_transition(usable_rows(self, placed)), placed, self._add_guards).to(data.states.device)
+
+    def _add_guards(self, transition: Process, data: Trajectories) -> Process:
+        """Wrap a fitted transition in whatever guards its chains."""
+        return guarded(transition, data)
+
+    def _find_calibration(self, process: Process, data: Trajectories) -> Calibration | None:
+        """Find what held-out blocks say about a fitted process's spread."""
+        return CrossValidation().calibrate(process, data, partial(refit_part, self, process), self.seed)
+
+    def _condition_process(self, fitted: Process, data: Trajectories) -> Process:
+        """Condition the fitted process on the rows of an update."""
+        return refit_part(self, fitted, data)
+
+    def _memorises_rows(self) -> bool:
+        """Whether what a refit holds, such as a network, can remember rows. A pool then fits it anew for each block."""
+        return False
+
+    def _bounds_of(self, data: Trajectories) -> Tensor | None:
+        """Return the (2, state) bounds that forecasts must keep within, if any."""
+        return None
+
+    def _guessed_bounds(self) -> list[int]:
+        """List the columns whose bounds came from the training data, and not from the user."""
+        return []
+
+    def _wild_limits(self, data: Trajectories) -> Tensor | None:
+        """Return how far a value in a history must stand out to be taken as a gap, (state,), if any is."""
+        return None
+
+    def _check_forecasts(self, forecasts: list[Forecast]) -> None:
+        """Warn of, or refuse, forecasts that went wrong in a way that only this model knows."""
+
+    def fit(
+        self, y: Any, *, dt: float | None = None, controls: Any = None, covariates: Any = None, id_column: Any = None
+    ) -> Self:
+        """Fit the model. If that fails, the model stays as it was.
+
+        Args:
+            y: (time, state) as a tensor, an array or any dataframe; a list of them; a `Dataset`; or an xarray object.
+            dt: the time step. By default it comes from the time axis, in days for dates, or is 1.
+            controls: (time, control) known inputs. Row t acts between rows t and t + 1 of `y`. Where both have
+                time stamps, they are lined up by those.
+            covariates: (time, covariate) known inputs that act on their own row, such as a promotion or the day's
+                weather. Text and categories become indicators.
+            id_column: the column that tells the series of a long table apart. A table that is indexed by id and
+                time, or a dict of series, needs none.
+        """
+        inputs = {"controls": controls, "covariates": covariates}
+        return fit_trajectories(self, *as_trajectories(y, dt=dt, **inputs, id_column=id_column))
+
+    def update(
+        self, rows: Any, controls: Any = None, covariates: Any = None, *, longest_gap: float | None = None
+    ) -> Self:
+        """Take the rows that follow those which the model has seen. If that fails, the model stays as it was.
+
+        Forecasts then start from the last of them. The model scores its own forecasts of the new rows, and corrects
+        its spread and a pool's weights by that, with more weight on recent rows. It then conditions on the rows, with
+        its hyperparameters held. A few rows wait for those two steps until more have come. It warns when a fresh fit
+        is due, and keeps at most twice as many rows as it was fitted to.
+
+        Args:
+            rows: as for `fit`. Time stamps must come after the last one, and any that are skipped are gaps. For data
+                with ids, give a long table or a dict with some or all of them.
+            controls, covariates: beside the rows.
+            longest_gap: the most steps that a stamp may come after the one before it. By default a stamp is refused
+                as mistyped if it is a year ahead, or three times as many steps as the model has rows.
+        """
+        record = record_of(self)
+        known = record.recent_rows().rows(record.layout, record.ids)
+        update_model(self, tails_for(record, known, rows, controls, covariates, longest_gap))
+        return self
+
+    def _fitted_as(self, kind: type[Kind]) -> Kind:
+        """The fitted transition, which is known to be of this kind."""
+        transition = core_of(record_of(self).process)
+        assert isinstance(transition, kind)
+        return transition
+
+    @property
+    def transition(self) -> Process | None:
+        """What `fit_transition` returned, or None before `fit`."""
+        return None if self.fit_record is None else self._fitted_as(Process)
+
+    @property
+    def choices(self) -> dict[str, object]:
+        """What fitting chose and found, by name."""
+        record = record_of(self)
+        calibration = str(record.calibration or "none")
+        guard = guard_of(record.process)
+        if guard is not None and guard.escapes.skill:
+            calibration += f"; the training values take over round lead {guard.escapes.skill}"
+        return {**record.process.describe(), "calibration": calibration, **self._updates()}
+
+    def _updates(self) -> dict[str, object]:
+        recent = record_of(self).recent
+        if recent is None or not recent.later:
+            return {}
+        return {"rows since the fit": recent.later, **({"a fresh fit is due": recent.due} if recent.due else {})}
+
+    @property
+    def leaderboard(self) -> pd.DataFrame:
+        """Every candidate that fitting tried, the chosen first. It is empty for a model that has no choice to make.
+
+        `score` is the typical held-out CRPS in training standard deviations, so lower is better. `final_score` is
+        the same for the finalists, which are checked further ahead. `weight` is the share in the forecast, and
+        `failure` says why a candidate could not be fitted.
+        """
+        columns = ["candidate", "score", "final_score", "weight", "failure"]
+        return pd.DataFrame(record_of(self).board, columns=columns).set_index("candidate")
+
+    def summary(self) -> str:
+        """`choices` as text."""
+        return "\n".join([type(self).__name__, *(f"  {name}: {value}" for name, value in self.choices.items())])
+
+    def sample_dynamics(self, n: int, seed: int | None = 0) -> Dynamics:
+        """`n` posterior draws of the map from one state to the next, as a torch module.
+
+        The draws have the posterior's spread, without the calibration that forecasts get. A model that keeps no
+        posterior, such as `DMD`, repeats its one map. A pool answers with its heaviest member that has dynamics.
+
+        Args:
+            seed: the same seed gives the same draws; None gives fresh ones.
+        """
+        record = record_of(self)
+        with tracking_gradients(self, False):
+            return Dynamics(record, count("n", n), seed, gap_refuser(self))
+
+    def denoise(
+        self,
+        y: Any,
+        controls: Any = None,
+        noise: Any = None,
+        *,
+        covariates: Any = None,
+        num_samples: int = 100,
+        seed: int | None = 0,
+    ) -> Any:
+        """A `Forecast` of the noise-free values at the rows of `y`, gaps included. Each uses the rows on both sides.
+
+        A pool answers with its heaviest member that has dynamics. Several series give a list, or a dict by id.
+
+        Args:
+            controls, covariates: beside `y`.
+            noise: the sensors' standard deviation, as one number or one for each column. By default it is estimated.
+            num_samples: of joint paths. A field or a large model has an ensemble of 40 instead.
+        """
+        record = record_of(self)
+        draws = count("num_samples", num_samples, 2)
+        known = record.clock if record.clock.stamped or record.layout.timed else None
+        data, clocks = as_trajectories(y, controls=controls, covariates=covariates, like=record.layout, clock=known)
+        data = data.to(self.device)
+        levels = None if noise is None else noise_for("noise", check_noise("noise", noise, []), data)
+        results = []
+        with tracking_gradients(self, False), one_thread(self._is_small(data)):
+            for span, clock in zip(data.spans(), clocks, strict=True):
+                rows = data.select((span.start, span.stop))
+                results.append(as_forecast(record, denoised_paths(record, rows, levels, draws, seed), rows, clock))
+        if data.ids is not None:
+            return Forecasts(zip(data.ids, results, strict=True))
+        return results if len(results) > 1 else results[0]
+
+    def compile(self) -> None:
+        """Does nothing: the kernels are fused without it."""
+        self.require_fitted()
+
+    def forecast(
+        self,
+        steps: int,
+        history: Any = None,
+        controls: Any = None,
+        num_samples: int = 100,
+        seed: int | None = 0,
+        *,
+        covariates: Any = None,
+        history_controls: Any = None,
+        history_covariates: Any = None,
+        keep_samples: bool = True,
+        differentiable: bool = False,
+    ) -> Any:
+        """The `Forecast` of the next `steps` snapshots. For data with ids it is `Forecasts`, a dict with one for each.
+
+        Args:
+            history: observations up to a new origin, without a refit. By default, the training data.
+            controls: (steps, control). Row 0 acts between the origin and the first step. A table with time stamps
+                is lined up by them, and the origin's row may then be left to the history.
+            num_samples: how many chains to run.
+            seed: the same seed gives the same samples; None gives fresh ones.
+            covariates: (steps, covariate), a row for each step. A table with time stamps is lined up by them.
+            history_controls, history_covariates: the inputs beside `history`, which let the model filter it.
+            keep_samples: False keeps only the mean, standard deviation and fixed quantiles.
+            differentiable: keep the graph, to the history, the controls and the model's parameters.
+        """
+        pasts = read_histories(record_of(self), history, history_controls, history_covariates)
+        options = {"keep_samples": keep_samples, "differentiable": differentiable, "new": examines(self, history)}
+        futures = self._for_each(pasts, controls, covariates)
+        results = forecast_from(self, [*pasts.values()], steps, futures, num_samples, seed, **options)
+        return results[0] if None in pasts else Forecasts(zip(pasts, results, strict=True))
+
+    def _for_each(self, pasts: dict[Any, History], controls: Any, covariates: Any) -> list[Future]:
+        def split(name: str, inputs: Any) -> list[Any]:
+            if None in pasts or inputs is None:
+                return [inputs] * len(pasts)
+            return by_id(name, inputs, list(pasts), record_of(self).layout.id_column)
+
+        return list(map(Future, split("controls", controls), split("covariates", covariates)))
+
+    def forecast_at(
+        self,
+        times: Any,
+        history: Any = None,
+        controls: Any = None,
+        num_samples: int = 100,
+        seed: int | None = 0,
+        *,
+        covariates: Any = None,
+        history_controls: Any = None,
+        history_covariates: Any = None,
+    ) -> Any:
+        """The forecast at some increasing time stamps after the origin, even or not.
+
+        A model that was fitted to uneven stamps integrates to each of them, and takes a row of `controls` for the
+        stretch before each, and of `covariates` for each. Any other forecasts its own steps, with inputs for those,
+        and interpolates. The other arguments are those of `forecast`.
+        """
+        pasts = read_histories(record_of(self), history, history_controls, history_covariates)
+        results = Forecasts()
+        for (key, past), driving in zip(pasts.items(), self._for_each(pasts, controls, covariates), strict=True):
+            stamps, ahead, driving = plan_steps(record_of(self), past, times, driving)
+            steps = math.ceil(ahead[-1])
+            (result,) = forecast_from(self, [past], steps, [driving], num_samples, seed, new=examines(self, history))
+            results[key] = resampled(result, stamps, ahead)
+        return results.get(None, results)
+
+    def forecast_many(
+        self,
+        steps: int,
+        histories: Sequence[Any] | Mapping[Any, Any],
+        controls: Any = None,
+        num_samples: int = 100,
+        seed: int | None = 0,
+        *,
+        covariates: Any = None,
+        history_controls: Any = None,
+        history_covariates: Any = None,
+        keep_samples: bool = True,
+        differentiable: bool = False,
+    ) -> Any:
+        """A `Forecast` from the end of each history, in one batched rollout.
+
+        Args:
+            histories: a list or a dict of histories, of any lengths. The forecasts come back in the same container.
+            controls, covariates, history_controls, history_covariates: a list or a dict like `histories`, with an
+                array for each.
+            num_samples, seed, keep_samples, differentiable: as for `forecast`.
+        """
+        if not isinstance(histories, list | tuple | Mapping):
+            raise InputError(f"histories must be a list or a dict of histories; got {type(histories).__name__}.")
+        record = record_of(self)
+        future = list(
+            map(Future, _beside("controls", controls, histories), _beside("covariates", covariates, histories))
+        )
+        past = {"histories": histories, "history_controls": history_controls, "history_covariates": history_covariates}
+        given = [_beside(name, items, histories) for name, items in past.items()]
+        pasts = [[*read_histories(record, *pair).values()][-1] for pair in zip(*given, strict=True)]
+        options = {"keep_samples": keep_samples, "differentiable": differentiable}
+        results = forecast_from(self, pasts, steps, future, num_samples, seed, **options) if pasts else []
+        if isinstance(histories, Mapping):
+            return Forecasts(zip(histories, results, strict=True))
+        return tuple(results) if isinstance(histories, tuple) else results
+
+
+def _beside(name: str, items: Any, histories: Sequence[Any] | Mapping[Any, Any]) -> list[Any]:
+    """One item for each history, in their order."""
+    if items is None:
+        return [None] * len(histories)
+    if isinstance(histories, Mapping):
+        if not isinstance(items, Mapping) or histories.keys() - items.keys():
+            raise InputError(f"{name} must be a dict with an entry for each key of histories.")
+        return [items[key] for key in histories]
+    if not isinstance(items, list | tuple) or len(items) != len(histories):
+        raise InputError(f"{name} must be a list with an entry for each of the {len(histories)} histories.")
+    return list(items)
+
+
+def named(models: Any) -> dict[str, Forecaster]:
+    """One forecaster, a list or a dict of them, as a dict."""
+    if not isinstance(models, Mapping):
+        listed = list(models) if isinstance(models, Sequence) else [models]
+        names = [type(model).__name__ for model in listed]
+        unique = [f"{name} {k + 1}" if names.count(name) > 1 else name for k, name in enumerate(names)]
+        models = dict(zip(unique, listed, strict=True))
+    if not models or not all(isinstance(model, Forecaster) for model in models.values()):
+        raise InputError("model must be a forecaster such as GPForecaster(), or a list or dict of them.")
+    return dict(models)

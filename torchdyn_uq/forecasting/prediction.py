@@ -1,0 +1,123 @@
+"""The steps of a forecast that all models share: check the request, filter the histories, and roll out."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ..core.forecast import Forecast
+from ..core.policy import Calibration
+from ..data.controls import Future
+from ..support.checks import count, require_memory
+from ..support.errors import warn
+from ..support.module import Conditioned, evaluating
+from ..support.random import RandomSource
+from ..support.threads import one_thread
+from .denoising import denoised_histories, merged
+from .fitting import filters_gaps
+from .histories import History, bounds_after, check_controls, filter_histories, read_histories
+from .placement import SMALL_WIDTH
+from .record import record_of
+from .request import Request, check_zero_bounds, forecasts, values_needed
+from .stamps import Timed, future_of
+
+if TYPE_CHECKING:
+    from .forecaster import Forecaster
+
+#: Threads pay for a rollout with more values than this at each step.
+SMALL_STEP = 3200
+
+
+@contextmanager
+def tracking_gradients(model: "Forecaster", wanted: bool) -> Iterator[None]:
+    """Put a model in evaluation mode for a while, with or without a graph to its parameters."""
+    with torch.set_grad_enabled(wanted), evaluating(model), ExitStack() as stack:
+        for module in record_of(model).modules():
+            if isinstance(module, Conditioned):
+                stack.enter_context(module.tracking_gradients()) if wanted else module.require_fitted()
+        yield
+
+
+def gap_refuser(model: "Forecaster") -> str | None:
+    """Return the model's name, if it cannot start from a history with gaps."""
+    return None if filters_gaps(model, record_of(model).process) else type(model).__name__
+
+
+def examines(model: "Forecaster", history: Any) -> bool:
+    """Whether the model is tried on a history's last steps. For the training rows, only if that is cheap."""
+    record = record_of(model)
+    limits = (record.calibration or Calibration()).limits
+    are_all_new = record.recent is not None and record.recent.later >= limits.recent_steps
+    return history is not None or (len(record.scale) <= SMALL_WIDTH and (limits.examines_training or are_all_new))
+
+
+def try_forecast(model: "Forecaster") -> Tensor:
+    """Sample a short forecast with the last inputs, which shows that a loaded model's parts fit together."""
+    record = record_of(model)
+    history = [*read_histories(record, None, None).values()][-1]
+    held = history.rows.controls[-1].view(1, len(record.layout.input_labels()) + record.layout.timed)
+    return forecast_from(model, [history], 2, [Timed(held.repeat(2, 1))], 4, 0, new=examines(model, None))[0].samples
+
+
+def forecast_from(
+    model: "Forecaster",
+    histories: list[History],
+    steps: int,
+    futures: Sequence[Future | Timed],
+    num_samples: int,
+    seed: int | None,
+    *,
+    keep_samples: bool = True,
+    differentiable: bool = False,
+    new: bool = True,
+) -> list[Forecast]:
+    """Forecast from histories that are already validated. `new` ones are checked against the model."""
+    record = record_of(model)
+    steps = count("steps", steps)
+    chains = count("num_samples", num_samples)
+    what = "A forecast" if len(histories) == 1 else f"A batch of {len(histories):,} forecasts"
+    require_memory(
+        len(histories) * values_needed(record, steps, chains, keep_samples),
+        f"{what} of {steps:,} steps with {chains:,} samples",
+        "Use fewer steps or samples, or keep_samples=False.",
+        model.device,
+    )
+    small = len(histories) * chains * len(record.scale) <= SMALL_STEP
+    with tracking_gradients(model, differentiable), one_thread(small):
+        future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, futures, strict=True)])
+        if new and keep_samples and not differentiable:
+            denoised = [denoised_histories(record, history, chains, seed) for history in histories]
+            if any(denoised):
+                results = _from_denoised(model, histories, denoised, future, chains, seed)
+                model._check_forecasts(results)
+                return results
+        with one_thread(len(histories) * len(record.scale) <= SMALL_STEP):
+            origin, surprise = filter_histories(record, histories, gap_refuser(model), examine=new)
+        check_controls(record, future)
+        options = RandomSource(seed, model.device).seed, differentiable, bounds_after(record, histories)
+        request = Request(record, origin, future, surprise, chains, *options)
+        results = forecasts(request, histories, keep_samples)
+        check_zero_bounds(request, results, model._guessed_bounds())
+        model._check_forecasts(results)
+        return results
+
+
+def _from_denoised(
+    model: "Forecaster",
+    histories: list[History],
+    denoised: list[list[History] | None],
+    future: Tensor,
+    chains: int,
+    seed: int | None,
+) -> list[Forecast]:
+    """Groups of chains start from different draws of each history that was denoised."""
+    warn("The history no longer resembles the training data: it is far noisier, so it has been denoised first.")
+    results = []
+    for history, draws, controls in zip(histories, denoised, future, strict=True):
+        starts = draws or [history]
+        each = -(-chains // len(starts))
+        made = forecast_from(model, starts, len(controls), [Timed(controls)] * len(starts), each, seed, new=False)
+        results.append(merged(made, history, chains))
+    return results

@@ -1,0 +1,62 @@
+"""The CPU's compiled loop over the steps of a window's regression. `windows.autoregress` is its way in."""
+
+import numpy as np
+from numpy import ndarray
+
+from ...gp.loops import dot, kernel_row
+from ...support.compiling import in_place
+
+
+def room_for(basis: int, centres: ndarray, columns: int) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+    """The basis, the kernel's location and its scratch space, and the level."""
+    return np.ones(basis), np.empty(len(centres)), np.empty(centres.shape[1]), np.empty(columns)
+
+
+@in_place
+def autoregress(
+    rows: ndarray,
+    controls: ndarray,
+    coefficients: ndarray,
+    kernel: tuple[ndarray, ndarray, int],
+    relative: ndarray,
+    box: ndarray,
+    lags: int,
+    room: tuple[ndarray, ndarray, ndarray, ndarray],
+) -> None:
+    """One regression's steps, chain by chain, so that a chain's coefficients stay in the cache.
+
+    Args:
+        rows: (chain, time · column) the window, and then each step's error, to which the prediction is added.
+        controls: (origin, time, control).
+        coefficients: (draw, column, basis). Consecutive chains share a draw, as they do an origin.
+        kernel: its projection (component, input), its centres (component, centre) and its kind. There may be no centre.
+        relative: (column,) ones where the last row is taken out as a level.
+        box: (chain, column, 2) the lowest and the highest values.
+    """
+    projection, centres, kind = kernel
+    basis, location, scratch, level = room
+    columns = coefficients.shape[1]
+    size = lags * columns
+    x = basis[1 : len(basis) - len(scratch)]
+    for chain in range(len(rows)):
+        own = coefficients[chain * len(coefficients) // len(rows)]
+        driving = controls[chain * len(controls) // len(rows)]
+        for step in range(rows.shape[1] // columns - lags):
+            window = rows[chain, step * columns :]
+            for k in range(columns):
+                level[k] = relative[k] * window[size - columns + k]
+            for j in range(size):
+                x[j] = window[j]
+            for k in range(columns):
+                for j in range(k, size if relative[k] else 0, columns):
+                    x[j] -= level[k]
+            for j in range(len(x) - size):
+                x[size + j] = driving[step + j // driving.shape[1], j % driving.shape[1]]
+            if len(scratch):
+                for j in range(len(location)):
+                    location[j] = dot(x, projection[j])
+                kernel_row(location, centres, kind, basis[1 + len(x) :], scratch)
+            for k in range(columns):
+                value = window[size + k] + level[k] + dot(basis, own[k])
+                lowest, highest = box[chain, k, 0], box[chain, k, 1]
+                window[size + k] = lowest if value < lowest else highest if value > highest else value

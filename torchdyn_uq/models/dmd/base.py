@@ -1,0 +1,109 @@
+"""What the DMD family shares: lifts, and calibration that suits wide data."""
+
+import copy
+
+import torch
+
+from ...core.policy import Calibration
+from ...core.process import Process
+from ...core.wrapper import core_of
+from ...data.trajectories import Trajectories, evenly, moments, to_real
+from ...forecasting.control_memory import Remembering
+from ...linear.completion import impute_gaps
+from ...linear.svd import Rank, check_rank
+from ...support.checks import choice, count
+from ...support.errors import warn
+from ...transforms.control_memory import Lagged
+from ...wrappers.gaps import Filled
+from .lifts import DICTIONARIES, Dictionary, Lift
+from .operator import Snapshots
+from .posterior import PosteriorTransition
+from .process import LinearTransition
+
+#: Wider data is calibrated on a refit to this many evenly spaced coordinates.
+CALIBRATION_COLUMNS = 256
+#: An offset of this many standard deviations, or a column this many times smaller than another, is warned of.
+OFFSET = 10.0
+UNITS = 10.0
+
+
+class LinearForecaster(Remembering):
+    """A forecaster that is linear in lifted coordinates."""
+
+    takes_gaps = takes_masks = True
+    lags = 1
+    stride = 1
+    degree = 2
+    centres = 50
+    dictionary: Dictionary = None
+
+    def __init__(self, rank: Rank, intercept: bool, control_lags: int | str, calibrate: bool, seed: int) -> None:
+        super().__init__(control_lags, calibrate, seed)
+        self.rank = check_rank(rank)
+        self.intercept = bool(intercept)
+
+    def _use_dictionary(self, dictionary: Dictionary, degree: int, centres: int) -> None:
+        if dictionary is not None and not callable(dictionary):
+            choice("dictionary", dictionary, DICTIONARIES)
+        self.keep_templates(dictionary=dictionary)
+        self.degree = count("degree", degree)
+        self.centres = count("centres", centres)
+
+    def _fit_core(self, data: Trajectories) -> Process:
+        """Windows with gaps are left out, or filled where too few are complete."""
+        data = impute_gaps(data, self.lags)
+        process = super()._fit_core(data)
+        if self.dictionary is None and not isinstance(process, Lagged):  # the fit inside that has warned
+            self._warn_of_scales(data, core_of(process))
+        return process
+
+    def _warn_of_scales(self, data: Trajectories, transition: Process) -> None:
+        """DMD takes the numbers as they are, so an offset or a column's units can spoil it."""
+        assert isinstance(transition, LinearTransition | PosteriorTransition)
+        centre, scale = moments(evenly(data.states, 500))
+        if not self.intercept and centre.norm() > OFFSET * scale.norm() > 0:
+            warn(
+                f"The data lies {float(centre.norm() / scale.norm()):.3g} standard deviations from zero, and the "
+                "model has no constant term, so it spends a mode on that offset, or fails. Set intercept=True."
+            )
+        if (
+            transition.encoder is None
+            or not len(transition.encoder)
+            or data.layout.field_shape
+            or len(scale) > CALIBRATION_COLUMNS
+        ):
+            return
+        windows = to_real(transition.lift(data.windows(evenly(data.origins(self.lags, 0), 500), self.lags)))
+        lost = (windows - windows @ transition.encoder @ transition.encoder.mT)[:, -len(scale) :].std(0) > scale / 2
+        dropped = lost & (scale > 0) & (scale < scale.max() / UNITS)
+        if dropped.any():
+            warn(
+                f"The modes leave out column {data.layout.labels()[int(dropped.nonzero()[0])]!r}, whose numbers are "
+                "far smaller than the others'. If that is only its units, divide each column by its standard "
+                "deviation, or set rank=None."
+            )
+
+    def _add_guards(self, transition: Process, data: Trajectories) -> Process:
+        """A linear model has no domain, but its histories may have gaps."""
+        return Filled(transition)
+
+    def _lift_for(self, data: Trajectories) -> Lift:
+        origins = data.require_pairs(self.lags, 2, type(self).__name__)
+        windows = data.windows(origins if isinstance(self.dictionary, str) else origins[:0], self.lags)
+        dictionary = copy.deepcopy(self.dictionary) if isinstance(self.dictionary, torch.nn.Module) else self.dictionary
+        lift = Lift.on(windows, data.layout.is_complex, dictionary, self.degree, self.centres, self.seed)
+        if self.intercept and dictionary is None:  # then no offset can change the modes, or swamp them in rounding
+            lift.shift = moments(data.states)[0]
+        return lift.to(data.states.device).eval()
+
+    def _lifted_pairs(self, data: Trajectories, lift: Lift) -> Snapshots:
+        return Snapshots.of(data, lift, self.stride, self.intercept, type(self).__name__)
+
+    def _find_calibration(self, process: Process, data: Trajectories) -> Calibration | None:
+        if len(data.layout.present) > CALIBRATION_COLUMNS and self.dictionary is None:
+            coordinates = torch.arange(data.states.shape[1], device=data.states.device).reshape(
+                len(data.layout.present), -1
+            )
+            columns = evenly(coordinates, CALIBRATION_COLUMNS).flatten()
+            data = data.with_states(data.states[:, columns], is_complex=data.layout.is_complex)
+        return super()._find_calibration(process, data)

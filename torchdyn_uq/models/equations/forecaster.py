@@ -1,0 +1,163 @@
+"""The forecaster that finds sparse equations."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import torch
+from torch import nn
+
+from ...core.process import Process
+from ...data.character import smoothness
+from ...data.gaps import interpolated
+from ...data.noise_levels import check_noise, noise_for
+from ...data.trajectories import Trajectories
+from ...flows.latent import MOST_WEIGHTS
+from ...forecasting.forecaster import Forecaster
+from ...forecasting.record import record_of
+from ...gp.encoding import Encoding
+from ...support.checks import choice, count, probability
+from ...support.errors import InputError, NumericalError, warn
+from .candidates import Equations
+from .library import Terms, check_terms, features_for
+from .process import SparseTransition
+from .reporting import Report
+
+if TYPE_CHECKING:
+    import sympy
+
+FEWEST_STEPS = 8
+#: A map replaces a flow only if it gains this many nats of evidence. For slow dynamics the two are nearly the same.
+MAP_EVIDENCE = 10.0
+
+
+class EquationForecaster(Forecaster, tag="equation_forecaster"):
+    """Sparse equations, with an interval and a probability of inclusion for each term.
+
+        dx/dt = Σ θ[k] term[k](x, u),  or  x[t+1] = Σ θ[k] term[k](x[t], u[t]);    y[t] = x[t] + measurement noise
+
+    Each coefficient has a spike-and-slab prior. The noise-free states are integrated out, so no derivative is estimated
+    from the rows, and the intervals account for their noise. Every variable of the system must be a column. `fit` warns
+    if the terms cannot explain the data, or if some of them cannot be told apart.
+
+    Args:
+        degree: the terms are all products of the columns and the controls, up to this degree.
+        terms: a dict of further terms by name. Each is a torch function of x, (point, column), or of x and the controls
+            u, in your units. It returns (point,). Load such a model with `load(path, terms=...)`.
+        dynamics: "flow" for a time derivative, or "map" for the next state. "auto" takes a flow unless a map has far
+            better evidence.
+        measurement_noise: its standard deviation in the data's units, as one number or one for each column; or "auto".
+        calibrate, seed: as for `GPForecaster`. Calibration acts on the forecasts, and not on the coefficients.
+
+    Examples:
+        >>> model = EquationForecaster(terms={"sin(x0)": lambda x: x[:, 0].sin()}).fit(y, dt=0.05)
+        >>> print(model.equations())
+        dx0/dt = 1.000 x1
+        dx1/dt = -0.2003 x1 - 9.81 sin(x0)
+    """
+
+    takes_gaps = takes_uneven = True
+    terms: Terms | None
+
+    def __init__(
+        self,
+        degree: int = 3,
+        terms: Terms | None = None,
+        *,
+        dynamics: str = "auto",
+        measurement_noise: float | Sequence[float] | str = "auto",
+        calibrate: bool = True,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(calibrate=calibrate, seed=seed)
+        self.degree = count("degree", degree)
+        self.dynamics = choice("dynamics", dynamics, ["auto", "flow", "map"])
+        self.measurement_noise = check_noise("measurement_noise", measurement_noise, ["auto"])
+        self.keep_templates(terms=check_terms(terms))
+
+    def _check(self, data: Trajectories) -> None:
+        width = data.states.shape[1]
+        terms = math.comb(width + data.layout.num_controls + self.degree, self.degree) + len(self.terms or ())
+        if terms * width > MOST_WEIGHTS:
+            raise InputError(
+                f"{width} equations of {terms:,} terms are too many: at most {MOST_WEIGHTS} coefficients are searched. "
+                "Lower degree, or reduce the columns with PODForecaster."
+            )
+        if len(data) - len(data.lengths) < FEWEST_STEPS:
+            raise InputError(f"Too few rows: equations need {FEWEST_STEPS} steps. Arrays are (time, state).")
+        if data.layout.timed and self.dynamics == "map":
+            raise InputError("The time stamps are uneven, which needs a flow. Drop dynamics='map'.")
+
+    def _chosen(self, data: Trajectories) -> SparseTransition:
+        """The flow, the map, or the one with the better evidence. An exact flow through smooth rows settles it."""
+        noise = (
+            None if self.measurement_noise == "auto" else noise_for("measurement_noise", self.measurement_noise, data)
+        )
+
+        def fitted(flow: bool) -> tuple[SparseTransition, float]:
+            model, evidence = Equations(self.degree, flow, self.terms, noise).fit_with_evidence(data)
+            return model, evidence + MAP_EVIDENCE * flow
+
+        if self.dynamics != "auto" or data.layout.timed:
+            return fitted(self.dynamics != "map")[0]
+        found = []
+        for flow in (True, False):
+            with suppress(NumericalError):  # the other form may do
+                found.append(fitted(flow))
+                if not found[0][0].noisy and not smoothness(data).max() < 0.7:
+                    break
+        if not found:
+            raise NumericalError("No equations could be fitted: they diverge within one step. Lower the degree.")
+        return max(found, key=lambda each: each[1])[0]
+
+    def _is_quicker_on_cpu(self, data: Trajectories) -> bool:
+        """It takes a few thousand rows at the most, of a few columns."""
+        return True
+
+    def _runs_on_cpu(self, data: Trajectories) -> bool:
+        """The user's terms are tried there, since they may hold tensors on a device."""
+        rows = interpolated(data.select((0, FEWEST_STEPS)).to("cpu"))
+        z = torch.cat([rows.states, rows.controls[:, : data.layout.num_controls]], 1)
+        with suppress(Exception):
+            features_for(z, 1, self.terms, Encoding.of(rows), rows.states.shape[1])
+            return not any(isinstance(term, nn.Module) for term in (self.terms or {}).values())
+        return False
+
+    def fit_transition(self, data: Trajectories) -> Process:
+        """Find the terms, and say what is in doubt."""
+        self._check(data)
+        model = self._chosen(data)
+        report = Report(model, data.layout)
+        if len(set(report.terms)) < len(report.terms):
+            raise InputError("Two terms have the same name. Rename your own term, or the column.")
+        for doubt in report.doubts():
+            warn(doubt)
+        return model
+
+    def _report(self) -> Report:
+        return Report(self._fitted_as(SparseTransition), record_of(self).layout)
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each (variable, term), with its `mean`, `lower`, `upper` and probability of `inclusion`.
+
+        They are in your units, and for a flow in each unit of time. They average over which terms take part, so an
+        interval ends at zero where a term may be absent. Terms are named as in PySINDy, such as "1" and "x0^2 x1".
+        """
+        return self._report().table(probability("level", level))
+
+    def equations(self) -> str:
+        """The likeliest equations, one to a line. Each coefficient is rounded to the first digit that is in doubt."""
+        return self._report().text()
+
+    def to_sympy(self) -> dict[str, "sympy.Expr"]:
+        """The right-hand sides of the likeliest equations, by variable.
+
+        A term of your own is a symbol, unless it is named as one of SymPy's functions of a column, such as "sin(x0)".
+        """
+        return self._report().expressions()
+
+    def summary(self) -> str:
+        """`choices` and the equations, as text."""
+        return "\n".join([super().summary(), *(f"  {line}" for line in self.equations().splitlines())])

@@ -1,0 +1,68 @@
+"""The transition of sparse equations."""
+
+import torch
+from torch import Tensor
+
+from ...core.drawn_map import DrawnMap
+from ...data.trajectories import Trajectories
+from ...flows.latent import FieldMap, LatentTransition, observations
+from ...flows.learning import Estimate
+from ...gp.encoding import Encoding
+from ...gp.vector_field import VectorField
+from ...support.random import RandomSource
+from .fitting import SparseEstimate, SparseFit
+from .library import Library
+from .posterior import SparsePosterior
+
+
+class SparseTransition(LatentTransition, tag="sparse_equations"):
+    """A `LatentTransition` in which each chain draws which terms take part, and then their coefficients.
+
+    The filter and the plug-in path use the likeliest subset of the terms.
+
+    Args:
+        noisy: whether the process noise is more than chance explains.
+    """
+
+    def __init__(
+        self,
+        encoding: Encoding,
+        field: VectorField,
+        library: Library,
+        posterior: SparsePosterior,
+        process: Tensor,
+        measurement: Tensor,
+        noisy: bool,
+    ) -> None:
+        mean, root = posterior.likeliest()
+        field = field.changed(weights=library.weights(mean))
+        super().__init__(
+            encoding, field, library.changes(root.mT).mT, process, measurement, torch.ones_like(mean), 0.05
+        )
+        self.library = library
+        self.posterior = posterior
+        self.noisy = noisy
+
+    @classmethod
+    def found(cls, encoding: Encoding, library: Library, found: SparseEstimate, noisy: bool) -> "SparseTransition":
+        """The transition of a fit."""
+        process, measurement = found.fit.noise
+        return cls(encoding, found.fit.field, library, found.posterior(), process, measurement, noisy)
+
+    def posterior_dynamics(self, draws: int, rng: RandomSource) -> DrawnMap:
+        return FieldMap(self.encoding, self.field, self.library.weights(self.posterior.sample(draws, rng)))
+
+    def refit(self, data: Trajectories) -> "SparseTransition":
+        """The terms are chosen again too, by a search from those that it has."""
+        observed, states = observations(self.encoding, data)
+        fit = Estimate(self.field, states, torch.stack([self.process, self.measurement]), self.prior, self.root)
+        subset = tuple(self.posterior.included[0].nonzero()[:, 0].tolist())
+        found = SparseFit(self.library, observed).converged(fit, subset, 4, adapt=False)
+        return self.found(self.encoding, self.library, found, self.noisy)
+
+    def describe(self) -> dict[str, object]:
+        return {
+            "dynamics": "flow" if self.field.substeps else "map",
+            "terms": f"{int((self.posterior.inclusion > 0.5).sum())} of {self.posterior.size}",
+            "measurement_noise": super().describe()["measurement_noise"],
+        }

@@ -1,0 +1,134 @@
+"""Fitted equations as a table, as text and as expressions, and what should be said against them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from torch import Tensor
+
+from ...data.trajectories import Layout
+from ...gp.features import Monomials
+from .library import own_terms
+from .process import SparseTransition
+
+if TYPE_CHECKING:
+    import sympy
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """What a transition says, in the names and the units of a layout."""
+
+    model: SparseTransition
+    layout: Layout
+
+    @cached_property
+    def variables(self) -> list[str]:
+        """One for each equation."""
+        return self.layout.variable_names()
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        """The variables, and then the controls."""
+        return [*self.variables, *self.layout.input_names()]
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The monomials, and then the user's own."""
+        features = self.model.field.features
+        own = own_terms(features)
+        return [*features.polynomial.names(self.inputs), *(own.names if own else ())]
+
+    def _by_equation(self, values: Tensor) -> Tensor:
+        return values.view(len(self.terms), -1).mT.flatten().cpu()
+
+    def _in_units(self, coefficients: Tensor) -> Tensor:
+        step = (self.layout.dt or 1.0) if self.model.field.substeps else 1.0
+        return self._by_equation(coefficients * self.model.library.units.flatten() / step)
+
+    def table(self, level: float) -> pd.DataFrame:
+        """See `EquationForecaster.coefficients`."""
+        posterior = self.model.posterior
+        columns = {
+            "mean": self._in_units(posterior.mean),
+            "lower": self._in_units(posterior.quantile((1 - level) / 2)),
+            "upper": self._in_units(posterior.quantile((1 + level) / 2)),
+            "inclusion": self._by_equation(posterior.inclusion),
+        }
+        index = pd.MultiIndex.from_product([self.variables, self.terms], names=["variable", "term"])
+        return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)
+
+    def _likeliest(self) -> list[list[tuple[int, float, float]]]:
+        """For each equation, its terms in the likeliest subset: their numbers, means and standard deviations."""
+        mean, root = self.model.posterior.likeliest()
+        means, sds = (self._in_units(x).view(len(self.variables), -1).tolist() for x in (mean, root.norm(dim=1)))
+        rows = (enumerate(zip(*pair, strict=True)) for pair in zip(means, sds, strict=True))
+        return [[(term, value, sd) for term, (value, sd) in row if sd > 0] for row in rows]
+
+    def text(self) -> str:
+        """See `EquationForecaster.equations`."""
+        lines = []
+        for variable, terms in zip(self.variables, self._likeliest(), strict=True):
+            parts = [
+                f"{'-' if value < 0 else '+'} {_rounded(abs(value), sd)} {self.terms[term] if term else ''}".rstrip()
+                for term, value, sd in terms
+            ]
+            right = " ".join(parts).removeprefix("+ ") or "0"
+            right = "-" + right[2:] if right.startswith("- ") else right
+            lines.append(f"d{variable}/dt = {right}" if self.model.field.substeps else f"{variable}[t+1] = {right}")
+        return "\n".join(lines)
+
+    def expressions(self) -> dict[str, "sympy.Expr"]:
+        """See `EquationForecaster.to_sympy`."""
+        import sympy
+
+        polynomial = self.model.field.features.polynomial
+        assert isinstance(polynomial, Monomials)
+        factors = [sympy.Integer(1), *map(sympy.Symbol, self.inputs)]
+        terms = [sympy.Mul(*(factors[k] for k in column)) for column in polynomial.factors.mT.tolist()]
+        terms += [
+            _expression(name, dict(zip(self.inputs, factors[1:], strict=True))) for name in self.terms[len(terms) :]
+        ]
+        sums = (sympy.Add(*(value * terms[term] for term, value, _ in row)) for row in self._likeliest())
+        return dict(zip(self.variables, sums, strict=True))
+
+    def _named(self, chosen: Tensor) -> str:
+        places = (divmod(k, len(self.variables)) for k in chosen.nonzero()[:, 0].tolist())
+        return ", ".join(f"{self.terms[term]!r} for {self.variables[variable]}" for term, variable in places)
+
+    def doubts(self) -> list[str]:
+        """Why the equations may not be the system's."""
+        found = []
+        model = self.model
+        if model.noisy:
+            worst = int(model.process.argmax())
+            size = float(model.process[worst].sqrt() * model.scale[worst])
+            found.append(
+                f"The terms cannot explain the data: they miss each step of {self.variables[worst]} by about "
+                f"{size:.2g}. Unless the system itself is noisy, a term or a variable is missing. Raise degree, give "
+                "terms, or use StateSpaceForecaster."
+            )
+        if (change := model.posterior.rival()) is not None:
+            found.append(
+                f"Some terms cannot be told apart: {self._named(change > 0)} would do about as well as "
+                f"{self._named(change < 0)}. See `inclusion` in coefficients(). Runs from other starts would settle it."
+            )
+        return found
+
+
+def _rounded(value: float, sd: float) -> str:
+    """To the first digit of its standard deviation, and to two to six significant digits."""
+    digits = math.floor(math.log10(value)) - math.floor(math.log10(sd)) + 1 if value else 2
+    return f"{value:#.{min(max(digits, 2), 6)}g}".rstrip(".")
+
+
+def _expression(name: str, symbols: dict[str, Any]) -> "sympy.Expr":
+    """A term of the user's: a function of one variable if it is named as "sin(x0)" is, and else a symbol."""
+    import sympy
+
+    function, _, argument = name.removesuffix(")").partition("(")
+    if argument in symbols and function in sympy.functions.__all__:
+        return getattr(sympy.functions, function)(symbols[argument])
+    return sympy.Symbol(name)

@@ -1,0 +1,51 @@
+"""Any forecaster, run in POD coordinates."""
+
+import copy
+
+from ..core.process import Process
+from ..data.trajectories import Trajectories
+from ..forecasting.fitting import fit_part, refit_part
+from ..forecasting.forecaster import Forecaster
+from ..forecasting.placement import placed_as
+from ..linear.pod import POD
+from ..linear.svd import Rank, check_rank
+from ..support.errors import InputError
+from ..transforms.pod import Reduced, coefficients
+
+
+class PODForecaster(Forecaster, tag="pod_forecaster"):
+    """Run a forecaster on the leading POD coefficients, and return intervals in the full space.
+
+    Args:
+        forecaster: an unfitted forecaster, which is copied. Its `calibrate` setting applies, in the full space.
+        rank: as for `POD`.
+    """
+
+    takes_gaps = takes_masks = True
+    forecaster: Forecaster
+
+    def __init__(self, forecaster: Forecaster, rank: Rank = "auto") -> None:
+        if not isinstance(forecaster, Forecaster):
+            raise InputError(f"forecaster must be a forecaster, such as GPForecaster(); got {forecaster!r}.")
+        super().__init__(calibrate=forecaster.calibrate, seed=forecaster.seed)
+        self.keep_templates(forecaster=copy.deepcopy(forecaster))
+        self.takes_uneven = forecaster.takes_uneven
+        self.rank = check_rank(rank)
+
+    @property
+    def pod(self) -> POD:
+        """The fitted basis."""
+        return self._fitted_as(Reduced).pod
+
+    def _memorises_rows(self) -> bool:
+        return True
+
+    def fit_transition(self, data: Trajectories) -> Process:
+        """Find the basis, and fit the inner forecaster to the coefficients."""
+        pod = POD(self.rank).fit_trajectories(data)
+        return Reduced(fit_part(placed_as(self.forecaster, self), coefficients(pod, data)), pod)
+
+    def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
+        """Refit the inner forecaster, with the basis held."""
+        assert isinstance(fitted, Reduced)
+        return fitted.around(refit_part(self.forecaster, fitted.inner, fitted.seen_by_inner(data)))

@@ -1,1 +1,0 @@
-"""The user's own equations: their parameters, their hidden states, and what they lack."""

@@ -1,0 +1,34 @@
+"""When a slow nonlinear candidate is worth its time."""
+
+import math
+from dataclasses import dataclass, field
+
+from .candidate import Candidate, Standings
+
+#: How far in log score the best model must lead the linear ones, and the score below which there is little to gain.
+NONLINEAR_LEAD = 0.15
+LEAST_GAINFUL = 0.003
+
+
+def best_linear(standings: Standings) -> float:
+    """The least log score of a linear model."""
+    return min((score for candidate, score in standings if candidate.is_linear), default=math.inf)
+
+
+class Deferred(Candidate):
+    """It is tried only if nonlinear models already beat linear ones."""
+
+    is_deferred = True
+
+    def promising(self, standings: Standings) -> bool:
+        return math.log(LEAST_GAINFUL) < min(score for _, score in standings) < best_linear(standings) - NONLINEAR_LEAD
+
+
+@dataclass(frozen=True, eq=False)
+class DeferredFlow(Deferred):
+    """A vector field is always tried on a transient, where the other models' scores say little about its own."""
+
+    transient: bool = field(default=False, kw_only=True)
+
+    def promising(self, standings: Standings) -> bool:
+        return self.transient or super().promising(standings)
