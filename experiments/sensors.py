@@ -60,7 +60,7 @@ def ideal_samples(system: System, sensors: Sensors, x: Tensor, y: Tensor) -> Ten
     model = extended.Model(step, lambda z, _: sensors(z), x.new_full((3,), 1e-9), torch.full_like(y[0], NOISE**2))
     first = ORIGINS[0] - 100
     belief = kalman.Belief(((x[first] - centre) / scale)[None, :, None], 1e-4 * torch.eye(3, dtype=x.dtype)[None])
-    beliefs = extended.track(model, belief, y[first:, None], y[first:, None, :0]).filtered.updated
+    beliefs = extended.extended_kalman_filter(model, belief, y[first:, None], y[first:, None, :0]).filtered.updated
     mean, covariance = (part[[origin - 1 - first for origin in ORIGINS], 0] for part in beliefs)
     states = [(mean + kalman.covariance_root(covariance) @ _normal(2, CHAINS, *mean.shape))[..., 0]]
     for _ in range(STEPS):

@@ -8,7 +8,7 @@ import torch
 
 import torchdyn_uq as uq
 from torchdyn_uq.core.readout import Readout
-from torchdyn_uq.data.gaps import interpolated
+from torchdyn_uq.data.gaps import interpolate_gaps
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.wrappers.escapes import guard_of
 
@@ -68,7 +68,7 @@ def test_a_held_input_may_take_the_state_somewhere_new(make):
 
 def test_gaps_are_not_filled_across_trajectories():
     data = as_trajectories([np.array([1.0, 2, np.nan]), np.array([np.nan, 100, np.nan, 300])])[0]
-    assert interpolated(data).states[:, 0].tolist() == [1, 2, 2, 100, 100, 200, 300]
+    assert interpolate_gaps(data).states[:, 0].tolist() == [1, 2, 2, 100, 100, 200, 300]
 
 
 def test_a_refit_learns_its_flow_from_the_rows_that_it_is_given():

@@ -6,8 +6,8 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchdyn_uq as uq
-from torchdyn_uq.core.process import combine
-from torchdyn_uq.core.rollout import paths
+from torchdyn_uq.core.process import map_tensors
+from torchdyn_uq.core.rollout import simulate_paths
 from torchdyn_uq.support.random import RandomSource
 from torchdyn_uq.wrappers.escapes import guard_of
 
@@ -21,11 +21,11 @@ def roll(model):
     """A rollout on fake tensors: a stray CPU tensor fails, and so does any wait for the device."""
     process = model.fit_record.process
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-        origin, controls = combine(lambda x: x.to(META), model.origin), model.fit_record.past_controls[None, :3]
+        origin, controls = map_tensors(lambda x: x.to(META), model.origin), model.fit_record.past_controls[None, :3]
         rng = RandomSource(0, META, 1.5, 0.5)
         process.marginals(origin, controls)
-        paths(process, origin, controls)
-        return process.readout.sample(paths(process, origin, controls, 4, rng), rng)
+        simulate_paths(process, origin, controls)
+        return process.readout.sample(simulate_paths(process, origin, controls, 4, rng), rng)
 
 
 def on_meta(name):

@@ -19,7 +19,7 @@ from torchdyn_uq.io import models
 from torchdyn_uq.selection import search
 from torchdyn_uq.support.errors import collecting, warn
 from torchdyn_uq.support.sorting import order_statistic
-from torchdyn_uq.support.threads import one_thread, shared_out
+from torchdyn_uq.support.threads import map_in_threads, one_thread
 
 from .helpers import autoregression
 
@@ -183,10 +183,10 @@ def test_shared_work_keeps_its_order_its_warnings_and_its_errors():
         return 1 / (number - 9)
 
     with collecting() as messages:
-        assert shared_out(job, range(9), 3) == [1 / (number - 9) for number in range(9)]
+        assert map_in_threads(job, range(9), 3) == [1 / (number - 9) for number in range(9)]
     assert messages == list("012345678")
     with pytest.raises(ZeroDivisionError):
-        shared_out(job, range(20), 3)
+        map_in_threads(job, range(20), 3)
 
 
 def test_the_default_fit_is_the_same_on_any_number_of_threads():

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchdyn_uq as uq
-from torchdyn_uq.core.rollout import paths
+from torchdyn_uq.core.rollout import simulate_paths
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.models.autoregressive.candidates import Autoregression, Direct
 from torchdyn_uq.models.seasonal.candidates import Seasonal
@@ -79,7 +79,7 @@ def test_a_refit_depends_on_the_rows_that_it_is_given(name):
     with torch.no_grad():
         fitted = model.fit(data, None)
         ahead = [
-            paths(each, each.filter_history(data.states[None], data.controls[None]), data.controls[None, :2])
+            simulate_paths(each, each.filter_history(data.states[None], data.controls[None]), data.controls[None, :2])
             for each in (fitted, model.refit_process(fitted, other))
         ]
     assert not torch.equal(*ahead)
@@ -202,7 +202,9 @@ def test_stretches_of_any_length_join_up(candidate):
     for steps in (3, 1, 5):
         chains, part = process.simulate(chains, data.controls[None, :steps], None)
         parts.append(part)
-    torch.testing.assert_close(torch.cat(parts, 1), paths(process, origin, data.controls[None, :9]), atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        torch.cat(parts, 1), simulate_paths(process, origin, data.controls[None, :9]), atol=1e-3, rtol=0
+    )
 
 
 def test_the_plug_in_path_of_a_pool_with_a_steady_member_does_not_blow_up():

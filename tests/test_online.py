@@ -106,9 +106,9 @@ def test_the_monitor_finds_the_quantile_and_forgets():
     ratios = torch.randn(4000, 1, 1, generator=torch.Generator().manual_seed(0)).abs().double()
     ratios = torch.stack([ratios / 0.6745, ratios / 1.645])
     many = torch.tensor([1e4]).double()
-    monitor = Monitor.empty(8, many).after(3 * ratios, many, 1.0)
+    monitor = Monitor.empty(8, many).add_ratios(3 * ratios, many, 1.0)
     np.testing.assert_allclose(monitor.factors(), 3, rtol=0.12)
-    np.testing.assert_allclose(monitor.after(ratios, many, 0.001).factors(), 1, rtol=0.12)
+    np.testing.assert_allclose(monitor.add_ratios(ratios, many, 0.001).factors(), 1, rtol=0.12)
 
 
 def test_stamps_that_are_skipped_are_gaps_and_rows_without_stamps_follow():
@@ -245,7 +245,9 @@ def test_the_smoothers_match_statsmodels(rng):
     rows, one, source = torch.tensor(y)[:, None], torch.ones(1, 1).double(), RandomSource(0, torch.device("cpu"))
 
     model = iterated.Model(lambda x, u: 0.8 * x, lambda x, u: x, 0.36 * one, 0.5 * one[0])
-    run, beliefs = iterated.smoothed(model, kalman.Belief(0 * one, one), rows, rows[:, :0], estimate=False)
+    run, beliefs = iterated.iterated_kalman_smoother(
+        model, kalman.Belief(0 * one, one), rows, rows[:, :0], estimate=False
+    )
     np.testing.assert_allclose(beliefs.mean[:, 0, 0], mean, atol=1e-8)
     np.testing.assert_allclose(iterated.sample_paths(run, 4000, source).std(0)[:, 0], sd, rtol=0.06)
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdyn_uq as uq
-from torchdyn_uq.core.rollout import paths
+from torchdyn_uq.core.rollout import simulate_paths
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.gp import regression, separable
 from torchdyn_uq.gp.features import Features, KernelFeatures, Monomials, farthest_points
@@ -144,12 +144,12 @@ def test_a_hidden_states_filter_and_derivatives(kind, controls, outputs):
         model = candidate._start(data, None)
         model = model.with_vector(model.vector + 1e-3 * normal(2, len(model.vector)))
         segments, past = (
-            identification.followed(model, candidate.segments(model, data))[0],
+            identification.drop_diverged_segments(model, candidate.segments(model, data))[0],
             data.pasts(torch.tensor([20, 60, 140]), 50),
         )
 
         def passes():
-            held = identification.held_filter(model, segments, run := identification.filtered(model, segments))
+            held = identification.held_filter(model, segments, run := identification.filter_segments(model, segments))
             replay = state_operators.replay(held, vector := 0.999 * model.vector)
             return run, replay, state_operators.design(held, vector, replay), model.filter_history(*past)
 
@@ -194,7 +194,7 @@ def test_a_windows_compiled_steps(kind, settings, controls):
     origin, later = model.filter_history(*data.pasts(torch.tensor([20, 90]), 8)), normal(2, 2, 12, controls)
 
     def runs():
-        return paths(model, origin, later, 3, RandomSource(0, y.device)), paths(model, origin, later)
+        return simulate_paths(model, origin, later, 3, RandomSource(0, y.device)), simulate_paths(model, origin, later)
 
     fast = runs()
     with plain_torch():

@@ -7,7 +7,7 @@ import torch
 
 import torchdyn_uq as uq
 from torchdyn_uq.core.policy import Calibration
-from torchdyn_uq.core.rollout import paths
+from torchdyn_uq.core.rollout import simulate_paths
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.models.seasonal.candidates import Seasonal
 from torchdyn_uq.support.random import RandomSource
@@ -169,7 +169,7 @@ def test_past_the_checked_leads_a_member_that_blows_up_hands_over_to_the_reserve
     one = torch.ones(1, dtype=torch.float64)
     members, weights = [Affine(1.5, 0.1), Affine(0.0, 0.1, 3.0)], one.new_tensor([[1.0, 0.0]])
     pool = Pooled(members, "ab", [Calibration()] * 2, weights, one.new_ones(1, 2), one, 6 * one, None, {}, (1, 100.0))
-    samples = paths(
+    samples = simulate_paths(
         pool,
         pool.filter_history(0 * one[None, None], one.new_zeros(1, 1, 0)),
         one.new_zeros(1, 40, 0),

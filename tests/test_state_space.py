@@ -73,10 +73,10 @@ def test_a_segment_that_loses_the_filter_does_not_end_the_fit():
     start = (candidate := Hidden(3, flow=2))._start(data, None)
     segments = candidate.segments(start, data)
     segments.y[5, 2] = 1e9
-    assert segments.rows[0, 2] not in identification.followed(start, segments)[0].rows[0]
+    assert segments.rows[0, 2] not in identification.drop_diverged_segments(start, segments)[0].rows[0]
     before, after = (
-        identification.misfit(identification.filtered(model, segments))
-        for model in (start, identification.improved(start, segments, 3, free=False))
+        identification.filter_loss(identification.filter_segments(model, segments))
+        for model in (start, identification.fit_map_estimate(start, segments, 3, free=False))
     )
     assert after < before - 0.3
 

@@ -31,7 +31,7 @@ def test_the_regression_equals_the_dense_formulas(rows, features, outputs):
     marginal = torch.eye(rows) + x * prior[:, None] @ x.mT
     torch.testing.assert_close((found.mean, found.root @ found.root.mT), (covariance @ x.mT @ y, covariance))
     torch.testing.assert_close(found.log_occam_factor(), -marginal.logdet() / 2)
-    torch.testing.assert_close(found.determined().sum(1), (x @ covariance * x).sum((1, 2)))
+    torch.testing.assert_close(found.well_determined_share().sum(1), (x @ covariance * x).sum((1, 2)))
     start = normal(3, features)
     system = torch.cat([x[0], (x[0] @ start - y[0, :, 0])[:, None]], 1)
     torch.testing.assert_close(regression.gauss_newton(system.T @ system, start, prior[0]).mean, found.mean[0, :, 0])

@@ -98,7 +98,7 @@ def bifurcation(
     escaped = torch.zeros_like(z[..., 0], dtype=torch.bool)
     kept = []
     for step in progress(range(-settling, steps), "Following orbits"):
-        z, now = space.returned(space.step(z, u))
+        z, now = space.restart_escaped(space.step(z, u))
         if step >= 0:
             escaped |= now
             kept.append(space.f.observe(space.in_units(z)))

@@ -1,6 +1,7 @@
 """Fixed points: found in each draw by Newton's method, and then matched between the draws."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,22 +9,38 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.trajectories import evenly
+from ..data.trajectories import thin_to
 from ..support.checks import count, probability, require_memory
 from ..support.errors import warn
 from .phase_space import Function, PhaseSpace, jacobians
 
-ITERATIONS = 30
-#: Newton's method starts within the first multiple of the training states' reach. A point counts within the second.
-SEARCHED = 1.5
-COUNTED = 4.0
-#: In units of the states' spread: a last step this short has converged, and points this close are one.
-CONVERGED = 1e-4
-SAME = 1e-2
-#: A point is not isolated if its Jacobian's condition number is above this.
-SINGULAR = 1e7
-#: A point that fewer of the draws have is left out.
-LEAST_SHARE = 0.05
+
+@dataclass(frozen=True)
+class NewtonSearch:
+    """How fixed points are sought, and told apart.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        iterations: of Newton's method.
+        searched, counted: Newton's method starts within the first multiple of the training states' reach. A point
+            counts within the second.
+        converged, same: in units of the states' spread: a last step this short has converged, and points this close are
+            one.
+        singular: a point is not isolated if its Jacobian's condition number is above this.
+        least_share: a point that fewer of the draws have is left out.
+    """
+
+    iterations: int = 30
+    searched: float = 1.5
+    counted: float = 4.0
+    converged: float = 1e-4
+    same: float = 1e-2
+    singular: float = 1e7
+    least_share: float = 0.05
+
+
+NEWTON = NewtonSearch()
 
 
 class Roots(NamedTuple):
@@ -43,31 +60,33 @@ class Roots(NamedTuple):
 
 def _newton(residual: Function, z: Tensor, space: PhaseSpace) -> tuple[Tensor, Tensor, Tensor]:
     """Where Newton's method ends, the Jacobians there, and whether it converged. No step is longer than 1."""
-    for _ in range(ITERATIONS):
+    for _ in range(NEWTON.iterations):
         values, jacobian = (part.nan_to_num(1e9, 1e9, -1e9) for part in jacobians(residual, z))
         normal = jacobian.mT @ jacobian
         diagonal = normal.diagonal(0, -2, -1)
-        diagonal += diagonal.amax(-1, keepdim=True) / SINGULAR**2 + 1e-300
+        diagonal += diagonal.amax(-1, keepdim=True) / NEWTON.singular**2 + 1e-300
         step = torch.linalg.solve_ex(normal, jacobian.mT @ values[..., None]).result[..., 0].nan_to_num(1.0)
         length = step.norm(dim=-1, keepdim=True)
-        z = (z - step / length.clamp_min(1)).clamp(-2 * COUNTED * space.radius, 2 * COUNTED * space.radius)
-    small = values.norm(dim=-1) <= CONVERGED * jacobian.flatten(2).norm(dim=-1)
-    return z, jacobian, small & (length[..., 0] < CONVERGED) & ~space.outside(z, COUNTED)
+        z = (z - step / length.clamp_min(1)).clamp(
+            -2 * NEWTON.counted * space.radius, 2 * NEWTON.counted * space.radius
+        )
+    small = values.norm(dim=-1) <= NEWTON.converged * jacobian.flatten(2).norm(dim=-1)
+    return z, jacobian, small & (length[..., 0] < NEWTON.converged) & ~space.outside(z, NEWTON.counted)
 
 
 def _roots(space: PhaseSpace, u: Tensor, starts: int) -> Roots:
     flow = space.is_flow(u)
     residual: Function = partial(space.slope, u=u) if flow else lambda z: space.step(z, u) - z
-    on_data = evenly(space.visited, starts // 2)
-    around = SEARCHED * space.radius * (2 * space.rng.uniform((starts - len(on_data), space.f.states)) - 1)
+    on_data = thin_to(space.visited, starts // 2)
+    around = NEWTON.searched * space.radius * (2 * space.rng.uniform((starts - len(on_data), space.f.states)) - 1)
     z, jacobian, found = _newton(residual, torch.cat([on_data, around]).expand(space.f.draws, -1, -1), space)
 
     sizes = torch.linalg.svdvals(jacobian)
-    singular = found & (SINGULAR * sizes[..., -1] <= sizes[..., 0].clamp_min(1e-3))
+    singular = found & (NEWTON.singular * sizes[..., -1] <= sizes[..., 0].clamp_min(1e-3))
     if singular.any(1).double().mean() > 0.5:
         warn("The model has a whole line or surface of fixed points. Only the isolated ones are listed.")
     found = found & ~singular
-    repeated = ((torch.cdist(z, z) < SAME) & found[:, None]).tril(-1).any(2)
+    repeated = ((torch.cdist(z, z) < NEWTON.same) & found[:, None]).tril(-1).any(2)
     found = found & ~repeated
 
     slots = found.byte().argsort(dim=1, descending=True, stable=True)[:, : max(1, int(found.sum(1).max()))]
@@ -77,7 +96,7 @@ def _roots(space: PhaseSpace, u: Tensor, starts: int) -> Roots:
     return Roots(z.take_along_dim(slots[..., None], 1), found.gather(1, slots), stable, orientation)
 
 
-def _matched(roots: Roots) -> Iterator[tuple[Tensor, Tensor]]:
+def _match_across_draws(roots: Roots) -> Iterator[tuple[Tensor, Tensor]]:
     """For each fixed point, (draw,) its slot in each draw, and whether that draw has it.
 
     The most typical draw lends its points, and those of the others go to the nearest of them, however far that is. So
@@ -87,7 +106,7 @@ def _matched(roots: Roots) -> Iterator[tuple[Tensor, Tensor]]:
     draws, slots = free.shape
     distances = torch.cdist(roots.z.flatten(0, 1), roots.z.flatten(0, 1)).view(draws, slots, draws, slots)
     distances = distances.masked_fill(roots.orientation[:, :, None, None] != roots.orientation, torch.inf)
-    while free.any(1).double().mean() >= LEAST_SHARE:
+    while free.any(1).double().mean() >= NEWTON.least_share:
         apart = distances.masked_fill(~(free[:, :, None, None] & free), torch.inf)
         unmatched = (apart.amin(3).clamp_max(1) * free[..., None]).sum(1)
         typical = (unmatched + unmatched.mT).sum(1).masked_fill(~free.any(1), torch.inf).argmin()
@@ -123,9 +142,9 @@ def fixed_points(
     positions = space.f.observe(space.in_units(roots.z))
 
     rows = []
-    for slot, has in _matched(roots):
+    for slot, has in _match_across_draws(roots):
         share = float(has.double().mean())
-        if share >= LEAST_SHARE:
+        if share >= NEWTON.least_share:
             middle, lower, upper = positions[has, slot[has]].quantile(positions.new_tensor([0.5, tail, 1 - tail]), 0)
             intervals = torch.stack([lower, upper], 1).flatten()
             rows.append(

@@ -1,5 +1,6 @@
 """Lyapunov exponents, by carrying orthonormal directions along an orbit (Benettin et al., 1980)."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,14 +14,28 @@ from ..support.progress import progress
 from ..support.threads import one_thread
 from .phase_space import Function, PhaseSpace, along, jacobians
 
-#: By default at most so many exponents are found.
-MOST_EXPONENTS = 10
-#: A linear model with up to so many states has its eigenvalues found directly.
-DIRECT_STATES = 500
-#: Steps that are this many times further out than any training state count only if the orbit comes back.
-FAR = 1.2
-#: This share of a run comes before its steps count, to let it settle.
-SETTLING = 0.1
+
+@dataclass(frozen=True)
+class OrbitTuning:
+    """How directions are carried along an orbit.
+
+    The method is that of Benettin, Galgani, Giorgilli and Strelcyn (1980).
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        most_exponents: by default at most so many exponents are found.
+        direct_states: a linear model with up to so many states has its eigenvalues found directly.
+        far: steps that are this many times further out than any training state count only if the orbit comes back.
+        settling: this share of a run comes before its steps count, to let it settle.
+    """
+
+    most_exponents: int = 10
+    direct_states: int = 500
+    far: float = 1.2
+    settling: float = 0.1
+
+
+ORBITS = OrbitTuning()
 
 
 def _is_affine(step: Function, space: PhaseSpace) -> bool:
@@ -38,15 +53,15 @@ def _growth_rates(step: Function, space: PhaseSpace, exponents: int, steps: int,
     counted = z.new_zeros(len(z), exponents + 1)
     pending = torch.zeros_like(counted)
     escapes = torch.zeros_like(z[..., 0], dtype=torch.bool)
-    for number in progress(range(-round(SETTLING * steps), steps), "Following orbits"):
+    for number in progress(range(-round(ORBITS.settling * steps), steps), "Following orbits"):
         ahead, stretched = along(step, z, directions)
         directions, triangle = torch.linalg.qr(stretched.nan_to_num(0.0, 0.0, 0.0))
         if number >= 0:
             pending += pad(triangle[:, 0].diagonal(0, 1, 2).abs().clamp_min(1e-300).log(), (0, 1), value=1.0)
-        far = space.outside(ahead, FAR) & moving
+        far = space.outside(ahead, ORBITS.far) & moving
         counted += pending * ~far
         if moving:
-            z, escaped = space.returned(ahead)
+            z, escaped = space.restart_escaped(ahead)
             escapes |= escaped
             far &= ~escaped
         pending *= far
@@ -89,12 +104,12 @@ def lyapunov(
     count("steps", steps)
     space = PhaseSpace(model, draws, seed)
     states = space.f.states
-    exponents = min(states, MOST_EXPONENTS) if exponents is None else count("exponents", exponents)
+    exponents = min(states, ORBITS.most_exponents) if exponents is None else count("exponents", exponents)
     if exponents > states:
         raise InputError(f"The model has {states} state(s), and so as many exponents. Ask for fewer.")
     step = partial(space.step, u=space.held_controls(controls))
     linear = _is_affine(step, space)
-    direct = linear and states <= DIRECT_STATES
+    direct = linear and states <= ORBITS.direct_states
     require_memory(12 * draws * states * (states if direct else exponents), "The exponents", "Use fewer draws.")
     with one_thread(draws * states * exponents < 10_000):
         if direct:

@@ -91,8 +91,8 @@ class PhaseSpace:
         """(draw, point) whether states are further out than this many times the training states, or not finite."""
         return ~(z.abs() <= reach * self.radius).all(-1)
 
-    def returned(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The states, with fresh `starts` for those that have escaped; and which those are."""
+    def restart_escaped(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Give fresh `starts` to the states that have escaped, and say which those are."""
         escaped = self.outside(z, ESCAPED)
         if z.is_cpu and not escaped.any():  # only the CPU can look before it acts
             return z, escaped

@@ -93,7 +93,7 @@ def _device(name: str | None) -> torch.device:
     return uq.DMD().to(device).device
 
 
-def _timed(job: Callable[[], Result], device: torch.device) -> tuple[Result, float]:
+def _time_job(job: Callable[[], Result], device: torch.device) -> tuple[Result, float]:
     started = time.perf_counter()
     result = job()
     torch.zeros(1, device=device).item()  # the device has now finished
@@ -110,13 +110,15 @@ def _distance(found: Tensor, expected: Tensor, unit: Tensor) -> float:
     return float((found.cpu() - expected).square().mean().sqrt() / unit.square().mean().sqrt())
 
 
-def compared(model: Forecaster, y: Any, device: torch.device) -> tuple[Distances, list[float]]:
-    """With the seconds of a fit on the CPU and on the device, and then those of a forecast."""
+def compare_devices(model: Forecaster, y: Any, device: torch.device) -> tuple[Distances, list[float]]:
+    """Compare a device's results with the CPU's, and time a fit and a forecast on each."""
     other = copy.deepcopy(model).to(device)
     other.fit_on_cpu = False
-    fit_seconds = [_timed(partial(each.fit, y), each.device)[1] for each in (model, other)]
+    fit_seconds = [_time_job(partial(each.fit, y), each.device)[1] for each in (model, other)]
     moved = copy.deepcopy(model).to(device)
-    (here, cpu_seconds), (there, seconds) = (_timed(partial(_forecast, each), each.device) for each in (model, moved))
+    (here, cpu_seconds), (there, seconds) = (
+        _time_job(partial(_forecast, each), each.device) for each in (model, moved)
+    )
     distances = Distances(
         _distance(there.plug_in, here.plug_in, here.scale),
         _distance(torch.stack(there.interval()), torch.stack(here.interval()), here.std),
@@ -137,7 +139,7 @@ def check(device_name: str | None, names: Sequence[str] | None) -> bool:
     for name in names:
         try:
             with collecting():
-                distances, seconds = compared(*cases[name](), device)
+                distances, seconds = compare_devices(*cases[name](), device)
         except Exception as error:
             agrees = False
             print(f"{name:14}", f"FAILED: {error!r}", flush=True)

@@ -31,7 +31,7 @@ from .settings import models_from
 _ROW_VALUES = 50
 
 
-def _saved(path: str) -> Forecaster:
+def _load_forecaster(path: str) -> Forecaster:
     model = load(path)
     if not isinstance(model, Forecaster):
         raise InputError(f"{path} holds a {type(model).__name__}, which is not a forecaster.")
@@ -145,7 +145,7 @@ def forecast(options: Namespace) -> None:
     if is_saved:
         if len(options.data) > 1 or options.model or options.set or options.pod or options.dt or options.grid:
             raise InputError("A saved model takes no model options or further files. Give new data with --history.")
-        model = _saved(options.data[0])
+        model = _load_forecaster(options.data[0])
         record = record_of(model)
         data = None
         layout, clock, ids = record.layout, record.clock, record.ids
@@ -190,7 +190,7 @@ def update(options: Namespace) -> None:
     _check_outputs(options, [out])
     with exclusive(out, on_wait=lambda: print(f"Waiting for another update of {out}.", file=sys.stderr)):
         version = version_of(out)
-        model = _saved(options.model)
+        model = _load_forecaster(options.model)
         record = record_of(model)
         options.id_column = options.id_column or record.layout.id_column
         for source in options.data:

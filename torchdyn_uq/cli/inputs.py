@@ -45,7 +45,7 @@ def read_data(options: Namespace) -> Dataset:
     return read_for(Known(), options.data, **_given(options, _TEXT_OPTIONS + _ROLE_OPTIONS))
 
 
-def _headed(names: tuple[Any, ...] | None) -> tuple[Any, ...]:
+def _header_names(names: tuple[Any, ...] | None) -> tuple[Any, ...]:
     """Return the names if a header would have them, and none if they could be the positions of unnamed columns."""
     are_positions = names and all(isinstance(name, int) and 0 <= name <= len(names) + 2 for name in names)
     return () if names is None or are_positions else names
@@ -55,12 +55,12 @@ def read_later_rows(source: Any, options: Namespace, layout: Layout, clock: Cloc
     """Read rows for a fitted model, with the columns that it was fitted on."""
     given = _given(options, _TEXT_OPTIONS + _ROLE_OPTIONS)
     roles = {
-        "columns": _headed(layout.names),
-        "controls": _headed(layout.control_names),
-        "covariates": _headed(layout.covariates.names if layout.covariates else None),
+        "columns": _header_names(layout.names),
+        "controls": _header_names(layout.control_names),
+        "covariates": _header_names(layout.covariates.names if layout.covariates else None),
     }
     roles = {role: names for role, names in roles.items() if names and role not in given}
-    labels = None if _headed(layout.names) else layout.names
+    labels = None if _header_names(layout.names) else layout.names
     known = Known(sum(roles.values(), ()), clock.name, layout.width, labels)
     return read_for(known, source, **roles, **given)
 
@@ -68,8 +68,8 @@ def read_later_rows(source: Any, options: Namespace, layout: Layout, clock: Cloc
 def read_future(options: Namespace, layout: Layout, clock: Clock) -> Future:
     """Read the future inputs. Unless they are lined up by their stamps, they are checked before any long work."""
     covariates = layout.covariates or Covariates(None, ())
-    controls = Known(_headed(layout.control_names), clock.name, layout.own_controls)
-    acting = Known(_headed(covariates.names), clock.name, len(covariates.levels))
+    controls = Known(_header_names(layout.control_names), clock.name, layout.own_controls)
+    acting = Known(_header_names(covariates.names), clock.name, len(covariates.levels))
     future = Future(
         _future_table(options.future_controls, controls, options, has_text=False),
         _future_table(options.future_covariates, acting, options, has_text=any(covariates.levels)),
@@ -93,11 +93,11 @@ def _future_table(source: Any, known: Known, options: Namespace, *, has_text: bo
             raise
         found = read_for(known, source, **settings)  # one table for all the ids
     values = found.covariates if has_text else found.y
-    tables = [_named(table, known.names) for table in ([values] if found.ids is None else values)]
+    tables = [_select_inputs(table, known.names) for table in ([values] if found.ids is None else values)]
     return tables[0] if found.ids is None else dict(zip(found.ids, tables, strict=True))
 
 
-def _named(table: Any, names: tuple[Any, ...]) -> Any:
+def _select_inputs(table: Any, names: tuple[Any, ...]) -> Any:
     """Take the columns with the inputs' names, or else all of them in order."""
     if not isinstance(table, pd.DataFrame):
         return table

@@ -87,7 +87,7 @@ class Sampled:
         else:
             deviations = (latent - latent.mean(0)).transpose(0, 1) / math.sqrt(max(1, size - 1))
             spread = readout.variance(torch.linalg.qr(deviations).R).sqrt()
-            self.mean = readout.bounded(self.centre)
+            self.mean = readout.clamp_to_bounds(self.centre)
             self.std = spread if factor is None else spread * factor
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
@@ -100,7 +100,7 @@ class Sampled:
             columns = slice(start, start + self.block)
             values = self.readout.sample(self.latent, rng, columns)
             values = values if self.factor is None else self.centre[:, columns].lerp(values, self.factor)
-            yield columns, self.readout.bounded(values, columns)
+            yield columns, self.readout.clamp_to_bounds(values, columns)
 
     @cached_property
     def samples(self) -> Tensor:

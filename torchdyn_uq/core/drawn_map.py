@@ -53,7 +53,7 @@ class DrawnMap(nn.Module):
         return state
 
     def joined(self, others: Sequence[Self]) -> Self:
-        """Its draws, and then those of some others."""
+        """Concatenate its draws and those of some other maps."""
         whole = object.__new__(type(self))
         vars(whole).update(vars(self), _buffers=dict(self._buffers), draws=self.draws + sum(f.draws for f in others))
         for name in self.per_draw:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.character import RECURRENT_CROSSINGS, crossings
-from ..data.gaps import interpolated
+from ..data.gaps import interpolate_gaps
 from ..data.trajectories import Trajectories
 from ..support.module import Float64Module
 from ..support.random import RandomSource
@@ -86,7 +86,7 @@ class Domain(Float64Module, tag="domain"):
     @classmethod
     def around(cls, data: Trajectories, bank: Tensor | None = None) -> "Domain":
         """The domain of some training data."""
-        states = interpolated(data).states
+        states = interpolate_gaps(data).states
         lower, upper = states.aminmax(dim=0)
         early = torch.cat([states[span.start : (span.start + span.stop + 1) // 2] for span in data.spans()])
         growth = ((upper - lower) / (early.amax(0) - early.amin(0))).nan_to_num(1.0).clamp(2, EscapePolicy.most_growth)

@@ -54,13 +54,13 @@ class Calibration(Saveable, tag="calibration"):
         """Factors (..., steps) for the steps after `lead` of forecasts whose relative spread is `spread`."""
         spread = spread.detach().nan_to_num(1.0)
         ahead = torch.arange(lead + 1, lead + spread.shape[-1] + 1, device=spread.device)
-        factors = self.wanted(spread, ahead).expand_as(spread)
+        factors = self.unlimited_factors(spread, ahead).expand_as(spread)
         if self.limits.widest is not None:
             factors = factors.minimum((self.limits.widest / spread).clamp_min(1))
         return factors * spread.new_tensor(self.correction)[ahead.clamp_max(len(self.correction)) - 1]
 
-    def wanted(self, spread: Tensor, ahead: Tensor) -> Tensor:
-        """The factors at some leads, from 1, before any limit on the spread."""
+    def unlimited_factors(self, spread: Tensor, ahead: Tensor) -> Tensor:
+        """Return the factors at some leads, from 1, before any limit on the spread."""
         factors = spread.new_tensor(self.by_lead)[ahead.clamp_max(len(self.by_lead)) - 1]
         if not self.growth:
             return factors

@@ -58,26 +58,28 @@ class Chains(NamedTuple):
     left: Tensor | None = None
 
 
-def combine(function: Callable[..., Tensor], *nests: Any) -> Any:
+def map_tensors(function: Callable[..., Tensor], *nests: Any) -> Any:
     """Apply a function to corresponding tensors of nested tuples, lists and dicts. Other values are the first's."""
     first = nests[0]
     if isinstance(first, Tensor):
         return function(*nests)
     if isinstance(first, Mapping):
-        return {key: combine(function, *(nest[key] for nest in nests)) for key in first}
+        return {key: map_tensors(function, *(nest[key] for nest in nests)) for key in first}
     if not isinstance(first, tuple | list):
         return first
-    parts = [combine(function, *items) for items in zip(*nests, strict=True)]
+    parts = [map_tensors(function, *items) for items in zip(*nests, strict=True)]
     return type(first)(*parts) if hasattr(first, "_fields") else parts
 
 
-def joined(batches: Sequence[Chains]) -> Chains:
-    """The chains of several refits of a `portable` process, as one batch."""
+def concatenate_chains(batches: Sequence[Chains]) -> Chains:
+    """Join the chains of several refits of a `portable` process into one batch."""
     first = batches[0]
     size = sum(batch.size for batch in batches)
-    chains: Chains = combine(lambda *tensors: torch.cat(tensors), *(batch._replace(state=None) for batch in batches))
+    chains: Chains = map_tensors(
+        lambda *tensors: torch.cat(tensors), *(batch._replace(state=None) for batch in batches)
+    )
     states = [batch.state for batch in batches]
-    state = joined(states) if isinstance(first.state, Chains) else torch.cat(states)
+    state = concatenate_chains(states) if isinstance(first.state, Chains) else torch.cat(states)
     others = [batch.dynamics for batch in batches[1:] if batch.dynamics is not None]
     return chains._replace(size=size, state=state, dynamics=first.dynamics and first.dynamics.joined(others))
 
@@ -148,11 +150,13 @@ class Process(Float64Module):
         """The chains after the steps of `controls`, (origin, steps, control), and their (chain, steps, output)."""
         raise NotImplementedError
 
-    def observed(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
-        """`simulate`, with its outputs read out as observations."""
+    def simulate_observations(
+        self, chains: Chains, controls: Tensor, rng: RandomSource | None
+    ) -> tuple[Chains, Tensor]:
+        """Simulate, and read the outputs out as observations."""
         chains, outputs = self.simulate(chains, controls, rng)
         values = self.readout(outputs) if rng is None else self.readout.sample(outputs, rng)
-        return chains, self.readout.bounded(values)
+        return chains, self.readout.clamp_to_bounds(values)
 
     def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:
         """If `gaussian`: means (origin, steps, output), and standard deviations ([origin,] steps, state)."""
@@ -168,7 +172,7 @@ class Process(Float64Module):
         raise NotImplementedError
 
     def refit(self, data: Trajectories) -> "Process | None":
-        """The same hyperparameters, conditioned on other rows and only on those; None if it has to be fitted anew."""
+        """Condition on other rows, and only on those, with the hyperparameters held. Return None if it cannot be."""
         return None
 
     def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> "Process":

@@ -44,8 +44,8 @@ class Readout(Float64Module, tag="readout"):
         values = self(z, columns)
         return values if self.noise is None else values + self.noise[columns] * rng.normal(values.shape)
 
-    def bounded(self, values: Tensor, columns: slice | Tensor = ALL) -> Tensor:
-        """Some columns of observations, brought within the bounds."""
+    def clamp_to_bounds(self, values: Tensor, columns: slice | Tensor = ALL) -> Tensor:
+        """Bring some columns of observations within the bounds."""
         return values if self.bounds is None else values.clamp(self.bounds[0, columns], self.bounds[1, columns])
 
     def variance(self, root: Tensor) -> Tensor:

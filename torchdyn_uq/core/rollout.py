@@ -26,13 +26,13 @@ def rollout(
         yield chains, outputs
 
 
-def paths(
+def simulate_paths(
     process: Process, origin: Origin, controls: Tensor, chains: int = 1, rng: RandomSource | None = None
 ) -> Tensor:
-    """The whole of a rollout from some origins: (origin · chains, steps, output)."""
-    return continued(process, process.begin(origin, chains, controls, rng), controls, rng)
+    """Roll out from some origins, and return the outputs, (origin · chains, steps, output)."""
+    return continue_paths(process, process.begin(origin, chains, controls, rng), controls, rng)
 
 
-def continued(process: Process, chains: Chains, controls: Tensor, rng: RandomSource | None) -> Tensor:
-    """The whole of a rollout of chains that have begun."""
+def continue_paths(process: Process, chains: Chains, controls: Tensor, rng: RandomSource | None) -> Tensor:
+    """Roll out chains that have begun, and return all their outputs."""
     return torch.cat([outputs for _, outputs in rollout(process, chains, controls, rng)], 1)

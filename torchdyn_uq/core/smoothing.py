@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..data.character import rough_noise
-from ..data.gaps import interpolated
+from ..data.gaps import interpolate_gaps
 from ..data.grids import offsets_within, patches
-from ..data.trajectories import Layout, Trajectories, evenly, moments, nonzero
+from ..data.trajectories import Layout, Trajectories, moments, nonzero, thin_to
 from ..inference import iterated
 from ..inference.ensemble import EnsembleSmoother, Neighbourhoods
 from ..inference.kalman import Belief
@@ -18,31 +18,46 @@ from ..support.random import RandomSource
 from .drawn_map import DrawnMap
 from .process import Chains, Process, per_chain
 
-#: Kalman's formulas serve for so many states and columns, and for a longer state while the rows times its square are
-#: no more than the second number. An ensemble serves for the rest.
-FEW_VALUES = 32
-COVARIANCE_VALUES = 4e6
-MEMBERS = 40
 #: How many sites away an observation still counts, on a line and in a plane.
 LOCAL_RADIUS = {1: 10, 2: 3}
-#: One step is drawn so many times, from each of so many training rows.
-NOISE_DRAWS = (16, 12)
-#: An ensemble estimates the noise on so many of the first rows.
-PILOT_ROWS = 40
-#: No sensor's noise is less than this, in standard deviations of its column.
-LEAST_NOISE = 1e-5
-#: A state is held within so many times its training range's half width.
-FARTHEST = 30.0
+
+
+@dataclass(frozen=True)
+class SmootherTuning:
+    """Which smoother is used, and how it is set.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        few_values, covariance_values: Kalman's formulas serve for so many states and columns, and for a longer state
+            while the rows times its square are no more than the second number. An ensemble serves for the rest.
+        members: the size of an ensemble.
+        noise_draws: one step is drawn so many times, from each of so many training rows.
+        pilot_rows: an ensemble estimates the noise on so many of the first rows.
+        least_noise: no sensor's noise is less than this, in standard deviations of its column.
+        farthest: a state is held within so many times its training range's half width.
+    """
+
+    few_values: int = 32
+    covariance_values: float = 4e6
+    members: int = 40
+    noise_draws: tuple[int, ...] = (16, 12)
+    pilot_rows: int = 40
+    least_noise: float = 1e-5
+    farthest: float = 30.0
+
+
+SMOOTHER = SmootherTuning()
 
 
 def chains_from(
     process: Process, data: Trajectories, most: int, chains: int, rng: RandomSource | None
 ) -> tuple[Chains, Tensor]:
     """Chains that begin from at most so many of some rows, and (origin, 1, control) what drives their first step."""
-    data = interpolated(data)
+    data = interpolate_gaps(data)
     context = min(process.context(False), max(data.lengths))
     rows = data.origins(max(process.lags, min(context, max(data.lengths) // 4)), 0)
-    past, controls = data.pasts(evenly(rows, most), context)
+    past, controls = data.pasts(thin_to(rows, most), context)
     return process.begin(process.filter_history(past, controls), chains, controls[:, -1:], rng), controls[:, -1:]
 
 
@@ -81,7 +96,9 @@ class Smoothing:
     @cached_property
     def _dynamics(self) -> tuple[DrawnMap, Tensor, Tensor]:
         """The mean map; and (draw, state) some training states, and the errors of the steps from them."""
-        begun, controls = chains_from(self.process, self.training, NOISE_DRAWS[1], NOISE_DRAWS[0], self.rng)
+        begun, controls = chains_from(
+            self.process, self.training, SMOOTHER.noise_draws[1], SMOOTHER.noise_draws[0], self.rng
+        )
         example = chains_from(self.process, self.training, 1, 1, None)[0]
         f = self.process.sample_dynamics(1, self.rng.spawn("mean", spread=0.0), example, controls.shape[2])
         states = per_chain(f.state_of(begun), begun.size)
@@ -103,7 +120,11 @@ class Smoothing:
         centre, scale = self._units
         ahead = self._dynamics[0](torch.addcmul(centre, z, scale)[None], control.expand(len(z), -1)[None])[0]
         ahead = (ahead - centre) / scale
-        return ahead if self.process.linear else torch.where(ahead.isfinite(), ahead, z).clamp(-FARTHEST, FARTHEST)
+        return (
+            ahead
+            if self.process.linear
+            else torch.where(ahead.isfinite(), ahead, z).clamp(-SMOOTHER.farthest, SMOOTHER.farthest)
+        )
 
     def _emit(self, z: Tensor, control: Tensor | None = None) -> Tensor:
         centre, scale = self._units
@@ -120,7 +141,7 @@ class Smoothing:
         model = iterated.Model(self._step, self._emit, errors.mT @ errors / len(errors) + 1e-14 * eye, variance)
         # The rows may be far from the training ones.
         first = Belief(eye[:, :1] * 0, eye * (1 + y[:10].square().nanmean().nan_to_num()))
-        run, beliefs = iterated.smoothed(model, first, y, controls, estimate=estimate)
+        run, beliefs = iterated.iterated_kalman_smoother(model, first, y, controls, estimate=estimate)
         paths = iterated.sample_paths(run, draws, self.rng)
         return paths - paths.mean(0) + beliefs.mean[..., 0]
 
@@ -129,20 +150,20 @@ class Smoothing:
         errors = errors / (self._units[1] * len(errors) ** 0.5)
 
         def step(members: Tensor, control: Tensor) -> Tensor:
-            return self._step(members, control) + self.rng.normal((MEMBERS, len(errors))) @ errors
+            return self._step(members, control) + self.rng.normal((SMOOTHER.members, len(errors))) @ errors
 
         near = Neighbourhoods(
             *(x.to(y.device) for x in _neighbourhoods(self.training.layout, self.process.periodic_axes, y.shape[1]))
         )
         smoother = EnsembleSmoother(step, self._emit, near)
-        members = (states[self.rng.integers(len(states), MEMBERS)] - self._units[0]) / self._units[1]
+        members = (states[self.rng.integers(len(states), SMOOTHER.members)] - self._units[0]) / self._units[1]
         if f.observed:  # no few training rows span a field, so the ensemble starts round the first row
             white = self.rng.normal(members.shape)
             members = torch.where(
                 y[0].isnan(), members + 0.3 * white, y[0] + (2 * variance).clamp_max(1).sqrt() * white
             )
         for _ in range(2 * estimate):
-            found = smoother.run(members, y[:PILOT_ROWS], controls, variance)[1]
+            found = smoother.run(members, y[: SMOOTHER.pilot_rows], controls, variance)[1]
             variance = variance * (found / variance).nanmean().nan_to_num(1.0).clamp_min(0.01)
         return smoother.run(members, y, controls, variance)[0].transpose(0, 1)
 
@@ -154,13 +175,13 @@ class Smoothing:
         guess = self.process.readout.noise if noise is None else noise
         sd = torch.zeros_like(scale) if guess is None else guess / scale
         if noise is None and len(y) > 4:
-            rough = rough_noise((interpolated(data).states - centre) / scale).clamp_max(1)
+            rough = rough_noise((interpolate_gaps(data).states - centre) / scale).clamp_max(1)
             sd = torch.maximum(sd, rough if guess is None else torch.where(rough > 2 * sd, rough, sd))
-        variance = sd.clamp_min(LEAST_NOISE).square()
+        variance = sd.clamp_min(SMOOTHER.least_noise).square()
         size = self._dynamics[0].size
-        short = size <= FEW_VALUES or len(y) * size**2 <= COVARIANCE_VALUES
-        small = short and y.shape[1] <= FEW_VALUES and self.process.periodic_axes is None
-        values = len(y) * (size + y.shape[1]) * (12 * (size + draws) if small else 3 * MEMBERS)
+        short = size <= SMOOTHER.few_values or len(y) * size**2 <= SMOOTHER.covariance_values
+        small = short and y.shape[1] <= SMOOTHER.few_values and self.process.periodic_axes is None
+        values = len(y) * (size + y.shape[1]) * (12 * (size + draws) if small else 3 * SMOOTHER.members)
         require_memory(values, f"Denoising {len(y):,} rows", "Denoise them in parts.", y.device)
         if small:
             return self._in_units(self._by_kalman(y, data.controls, variance, draws, noise is None))

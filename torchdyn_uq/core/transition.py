@@ -11,7 +11,7 @@ from ..support.errors import InputError
 from ..support.random import RandomSource
 from .drawn_map import DrawnMap
 from .markov import WindowProcess, sample_states, shift
-from .process import Chains, Origin, combine, per_chain
+from .process import Chains, Origin, map_tensors, per_chain
 
 
 class Transition(WindowProcess):
@@ -138,7 +138,7 @@ class _TransitionMap(DrawnMap):
             values = values.to(x.device)
             return per_chain(values, len(state)) if values.shape[:1] == (self.draws,) else values
 
-        return state, _Noiseless(x.device) if self.drawn else None, combine(for_points, self.drawn)
+        return state, _Noiseless(x.device) if self.drawn else None, map_tensors(for_points, self.drawn)
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         state, source, parameters = self._arguments(x)

@@ -36,7 +36,7 @@ class Wrapper(Process):
         self.gaussian = inner.gaussian and self.incidental
 
     def around(self, inner: Process) -> Self:
-        """The same wrapper round another process."""
+        """Put this wrapper round another process."""
         return self.changed(inner=inner)
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
@@ -128,7 +128,7 @@ class CoordinateChange(Wrapper):
         return self.inner.filter_history(self.encode(past), controls)
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
-        chains, values = self.inner.observed(chains, controls, rng)
+        chains, values = self.inner.simulate_observations(chains, controls, rng)
         return chains, self.decode(values)
 
     def sample_dynamics(self, draws: int, rng: RandomSource, example: Chains, controls: int) -> DrawnMap:
@@ -170,8 +170,8 @@ def with_innermost(process: Process, innermost: Process) -> Process:
     return process.around(with_innermost(process.inner, innermost)) if isinstance(process, Wrapper) else innermost
 
 
-def beneath(process: Process, data: Trajectories, change: Callable[[Process, Trajectories], Process]) -> Process:
-    """A process with its core changed, by a function that is given the data as the core sees it."""
+def map_core(process: Process, data: Trajectories, change: Callable[[Process, Trajectories], Process]) -> Process:
+    """Replace the core of a process, by a function of that core and of the data as it sees it."""
     if isinstance(process, Wrapper) and process.incidental:
-        return process.around(beneath(process.inner, process.seen_by_inner(data), change))
+        return process.around(map_core(process.inner, process.seen_by_inner(data), change))
     return change(process, data)

@@ -65,7 +65,7 @@ def read_clock(index: pd.Index, previous: Clock | None = None) -> Axis:
 def _best_axis(index: pd.Index, previous: Clock | None) -> Axis:
     plain = _plain(index)
     best = None
-    if previous is not None and previous.even and (known := _continuing(index, plain, previous)) is not None:
+    if previous is not None and previous.even and (known := _continue_clock(index, plain, previous)) is not None:
         return known
     if len(index) == 1:
         return Axis(replace(plain[1], step=DAY if plain[1].unit == "nanosecond" else 1), np.zeros(1, dtype=np.int64))
@@ -86,7 +86,7 @@ def _best_axis(index: pd.Index, previous: Clock | None) -> Axis:
     return Axis(replace(plain[1], step=step, even=False), np.arange(len(index)), gaps / step)
 
 
-def _continuing(index: pd.Index, plain: Reading, previous: Clock) -> Axis | None:
+def _continue_clock(index: pd.Index, plain: Reading, previous: Clock) -> Axis | None:
     """The axis on another clock's calendar, if some of the stamps are one step apart on it, and all are on it."""
     ticks, own = plain
     if previous.unit == "near_month":
@@ -146,7 +146,7 @@ def _by_offset(wall: pd.DatetimeIndex, clock: Clock, offset: Any) -> Iterator[Re
                 yield ticks // step, replace(clock, unit="offset", pattern=pattern)
 
 
-def _anchored(wall: pd.DatetimeIndex, usual: float) -> Iterator[pd.offsets.BaseOffset]:
+def _anchored_offsets(wall: pd.DatetimeIndex, usual: float) -> Iterator[pd.offsets.BaseOffset]:
     """The calendars of pandas that dates about `usual` days apart might be on."""
     offsets = pd.offsets
     weekday = int(wall.day_of_week[0])
@@ -188,7 +188,7 @@ def _readings(index: pd.Index, plain: Reading) -> Iterator[Reading]:
         if (wall.day == np.minimum(wall.day.max(), wall.days_in_month)).all():
             yield months, replace(clock, unit="month", pattern=int(wall.day.max()))
     # A few stamps can be on one of these by chance, and then are an even number of days apart as well.
-    for offset in _anchored(wall, usual) if daily and usual > 8 and len(np.unique(np.diff(days))) > 1 else ():
+    for offset in _anchored_offsets(wall, usual) if daily and usual > 8 and len(np.unique(np.diff(days))) > 1 else ():
         if all(map(offset.is_on_offset, wall)):
             yield from _by_offset(wall, clock, offset)
     if daily:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..support.sorting import order_statistic
-from .gaps import interpolated
-from .trajectories import Trajectories, evenly
+from .gaps import interpolate_gaps
+from .trajectories import Trajectories, thin_to
 
 #: A trend crosses once, and a random walk seldom more than four times, however long they are.
 RECURRENT_CROSSINGS = 8
@@ -18,7 +18,7 @@ SMOOTH = 1.2
 
 def crossings(data: Trajectories) -> Tensor:
     """(state,) how often each coordinate passes between its lowest and its highest quarter."""
-    states = interpolated(data).states
+    states = interpolate_gaps(data).states
     low = order_statistic(states, len(states) // 4 / len(states), 0)
     high = order_statistic(states, 0.75, 0)
     side = (states >= high).to(torch.int8) - (states <= low).to(torch.int8)
@@ -30,7 +30,7 @@ def crossings(data: Trajectories) -> Tensor:
 
 def smoothness(data: Trajectories) -> Tensor:
     """(state,) first differences over second ones: the steps to a radian of a smooth signal, and under 1 for noise."""
-    rows = evenly(data.origins(2), 500)
+    rows = thin_to(data.origins(2), 500)
     before, now, after = (data.states[rows + k] for k in (-1, 0, 1))
     ratio: Tensor = (after - now).norm(dim=0) / (after - 2 * now + before).norm(dim=0)
     return ratio
@@ -49,7 +49,7 @@ def rough_noise(states: Tensor) -> Tensor:
 
 def is_transient(data: Trajectories) -> bool:
     """Whether the data is several runs, or one that does not recur, and is smoother than a random walk."""
-    states = interpolated(data).states
+    states = interpolate_gaps(data).states
     stride = max(1, min(data.lengths) // 20)
     rows = data.origins(stride + 1, stride, complete=False)
     if len(rows) < 10 or (len(data.lengths) == 1 and (crossings(data) >= RECURRENT_CROSSINGS).all()):

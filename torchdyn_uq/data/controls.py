@@ -128,7 +128,7 @@ def _taken(values: Tensor, rows: np.ndarray) -> Tensor:
     return torch.nn.functional.pad(values, (0, 0, 0, 1), value=torch.nan)[rows]
 
 
-def _missing(name: str, stamp: Any) -> InputError:
+def _missing_row_error(name: str, stamp: Any) -> InputError:
     return InputError(
         f"{name} has no row for {stamp}. Inputs with stamps are lined up by them. "
         "Add that row, or pass an array to take them by position."
@@ -151,9 +151,9 @@ def _beside(name: str, given: Rows, table: Table, *, last_is_optional: bool) -> 
             # Rows that are missing at an end cannot be interpolated, and more likely mean a wrong table.
             first, last = (0, -2) if last_is_optional else (1, -1)
             if span > 1 and found[first] < 0:
-                raise _missing(name, wanted[first])
+                raise _missing_row_error(name, wanted[first])
             if span > 1 and (found[last:] < 0).all():
-                raise _missing(name, wanted[last])
+                raise _missing_row_error(name, wanted[last])
             return _taken(values, found)
     if table.stamps is None and given.stamps is not None and not given.stamps.is_monotonic_increasing:
         warn(f"The stamps of {name} are not in order, and the data has none. Both are taken to be oldest first.")
@@ -164,7 +164,7 @@ def _beside(name: str, given: Rows, table: Table, *, last_is_optional: bool) -> 
     return table.on_grid(torch.nn.functional.pad(values, (0, 0, 0, rows - len(values)), value=torch.nan))
 
 
-def _filled(name: str, values: Tensor, used: slice, labels: Sequence[Any]) -> Tensor:
+def _interpolate_inputs(name: str, values: Tensor, used: slice, labels: Sequence[Any]) -> Tensor:
     """Inputs with their gaps interpolated, and a warning of those in the rows that are used."""
     if values.is_meta or not values.isnan().any():
         return values
@@ -182,10 +182,10 @@ def _filled(name: str, values: Tensor, used: slice, labels: Sequence[Any]) -> Te
 def past_controls(name: str, data: Any, table: Table, layout: Layout) -> tuple[Tensor, bool]:
     """Controls beside a trajectory, and whether their last row is known. It drives no observed step."""
     if not layout.own_controls:
-        raise _unwanted("controls")
+        raise _unwanted_inputs_error("controls")
     values = _beside(name, _read_controls(name, data, layout), table, last_is_optional=True)
     known = values.is_meta or not values[-1].isnan().any()
-    return _filled(name, values, slice(-1), layout.input_labels()), known
+    return _interpolate_inputs(name, values, slice(-1), layout.input_labels()), known
 
 
 def past_covariates(name: str, data: Any, table: Table, layout: Layout, rolled: bool = False) -> Tensor:
@@ -194,13 +194,13 @@ def past_covariates(name: str, data: Any, table: Table, layout: Layout, rolled: 
     With `rolled` it holds the first row's covariates, which act on a step from an earlier row.
     """
     if layout.covariates is None:
-        raise _unwanted("covariates")
+        raise _unwanted_inputs_error("covariates")
     values = _beside(name, _read_covariates(name, data, layout), table, last_is_optional=False)
-    values = _filled(name, values, slice(1, None), layout.covariates.labels())
+    values = _interpolate_inputs(name, values, slice(1, None), layout.covariates.labels())
     return torch.cat([values[1:], values[:1] if rolled else values[-1:]])
 
 
-def _unwanted(name: str) -> InputError:
+def _unwanted_inputs_error(name: str) -> InputError:
     return InputError(f"{name} were given, but the model was fitted without any. Pass them to fit as well.")
 
 
@@ -256,7 +256,7 @@ def _future_controls(data: Any, layout: Layout, clock: Clock, past: Tensor, star
         found = _rows_at("controls", given.stamps, clock, wanted)
         lacking = np.flatnonzero((found < 0) & ((np.arange(steps) > 0) | (not clock.controlled)))
         if lacking.size:
-            raise _missing("controls", wanted[lacking[0]])
+            raise _missing_row_error("controls", wanted[lacking[0]])
         return _enough("controls", torch.cat([values, past[-1:]])[found], steps)
     values = _oldest_first(given, values)
     origin = _origin_row(given, clock, past, 0)
@@ -283,7 +283,7 @@ def _future_covariates(data: Any, layout: Layout, clock: Clock, past: Tensor, en
         wanted = clock.stamps(1, steps + 1) if isinstance(ends, int) else ends
         found = _rows_at("covariates", given.stamps, clock, wanted)
         if (found < 0).any():
-            raise _missing("covariates", wanted[int(found.argmin())])
+            raise _missing_row_error("covariates", wanted[int(found.argmin())])
         return _enough("covariates", values[found], steps)
     values = _oldest_first(given, values)
     origin = _origin_row(given, clock, past, 1)
@@ -305,9 +305,9 @@ def future_inputs(future: Future, steps: int | pd.Index, layout: Layout, clock: 
         starts = steps if isinstance(steps, int) else clock.stamps(0, 1).append(steps[:-1])
         parts.append(_future_controls(future.controls, layout, clock, past[:, :controls], starts))
     elif future.controls is not None:
-        raise _unwanted("controls")
+        raise _unwanted_inputs_error("controls")
     if layout.covariates is not None:
         parts.append(_future_covariates(future.covariates, layout, clock, past[:, controls:covariates], steps))
     elif future.covariates is not None:
-        raise _unwanted("covariates")
+        raise _unwanted_inputs_error("covariates")
     return torch.cat([*parts, indicators(clock, 1, count + 1, layout.month_days).to(past.device)], 1)

@@ -37,10 +37,10 @@ def fit_grid(ticks: np.ndarray, second: float) -> Grid | None:
     Args:
         second: 1 for plain numbers, and 10⁹ for dates in nanoseconds.
     """
-    found = whole_steps(ticks) or _jittered(ticks, second)
+    found = whole_steps(ticks) or _fit_with_jitter(ticks, second)
     if found is not None and found.positions[-1] == len(ticks) - 1 and not found.slack:
         return found
-    rounded = _rounded(ticks, second) if len(ticks) >= FEWEST_ROUNDED else None
+    rounded = _fit_with_rounding(ticks, second) if len(ticks) >= FEWEST_ROUNDED else None
     return rounded if rounded and (found is None or rounded.positions[-1] < found.positions[-1]) else found
 
 
@@ -57,7 +57,8 @@ def _grid(positions: np.ndarray, slope: float, off: float, second: float) -> Gri
     return Grid(positions, _simplest_step(float(slope), off / positions[-1], second), slack)
 
 
-def _jittered(ticks: np.ndarray, second: float) -> Grid | None:
+def _fit_with_jitter(ticks: np.ndarray, second: float) -> Grid | None:
+    """Fit a grid that the stamps miss by a small share of a step, or wander from slowly."""
     gaps = np.diff(ticks)
     positions = _positions(gaps, 0.0)
     since = (ticks - ticks[0]).astype(float)
@@ -88,7 +89,7 @@ def _precision(ticks: np.ndarray, second: float) -> np.ndarray:
     return precision
 
 
-def _rounded(ticks: np.ndarray, second: float) -> Grid | None:
+def _fit_with_rounding(ticks: np.ndarray, second: float) -> Grid | None:
     """Fit a grid that passes every stamp to within half of its last digit."""
     gaps = np.diff(ticks)
     precision = _precision(ticks, second)

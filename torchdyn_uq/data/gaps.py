@@ -24,8 +24,8 @@ def interpolate(values: Tensor) -> tuple[Tensor, Tensor]:
     return torch.lerp(values.gather(-2, before), values.gather(-2, after), weight), distance
 
 
-def interpolated(data: Trajectories) -> Trajectories:
-    """Each trajectory with its gaps filled linearly. A column that one of them never saw gets the overall mean."""
+def interpolate_gaps(data: Trajectories) -> Trajectories:
+    """Fill each trajectory's gaps linearly. A column that one of them never saw gets the overall mean."""
     if not data.has_gaps:
         return data
     centre = data.states.nanmean(0)

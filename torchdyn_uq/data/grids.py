@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..support.checks import count
 from ..support.errors import InputError
-from .trajectories import Layout, Trajectories, evenly
+from .trajectories import Layout, Trajectories, thin_to
 
 
 def check_grid(grid: Any, name: str = "grid") -> tuple[int, ...] | None:
@@ -79,7 +79,7 @@ def conserved_channels(data: Trajectories, channels: int) -> Tensor | None:
     means = fields.mean(1)
     steps = (means[rows + 1] - means[rows]).square().mean(0)
     drift = torch.cat([means[span] - means[span].nanmean(0) for span in data.spans()]).square().nanmean(0)
-    change = (fields[evenly(rows, 200) + 1] - fields[evenly(rows, 200)]).square().mean((0, 1))
+    change = (fields[thin_to(rows, 200) + 1] - fields[thin_to(rows, 200)]).square().mean((0, 1))
     # White noise makes steps with twice its own variance, and independent sites average to one part in their number.
     white = (drift < 0.7 * steps) & (steps < 1.5 * change / fields.shape[1])
     conserved = white | (drift < 1e-6 * change)

@@ -20,7 +20,7 @@ from .ids import known_ids
 from .jumps_in_time import GapLimit
 from .labelled import from_xarray, on_coordinates, saved_coordinates
 from .month_days import beside, has_month_days
-from .tables import Table, aligned, as_table
+from .tables import Table, align_columns, as_table
 from .trajectories import Layout, Trajectories, to_real
 
 
@@ -112,7 +112,7 @@ def as_trajectories(
     layout = like or replace(_layout(tables, dt, controls, covariates, given), id_column=id_column)
     states = []
     for label, table in zip(labels, tables, strict=True):
-        values = aligned(label, table, layout.names, layout.width, "the training data" if like else labels[0])
+        values = align_columns(label, table, layout.names, layout.width, "the training data" if like else labels[0])
         values = values[:, layout.present] if layout.masked else values
         if values.is_complex() and not layout.is_complex:
             raise InputError(f"{label} is complex, but the model was fitted to real data. Refit it.")
@@ -122,14 +122,14 @@ def as_trajectories(
         joined, joined.new_zeros(len(joined), 0), tuple(map(len, states)), layout, ids=ids and tuple(ids)
     )
     clocks = [table.clock or Clock.counting(rows, layout.dt) for table, rows in zip(tables, data.lengths, strict=True)]
-    data, clocks = _driven(data, tables, clocks, controls, covariates, rolled)
+    data, clocks = _attach_inputs(data, tables, clocks, controls, covariates, rolled)
     if derivatives is not None:
-        pairs = zip(_matching("derivatives", derivatives, tables), tables, strict=True)
+        pairs = zip(_one_per_trajectory("derivatives", derivatives, tables), tables, strict=True)
         data = replace(data, derivatives=torch.cat([_derivatives(*pair, layout) for pair in pairs]).to(joined.device))
     return data, clocks
 
 
-def _driven(
+def _attach_inputs(
     data: Trajectories, tables: list[Table], clocks: list[Clock], controls: Any, covariates: Any, rolled: bool
 ) -> tuple[Trajectories, list[Clock]]:
     """The data with its inputs, and clocks that say whether the last row's controls are known."""
@@ -137,14 +137,14 @@ def _driven(
     columns = []
     known = [False] * len(tables)
     if controls is not None:
-        pairs = zip(_matching("controls", controls, tables), tables, strict=True)
+        pairs = zip(_one_per_trajectory("controls", controls, tables), tables, strict=True)
         read = [past_controls("controls", part, table, layout) for part, table in pairs]
         columns.append(torch.cat([values for values, _ in read]))
         known = [last for _, last in read]
     else:
         columns.append(data.states.new_full((len(data), layout.own_controls), torch.nan))
     if covariates is not None:
-        pairs = zip(_matching("covariates", covariates, tables), tables, strict=True)
+        pairs = zip(_one_per_trajectory("covariates", covariates, tables), tables, strict=True)
         columns.append(torch.cat([past_covariates("covariates", part, table, layout, rolled) for part, table in pairs]))
     elif layout.covariates is not None:
         columns.append(data.states.new_full((len(data), len(layout.covariates.labels())), torch.nan))
@@ -215,7 +215,7 @@ def _layout(tables: list[Table], dt: float | None, controls: Any, covariates: An
     return layout
 
 
-def _matching(name: str, data: Any, tables: list[Table]) -> list[Any]:
+def _one_per_trajectory(name: str, data: Any, tables: list[Table]) -> list[Any]:
     parts = _several(data)
     if len(parts) != len(tables):
         raise InputError(f"There are {len(tables)} trajectories and {len(parts)} array(s) of {name}. Give one each.")
@@ -223,7 +223,7 @@ def _matching(name: str, data: Any, tables: list[Table]) -> list[Any]:
 
 
 def _derivatives(data: Any, table: Table, layout: Layout) -> Tensor:
-    values = aligned("derivatives", as_table("derivatives", data, field=True), layout.names, layout.width, "y")
+    values = align_columns("derivatives", as_table("derivatives", data, field=True), layout.names, layout.width, "y")
     if len(values) != len(table.values) or (values.is_complex() and not layout.is_complex):
         raise InputError(f"derivatives must match y in shape and type, {tuple(table.values.shape)}.")
     return to_real(table.on_grid(values.to(torch.complex128) if layout.is_complex else values))

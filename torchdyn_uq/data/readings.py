@@ -12,7 +12,7 @@ from torch import Tensor
 from ..support.errors import InputError, warn
 from ..support.sorting import order_statistic, ordered_along
 from .bounds import column_number
-from .gaps import interpolated
+from .gaps import interpolate_gaps
 from .seasons import COMMON
 from .trajectories import Trajectories
 
@@ -46,7 +46,7 @@ def _codes(column: Tensor) -> Tensor:
 
 def _standing_out(data: Trajectories) -> tuple[Tensor, Tensor]:
     """(time, state) each value less the median of the five rows round it; and (state,) the size of a large step."""
-    states = interpolated(data).states
+    states = interpolate_gaps(data).states
     rows = torch.arange(len(data), device=data.states.device)
     # Near an end, the five rows are the last five.
     middle = rows + (2 - data.depths).clamp_min(0) - (2 - data.remaining).clamp_min(0)
@@ -58,7 +58,7 @@ def _standing_out(data: Trajectories) -> tuple[Tensor, Tensor]:
     return (data.states - order_statistic(states[around], 0.5, 1)).nan_to_num(), large
 
 
-def _recurring(rows: Tensor, sizes: Tensor) -> bool:
+def _spikes_recur(rows: Tensor, sizes: Tensor) -> bool:
     """Whether spikes are so alike, and so many or so regular, that they belong to the signal."""
     if len(rows) < 2 or sizes.min() * sizes.max() < 0 or sizes.abs().max() > 2.5 * sizes.abs().min():
         return False
@@ -70,7 +70,7 @@ def _recurring(rows: Tensor, sizes: Tensor) -> bool:
     return bool(gaps.std() < 0.35 * gaps.mean()) or len(gaps) >= 7
 
 
-def _isolated(column: Tensor, outliers: Tensor, large: float) -> Tensor:
+def _isolated_spikes(column: Tensor, outliers: Tensor, large: float) -> Tensor:
     """Those of some rows at which the series is calm on either side. A true spike has shoulders."""
     kept = (~column.isnan()).index_fill(0, outliers, False).nonzero()[:, 0]
     after = torch.searchsorted(kept, outliers)
@@ -78,7 +78,7 @@ def _isolated(column: Tensor, outliers: Tensor, large: float) -> Tensor:
     return outliers[sides.diff(dim=1).abs().amax(1) <= STEPS * large]
 
 
-def _announced(data: Trajectories, rows: Tensor) -> Tensor:
+def _follows_unusual_input(data: Trajectories, rows: Tensor) -> Tensor:
     """(row,) whether an input was as unusual, at one of the steps before each of some rows, as those rows are rare."""
     controls = data.controls[:, : data.layout.num_controls].detach().nan_to_num()
     if not controls.shape[1]:
@@ -116,9 +116,9 @@ def without_wild(data: Trajectories, name: str, limits: Tensor | None = None) ->
         wild = sizes > limits
     for column in map(int, wild.any(0).nonzero()[:, 0]):  # in torch 2.6, `torch.func` allows no `tolist`
         rows = order[: len(wild), column][wild[:, column]].sort().values
-        rows = rows[~_announced(data, rows)]
-        if len(rows) and not _recurring(rows, distances[rows, column]):
-            bad[_isolated(sound.states[:, column], rows, float(large[column])), column] = True
+        rows = rows[~_follows_unusual_input(data, rows)]
+        if len(rows) and not _spikes_recur(rows, distances[rows, column]):
+            bad[_isolated_spikes(sound.states[:, column], rows, float(large[column])), column] = True
     if not bad.any():
         return data
     rows, columns = bad.nonzero().unbind(1)

@@ -1,6 +1,7 @@
 """How few sites can hold a field, and the interpolation from those to its own."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -9,25 +10,40 @@ from torch import Tensor
 
 from ..support.sorting import order_statistic
 from .gaps import interpolate
-from .trajectories import Trajectories, evenly
+from .trajectories import Trajectories, thin_to
 
-#: The share of a field's variance that may lie in waves which are too short to count.
-UNRESOLVED = 3e-4
-#: Sites to the shortest wave that counts. Two just hold it. Many more leave room for waves that no data shows, and
-#: that a rule then fails to damp.
-SITES_TO_A_WAVE = 2.3
-#: A wave's power counts as noise up to this many standard errors above the floor.
-CHANCE = 6.0
-FEWEST_SITES = 12
-#: An axis is coarsened only if that takes off this factor, or more.
-LEAST_FACTOR = 2
 SPLINE_DEGREE = 5
+
+
+@dataclass(frozen=True)
+class ResolutionPolicy:
+    """When a field is finer than its features, and how far it is coarsened.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        unresolved: the share of a field's variance that may lie in waves which are too short to count.
+        sites_to_a_wave: sites to the shortest wave that counts. Two just hold it. Many more leave room for waves that
+            no data shows, and that a rule then fails to damp.
+        chance: a wave's power counts as noise up to this many standard errors above the floor.
+        fewest_sites: along an axis of a coarse grid.
+        least_factor: an axis is coarsened only if that takes off this factor, or more.
+    """
+
+    unresolved: float = 3e-4
+    sites_to_a_wave: float = 2.3
+    chance: float = 6.0
+    fewest_sites: int = 12
+    least_factor: int = 2
+
+
+RESOLUTION = ResolutionPolicy()
 
 
 def _lines(data: Trajectories, axis: int) -> Tensor:
     """(channel, 2, line, site) some rows and their next ones, cut into lines along one axis, with their gaps filled."""
     assert data.layout.grid is not None
-    rows = evenly(data.origins(1, complete=False), 100)
+    rows = thin_to(data.origins(1, complete=False), 100)
     fields = data.states[torch.stack([rows, rows + 1])].unflatten(2, (*data.layout.grid, -1))
     lines = fields.movedim(2 + axis, -2).flatten(1, -3)
     lines = lines[:, (~lines.isnan()).any(2).all(2).all(0)]
@@ -43,11 +59,11 @@ def _sites_needed(lines: Tensor) -> int:
     lasting = (later * now.conj()).mean(0).abs()
     floor = order_statistic(power[len(power) // 2 :], 0.5, 0)
     signal = torch.maximum(power - floor, lasting)
-    signal = signal * (signal > CHANCE * floor / math.sqrt(count))
+    signal = signal * (signal > RESOLUTION.chance * floor / math.sqrt(count))
     if not signal.sum() > 0:
         return sites
     beyond = signal.flip(0).cumsum(0).flip(0)
-    return math.ceil(SITES_TO_A_WAVE * int((beyond > UNRESOLVED * beyond[0]).sum()))
+    return math.ceil(RESOLUTION.sites_to_a_wave * int((beyond > RESOLUTION.unresolved * beyond[0]).sum()))
 
 
 def interpolation(coarse: int, fine: int, periodic: bool) -> Tensor:
@@ -82,9 +98,9 @@ def resolution_of(data: Trajectories) -> tuple[int, ...]:
     found = []
     for axis, sites in enumerate(data.layout.grid):
         lines = _lines(data, axis)
-        if sites < LEAST_FACTOR * FEWEST_SITES or not lines.shape[2]:
+        if sites < RESOLUTION.least_factor * RESOLUTION.fewest_sites or not lines.shape[2]:
             found.append(sites)
             continue
-        needed = max(FEWEST_SITES, *(_sites_needed(channel) for channel in lines))
-        found.append(2 * math.ceil(needed / 2) if LEAST_FACTOR * needed <= sites else sites)
+        needed = max(RESOLUTION.fewest_sites, *(_sites_needed(channel) for channel in lines))
+        found.append(2 * math.ceil(needed / 2) if RESOLUTION.least_factor * needed <= sites else sites)
     return tuple(found)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.sorting import order_statistic
-from .trajectories import Trajectories, evenly, nonzero
+from .trajectories import Trajectories, nonzero, thin_to
 
 #: Periods that calendars and clocks make common, in rows. Like a date index's own, they need less evidence.
 COMMON = (4.0, 7.0, 12.0, 24.0, 52.1775, 168.0, 365.25)
@@ -43,7 +43,7 @@ def seasons(data: Trajectories, most: int = 3) -> tuple[float, ...]:
     A period's evidence is the Bayes factor of its harmonics against a smooth spectrum. Each one found is taken out
     before the next is looked for.
     """
-    steps, known = (evenly(part, 8) for part in steps_of(data))
+    steps, known = (thin_to(part, 8) for part in steps_of(data))
     rows = min(steps.shape[1], max(data.lengths))
     if rows < 8:
         return ()

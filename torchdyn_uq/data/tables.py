@@ -122,6 +122,6 @@ def column_order(
     return [have.index(column) for column in names]
 
 
-def aligned(name: str, table: Table, names: Names | None, width: int, reference: str) -> Tensor:
-    """The table's values with the reference's columns."""
+def align_columns(name: str, table: Table, names: Names | None, width: int, reference: str) -> Tensor:
+    """Return the table's values with the reference's columns."""
     return table.values[:, column_order(name, table.names, table.values.shape[1], names, width, reference)]

@@ -90,12 +90,12 @@ class Layout(Saveable, tag="layout"):
         return [f"{name}.{part}" for name in names for part in ("real", "imag")] if self.is_complex else names
 
     def variable_names(self) -> list[str]:
-        """`labels`, as variables in an equation. Columns that are only numbered are x0, x1, …"""
+        """Name the columns as variables in an equation. Those that are only numbered are x0, x1, …"""
         named = self.names is not None and all(isinstance(name, str) for name in self.names)
         return [str(label) if named else f"x{label}" for label in self.labels()]
 
     def input_names(self) -> list[str]:
-        """`input_labels` likewise, with u0, u1, …"""
+        """Name the inputs as variables in an equation. Those that are only numbered are u0, u1, …"""
         return [label if isinstance(label, str) else f"u{k}" for k, label in enumerate(self.input_labels())]
 
     def restore(self, values: Tensor) -> Tensor:
@@ -232,14 +232,14 @@ class Trajectories:
         )
 
     def to(self, device: torch.device | str) -> Self:
-        """The same rows on a device, without a graph."""
+        """Move the rows to a device, without a graph."""
         states = self.states.detach().to(device)
         controls = self.controls.detach().to(device)
         derivatives = None if self.derivatives is None else self.derivatives.detach().to(device)
         return replace(self, states=states, controls=controls, derivatives=derivatives)
 
     def with_states(self, states: Tensor, *, is_complex: bool = False) -> Self:
-        """The same rows in other coordinates."""
+        """Replace the states by the same rows in other coordinates."""
         shape = (states.shape[1] // (2 if is_complex else 1),)
         layout = replace(self.layout, shape=shape, names=None, is_complex=is_complex, grid=None, masked=(), angles=())
         layout = replace(layout, coordinates=())
@@ -299,8 +299,8 @@ def nonzero(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, scale, 1.0)
 
 
-def evenly(items: Tensor, most: int) -> Tensor:
-    """At most `most` of the items, evenly spaced, with the first and the last."""
+def thin_to(items: Tensor, most: int) -> Tensor:
+    """Take at most `most` of the items, evenly spaced, with the first and the last."""
     if len(items) <= most:
         return items
     return items[torch.linspace(0, len(items) - 1, most, dtype=torch.float64, device=items.device).round().long()]

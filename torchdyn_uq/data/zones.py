@@ -15,7 +15,7 @@ _COMMON_ZONES = (
 
 
 def _zones() -> list[str]:
-    """Those whose names mean the same on every machine."""
+    """List the time zones whose names mean the same on every machine."""
     return sorted(zoneinfo.available_timezones() - {"localtime"})
 
 

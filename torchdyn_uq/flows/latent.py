@@ -7,7 +7,7 @@ from ..core.drawn_map import DrawnMap
 from ..core.markov import WindowProcess
 from ..core.process import Chains
 from ..core.readout import Readout
-from ..data.gaps import interpolated, split_at_long_gaps
+from ..data.gaps import interpolate_gaps, split_at_long_gaps
 from ..data.trajectories import Trajectories
 from ..gp.encoding import Encoding
 from ..gp.trend import DEGREES
@@ -132,8 +132,8 @@ class LatentTransition(WindowProcess, tag="latent_field"):
         sd = self._process_variance(control).sqrt() * self.scale
         return chains._replace(state=torch.addcmul(ahead, sd[..., None, :], rng.innovation(ahead.shape)))
 
-    def smoothed(self, data: Trajectories, passes: int = 2) -> Estimate:
-        """The same noise levels and priors, with weights and states from other data."""
+    def estimate_on(self, data: Trajectories, passes: int = 2) -> Estimate:
+        """Estimate weights and states from other data, with the noise levels and the priors held."""
         observed, states = observations(self.encoding, data)
         fit = Estimate(self.field, states, torch.stack([self.process, self.measurement]), self.prior, self.root)
         for _ in range(passes):
@@ -141,7 +141,7 @@ class LatentTransition(WindowProcess, tag="latent_field"):
         return fit
 
     def refit(self, data: Trajectories) -> "LatentTransition":
-        return self.of(self.encoding, self.smoothed(data))
+        return self.of(self.encoding, self.estimate_on(data))
 
     def is_polynomial_flow(self) -> bool:
         return self.field.is_polynomial
@@ -171,4 +171,4 @@ def observations(encoding: Encoding, data: Trajectories) -> tuple[Observations, 
     """The latest `MOST_ROWS` rows, standardised, and a first guess at their states."""
     data = split_at_long_gaps(data.select((len(data) - MOST_ROWS, len(data))), LONGEST_GAP)
     observed = Observations(encoding.standard(data.states), encoding.standard_controls(data.controls), data.depths == 0)
-    return observed, encoding.standard(interpolated(data).states).nan_to_num()
+    return observed, encoding.standard(interpolate_gaps(data).states).nan_to_num()

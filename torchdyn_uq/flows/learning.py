@@ -3,7 +3,7 @@
 The model is x[t+1] = F(x[t]; w) + process noise and y[t] = x[t] + measurement noise. Linearised about the current
 states and weights it is a regression on w. With exact observations that is all there is to a pass (`fit_flow`).
 With noisy ones the Kalman filter first whitens the regression, and the smoother then gives the next states
-(`improve`): an iterated extended smoother with the weights integrated out. Between those passes the noise levels and
+(`fit_by_em`): an iterated extended smoother with the weights integrated out. Between those passes the noise levels and
 the weights' prior variances move up the evidence.
 """
 
@@ -34,7 +34,7 @@ LEAST_VARIANCE = 1e-12
 PROBES = 8
 
 
-def descend(
+def descend_greedily(
     model: Model, error: Callable[[Model], float], propose: Callable[[Model], list[Model]], passes: int, gain: float
 ) -> tuple[Model, float]:
     """Take the best of the proposals again and again, until that cuts the one-step error by less than `gain`."""
@@ -83,7 +83,7 @@ def refit_flow(
         weights = regression.gauss_newton(gram, field.vector, vague).mean.view_as(field.weights)
         return [field.changed(weights=field.weights.lerp(weights, share)) for share in (1, 0.5, 0.2)]
 
-    return descend(field, lambda trial: step_error(trial, x, control, ahead), propose, passes, 0.02)
+    return descend_greedily(field, lambda trial: step_error(trial, x, control, ahead), propose, passes, 0.02)
 
 
 def fit_flow(
@@ -106,8 +106,8 @@ def fit_flow(
         field = finer
 
 
-def finely_integrated(field: VectorField, x: Tensor, control: Tensor, tolerance: float) -> VectorField:
-    """With so many substeps that twice as many would change the steps from x by less than `tolerance`."""
+def refine_substeps(field: VectorField, x: Tensor, control: Tensor, tolerance: float) -> VectorField:
+    """Add substeps until twice as many would change the steps from x by less than `tolerance`."""
     while 0 < field.substeps < MOST_SUBSTEPS:
         finer = field.changed(substeps=2 * field.substeps)
         if step_error(finer, x, control, field.advance(x, control)) < tolerance:
@@ -151,10 +151,10 @@ class Estimate:
     evidence: float = -math.inf
 
 
-def start(
+def initial_estimate(
     field: VectorField, states: Tensor, data: Observations, measurement: Tensor, process: Tensor | None
 ) -> Estimate:
-    """A first estimate, which takes `states` as exact."""
+    """Make a first estimate, which takes `states` as exact."""
     linked = ~data.starts[1:]
     steps = states[:-1][linked], data.controls[:-1][linked], states[1:][linked]
     field, errors = midpoint_fit(field, *steps, 1e-2 if field.features.gp is None else 1e-1)
@@ -191,7 +191,7 @@ def observed_departures(fit: Estimate, data: Observations) -> kalman.Observation
 
 
 def gram_of(filtered: kalman.Filtered) -> Tensor:
-    """That of the regression which a filter has whitened."""
+    """Return the Gram matrix of the regression that a filter has whitened."""
     white = filtered.white.flatten(0, 1)
     gram = regression.gram_matrix(white)
     if not gram.isfinite().all():
@@ -223,7 +223,7 @@ def uncertain_steps(
     Args:
         precision: (time, state, state) N, the smoother's precision of the process noise.
     """
-    slopes = extended.linearised(fit.field.regressors, fit.states.roll(1, 0), data.controls.roll(1, 0))[1]
+    slopes = extended.linearise(fit.field.regressors, fit.states.roll(1, 0), data.controls.roll(1, 0))[1]
     covariance = filtered.updated.covariance.roll(1, 0)
     return stretch_gram(precision * ~data.starts[:, None, None], transitions.matrix, slopes, covariance)
 
@@ -238,7 +238,7 @@ def uncertainty(
     )
 
 
-def smoothed_at(
+def smooth_after_step(
     step: Tensor,
     root: Tensor,
     transitions: kalman.TransitionModel,
@@ -277,10 +277,14 @@ def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[E
     current = fit.field.vector
     posterior = regression.gauss_newton(gram, current, fit.prior)
     for _ in range(3 if adapt else 0):
-        prior = regression.updated_prior(posterior.mean.square(), posterior.determined(), weight_groups(fit.field))
+        prior = regression.updated_prior(
+            posterior.mean.square(), posterior.well_determined_share(), weight_groups(fit.field)
+        )
         posterior = regression.gauss_newton(gram, current, prior.clamp(1e-9, 1e2))
 
-    smoothed, likelihood = smoothed_at(posterior.mean - current, posterior.root, transitions, observations, filtered)
+    smoothed, likelihood = smooth_after_step(
+        posterior.mean - current, posterior.root, transitions, observations, filtered
+    )
     evidence = float(likelihood + posterior.log_occam_factor() - (posterior.mean.square() / posterior.prior).sum() / 2)
     moves = kalman.noise_moves(smoothed, ~data.starts[:, None], observations.seen)
     field = fit.field.changed(weights=posterior.mean.view_as(fit.field.weights))
@@ -302,7 +306,7 @@ class Momentum:
         return (variances * (self.boost * move).clamp(-2, 2).exp()).clamp(LEAST_VARIANCE, 4)
 
 
-def improve(fit: Estimate, data: Observations, passes: int, *, fixed_measurement: bool) -> Estimate:
+def fit_by_em(fit: Estimate, data: Observations, passes: int, *, fixed_measurement: bool) -> Estimate:
     """Alternate smoothing with the adaptation of priors and noise. Returns the pass with the best evidence."""
     best = None
     momentum = Momentum()

@@ -14,7 +14,7 @@ from ..core.scores import aligned_truth, pointwise_scores
 from ..data.clock import Clock
 from ..data.inputs import as_trajectories
 from ..data.month_days import has_month_days, with_month_days
-from ..data.trajectories import Trajectories, evenly, moments, nonzero
+from ..data.trajectories import Trajectories, moments, nonzero, thin_to
 from ..support.checks import count, probability, require_memory
 from ..support.errors import InputError
 from ..support.files import PathName, atomic
@@ -22,7 +22,7 @@ from ..support.progress import progress
 from ..support.random import derived_seed
 from .baselines import Climatology, Persistence
 from .fitting import fit_trajectories
-from .forecaster import Forecaster, named
+from .forecaster import Forecaster, name_models
 from .histories import history_at
 from .joining import Tail
 from .prediction import forecast_from
@@ -117,7 +117,7 @@ def backtest(
         raise InputError("refit and update are two ways to use the later rows. Choose one.")
     require_memory(CHAIN_VALUES * count("num_samples", num_samples), f"{num_samples:,} samples", "Use fewer.")
     later = "refit" if refit else "update" if update else None
-    models = named(model)
+    models = name_models(model)
     if baselines:
         models = {"persistence": Persistence(), "climatology": Climatology(calibrate=False)} | models
     data, clocks = as_trajectories(y, dt=dt, controls=controls, covariates=covariates, id_column=id_column)
@@ -131,7 +131,7 @@ def backtest(
             f"Too few rows: after training on {cut} of {len(data)} rows, no origin has {steps} rows to score. "
             "Lower steps or train."
         )
-    starts = evenly(rows, count("origins", origins)).tolist()
+    starts = thin_to(rows, count("origins", origins)).tolist()
     results = {
         name: _run(
             copy.deepcopy(each), data, clocks, cut, starts, steps, later, probability("level", level), num_samples, seed

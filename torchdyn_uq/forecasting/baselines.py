@@ -52,5 +52,5 @@ class Climatology(Forecaster):
     takes_gaps = takes_uneven = True
 
     def fit_transition(self, data: Trajectories) -> Transition:
-        """Measure them."""
+        """Measure each column's mean and standard deviation."""
         return NaiveTransition(0.0, *moments(data.states))

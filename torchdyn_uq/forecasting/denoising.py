@@ -1,6 +1,6 @@
 """The noise-free values behind some rows, and forecasts from histories that are noisier than the training data."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import pandas as pd
 import torch
@@ -17,20 +17,36 @@ from ..support.random import RandomSource
 from ..support.sorting import order_statistic
 from ..wrappers.pooling import pool_of
 from .histories import History
-from .joining import advanced
+from .joining import advance_clock
 from .record import Record
 
-#: A history is noisier than the training data if its fourth differences are so many times as large, on so many rows.
-NOISIER = 4.0
-JUDGED_ROWS = 60
-FEWEST_DIFFERENCES = 12
-#: So many of its last rows are then denoised, and the chains start from at most so many draws of them.
-DENOISED_ROWS = 100
-STARTS = 40
+
+@dataclass(frozen=True)
+class DenoisingPolicy:
+    """When a forecast denoises its history first.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        noisier, judged_rows: a history is noisier than the training data if its fourth differences are so many times as
+            large, on so many rows.
+        fewest_differences: with fewer known differences, a history is not judged.
+        denoised_rows, starts: so many of its last rows are then denoised, and the chains start from at most so many
+            draws of them.
+    """
+
+    noisier: float = 4.0
+    judged_rows: int = 60
+    fewest_differences: int = 12
+    denoised_rows: int = 100
+    starts: int = 40
 
 
-def denoised_paths(record: Record, data: Trajectories, noise: Tensor | None, draws: int, seed: int | None) -> Tensor:
-    """(draw, time, column) for one validated trajectory."""
+DENOISING = DenoisingPolicy()
+
+
+def sample_noise_free(record: Record, data: Trajectories, noise: Tensor | None, draws: int, seed: int | None) -> Tensor:
+    """Draw the noise-free values of one validated trajectory, (draw, time, column)."""
     if data.controls.isnan().any():
         raise InputError("The model was fitted with inputs, so it needs those beside the rows. Pass them too.")
     if data.states.isnan().all():
@@ -40,7 +56,7 @@ def denoised_paths(record: Record, data: Trajectories, noise: Tensor | None, dra
     paths = process.sample_smoothed(Smoothing(process, record.past_rows(), data, noise, draws, rng))
     error = process.readout_error(record.recent_rows().fitted or len(record.past))
     paths = paths if error is None else paths + error * rng.normal(paths.shape)
-    return Readout(bounds=record.bounds).bounded(paths)
+    return Readout(bounds=record.bounds).clamp_to_bounds(paths)
 
 
 def as_forecast(record: Record, paths: Tensor, data: Trajectories, clock: Clock) -> Forecast:
@@ -52,27 +68,27 @@ def as_forecast(record: Record, paths: Tensor, data: Trajectories, clock: Clock)
         last, following = clock.stamps(0, 2)
         stamps = pd.Index([last - steps * (following - last) for steps in (*before_last, 0)])
     left = torch.zeros(len(paths), dtype=torch.long, device=paths.device)
-    start = advanced(clock, -len(data))
+    start = advance_clock(clock, -len(data))
     units = record.layout, record.centre, record.scale
     return Forecast(distribution, distribution.mean, *units, start, data.states[:0], left, stamps)
 
 
 def _roughness(states: Tensor, scale: Tensor) -> float | None:
     """The typical fourth difference of some rows, in standard deviations; None if too few are known."""
-    differences = (states.detach()[-JUDGED_ROWS:].diff(n=4, dim=0) / scale).abs().flatten()
+    differences = (states.detach()[-DENOISING.judged_rows :].diff(n=4, dim=0) / scale).abs().flatten()
     differences = differences[differences.isfinite()]
-    return float(order_statistic(differences, 0.5, 0)) if len(differences) >= FEWEST_DIFFERENCES else None
+    return float(order_statistic(differences, 0.5, 0)) if len(differences) >= DENOISING.fewest_differences else None
 
 
 def _is_rougher(record: Record, states: Tensor) -> bool:
     """Whether some rows are far rougher than any stretch of the training rows."""
     own = _roughness(states, record.scale) if len(states) > 4 else None
-    known = [_roughness(part, record.scale) for part in record.past.split(JUDGED_ROWS) if len(part) > 4]
+    known = [_roughness(part, record.scale) for part in record.past.split(DENOISING.judged_rows) if len(part) > 4]
     usual = max((each for each in known if each is not None), default=None)
-    return own is not None and usual is not None and own > max(NOISIER * usual, 1e-3)
+    return own is not None and usual is not None and own > max(DENOISING.noisier * usual, 1e-3)
 
 
-def denoised_histories(record: Record, history: History, chains: int, seed: int | None) -> list[History] | None:
+def denoise_history(record: Record, history: History, chains: int, seed: int | None) -> list[History] | None:
     """Draws of a history's last rows, if its sensors are far noisier than in training; or else None.
 
     A pool needs several chains from each draw, to average its members' quantiles.
@@ -81,16 +97,18 @@ def denoised_histories(record: Record, history: History, chains: int, seed: int 
         return None
     if not _is_rougher(record, history.rows.states):
         return None
-    rows = history.rows.select((max(0, len(history.rows) - max(DENOISED_ROWS, record.process.lags)), len(history.rows)))
-    starts = min(STARTS, chains if pool_of(record.process) is None else max(1, chains // 5))
-    paths = denoised_paths(record, rows, None, max(2, starts), seed)
+    rows = history.rows.select(
+        (max(0, len(history.rows) - max(DENOISING.denoised_rows, record.process.lags)), len(history.rows))
+    )
+    starts = min(DENOISING.starts, chains if pool_of(record.process) is None else max(1, chains // 5))
+    paths = sample_noise_free(record, rows, None, max(2, starts), seed)
     if _is_rougher(record, paths.mean(0)):  # the shocks have moved the state itself, so they are no sensor's
         return None
     return [history._replace(rows=replace(rows, states=path)) for path in paths[:starts]]
 
 
-def merged(parts: list[Forecast], history: History, chains: int) -> Forecast:
-    """So many chains of the forecasts from draws of one history, as one forecast."""
+def merge_forecasts(parts: list[Forecast], history: History, chains: int) -> Forecast:
+    """Merge the forecasts from draws of one history into one of so many chains."""
     samples = torch.stack([part.distribution.samples for part in parts], 1).flatten(0, 1)[:chains]
     left = torch.stack([part.left for part in parts], 1).flatten()[:chains]
     path = torch.stack([part.path for part in parts]).mean(0)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, TypeVar
 import torch
 
 from ..core.process import Process
-from ..core.wrapper import beneath, core_of
+from ..core.wrapper import core_of, map_core
 from ..data.calendars import ROWS_REMEDY
 from ..data.clock import Clock
-from ..data.gaps import interpolated, split_at_gaps
+from ..data.gaps import interpolate_gaps, split_at_gaps
 from ..data.trajectories import Trajectories
 from ..linear.effects import warn_of_late_controls
 from ..support.errors import InputError, warn
@@ -45,7 +45,7 @@ def usable_rows(model: "Forecaster", data: Trajectories) -> Trajectories:
 
 def fill_refused_gaps(model: "Forecaster", data: Trajectories) -> Trajectories:
     """Interpolate the gaps for a model that refuses them, where it is a part of one that does not."""
-    return interpolated(data) if model.takes_gaps is False else data
+    return interpolate_gaps(data) if model.takes_gaps is False else data
 
 
 def filters_gaps(model: "Forecaster", process: Process) -> bool:
@@ -63,7 +63,7 @@ def fit_part(model: "Forecaster", data: Trajectories) -> Process:
 def refit_part(model: "Forecaster", fitted: Process, data: Trajectories) -> Process:
     """Call `refit_transition` on what is inside a fitted process's guards."""
     rows = fill_refused_gaps(model, data)
-    return beneath(fitted, rows, lambda transition, seen: model.refit_transition(transition, usable_rows(model, seen)))
+    return map_core(fitted, rows, lambda transition, seen: model.refit_transition(transition, usable_rows(model, seen)))
 
 
 @torch.no_grad()
@@ -71,7 +71,7 @@ def fit_trajectories(model: Model, data: Trajectories, clocks: list[Clock]) -> M
     """Fit a model to data that is already validated."""
     with one_thread(model._is_small(data)):
         prepared = prepare_data(model, model._add_calendar_inputs(data, clocks))
-    data = model._placed(prepared)
+    data = model._move_for_fit(prepared)
     with own_threads(model._shares_out(data)), one_thread(model._is_small(data)):
         warn_of_late_controls(data)
         return _calibrate_and_record(model, model._fit_core(data), data, clocks).to(prepared.states.device)

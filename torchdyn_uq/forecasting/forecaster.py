@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core.forecast import Forecast, Forecasts
 from ..core.policy import Calibration
 from ..core.process import Process
-from ..core.wrapper import beneath, core_of
+from ..core.wrapper import core_of, map_core
 from ..data.clock import Clock
 from ..data.controls import Future
 from ..data.inputs import as_trajectories, by_id
@@ -21,8 +21,8 @@ from ..selection.calibration import CrossValidation
 from ..support.checks import count
 from ..support.errors import InputError
 from ..support.threads import one_thread
-from ..wrappers.escapes import guard_of, guarded
-from .denoising import as_forecast, denoised_paths
+from ..wrappers.escapes import guard_escapes, guard_of
+from .denoising import as_forecast, sample_noise_free
 from .dynamics import Dynamics
 from .fitting import fit_trajectories, refit_part, require_even, usable_rows
 from .histories import History, read_histories
@@ -30,7 +30,7 @@ from .joining import tails_for
 from .placement import Placed
 from .prediction import examines, forecast_from, gap_refuser, tracking_gradients
 from .record import record_of
-from .stamps import plan_steps, resampled
+from .stamps import plan_steps, resample_forecast
 from .updating import update_model
 
 Kind = TypeVar("Kind", bound=Process)
@@ -99,12 +99,12 @@ class Forecaster(Placed):
 
     def _fit_core(self, data: Trajectories) -> Process:
         """Call `fit_transition` where the fit is to run, with gaps and escapes dealt with."""
-        placed = self._placed(data)
-        return beneath(self.fit_transition(usable_rows(self, placed)), placed, self._add_guards).to(data.states.device)
+        placed = self._move_for_fit(data)
+        return map_core(self.fit_transition(usable_rows(self, placed)), placed, self._add_guards).to(data.states.device)
 
     def _add_guards(self, transition: Process, data: Trajectories) -> Process:
         """Wrap a fitted transition in whatever guards its chains."""
-        return guarded(transition, data)
+        return guard_escapes(transition, data)
 
     def _find_calibration(self, process: Process, data: Trajectories) -> Calibration | None:
         """Find what held-out blocks say about a fitted process's spread."""
@@ -257,7 +257,7 @@ class Forecaster(Placed):
         with tracking_gradients(self, False), one_thread(self._is_small(data)):
             for span, clock in zip(data.spans(), clocks, strict=True):
                 rows = data.select((span.start, span.stop))
-                results.append(as_forecast(record, denoised_paths(record, rows, levels, draws, seed), rows, clock))
+                results.append(as_forecast(record, sample_noise_free(record, rows, levels, draws, seed), rows, clock))
         if data.ids is not None:
             return Forecasts(zip(data.ids, results, strict=True))
         return results if len(results) > 1 else results[0]
@@ -331,7 +331,7 @@ class Forecaster(Placed):
             stamps, ahead, driving = plan_steps(record_of(self), past, times, driving)
             steps = math.ceil(ahead[-1])
             (result,) = forecast_from(self, [past], steps, [driving], num_samples, seed, new=examines(self, history))
-            results[key] = resampled(result, stamps, ahead)
+            results[key] = resample_forecast(result, stamps, ahead)
         return results.get(None, results)
 
     def forecast_many(
@@ -385,8 +385,8 @@ def _beside(name: str, items: Any, histories: Sequence[Any] | Mapping[Any, Any])
     return list(items)
 
 
-def named(models: Any) -> dict[str, Forecaster]:
-    """One forecaster, a list or a dict of them, as a dict."""
+def name_models(models: Any) -> dict[str, Forecaster]:
+    """Turn one forecaster, a list or a dict of them into a dict by name."""
     if not isinstance(models, Mapping):
         listed = list(models) if isinstance(models, Sequence) else [models]
         names = [type(model).__name__ for model in listed]

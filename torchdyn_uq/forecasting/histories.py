@@ -1,7 +1,7 @@
 """From histories to the states that forecasts start from, and what the histories say about the model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -10,8 +10,8 @@ from torch import Tensor
 from ..core.escapes import EscapePolicy
 from ..core.forecast import relative_spread
 from ..core.markov import WindowProcess
-from ..core.process import Origin, combine
-from ..core.rollout import paths
+from ..core.process import Origin, map_tensors
+from ..core.rollout import simulate_paths
 from ..data.clock import Clock
 from ..data.inputs import as_trajectories
 from ..data.readings import without_wild
@@ -21,14 +21,28 @@ from ..support.random import RandomSource
 from ..wrappers.escapes import guard_of
 from .record import Record
 
-#: One-step errors below this, in training standard deviations, are never unfamiliar.
-NEGLIGIBLE = 1e-5
-#: A model's claim for one step is the spread of this many chains.
-CLAIM_CHAINS = 16
-#: Whether a history is unfamiliar is judged on this many of its last steps.
-LATEST_STEPS = 8
-#: New inputs pass the training extremes now and then by chance. They may do so by this share of the range.
-CONTROL_SLACK = 0.05
+
+@dataclass(frozen=True)
+class HistoryChecks:
+    """How a history is compared with the training data.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        negligible: one-step errors below this, in training standard deviations, are never unfamiliar.
+        claim_chains: a model's claim for one step is the spread of this many chains.
+        latest_steps: whether a history is unfamiliar is judged on this many of its last steps.
+        control_slack: new inputs pass the training extremes now and then by chance. They may do so by this share of the
+            range.
+    """
+
+    negligible: float = 1e-5
+    claim_chains: int = 16
+    latest_steps: int = 8
+    control_slack: float = 0.05
+
+
+CHECKS = HistoryChecks()
 
 
 class History(NamedTuple):
@@ -114,7 +128,7 @@ def filter_histories(
     read = [_rows_read(record, history, refuser) for history in histories]
     steps = found.limits.recent_steps if examine and found is not None and found.largest_error is not None else 0
     if found is not None and found.limits.surprising is None:  # only a surprise is judged on the older ones
-        steps = min(steps, LATEST_STEPS)
+        steps = min(steps, CHECKS.latest_steps)
     kept = [min(len(each.rows), rows + steps * each.driven) for each, rows in zip(histories, read, strict=True)]
     ends = [(each.rows.states[-n:], each.rows.controls[-n:]) for each, n in zip(histories, kept, strict=True)]
     states, controls = (torch.cat(part) for part in zip(*ends, strict=True))
@@ -123,13 +137,15 @@ def filter_histories(
     tried = tried[(data.remaining[tried] <= steps) & ~data.controls[tried].isnan().any(1)]
     last = (data.remaining == 0).nonzero()[:, 0]
     origin = process.filter_history(*data.pasts(torch.cat([last, tried]), max(read)))
-    now: Origin = combine(lambda values: values[: len(last)], origin)
+    now: Origin = map_tensors(lambda values: values[: len(last)], origin)
     if not examine:
         return now, None
     reason = _outside(record, now)
     surprise = None
     if len(tried) >= 3:
-        recent, surprise = _examine(record, data, tried, combine(lambda values: values[len(last) :].detach(), origin))
+        recent, surprise = _examine(
+            record, data, tried, map_tensors(lambda values: values[len(last) :].detach(), origin)
+        )
         reason = recent or reason
     if reason:
         warn(f"The history no longer resembles the training data: {reason}. Intervals may fail; refit on it.")
@@ -164,18 +180,18 @@ def _examine(record: Record, data: Trajectories, tried: Tensor, origin: Origin) 
         table[data.owners[tried], data.remaining[tried] - 1] = values
         return table.masked_fill((~table.isnan()).sum(1, keepdim=True) < 3, torch.nan)
 
-    errors = process.readout(paths(process, origin, controls)[:, 0]) - data.states[tried + 1]
-    latest = by_history(relative_spread(errors, record.scale))[:, :LATEST_STEPS]
+    errors = process.readout(simulate_paths(process, origin, controls)[:, 0]) - data.states[tried + 1]
+    latest = by_history(relative_spread(errors, record.scale))[:, : CHECKS.latest_steps]
     typical = float(latest.nanquantile(0.5, dim=1, interpolation="lower").nan_to_num().max())
     reason = ""
     times = typical / max(found.largest_error, 1e-16)
-    if times > limits.unfamiliar and typical > NEGLIGIBLE:
+    if times > limits.unfamiliar and typical > CHECKS.negligible:
         reason = f"its one-step errors are {times:.3g} times the largest in training"
     if limits.surprising is None:
         return reason, None
     rng = RandomSource(0, controls.device, found.spread)
-    ahead = process.readout.sample(paths(process, origin, controls, CLAIM_CHAINS, rng)[:, 0], rng)
-    claimed = ahead.unflatten(0, (-1, CLAIM_CHAINS)).std(1) + 1e-15 * record.scale
+    ahead = process.readout.sample(simulate_paths(process, origin, controls, CHECKS.claim_chains, rng)[:, 0], rng)
+    claimed = ahead.unflatten(0, (-1, CHECKS.claim_chains)).std(1) + 1e-15 * record.scale
     excess = by_history(relative_spread(errors / claimed, (record.scale > 0).double())).nanquantile(0.75, dim=1)
     surprising = excess > limits.surprising
     return reason, torch.where(surprising, excess.clamp_max(1e8), 1.0) if surprising.any() else None
@@ -199,7 +215,7 @@ def check_controls(record: Record, future: Tensor) -> None:
         return
     lowest, highest = record.control_range
     future = future[..., : record.layout.num_controls]
-    beyond = torch.maximum(lowest - future, future - highest).detach() > CONTROL_SLACK * (highest - lowest)
+    beyond = torch.maximum(lowest - future, future - highest).detach() > CHECKS.control_slack * (highest - lowest)
     if beyond.any():
         _, step, column = beyond.nonzero()[0].tolist()
         name = record.layout.input_labels()[column]

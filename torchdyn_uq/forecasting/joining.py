@@ -27,8 +27,8 @@ class Tail(NamedTuple):
     clock: Clock
 
 
-def advanced(clock: Clock, rows: int) -> Clock:
-    """A clock, so many steps later or earlier."""
+def advance_clock(clock: Clock, rows: int) -> Clock:
+    """Move a clock so many steps later or earlier."""
     stamps = clock.stamps(rows - 1, rows + 1)
     if clock.unit == "number":
         return replace(clock, last=stamps[-1].item())
@@ -66,7 +66,7 @@ def _tail(rows: Trajectories, layout: Layout, last_controls: Tensor, old: Clock,
     if new.stamped and old.stamped and not layout.timed:
         clock = new
     else:
-        clock = replace(old, last=new.last) if layout.timed and new.stamped else advanced(old, len(states))
+        clock = replace(old, last=new.last) if layout.timed and new.stamped else advance_clock(old, len(states))
         clock = replace(clock, controlled=new.controlled)
 
     # A covariate is kept a row early. That of the first new row was read into the last.

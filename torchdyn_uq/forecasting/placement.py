@@ -40,8 +40,8 @@ class Placed(Estimator):
     def _may_leave_device(self, data: Trajectories) -> bool:
         return not data.states.is_cpu and (self._runs_on_cpu(data) if self.fit_on_cpu is None else self.fit_on_cpu)
 
-    def _placed(self, data: Trajectories) -> Trajectories:
-        """The data where the fit is to run."""
+    def _move_for_fit(self, data: Trajectories) -> Trajectories:
+        """Move the data to where the fit is to run."""
         leaves = self._may_leave_device(data) and (self.fit_on_cpu or self._is_quicker_on_cpu(data))
         return data.to("cpu") if leaves else data
 

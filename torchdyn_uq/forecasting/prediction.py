@@ -15,7 +15,7 @@ from ..support.errors import warn
 from ..support.module import Conditioned, evaluating
 from ..support.random import RandomSource
 from ..support.threads import one_thread
-from .denoising import denoised_histories, merged
+from .denoising import denoise_history, merge_forecasts
 from .fitting import filters_gaps
 from .histories import History, bounds_after, check_controls, filter_histories, read_histories
 from .placement import SMALL_WIDTH
@@ -88,7 +88,7 @@ def forecast_from(
     with tracking_gradients(model, differentiable), one_thread(small):
         future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, futures, strict=True)])
         if new and keep_samples and not differentiable:
-            denoised = [denoised_histories(record, history, chains, seed) for history in histories]
+            denoised = [denoise_history(record, history, chains, seed) for history in histories]
             if any(denoised):
                 results = _from_denoised(model, histories, denoised, future, chains, seed)
                 model._check_forecasts(results)
@@ -119,5 +119,5 @@ def _from_denoised(
         starts = draws or [history]
         each = -(-chains // len(starts))
         made = forecast_from(model, starts, len(controls), [Timed(controls)] * len(starts), each, seed, new=False)
-        results.append(merged(made, history, chains))
+        results.append(merge_forecasts(made, history, chains))
     return results

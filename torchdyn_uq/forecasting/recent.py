@@ -52,7 +52,7 @@ class Recent(Float64Module, tag="recent"):
 
     @classmethod
     def of(cls, data: Trajectories, horizon: int, *, whole: bool) -> "Recent":
-        """With room for as many rows again. `whole` says that these are all the training rows."""
+        """Keep some rows, with room for as many again. `whole` says that they are all the training rows."""
         states, controls = data.states.clone(), data.controls.clone()
         monitor = Monitor.empty(horizon, states)
         return cls(states, controls, data.lengths, 2 * len(data), (0,) * len(data.lengths), monitor, whole * len(data))
@@ -61,8 +61,8 @@ class Recent(Float64Module, tag="recent"):
         """As models take them."""
         return Trajectories(self.states, self.controls, self.lengths, layout, ids=ids)
 
-    def extended(self, tails: dict[int, tuple[Tensor, Tensor]]) -> "Recent":
-        """With new states for some trajectories by number. Their controls begin with that of the old last row."""
+    def append(self, tails: dict[int, tuple[Tensor, Tensor]]) -> "Recent":
+        """Append new states to some trajectories, by number. Their controls begin with that of the old last row."""
         states = list(self.states.split(list(self.lengths)))
         controls = list(self.controls.split(list(self.lengths)))
         pending = list(self.pending)
@@ -74,8 +74,8 @@ class Recent(Float64Module, tag="recent"):
         rows = {"states": torch.cat(states), "controls": torch.cat(controls), "lengths": tuple(map(len, states))}
         return self.changed(**rows, pending=tuple(pending), later=later)
 
-    def trimmed(self, data: Trajectories) -> tuple["Recent", Trajectories]:
-        """Without the oldest of its rows, `data`, and with none pending. Series with ids all give up the same share.
+    def drop_oldest(self, data: Trajectories) -> tuple["Recent", Trajectories]:
+        """Drop the oldest of its rows, `data`, and leave none pending. Series with ids give up equal shares.
 
         Empty rows do not count, so that an outage pushes no reading out. One of over `most` rows is cut to that length.
         """

@@ -92,7 +92,7 @@ class Record(Float64Module, tag="record"):
         return record
 
     def ending_with(self, data: Trajectories, clocks: list[Clock], bounds: Tensor | None) -> "Record":
-        """The same, with its forecasts starting from the end of some data."""
+        """Make a copy whose forecasts start from the end of some data."""
         rows = max(self.process.context(data.has_gaps), plot_rows(data.states.shape[1]))
         spans = data.spans()
         past = data.select(*((max(s.start, s.stop - rows), s.stop) for s in (spans if data.ids else spans[-1:])))
@@ -108,7 +108,7 @@ class Record(Float64Module, tag="record"):
 
     @property
     def ids(self) -> tuple[Any, ...] | None:
-        """Those of the series, if they have any."""
+        """The ids of the series, if they have any."""
         return tuple(key for key, _, _ in self.series) if self.series else None
 
     def past_rows(self) -> Trajectories:
@@ -122,7 +122,7 @@ class Record(Float64Module, tag="record"):
         return len((self.calibration or Calibration()).by_lead if pool is None else pool.weights)
 
     def recent_rows(self) -> Recent:
-        """`recent`, or else what `past` can stand in for."""
+        """Return the rows that an update works on: `recent`, or else what `past` can stand in for."""
         return self.recent or Recent.of(self.past_rows(), self.checked_leads(), whole=False)
 
 

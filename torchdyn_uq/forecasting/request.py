@@ -10,9 +10,9 @@ from ..core.distributions import SUMMARY_LEVELS, Gaussian, Sampled, Scalable, Su
 from ..core.forecast import Forecast, relative_spread
 from ..core.markov import ROUNDING
 from ..core.policy import Calibration
-from ..core.process import Origin, combine
+from ..core.process import Origin, map_tensors
 from ..core.readout import Readout
-from ..core.rollout import CHUNK_STEPS, paths, rollout
+from ..core.rollout import CHUNK_STEPS, rollout, simulate_paths
 from ..support.checks import require_memory
 from ..support.errors import NumericalError, warn
 from ..support.random import RandomSource, derived_seed
@@ -65,12 +65,12 @@ class Request:
 
     def only(self, number: int) -> "Request":
         """The request for one of the origins."""
-        origin, controls, surprise = combine(lambda x: x[number, None], (self.origin, self.controls, self.surprise))
+        origin, controls, surprise = map_tensors(lambda x: x[number, None], (self.origin, self.controls, self.surprise))
         return replace(
             self, origin=origin, controls=controls, surprise=surprise, seed=derived_seed(self.seed, "origin", number)
         )
 
-    def sampled(self, keep: bool = True) -> tuple[list[Scalable], Tensor | None]:
+    def sample_distributions(self, keep: bool = True) -> tuple[list[Scalable], Tensor | None]:
         """Each origin's distribution before calibration by lead, and (chain,) when each chain escaped."""
         process = self.record.process
         found = self.record.calibration or Calibration()
@@ -105,7 +105,7 @@ class Request:
         size = 4 * self.chains * self.controls.shape[1] * _outputs(self.record)
         require_memory(size, f"Drawing {self.chains:,} sample paths", "Lower num_samples, or use interval().")
         with torch.set_grad_enabled(self.tracking):
-            return self.sampled()[0][0]
+            return self.sample_distributions()[0][0]
 
 
 def forecasts(request: Request, histories: Sequence[History], keep_samples: bool) -> list[Forecast]:
@@ -115,7 +115,7 @@ def forecasts(request: Request, histories: Sequence[History], keep_samples: bool
     distributions: list[Scalable]
     exact = process.marginals(request.origin, request.controls)
     if exact is None:
-        distributions, left = request.sampled(keep_samples)
+        distributions, left = request.sample_distributions(keep_samples)
     else:
         means = process.readout(exact[0])
         stds = exact[1].hypot(ROUNDING * record.scale).expand_as(means)
@@ -132,9 +132,9 @@ def forecasts(request: Request, histories: Sequence[History], keep_samples: bool
                 distribution.widened(each[:, None]) for distribution, each in zip(distributions, factors, strict=True)
             ]
     _check(record, distributions)
-    plug_ins = process.readout(paths(process, request.origin, request.controls))
+    plug_ins = process.readout(simulate_paths(process, request.origin, request.controls))
     rows = plot_rows(len(record.scale))
-    plug_ins = Readout(bounds=request.bounds).bounded(plug_ins)
+    plug_ins = Readout(bounds=request.bounds).clamp_to_bounds(plug_ins)
     return [
         Forecast(
             distribution,

@@ -17,7 +17,7 @@ from .forecaster import Forecaster
 Model = TypeVar("Model", bound=Forecaster)
 
 
-def _fitted(model: Model, data: Trajectories, clock: Clock) -> tuple[Model | UQError, list[str]]:
+def _fit_copy(model: Model, data: Trajectories, clock: Clock) -> tuple[Model | UQError, list[str]]:
     """A fitted copy or the refusal, and the warnings, which would be lost in another process."""
     with collecting() as messages:
         try:
@@ -58,7 +58,7 @@ def fit_each(
     if n_jobs is not None and (not isinstance(n_jobs, int) or not n_jobs):
         raise InputError(f"n_jobs must be a count of processes, or -1 for all cores; got {n_jobs!r}.")
     series = _series(y, dt=dt, controls=controls, covariates=covariates, id_column=id_column)
-    jobs = (joblib.delayed(_fitted)(model, *each) for each in progress(series.values(), "Fitting"))
+    jobs = (joblib.delayed(_fit_copy)(model, *each) for each in progress(series.values(), "Fitting"))
     results = dict(zip(series, joblib.Parallel(n_jobs)(jobs), strict=True))
     models = {key: result for key, (result, _) in results.items() if not isinstance(result, UQError)}
     for key, (result, messages) in results.items():

@@ -62,8 +62,8 @@ def plan_steps(record: Record, history: History, times: Any, future: Future) -> 
     return stamps, parts.cumsum(), Timed(values.repeat_interleave(torch.tensor(parts, device=values.device), 0))
 
 
-def resampled(forecast: Forecast, stamps: pd.Index, ahead: np.ndarray) -> Forecast:
-    """A forecast at some stamps, which are whole or fractional numbers of its steps ahead."""
+def resample_forecast(forecast: Forecast, stamps: pd.Index, ahead: np.ndarray) -> Forecast:
+    """Interpolate a forecast to some stamps, which are whole or fractional numbers of its steps ahead."""
     last = torch.where(forecast.past[-1].isnan(), forecast.path[0], forecast.past[-1])
     distribution = Resampled(forecast.distribution, forecast.path.new_tensor(ahead), last)
     left = torch.searchsorted(distribution.ahead.ceil().long(), forecast.left) + 1

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..data.trajectories import Trajectories, evenly, moments, nonzero
+from ..data.trajectories import Trajectories, moments, nonzero, thin_to
 from ..support.module import Float64Module
 from .vector_field import VectorField
 
@@ -49,7 +49,7 @@ class Encoding(Float64Module, tag="encoding"):
         return torch.addcmul(self.centre[: states.shape[-1]], states, self.scale[: states.shape[-1]])
 
     def standard_controls(self, controls: Tensor) -> Tensor:
-        """Likewise for controls."""
+        """Standardise controls (..., control) by the training data."""
         if not controls.shape[-1]:
             return controls
         first = len(self.centre) - controls.shape[-1]
@@ -77,7 +77,7 @@ class Encoding(Float64Module, tag="encoding"):
 
     def steps(self, data: Trajectories, most: int) -> tuple[Tensor, Tensor, Tensor]:
         """Standardised states, controls and next states, of at most this many transitions."""
-        rows = evenly(data.origins(1), most)
+        rows = thin_to(data.origins(1), most)
         x = self.standard(data.states[rows])
         ahead = self.standard(data.states[rows + 1])
         return x, self.standard_controls(data.controls[rows]), ahead

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.trajectories import evenly
+from ..data.trajectories import thin_to
 from ..support.checks import require_memory
 from ..support.module import Float64Module, call_network
 from ..support.polynomial import monomial_index
@@ -107,7 +107,7 @@ class UserFeatures(Float64Module, tag="user_features"):
 
     @classmethod
     def on(cls, z: Tensor, trend: Any, mean: nn.Module | None, outputs: int) -> "UserFeatures":
-        """With as many features as they give for inputs like these."""
+        """Build it with as many features as the user's parts give for inputs like these."""
         return cls(trend, mean, outputs, cls(trend, mean, outputs, 0)(z).shape[-1])
 
     def forward(self, z: Tensor) -> Tensor:
@@ -162,7 +162,7 @@ class KernelFeatures(Float64Module, tag="kernel_features"):
     def at(
         cls, points: Tensor, kernel: str | nn.Module, projection: Tensor, tolerance: float = 1e-9, **settings: Any
     ) -> "KernelFeatures":
-        """With its centres at some inputs (..., centre, input).
+        """Build it with its centres at some inputs (..., centre, input).
 
         Args:
             tolerance: eigenvalues of the centres' kernel matrix below this share of the largest are left out.
@@ -177,7 +177,7 @@ class KernelFeatures(Float64Module, tag="kernel_features"):
 
     @classmethod
     def like(cls, gp: PPGP, points: Tensor, tolerance: float = 1e-9) -> "KernelFeatures":
-        """`at`, with the kernel and the feature map of an exact GP."""
+        """Build it with centres at some inputs, and with the kernel and the feature map of an exact GP."""
         posterior = gp.current_posterior()
         kernel = gp.covar_module
         settings = {"feature_map": gp.feature_map, "offset": posterior.shift}
@@ -188,7 +188,7 @@ class KernelFeatures(Float64Module, tag="kernel_features"):
 
     @property
     def name(self) -> str:
-        """That of the kernel."""
+        """The name of the kernel."""
         return self.kernel if isinstance(self.kernel, str) else type(self.kernel).__name__
 
     def locations(self, z: Tensor) -> Tensor:
@@ -297,6 +297,6 @@ def farthest_points(x: Tensor, size: int) -> Tensor:
 
 def pilot_gp(x: Tensor, y: Tensor, pairs: int = 300, **parts: Any) -> PPGP:
     """An exact GP on a few of the pairs, which trains copies of the user's kernel and networks for a sparse GP."""
-    gp = PPGP(evenly(x, pairs), evenly(y, pairs), **copy.deepcopy(parts))
+    gp = PPGP(thin_to(x, pairs), thin_to(y, pairs), **copy.deepcopy(parts))
     fitting.fit(gp, 1, 300 if fitting.networks(gp) else 30, nats=0.3)
     return gp.condition().requires_grad_(False)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -15,20 +16,34 @@ from ..support.errors import NumericalError, warn
 from ..support.module import evaluating
 from ..support.progress import progress
 from ..support.random import seeded
-from .limits import PERIODIC, allowed, likely_periods
+from .limits import PERIODIC, likely_periods, nearest_allowed
 from .marginal import Marginal
 
 #: The starting grid: lengthscales as multiples of the inputs' extent, each with a nugget.
 GRID = ((0.1, 1e-2), (0.5, 1e-1), (0.5, 1e-5), (2.0, 1e-3), (2.0, 1e-9), (10.0, 1e-7), (10.0, 1e-13))
 QUICK_GRID: Sequence[tuple[float, float]] = ((0.5, 1e-1), (1.0, 1e-3), (2.0, 1e-7), (4.0, 1e-11))
-#: A run stops after this many evaluations in a row that gain less than its tolerance.
-PATIENCE = 4
-#: Points whose log hyperparameters all agree this closely lead to the same mode.
-SAME_MODE = 0.2
-#: A log nugget below this is lost in its floor.
-NEGLIGIBLE = -32.0
 #: Decay holds a feature map's weights under 1 / (this · √fan-in), so that it cannot memorise the noise.
 WEIGHT_DECAY = 0.4
+
+
+@dataclass(frozen=True)
+class OptimiserTuning:
+    """When a run of L-BFGS stops.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        patience: a run stops after this many evaluations in a row that gain less than its tolerance.
+        same_mode: points whose log hyperparameters all agree this closely lead to the same mode.
+        negligible: a log nugget below this is lost in its floor.
+    """
+
+    patience: int = 4
+    same_mode: float = 0.2
+    negligible: float = -32.0
+
+
+OPTIMISER = OptimiserTuning()
 
 
 class _Stalled(Exception):
@@ -145,9 +160,11 @@ def minimise(
             best = value
             best_point = point.detach().clone()
         arrived = any(
-            (best_point.clamp_min(NEGLIGIBLE) - mode.clamp_min(NEGLIGIBLE)).abs().max() < SAME_MODE for mode in modes
+            (best_point.clamp_min(OPTIMISER.negligible) - mode.clamp_min(OPTIMISER.negligible)).abs().max()
+            < OPTIMISER.same_mode
+            for mode in modes
         )
-        if arrived or math.isinf(best) or idle >= PATIENCE + (2 if value > best + 100 * tolerance else 0):
+        if arrived or math.isinf(best) or idle >= OPTIMISER.patience + (2 if value > best + 100 * tolerance else 0):
             raise _Stalled
         # A failed factorisation looks like a somewhat worse point, so that the line search backs off.
         return min(value, best + 1 + abs(best))
@@ -169,7 +186,7 @@ def _with_likely_periods(gp: Marginal, part: Any, points: list[Tensor]) -> list[
     shape = part.period_length.shape
     for period, point in product(periods if shape.numel() == periods.shape[1] else periods.reshape(-1, 1), points[:5]):
         assign(parameters, point)
-        part.period_length = allowed(part, "period_length", period.expand(shape))
+        part.period_length = nearest_allowed(part, "period_length", period.expand(shape))
         found.append(flatten(parameters))
     return found
 
@@ -243,7 +260,7 @@ def adam(gp: Marginal, learning_rate: float = 0.01, weight_decay: float = WEIGHT
     return torch.optim.AdamW([group for group in groups if group["params"]], lr=learning_rate, weight_decay=0.0)
 
 
-def cooling(step: int) -> float:
+def learning_rate_decay(step: int) -> float:
     """The share of the learning rate at a full-batch step. At a constant rate the weights never settle."""
     return 1 / (1 + max(0, step - 100) / 50)
 
@@ -260,7 +277,7 @@ def train_networks(gp: Marginal, steps: int) -> None:
             for step in progress(range(steps), "Training"):
                 optimiser.zero_grad()
                 for group in optimiser.param_groups:
-                    group["lr"] *= cooling(step) / cooling(step - 1)
+                    group["lr"] *= learning_rate_decay(step) / learning_rate_decay(step - 1)
                 loss = gp.x.new_tensor(math.inf)
                 with suppress(NumericalError):
                     loss = gp.loss()

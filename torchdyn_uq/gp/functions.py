@@ -24,7 +24,7 @@ from ..data.trajectories import nonzero
 from ..support.checks import require_memory
 from ..support.errors import NumericalError
 from ..support.random import RandomSource
-from ..support.threads import shared_out
+from ..support.threads import map_in_threads
 from .kernels import KernelSum, diagonal, evaluate
 from .marginal import Marginal, nugget_floor
 
@@ -178,7 +178,7 @@ class AnchoredDraws(KernelExpansion):
 
     def residual_sd(self, x: Tensor) -> Tensor:
         """(draw, point, output) s(x)."""
-        blocks = shared_out(self.residual_correlation, x.flatten(0, 1).split(self.gp.block_rows()))
+        blocks = map_in_threads(self.residual_correlation, x.flatten(0, 1).split(self.gp.block_rows()))
         return torch.cat(blocks, 1)[0].clamp_min(1e-300).sqrt().view(*x.shape[:2], 1) * self.sigma
 
 
@@ -193,7 +193,7 @@ class LocalMean(nn.Module):
         return self.gp.mean_at(x.flatten(0, 1)).view(*x.shape[:2], -1)
 
     def residual_correlation(self, points: Tensor) -> Tensor:
-        """As that of `AnchoredDraws`."""
+        """Return the (2, point) variance over σ² that the mean lacks, and all of it. They are equal."""
         return self.gp.local_moments(points)[1].expand(2, -1)
 
 
@@ -265,14 +265,14 @@ class Interleaved(nn.Module):
         numbers = torch.arange(draws, device=device)
         self.register_buffer("order", torch.cat([numbers[k :: len(parts)] for k in range(len(parts))]).argsort())
 
-    def joined(self, values: list[Tensor]) -> Tensor:
-        """Each part's values, in the order of the draws."""
+    def interleave(self, values: list[Tensor]) -> Tensor:
+        """Interleave the parts' values, into the order of the draws."""
         return values[0] if len(values) == 1 else torch.cat(values).index_select(0, self.order)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.joined([part(x[k :: len(self.parts)]) for k, part in enumerate(self.parts)])
+        return self.interleave([part(x[k :: len(self.parts)]) for k, part in enumerate(self.parts)])
 
     def residual_sd(self, x: Tensor) -> Tensor:
-        """As that of `AnchoredDraws`, which the parts are."""
+        """Return the (draw, point, output) standard deviation that the draws lack."""
         parts: list[AnchoredDraws] = list(self.parts)  # type: ignore[arg-type]
-        return self.joined([part.residual_sd(x[k :: len(parts)]) for k, part in enumerate(parts)])
+        return self.interleave([part.residual_sd(x[k :: len(parts)]) for k, part in enumerate(parts)])

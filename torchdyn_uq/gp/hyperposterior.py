@@ -109,7 +109,7 @@ def _nuts(evaluate: Any, mode: Tensor, root: Tensor, size: int, seed: int) -> Te
 
 
 def pyro_model(gp: Marginal) -> None:
-    """See `PPGP.model`."""
+    """Sample the hyperparameters as Pyro sites, and add the marginal likelihood as a factor."""
     import pyro
     import pyro.distributions as dist
 

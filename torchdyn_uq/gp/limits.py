@@ -6,12 +6,12 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..data.trajectories import evenly
+from ..data.trajectories import thin_to
 
 PERIODIC = (gpytorch.kernels.PeriodicKernel, gpytorch.kernels.CosineKernel)
 
 
-def allowed(part: gpytorch.kernels.Kernel, name: str, value: Tensor) -> Tensor:
+def nearest_allowed(part: gpytorch.kernels.Kernel, name: str, value: Tensor) -> Tensor:
     """The nearest value that is well inside a hyperparameter's constraint and the support of its prior."""
     ranges = [part.constraint_for_parameter_name(f"raw_{name}")]
     ranges += [
@@ -31,8 +31,8 @@ def allowed(part: gpytorch.kernels.Kernel, name: str, value: Tensor) -> Tensor:
 
 def likely_periods(x: Tensor, y: Tensor, most: int = 3) -> Tensor:
     """(period, input) the highest peaks of each input's periodogram, and twice and thrice the first."""
-    x = evenly(x, 500)
-    y = evenly(y, 500)
+    x = thin_to(x, 500)
+    y = thin_to(y, 500)
     y = (y - y.mean(0)) / y.std(0).clamp_min(1e-300)
     found = []
     for column in x.unbind(1):

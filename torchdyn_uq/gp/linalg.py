@@ -27,7 +27,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def cholesky_in_a_loss(matrix: Tensor) -> Tensor:
-    """`cholesky`, but off the CPU a failure leaves NaN. Only the loss then has to be waited for."""
+    """Factorise a matrix. Off the CPU a failure leaves NaN, so that only the loss has to be waited for."""
     return cholesky(matrix) if matrix.is_cpu else cholesky_or_nan(matrix)
 
 

@@ -18,7 +18,7 @@ from ..support.errors import InputError, NotFittedError, warn
 from ..support.module import evaluating
 from . import linalg
 from .kernels import Correlation, evaluate, log_constraint
-from .limits import PERIODIC, allowed
+from .limits import PERIODIC, nearest_allowed
 from .networks import checked_network, collapse_penalty
 from .prediction import Predictor
 from .prior import JointlyRobustPrior
@@ -194,7 +194,7 @@ class Marginal(Predictor, gpytorch.models.GP):
         for part, value in zip(parts, values.split([p.lengthscale.numel() for p in parts]), strict=True):
             value = value.reshape(part.lengthscale.shape)
             part.lengthscale = (
-                value if isinstance(part, Correlation) or exactly else allowed(part, "lengthscale", value)
+                value if isinstance(part, Correlation) or exactly else nearest_allowed(part, "lengthscale", value)
             )
 
     @property
@@ -319,17 +319,19 @@ class Marginal(Predictor, gpytorch.models.GP):
             given["lengthscale"] = as_tensor("lengthscale", given["lengthscale"]).tolist()
         return {"x": self.x, "y": self.y, **given}
 
-    def sibling(self, x: Tensor, y: Tensor, **changes: Any) -> Self:
-        """An unfitted model with the same settings, on other data."""
+    def with_same_settings(self, x: Tensor, y: Tensor, **changes: Any) -> Self:
+        """Build an unfitted model with the same settings, on other data."""
         return type(self)(**{**self.saved_settings(), "x": x, "y": y, **changes})
 
-    def sharing(self, x: Tensor, y: Tensor) -> Self:
-        """A model on other data that shares this one's kernel and networks, and holds its nugget."""
-        return self.sibling(x, y, kernel=self.covar_module, lengthscale=None, nugget=self.nugget.item(), prior=None)
+    def share_hyperparameters(self, x: Tensor, y: Tensor) -> Self:
+        """Build a model on other data that shares this one's kernel and networks, and holds its nugget."""
+        return self.with_same_settings(
+            x, y, kernel=self.covar_module, lengthscale=None, nugget=self.nugget.item(), prior=None
+        )
 
-    def held_on(self, x: Tensor, y: Tensor) -> Self:
-        """This model's hyperparameters and networks, conditioned on other data."""
-        return self.sharing(x, y).condition()
+    def condition_on_pairs(self, x: Tensor, y: Tensor) -> Self:
+        """Condition this model's hyperparameters and networks on other data, as a new model."""
+        return self.share_hyperparameters(x, y).condition()
 
     def saved_state(self) -> dict[str, Any]:
         self.require_fitted()

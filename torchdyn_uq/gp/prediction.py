@@ -20,7 +20,7 @@ from ..support.devices import block_values
 from ..support.errors import InputError
 from ..support.module import Conditioned, call_network, evaluating, frozen
 from ..support.random import RandomSource
-from ..support.threads import shared_out
+from ..support.threads import map_in_threads
 from . import linalg
 from .kernels import Correlation, diagonal, evaluate
 from .networks import mean_values
@@ -109,7 +109,7 @@ class Predictor(Conditioned):
 
     def moments_at(self, x: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
         """(point, output) predictive means and scales of validated inputs, with the share `noise` of the nugget."""
-        parts = shared_out(self.local_moments, x.split(self.block_rows()))
+        parts = map_in_threads(self.local_moments, x.split(self.block_rows()))
         mean, correlation = (torch.cat(part) for part in zip(*parts, strict=True))
         correlation = correlation + noise * self.tracked_nugget()
         scale = (correlation[:, None] * self.current_posterior().variances).clamp_min(1e-300).sqrt()

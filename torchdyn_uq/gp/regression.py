@@ -59,7 +59,7 @@ class WeightPosterior(NamedTuple):
     root: Tensor
     prior: Tensor
 
-    def determined(self) -> Tensor:
+    def well_determined_share(self) -> Tensor:
         """(..., feature) MacKay's γ: 1 for a weight that the data settles, and 0 for one that the prior does."""
         return 1 - self.root.square().sum(-1) / self.prior
 
@@ -94,7 +94,7 @@ class Precision(NamedTuple):
         return mean
 
     def root(self) -> Tensor:
-        """That of `WeightPosterior`."""
+        """A square root of the posterior covariance."""
         eye = torch.eye(self.factor.shape[-1], dtype=self.factor.dtype, device=self.factor.device)
         root: Tensor = self.prior_sd[..., None] * torch.linalg.solve_triangular(self.factor, eye, upper=False).mT
         return root
@@ -169,7 +169,9 @@ def maximise_evidence(
         noise = (misfit / rows).clamp_min(1e-28)
         if remaining:
             squares = (posterior.mean.square() / noise[..., None, :]).mean(-1)
-            prior = updated_prior(squares, posterior.determined(), groups).clamp(limits[0] * unit, limits[1] * unit)
+            prior = updated_prior(squares, posterior.well_determined_share(), groups).clamp(
+                limits[0] * unit, limits[1] * unit
+            )
     if noise.isnan().any():
         raise NumericalError(DEPENDENT)
     return prior, y.shape[-1] * posterior.log_occam_factor() - rows / 2 * noise.log().sum(-1)

@@ -60,7 +60,7 @@ class Cache:
         return Cache, ()
 
     def sums(self, centres: Tensor, weights: Tensor, gain: Tensor) -> Sums | None:
-        """Those of these tensors, or None if they cannot be taken this way."""
+        """Return the tables for these tensors, or None if they cannot be summed this way."""
         key = centres, weights, gain
         entry = self._entry
         if entry is None or any(new is not old for new, old in zip(key, entry[0], strict=True)):

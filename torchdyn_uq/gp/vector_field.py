@@ -83,13 +83,13 @@ class VectorField(Float64Module, tag="vector_field"):
 
     @classmethod
     def polynomial(cls, x: Tensor, control: Tensor, degree: int, substeps: int, timed: bool = False) -> "VectorField":
-        """`zero`, with all the monomials of such states and controls up to a degree."""
+        """Build a zero field with all the monomials of such states and controls, up to a degree."""
         inputs = x.shape[-1] + control.shape[-1] - timed
         return cls.zero(Features(Monomials.up_to(degree, inputs, x.device)), x, substeps, timed=timed)
 
     @property
     def degree(self) -> int:
-        """That of its polynomial; −1 for none."""
+        """The degree of its polynomial; −1 for none."""
         assert isinstance(self.features.polynomial, Monomials)
         return self.features.polynomial.degree
 

@@ -58,7 +58,7 @@ class CollapsedModel(NamedTuple):
 
 
 def _collapse_block(emit: Callable[[Tensor], Tensor], x: Tensor, y: Tensor, variance: Tensor) -> Collapsed:
-    expected, jacobian = extended.linearised(lambda points, _: emit(points), x, x[:, :0], DIFFERENCE)
+    expected, jacobian = extended.linearise(lambda points, _: emit(points), x, x[:, :0], DIFFERENCE)
     seen = ~y.isnan()
     weight = (seen * variance.rsqrt())[..., None]
     jacobian = jacobian * weight

@@ -49,7 +49,7 @@ def _either(choice: Tensor, chosen: Belief, other: Belief) -> Belief:
     return Belief(*(torch.where(choice[:, None, None], a, b) for a, b in zip(chosen, other, strict=True)))
 
 
-def _track(
+def _cubature_filter(
     model: WindowModel, past: Tensor, controls: Tensor, noise: Tensor
 ) -> Iterator[tuple[Belief, Belief, Tensor]]:
     """For the windows that end at rows lags − 1, lags, ...: the beliefs before and after that row, and the
@@ -98,7 +98,7 @@ def filter_states(model: WindowModel, past: Tensor, controls: Tensor, noise: Ten
         latest = (whole * torch.arange(whole.shape[1], device=past.device)).amax(1)
         first = max(first, int(latest.min()))
         noise = past.new_zeros(past.shape[2])
-    for _, belief, _ in _track(model, past[:, first:], controls[:, first:], noise):
+    for _, belief, _ in _cubature_filter(model, past[:, first:], controls[:, first:], noise):
         last = belief
     return last.mean.reshape(len(past), model.lags, -1), covariance_root(last.covariance)
 
@@ -108,7 +108,7 @@ def fill_gaps(model: WindowModel, states: Tensor, controls: Tensor) -> Tensor:
     width = states.shape[1]
     lags = model.lags
     exact = states.new_zeros(width)
-    before, after, crosses = zip(*_track(model, states[None], controls[None], exact), strict=True)
+    before, after, crosses = zip(*_cubature_filter(model, states[None], controls[None], exact), strict=True)
     predicted, updated = (Belief(*map(torch.stack, zip(*beliefs, strict=True))) for beliefs in (before, after))
     # The linear map that the cubature points stood for at each step.
     earlier = updated.covariance.roll(1, 0)

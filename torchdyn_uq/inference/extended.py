@@ -14,7 +14,7 @@ DIFFERENCE = 1e-4
 Function = Callable[[Tensor, Tensor], Tensor]
 
 
-def linearised(function: Function, x: Tensor, control: Tensor, difference: float = DIFFERENCE) -> tuple[Tensor, Tensor]:
+def linearise(function: Function, x: Tensor, control: Tensor, difference: float = DIFFERENCE) -> tuple[Tensor, Tensor]:
     """A function's values (..., output, 1) at states (..., state), and its Jacobians (..., output, state)."""
     size = x.shape[-1]
     eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
@@ -26,7 +26,7 @@ def linearised(function: Function, x: Tensor, control: Tensor, difference: float
 
 def linearised_step(step: Function, process: Tensor, x: Tensor, control: Tensor) -> TransitionModel:
     """x' = step(x, control) + N(0, diag `process`), about some states."""
-    ahead, matrix = linearised(step, x, control)
+    ahead, matrix = linearise(step, x, control)
     return TransitionModel(matrix, ahead - matrix @ x[..., None], torch.diag(process).expand_as(matrix))
 
 
@@ -52,7 +52,7 @@ class Model(NamedTuple):
 
     def observations(self, x: Tensor, y: Tensor) -> ObservationModel:
         """Observations (..., output), linearised about some states."""
-        expected, matrix = linearised(self.emit, x, x[..., :0])
+        expected, matrix = linearise(self.emit, x, x[..., :0])
         return ObservationModel.of(y[..., None] - expected + matrix @ x[..., None], matrix, self.measurement)
 
 
@@ -72,7 +72,9 @@ def transitions_along(model: Linearisable, x: Tensor, controls: Tensor, starts: 
     return TransitionModel(matrix * ~first, offset * ~first, torch.where(first, eye, covariance))
 
 
-def track(model: Linearisable, first: Belief, y: Tensor, controls: Tensor, waiting: Tensor | None = None) -> Run:
+def extended_kalman_filter(
+    model: Linearisable, first: Belief, y: Tensor, controls: Tensor, waiting: Tensor | None = None
+) -> Run:
     """Filter a batch of stretches, row by row.
 
     Args:

@@ -1,5 +1,6 @@
 """The iterated extended Kalman smoother (Bell, 1994), which can also estimate the noise."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -10,11 +11,26 @@ from ..support.random import RandomSource
 from . import extended, kalman
 from .kalman import Belief, ObservationModel, TransitionModel
 
-PASSES = 12
-#: The passes end once the states move by less than this share of their standard deviations.
-SETTLED = 0.05
-#: No pass moves a standardised state further than this.
-LONGEST_STEP = 0.5
+
+@dataclass(frozen=True)
+class IterationTuning:
+    """When the iterated smoother stops, and how far a pass may move.
+
+    The smoother is a Gauss-Newton method (Bell, 1994).
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        passes: the most that are made.
+        settled: the passes end once the states move by less than this share of their standard deviations.
+        longest_step: no pass moves a standardised state further than this.
+    """
+
+    passes: int = 12
+    settled: float = 0.05
+    longest_step: float = 0.5
+
+
+ITERATION = IterationTuning()
 
 
 class Model(NamedTuple):
@@ -44,7 +60,7 @@ def _with_likelier_noise(model: Model, run: extended.Run, smoothed: kalman.Smoot
     return model._replace(measurement=model.measurement * move.exp()) if measurement else model
 
 
-def smoothed(
+def iterated_kalman_smoother(
     model: Model, first: Belief, y: Tensor, controls: Tensor, *, estimate: bool
 ) -> tuple[extended.Run, Belief]:
     """One trajectory's linear model about its smoothed states, and the beliefs about those.
@@ -54,12 +70,12 @@ def smoothed(
     least = model.process.trace()
     # A filter with little process noise that loses track never finds it again, so the first run has more.
     vague = model.process + torch.diag_embed(first.covariance.diagonal()) * 1e-4 * model.measurement.mean().clamp_max(1)
-    run = extended.track(
+    run = extended.extended_kalman_filter(
         model._replace(process=vague), Belief(*(x[None] for x in first)), y[:, None], controls[:, None]
     )
     x = kalman.smooth(*run).states.mean[:, 0, :, 0].nan_to_num()
     starts = torch.arange(len(y), device=y.device) == 0
-    for _ in range(PASSES):
+    for _ in range(ITERATION.passes):
         transitions = extended.transitions_along(model, x, controls, starts)
         transitions.offset[0], transitions.covariance[0] = first
         observations = model.observations(x, y)
@@ -68,7 +84,7 @@ def smoothed(
         step = found.states.mean[..., 0] - x
         if not step.isfinite().all():
             raise NumericalError("The smoother diverged on these rows, which may be unlike the training data.")
-        x = x + step.clamp(-LONGEST_STEP, LONGEST_STEP)
+        x = x + step.clamp(-ITERATION.longest_step, ITERATION.longest_step)
         before = model
         model = _with_likelier_noise(model, run, found, measurement=estimate)
         model = model._replace(process=model.process * (least / model.process.trace()).nan_to_num(1.0).clamp_min(1))
@@ -76,7 +92,7 @@ def smoothed(
             [model.measurement / before.measurement, (model.process.trace() / before.process.trace())[None]]
         )
         sds = found.states.covariance.diagonal(0, 1, 2).clamp_min(1e-16).sqrt()
-        if (step / sds).square().mean() < SETTLED**2 and not moves.log().abs().max() > 0.1:
+        if (step / sds).square().mean() < ITERATION.settled**2 and not moves.log().abs().max() > 0.1:
             break
     return run, found.states
 

@@ -210,7 +210,7 @@ def filter_means(transitions: TransitionModel, observations: ObservationModel, u
 
 
 def filter_again(transitions: TransitionModel, observations: ObservationModel, earlier: Filtered) -> Filtered:
-    """`filter_all`, for a model that differs from an earlier one only in its offsets and its observations."""
+    """Filter a model that differs from an earlier one only in its offsets and its observations."""
     ahead, mean, white = filter_means(transitions, observations, earlier.updates)
     return Filtered(earlier.predicted._replace(mean=ahead), earlier.updated._replace(mean=mean), white, earlier.updates)
 

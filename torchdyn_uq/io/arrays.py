@@ -96,7 +96,7 @@ def matlab(opener: Callable[[], IO[bytes]]) -> Entries:
         }
 
 
-def _unpacked(item: Any) -> Any:
+def _unpack_values(item: Any) -> Any:
     """A dataset's values, with the fill values, scale and offset of the CF conventions applied."""
     values = item[()]
     if item.dtype.kind not in "fiu":
@@ -146,7 +146,7 @@ def hdf5(opener: Callable[[], IO[bytes]]) -> Entries:
     def visit(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
             if "MATLAB_class" not in item.attrs:
-                entries[name] = Entry(item.shape, partial(_unpacked, item))
+                entries[name] = Entry(item.shape, partial(_unpack_values, item))
             elif _matlab_class(item).startswith(_MATLAB_NUMBERS):
                 entries[name] = _transposed(item)
             elif _matlab_class(item) == "cell":

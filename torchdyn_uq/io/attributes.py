@@ -65,7 +65,7 @@ def restore(owner: Any, saved: dict[str, Any], role: str) -> None:
             )
 
 
-def unsaved(owner: Any) -> list[str]:
+def plain_attribute_names(owner: Any) -> list[str]:
     """The names of the plain attributes of a user's own class."""
     own = not type(owner).__module__.startswith(_LIBRARIES)
     return [name for name, value in _attributes(owner).items() if own and name[0] != "_" and is_plain(value)]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..support.errors import InputError, warn
 from .comments import usual_width
-from .headers import find_header, id_position, padded, with_stated_times
+from .headers import complete_header, find_header, id_position, with_stated_times
 from .known import Name, as_known, find_label
 from .options import Options
 from .values import Row, decimal_mark, is_value, typed_column, typed_ids
@@ -79,7 +79,7 @@ def to_frame(rows: list[Row], delimiter: str, options: Options) -> pd.DataFrame:
         raise InputError("it holds no rows of data.")
     width = len(names) if names else Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     if names and all(len(row.cells) == width + 1 and row.cells[-1] for row in rows):
-        names = padded(names, rows)
+        names = complete_header(names, rows)
         width = width + 1
     _check_widths(rows, names, width, delimiter)
 

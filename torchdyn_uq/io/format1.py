@@ -74,8 +74,10 @@ class Widened(Calibration, tag="format_1_calibration"):
     novelty: float = 0.0
     rows: int = 1
 
-    def wanted(self, spread: Tensor, ahead: Tensor) -> Tensor:
-        factors = super().wanted(spread, ahead) * (1 + self.novelty * 2.0 * ahead.to(spread) / self.rows).sqrt()
+    def unlimited_factors(self, spread: Tensor, ahead: Tensor) -> Tensor:
+        factors = (
+            super().unlimited_factors(spread, ahead) * (1 + self.novelty * 2.0 * ahead.to(spread) / self.rows).sqrt()
+        )
         if not self.persistence:
             return factors
         gain = 4.0**self.novelty * (ahead.to(spread) / len(self.by_lead)).clamp_min(1) ** 0.4
@@ -140,7 +142,7 @@ class Format1Reader(Format2Reader):
         else:
             made = self.supplied(node)
             self.load_weights(made, node)
-            if isinstance(made, Process) and (names := attributes.unsaved(made)):
+            if isinstance(made, Process) and (names := attributes.plain_attribute_names(made)):
                 warn(
                     f"This file's format holds only the tensors of your {node['type']}, so {', '.join(names)} come(s) "
                     "from the one that you gave. Check that, and save the model again."

@@ -13,7 +13,7 @@ from ..models.field.process import LocalRule
 from ..transforms.angles import Circular
 from ..transforms.pod import Reduced
 from ..wrappers.pooling import Pooled
-from .tree import Reader, tagged
+from .tree import Reader, class_with_tag
 
 Settings = dict[str, Any]
 
@@ -47,7 +47,7 @@ def _local_rule(old: Settings) -> Features:
 
 def _local(old: Settings) -> Any:
     rule = LocalRule(old.pop("patches"), old.pop("rule"), old.pop("substeps"))
-    return tagged("local")(**{"rule": rule, **old})
+    return class_with_tag("local")(**{"rule": rule, **old})
 
 
 def _window_regression(old: Settings) -> Any:
@@ -63,7 +63,7 @@ def _window_regression(old: Settings) -> Any:
         gp = KernelFeatures("matern52", basis["projection"], basis["centres"], basis["whitening"])
     features = Features(Affine(inputs, basis["compression"]), gp=gp)
     renamed = {"coefficients": old.pop("weights"), "locations": old.pop("places"), "projection": basis["projection"]}
-    return tagged("window_regression")(**{"layout": layout, "features": features, **renamed, **old})
+    return class_with_tag("window_regression")(**{"layout": layout, "features": features, **renamed, **old})
 
 
 def _pooled(old: Settings) -> Pooled:
@@ -86,7 +86,7 @@ def _bayesian_linear(old: Settings) -> Any:
     posterior = old["posterior"]
     drive = posterior.own("x")[:, posterior.own("y").shape[1] :]
     intercept = drive.shape[1] > 0 and torch.equal(drive[:, -1], torch.ones_like(drive[:, -1]))
-    return tagged("bayesian_linear")(**{"controls": drive.shape[1] - intercept, **old})
+    return class_with_tag("bayesian_linear")(**{"controls": drive.shape[1] - intercept, **old})
 
 
 CONVERTED: dict[str, Callable[[Settings], Any]] = {

@@ -112,7 +112,7 @@ def find_header(rows: list[Row], id_at: int | None, expected: tuple[Name, ...]) 
             )
     if not below and width > 1 and not spells(header.cells, expected):
         _warn_if_spoilt_row(header, rows[first:])
-    names = padded(header.cells, rows[first:]) if len(header.cells) < width else header.cells
+    names = complete_header(header.cells, rows[first:]) if len(header.cells) < width else header.cells
     return Header(names, first, tuple(below[0].cells) if len(below) == 1 else ())
 
 
@@ -159,7 +159,7 @@ def _warn_without_header(above: list[Row], rows: list[Row]) -> None:
         )
 
 
-def padded(names: list[str], rows: list[Row]) -> list[str]:
+def complete_header(names: list[str], rows: list[Row]) -> list[str]:
     """Complete a header that is one name short. R leaves out that of the row names; otherwise a name was lost."""
     first, second = ([row.cells[k] for row in rows[:200] if len(row.cells) > 1] for k in (0, 1))
 

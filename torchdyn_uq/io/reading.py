@@ -90,7 +90,7 @@ def read(
 
 
 def read_for(known: Known, source: Source | Sequence[Source], **settings: Any) -> Dataset:
-    """`read`, for a model of which something is `known`."""
+    """Read files as `read` does, for a model of which something is `known`."""
     sources = [source] if isinstance(source, str | PathLike | Piped) else list(source)
     if not sources:
         raise InputError("No file was given to read.")

@@ -32,8 +32,8 @@ from . import attributes
 SHARED_TEXTS = 8
 
 
-def tagged(tag: str) -> type[Saveable]:
-    """The class with a tag."""
+def class_with_tag(tag: str) -> type[Saveable]:
+    """Find the class with a tag, importing the models until one defines it."""
     for model in MODELS:
         if tag not in TAGGED:
             import_module(f"torchdyn_uq.models.{model.module}")
@@ -185,7 +185,7 @@ class Reader:
 
     def construct(self, tag: str, settings: dict[str, Any]) -> Any:
         """An object of a tagged class, from its constructor's arguments."""
-        return tagged(tag)(**settings)
+        return class_with_tag(tag)(**settings)
 
     def supplied(self, node: dict[str, Any]) -> Any:
         """A copy of the user's own object."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from ..data.gaps import interpolated
+from ..data.gaps import interpolate_gaps
 from ..data.trajectories import Trajectories, moments, nonzero
 from .svd import decompose
 
@@ -23,7 +23,7 @@ def impute_gaps(data: Trajectories, lags: int = 1) -> Trajectories:
         return data
     centre, scale = moments(data.states)
     gaps = data.states.isnan()
-    states = (interpolated(data).states - centre) / nonzero(scale)
+    states = (interpolate_gaps(data).states - centre) / nonzero(scale)
     span = max(1, WINDOW_VALUES // data.states.shape[1])
     span = min(span, max(1, max(data.lengths) // 4))
     rows = data.origins(span, 0, complete=False)

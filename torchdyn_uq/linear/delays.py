@@ -4,8 +4,8 @@ import math
 
 import torch
 
-from ..data.gaps import interpolated
-from ..data.trajectories import Trajectories, evenly, moments, nonzero
+from ..data.gaps import interpolate_gaps
+from ..data.trajectories import Trajectories, moments, nonzero, thin_to
 
 LONGEST = 64
 SPANS = (1, 2, 3, 5, 8)
@@ -16,8 +16,8 @@ def input_delay(data: Trajectories) -> tuple[int, int]:
     longest = min(LONGEST, len(data) // 5, max(data.lengths) // 3)
     if longest < 2 or not data.controls.shape[1]:
         return 1, 0
-    rows = evenly(data.origins(longest, complete=False), 2000)
-    states = evenly(interpolated(data).states.mT, 8).mT
+    rows = thin_to(data.origins(longest, complete=False), 2000)
+    states = thin_to(interpolate_gaps(data).states.mT, 8).mT
     states, controls = (
         (x - centre) / nonzero(scale) for x in (states, data.controls) for centre, scale in [moments(x)]
     )

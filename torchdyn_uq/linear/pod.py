@@ -56,12 +56,12 @@ class POD(SavedModel, Float64Module, tag="pod"):
         )
 
     def fit_trajectories(self, data: Trajectories) -> Self:
-        """`fit`, for data that is already validated."""
+        """Fit to data that is already validated."""
         data = impute_gaps(replace(data, states=data.states.detach()).without_masked())
         return self.fit_states(data.states[data.origins(1, 0)] if data.has_gaps else data.states, data.layout)
 
     def fit_states(self, states: Tensor, layout: Layout, *, quiet: bool = False) -> Self:
-        """`fit`, for complete real rows. `quiet` accepts a lower rank than was asked for without a warning."""
+        """Fit to complete real rows. `quiet` accepts a lower rank than was asked for without a warning."""
         mean = states.mean(0)
         svd = decompose(states - mean, self.rank, quiet=quiet)
         residual = residual_variance(states, svd.left * svd.values, svd.right, mean)

@@ -10,7 +10,7 @@ from ..forecasting.placement import placed_as
 from ..linear.pod import POD
 from ..linear.svd import Rank, check_rank
 from ..support.errors import InputError
-from ..transforms.pod import Reduced, coefficients
+from ..transforms.pod import Reduced, pod_coefficients
 
 
 class PODForecaster(Forecaster, tag="pod_forecaster"):
@@ -43,7 +43,7 @@ class PODForecaster(Forecaster, tag="pod_forecaster"):
     def fit_transition(self, data: Trajectories) -> Process:
         """Find the basis, and fit the inner forecaster to the coefficients."""
         pod = POD(self.rank).fit_trajectories(data)
-        return Reduced(fit_part(placed_as(self.forecaster, self), coefficients(pod, data)), pod)
+        return Reduced(fit_part(placed_as(self.forecaster, self), pod_coefficients(pod, data)), pod)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Refit the inner forecaster, with the basis held."""

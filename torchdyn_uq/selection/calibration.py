@@ -12,9 +12,9 @@ from ..core.distributions import gaussian_crps, sample_crps
 from ..core.markov import ROUNDING
 from ..core.policy import Calibration, InflationLimits
 from ..core.process import Process
-from ..core.rollout import paths
+from ..core.rollout import simulate_paths
 from ..data.character import RECURRENT_CROSSINGS, crossings
-from ..data.trajectories import Trajectories, evenly
+from ..data.trajectories import Trajectories, thin_to
 from ..support.random import RandomSource
 from ..wrappers.escapes import guard_of
 from .calibrator import Calibrator
@@ -143,7 +143,7 @@ def largest_error(errors: Tensor) -> float:
 
 def _skill_horizon(folds: Folds, held_out: HeldOut) -> int | None:
     """The lead from which the held-out CRPS stays above that of the training values taken as a forecast."""
-    states = evenly(folds.data.states[folds.data.origins(1, 0)], 100)[:, None, folds.columns]
+    states = thin_to(folds.data.states[folds.data.origins(1, 0)], 100)[:, None, folds.columns]
     if len(states) < 10:
         return None
     own = gaussian_crps(held_out.errors, held_out.std.nan_to_num())
@@ -165,10 +165,12 @@ def _persistence(trial: Trial) -> float:
             return 0.0
         context = process.context(False)
         rows = data.origins(context, 2)
-        rows = evenly(rows[(rows >= block.start) & (rows < block.stop - 2)], 100)
+        rows = thin_to(rows[(rows >= block.start) & (rows < block.stop - 2)], 100)
         if len(rows):
             rows = torch.cat([rows, rows + 1])
-            ahead = paths(process, process.filter_history(*data.pasts(rows, context)), data.controls[rows, None])
+            ahead = simulate_paths(
+                process, process.filter_history(*data.pasts(rows, context)), data.controls[rows, None]
+            )
             signs = (data.states[rows + 1][:, columns] - process.readout(ahead[:, 0], columns)).sign()
             agreements.append(torch.mul(*signs.chunk(2)).flatten())
     if not agreements:

@@ -47,7 +47,7 @@ class Calibrator:
 
     @property
     def gaussian_half_width(self) -> float:
-        """That of its interval, in standard deviations."""
+        """The half width of a Gaussian's interval at this level, in standard deviations."""
         return NormalDist().inv_cdf((1 + self.level) / 2)
 
     def factor(self, ratios: Tensor, independent: float, weights: Tensor | None = None) -> float:

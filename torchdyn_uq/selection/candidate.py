@@ -5,7 +5,7 @@ from functools import singledispatch
 from typing import Any
 
 from ..core.process import Process
-from ..core.wrapper import beneath
+from ..core.wrapper import map_core
 from ..data.trajectories import Trajectories
 from ..support.errors import InputError
 
@@ -55,7 +55,7 @@ class Candidate:
 
     def refit_process(self, fitted: Process, data: Trajectories) -> Process:
         """Refit a process that has its guards, as it would be with only these rows."""
-        return beneath(fitted, data, self.refit_transition)
+        return map_core(fitted, data, self.refit_transition)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Condition what is inside the guards on these rows if it can be, and else fit it anew."""

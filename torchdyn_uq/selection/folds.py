@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from ..core.distributions import sample_crps
-from ..core.process import Origin, Process, joined
-from ..core.rollout import continued
+from ..core.process import Origin, Process, concatenate_chains
+from ..core.rollout import continue_paths
 from ..data.character import smoothness
-from ..data.trajectories import Trajectories, evenly, moments, nonzero
+from ..data.trajectories import Trajectories, moments, nonzero, thin_to
 from ..support.errors import InputError, NumericalError, collecting
 from ..support.random import RandomSource
-from ..support.threads import shared_out
+from ..support.threads import map_in_threads
 
 FOLDS = 5
 FEWEST_RUNS = 3
@@ -37,7 +37,7 @@ Refits = dict[tuple[int, int], Process]
 
 def longest_horizon(data: Trajectories, usual: int, most: int, *, forward: bool = False) -> int:
     """How far to check forecasts: `usual` steps, up to `most` for oversampled data, and within one block."""
-    some = data.with_states(evenly(data.states.mT, CHECKED_COLUMNS).mT)
+    some = data.with_states(thin_to(data.states.mT, CHECKED_COLUMNS).mT)
     oversampling = max(1.0, float(smoothness(some).nanmedian().nan_to_num(0.0)) / USUAL_STEPS)
     block = 3 * len(data) // 8 if forward else len(data) // FOLDS
     return max(1, int(min(most, usual * oversampling, 2 * min(block, max(data.lengths)) // 3)))
@@ -55,7 +55,7 @@ def has_separate_runs(data: Trajectories) -> bool:
 
 
 def _edges(data: Trajectories, *, forward: bool) -> list[int]:
-    """Those of the blocks. Where whole runs can be held out, each edge moves to the nearest end of one."""
+    """Place the edges of the blocks. Where whole runs can be held out, each moves to the nearest end of one."""
     edges = [round(share * len(data)) for share in (FORWARD if forward else [k / FOLDS for k in range(FOLDS + 1)])]
     if forward or not has_separate_runs(data):
         return edges
@@ -114,24 +114,24 @@ class Folds:
             # Where most rows have a gap, so will the origins of real forecasts.
             whole = rows[inside & seen]
             usable = whole if 2 * len(whole) >= int(inside.sum()) else rows[inside]
-            chosen = _early(data, usable, origins) if has_separate_runs(data) else evenly(usable, origins)
+            chosen = _early(data, usable, origins) if has_separate_runs(data) else thin_to(usable, origins)
             if len(chosen):
                 blocks.append(Block(start, stop, chosen, slice(taken, taken := taken + len(chosen))))
-        return cls._posed(data, blocks, horizon)
+        return cls._from_blocks(data, blocks, horizon)
 
     @classmethod
     def at(cls, data: Trajectories, origins: Tensor, horizon: int) -> "Folds":
         """Forecasts from some rows, as one block that leaves nothing out."""
-        return cls._posed(data, [Block(len(data), len(data), origins, slice(0, len(origins)))], horizon)
+        return cls._from_blocks(data, [Block(len(data), len(data), origins, slice(0, len(origins)))], horizon)
 
     @classmethod
-    def _posed(cls, data: Trajectories, blocks: list[Block], horizon: int) -> "Folds":
+    def _from_blocks(cls, data: Trajectories, blocks: list[Block], horizon: int) -> "Folds":
         rows = data.owners
         at = torch.cat([rows[:0], *(block.origins for block in blocks)])
         room = torch.cat([rows[:0], *(block.stop - 1 - block.origins for block in blocks)]).minimum(data.remaining[at])
         leads = torch.arange(1, horizon + 1, device=at.device)
         ahead = at[:, None] + leads.minimum(room[:, None])
-        columns = evenly(torch.arange(data.states.shape[1], device=at.device), CHECKED_COLUMNS)
+        columns = thin_to(torch.arange(data.states.shape[1], device=at.device), CHECKED_COLUMNS)
         checked = data.states[:, columns]
         scale = moments(checked)[1]
         truth = checked[ahead].masked_fill((leads > room[:, None])[..., None] | (scale == 0), torch.nan)
@@ -213,7 +213,7 @@ class Trial:
                 return Part(block, process, process.filter_history(*data.pasts(block.origins, rows)))
             return None
 
-        self.parts = [each for each in shared_out(part, folds.blocks) if each is not None]
+        self.parts = [each for each in map_in_threads(part, folds.blocks) if each is not None]
 
     @property
     def complete(self) -> bool:
@@ -234,11 +234,15 @@ class Trial:
             process = batch[0].process
             begun = [part.process.begin(part.origin, chains, controls[part.block.place], source) for part in batch]
             place = slice(batch[0].block.place.start, batch[-1].block.place.stop)
-            outputs = continued(process, joined(begun) if len(begun) > 1 else begun[0], controls[place], source)
-            values = process.readout.bounded(process.readout.sample(outputs, source, folds.columns), folds.columns)
+            outputs = continue_paths(
+                process, concatenate_chains(begun) if len(begun) > 1 else begun[0], controls[place], source
+            )
+            values = process.readout.clamp_to_bounds(
+                process.readout.sample(outputs, source, folds.columns), folds.columns
+            )
             result[place] = values.unflatten(0, (-1, chains))
 
-        shared_out(fill, range(len(batches)))
+        map_in_threads(fill, range(len(batches)))
         return result.transpose(0, 1)
 
     def marginals(self) -> tuple[Tensor, Tensor] | None:

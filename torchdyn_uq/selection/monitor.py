@@ -47,8 +47,8 @@ class Monitor(Float64Module, tag="monitor"):
     def _centres(self) -> Tensor:
         return FARTHEST ** torch.linspace(-1, 1, BINS, dtype=self.counts.dtype, device=self.counts.device)
 
-    def after(self, ratios: Tensor, independent: Tensor, kept: float) -> "Monitor":
-        """With further ratios (interval, origin, lead, column), which amount to (lead,) independent forecasts.
+    def add_ratios(self, ratios: Tensor, independent: Tensor, kept: float) -> "Monitor":
+        """Add ratios (interval, origin, lead, column), which amount to (lead,) independent forecasts.
 
         Args:
             kept: the share of its weight that is left to what came before.

@@ -11,19 +11,19 @@ from ..core.distributions import sample_crps
 from ..core.markov import ROUNDING
 from ..core.policy import Calibration
 from ..core.process import Process
-from ..data.gaps import interpolated, split_at_gaps
-from ..data.trajectories import Trajectories, evenly, moments
+from ..data.gaps import interpolate_gaps, split_at_gaps
+from ..data.trajectories import Trajectories, moments, thin_to
 from ..support.errors import InputError
 from ..support.progress import progress
 from ..support.random import RandomSource, derived_seed
-from ..wrappers.escapes import guarded
+from ..wrappers.escapes import guard_escapes
 from ..wrappers.pooling import Pooled
 from ..wrappers.relations import LinearRelations
 from .calibration import CrossValidation, largest_error
 from .candidate import Candidate
 from .folds import Folds
 from .search import Entry, Search
-from .weights import Stacking, blend, reshaped
+from .weights import Stacking, apply_stretch, blend
 
 STACKING = Stacking()
 #: A pool beats a naive forecast at the leads where its log score is lower by this much.
@@ -55,14 +55,14 @@ def _reserve(entries: list[Entry], errors: Tensor, shape: Tensor) -> tuple[Entry
     if not steady:
         return None
     entry, own = min(steady, key=lambda pair: float(sample_crps(pair[1], late.new_zeros(())).nanmean()))
-    ratios = evenly((own.mean(0).abs() / (own.std(0) + ROUNDING)).flatten(), 30_000)
+    ratios = thin_to((own.mean(0).abs() / (own.std(0) + ROUNDING)).flatten(), 30_000)
     needed = ratios.nanquantile(STACKING.outer.level) / STACKING.outer.gaussian_half_width
     return entry, max(1.0, float((needed / shape[-1, 1]).nan_to_num()))
 
 
 def _refit_member(candidate: Candidate, member: Process, data: Trajectories) -> Process:
     if not candidate.takes_gaps and data.has_gaps:
-        data = split_at_gaps(data) if 2 * len(data.origins(member.lags)) >= len(data) else interpolated(data)
+        data = split_at_gaps(data) if 2 * len(data.origins(member.lags)) >= len(data) else interpolate_gaps(data)
     return candidate.refit_process(member, data)
 
 
@@ -118,7 +118,7 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[C
         weights = STACKING.weights(errors * folds.emphasis, simplicity, rows)
         ordered = blend(errors, weights)
         shape = STACKING.shape(ordered, rows, folds.tied)
-        pooled = reshaped(ordered, shape)
+        pooled = apply_stretch(ordered, shape)
         samples = folds.samples(pooled)
         notes = {"leads checked": folds.horizon, "score": float(f"{math.exp(folds.score(samples)):.3g}")}
         notes |= _beside_naive(search, naive, folds, samples)
@@ -137,9 +137,9 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[C
     members = [entries[k] for k in kept]
     notes["members"] = {entry.name: round(entry.weight, 3) for entry in members if entry.weight}
     stand_in = None if any(entry.process.has_dynamics for entry in members) else _best_with_dynamics(search)
-    lowest, highest = interpolated(data).states.aminmax(dim=0)
+    lowest, highest = interpolate_gaps(data).states.aminmax(dim=0)
     process = Pooled(
-        [guarded(entry.process, data) for entry in members],
+        [guard_escapes(entry.process, data) for entry in members],
         [entry.name for entry in (*members, stand_in) if entry is not None],
         [calibrations[k] for k in kept],
         weights[:, kept],

@@ -13,7 +13,7 @@ from ..wrappers.pooling import Pooled
 from .folds import Folds, Trial
 from .monitor import CALIBRATORS, Monitor
 from .pooling import STACKING
-from .weights import blend, half_width_ratios, independent_forecasts, reshaped
+from .weights import apply_stretch, blend, half_width_ratios, independent_forecasts
 
 #: A pool's present weights count as so many independent forecasts, beside those of the new rows.
 WEIGHTS_EVIDENCE = 20.0
@@ -25,13 +25,13 @@ def _samples(process: Process, found: Calibration, folds: Folds, seed: int) -> T
     return Trial(folds, lambda _: process).samples(STACKING.chains, rng)
 
 
-def _watched(monitor: Monitor, ordered: Tensor, rows: int, kept: float) -> Monitor:
+def _update_monitor(monitor: Monitor, ordered: Tensor, rows: int, kept: float) -> Monitor:
     ratios = torch.stack([half_width_ratios(ordered, calibrator.level) for calibrator in CALIBRATORS])
     ratios = ratios.masked_fill(ratios == 0, torch.nan)  # a tie, as at zero demand, says nothing about the width
-    return monitor.after(ratios, independent_forecasts(ordered[0], rows), kept)
+    return monitor.add_ratios(ratios, independent_forecasts(ordered[0], rows), kept)
 
 
-def rescored_model(
+def rescore_model(
     process: Process,
     found: Calibration,
     scale: Tensor,
@@ -41,7 +41,7 @@ def rescored_model(
     kept: float,
     seed: int,
 ) -> tuple[Calibration, Monitor]:
-    """One model's calibration, corrected by forecasts of so many new rows.
+    """Correct one model's calibration by its forecasts of so many new rows.
 
     Args:
         scale: (state,) the training standard deviations.
@@ -50,14 +50,14 @@ def rescored_model(
     samples = _samples(process, found, folds, seed)
     spread = relative_spread(samples.std(0), scale[folds.columns])
     samples = samples.mean(0).lerp(samples, replace(found, correction=(1.0,)).factors(spread)[..., None])
-    monitor = _watched(monitor, folds.errors(samples), rows, kept)
+    monitor = _update_monitor(monitor, folds.errors(samples), rows, kept)
     return replace(found, correction=tuple(monitor.factors()[:, 1].tolist())), monitor
 
 
-def rescored_pool(
+def rescore_pool(
     pool: Pooled, monitor: Monitor, folds: Folds, rows: int, kept: float, seed: int
 ) -> tuple[Pooled, Monitor]:
-    """The same for a pool. Its weights move towards those that were best, by the new rows' share of the evidence."""
+    """Correct a pool's spread, and move its weights towards those that were best on the new rows."""
     members = zip(pool.processes, pool.calibrations, pool.names, strict=False)
     samples = (_samples(member, found, folds, derived_seed(seed, name)) for member, found, name in members)
     errors = torch.stack([folds.errors(each) for each in samples])
@@ -68,8 +68,8 @@ def rescored_pool(
 
     # The spread is judged with the weights that the forecasts had, which knew nothing of these rows.
     fitted_shape = pool.shape / monitor.factors()
-    ordered = reshaped(blend(errors, pool.weights[: folds.horizon]), fitted_shape[: folds.horizon])
-    monitor = _watched(monitor, ordered, rows, kept)
+    ordered = apply_stretch(blend(errors, pool.weights[: folds.horizon]), fitted_shape[: folds.horizon])
+    monitor = _update_monitor(monitor, ordered, rows, kept)
     shares = zip(pool.names, weights.mean(0).tolist(), strict=False)
     notes = pool.notes | {"members": {name: round(share, 3) for name, share in shares if round(share, 3)}}
     return pool.changed(weights=weights, shape=fitted_shape * monitor.factors(), notes=notes), monitor

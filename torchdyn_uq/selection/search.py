@@ -16,8 +16,8 @@ from ..support.errors import InputError, UQError, warn
 from ..support.factors import UNSUITABLE
 from ..support.progress import progress
 from ..support.random import RandomSource
-from ..support.threads import available, shared_out, spare_threads
-from ..wrappers.escapes import guarded
+from ..support.threads import available, map_in_threads, spare_threads
+from ..wrappers.escapes import guard_escapes
 from .candidate import Candidate, as_candidate
 from .folds import Folds, Refits, Trial, longest_horizon, origins_for
 
@@ -132,26 +132,26 @@ class Search:
         self.entries: dict[str, Entry] = {}
         self._ahead: dict[tuple[str, Process | None], Entry] = {}
 
-    def _fitted(self, candidate: Candidate, parent: Process | None = None) -> Entry:
+    def _fit_entry(self, candidate: Candidate, parent: Process | None = None) -> Entry:
         entry = Entry(candidate, handicap=candidate.handicap(self.data))
         with entry.recording():
             entry.fitted = candidate.fit(self.data if candidate.takes_gaps else split_at_gaps(self.filled), parent)
         return entry
 
-    def _tried(self, candidate: Candidate, parent: Process | None = None) -> Entry:
-        entry = self._fitted(candidate, parent)
+    def _fit_and_score(self, candidate: Candidate, parent: Process | None = None) -> Entry:
+        entry = self._fit_entry(candidate, parent)
         entry.score = self.score(entry, self.folds, self.effort.chains)
         return entry
 
     def fit(self, candidate: Candidate, parent: Process | None) -> Entry:
         """Fit a candidate to all the rows. A failure is recorded, since another may suit."""
-        entry = self.entries[candidate.name] = self._fitted(candidate, parent)
+        entry = self.entries[candidate.name] = self._fit_entry(candidate, parent)
         return entry
 
     def trial(self, entry: Entry, folds: Folds) -> Trial:
         """An entry refitted without each block of some folds."""
         candidate = entry.candidate
-        process = guarded(entry.process, self.data)
+        process = guard_escapes(entry.process, self.data)
 
         def refit(part: Trajectories) -> Process:
             return candidate.refit_process(process, part if candidate.takes_gaps else split_at_gaps(part))
@@ -205,7 +205,9 @@ class Search:
             for guess in guesses if spare_threads() else ():
                 batch.setdefault(_key(guess), guess)
             waiting = [key for key in reversed(batch) if key not in self._ahead]  # the later ones are slower
-            self._ahead |= zip(waiting, shared_out(lambda key: self._tried(*batch[key]), waiting), strict=True)
+            self._ahead |= zip(
+                waiting, map_in_threads(lambda key: self._fit_and_score(*batch[key]), waiting), strict=True
+            )
         entry = self._ahead.pop(_key(proposal))
         self.entries[entry.name] = entry
         leader = self._family_leaders().get(entry.candidate.family)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..core.distributions import sample_quantiles
 from ..core.markov import ROUNDING
-from ..data.trajectories import evenly
+from ..data.trajectories import thin_to
 from ..support.sorting import ordered_along
-from ..wrappers.pooling import stretched
+from ..wrappers.pooling import stretch_about_median
 from .calibrator import Calibrator, lead_knots
 
 
@@ -70,7 +70,7 @@ class Stacking:
         spaced = torch.logspace(0, 1, 24, base=horizon, dtype=errors.dtype, device=errors.device)
         leads = (spaced.round().long() - 1).unique()
         shares = knots[leads] / knots[leads].sum(0)
-        few_columns = evenly(errors[:, :, :, leads].movedim(4, 0), 12)
+        few_columns = thin_to(errors[:, :, :, leads].movedim(4, 0), 12)
         quantiles = sample_quantiles(few_columns.permute(2, 4, 1, 0, 3).flatten(3), self.levels)
         levels = errors.new_tensor(self.levels).repeat_interleave(quantiles.shape[3])
         quantiles = quantiles.permute(1, 2, 0, 3).nan_to_num().flatten(2)  # (lead, member, level · case)
@@ -116,6 +116,6 @@ def blend(errors: Tensor, weights: Tensor) -> Tensor:
     return ordered
 
 
-def reshaped(ordered: Tensor, shape: Tensor) -> Tensor:
-    """The same after the stretch that `Stacking.shape` finds."""
-    return stretched(ordered.transpose(0, 1), shape).transpose(0, 1)
+def apply_stretch(ordered: Tensor, shape: Tensor) -> Tensor:
+    """Stretch blended errors by the factors that `Stacking.shape` finds."""
+    return stretch_about_median(ordered.transpose(0, 1), shape).transpose(0, 1)

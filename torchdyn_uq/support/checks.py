@@ -43,7 +43,7 @@ def probability(name: str, value: Any) -> float:
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
-    """`value`, if it is one of `options`."""
+    """Return `value`, if it is one of `options`."""
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
     return value

@@ -31,7 +31,7 @@ def in_place(function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """The same for one that only compiled functions call. It may return an array only to one that is `in_place`."""
+    """Compile a function that only compiled functions call. It may return an array only to one that is `in_place`."""
     return compiled(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 

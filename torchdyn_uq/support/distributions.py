@@ -43,17 +43,19 @@ def build(name: str, arguments: dict[str, Any]) -> Any:
     return kind(**arguments)
 
 
-def moved(part: Any, device: torch.device) -> Any:
+def move_distribution(part: Any, device: torch.device) -> Any:
     """A distribution in float64 on a device. One of the user's own class stays as it is."""
     if isinstance(part, Tensor):
         return part.detach().to(device, torch.float64 if part.is_floating_point() else None)
     if isinstance(part, list):
-        return [moved(item, device) for item in part]
+        return [move_distribution(item, device) for item in part]
     arguments = arguments_of(part)
     if arguments is None:
         return part
     options = {"validate_args": False} if isinstance(part, Distribution) else {}
-    made = build(type(part).__name__, {name: moved(value, device) for name, value in arguments.items()} | options)
+    made = build(
+        type(part).__name__, {name: move_distribution(value, device) for name, value in arguments.items()} | options
+    )
     if isinstance(made, TransformedDistribution):  # Pyro's LogNormal does not pass the option on
         made.base_dist._validate_args = False
     return made

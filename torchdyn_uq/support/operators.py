@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .threads import available, shared_out
+from .threads import available, map_in_threads
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -82,4 +82,4 @@ def as_array(values: Tensor) -> np.ndarray:
 def over_rows(loop: Callable[..., None], rows: int, columns: int, *arguments: Any) -> None:
     """Call loop(*arguments, start, stop), with the rows shared among as many threads as torch has."""
     threads = max(1, min(available(), rows * columns // THREAD_VALUES))
-    shared_out(lambda k: loop(*arguments, rows * k // threads, rows * (k + 1) // threads), range(threads), threads)
+    map_in_threads(lambda k: loop(*arguments, rows * k // threads, rows * (k + 1) // threads), range(threads), threads)

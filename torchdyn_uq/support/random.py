@@ -66,7 +66,7 @@ class RandomSource:
         return source
 
     def of_chains(self, share: slice) -> "RandomSource":
-        """The same stream, for some of the chains."""
+        """Share the stream with a source for some of the chains."""
         source = copy.copy(self)
         source.gain = None if self.gain is None else self.gain[share]
         return source

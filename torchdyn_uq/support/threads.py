@@ -62,7 +62,7 @@ def one_thread(small: bool) -> Iterator[None]:
 
 @contextmanager
 def own_threads(wanted: bool) -> Iterator[None]:
-    """If `wanted`, torch's threads serve `shared_out` inside the block. No gradient flows out of that."""
+    """If `wanted`, torch's threads serve `map_in_threads` inside the block. No gradient flows out of that."""
     if not wanted or (threads := torch.get_num_threads()) == 1:
         yield
         return
@@ -75,7 +75,7 @@ def own_threads(wanted: bool) -> Iterator[None]:
 
 
 def spare_threads() -> bool:
-    """Whether `shared_out` would use more than this thread."""
+    """Whether `map_in_threads` would use more than this thread."""
     return _TAKEN.get() > 1
 
 
@@ -90,7 +90,7 @@ def _workers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "torchdyn_uq", _set_threads, (1,))
 
 
-def shared_out(job: Callable[[Part], Result], parts: Sequence[Part], threads: int | None = None) -> list[Result]:
+def map_in_threads(job: Callable[[Part], Result], parts: Sequence[Part], threads: int | None = None) -> list[Result]:
     """A job's result for each part, on this many threads: by default those of `own_threads`, or else one.
 
     Each thread takes the next part when it is free. Warnings come afterwards, in the order of the parts.

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from ..core.process import Origin, Process
-from ..core.rollout import paths
-from ..data.trajectories import Trajectories, evenly
+from ..core.rollout import simulate_paths
+from ..data.trajectories import Trajectories, thin_to
 from ..gp import fitting
 from ..gp.model import PPGP
 from ..gp.vecchia import VecchiaGP
@@ -57,8 +57,8 @@ class _GPModule(ForecasterModule):
     def extended(self, data: Trajectories) -> Process:
         trained = copy.deepcopy(self.map)
         rows = data.origins(self.map.lags)
-        rows = rows if isinstance(trained.gp, VecchiaGP) else evenly(rows, self.template.max_pairs)
-        gp = trained.gp.sibling(*trained.encoding.regression(data, rows))
+        rows = rows if isinstance(trained.gp, VecchiaGP) else thin_to(rows, self.template.max_pairs)
+        gp = trained.gp.with_same_settings(*trained.encoding.regression(data, rows))
         fitting.copy_hyperparameters(trained.gp, gp)
         return self._conditioned(trained.changed(gps=[gp]))
 
@@ -126,7 +126,7 @@ class ExactGPModule(_GPModule):
         """Adam with networks, L-BFGS without."""
         if self._by_adam():
             optimiser = fitting.adam(self.gp, self.learning_rate, self.weight_decay)
-            return [optimiser], [torch.optim.lr_scheduler.LambdaLR(optimiser, fitting.cooling)]
+            return [optimiser], [torch.optim.lr_scheduler.LambdaLR(optimiser, fitting.learning_rate_decay)]
         return fitting.lbfgs(fitting.hyperparameters(self.gp), 5)
 
 
@@ -188,14 +188,16 @@ class RolloutModule(ExactGPModule):
         )
         every = data.origins(lags, self.steps)
         first = int(rng.integers(len(every) - len(every) // 5, 1))
-        starts = evenly(every[first : first + len(every) // 5], self.origins)
+        starts = thin_to(every[first : first + len(every) // 5], self.origins)
         known = data.origins(lags)
-        known = evenly(known[(known < starts[0]) | (known >= starts[-1] + self.steps)], len(self.gp.x))
+        known = thin_to(known[(known < starts[0]) | (known >= starts[-1] + self.steps)], len(self.gp.x))
         with evaluating(self.gp):
-            held = self.gp.sharing(*self.map.encoding.regression(data, known))
+            held = self.gp.share_hyperparameters(*self.map.encoding.regression(data, known))
             ahead = starts[:, None] + torch.arange(self.steps, device=starts.device)
             held.posterior = held.eval().solve_posterior()  # with a graph
-            made = paths(self.map.changed(gps=[held]), Origin(data.windows(starts, lags)), data.controls[ahead])
+            made = simulate_paths(
+                self.map.changed(gps=[held]), Origin(data.windows(starts, lags)), data.controls[ahead]
+            )
         self.gp.train()
         errors = self.map.encoding.standard(made) - self.map.encoding.standard(data.states[ahead + 1])
         return self.gp.loss() + self.weight * errors.square().mean((0, 1)).clamp_min(1e-300).log().mean()

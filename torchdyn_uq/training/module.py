@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.process import Process
 from ..core.scores import pointwise_scores
-from ..data.trajectories import Trajectories, evenly, nonzero
+from ..data.trajectories import Trajectories, nonzero, thin_to
 from ..forecasting.fitting import finish_fit, prepare_data
 from ..forecasting.forecaster import Forecaster
 from ..forecasting.histories import history_at
@@ -163,7 +163,7 @@ class ForecasterModule(lightning.LightningModule):
             raise InputError(
                 "The validation rows are too few to forecast. Raise validation, or lower validation_steps."
             )
-        batches: Any = [evenly(origins, VALIDATION_ORIGINS).cpu()]
+        batches: Any = [thin_to(origins, VALIDATION_ORIGINS).cpu()]
         return torch.utils.data.DataLoader(batches, batch_size=None)
 
     def validation_step(self, batch: Tensor, batch_index: int) -> None:

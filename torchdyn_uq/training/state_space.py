@@ -91,14 +91,14 @@ class StateSpaceModule(ForecasterModule):
             self.decoded.smooth(self.latent)
 
     def loss(self, rows: Tensor) -> Tensor:
-        """That of the rows or the segments with these numbers."""
-        return self.hybrid.loss(self.segments.some(rows)) if self.decoded is None else self.latent.loss(rows)
+        """Return the loss of the rows or the segments with these numbers."""
+        return self.hybrid.loss(self.segments.select(rows)) if self.decoded is None else self.latent.loss(rows)
 
     def transition(self, data: Trajectories) -> Process:
         """The model with its noise and its posterior brought up to date."""
         if self.decoded is None:
-            return self.hybrid.finished(self.segments)
-        return self.decoded.finished(copy.deepcopy(self.encoding), self.latent)
+            return self.hybrid.finish_training(self.segments)
+        return self.decoded.finish_training(copy.deepcopy(self.encoding), self.latent)
 
     def configure_optimizers(self) -> Any:
         """Adam, with a rate that decays by epoch."""

@@ -52,7 +52,7 @@ class Circular(CoordinateChange, tag="circular"):
         return as_angles(z, self.angles, near)
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
-        chains, points = self.inner.observed(chains, controls, rng)
+        chains, points = self.inner.simulate_observations(chains, controls, rng)
         points = points.unflatten(0, (len(controls), -1))
         circular_mean = self.decode(self.encode(self.decode(points)).mean(1, keepdim=True))
         return chains, self.decode(points, circular_mean).flatten(0, 1)

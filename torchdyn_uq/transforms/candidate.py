@@ -8,7 +8,7 @@ from ..core.process import Process
 from ..core.wrapper import Wrapper
 from ..data.trajectories import Trajectories
 from ..selection.candidate import Candidate, Standings, as_candidate
-from ..wrappers.escapes import guarded, unguarded
+from ..wrappers.escapes import guard_escapes, without_guard
 
 
 class Transform(Protocol):
@@ -63,7 +63,7 @@ class Transformed(Candidate):
 
     def _unwrapped(self, process: Process) -> Process:
         """A fitted process as the inner candidate made it."""
-        return unguarded(process.inner) if self.transform is not None and isinstance(process, Wrapper) else process
+        return without_guard(process.inner) if self.transform is not None and isinstance(process, Wrapper) else process
 
     def suits(self, data: Trajectories) -> bool:
         return self.inner.suits(self._seen(data))
@@ -83,7 +83,7 @@ class Transformed(Candidate):
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         seen = self._seen(data)
         fitted = self.inner.fit(seen, None if self.cold or parent is None else self._unwrapped(parent))
-        return fitted if self.transform is None else self.transform.wrap(guarded(fitted, seen), data)
+        return fitted if self.transform is None else self.transform.wrap(guard_escapes(fitted, seen), data)
 
     def refit_process(self, fitted: Process, data: Trajectories) -> Process:
         if self.transform is None:

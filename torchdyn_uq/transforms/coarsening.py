@@ -12,7 +12,7 @@ from ..core.readout import Readout
 from ..core.wrapper import Projection, Wrapper
 from ..data.gaps import interpolate
 from ..data.resolution import interpolation, resolution_of, wraps_smoothly
-from ..data.trajectories import Trajectories, evenly
+from ..data.trajectories import Trajectories, thin_to
 from ..support.module import Float64Module
 
 #: How often gaps are filled from the coarse field, which is then fitted again.
@@ -39,35 +39,35 @@ class Regridding(Float64Module, tag="regridding"):
     def _matrices(self, name: str) -> list[Tensor]:
         return [self.get_buffer(f"{name}{axis}") for axis in range(len(self.fine))]
 
-    def refined(self, z: Tensor) -> Tensor:
-        """Flat fields (..., site · channel) on the fine grid."""
+    def refine(self, z: Tensor) -> Tensor:
+        """Interpolate flat fields (..., site · channel) to the fine grid."""
         return _along_axes(z, self._matrices("up"))
 
-    def coarsened(self, y: Tensor) -> Tensor:
-        """Complete flat fields on the coarse grid."""
+    def coarsen(self, y: Tensor) -> Tensor:
+        """Fit complete flat fields on the coarse grid."""
         return _along_axes(y, self._matrices("down"))
 
-    def coarsened_with_gaps(self, y: Tensor) -> Tensor:
-        """The same for any fields. A coarse site is a gap if most of the fine ones round it are."""
+    def coarsen_with_gaps(self, y: Tensor) -> Tensor:
+        """Fit any fields on the coarse grid. A coarse site is a gap if most of the fine ones round it are."""
         gaps = y.isnan()
         if not gaps.any():
-            return self.coarsened(y)
+            return self.coarsen(y)
         sites = y.unflatten(-1, (math.prod(self.fine), -1))
         filled = interpolate(torch.where(sites.isnan().all(-2, keepdim=True), 0.0, sites))[0].flatten(-2)
         for _ in range(GAP_PASSES):
-            filled = torch.where(gaps, self.refined(self.coarsened(filled)), y)
-        return self.coarsened(filled).masked_fill(self.coarsened(gaps.to(y.dtype)) > 0.5, torch.nan)
+            filled = torch.where(gaps, self.refine(self.coarsen(filled)), y)
+        return self.coarsen(filled).masked_fill(self.coarsen(gaps.to(y.dtype)) > 0.5, torch.nan)
 
     def of(self, data: Trajectories) -> Trajectories:
         """Some rows on the coarse grid."""
-        states = self.coarsened_with_gaps(data.states)
+        states = self.coarsen_with_gaps(data.states)
         coarse = data.with_states(states, is_complex=data.layout.is_complex)
         return replace(coarse, layout=replace(coarse.layout, grid=self.coarse))
 
     def residual_sd(self, data: Trajectories) -> Tensor:
         """(channel,) that of what the coarse grid leaves out of some rows."""
-        y = evenly(data.states, 200)
-        errors = y - self.refined(self.coarsened_with_gaps(y))
+        y = thin_to(data.states, 200)
+        errors = y - self.refine(self.coarsen_with_gaps(y))
         squares = errors.reshape(len(y) * math.prod(self.fine), -1).square().nanmean(0)
         return squares.nan_to_num().sqrt()
 
@@ -96,16 +96,16 @@ class Resampled(Projection, tag="resampled"):
         self.readout = Readout(noise=residual.repeat(math.prod(grids.fine)))
 
     def encode(self, y: Tensor) -> Tensor:
-        return self.grids.coarsened(y)
+        return self.grids.coarsen(y)
 
     def decode(self, z: Tensor, near: Tensor | None = None) -> Tensor:
-        return self.grids.refined(z)
+        return self.grids.refine(z)
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
         return self.grids.of(data)
 
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
-        return self.inner.filter_history(self.grids.coarsened_with_gaps(past), controls)
+        return self.inner.filter_history(self.grids.coarsen_with_gaps(past), controls)
 
     def describe(self) -> dict[str, object]:
         return {**self.inner.describe(), "grid": self.grids.fine, "resolution": self.grids.coarse}
@@ -119,7 +119,7 @@ class Coarser:
 
     @classmethod
     def for_field(cls, data: Trajectories, sites: tuple[int, ...] | None = None) -> "Coarser | None":
-        """With so many sites, or with those that the field's features call for. None if that is its own grid."""
+        """Choose so many sites, or those that the field's features call for. Return None if that is its own grid."""
         grid = data.layout.grid
         assert grid is not None
         sites = sites or (grid if data.layout.masked else resolution_of(data))

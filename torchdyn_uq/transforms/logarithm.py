@@ -67,7 +67,7 @@ class Logarithmic(CoordinateChange, tag="logarithmic"):
         return Chains(begun.size, begun, parameters=per_chain(top, begun.size)[:, None])
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
-        inner, values = self.inner.observed(chains.state, controls, rng)
+        inner, values = self.inner.simulate_observations(chains.state, controls, rng)
         logged = self.unit > 0
         top = chains.parameters
         within = torch.where(logged, values, 0.0).clamp_min(-1).minimum(top)

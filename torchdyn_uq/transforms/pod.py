@@ -7,8 +7,8 @@ from torch import Tensor
 from ..core.process import Chains, Origin, Process
 from ..core.readout import Readout
 from ..core.wrapper import Projection, Wrapper
-from ..data.gaps import interpolated
-from ..data.trajectories import Trajectories, evenly, moments, nonzero
+from ..data.gaps import interpolate_gaps
+from ..data.trajectories import Trajectories, moments, nonzero, thin_to
 from ..linear.pod import POD
 from ..support.random import RandomSource
 
@@ -28,15 +28,15 @@ def _project(pod: POD, states: Tensor, unit: Tensor | None) -> Tensor:
     return scores.index_put((partial,), pod.scores_of_parts(centred[partial]))
 
 
-def coefficients(pod: POD, data: Trajectories, unit: Tensor | None = None) -> Trajectories:
-    """The same rows in POD coordinates. A row that is wholly missing stays so."""
+def pod_coefficients(pod: POD, data: Trajectories, unit: Tensor | None = None) -> Trajectories:
+    """Project rows on the modes. A row that is wholly missing stays so."""
     return data.with_states(_project(pod, data.states, unit))
 
 
 def standardised_pod(data: Trajectories, most: int) -> tuple[POD, Tensor]:
     """At most this many modes of the columns in their own standard deviations, and those."""
     unit = nonzero(moments(data.states)[1])
-    states = evenly(interpolated(data).states, 2000) / unit
+    states = thin_to(interpolate_gaps(data).states, 2000) / unit
     return POD(most).fit_states(states, data.layout, quiet=True), unit
 
 
@@ -64,14 +64,14 @@ class Reduced(Projection, tag="reduced"):
         return y
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
-        return coefficients(self.pod, data, self.unit)
+        return pod_coefficients(self.pod, data, self.unit)
 
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         return self.inner.filter_history(_project(self.pod, past, self.unit), controls)
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         """Paths stay in POD coordinates until `readout` is asked for some columns."""
-        return self.inner.observed(chains, controls, rng)
+        return self.inner.simulate_observations(chains, controls, rng)
 
     def describe(self) -> dict[str, object]:
         return {"POD rank": len(self.pod.basis), **self.inner.describe()}
@@ -89,7 +89,7 @@ class Modes:
         return f"on {len(self.pod.basis)} POD modes"
 
     def of(self, data: Trajectories) -> Trajectories:
-        return coefficients(self.pod, data, self.unit)
+        return pod_coefficients(self.pod, data, self.unit)
 
     def wrap(self, inner: Process, data: Trajectories) -> Wrapper:
         return Reduced(inner, self.pod, self.unit)

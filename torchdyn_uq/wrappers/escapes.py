@@ -5,8 +5,8 @@ from torch import Tensor
 from ..core.escapes import Domain, EscapePolicy, Fence
 from ..core.process import Chains, Origin, Process
 from ..core.wrapper import Wrapper, layers
-from ..data.gaps import interpolated
-from ..data.trajectories import Trajectories, evenly, nonzero
+from ..data.gaps import interpolate_gaps
+from ..data.trajectories import Trajectories, nonzero, thin_to
 from ..support.random import RandomSource
 
 
@@ -32,14 +32,14 @@ def _bank(
     data: Trajectories, lags: int, noise: Tensor | None, runs: int = 16, run_rows: int = 128, values: int = 2**21
 ) -> Tensor:
     """Some runs of training windows. They give up as much variance as the readout's noise adds back."""
-    states = interpolated(data).states
+    states = interpolate_gaps(data).states
     origins = data.origins(lags, 0, complete=False)
     if noise is not None:
         share = 1 - noise.square() / nonzero(states.var(0))
         states = states.mean(0).lerp(states, share.clamp_min(0).sqrt())
     run_rows = max(1, min(run_rows, values // (runs * lags * states.shape[1])))
     if len(origins) > runs * run_rows:
-        origins = evenly(origins.unfold(0, run_rows, run_rows), runs).flatten()
+        origins = thin_to(origins.unfold(0, run_rows, run_rows), runs).flatten()
     return data.with_states(states).windows(origins, lags)
 
 
@@ -49,16 +49,16 @@ def _domain(process: Process, data: Trajectories, action: str) -> Domain:
     return Domain.around(data, _bank(data, process.lags, process.readout.noise) if returns else None)
 
 
-def guarded(process: Process, data: Trajectories, on_escape: str = "return") -> Process:
-    """The process, watched if it is nonlinear and its state is a window."""
+def guard_escapes(process: Process, data: Trajectories, on_escape: str = "return") -> Process:
+    """Watch a process for escapes, if it is nonlinear and its state is a window."""
     if not process.windowed or process.linear:
         return process
     action = "hold" if on_escape == "return" and data.layout.num_controls else on_escape
     return Guarded(process, _domain(process, data, action), EscapePolicy(process.reach, action))
 
 
-def unguarded(process: Process) -> Process:
-    """The inverse of `guarded`."""
+def without_guard(process: Process) -> Process:
+    """Take the guard against escapes off a process, if it has one."""
     return process.inner if isinstance(process, Guarded) else process
 
 

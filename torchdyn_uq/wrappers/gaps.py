@@ -5,8 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..core.process import Chains, Origin, combine, per_chain
-from ..core.rollout import paths
+from ..core.process import Chains, Origin, map_tensors, per_chain
+from ..core.rollout import simulate_paths
 from ..core.wrapper import Wrapper
 from ..data.gaps import interpolate
 from ..data.trajectories import Trajectories
@@ -58,7 +58,7 @@ class Filled(Wrapper, tag="filled"):
             if row >= max(inner.lags, past.shape[1] - rows - self.run_up):
                 before = slice(max(0, row - rows), row)
                 origin = inner.filter_history(states[:, before], controls[:, before])
-                ahead = inner.readout(paths(inner, origin, controls[:, row - 1 : row].nan_to_num()))[:, 0]
+                ahead = inner.readout(simulate_paths(inner, origin, controls[:, row - 1 : row].nan_to_num()))[:, 0]
                 states = states.select_scatter(torch.where(wanted[:, row], ahead, states[:, row]), 1, row)
         return states
 
@@ -70,7 +70,7 @@ class Filled(Wrapper, tag="filled"):
         for row, control in enumerate(origin.controls.split(1, 1)):
             due = missing >= origin.controls.shape[1] - row
             moved = self.inner.simulate(begun, control, rng)[0]
-            begun = begun._replace(state=combine(partial(_either, due), moved.state, begun.state))
+            begun = begun._replace(state=map_tensors(partial(_either, due), moved.state, begun.state))
         return begun
 
     def marginals(self, origin: Origin, controls: Tensor) -> tuple[Tensor, Tensor] | None:

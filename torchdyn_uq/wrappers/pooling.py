@@ -24,7 +24,7 @@ INNER = 0.6745
 OUTER = 1.645
 
 
-def stretched(ordered: Tensor, shape: Tensor) -> Tensor:
+def stretch_about_median(ordered: Tensor, shape: Tensor) -> Tensor:
     """Sorted samples (..., chain, lead, state), stretched about their median.
 
     Args:
@@ -48,7 +48,7 @@ class Pooled(Process, tag="pooled"):
         names: those of the members, and then of any stand-in.
         calibrations: each member's own.
         weights: (lead, member). The last row holds for later leads, as does that of `shape`.
-        shape: (lead, 2) see `stretched`.
+        shape: (lead, 2) see `stretch_about_median`.
         scale, extent: (state,) the training standard deviations and ranges.
         largest_error: of held-out one-step forecasts, in those standard deviations; or None.
         notes: for the summary.
@@ -141,7 +141,7 @@ class Pooled(Process, tag="pooled"):
         return self.processes[self.ranking[0]].is_polynomial_flow()
 
     def refit(self, data: Trajectories) -> Process | None:
-        """The same weights, with every member refitted."""
+        """Refit every member, with the weights held."""
         if self.refitters is None:
             members = [member.refit(data) for member in self.processes]
         else:
@@ -162,7 +162,7 @@ class Pooled(Process, tag="pooled"):
             padding = (0, 0, rows - past.shape[1], 0)  # a short history is a gap, and a long one is cut
             driving = pad(controls.nan_to_num() if blind else controls, padding)
             origins.append(member.filter_history(pad(past, padding, value=torch.nan), driving))
-        return Origin([origins, self.relations and self.relations.holding(past), self._shares_kept(past)])
+        return Origin([origins, self.relations and self.relations.which_hold(past), self._shares_kept(past)])
 
     def _shares_kept(self, past: Tensor) -> Tensor:
         """(origin, member) how much of its weight each keeps. One that lacks some of its lags hands most of it over."""
@@ -183,7 +183,7 @@ class Pooled(Process, tag="pooled"):
         states = []
         paths = []
         for number, (member, calibration) in enumerate(zip(self.processes, self.calibrations, strict=True)):
-            state, values = member.observed(chains.state[number], controls, chains.parameters[0][number])
+            state, values = member.simulate_observations(chains.state[number], controls, chains.parameters[0][number])
             values = values.unflatten(0, (len(controls), -1))
             if values.shape[1] > 1:
                 factors = calibration.factors(relative_spread(values.detach().std(1), self.scale), chains.lead)
@@ -229,10 +229,10 @@ class Pooled(Process, tag="pooled"):
         weights = weights[:, :, None, :, None]
         pooled = (paths * weights).sum(0)
         if pooled.shape[1] > 1:
-            quantiles = stretched((ordered_along(paths, 2) * weights).sum(0), self.shape[checked])
+            quantiles = stretch_about_median((ordered_along(paths, 2) * weights).sum(0), self.shape[checked])
             pooled = quantiles.scatter(1, pooled.argsort(1), quantiles)
         if self.relations is not None:
-            pooled = self.relations.reconciled(pooled, chains.parameters[1])
+            pooled = self.relations.reconcile(pooled, chains.parameters[1])
         return chains._replace(state=states, lead=end, left=states[self.ranking[0]].left), pooled.flatten(0, 1)
 
     def describe(self) -> dict[str, object]:

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..data.trajectories import Trajectories, evenly, moments, nonzero
+from ..data.trajectories import Trajectories, moments, nonzero, thin_to
 from ..support.module import Float64Module
 
 
 class LinearRelations(Float64Module, tag="linear_relations"):
     """Combinations r = z · direction of the standardised columns z, which hardly varied in training.
 
-    Averaging quantiles column by column breaks them, and so does a model that takes each column alone. `reconciled`
+    Averaging quantiles column by column breaks them, and so does a model that takes each column alone. `reconcile`
     moves each path by the least that brings r back to its training size. The move is weighted by the columns' forecast
     variances, as in the weighted least squares reconciliation of hierarchical forecasts.
 
@@ -42,8 +42,8 @@ class LinearRelations(Float64Module, tag="linear_relations"):
 
     @classmethod
     def of(cls, data: Trajectories) -> "LinearRelations | None":
-        """Those of the first two thirds of the rows that go on holding in the last third; or None."""
-        states = evenly(data.states[data.origins(1, 0)], 3000)
+        """Find the relations of the first two thirds of the rows that go on holding in the last third, if any."""
+        states = thin_to(data.states[data.origins(1, 0)], 3000)
         width = states.shape[1]
         if not 1 < width <= len(states) / 5 or width > 256:
             return None
@@ -69,13 +69,13 @@ class LinearRelations(Float64Module, tag="linear_relations"):
         z = (rows - self.centre) / self.scale
         return z @ self.directions, z.detach().square().mean(-1, keepdim=True)
 
-    def holding(self, past: Tensor) -> Tensor:
+    def which_hold(self, past: Tensor) -> Tensor:
         """(origin, relation) which relations the last row of each history keeps to. One with a gap keeps to all."""
         values, squares = self._values(past[:, -1].detach())
         return ~(values.abs() > 2 * self.largest * squares.sqrt().clamp_min(1))
 
-    def reconciled(self, paths: Tensor, holding: Tensor) -> Tensor:
-        """Paths (origin, chain, lead, state) that keep to the relations that are `holding`."""
+    def reconcile(self, paths: Tensor, holding: Tensor) -> Tensor:
+        """Paths (origin, chain, lead, state) that keep to the relations that are `which_hold`."""
         values, squares = self._values(paths)
         allowance = self.margin * squares.mean(1, keepdim=True).sqrt().clamp_min(1)
         mean = values.mean(1, keepdim=True)

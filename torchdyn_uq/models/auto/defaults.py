@@ -23,14 +23,29 @@ from ..seasonal.candidates import Seasonal, SeasonalRegression
 from ..state_space.candidates import hidden_seeds
 from ..state_space.decoder_candidates import DeferredDecoded
 
-LAGS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 400)
-#: From this many columns, models are also tried on half as many POD modes, up to the second number.
-MANY_COLUMNS = 8
-MODES = 8
-#: From this share of gaps in a column, a linear hidden state is tried at any effort.
-MANY_GAPS = 0.3
-#: A direct model predicts at most this many values at once, and then goes on from those.
-DIRECT_OUTPUTS = 512
+
+@dataclass(frozen=True)
+class CandidateLimits:
+    """Which of the default candidates some data calls for.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        lags: the lengths of window that are tried.
+        many_columns, modes: from this many columns, models are also tried on half as many POD modes, up to the second
+            number.
+        many_gaps: from this share of gaps in a column, a linear hidden state is tried at any effort.
+        direct_outputs: a direct model predicts at most this many values at once, and then goes on from those.
+    """
+
+    lags: tuple[int, ...] = (1, 2, 4, 8, 16, 32, 64, 128, 256, 400)
+    many_columns: int = 8
+    modes: int = 8
+    many_gaps: float = 0.3
+    direct_outputs: int = 512
+
+
+LIMITS = CandidateLimits()
 
 
 @dataclass(frozen=True)
@@ -68,7 +83,7 @@ def _longest(data: Trajectories, candidate: Window, wanted: float) -> Window:
 
 
 def _direct_leads(leads: int, width: int) -> int:
-    return max(1, min(leads, DIRECT_OUTPUTS // width))
+    return max(1, min(leads, LIMITS.direct_outputs // width))
 
 
 def _kinds(
@@ -80,7 +95,9 @@ def _kinds(
     season = max(periods, default=0)
     # A season's lags replace the usual ones near them.
     seasonal = {round(period) + 2 for period in periods} | {2 * round(season) + 2}
-    ladder = tuple(sorted(seasonal | {n for n in LAGS if all(not 0.75 < n / other < 1.33 for other in seasonal)}))
+    ladder = tuple(
+        sorted(seasonal | {n for n in LIMITS.lags if all(not 0.75 < n / other < 1.33 for other in seasonal)})
+    )
     shared: dict[str, Any] = {"relative": tuple(drifts.tolist()) if drifts.any() else None, "pairs": plan.window_pairs}
     shared |= {"control_lags": max(input_delay(data)[0], min(4, len(data) // 10), 1) if data.controls.shape[1] else 1}
     found: list[Candidate] = []
@@ -127,8 +144,8 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int, ke
     found += ExactEquations.seeds(data)
     if len(data) >= FEW_ROWS and 1 < width <= HIDDEN_COLUMNS:
         found += DeferredLatent.seeds(GPSettings(seed=seed), data)
-    seldom_seen = data.has_gaps and bool(data.states.isnan().double().mean(0).max() > MANY_GAPS)
-    if len(data) >= FEW_ROWS and seldom_seen and width <= 2 * MANY_COLUMNS:
+    seldom_seen = data.has_gaps and bool(data.states.isnan().double().mean(0).max() > LIMITS.many_gaps)
+    if len(data) >= FEW_ROWS and seldom_seen and width <= 2 * LIMITS.many_columns:
         # A window sees interpolated values, where a filter uses each reading for just what it is.
         found.append(Transformed(hidden_seeds(data, None, **plan.hidden, seed=seed)[0], None))
     if len(data) >= FEW_ROWS and plan.hidden and (data.controls.shape[1] or width <= HIDDEN_COLUMNS):
@@ -141,8 +158,8 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int, ke
             if each.is_deferred or data.controls.shape[1]
         ]
         found += [Transformed(each, None, late) for each in hidden]
-    if width >= MANY_COLUMNS and len(data) > 2 * MODES:
-        transform = Modes(*standardised_pod(data, min(MODES, width // 2)))
+    if width >= LIMITS.many_columns and len(data) > 2 * LIMITS.modes:
+        transform = Modes(*standardised_pod(data, min(LIMITS.modes, width // 2)))
         found += [
             Transformed(each, transform) for each in _kinds(transform.of(data), periods, leads, plan, seed, kernel)
         ]

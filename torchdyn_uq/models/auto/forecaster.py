@@ -18,9 +18,9 @@ from ...data.clock import Clock
 from ...data.grids import check_grid, on_grid
 from ...data.month_days import with_month_days
 from ...data.readings import check_angles, find_angles, wild_limits, without_wild
-from ...data.trajectories import Trajectories, evenly
+from ...data.trajectories import Trajectories, thin_to
 from ...forecasting.adapter import ForecasterCandidate
-from ...forecasting.forecaster import Forecaster, named
+from ...forecasting.forecaster import Forecaster, name_models
 from ...forecasting.placement import are_quicker_on_cpu
 from ...forecasting.record import record_of
 from ...gp.kernels import check_user_kernel
@@ -45,7 +45,7 @@ from ...transforms.coarsening import Coarser
 from ...transforms.pod import Modes, standardised_pod
 from ...wrappers.pooling import Pooled, pool_of
 from ..field.candidates import local_seeds
-from ..gaussian_process.map_candidates import filled
+from ..gaussian_process.map_candidates import fill_gaps_by_pilot
 from ..gaussian_process.settings import GPSettings
 from ..seasonal.shift_detection import LevelShifts
 from .defaults import PLANS, decoded_candidates, default_candidates, naive_candidates
@@ -67,13 +67,13 @@ def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
     if has_separate_runs(data):
         return Folds.of(data, origins, longest_horizon(data, leads, 2 * leads), min(FIRST_ROWS, min(data.lengths) // 2))
     first = max(1, min(len(data) // FOLDS, max(data.lengths) // 3))
-    forward = bool(drifting(data.with_states(evenly(data.states.mT, CHECKED_COLUMNS).mT)).double().mean() > 0.3)
+    forward = bool(drifting(data.with_states(thin_to(data.states.mT, CHECKED_COLUMNS).mT)).double().mean() > 0.3)
     horizon = longest_horizon(data, leads, 2 * leads, forward=forward)
     return Folds.of(data, origins * 4 // 3 if forward else origins, horizon, first + 1, forward=forward)
 
 
 def _members(forecasters: Any, pool: Forecaster) -> list[ForecasterCandidate]:
-    return [ForecasterCandidate.member(each, str(name), pool) for name, each in named(forecasters).items()]
+    return [ForecasterCandidate.member(each, str(name), pool) for name, each in name_models(forecasters).items()]
 
 
 def _weigh_finalists(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
@@ -201,7 +201,7 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
     ) -> None:
         super().__init__(bounds, seed)
         if extra is not None and not (isinstance(extra, list | tuple | dict) and not extra):
-            named(extra)
+            name_models(extra)
         self.keep_templates(extra=copy.deepcopy(extra), kernel=check_user_kernel(kernel))
         self.angles = check_angles(angles)
         self.outliers = outliers if outliers is None else choice("outliers", outliers, ["auto"])
@@ -252,7 +252,8 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         vars(inner).update(grid=None, bounds=None, angles=None, outliers=None, extra=None, _is_pool_member=True)
         return Transformed(ForecasterCandidate(inner, "a pool"), Modes(*standardised_pod(data, WIDE_MODES)))
 
-    def _searched(self, data: Trajectories, extra: list[Candidate]) -> Process:
+    def _search_and_pool(self, data: Trajectories, extra: list[Candidate]) -> Process:
+        """Screen our candidates and the `extra` ones, and pool the leaders."""
         plan = PLANS[self.effort]
         field = data.layout.grid is not None
         wide = data.states.shape[1] > CHECKED_COLUMNS
@@ -260,7 +261,7 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         if wide and not field and not extra and not decoded:
             return self._on_modes(data).fit(data, None)
         screening, final = (_folds(data, plan.origins, leads) for leads in (plan.leads // 3, plan.leads))
-        complete = None if wide or data.layout.timed else filled(GPSettings(seed=self.seed), data)
+        complete = None if wide or data.layout.timed else fill_gaps_by_pilot(GPSettings(seed=self.seed), data)
         search = Search(screening, plan.effort, self.seed, complete)
         seeds: list[Candidate] = (
             [self._on_modes(data), *decoded] if wide else [*map(as_candidate, self.candidates(data, final.horizon))]
@@ -284,12 +285,12 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         if not angles:
             shifts = None if self._is_pool_member else LevelShifts.of(data)
             return (
-                self._searched(data, extra)
+                self._search_and_pool(data, extra)
                 if shifts is None
-                else shifts.wrap(self._searched(shifts.removed(data), extra), data)
+                else shifts.wrap(self._search_and_pool(shifts.remove_from(data), extra), data)
             )
         extra = [Transformed(each, AsAngles(angles)) for each in extra]
-        pooled = self._searched(data.with_states(on_circles(data.states, angles)), extra)
+        pooled = self._search_and_pool(data.with_states(on_circles(data.states, angles)), extra)
         return Circular(pooled, angles, data.states.shape[1])
 
 
@@ -309,15 +310,15 @@ class Pool(Pooling, tag="pool"):
         self, forecasters: Sequence[Forecaster] | Mapping[str, Forecaster], *, bounds: Any = "auto", seed: int = 0
     ) -> None:
         super().__init__(bounds, seed)
-        named(forecasters)
+        name_models(forecasters)
         self.keep_templates(forecasters=copy.deepcopy(forecasters))
-        self.takes_masks = all(each.takes_masks for each in named(forecasters).values())
+        self.takes_masks = all(each.takes_masks for each in name_models(forecasters).values())
 
     def _own_members(self) -> list[ForecasterCandidate]:
         return _members(self.forecasters, self)
 
     def _is_quicker_on_cpu(self, data: Trajectories) -> bool:
-        return are_quicker_on_cpu(named(self.forecasters).values(), data)
+        return are_quicker_on_cpu(name_models(self.forecasters).values(), data)
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Fit each forecaster, and weigh them."""

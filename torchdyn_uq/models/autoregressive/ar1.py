@@ -121,16 +121,18 @@ class AR1(Forecaster, tag="ar1"):
     def fit_transition(self, data: Trajectories) -> Process:
         """Maximise each coordinate's likelihood on a shrinking grid, all coordinates at once."""
         start = data.states.new_tensor([[2.0], [-8.0]]).expand(2, data.states.shape[1])
-        return self._estimated(data, start, (6.0, 14.0), zooms=11)
+        return self._maximise_likelihood(data, start, (6.0, 14.0), zooms=11)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
-        """The same on other rows, but less finely, and from a grid round the fitted values."""
+        """Maximise the likelihood on other rows, less finely, from a grid round the fitted values."""
         if not isinstance(fitted, AR1Transition):
             return super().refit_transition(fitted, data)
         start = torch.stack([fitted.slope.atanh(), fitted.share.logit(1e-12)])
-        return self._estimated(data, start, (0.8, 4.0), zooms=3)
+        return self._maximise_likelihood(data, start, (0.8, 4.0), zooms=3)
 
-    def _estimated(self, data: Trajectories, start: Tensor, widths: tuple[float, float], zooms: int) -> AR1Transition:
+    def _maximise_likelihood(
+        self, data: Trajectories, start: Tensor, widths: tuple[float, float], zooms: int
+    ) -> AR1Transition:
         if data.controls.shape[1]:
             raise InputError("AR1 takes no controls. Use DMD or GPForecaster.")
         data.require_pairs(1, 2, "AR1")

@@ -8,29 +8,45 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ...core.process import Process
-from ...data.trajectories import Trajectories, evenly
+from ...data.trajectories import Trajectories, thin_to
 from ...gp import regression
 from ...gp.encoding import Encoding
 from ...gp.features import Affine, Features, KernelFeatures, pilot_gp
 from ...gp.kernels import fixed_inputs
 from ...selection.candidate import Candidate
-from ...support.threads import shared_out
+from ...support.threads import map_in_threads
 from .layout import WindowLayout, principal_directions
 from .process import WindowRegression
 
-#: The most inputs of one regression, and of all of them where each column has its own.
-MOST_INPUTS = 420
-ALL_INPUTS = 1500
-#: How many of a window's principal components a kernel reads, and a direct model's linear part.
-KERNEL_COMPONENTS = 10
-LINEAR_COMPONENTS = 40
-#: The prior variances of the weights that a direct model chooses from: without its GP, and with it.
-LINEAR_PRIORS = (1e-2, 1.0, 1e3)
-KERNEL_PRIORS = (0.03, 1.0, 30.0, 1e3)
 #: With fewer rows, held-out blocks cannot tell a flexible model from a lucky one.
 FEW_ROWS = 40
-#: From this many lags, a memory of the controls counts as long.
-LONG_CONTROLS = 16
+
+
+@dataclass(frozen=True)
+class WindowTuning:
+    """The sizes and the priors of the regressions on a window.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        most_inputs, all_inputs: the most inputs of one regression, and of all of them where each column has its own.
+        kernel_components, linear_components: how many of a window's principal components a kernel reads, and a direct
+            model's linear part.
+        linear_priors, kernel_priors: the prior variances of the weights that a direct model chooses from: without its
+            GP, and with it.
+        long_controls: from this many lags, a memory of the controls counts as long.
+    """
+
+    most_inputs: int = 420
+    all_inputs: int = 1500
+    kernel_components: int = 10
+    linear_components: int = 40
+    linear_priors: tuple[float, ...] = (1e-2, 1.0, 1e3)
+    kernel_priors: tuple[float, ...] = (0.03, 1.0, 30.0, 1e3)
+    long_controls: int = 16
+
+
+WINDOWS = WindowTuning()
 
 
 @dataclass(frozen=True)
@@ -73,7 +89,7 @@ class Window(Candidate):
         driving = self.control_lags * data.controls.shape[1]
         inputs = self.lags * (1 if self.alone else width) + driving
         room = max(self.lags, self.control_lags) <= max(1, min(len(data) / 3.5, max(data.lengths) / 2))
-        return room and inputs <= MOST_INPUTS and inputs * (width if self.alone else 1) <= ALL_INPUTS
+        return room and inputs <= WINDOWS.most_inputs and inputs * (width if self.alone else 1) <= WINDOWS.all_inputs
 
     def search_cost(self, data: Trajectories) -> float:
         return self.work * (data.states.shape[1] ** 0.5 if self.alone else 1)
@@ -85,7 +101,7 @@ class Window(Candidate):
         return WindowLayout(encoding, self.control_lags, leads, self.alone, level_rows)
 
     def other_windows(self, data: Trajectories) -> Iterator["Window"]:
-        """Itself with the next lags up and down, for the states and the controls, and with levels or without."""
+        """Vary the lags up and down, for the states and the controls, and try changes in place of levels."""
         for name in ("control_lags", "lags") if data.controls.shape[1] else ("lags",):
             longer = [lags for lags in self.ladder if lags > getattr(self, name)][:1]
             shorter = [lags for lags in self.ladder if lags < getattr(self, name)][-1:]
@@ -128,7 +144,7 @@ class Autoregression(Window):
     @property
     def family(self) -> str:
         """A long memory of the controls errs in other ways than a short one, so both are worth pooling."""
-        return super().family + (", long in the controls" if self.control_lags >= LONG_CONTROLS else "")
+        return super().family + (", long in the controls" if self.control_lags >= WINDOWS.long_controls else "")
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         layout = self.layout(data)
@@ -158,13 +174,13 @@ class WindowGP(Window):
         self, x: Tensor, y: Tensor, directions: Tensor, lengthscales: tuple[float, ...]
     ) -> list[KernelFeatures]:
         """The GPs to choose from: the user's, or ours with these lengthscales over the components' spread."""
-        directions = directions[..., : fixed_inputs(self.kernel) or KERNEL_COMPONENTS]
+        directions = directions[..., : fixed_inputs(self.kernel) or WINDOWS.kernel_components]
         spread = (x @ directions).var(1).sum(1).sqrt().clamp_min(1e-12)[:, None, None]
-        points = evenly(x.transpose(0, 1), min(self.centres, x.shape[1] // 2)).transpose(0, 1)
+        points = thin_to(x.transpose(0, 1), min(self.centres, x.shape[1] // 2)).transpose(0, 1)
         if self.kernel is None:
             return [KernelFeatures.at(points, "matern52", directions / (each * spread)) for each in lengthscales]
         projection = (directions / spread)[0]
-        pilot = pilot_gp(x[0] @ projection, evenly(y[0].mT, 24).mT, kernel=self.kernel, trend="linear")
+        pilot = pilot_gp(x[0] @ projection, thin_to(y[0].mT, 24).mT, kernel=self.kernel, trend="linear")
         return [KernelFeatures.at(points[0], pilot.covar_module, projection)]
 
 
@@ -178,7 +194,7 @@ class Iterated(WindowGP):
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         layout = self.layout(data)
         x, y = layout.pairs(data, self.pairs)
-        directions = principal_directions(x, _emphasis(layout, data), LINEAR_COMPONENTS)
+        directions = principal_directions(x, _emphasis(layout, data), WINDOWS.linear_components)
         linear_groups = _groups(layout, data, ())
 
         def with_kernel(gp: KernelFeatures) -> tuple[float, Features, Tensor]:
@@ -187,7 +203,7 @@ class Iterated(WindowGP):
             prior, evidence = regression.maximise_evidence(features(x), y, groups, 6)
             return float(evidence.sum()), features, prior
 
-        fits = shared_out(with_kernel, self.kernels(x, y, directions, (1.0, 4.0)))
+        fits = map_in_threads(with_kernel, self.kernels(x, y, directions, (1.0, 4.0)))
         _, features, prior = max(fits, key=lambda fit: fit[0])
         return WindowRegression.fitted(data, layout, features, prior, self.pairs)
 
@@ -213,39 +229,41 @@ class Direct(WindowGP):
         """It cannot heed controls that come after its origin."""
         return super().suits(data) and not data.controls.shape[1]
 
-    def _tried(self, features: Features, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _cross_validate_priors(self, features: Features, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """(prior, feature) the priors to choose from, and (prior, problem) their held-out errors.
 
         They are judged on a few leads, and by absolute errors, which a burst cannot sway alone.
         """
-        variances = x.new_tensor(LINEAR_PRIORS if features.gp is None else KERNEL_PRIORS)
+        variances = x.new_tensor(WINDOWS.linear_priors if features.gp is None else WINDOWS.kernel_priors)
         priors = pad(variances[:, None].expand(-1, features.size - 1), (1, 0), value=1e3)
-        few_leads = evenly(y.transpose(0, 2), 24).transpose(0, 2)
+        few_leads = thin_to(y.transpose(0, 2), 24).transpose(0, 2)
         blocked = regression.BlockedRegression(features(x), few_leads, self.leads)
         return priors, torch.stack([blocked.errors(prior).abs().mean((1, 2)) for prior in priors])
 
-    def _chosen(self, plain: Features, kernels: list[KernelFeatures], x: Tensor, y: Tensor) -> tuple[Features, Tensor]:
+    def _choose_features(
+        self, plain: Features, kernels: list[KernelFeatures], x: Tensor, y: Tensor
+    ) -> tuple[Features, Tensor]:
         """The best features and their prior. A column that does better without the GP gives it no variance."""
-        plain_priors, plain_errors = self._tried(plain, x, y)
+        plain_priors, plain_errors = self._cross_validate_priors(plain, x, y)
 
         def with_kernel(gp: KernelFeatures) -> tuple[float, Features, Tensor]:
             features = Features(plain.polynomial, gp=gp)
-            priors, errors = self._tried(features, x, y)
+            priors, errors = self._cross_validate_priors(features, x, y)
             least, best = torch.cat([plain_errors, errors]).min(0)
             return float(least.sum()), features, torch.cat([pad(plain_priors, (0, gp.size)), priors])[best]
 
-        _, features, prior = min(shared_out(with_kernel, kernels), key=lambda fit: fit[0])
+        _, features, prior = min(map_in_threads(with_kernel, kernels), key=lambda fit: fit[0])
         return (features, prior) if prior[:, plain.size :].any() else (plain, prior[:, : plain.size])
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         layout = self.layout(data, self.leads, self.lags)
         pairs = self.pairs // 2  # long paths overlap, so fewer will do
         x, y = layout.pairs(data, pairs)
-        directions = principal_directions(x, _emphasis(layout, data), LINEAR_COMPONENTS)
+        directions = principal_directions(x, _emphasis(layout, data), WINDOWS.linear_components)
         spread = (x @ directions).var(1).sum(1).sqrt().clamp_min(1e-12)[:, None, None]
         plain = Features(Affine(x.shape[2], directions / spread))
-        features, prior = self._chosen(plain, self.kernels(x, y, directions, (0.7, 2.5)), x, y)
-        nearness = directions[..., :KERNEL_COMPONENTS]
+        features, prior = self._choose_features(plain, self.kernels(x, y, directions, (0.7, 2.5)), x, y)
+        nearness = directions[..., : WINDOWS.kernel_components]
         return WindowRegression.fitted(data, layout, features, prior, pairs, self.neighbours, nearness)
 
 
@@ -261,7 +279,9 @@ class Analogues(Direct):
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         layout = self.layout(data, self.leads, self.lags)
         x = layout.pairs(data, self.pairs)[0]
-        nearness = principal_directions(x, _emphasis(layout, data), 2 * KERNEL_COMPONENTS) if self.neighbours else None
+        nearness = (
+            principal_directions(x, _emphasis(layout, data), 2 * WINDOWS.kernel_components) if self.neighbours else None
+        )
         constant = Features(Affine(x.shape[2], x.new_zeros(len(x), x.shape[2], 0)))
         zero = x.new_zeros(len(x), 1)
         return WindowRegression.fitted(data, layout, constant, zero, self.pairs, self.neighbours, nearness)

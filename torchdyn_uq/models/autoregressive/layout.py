@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...data.gaps import interpolated
-from ...data.trajectories import Trajectories, evenly
+from ...data.gaps import interpolate_gaps
+from ...data.trajectories import Trajectories, thin_to
 from ...gp.encoding import Encoding
 from ...support.errors import InputError
 from ...support.module import Float64Module
@@ -58,8 +58,8 @@ class WindowLayout(Float64Module, tag="window_layout"):
             rows = rows[(share <= max(0.2, 1.2 * usual)) & (missing[rows + 2] - missing[rows + 1] <= usual)]
         if len(rows) < 5:
             raise InputError(f"Too few rows: {len(data)} give {len(rows)} window(s) of {span + self.leads}.")
-        rows = evenly(rows, most)
-        states = self.encoding.standard(interpolated(data).states).nan_to_num()
+        rows = thin_to(rows, most)
+        states = self.encoding.standard(interpolate_gaps(data).states).nan_to_num()
 
         def around(values: Tensor, first: int, stop: int) -> Tensor:
             return values[rows[:, None] + torch.arange(first, stop, device=rows.device)]
@@ -80,7 +80,7 @@ class WindowLayout(Float64Module, tag="window_layout"):
 
 def principal_directions(x: Tensor, emphasis: Tensor, size: int) -> Tensor:
     """(problem, input, component) to the leading components of inputs that are weighted by `emphasis`, (input,)."""
-    weighted = evenly(x.transpose(0, 1), 1000).transpose(0, 1) * emphasis
+    weighted = thin_to(x.transpose(0, 1), 1000).transpose(0, 1) * emphasis
     weighted = weighted - weighted.mean(1, keepdim=True)
     directions: Tensor = torch.linalg.eigh(weighted.mT @ weighted).eigenvectors.flip(2)[..., :size]
     return emphasis[:, None] * directions

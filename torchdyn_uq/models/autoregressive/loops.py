@@ -1,4 +1,4 @@
-"""The CPU's compiled loop over the steps of a window's regression. `windows.autoregress` is its way in."""
+"""The CPU's compiled loop over the steps of a window's regression. `drawn_map.autoregress` is its way in."""
 
 import numpy as np
 from numpy import ndarray

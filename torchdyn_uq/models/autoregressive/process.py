@@ -10,7 +10,7 @@ from ...core.drawn_map import DrawnMap, InCoordinates, Standardisation
 from ...core.escapes import EscapePolicy, Fence
 from ...core.process import Chains, Conditioner, Origin, Process, per_chain
 from ...data.character import RECURRENT_CROSSINGS, crossings
-from ...data.gaps import interpolate, interpolated
+from ...data.gaps import interpolate, interpolate_gaps
 from ...data.trajectories import Trajectories
 from ...gp import regression
 from ...gp.features import Features
@@ -107,7 +107,7 @@ class WindowRegression(Process, tag="window_regression"):
         x, y = layout.pairs(data, pairs)
         if box is None:
             free = (crossings(data) < RECURRENT_CROSSINGS) | bool(data.controls.shape[1])
-            box = cls.escapes.box(*layout.encoding.standard(interpolated(data).states).aminmax(dim=0), free)
+            box = cls.escapes.box(*layout.encoding.standard(interpolate_gaps(data).states).aminmax(dim=0), free)
         regressors = features(x)
         if layout.leads > 1 or not prior.any():
             blocked = regression.BlockedRegression(regressors, y, layout.leads)

@@ -7,7 +7,7 @@ import torch
 from ...core.policy import Calibration
 from ...core.process import Process
 from ...core.wrapper import core_of
-from ...data.trajectories import Trajectories, evenly, moments, to_real
+from ...data.trajectories import Trajectories, moments, thin_to, to_real
 from ...forecasting.control_memory import Remembering
 from ...linear.completion import impute_gaps
 from ...linear.svd import Rank, check_rank
@@ -60,7 +60,7 @@ class LinearForecaster(Remembering):
     def _warn_of_scales(self, data: Trajectories, transition: Process) -> None:
         """DMD takes the numbers as they are, so an offset or a column's units can spoil it."""
         assert isinstance(transition, LinearTransition | PosteriorTransition)
-        centre, scale = moments(evenly(data.states, 500))
+        centre, scale = moments(thin_to(data.states, 500))
         if not self.intercept and centre.norm() > OFFSET * scale.norm() > 0:
             warn(
                 f"The data lies {float(centre.norm() / scale.norm()):.3g} standard deviations from zero, and the "
@@ -73,7 +73,7 @@ class LinearForecaster(Remembering):
             or len(scale) > CALIBRATION_COLUMNS
         ):
             return
-        windows = to_real(transition.lift(data.windows(evenly(data.origins(self.lags, 0), 500), self.lags)))
+        windows = to_real(transition.lift(data.windows(thin_to(data.origins(self.lags, 0), 500), self.lags)))
         lost = (windows - windows @ transition.encoder @ transition.encoder.mT)[:, -len(scale) :].std(0) > scale / 2
         dropped = lost & (scale > 0) & (scale < scale.max() / UNITS)
         if dropped.any():
@@ -104,6 +104,6 @@ class LinearForecaster(Remembering):
             coordinates = torch.arange(data.states.shape[1], device=data.states.device).reshape(
                 len(data.layout.present), -1
             )
-            columns = evenly(coordinates, CALIBRATION_COLUMNS).flatten()
+            columns = thin_to(coordinates, CALIBRATION_COLUMNS).flatten()
             data = data.with_states(data.states[:, columns], is_complex=data.layout.is_complex)
         return super()._find_calibration(process, data)

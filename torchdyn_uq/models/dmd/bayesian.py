@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core.process import Process
-from ...core.wrapper import beneath
+from ...core.wrapper import map_core
 from ...data.trajectories import Trajectories
 from ...inference.diagnostics import Sites, as_arviz
 from ...linear.svd import Rank
@@ -171,7 +171,7 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
             twin = copy.deepcopy(self, {id(self.fit_record): None})
             return infer_posterior(twin, reduce_data(self, seen, transition))
 
-        return beneath(fitted, data, inferred)
+        return map_core(fitted, data, inferred)
 
     @property
     def _posterior(self) -> SystemPosterior:

@@ -9,7 +9,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from ...data.trajectories import evenly, moments, nonzero, to_complex, to_real
+from ...data.trajectories import moments, nonzero, thin_to, to_complex, to_real
 from ...support.checks import require_memory
 from ...support.errors import InputError
 from ...support.module import Float64Module, call_network
@@ -77,7 +77,7 @@ class Lift(Float64Module, tag="lift"):
         centres = None
         centre, scale = moments(x)
         if dictionary == "rbf":
-            points = evenly((x - centre) / nonzero(scale), 5000).unique(dim=0).cpu().numpy()
+            points = thin_to((x - centre) / nonzero(scale), 5000).unique(dim=0).cpu().numpy()
             centres = x.new_tensor(_cluster_centres(points, min(size, len(points)), seed))
         else:
             terms = math.comb(x.shape[1] + degree, degree)

@@ -23,12 +23,27 @@ from .fitting import SparseFit
 from .library import Library, Terms, features_for
 from .process import SparseTransition
 
-SUBSTEPS = 2
-#: `AutoForecaster` tries equations with at most so many coefficients, on at least so many rows.
-FEW_COEFFICIENTS = 170
-FEWEST_ROWS = 30
-#: Process noise is kept only if it gains this many nats of evidence.
-NOISY_EVIDENCE = 8.0
+
+@dataclass(frozen=True)
+class EquationTuning:
+    """When sparse equations are tried, and when they count as exact.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        substeps: Runge-Kutta steps in a row, to begin with.
+        few_coefficients, fewest_rows: `AutoForecaster` tries equations with at most so many coefficients, on at least
+            so many rows.
+        noisy_evidence: process noise is kept only if it gains this many nats of evidence.
+    """
+
+    substeps: int = 2
+    few_coefficients: int = 170
+    fewest_rows: int = 30
+    noisy_evidence: float = 8.0
+
+
+EQUATIONS = EquationTuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +70,15 @@ class Equations(Candidate):
         """The fit in which every term takes part."""
         z = torch.cat([states, observed.controls[:, : data.layout.num_controls]], 1)
         features = features_for(z, self.degree, self.terms, encoding, states.shape[1])
-        field = VectorField.zero(features, states, SUBSTEPS * self.flow, increment=self.flow, timed=data.layout.timed)
+        field = VectorField.zero(
+            features, states, EQUATIONS.substeps * self.flow, increment=self.flow, timed=data.layout.timed
+        )
         if self.noise is None:
             measurement = rough_noise(states).square().clamp(1e-8, 0.05)
         else:
             measurement = (self.noise / encoding.scale[: states.shape[1]]).square().clamp_min(learning.LEAST_VARIANCE)
-        first = learning.start(field, states, observed, measurement, None)
-        return learning.improve(first, observed, 16, fixed_measurement=self.noise is not None)
+        first = learning.initial_estimate(field, states, observed, measurement, None)
+        return learning.fit_by_em(first, observed, 16, fixed_measurement=self.noise is not None)
 
     def _library(self, encoding: Encoding, dense: Estimate, observed: Observations) -> Library:
         x = dense.states
@@ -73,21 +90,21 @@ class Equations(Candidate):
         return Library.of(dense.field.features, encoding, z, explained, flow=self.flow)
 
     def fit_with_evidence(self, data: Trajectories, parent: Process | None = None) -> tuple[SparseTransition, float]:
-        """`fit`, and the log of the evidence times the prior, up to a constant of the data."""
+        """Fit, and return the log of the evidence times the prior too, up to a constant of the data."""
         encoding = Encoding.of(data)
         observed, states = observations(encoding, data)
         dense = (
-            parent.smoothed(data)
+            parent.estimate_on(data)
             if isinstance(parent, LatentTransition)
             else self._dense(encoding, observed, states, data)
         )
         library = self._library(encoding, dense, observed)
         problem = SparseFit(library, observed, self.noise is not None)
-        noise = problem.floored(dense.noise)
-        field = learning.finely_integrated(dense.field, dense.states, observed.controls, float(noise[0].min().sqrt()))
-        found = problem.converged(replace(dense, field=field, noise=noise, evidence=-math.inf), None, 20)
+        noise = problem.floor_variances(dense.noise)
+        field = learning.refine_substeps(dense.field, dense.states, observed.controls, float(noise[0].min().sqrt()))
+        found = problem.iterate_to_convergence(replace(dense, field=field, noise=noise, evidence=-math.inf), None, 20)
         exact = problem.without_process_noise(found)
-        noisy = exact is None or exact.fit.evidence < found.fit.evidence - NOISY_EVIDENCE
+        noisy = exact is None or exact.fit.evidence < found.fit.evidence - EQUATIONS.noisy_evidence
         found = found if exact is None or noisy else exact
         return SparseTransition.found(encoding, library, found, noisy), found.fit.evidence
 
@@ -106,8 +123,10 @@ class ExactEquations(DeferredFlow, Equations):
         """A flow of the highest degree that has few enough coefficients."""
         width = data.states.shape[1]
         inputs = width + data.layout.num_controls
-        degrees = [degree for degree in (3, 2) if math.comb(inputs + degree, degree) * width <= FEW_COEFFICIENTS]
-        if width < 2 or not degrees or len(data) < FEWEST_ROWS:
+        degrees = [
+            degree for degree in (3, 2) if math.comb(inputs + degree, degree) * width <= EQUATIONS.few_coefficients
+        ]
+        if width < 2 or not degrees or len(data) < EQUATIONS.fewest_rows:
             return []
         return [cls(degrees[0], transient=is_transient(data))]
 

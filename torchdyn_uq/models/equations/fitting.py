@@ -58,7 +58,7 @@ class SparseFit:
     least_process: float = 1e-6
     least_share: float = 1e-3
 
-    def floored(self, noise: Tensor) -> Tensor:
+    def floor_variances(self, noise: Tensor) -> Tensor:
         """Variances (2, state) within their floors."""
         measurement = noise[1].clamp_min(self.least_measurement**2)
         least = (self.least_share**2 * measurement).clamp_min(self.least_process**2)
@@ -95,14 +95,18 @@ class SparseFit:
         mean, root = SparsePosterior.of([best], len(log_odds)).to(target.device).likeliest()
         field = fit.field.changed(weights=self.library.weights(mean))
         root = self.library.changes(root.mT).mT
-        smoothed = learning.smoothed_at(field.vector - fit.field.vector, root, transitions, observations, filtered)[0]
+        smoothed = learning.smooth_after_step(
+            field.vector - fit.field.vector, root, transitions, observations, filtered
+        )[0]
         moves = torch.stack(kalman.noise_moves(smoothed, ~self.data.starts[:, None], observations.seen))
         moves[1] *= not self.fixed_measurement
         evidence = best.score - float(filtered.updates.half_log_det().sum())
         fit = replace(fit, field=field, states=fit.states + smoothed.states.mean[..., 0], root=root, evidence=evidence)
         return SparseEstimate(fit, best.subset, regression), moves
 
-    def converged(self, fit: Estimate, subset: Subset | None, passes: int, *, adapt: bool = True) -> SparseEstimate:
+    def iterate_to_convergence(
+        self, fit: Estimate, subset: Subset | None, passes: int, *, adapt: bool = True
+    ) -> SparseEstimate:
         """The best pass that kept its subset, since only there can the linearisation be trusted; or else the last."""
         kept: list[SparseEstimate] = []
         found = None
@@ -115,7 +119,7 @@ class SparseFit:
                 if found.subset == subset and abs(found.fit.evidence - before) < 0.3 and number >= 4 * adapt:
                     break
                 subset = found.subset
-                noise = self.floored(momentum.moved(fit.noise, moves)) if adapt else fit.noise
+                noise = self.floor_variances(momentum.moved(fit.noise, moves)) if adapt else fit.noise
                 fit = replace(found.fit, noise=noise)
         if found is None:
             raise NumericalError("The equations diverge within one step. Lower the degree, or sample more finely.")
@@ -124,8 +128,10 @@ class SparseFit:
     def without_process_noise(self, found: SparseEstimate) -> SparseEstimate | None:
         """The fit in which the equations are exact, if it can be made."""
         fit = found.fit
-        least = self.floored(fit.noise * fit.noise.new_tensor([[0.0], [1.0]]))
+        least = self.floor_variances(fit.noise * fit.noise.new_tensor([[0.0], [1.0]]))
         try:
-            return self.converged(replace(fit, noise=least, evidence=-math.inf), found.subset, 6, adapt=False)
+            return self.iterate_to_convergence(
+                replace(fit, noise=least, evidence=-math.inf), found.subset, 6, adapt=False
+            )
         except NumericalError:
             return None

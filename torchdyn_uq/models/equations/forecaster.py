@@ -11,7 +11,7 @@ from torch import nn
 
 from ...core.process import Process
 from ...data.character import smoothness
-from ...data.gaps import interpolated
+from ...data.gaps import interpolate_gaps
 from ...data.noise_levels import check_noise, noise_for
 from ...data.trajectories import Trajectories
 from ...flows.latent import MOST_WEIGHTS
@@ -90,7 +90,7 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
         if data.layout.timed and self.dynamics == "map":
             raise InputError("The time stamps are uneven, which needs a flow. Drop dynamics='map'.")
 
-    def _chosen(self, data: Trajectories) -> SparseTransition:
+    def _fit_flow_or_map(self, data: Trajectories) -> SparseTransition:
         """The flow, the map, or the one with the better evidence. An exact flow through smooth rows settles it."""
         noise = (
             None if self.measurement_noise == "auto" else noise_for("measurement_noise", self.measurement_noise, data)
@@ -118,7 +118,7 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
 
     def _runs_on_cpu(self, data: Trajectories) -> bool:
         """The user's terms are tried there, since they may hold tensors on a device."""
-        rows = interpolated(data.select((0, FEWEST_STEPS)).to("cpu"))
+        rows = interpolate_gaps(data.select((0, FEWEST_STEPS)).to("cpu"))
         z = torch.cat([rows.states, rows.controls[:, : data.layout.num_controls]], 1)
         with suppress(Exception):
             features_for(z, 1, self.terms, Encoding.of(rows), rows.states.shape[1])
@@ -128,7 +128,7 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
     def fit_transition(self, data: Trajectories) -> Process:
         """Find the terms, and say what is in doubt."""
         self._check(data)
-        model = self._chosen(data)
+        model = self._fit_flow_or_map(data)
         report = Report(model, data.layout)
         if len(set(report.terms)) < len(report.terms):
             raise InputError("Two terms have the same name. Rename your own term, or the column.")

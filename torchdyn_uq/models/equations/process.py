@@ -57,7 +57,7 @@ class SparseTransition(LatentTransition, tag="sparse_equations"):
         observed, states = observations(self.encoding, data)
         fit = Estimate(self.field, states, torch.stack([self.process, self.measurement]), self.prior, self.root)
         subset = tuple(self.posterior.included[0].nonzero()[:, 0].tolist())
-        found = SparseFit(self.library, observed).converged(fit, subset, 4, adapt=False)
+        found = SparseFit(self.library, observed).iterate_to_convergence(fit, subset, 4, adapt=False)
         return self.found(self.encoding, self.library, found, self.noisy)
 
     def describe(self) -> dict[str, object]:

@@ -49,7 +49,7 @@ class Report:
         return self._by_equation(coefficients * self.model.library.units.flatten() / step)
 
     def table(self, level: float) -> pd.DataFrame:
-        """See `EquationForecaster.coefficients`."""
+        """Tabulate each term's mean, interval and probability of inclusion."""
         posterior = self.model.posterior
         columns = {
             "mean": self._in_units(posterior.mean),
@@ -68,11 +68,11 @@ class Report:
         return [[(term, value, sd) for term, (value, sd) in row if sd > 0] for row in rows]
 
     def text(self) -> str:
-        """See `EquationForecaster.equations`."""
+        """Write the likeliest equations, one to a line."""
         lines = []
         for variable, terms in zip(self.variables, self._likeliest(), strict=True):
             parts = [
-                f"{'-' if value < 0 else '+'} {_rounded(abs(value), sd)} {self.terms[term] if term else ''}".rstrip()
+                f"{'-' if value < 0 else '+'} {_round_to_sd(abs(value), sd)} {self.terms[term] * bool(term)}".rstrip()
                 for term, value, sd in terms
             ]
             right = " ".join(parts).removeprefix("+ ") or "0"
@@ -81,7 +81,7 @@ class Report:
         return "\n".join(lines)
 
     def expressions(self) -> dict[str, "sympy.Expr"]:
-        """See `EquationForecaster.to_sympy`."""
+        """Write the right-hand sides of the likeliest equations for SymPy."""
         import sympy
 
         polynomial = self.model.field.features.polynomial
@@ -118,7 +118,7 @@ class Report:
         return found
 
 
-def _rounded(value: float, sd: float) -> str:
+def _round_to_sd(value: float, sd: float) -> str:
     """To the first digit of its standard deviation, and to two to six significant digits."""
     digits = math.floor(math.log10(value)) - math.floor(math.log10(sd)) + 1 if value else 2
     return f"{value:#.{min(max(digits, 2), 6)}g}".rstrip(".")

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ...core.process import Process
-from ...data.gaps import interpolated
+from ...data.gaps import interpolate_gaps
 from ...data.grids import conserved_channels
-from ...data.trajectories import Trajectories, evenly, moments, nonzero
+from ...data.trajectories import Trajectories, moments, nonzero, thin_to
 from ...gp.features import Features, Monomials
 from ...gp.kernels import fixed_inputs
 from ...gp.regression import affine_fit
@@ -24,12 +24,31 @@ from .process import LocalRule, LocalTransition, Patches
 from .stability import most_energy, roughens
 
 RADII = {1: (1, 2, 3, 4, 6, 8, 12), 2: (1, 2, 3)}
-GAINS = (1.0, 0.7, 0.45, 0.25, 0.12)
-QUADRATIC_INPUTS = 12
-SUBSTEPS = 2
-NOISY_ROUNDS = 4
-JITTER_FACTOR = 3.0
-MOST_JITTER = 0.05
+
+
+@dataclass(frozen=True)
+class RuleTuning:
+    """The terms of a local rule, its filter and its jitter.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        gains: of the filter, in the order that they are tried.
+        quadratic_inputs: a flow has the products of so many of the nearest inputs.
+        substeps: a flow's Runge-Kutta steps in a row.
+        noisy_rounds: how often the filter and the weights are fitted in turn.
+        jitter_factor, most_jitter: the jitter of an unstable rule grows by this factor, up to this limit.
+    """
+
+    gains: tuple[float, ...] = (1.0, 0.7, 0.45, 0.25, 0.12)
+    quadratic_inputs: int = 12
+    substeps: int = 2
+    noisy_rounds: int = 4
+    jitter_factor: float = 3.0
+    most_jitter: float = 0.05
+
+
+RULES = RuleTuning()
 
 
 @dataclass(frozen=True)
@@ -71,7 +90,7 @@ class Local(LocalRegression, Candidate):
         """All inputs alone. A flow also has a few inputs in pairs, and a site's own channels in threes."""
         if not self.flow:
             return Monomials.up_to(1, inputs, device)
-        orders = (inputs, 1), (min(inputs, QUADRATIC_INPUTS), 2), (channels, 3)
+        orders = (inputs, 1), (min(inputs, RULES.quadratic_inputs), 2), (channels, 3)
         parts = [pad(monomial_index(count, degree, device), (0, 0, 3 - degree, 0)) for count, degree in orders]
         return Monomials(inputs, torch.cat(parts, 1).unique(dim=1))
 
@@ -80,7 +99,7 @@ class Local(LocalRegression, Candidate):
         patches = Patches(data.layout, self.radius, self.periodic).to(data.states.device)
         channels = data.states.shape[1] // len(patches.index)
         driven = bool(data.controls.shape[1])
-        centre, scale = moments(evenly(data.states, 500).reshape(-1, channels))
+        centre, scale = moments(thin_to(data.states, 500).reshape(-1, channels))
         values = data.states.reshape(-1, channels)
         lowest = (values.nan_to_num(math.inf).amin(0) - centre) / nonzero(scale)
         highest = (values.nan_to_num(-math.inf).amax(0) - centre) / nonzero(scale)
@@ -89,7 +108,7 @@ class Local(LocalRegression, Candidate):
             centre, scale = (torch.cat(pair) for pair in zip((centre, scale), moments(data.controls), strict=True))
 
         features = Features(self._monomials(self.inputs(data), channels, box.device))
-        rule = LocalRule(patches, features, SUBSTEPS * self.flow, conserved_channels(data, channels))
+        rule = LocalRule(patches, features, RULES.substeps * self.flow, conserved_channels(data, channels))
         weights = box.new_zeros(features.size, channels)
         posterior = weights, weights[:, :0], box.new_ones(features.size)
         model = LocalTransition(
@@ -97,13 +116,13 @@ class Local(LocalRegression, Candidate):
         )
         return model if driven else model.changed(most_energy=most_energy(model, data))
 
-    def _with_filter(self, model: LocalTransition, data: Trajectories) -> LocalTransition:
-        """With the filter that makes the one-step errors least. If its gain is 1, the observations are exact."""
+    def _fit_filter_gain(self, model: LocalTransition, data: Trajectories) -> LocalTransition:
+        """Find the filter that makes the one-step errors least. If its gain is 1, the observations are exact."""
         y, controls = stretches(model, data, 30, PASS_VALUES // 12)
         late = slice(y.shape[1] // 2, None)
 
         def errors(model: LocalTransition, gain: float) -> Tensor:
-            return model.filtered(y, controls, gain)[1][:, late].flatten(0, 1)
+            return model.filter_stretches(y, controls, gain)[1][:, late].flatten(0, 1)
 
         def size(errors: Tensor) -> float:
             return float(errors.square().nanmean())
@@ -112,14 +131,14 @@ class Local(LocalRegression, Candidate):
         if model.gain < 1:
             known = found.nan_to_num()
             spreading = affine_fit(
-                model.neighbouring(known).flatten(0, 1) / known.std(), known.flatten(0, 1) / known.std(), 1e-2
+                model.neighbour_errors(known).flatten(0, 1) / known.std(), known.flatten(0, 1) / known.std(), 1e-2
             )[0][1:]
             trial = model.changed(spreading=spreading)
             shared = errors(trial, model.gain)
             if size(shared) < size(found):
                 model = trial
                 found = shared
-        for gain in GAINS[GAINS.index(model.gain) + 1 :]:
+        for gain in RULES.gains[RULES.gains.index(model.gain) + 1 :]:
             lower = errors(model, gain)
             if not size(lower) < 0.98 * size(found):
                 break
@@ -128,22 +147,22 @@ class Local(LocalRegression, Candidate):
         return model
 
     def fit(self, data: Trajectories, parent: Process | None) -> LocalTransition:
-        model = self._refitted(self._blank(data), interpolated(data), prior=True)
-        for number in range(NOISY_ROUNDS if self.noisy else data.has_gaps):
-            model = self._with_filter(model, data) if self.noisy else model
+        model = self._regress(self._blank(data), interpolate_gaps(data), prior=True)
+        for number in range(RULES.noisy_rounds if self.noisy else data.has_gaps):
+            model = self._fit_filter_gain(model, data) if self.noisy else model
             if model.gain == 1 and (not data.has_gaps or number == 2):
                 break
-            model = self._refitted(model, data, prior=number % 2 == 1)
-        return self._stabilised(model, data) if self.centres == CENTRES and model.gain == 1 else model
+            model = self._regress(model, data, prior=number % 2 == 1)
+        return self._add_stabilising_jitter(model, data) if self.centres == CENTRES and model.gain == 1 else model
 
-    def _stabilised(self, model: LocalTransition, data: Trajectories) -> LocalTransition:
-        """With the least jitter under which short waves do not grow in a long run, if there is one."""
+    def _add_stabilising_jitter(self, model: LocalTransition, data: Trajectories) -> LocalTransition:
+        """Find the least jitter under which short waves do not grow in a long run, if there is one."""
         trial = model
         while roughens(trial, data, self.seed):
-            jitter = trial.jitter * JITTER_FACTOR
-            if jitter > MOST_JITTER:
+            jitter = trial.jitter * RULES.jitter_factor
+            if jitter > RULES.most_jitter:
                 return model
-            trial = self._refitted(trial.changed(jitter=jitter), data)
+            trial = self._regress(trial.changed(jitter=jitter), data)
         return trial
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
@@ -156,13 +175,13 @@ class Local(LocalRegression, Candidate):
         This rule must have closed edges.
         """
         model = self._blank(data)
-        whole = interpolated(data)
+        whole = interpolate_gaps(data)
         steps = steps_for(model, whole)
         try:
-            model = self._refitted(model, whole, prior=True, inner=True)
+            model = self._regress(model, whole, prior=True, inner=True)
         except InputError:  # too few sites are away from the edges
             return self.periodic
-        x, control, ahead = (evenly(part, max(4, 10_000 // steps.x.shape[1])) for part in steps)
+        x, control, ahead = (thin_to(part, max(4, 10_000 // steps.x.shape[1])) for part in steps)
 
         def error(periodic: tuple[bool, ...]) -> float:
             patches = Patches(data.layout, self.radius, periodic, True).to(x.device)
@@ -185,7 +204,7 @@ class Local(LocalRegression, Candidate):
             yield from (
                 replace(self, jitter=jitter)
                 for jitter in (self.jitter / 10, self.jitter * 10)
-                if 1e-5 < jitter < MOST_JITTER
+                if 1e-5 < jitter < RULES.most_jitter
             )
 
     def finals(self) -> list[Candidate]:

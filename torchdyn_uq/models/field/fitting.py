@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ...data.grids import offsets_within
-from ...data.trajectories import Trajectories, evenly
-from ...flows.learning import descend
+from ...data.trajectories import Trajectories, thin_to
+from ...flows.learning import descend_greedily
 from ...gp import regression
 from ...gp.features import Features, KernelFeatures, pilot_gp
 from ...support.random import RandomSource, derived_seed
-from .cases import Cases, Steps, some_of, steps_for
+from .cases import Cases, Steps, sample_known_sites, steps_for
 
 if TYPE_CHECKING:
     from .process import LocalTransition
@@ -55,12 +55,14 @@ class LocalRegression:
 
     def refit_weights(self, model: LocalTransition, data: Trajectories) -> LocalTransition:
         """Fit new weights to other rows, with all else held."""
-        return self._refitted(model, data).changed(error=model.error)
+        return self._regress(model, data).changed(error=model.error)
 
     def _known(self, model: LocalTransition, steps: Steps, inner: bool = False) -> tuple[Tensor, Tensor]:
         """Random rows and sites at which a step is known; with `inner`, away from any edge."""
         known = ~(steps.x.isnan().any(2)[:, model.patches.index].any(2) | steps.ahead.isnan().any(2))
-        return some_of(known & (model.patches.edge.sum(1) == 0) if inner else known, CASES * self.centres, self.seed)
+        return sample_known_sites(
+            known & (model.patches.edge.sum(1) == 0) if inner else known, CASES * self.centres, self.seed
+        )
 
     def _cases(self, model: LocalTransition, steps: Steps, inner: bool = False) -> Cases:
         """Inputs and increments. A flow's inputs are midpoints."""
@@ -85,7 +87,7 @@ class LocalRegression:
         return Features(model.features.polynomial, gp=gp)
 
     def _best_prior(self, features: Features, cases: Cases, most: int) -> tuple[Tensor, Tensor]:
-        """With its log evidence. A flow has a variance for each monomial, and a map one for them and one for the GP."""
+        """Find the prior of most evidence: a variance for each monomial of a flow, or two for a map."""
         regressors, y = cases.regression(features, most)
         groups = torch.arange(features.size, device=y.device)
         if self.flow:
@@ -108,35 +110,37 @@ class LocalRegression:
 
         return self._with_kernel(model, inputs, self.centres, max(SHAPES, key=evidence))
 
-    def _with_prior(self, model: LocalTransition, cases: Cases) -> LocalTransition:
-        """With the features and the weights' prior variances that have the best evidence."""
+    def _fit_prior(self, model: LocalTransition, cases: Cases) -> LocalTransition:
+        """Choose the features and the weights' prior variances that have the best evidence."""
         features = model.features if self.flow else self._features(model, cases)
         prior = self._best_prior(features, cases, 8 * self.centres + 3000)[0]
         return model.changed(rule=model.rule.changed(features=features), prior=prior)
 
-    def _solved(self, model: LocalTransition, cases: Cases) -> LocalTransition:
+    def _solve_weights(self, model: LocalTransition, cases: Cases) -> LocalTransition:
         regressors, y = cases.regression(model.features)
         weights, root, _ = regression.regress(regressors, y, model.prior)
         return model.changed(weights=weights, root=root, error=(y - regressors @ weights).square().mean(0).sqrt())
 
-    def _refitted(
+    def _regress(
         self, model: LocalTransition, data: Trajectories, *, prior: bool = False, inner: bool = False
     ) -> LocalTransition:
-        """With new weights, and with a new `prior` if that is asked for."""
+        """Fit new weights, and a new `prior` if that is asked for."""
         if model.gain < 1:
             steps = None
-            cases = Cases.filtered(model, data, FILTERED_CASES, self.seed)
+            cases = Cases.filter_stretches(model, data, FILTERED_CASES, self.seed)
         else:
             steps = steps_for(model, data)
             cases = self._cases(model, steps, inner)
-        solved = self._solved(self._with_prior(model, cases) if prior else model, cases)
+        solved = self._solve_weights(self._fit_prior(model, cases) if prior else model, cases)
         if not self.flow or steps is None:
             return solved
-        return self._corrected(solved.changed(weights=model.weights) if model.weights.any() else solved, steps)
+        return self._correct_for_integrator(
+            solved.changed(weights=model.weights) if model.weights.any() else solved, steps
+        )
 
-    def _corrected(self, model: LocalTransition, steps: Steps) -> LocalTransition:
-        """A flow whose weights are corrected until its integrator reproduces the steps."""
-        few = Steps(*(evenly(part, max(8, 2 * CASES * self.centres // steps.x.shape[1])) for part in steps))
+    def _correct_for_integrator(self, model: LocalTransition, steps: Steps) -> LocalTransition:
+        """Correct a flow's weights until its integrator reproduces the steps."""
+        few = Steps(*(thin_to(part, max(8, 2 * CASES * self.centres // steps.x.shape[1])) for part in steps))
 
         def defects(model: LocalTransition) -> Tensor:
             return few.ahead - model.advance(few.x.nan_to_num(), few.control) + 0 * few.x
@@ -150,5 +154,5 @@ class LocalRegression:
             weights = regression.regress(regressors, targets, model.prior.clamp_min(1), checked=False).mean
             return [model.changed(weights=torch.where(weights.isnan(), model.weights, weights))]
 
-        model = descend(model, lambda each: float(defects(each).square().nanmean()), corrected, 12, 0.05)[0]
+        model = descend_greedily(model, lambda each: float(defects(each).square().nanmean()), corrected, 12, 0.05)[0]
         return model.changed(error=defects(model).flatten(0, 1).square().nanmean(0).sqrt())

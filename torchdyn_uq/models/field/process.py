@@ -184,12 +184,12 @@ class LocalTransition(MarkovProcess, tag="local"):
 
     @property
     def patches(self) -> Patches:
-        """The rule's."""
+        """The neighbours that each site reads."""
         return self.rule.patches
 
     @property
     def features(self) -> Features:
-        """The rule's."""
+        """The features of a patch."""
         return self.rule.features
 
     def _measurement_sd(self) -> Tensor:
@@ -206,13 +206,13 @@ class LocalTransition(MarkovProcess, tag="local"):
         ahead: Tensor = self.rule(x, control, self.features.coefficients(self.weights[None]))
         return ahead.nan_to_num().clamp(self.box[0], self.box[1])
 
-    def neighbouring(self, errors: Tensor) -> Tensor:
+    def neighbour_errors(self, errors: Tensor) -> Tensor:
         """(row, site, neighbour · channel) each site's neighbours' errors, without its own."""
         index = self.patches.index[:, 1:]
         others = index != torch.arange(len(index), device=index.device)[:, None]
         return (errors[:, index] * others[..., None]).flatten(2)
 
-    def filtered(self, y: Tensor, controls: Tensor, gain: Tensor | float) -> tuple[Tensor, Tensor]:
+    def filter_stretches(self, y: Tensor, controls: Tensor, gain: Tensor | float) -> tuple[Tensor, Tensor]:
         """The states and one-step errors of standardised stretches (stretch, time, site, channel).
 
         A value that is outside the box counts as a gap.
@@ -227,7 +227,7 @@ class LocalTransition(MarkovProcess, tag="local"):
             ahead = self.advance(states[-1], controls[:, row - 1])
             ahead = torch.where(begun[:, row - 1, None, None], ahead, filled[:, row])
             error = y[:, row] - ahead
-            shared = 0.0 if self.spreading is None else self.neighbouring(error.nan_to_num()) @ self.spreading
+            shared = 0.0 if self.spreading is None else self.neighbour_errors(error.nan_to_num()) @ self.spreading
             states.append(ahead + shared + gain * (error - shared).nan_to_num())
             errors.append(error)
         return torch.stack(states, 1), torch.stack(errors, 1)
@@ -236,7 +236,7 @@ class LocalTransition(MarkovProcess, tag="local"):
         y, controls = self.standard(past, controls)
         if self.gain == 1 and ((y[:, -1] >= self.box[0]) & (y[:, -1] <= self.box[1])).all():
             return Origin(y[:, -1])
-        return Origin(self.filtered(y, controls, self.gain)[0][:, -1])
+        return Origin(self.filter_stretches(y, controls, self.gain)[0][:, -1])
 
     def _map(self, weights: Tensor) -> LocalMap:
         controls = Standardisation(self.centre[self.channels :], self.scale[self.channels :])

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...core.rollout import paths
-from ...data.trajectories import Trajectories, evenly
+from ...core.rollout import simulate_paths
+from ...data.trajectories import Trajectories, thin_to
 from ...support.random import RandomSource
 from .process import ENERGY_MARGIN, LocalTransition
 
@@ -29,14 +29,14 @@ def roughens(model: LocalTransition, data: Trajectories, seed: int) -> bool:
     chains = min(max(1, TRIAL_VALUES // (steps * model.sites)), 4)
     past, controls = data.pasts(data.owners.new_tensor([len(data) - 1]), model.context(data.has_gaps))
     driving = data.controls[torch.arange(steps, device=past.device) % len(data)][None]
-    run = paths(model, model.filter_history(past, controls), driving, chains, RandomSource(seed, past.device))
-    made, seen = (model.standard(rows, driving)[0] for rows in (run[:, ::5].flatten(0, 1), evenly(data.states, 100)))
+    run = simulate_paths(model, model.filter_history(past, controls), driving, chains, RandomSource(seed, past.device))
+    made, seen = (model.standard(rows, driving)[0] for rows in (run[:, ::5].flatten(0, 1), thin_to(data.states, 100)))
     return bool(roughness(model, made).max() > ROUGHER * roughness(model, seen).nan_to_num().max())
 
 
 def most_energy(model: LocalTransition, data: Trajectories) -> float | None:
     """A limit on the standardised field's mean square, if that has stopped growing over the training rows."""
-    fields = model.standard(evenly(data.states, 300), data.controls[:1])[0]
+    fields = model.standard(thin_to(data.states, 300), data.controls[:1])[0]
     energy = fields.square().nanmean((1, 2)).nan_to_num()
     early, late = (float(part.max()) for part in energy.tensor_split(2))
     return ENERGY_MARGIN * max(early, late) if late < ENERGY_MARGIN**0.5 * early else None

@@ -43,13 +43,13 @@ class ResidualSchedule:
         if residual is None or residual_sd is None or not phase:
             if residual_sd is None or number % min(1 + number // self.close, self.sparsest) == 0:
                 residual_sd = measure()
-            residual = residual_sd * mixed(rng.scaled(rng.normal(nugget_sd.shape)), mixing)
-        error = torch.addcmul(residual, nugget_sd, mixed(rng.innovation(nugget_sd.shape), mixing))
+            residual = residual_sd * correlate_noise(rng.scaled(rng.normal(nugget_sd.shape)), mixing)
+        error = torch.addcmul(residual, nugget_sd, correlate_noise(rng.innovation(nugget_sd.shape), mixing))
         return error, GPNoise(nugget_sd, residual_sd, residual)
 
 
-def mixed(noise: Tensor, mixing: Tensor | None) -> Tensor:
-    """Independent noise (chain, state), with the correlation of which `mixing` is a root."""
+def correlate_noise(noise: Tensor, mixing: Tensor | None) -> Tensor:
+    """Give independent noise (chain, state) the correlation of which `mixing` is a root."""
     return noise if mixing is None else noise @ mixing.mT
 
 

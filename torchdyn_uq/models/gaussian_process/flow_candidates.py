@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ...core.process import Process
-from ...data.trajectories import Trajectories, evenly, moments, nonzero
-from ...flows.learning import descend
+from ...data.trajectories import Trajectories, moments, nonzero, thin_to
+from ...flows.learning import descend_greedily
 from ...gp import fitting
 from ...gp.model import PPGP
 from ...gp.trend import num_terms
@@ -53,18 +53,19 @@ class VectorFieldGP(Candidate):
         return VectorFieldTransition(stencil, gp.condition(), data.layout.dt or 1.0, source, settings.seed, draws)
 
     def fit(self, data: Trajectories, parent: Process | None) -> VectorFieldTransition:
-        field = self._corrected(data)
+        field = self._fit_field(data)
         return field.with_step_error(data) if field.draws == "function" else field
 
-    def _corrected(self, data: Trajectories) -> VectorFieldTransition:
+    def _fit_field(self, data: Trajectories) -> VectorFieldTransition:
+        """Fit the field, and correct differenced derivatives until its steps reproduce the data."""
         stencil = Stencil.of(data, self.offsets)
         first = self._regression(data, stencil, None)
         if data.derivatives is not None or not self.final:
             return first
-        rows = evenly(data.origins(1), max(50, 4000 // len(stencil.index)))
+        rows = thin_to(data.origins(1), max(50, 4000 // len(stencil.index)))
         scale = nonzero(moments(data.states)[1])
         # Adding a step's defect to its derivative is Gauss-Newton with the integrator's Jacobian taken as one.
-        return descend(
+        return descend_greedily(
             first,
             lambda field: float((field.defects(data, rows) / scale).norm()),
             lambda field: [self._regression(data, stencil, field)],

@@ -15,7 +15,7 @@ from ...gp.trend import TrendLike
 from ...selection.search import best_candidate
 from ...support.checks import choice, count
 from ...support.errors import InputError
-from ...wrappers.escapes import Guarded, guarded
+from ...wrappers.escapes import Guarded, guard_escapes
 from .flow_candidates import VectorFieldGP
 from .flow_process import VectorFieldTransition
 from .map_forecaster import DRAWS, SMALL_PAIRS, check_gp_settings
@@ -101,7 +101,7 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
 
     def _add_guards(self, transition: Process, data: Trajectories) -> Process:
         """Sites that share a function share their range: each may go wherever any of them has been."""
-        process = guarded(transition, data, self.on_escape)
+        process = guard_escapes(transition, data, self.on_escape)
         sites = data.layout.width
         if isinstance(process, Guarded) and self.stencil is not None:
             process.domain.lower = process.domain.lower.reshape(sites, -1).amin(0).repeat(sites)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ...core.drawn_map import DrawnMap
 from ...core.markov import WindowProcess, apply_to_chains, sample_states
 from ...core.process import Chains, Origin
-from ...data.trajectories import Trajectories, evenly, moments, nonzero
+from ...data.trajectories import Trajectories, moments, nonzero, thin_to
 from ...gp import functions
 from ...gp.marginal import MIN_DF
 from ...gp.model import PPGP
@@ -57,7 +57,7 @@ class Stencil(Float64Module, tag="stencil"):
             raise InputError(f"The stencil {offsets} wraps onto itself on a ring of {len(columns)} site(s). Narrow it.")
         index = columns.reshape(1, -1) if offsets is None else torch.cat([columns.roll(-k, 0) for k in offsets], 1)
         plain = cls(index, data.states.new_zeros(1), data.states.new_ones(1), data.layout.timed)
-        centre, scale = moments(plain(evenly(data.states, 2000), evenly(data.controls, 2000)))
+        centre, scale = moments(plain(thin_to(data.states, 2000), thin_to(data.controls, 2000)))
         return cls(index, centre, nonzero(scale), data.layout.timed)
 
     def forward(self, states: Tensor, controls: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ class Stencil(Float64Module, tag="stencil"):
         return ((values - centre) / scale).view(-1, values.shape[1] // sites)
 
 
-def _integrated(field: Callable[[Tensor, float], Tensor], x: Tensor, dt: float, lengths: Tensor | None) -> Tensor:
+def _integrate_step(field: Callable[[Tensor, float], Tensor], x: Tensor, dt: float, lengths: Tensor | None) -> Tensor:
     """One step of a field. An uneven one, of `lengths` times `dt`, may be long and is taken in two halves."""
     if lengths is None:
         return rk4(field, x, dt)
@@ -120,7 +120,7 @@ def _compiled_gp_step(flow: GPFlow, weights: Tensor | None, x: Tensor, u: Tensor
 def gp_step(flow: GPFlow, weights: Tensor | None, x: Tensor, u: Tensor, forcing: Tensor) -> Tensor:
     """One step of dx/dt = g(x, u) + forcing. Gradients in the GP's parameters flow through its `weights`."""
     lengths = u[..., -1:] if flow.stencil.timed else None
-    return _integrated(lambda state, _: flow.slope(state, u) + forcing, x, flow.dt, lengths)
+    return _integrate_step(lambda state, _: flow.slope(state, u) + forcing, x, flow.dt, lengths)
 
 
 class VectorFieldTransition(WindowProcess, tag="gp_slope"):
@@ -228,7 +228,7 @@ class VectorFieldTransition(WindowProcess, tag="gp_slope"):
             return torch.addcmul(slope, scale, rng.innovation(now.shape, self.gp.df) if held is None else held)
 
         lengths = control[:, -1:] if self.stencil.timed else None
-        return chains._replace(state=_integrated(field, now, self.dt, lengths)[:, None])
+        return chains._replace(state=_integrate_step(field, now, self.dt, lengths)[:, None])
 
     def defects(self, data: Trajectories, rows: Tensor) -> Tensor:
         """(row, state) what the step from each row misses, as a derivative."""
@@ -238,7 +238,7 @@ class VectorFieldTransition(WindowProcess, tag="gp_slope"):
     def refit(self, data: Trajectories) -> "VectorFieldTransition":
         corrector = self if self.derivatives == CORRECTED else None
         x, y = derivative_pairs(data, self.stencil, len(self.gp.x), self.seed, corrector)
-        again = self.changed(gp=self.gp.held_on(x, y))
+        again = self.changed(gp=self.gp.condition_on_pairs(x, y))
         return again if self.step_error is None else again.with_step_error(data)
 
     def with_step_error(self, data: Trajectories) -> "VectorFieldTransition":
@@ -247,7 +247,7 @@ class VectorFieldTransition(WindowProcess, tag="gp_slope"):
         A GP can pass through its derivatives exactly, and claim no doubt there, while its steps still miss the data by
         the error of the differences and of the integrator.
         """
-        rows = evenly(data.origins(1), max(20, STEP_ERROR_POINTS // len(self.stencil.index)))
+        rows = thin_to(data.origins(1), max(20, STEP_ERROR_POINTS // len(self.stencil.index)))
         if not len(rows):
             return self
         claimed = self.gp.moments_at(self.stencil(data.states[rows], data.controls[rows]))[1]
@@ -286,7 +286,7 @@ def derivative_pairs(
     else:
         rows = (~data.derivatives.isnan()).any(1).nonzero()[:, 0]
         slopes = data.derivatives[rows]
-    kept = evenly(torch.arange(len(rows), device=rows.device), max(200, 8 * size // len(stencil.index)))
+    kept = thin_to(torch.arange(len(rows), device=rows.device), max(200, 8 * size // len(stencil.index)))
     if data.derivatives is None:
         rows = rows[kept]
         slopes = slopes[kept]

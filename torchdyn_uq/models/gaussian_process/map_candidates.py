@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...core.process import Process
 from ...data.character import drifting
-from ...data.gaps import interpolated
-from ...data.trajectories import Trajectories, evenly
+from ...data.gaps import interpolate_gaps
+from ...data.trajectories import Trajectories, thin_to
 from ...flows.learning import FINE_ENOUGH, fit_flow, midpoint_fit, step_error
 from ...gp import fitting
 from ...gp.encoding import Encoding
@@ -32,41 +32,63 @@ from .map_process import FLOW_PAIRS, MapTransition, error_mixing
 from .noise_candidates import LEVELS_HANDICAP, Latent, one_step_errors
 from .settings import GPSettings, label
 
-SCREEN_PAIRS = 300
-VECCHIA_PAIRS = 5000
-LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 26, 38, 56)
 #: Up to this many inputs, the trend starts as linear and each input has a range of its own.
 FEW_INPUTS = 12
-MOST_INPUTS = 64
-#: Updates may raise an exact GP's pairs by this factor. Its file grows as the square, and so less than doubles.
-GROWTH = 1.35
-#: Longer windows are isotropic: a range for each lag would fit the very rows that judge it.
-FEW_LAGS = 4
-#: One-step errors, in standard deviations, below which measurement noise is not worth modelling. Above the second
-#: number it is not worth a large model.
-CLEAN = 2e-4
-ROUGH = 0.2
-#: A flow this accurate has found the equations, and is trusted this many ranges outside the training data.
-EXACT_FLOW = 1e-3
-EXACT_REACH = 10.0
-FLOW_WEIGHTS = 600
-LONG_START = 0.05
+
+
+@dataclass(frozen=True)
+class MapTuning:
+    """The designs of a GP map that a search tries.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        screen_pairs: the pairs that hyperparameters are estimated from while screening.
+        vecchia_pairs: from so many rows, the Vecchia approximation competes.
+        lags: the lengths of window that are tried.
+        most_inputs: the most inputs that an open choice of lags may give.
+        growth: updates may raise an exact GP's pairs by this factor. Its file grows as the square, and so less than
+            doubles.
+        few_lags: longer windows are isotropic: a range for each lag would fit the very rows that judge it.
+        clean, rough: one-step errors, in standard deviations, below which measurement noise is not worth modelling.
+            Above the second number it is not worth a large model.
+        exact_flow, exact_reach: a flow this accurate has found the equations, and is trusted this many ranges outside
+            the training data.
+        flow_weights: the most weights of a polynomial flow.
+        long_start: the start in log score that a long window is given, for each factor of e in its lags.
+    """
+
+    screen_pairs: int = 300
+    vecchia_pairs: int = 5000
+    lags: tuple[int, ...] = (1, 2, 3, 4, 6, 8, 12, 16, 26, 38, 56)
+    most_inputs: int = 64
+    growth: float = 1.35
+    few_lags: int = 4
+    clean: float = 2e-4
+    rough: float = 0.2
+    exact_flow: float = 1e-3
+    exact_reach: float = 10.0
+    flow_weights: int = 600
+    long_start: float = 0.05
+
+
+MAPS = MapTuning()
 
 
 def _inputs(data: Trajectories, lags: int) -> int:
     return lags * data.states.shape[1] + data.controls.shape[1]
 
 
-def _promises(x: Tensor, control: Tensor, ahead: Tensor, degree: int) -> bool:
+def _flow_is_promising(x: Tensor, control: Tensor, ahead: Tensor, degree: int) -> bool:
     """Whether a flow is worth its fit: midpoints explain most steps, or the steps are too long for them to tell."""
     blank = VectorField.polynomial(x, control, degree, 1)
     step, missed = (v.square().mean().sqrt() for v in (ahead - x, midpoint_fit(blank, x, control, ahead, 1e-6)[1]))
-    return bool(missed < (0.1 + step) * step and (step < 0.5 or blank.weights.numel() <= FLOW_WEIGHTS / 4))
+    return bool(missed < (0.1 + step) * step and (step < 0.5 or blank.weights.numel() <= MAPS.flow_weights / 4))
 
 
 def takes_vecchia(settings: GPSettings, data: Trajectories) -> bool:
     """Whether there are so many rows that the Vecchia approximation on all of them competes with a subsample."""
-    return len(data) >= max(VECCHIA_PAIRS, 2 * settings.max_pairs)
+    return len(data) >= max(MAPS.vecchia_pairs, 2 * settings.max_pairs)
 
 
 def lag_ladder(settings: GPSettings, data: Trajectories) -> list[int]:
@@ -78,7 +100,7 @@ def lag_ladder(settings: GPSettings, data: Trajectories) -> list[int]:
         return [1 if settings.lags == "auto" else int(settings.lags)]
     most = min(len(data) / 6, max(data.lengths) / 3)
     pairs = len(data.origins(1))
-    fitting_lags = (lags for lags in LAGS[1:] if lags <= most and _inputs(data, lags) <= MOST_INPUTS)
+    fitting_lags = (lags for lags in MAPS.lags[1:] if lags <= most and _inputs(data, lags) <= MAPS.most_inputs)
     return [1, *(lags for lags in fitting_lags if len(data.origins(lags)) >= pairs / 4)]
 
 
@@ -99,7 +121,7 @@ class Map(Candidate):
     kernel: Any
     trend: Any
     relative: tuple[bool, ...] | None = None
-    pairs: int | None = SCREEN_PAIRS
+    pairs: int | None = MAPS.screen_pairs
     final: bool = False
 
     @classmethod
@@ -112,11 +134,11 @@ class Map(Candidate):
             "kernel": "matern52",
             # With many inputs a linear trend overfits: unlike the kernel, it is not regularised.
             "trend": "linear" if inputs <= min(FEW_INPUTS, len(data) / 4) and not settings.deep else "constant",
-            "target": "state" if inputs > MOST_INPUTS or settings.deep else "increment",
+            "target": "state" if inputs > MAPS.most_inputs or settings.deep else "increment",
         }
         fixed = {name: getattr(settings, name) for name in usual if getattr(settings, name) != "auto"}
         # One coordinate's long windows show their worth only with more pairs.
-        screened = SCREEN_PAIRS * (2 if lags > FEW_LAGS and data.states.shape[1] == 1 else 1)
+        screened = MAPS.screen_pairs * (2 if lags > MAPS.few_lags and data.states.shape[1] == 1 else 1)
         pairs = settings.max_pairs if settings.deep else min(settings.max_pairs, screened)
         return cls(settings, ladder, lags, **{"pairs": pairs, "final": settings.deep, **usual, **choices, **fixed})
 
@@ -158,11 +180,13 @@ class Map(Candidate):
         return self.pairs is not None or takes_vecchia(self.settings, data)
 
     def search_cost(self, data: Trajectories) -> float:
-        return (1 + 2 * self.final) * max(1.0, min(len(data), self.pairs or 1000) / SCREEN_PAIRS) ** (1.5 - self.final)
+        return (1 + 2 * self.final) * max(1.0, min(len(data), self.pairs or 1000) / MAPS.screen_pairs) ** (
+            1.5 - self.final
+        )
 
     def handicap(self, data: Trajectories) -> float:
         """A long memory tells beyond the leads that are checked, so it is given a start."""
-        start = LONG_START * math.log(max(1, self.lags / FEW_LAGS))
+        start = MAPS.long_start * math.log(max(1, self.lags / MAPS.few_lags))
         return LEVELS_HANDICAP * (self.relative is None and bool(drifting(data).any())) - start
 
     def _flow(self, encoding: Encoding, data: Trajectories) -> VectorField:
@@ -172,9 +196,9 @@ class Map(Candidate):
         least = math.inf
         for trend in ("linear", "quadratic", "cubic"):
             terms = num_terms(trend, _inputs(data, 1))
-            if terms * x.shape[1] > FLOW_WEIGHTS or 4 * terms > len(x) or least < FINE_ENOUGH:
+            if terms * x.shape[1] > MAPS.flow_weights or 4 * terms > len(x) or least < FINE_ENOUGH:
                 break
-            if self.settings.target != "auto" or _promises(x, control, ahead, DEGREES[trend]):
+            if self.settings.target != "auto" or _flow_is_promising(x, control, ahead, DEGREES[trend]):
                 flow, error = fit_flow(x, control, ahead, DEGREES[trend], 4)
                 best, least = (flow, error) if error < least / 2 else (best, least)
         if self.settings.target == "auto" and not least < 0.05 * (ahead - x).square().mean().sqrt():
@@ -198,17 +222,23 @@ class Map(Candidate):
         if self.target == "flow":
             known = parent.encoding.flow if isinstance(parent, MapTransition) else None
             encoding.flow = known or self._flow(encoding, data)
-            reach = EXACT_REACH if step_error(encoding.flow, *encoding.steps(data, FLOW_PAIRS)) < EXACT_FLOW else reach
+            reach = (
+                MAPS.exact_reach
+                if step_error(encoding.flow, *encoding.steps(data, FLOW_PAIRS)) < MAPS.exact_flow
+                else reach
+            )
         if self.pairs is None:
             notes["approximation"] = "Vecchia"
-        few = (_inputs(data, self.lags) <= FEW_INPUTS and self.lags <= FEW_LAGS) or settings.feature_map is not None
+        few = (
+            _inputs(data, self.lags) <= FEW_INPUTS and self.lags <= MAPS.few_lags
+        ) or settings.feature_map is not None
         isotropic = not few if settings.isotropic == "auto" else bool(settings.isotropic)
         parts = {"kernel": self.kernel, "trend": self.trend, "feature_map": settings.feature_map, "mean": settings.mean}
         # Screening needs no anchors, and few variances. Vecchia has no joint factor to draw a function from.
         draws = "independent" if self.pairs is None else settings.draws if self.final else "rough"
         kind = VecchiaGP if self.pairs is None else PPGP
         gp = kind(*encoding.regression(data, rows), isotropic=isotropic, nugget=settings.nugget, **copy.deepcopy(parts))
-        most_pairs = self.pairs and min(self.pairs, round(GROWTH * len(rows)))
+        most_pairs = self.pairs and min(self.pairs, round(MAPS.growth * len(rows)))
         return MapTransition(encoding, [gp], reach, notes, draws=draws, most_pairs=most_pairs)
 
     def fit(self, data: Trajectories, parent: Process | None) -> MapTransition:
@@ -219,8 +249,8 @@ class Map(Candidate):
             gp.fit(iterations=300 if self.settings.deep else 200)
             return transition
         # Screening estimates the hyperparameters from few pairs, however many it then conditions on.
-        few = self.final or len(gp.x) <= SCREEN_PAIRS
-        part = gp if few else gp.sibling(evenly(gp.x, SCREEN_PAIRS), evenly(gp.y, SCREEN_PAIRS))
+        few = self.final or len(gp.x) <= MAPS.screen_pairs
+        part = gp if few else gp.with_same_settings(thin_to(gp.x, MAPS.screen_pairs), thin_to(gp.y, MAPS.screen_pairs))
         if isinstance(parent, MapTransition) and fitting.copy_hyperparameters(parent.gp, part) and self.final:
             grid = ()
         fitting.fit(part, 1, 15 if grid else 30, nats=1.0 if grid else 0.3, grid=grid)
@@ -233,16 +263,18 @@ class Map(Candidate):
         assert isinstance(fitted, MapTransition)
         settings = self.settings
         # What an exact flow leaves is the integrator's and the data's own error. A rough kernel is wary of it.
-        if settings.deep or fitted.reach == EXACT_REACH:
+        if settings.deep or fitted.reach == MAPS.exact_reach:
             return
-        separable = settings.has_open_noise_model and self.lags <= min(FEW_LAGS, fitted.gp.y.shape[1] ** 2)
-        if separable and CLEAN < one_step_errors(fitted, data).median() < (
-            ROUGH if len(fitted.gp.y.mT) > 3 else math.inf
+        separable = settings.has_open_noise_model and self.lags <= min(MAPS.few_lags, fitted.gp.y.shape[1] ** 2)
+        if separable and MAPS.clean < one_step_errors(fitted, data).median() < (
+            MAPS.rough if len(fitted.gp.y.mT) > 3 else math.inf
         ):
             yield from Latent.seeds(settings, data)
         rung = self.ladder.index(self.lags)
         longer = (
-            self.ladder[rung + 1 : rung + 4 : 2][::-1] if self.lags > FEW_LAGS else self.ladder[rung + 1 : rung + 3]
+            self.ladder[rung + 1 : rung + 4 : 2][::-1]
+            if self.lags > MAPS.few_lags
+            else self.ladder[rung + 1 : rung + 3]
         )
         for lags in (*longer, *self.ladder[max(0, rung - 1) : rung]):
             yield self.with_lags(data, lags)
@@ -251,7 +283,7 @@ class Map(Candidate):
         if settings.kernel == "auto":
             yield from (replace(self, kernel=kernel) for kernel in ("squared_exponential", "matern32"))
         if settings.trend == "auto":
-            room = min(len(data), SCREEN_PAIRS) / 4
+            room = min(len(data), MAPS.screen_pairs) / 4
             yield from (replace(self, trend=t) for t in DEGREES if 0 < num_terms(t, _inputs(data, self.lags)) <= room)
 
     def finals(self) -> list[Candidate]:
@@ -263,7 +295,9 @@ class Map(Candidate):
 
 
 def _pilot_lags(settings: GPSettings, data: Trajectories) -> int:
-    return max(1 if settings.lags == "auto" else int(settings.lags), min(FEW_LAGS, FEW_INPUTS // data.states.shape[1]))
+    return max(
+        1 if settings.lags == "auto" else int(settings.lags), min(MAPS.few_lags, FEW_INPUTS // data.states.shape[1])
+    )
 
 
 def needs_filling(settings: GPSettings, data: Trajectories) -> bool:
@@ -274,12 +308,12 @@ def needs_filling(settings: GPSettings, data: Trajectories) -> bool:
     return data.states.shape[1] == 1 or len(data.origins(1 if settings.lags == "auto" else lags)) < 200
 
 
-def filled(settings: GPSettings, data: Trajectories) -> Trajectories:
-    """The data, with its gaps filled by the smoother of a pilot model if it `needs_filling`."""
+def fill_gaps_by_pilot(settings: GPSettings, data: Trajectories) -> Trajectories:
+    """Fill the gaps by the smoother of a pilot model, if the data `needs_filling`."""
     if not needs_filling(settings, data):
         return data
     lags = _pilot_lags(settings, data)
-    rough = interpolated(data)
+    rough = interpolate_gaps(data)
     observed = int((~data.states.isnan()).sum(0).min())
     if observed <= MIN_DF + lags:
         raise InputError(f"Too few rows: a column has only {observed} observed value(s). Give more data.")

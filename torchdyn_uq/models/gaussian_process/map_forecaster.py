@@ -1,6 +1,7 @@
 """The forecaster that is one PP-GP, with its open settings chosen from the data."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import gpytorch
@@ -8,7 +9,7 @@ from torch import nn
 
 from ...core.process import Process
 from ...core.wrapper import core_of
-from ...data.gaps import interpolated
+from ...data.gaps import interpolate_gaps
 from ...data.noise_levels import check_noise
 from ...data.trajectories import Trajectories
 from ...flows.latent import HIDDEN_COLUMNS
@@ -22,8 +23,8 @@ from ...support.checks import choice, count, positive
 from ...support.errors import InputError
 from ...transforms.candidate import Transformed
 from ...transforms.control_memory import Lagged, PastControls
-from ...wrappers.escapes import guarded
-from .map_candidates import filled, lag_ladder, map_seeds, needs_filling, takes_vecchia
+from ...wrappers.escapes import guard_escapes
+from .map_candidates import fill_gaps_by_pilot, lag_ladder, map_seeds, needs_filling, takes_vecchia
 from .map_process import MapTransition, error_mixing
 from .noise_candidates import DeferredLatent, Latent
 from .settings import GPSettings
@@ -31,14 +32,30 @@ from .settings import GPSettings
 DRAWS = ("function", "independent")
 HYPERPARAMETER_DRAWS = 10
 SMALL_PAIRS = 1500
-#: Where coordinates outnumber learned features this many times, their independent errors are not the state's.
-REDUNDANCY = 4
-#: This share of the nugget is then measurement noise. The rest stands for the state's error, which calibration scales.
-MEASURED_SHARE = 0.75
-#: The filter's cost is cubic in the size of a window.
-FILTERED_INPUTS = 256
-#: Redundant observations pin the state down within a few rows.
-FILTERED_ROWS = 8
+
+
+@dataclass(frozen=True)
+class DeepKernelNoise:
+    """When part of a deep kernel's nugget is taken to be measurement noise.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        redundancy: where coordinates outnumber learned features this many times, their independent errors are not the
+            state's.
+        measured_share: this share of the nugget is then measurement noise. The rest stands for the state's error, which
+            calibration scales.
+        filtered_inputs: the filter's cost is cubic in the size of a window.
+        filtered_rows: redundant observations pin the state down within a few rows.
+    """
+
+    redundancy: int = 4
+    measured_share: float = 0.75
+    filtered_inputs: int = 256
+    filtered_rows: int = 8
+
+
+DEEP_NOISE = DeepKernelNoise()
 
 
 def check_gp_settings(kernel: Any, trend: Any, nugget: float | None, on_escape: str) -> None:
@@ -178,7 +195,7 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         return seeds
 
     def _plain_noise_models(self, data: Trajectories) -> list[Candidate]:
-        """Those with no memory of the controls. The ones that a map proposes have whichever memory suited the map."""
+        """List noise models with no memory of the controls. Those that a map proposes have the map's."""
         settings = GPSettings.of(self)
         if not settings.has_open_noise_model or settings.control_lags != "auto" or not data.layout.num_controls:
             return []
@@ -201,10 +218,10 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
             others = (*PastControls.options(data),) if settings.control_lags == "auto" else ()
             best = best_candidate([Transformed(seed, transform, others) for seed in seeds], data, self.seed)
         elif settings.deep:
-            complete = filled(settings, data)
+            complete = fill_gaps_by_pilot(settings, data)
             best = map_seeds(settings, complete)[0].fit(complete, None)
         else:
-            complete = filled(settings, data)
+            complete = fill_gaps_by_pilot(settings, data)
             seeds = [*map_seeds(settings, complete), *self._plain_noise_models(data)]
             on_cpu = self._screens_on_cpu(data)
             best = best_candidate(seeds, data, self.seed, max(lag_ladder(settings, complete)), complete, on_cpu=on_cpu)
@@ -217,12 +234,12 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
 
     def _add_guards(self, transition: Process, data: Trajectories) -> Process:
         """Escapes are dealt with as `on_escape` says."""
-        return guarded(transition, data, self.on_escape)
+        return guard_escapes(transition, data, self.on_escape)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Condition on other data, with the hyperparameters held."""
         fill = isinstance(fitted, MapTransition) and needs_filling(GPSettings.of(self), data)
-        return super().refit_transition(fitted, interpolated(data) if fill else data)
+        return super().refit_transition(fitted, interpolate_gaps(data) if fill else data)
 
 
 def finish_map(model: GPForecaster, transition: MapTransition) -> MapTransition:
@@ -234,16 +251,17 @@ def finish_map(model: GPForecaster, transition: MapTransition) -> MapTransition:
     if model.hyperparameters != "mode":
         drawn = gp.sample_hyperparameters(HYPERPARAMETER_DRAWS, method=model.hyperparameters, seed=model.seed)
         for lengthscale, nugget in zip(drawn["lengthscale"], drawn["nugget"], strict=True):
-            members.append(gp.sibling(gp.x, gp.y, lengthscale=lengthscale, nugget=nugget.item()).condition())
+            members.append(gp.with_same_settings(gp.x, gp.y, lengthscale=lengthscale, nugget=nugget.item()).condition())
         notes["hyperparameters"] = f"{len(members)} posterior draws by {model.hyperparameters}"
     redundant = (
-        gp.y.shape[1] >= REDUNDANCY * gp.current_posterior().features.shape[1] and gp.x.shape[1] <= FILTERED_INPUTS
+        gp.y.shape[1] >= DEEP_NOISE.redundancy * gp.current_posterior().features.shape[1]
+        and gp.x.shape[1] <= DEEP_NOISE.filtered_inputs
     )
     if model.measurement_noise == "auto" and redundant and transition.encoding.target == "state":
-        measured = MEASURED_SHARE
-        notes["measurement_noise"] = f"{MEASURED_SHARE:.0%} of the nugget"
+        measured = DEEP_NOISE.measured_share
+        notes["measurement_noise"] = f"{DEEP_NOISE.measured_share:.0%} of the nugget"
     mixing = error_mixing(gp) if model.correlated and not measured else None
-    memory = FILTERED_ROWS if measured else 0
+    memory = DEEP_NOISE.filtered_rows if measured else 0
     draws = model.draws if transition.draws == "rough" else transition.draws  # all its larger forms have failed
     noise = {"measured": measured, "mixing": mixing, "memory": memory}
     whole = transition.changed(gps=[gp, *members], notes=notes, draws=draws, **noise)

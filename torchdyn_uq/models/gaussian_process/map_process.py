@@ -9,7 +9,7 @@ from ...core.drawn_map import DrawnMap
 from ...core.markov import WindowProcess, sample_states, shift
 from ...core.process import Chains, Origin
 from ...core.readout import Readout
-from ...data.trajectories import Trajectories, evenly
+from ...data.trajectories import Trajectories, thin_to
 from ...flows.learning import refit_flow
 from ...gp import functions
 from ...gp.encoding import Encoding
@@ -17,7 +17,7 @@ from ...gp.model import PPGP
 from ...inference.kalman import correlation_root
 from ...support.random import RandomSource
 from ...support.sorting import order_statistic
-from .chain_noise import GPNoise, ResidualSchedule, mixed, plug_in_path
+from .chain_noise import GPNoise, ResidualSchedule, correlate_noise, plug_in_path
 
 #: The most transitions that a flow is fitted to.
 FLOW_PAIRS = 600
@@ -164,7 +164,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
                 functions.AnchoredDraws(gp, anchors, len(range(size)[share]), rng.of_chains(share), self.mixing)
             )
         drawn = functions.Interleaved([*parts], size, state.device)
-        nugget_sd = drawn.joined(
+        nugget_sd = drawn.interleave(
             [part.sigma * ((1 - self.measured) * part.gp.tracked_nugget()).sqrt() for part in parts]
         )
         return Chains(size, state, GPMap(self.encoding, drawn, size, self.columns), GPNoise(nugget_sd[:, 0]))
@@ -173,7 +173,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
         if rng is None or self.draws != "independent":
             return super().step_chains(chains, control, rng)
         location, scale = self(chains.state, control)
-        noise = mixed(rng.innovation(scale.shape, self.gp.df), self.mixing)
+        noise = correlate_noise(rng.innovation(scale.shape, self.gp.df), self.mixing)
         return chains._replace(state=shift(chains.state, torch.addcmul(location, scale, noise)))
 
     def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
@@ -186,7 +186,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
 
         parameters = chains.parameters
         if self.draws == "rough":
-            error = parameters * mixed(rng.innovation((chains.size, self.columns)), self.mixing)
+            error = parameters * correlate_noise(rng.innovation((chains.size, self.columns)), self.mixing)
         else:
             error, parameters = self.schedule.sample(parameters, chains.lead, residual_sd, self.mixing, rng)
         newest = torch.addcmul(ahead[:, -1], error, self.scale)
@@ -194,13 +194,13 @@ class MapTransition(WindowProcess, tag="gp_map"):
 
     def refit(self, data: Trajectories) -> "MapTransition":
         encoding = self.encoding
-        rows = evenly(data.require_pairs(self.lags, 4, "PP-GP"), self.most_pairs or len(self.gp.x))
+        rows = thin_to(data.require_pairs(self.lags, 4, "PP-GP"), self.most_pairs or len(self.gp.x))
         if encoding.flow is not None:
             flow = refit_flow(encoding.flow, *encoding.steps(data, FLOW_PAIRS), passes=3)[0]
             encoding = encoding.changed(flow=flow)
         x, y = encoding.regression(data, rows)
         members: list[Any] = list(self.gps)
-        return self.changed(encoding=encoding, gps=[gp.held_on(x, y) for gp in members])
+        return self.changed(encoding=encoding, gps=[gp.condition_on_pairs(x, y) for gp in members])
 
     def is_polynomial_flow(self) -> bool:
         return self.encoding.flow is not None

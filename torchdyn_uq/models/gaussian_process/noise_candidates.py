@@ -11,7 +11,7 @@ from torch import Tensor
 from ...core.process import Process
 from ...data.character import drifting, is_transient
 from ...data.noise_levels import noise_for
-from ...data.trajectories import Trajectories, evenly, moments, nonzero
+from ...data.trajectories import Trajectories, moments, nonzero, thin_to
 from ...flows import learning
 from ...flows.latent import MOST_ROWS, MOST_WEIGHTS, LatentTransition, observations
 from ...gp.encoding import Encoding
@@ -24,19 +24,35 @@ from ...support.sorting import order_statistic
 from .map_process import MapTransition
 from .settings import GPSettings, label
 
-CENTRES = 80
-SUBSTEPS = 3
-#: Lengthscales to try, in units of the root of the number of inputs.
-LENGTHSCALES = (1.0, 2.5)
 #: A model that reads the levels of drifting data has seen those on both sides of a held-out block, and will have
 #: seen none in a real forecast. So it must halve the error.
 LEVELS_HANDICAP = 0.7
 
 
+@dataclass(frozen=True)
+class NoiseModelTuning:
+    """The size of the model that separates measurement noise.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        centres: the most inducing points of its GP.
+        substeps: Runge-Kutta steps in a row.
+        lengthscales: lengthscales to try, in units of the root of the number of inputs.
+    """
+
+    centres: int = 80
+    substeps: int = 3
+    lengthscales: tuple[float, ...] = (1.0, 2.5)
+
+
+NOISE_MODEL = NoiseModelTuning()
+
+
 def one_step_errors(fitted: Process | None, data: Trajectories) -> Tensor:
     """(state,) a map's typical error, in standard deviations: a first guess at the measurement noise."""
     scale = nonzero(moments(data.states)[1])
-    if not isinstance(fitted, MapTransition) or not len(rows := evenly(data.origins(fitted.lags), 300)):
+    if not isinstance(fitted, MapTransition) or not len(rows := thin_to(data.origins(fitted.lags), 300)):
         return torch.full_like(scale, 0.1)
     errors = fitted.mean(data.windows(rows, fitted.lags), data.controls[rows]) - data.states[rows + 1]
     return order_statistic(errors.abs(), 0.5, 0) / scale
@@ -44,7 +60,7 @@ def one_step_errors(fitted: Process | None, data: Trajectories) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Latent(Candidate):
-    """A polynomial field, and perhaps a sparse GP with one of `LENGTHSCALES`, behind noisy observations."""
+    """A polynomial field, and perhaps a sparse GP with one of `NOISE_MODEL.lengthscales`, behind noisy observations."""
 
     settings: GPSettings
     trend: str
@@ -54,9 +70,9 @@ class Latent(Candidate):
 
     @classmethod
     def seeds(cls, settings: GPSettings, data: Trajectories) -> list[Candidate]:
-        """Those to start from, of the ones that keep to the settings and suit the data."""
+        """List the first designs to try, of those that keep to the settings and suit the data."""
         wants_gp = settings.kernel != "auto" or settings.feature_map is not None or DEGREES.get(settings.trend, 1) <= 0
-        lengthscale = LENGTHSCALES[0] if wants_gp else None
+        lengthscale = NOISE_MODEL.lengthscales[0] if wants_gp else None
         if settings.trend != "auto":
             choices: list[Any] = [[settings.trend if isinstance(settings.trend, str) else "zero"]]
         else:
@@ -93,7 +109,7 @@ class Latent(Candidate):
     def search_cost(self, data: Trajectories) -> float:
         width = data.states.shape[1]
         features = num_terms(self.trend, width + data.layout.num_controls) + (
-            min(CENTRES, self._spare(data)) if self.lengthscale else 0
+            min(NOISE_MODEL.centres, self._spare(data)) if self.lengthscale else 0
         )
         return 2 + (features * width) ** 2 * width * min(MOST_ROWS, len(data)) / 2e8
 
@@ -104,7 +120,7 @@ class Latent(Candidate):
         return noise_for("measurement_noise", self.settings.measurement_noise, data) / nonzero(moments(data.states)[1])
 
     def _features(self, states: Tensor, observed: learning.Observations, data: Trajectories) -> Features:
-        """Those of the standardised states and controls. The user's parts are trained on the steps as they are."""
+        """Build the features. The user's parts are first trained on the steps as they are."""
         settings = self.settings
         inputs = torch.cat([states, observed.controls[:, : data.layout.num_controls]], 1)
         kernel = "matern52" if settings.kernel == "auto" else settings.kernel
@@ -118,7 +134,7 @@ class Latent(Candidate):
             if trend is not None or pilot.mean is not None:
                 user = UserFeatures.on(inputs, trend and pilot.basis.trend, pilot.mean, states.shape[1])
         if self.lengthscale is not None:
-            centres = farthest_points(inputs, min(CENTRES, self._spare(data)))
+            centres = farthest_points(inputs, min(NOISE_MODEL.centres, self._spare(data)))
             if pilot is not None and self._trains_kernel:
                 gp = KernelFeatures.like(pilot, centres)
             else:
@@ -133,17 +149,17 @@ class Latent(Candidate):
         observed, states = observations(encoding, data)
         process = None
         if isinstance(parent, LatentTransition):
-            states = parent.smoothed(data).states
+            states = parent.estimate_on(data).states
             measurement = parent.measurement
             process = torch.maximum(parent.process, measurement / 1000)
         else:
             noise = self._given_noise(data) if settings.noise_is_given else one_step_errors(parent, data)
             measurement = noise.square().clamp_min(learning.LEAST_VARIANCE)
-        substeps = SUBSTEPS + data.layout.timed if settings.target in ("auto", "flow") else 0
+        substeps = NOISE_MODEL.substeps + data.layout.timed if settings.target in ("auto", "flow") else 0
         form = {"increment": settings.target != "state", "timed": data.layout.timed}
         field = VectorField.zero(self._features(states, observed, data), states, substeps, **form)
-        first = learning.start(field, states, observed, measurement, process)
-        fit = learning.improve(first, observed, 16, fixed_measurement=settings.noise_is_given)
+        first = learning.initial_estimate(field, states, observed, measurement, process)
+        fit = learning.fit_by_em(first, observed, 16, fixed_measurement=settings.noise_is_given)
         return LatentTransition.of(encoding, fit)
 
     def conclusive(self, fitted: Process) -> bool:
@@ -159,7 +175,7 @@ class Latent(Candidate):
         simple = self.settings.trend == "auto" and self.trend == "cubic"
         yield from (
             replace(self, trend="quadratic" if simple else self.trend, lengthscale=lengthscale)
-            for lengthscale in LENGTHSCALES
+            for lengthscale in NOISE_MODEL.lengthscales
         )
 
 

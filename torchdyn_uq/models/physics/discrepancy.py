@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ...data.trajectories import evenly
+from ...data.trajectories import thin_to
 from ...gp.features import KernelFeatures, farthest_points, pilot_gp
 from ...support.module import Float64Module, call_network
 
@@ -67,7 +67,7 @@ class SumOfGPs(Float64Module, tag="sum_of_gps"):
             reads += [(k,) for k in moving]
         if len(moving) > 1:
             kernel, lengthscale, size = JOINT
-            parts.append(KernelFeatures.at(farthest_points(evenly(z, 4000), size), kernel, eye / lengthscale))
+            parts.append(KernelFeatures.at(farthest_points(thin_to(z, 4000), size), kernel, eye / lengthscale))
             reads.append(tuple(moving))
         return cls(torch.stack([lowest, highest]), parts, reads)
 
@@ -75,7 +75,7 @@ class SumOfGPs(Float64Module, tag="sum_of_gps"):
     def with_kernel(cls, z: Tensor, errors: Tensor, kernel: nn.Module) -> Self:
         """One GP with the user's kernel, whose hyperparameters are fitted to the equations' errors at z."""
         pilot = pilot_gp(z, errors, kernel=kernel)
-        part = KernelFeatures.like(pilot, farthest_points(evenly(z, 4000), 2 * JOINT[2]))
+        part = KernelFeatures.like(pilot, farthest_points(thin_to(z, 4000), 2 * JOINT[2]))
         return cls(torch.stack(z.aminmax(dim=0)), [part], [tuple(range(z.shape[1]))])
 
     def groups(self, device: torch.device) -> Tensor:
@@ -87,8 +87,8 @@ class SumOfGPs(Float64Module, tag="sum_of_gps"):
         reads = [(), *((k,) for k in range(self.inputs)), *self.reads]
         return sorted({k for group in groups for k in reads[group]})
 
-    def pruned(self, used: Tensor) -> tuple[Self, Tensor]:
-        """Itself without the GPs that have no `used` feature, (feature,); and which features are left."""
+    def prune(self, used: Tensor) -> tuple[Self, Tensor]:
+        """Drop the GPs that have no `used` feature, (feature,), and say which features are left."""
         wanted = [k <= self.inputs or bool(part.any()) for k, part in enumerate(used.split(self.sizes))]
         kept = [k for k in range(len(self.gps)) if wanted[1 + self.inputs + k]]
         smaller = type(self)(self.box, [self.gps[k] for k in kept], [self.reads[k] for k in kept])

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...data.trajectories import Trajectories, evenly, moments, nonzero
+from ...data.trajectories import Trajectories, moments, nonzero, thin_to
 from ...inference import kalman
 from ...support.errors import NumericalError
 from ...support.random import derived_seed
@@ -27,8 +27,8 @@ def _forecast_score(problem: Problem, guess: Guess, origins: int = 48, most_lead
     """The mean over the leads of the log error of plug-in forecasts from filtered states. Lower is better."""
     leads = min(max(1, max(problem.lengths) // 4), most_leads)
     rows = (problem.owners[leads:] == problem.owners[:-leads]).nonzero()[:, 0]
-    rows = evenly(rows[len(rows) // 10 :], origins)
-    model = problem.linearised(guess, with_unknowns=False)
+    rows = thin_to(rows[len(rows) // 10 :], origins)
+    model = problem.linearise(guess, with_unknowns=False)
     corrections = kalman.filter_all(model.transitions, model.observations).updated.mean[rows, 0, :, 0]
     ahead = rows[:, None] + torch.arange(leads + 1, device=rows.device)
     draw = problem.draw(guess.unknowns, rows)
@@ -63,7 +63,7 @@ class Estimation:
     floor: float = 1e-3
     steps: int = 24
 
-    def _tied(self, problem: Problem, memory: float | None = None, **settings: Any) -> GaussNewton:
+    def _tie_process_noise(self, problem: Problem, memory: float | None = None, **settings: Any) -> GaussNewton:
         least = problem.system.noise.nearest(self.floor * problem.spread)
         return GaussNewton(least, memory or self.rounds[-1][2], **settings)
 
@@ -95,18 +95,18 @@ class Estimation:
         substeps = choose_substeps(problem, guess, self.loose / 3, strict=False)
         for size, steps, memory in self.rounds:
             problem = replace(problem, system=system.changed(substeps=substeps))
-            fit = self._tied(problem, memory).run(problem, guess[:size], steps).best(size)
+            fit = self._tie_process_noise(problem, memory).run(problem, guess[:size], steps).best(size)
             self._require_success(problem, fit)
-            fit = fit.some(fit.evidence.isfinite())
+            fit = fit.select(fit.evidence.isfinite())
             guess = fit.guess
             substeps = choose_substeps(problem, guess[:2], self.loose / 30, strict=size < self.rounds[0][0])
         problem = replace(problem, system=system.changed(substeps=substeps))
         if len(some) < len(data):
             problem = Problem.of(problem.system, data)
             guess = replace(guess[:1], states=first_states(system, data)[None])
-            fit = self._tied(problem).run(problem, settle_states(problem, guess), self.steps)
+            fit = self._tie_process_noise(problem).run(problem, settle_states(problem, guess), self.steps)
             self._require_success(problem, fit)
-        return self._rescaled(problem, fit), fit
+        return self._rescale_states(problem, fit), fit
 
     def _require_success(self, problem: Problem, fit: Fit) -> None:
         if fit.evidence.isfinite().any():
@@ -122,7 +122,7 @@ class Estimation:
             "Guard roots, logarithms and divisions in the field, or narrow the priors."
         )
 
-    def _rescaled(self, problem: Problem, fit: Fit) -> Problem:
+    def _rescale_states(self, problem: Problem, fit: Fit) -> Problem:
         """The problem with the centre and the scale of the states that were found."""
         system = problem.system
         if system.observe is None:  # they are the data's already
@@ -168,24 +168,26 @@ class Estimation:
         plain = guess.unknowns
         guess = replace(guess, unknowns=torch.cat([plain, 0 * prior], 1))
         is_long = problem.y.shape[1] > 3 * self.rows
-        some, start = problem.thinned(guess, 3 * self.rows, 12) if is_long else (problem, guess)
-        fit = self._tied(problem, relevance=Relevance(least_gain=None)).run(some, start, self.steps // 2, prior)
-        fit = self._tied(problem, relevance=Relevance()).run(some, fit.guess, 3, fit.prior)
+        some, start = problem.thin_rows(guess, 3 * self.rows, 12) if is_long else (problem, guess)
+        fit = self._tie_process_noise(problem, relevance=Relevance(least_gain=None)).run(
+            some, start, self.steps // 2, prior
+        )
+        fit = self._tie_process_noise(problem, relevance=Relevance()).run(some, fit.guess, 3, fit.prior)
         self._require_success(some, fit)
 
-        smaller, kept = gp.pruned((fit.prior.view(system.states, -1) > OFF).any(0))
+        smaller, kept = gp.prune((fit.prior.view(system.states, -1) > OFF).any(0))
         kept = kept.repeat(system.states)
         found, weights = fit.guess.unknowns.tensor_split([some.parameters], 1)
         unknowns = torch.cat([found, plain[:, found.shape[1] :], weights[:, kept]], 1)
         problem = replace(problem, system=system.changed(discrepancy=smaller))
         start = replace(fit.guess, states=guess.states if is_long else fit.guess.states, unknowns=unknowns)
-        return self.refined(problem, settle_states(problem, start) if is_long else start, fit.prior[:, kept])
+        return self.refine_mode(problem, settle_states(problem, start) if is_long else start, fit.prior[:, kept])
 
-    def refined(self, problem: Problem, guess: Guess, prior: Tensor | None = None) -> tuple[Problem, Fit]:
+    def refine_mode(self, problem: Problem, guess: Guess, prior: Tensor | None = None) -> tuple[Problem, Fit]:
         """The mode near a guess, with the process noise tied."""
         problem = self.with_enough_steps(problem, guess)
         relevance = None if prior is None else Relevance()
-        fit = self._tied(problem, relevance=relevance).run(problem, guess, self._steps(problem), prior)
+        fit = self._tie_process_noise(problem, relevance=relevance).run(problem, guess, self._steps(problem), prior)
         self._require_success(problem, fit)
         return problem, fit
 

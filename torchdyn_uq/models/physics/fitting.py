@@ -54,7 +54,7 @@ def find_posterior(model: PhysicsForecaster, problem: Problem, guess: Guess) -> 
     if model._network is None:
         problem, fit = estimation.with_gp(problem, guess[:1], model._kernel)
     else:
-        problem, fit = estimation.refined(problem, guess[:1])
+        problem, fit = estimation.refine_mode(problem, guess[:1])
     free = estimation.with_free_noise(problem, fit)
     return (
         _laplace(model.seed, problem, fit, "tied") if free is None else _laplace(model.seed, problem, free, "estimated")

@@ -191,7 +191,7 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         points = self._points(n, seed)
         problem = self._fitted.problem()
         draw = Draw(points[:, None, :0], system.coefficients(problem.parts(points[:, : sum(problem.sizes)]).weights))
-        return system.lacking(x.expand(n, -1, -1), u.expand(n, len(x), -1), draw)
+        return system.discrepancy_at(x.expand(n, -1, -1), u.expand(n, len(x), -1), draw)
 
     def model(self, observe: bool = True) -> Tensor:
         """The Pyro model of the training data, with the sites of `sample_posterior` and "y".

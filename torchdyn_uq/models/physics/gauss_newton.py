@@ -38,16 +38,18 @@ class Fit(NamedTuple):
     inflation: Tensor
     gain: Tensor
 
-    def some(self, chosen: Tensor | slice) -> "Fit":
-        """Some of the batch."""
+    def select(self, chosen: Tensor | slice) -> "Fit":
+        """Select some of the batch."""
         return Fit._make(part[chosen] for part in self)
 
     def best(self, count: int) -> "Fit":
-        """Those with the greatest evidence."""
-        return self.some(self.evidence.argsort(descending=True)[:count])
+        """Select the fits with the greatest evidence."""
+        return self.select(self.evidence.argsort(descending=True)[:count])
 
 
-def _tilt(problem: Problem, guess: Guess, model: Linearised, filtered: kalman.Filtered, shift: float = 1e-3) -> Tensor:
+def _log_determinant_gradient(
+    problem: Problem, guess: Guess, model: Linearised, filtered: kalman.Filtered, shift: float = 1e-3
+) -> Tensor:
     """(batch, unknown) what the states' uncertainty adds to the gradient of minus the log likelihood.
 
     The most probable states are smoother than the true ones, and a fit to them alone is biased. With the smoother's N
@@ -57,13 +59,13 @@ def _tilt(problem: Problem, guess: Guess, model: Linearised, filtered: kalman.Fi
     weights = information @ model.transitions.matrix @ filtered.updated.covariance.roll(1, 0)
     total = torch.zeros_like(guess.unknowns)
     for direction, forces in zip(torch.diag(shift * problem.system.state_scale), weights.unbind(3), strict=True):
-        shifted = problem.linearised(replace(guess, states=guess.states + direction))
-        total = total + (shifted.pulled(forces) - model.pulled(forces)) / shift
+        shifted = problem.linearise(replace(guess, states=guess.states + direction))
+        total = total + (shifted.pull_back(forces) - model.pull_back(forces)) / shift
     return total.nan_to_num(0.0, 0.0, 0.0)
 
 
 class _Objective(NamedTuple):
-    """Minus the log posterior near some guesses, up to a constant. `tilt` is that of `_tilt`, or zero."""
+    """Minus the log posterior near some guesses. `tilt` is the gradient of its log determinant, or zero."""
 
     problem: Problem
     prior: Tensor
@@ -86,7 +88,7 @@ class _Objective(NamedTuple):
     def reduced(self, guess: Guess, filtered: kalman.Filtered | None = None) -> Tensor:
         """(batch,) what the next correction of the states would leave of it."""
         if filtered is None:
-            model = self.problem.linearised(guess, with_unknowns=False)
+            model = self.problem.linearise(guess, with_unknowns=False)
             filtered = kalman.filter_all(model.transitions, model.observations)
         return self._with(filtered.white.square().sum((0, 2, 3)) / 2, guess)
 
@@ -131,13 +133,13 @@ class GaussNewton:
 
     def step(self, problem: Problem, guess: Guess, prior: Tensor) -> Fit:
         """One step. A guess that fails stays where it is, and leaves the others alone."""
-        model = problem.linearised(guess)
+        model = problem.linearise(guess)
         filtered = kalman.filter_all(model.transitions, model.observations)
         objective, gram = self._regression(problem, guess, prior, model, filtered)
         failed = ~(gram.abs().amax((1, 2)) < 1e100)
         equations = NormalEquations(problem, guess, gram.masked_fill(failed[:, None, None], 0.0))
         if self.relevance is not None:
-            prior = self.relevance.updated(problem, guess, equations, prior)
+            prior = self.relevance.raise_evidence(problem, guess, equations, prior)
             objective = objective._replace(prior=prior)
             dropped = equations.origin[..., 0] * pad(prior <= OFF, (equations.parameters, 0))
             if dropped.any():
@@ -146,7 +148,7 @@ class GaussNewton:
         posterior = equations.solve(prior)
         change, gain = equations.step(posterior)
 
-        moved = model.after(change)
+        moved = model.add_ratios(change)
         refiltered = kalman.filter_again(moved.transitions, moved.observations, filtered)
         smoothed = kalman.smooth(moved.transitions, moved.observations, refiltered)
         corrections = smoothed.states.mean[..., 0].transpose(0, 1) * problem.system.state_scale
@@ -155,9 +157,9 @@ class GaussNewton:
         evidence = evidence + problem.system.noise.log_prob(guess.noise) - objective.penalty(guess)
         failed = failed | ~evidence.isfinite() | ~corrections.sum((1, 2)).isfinite()
         direction = corrections.masked_fill(failed[:, None, None], 0.0), change.masked_fill(failed[:, None], 0.0)
-        guess = self._searched(objective, guess, filtered, direction, failed)
+        guess = self._line_search(objective, guess, filtered, direction, failed)
 
-        used = (posterior.determined().sum(1) / model.observations.seen.sum((0, 2))).clamp_max(0.5)
+        used = (posterior.well_determined_share().sum(1) / model.observations.seen.sum((0, 2))).clamp_max(0.5)
         guess, noise_sd = self._with_new_noise(problem, guess, Disturbances(moved, smoothed, used[:, None]))
         evidence = evidence.masked_fill(failed, -torch.inf)
         return Fit(guess, posterior.root, prior, evidence, noise_sd, objective.inflation, gain)
@@ -173,12 +175,12 @@ class GaussNewton:
             inflation = long_run_variance(filtered.white[..., 0], model.observations.seen)
         tilt = torch.zeros_like(guess.unknowns)
         if self.is_marginal:
-            tilt = _tilt(problem, guess, model, filtered) / inflation[:, None]
+            tilt = _log_determinant_gradient(problem, guess, model, filtered) / inflation[:, None]
         gram = both.mT @ both / inflation[:, None, None]
         gram[:, :-1, -1] += tilt
         return _Objective(problem, prior, inflation, tilt), gram
 
-    def _searched(
+    def _line_search(
         self,
         objective: _Objective,
         guess: Guess,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
-from ...support.distributions import moved
+from ...support.distributions import move_distribution
 from ...support.errors import InputError
 from ...support.module import Float64Module
 from ...support.random import seeded
@@ -30,7 +30,7 @@ def check_prior(name: str, prior: Any) -> Any:
 
 
 def shape_of(prior: Distribution) -> torch.Size:
-    """That of one draw."""
+    """Return the shape of one draw from a prior."""
     return prior.batch_shape + prior.event_shape
 
 
@@ -47,14 +47,14 @@ class Sites(Float64Module, tag="prior_sites"):
 
     def __init__(self, priors: Mapping[str, Distribution], centre: Tensor, scale: Tensor) -> None:
         super().__init__()
-        self.priors = {name: moved(prior, centre.device) for name, prior in priors.items()}
+        self.priors = {name: move_distribution(prior, centre.device) for name, prior in priors.items()}
         self.shapes = {name: tuple(shape_of(prior)) for name, prior in priors.items()}
         self.size = len(centre)
         self.hold(centre=centre, scale=scale)
 
     @classmethod
     def of(cls, priors: Mapping[str, Distribution], device: torch.device) -> Self:
-        """With the centre and the scale of each prior's middle two thirds."""
+        """Build it with the centre and the scale of each prior's middle two thirds."""
         empty = torch.zeros(0, dtype=torch.float64)
         if not priors:
             return cls({}, empty.to(device), empty.to(device))
@@ -64,7 +64,7 @@ class Sites(Float64Module, tag="prior_sites"):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
-        self.priors = {name: moved(prior, self.centre.device) for name, prior in self.priors.items()}
+        self.priors = {name: move_distribution(prior, self.centre.device) for name, prior in self.priors.items()}
         return self
 
     def draw_free(self, draws: int, seed: int) -> Tensor:
@@ -102,7 +102,7 @@ class Sites(Float64Module, tag="prior_sites"):
         return grid[(values - wanted[..., None, :]).abs().nan_to_num(torch.inf).argmin(-2)]
 
     def named(self, values: Tensor) -> dict[str, Tensor]:
-        """`values`, each by its name and in its shape."""
+        """Return each site's values by its name, and in its shape."""
         found = {}
         start = 0
         for name, shape in self.shapes.items():

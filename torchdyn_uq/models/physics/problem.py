@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from ...core.readout import ALL
-from ...data.trajectories import Trajectories, evenly, moments, nonzero
+from ...data.trajectories import Trajectories, moments, nonzero, thin_to
 from ...inference import kalman
 from ...inference.kalman import ObservationModel, TransitionModel
 from .discrepancy import SumOfGPs
@@ -110,7 +110,7 @@ class Linearised(NamedTuple):
             offset = offset + self.by_push @ torch.einsum("bsfc,tbf->tbsc", weights, self.features)
         return offset, -self.sensed @ plain * self.observations.seen[..., None]
 
-    def pulled(self, forces: Tensor) -> Tensor:
+    def pull_back(self, forces: Tensor) -> Tensor:
         """(batch, unknown) the gradient of Σ forces · offsets, for forces (time, batch, state)."""
         assert self.by_unknown is not None
         parts = [torch.einsum("tbs,tbsu->bu", forces, self.by_unknown)]
@@ -119,7 +119,7 @@ class Linearised(NamedTuple):
             parts.append(torch.einsum("tbe,tbf->bef", pushes, self.features).flatten(1))
         return torch.cat(parts, 1)
 
-    def after(self, change: Tensor) -> "Linearised":
+    def add_ratios(self, change: Tensor) -> "Linearised":
         """The model once the unknowns have changed by (batch, unknown)."""
         offset, y = self.effects(change[..., None])
         transitions = self.transitions._replace(offset=self.transitions.offset + offset)
@@ -151,10 +151,10 @@ class Problem:
         rows = data.states[None], data.controls[None], (data.depths == 0)[None]
         return cls(system, *rows, data.owners, len(data.lengths), whole)
 
-    def thinned(self, guess: Guess, rows: int, stretches: int) -> tuple["Problem", Guess]:
+    def thin_rows(self, guess: Guess, rows: int, stretches: int) -> tuple["Problem", Guess]:
         """The problem and a guess on about so many rows, in evenly spread stretches. Their first states are vague."""
         every = torch.arange(self.y.shape[1], device=self.y.device)
-        kept = evenly(every.unfold(0, rows // stretches, rows // stretches), stretches)
+        kept = thin_to(every.unfold(0, rows // stretches, rows // stretches), stretches)
         starts = self.starts[:, kept].index_fill(2, every[:1], True).flatten(1)
         kept = kept.flatten()
         problem = Problem(
@@ -303,7 +303,7 @@ class Problem:
         points = ((1 / 6, x), (2 / 3, (x + ahead) / 2), (1 / 6, ahead))
         return sum((weight * gp.features(self.system.standardised(at, u)) for weight, at in points), x.new_zeros(()))
 
-    def linearised(self, guess: Guess, *, with_unknowns: bool = True) -> Linearised:
+    def linearise(self, guess: Guess, *, with_unknowns: bool = True) -> Linearised:
         """The linear model about a guess."""
         system = self.system
         size = system.states

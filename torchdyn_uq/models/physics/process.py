@@ -13,7 +13,7 @@ from ...core.markov import MarkovProcess
 from ...core.process import Chains, Conditioner, Origin, per_chain
 from ...core.readout import Readout
 from ...data.gaps import interpolate
-from ...data.trajectories import Layout, Trajectories, evenly, nonzero
+from ...data.trajectories import Layout, Trajectories, nonzero, thin_to
 from ...inference import kalman
 from ...support.errors import NumericalError
 from ...support.random import RandomSource, derived_seed
@@ -142,7 +142,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         return self.mean[None, -self.system.noise.size :]
 
     def problem(self) -> Problem:
-        """That of the training rows."""
+        """Build the estimation problem of the training rows."""
         data = Trajectories(self.y, self.controls, self.lengths, Layout(self.y.shape[1:]))
         return Problem.of(self.system, data, whole=self.whole)
 
@@ -180,15 +180,15 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
     def posterior_dynamics(self, draws: int, rng: RandomSource) -> DrawnMap:
         return self._map(self.sample(draws, rng))
 
-    def _settled(self, problem: Problem) -> Guess:
+    def _most_probable_states(self, problem: Problem) -> Guess:
         """The most probable states of other rows. Hidden ones start as at the training row that looks most alike."""
         system = self.system
         batch = len(problem.y)
         y = problem.y.detach()
         y = interpolate(torch.where(y.isnan().all(1, keepdim=True), self.y.nanmean(0), y))[0]
         if system.observe is not None:
-            landmarks = evenly(self.states, LANDMARKS)
-            shown = evenly(self.y, LANDMARKS)
+            landmarks = thin_to(self.states, LANDMARKS)
+            shown = thin_to(self.y, LANDMARKS)
             shown = torch.where(shown.isnan(), self.y.nanmean(0), shown)
             spread = nonzero(shown.std(0))
             y = landmarks[torch.cdist(y.flatten(0, 1) / spread, shown / spread).argmin(1)].unflatten(0, (batch, -1))
@@ -200,7 +200,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
     def refit(self, data: Trajectories, *, whole: bool = False, draws: int = REFIT_DRAWS) -> Self:
         """The noise and the GP's prior are held. `whole` says that the runs start where they really began."""
         problem = Problem.of(self.system, data, whole=False)
-        guess = self._settled(problem)
+        guess = self._most_probable_states(problem)
         if whole:
             before, weights = guess.unknowns.tensor_split([problem.own.stop], 1)
             initial = self.system.initial.nearest(guess.states[0, data.depths == 0]).view(1, -1)
@@ -232,8 +232,8 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         waiting = (~past.isnan()).any(2).cumsum(1) == 0
         starts = pad(waiting[:, :-1], (1, 0), value=True)
         problem = Problem(system, past, controls, starts, torch.zeros_like(starts[0], dtype=torch.long), 1, whole=False)
-        guess = self._settled(problem)
-        model = problem.linearised(guess)
+        guess = self._most_probable_states(problem)
+        model = problem.linearise(guess)
         filtered = kalman.filter_all(model.transitions, model.observations)
         responses, last = model.responses(filtered)
         scale = system.state_scale[:, None]

@@ -14,7 +14,7 @@ from .sampling import side_by_side
 from .system import Draw
 
 
-def _sampled(sites: Sites, runs: tuple[int, ...] = ()) -> list[Tensor]:
+def _sample_sites(sites: Sites, runs: tuple[int, ...] = ()) -> list[Tensor]:
     """Each site, flat behind its batch axes and any axis of runs."""
     found = []
     for name, prior in sites.priors.items():
@@ -25,16 +25,16 @@ def _sampled(sites: Sites, runs: tuple[int, ...] = ()) -> list[Tensor]:
 
 
 def pyro_model(fitted: PhysicsProcess, observe: bool) -> Tensor:
-    """See `PhysicsForecaster.model`."""
+    """Sample a fitted system's parameters, first states and noise as Pyro sites, and observe its rows."""
     system = fitted.system
     problem = fitted.problem()
     y, controls = side_by_side(problem)
     runs = (problem.runs,)
-    shared = [value[..., None, :] for value in _sampled(system.shared)]
-    own = _sampled(system.per_run, runs)
-    (initial,) = _sampled(system.initial, runs if problem.runs > 1 else ())
+    shared = [value[..., None, :] for value in _sample_sites(system.shared)]
+    own = _sample_sites(system.per_run, runs)
+    (initial,) = _sample_sites(system.initial, runs if problem.runs > 1 else ())
     initial = initial if problem.runs > 1 else initial[..., None, :]
-    (noise,) = _sampled(system.noise)
+    (noise,) = _sample_sites(system.noise)
     weights = fitted.prior.new_zeros(1, len(fitted.prior))
     used = (fitted.prior > OFF).nonzero()[:, 0]
     if len(used):

@@ -73,7 +73,7 @@ class Relevance:
     largest_share: float = 0.5
     passes: int = 12
 
-    def updated(self, problem: Problem, guess: Guess, equations: NormalEquations, prior: Tensor) -> Tensor:
+    def raise_evidence(self, problem: Problem, guess: Guess, equations: NormalEquations, prior: Tensor) -> Tensor:
         """(1, weight) prior variances of greater evidence."""
         gp = problem.system.discrepancy
         assert isinstance(gp, SumOfGPs)
@@ -84,7 +84,7 @@ class Relevance:
         for _ in range(self.passes):
             posterior = equations.solve(prior)
             squares = posterior.mean[:, weights, 0].square()
-            found = regression.updated_prior(squares, posterior.determined()[:, weights], groups)
+            found = regression.updated_prior(squares, posterior.well_determined_share()[:, weights], groups)
             found = found.clamp(prior / 10, prior * 10).minimum(largest).clamp_min(10 * OFF)
             prior = torch.where(prior > OFF, found, OFF)
         while self.least_gain is not None and (prior > OFF).any():

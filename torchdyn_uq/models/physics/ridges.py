@@ -48,8 +48,8 @@ class Bending:
         if problem.y.shape[1] > self.rows:
             kept[problem.own.stop : problem.parameters] = False
             changes = changes[:, kept]
-            problem, guess = problem.thinned(guess, self.rows, 12)
-        model = problem.linearised(guess)
+            problem, guess = problem.thin_rows(guess, self.rows, 12)
+        model = problem.linearise(guess)
         filtered = kalman.filter_all(model.transitions, model.observations)
         design = model.responses(filtered)[0][0] / fit.inflation[0].sqrt()
         bent = [

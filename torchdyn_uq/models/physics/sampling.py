@@ -31,7 +31,7 @@ def side_by_side(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def log_posterior(problem: Problem) -> Density:
-    """That of (particle, unknown + column): the unknowns, and then the noise's z. It is −inf where a run blows up."""
+    """Build the log posterior of the unknowns and the noise's z, (particle, ·). It is −inf where a run blows up."""
     system = problem.system
     y, controls = side_by_side(problem)
 
@@ -121,7 +121,7 @@ class SequentialMonteCarlo:
         enough = 1 / weights.square().sum(1) >= self.kept * ratios.isfinite().sum()
         return float(rises[enough.byte().argmax()])
 
-    def _resampled(self, log_weights: Tensor, rng: RandomSource) -> Tensor:
+    def _systematic_resample(self, log_weights: Tensor, rng: RandomSource) -> Tensor:
         """(particle,) the parents, by systematic resampling within each island."""
         mass = log_weights.view(self.islands, -1).softmax(1).cumsum(1)
         ranks = torch.arange(self.particles, device=mass.device)
@@ -141,7 +141,7 @@ class SequentialMonteCarlo:
         while beta < 1 and sweeps > 0:
             rise = self._rise(ratios, 1 - beta)
             beta = 1.0 if rise >= 1 - beta else beta + rise
-            parents = self._resampled(rise * ratios, rng)
+            parents = self._systematic_resample(rise * ratios, rng)
             points = points[parents]
             ratios = ratios[parents]
             moved = 0.0

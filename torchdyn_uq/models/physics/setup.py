@@ -9,9 +9,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from ...data.gaps import interpolated
-from ...data.trajectories import Trajectories, evenly, moments, nonzero
-from ...support.distributions import moved
+from ...data.gaps import interpolate_gaps
+from ...data.trajectories import Trajectories, moments, nonzero, thin_to
+from ...support.distributions import move_distribution
 from ...support.errors import InputError, NumericalError
 from .priors import Sites, shape_of
 from .problem import Guess, Problem
@@ -29,7 +29,7 @@ def _in_float64(function: Any, device: torch.device) -> Any:
     return copy.deepcopy(function).to(device, torch.float64).eval() if isinstance(function, nn.Module) else function
 
 
-def _expanded(name: str, prior: Any, size: int, what: str) -> Any:
+def _expand_prior(name: str, prior: Any, size: int, what: str) -> Any:
     """A prior on a vector. One on a number applies to each entry."""
     shape = tuple(shape_of(prior))
     if shape == (size,):
@@ -64,19 +64,19 @@ def build_system(
     spread = nonzero(spread)
     columns = len(centre)
     if observe is None:
-        initial = dist.Normal(centre, 3 * spread) if initial is None else moved(initial, device)
-        first = Sites.of({"initial": _expanded("initial", initial, columns, "columns and no observe")}, device)
+        initial = dist.Normal(centre, 3 * spread) if initial is None else move_distribution(initial, device)
+        first = Sites.of({"initial": _expand_prior("initial", initial, columns, "columns and no observe")}, device)
     else:
         medians = [sites.named(sites.values(sites.centre.new_zeros(1, 1, sites.size))) for sites in (shared, own)]
         is_sized = initial is not None and math.prod(shape_of(initial)) > 1
         size = math.prod(shape_of(initial)) if is_sized else _count_states(field, data, medians[0] | medians[1])
         largest = (centre.abs() + spread).max()
-        initial = dist.Normal(0 * largest, 3 * largest) if initial is None else moved(initial, device)
-        first = Sites.of({"initial": _expanded("initial", initial, size, "states")}, device)
+        initial = dist.Normal(0 * largest, 3 * largest) if initial is None else move_distribution(initial, device)
+        first = Sites.of({"initial": _expand_prior("initial", initial, size, "states")}, device)
         lower, centre, upper = first.values(centre.new_tensor([[-1.0], [0.0], [1.0]]).expand(3, first.size))
         spread = (upper - lower).abs() / 2
     usual = dist.LogNormal((USUAL_NOISE * nonzero(moments(data.states)[1])).log(), NOISE_SPREAD)
-    noise = _expanded("noise", usual if noise is None else moved(noise, device), columns, "columns")
+    noise = _expand_prior("noise", usual if noise is None else move_distribution(noise, device), columns, "columns")
     sensors = Sites.of({"noise": noise}, device)
     if not (sensors.values(sensors.sample(100, 0)) > 0).all():
         raise InputError(
@@ -90,7 +90,9 @@ def build_system(
 
 def first_states(system: System, data: Trajectories) -> Tensor:
     """(time, state) where the search for the states begins."""
-    return interpolated(data).states if system.observe is None else system.centre[: system.states].repeat(len(data), 1)
+    return (
+        interpolate_gaps(data).states if system.observe is None else system.centre[: system.states].repeat(len(data), 1)
+    )
 
 
 def _checked(name: str, call: Any, shape: tuple[int, ...], last: str, example: str) -> Tensor:
@@ -164,7 +166,7 @@ def choose_substeps(problem: Problem, guess: Guess, tolerance: Tensor | float, *
         strict: a field that needs more than the most is refused. Otherwise it gets a quarter of the most.
     """
     system = problem.system
-    rows = evenly((~problem.starts[0].roll(-1)).nonzero()[:, 0], 500)
+    rows = thin_to((~problem.starts[0].roll(-1)).nonzero()[:, 0], 500)
     x = guess.states[:, rows]
     u = problem.controls[:, rows]
     draw = problem.draw(guess.unknowns)

@@ -1,7 +1,7 @@
 """Training a system's networks by multiple shooting: a universal differential equation (Rackauckas et al., 2020)."""
 
 import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -16,12 +16,25 @@ from .problem import Guess, Problem
 from .states import settle_states
 from .system import System
 
-#: The fewest and the most steps in a stretch. It is as long as the states take to move by their scale.
-STRETCH = 4, 24
-#: A network's output is in this share of the states' typical change.
-SHARE = 0.1
-#: The weight of its mean square in the loss, which leaves to the parameters whatever they can explain.
-SHRINKAGE = 0.02
+
+@dataclass(frozen=True)
+class ShootingTuning:
+    """The free runs on which networks are trained.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        stretch: the fewest and the most steps in a stretch. It is as long as the states take to move by their scale.
+        share: a network's output is in this share of the states' typical change.
+        shrinkage: the weight of its mean square in the loss, which leaves to the parameters whatever they can explain.
+    """
+
+    stretch: tuple[int, ...] = 4, 24
+    share: float = 0.1
+    shrinkage: float = 0.02
+
+
+SHOOTING = ShootingTuning()
 
 
 def with_network(problem: Problem, guess: Guess, network: nn.Module) -> Problem:
@@ -36,7 +49,7 @@ def with_network(problem: Problem, guess: Guess, network: nn.Module) -> Problem:
         raise InputError(f"{expected}, but it failed: {error}") from error
     if shape != (len(z), system.states):
         raise InputError(f"{expected}; it gave shape {shape}.")
-    discrepancy = NetworkDiscrepancy(network, SHARE * problem.typical_change(guess))
+    discrepancy = NetworkDiscrepancy(network, SHOOTING.share * problem.typical_change(guess))
     return replace(problem, system=system.changed(discrepancy=discrepancy))
 
 
@@ -54,7 +67,7 @@ class Shooting(nn.Module):
         self._guess = guess
         change = problem.typical_change(guess).square().mean().sqrt()
         longest = max(problem.lengths)
-        self.steps = min(int((1 / change).clamp(*STRETCH)), longest - 1)
+        self.steps = min(int((1 / change).clamp(*SHOOTING.stretch)), longest - 1)
         origins = (problem.owners[self.steps :] == problem.owners[: -self.steps]).nonzero()[:, 0]
         self.register_buffer("origins", origins, persistent=False)
         self.register_buffer("states", guess.states, persistent=False)
@@ -88,7 +101,7 @@ class Shooting(nn.Module):
         if isinstance(self.system.discrepancy, NetworkDiscrepancy):
             network = self.system.discrepancy
             added = network(self.system.standardised(x, problem.controls[:, origins])) / nonzero(network.unit)
-            loss = loss + SHRINKAGE * added.square().mean()
+            loss = loss + SHOOTING.shrinkage * added.square().mean()
         if not loss.isfinite():
             raise NumericalError(
                 "The network's training diverged. Lower the learning rate, or start it nearer to zero."
@@ -121,7 +134,7 @@ class Shooting(nn.Module):
         self.eval()
 
     def trained(self) -> tuple[Problem, Guess]:
-        """`current`, sharing nothing with this module, and with the networks held."""
+        """Return the current problem and guess, sharing nothing with this module, and with the networks held."""
         problem, guess = self.current()
         system = copy.deepcopy(self.system).eval().requires_grad_(False)
         problem = replace(problem, system=system)

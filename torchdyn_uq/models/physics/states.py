@@ -34,16 +34,16 @@ def own_parameters(problem: Problem, guess: Guess, white: Tensor, responses: Ten
     return -covariance @ slopes, covariance
 
 
-def _corrected(problem: Problem, guess: Guess, learns_own: bool) -> tuple[Guess, Tensor]:
+def _gauss_newton_step(problem: Problem, guess: Guess, learns_own: bool) -> tuple[Guess, Tensor]:
     """The guess after one Gauss-Newton step, and how far that went."""
-    model: Linearised = problem.linearised(guess, with_unknowns=learns_own)
+    model: Linearised = problem.linearise(guess, with_unknowns=learns_own)
     filtered = kalman.filter_all(model.transitions, model.observations)
     change = torch.zeros_like(guess.unknowns)
     if learns_own:
         white = filtered.white.transpose(0, 1).flatten(1, 2)
         own = own_parameters(problem, guess, white, model.responses(filtered)[0])[0][..., 0]
         change[:, problem.own] = own.nan_to_num()
-        model = model.after(change)
+        model = model.add_ratios(change)
         filtered = kalman.filter_again(model.transitions, model.observations, filtered)
     corrections = kalman.smooth(model.transitions, model.observations, filtered).states.mean[..., 0].transpose(0, 1)
     corrections = corrections.nan_to_num(0.0, 0.0, 0.0)
@@ -59,11 +59,11 @@ def settle_states(problem: Problem, guess: Guess, *, learns_own: bool = False) -
     process = (LOOSEST * problem.system.state_scale).square()
     excess = float((process / wanted).nan_to_num(1.0).max().clamp_min(1))
     for _ in range(math.ceil(math.log(excess, SHRINKING))):
-        guess = _corrected(problem, replace(guess, process=torch.maximum(process, wanted)), learns_own)[0]
+        guess = _gauss_newton_step(problem, replace(guess, process=torch.maximum(process, wanted)), learns_own)[0]
         process = process / SHRINKING
     guess = replace(guess, process=wanted)
     for _ in range(STEPS):
-        guess, length = _corrected(problem, guess, learns_own)
+        guess, length = _gauss_newton_step(problem, guess, learns_own)
         if length < SETTLED:
             break
     return guess

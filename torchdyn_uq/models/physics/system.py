@@ -86,7 +86,7 @@ class System(Float64Module, tag="physical_system"):
         return Draw(torch.cat([values, self.per_run.values(per_run)], 2), self.coefficients(weights))
 
     def coefficients(self, weights: Tensor) -> Tensor | None:
-        """See `SumOfGPs.coefficients`."""
+        """Turn a GP's weights into what its forward pass takes; None for any other discrepancy."""
         return self.discrepancy.coefficients(weights) if isinstance(self.discrepancy, SumOfGPs) else None
 
     def parameters_at(self, x: Tensor, draw: Draw) -> Parameters:
@@ -98,8 +98,8 @@ class System(Float64Module, tag="physical_system"):
         """z, from states and from controls of the same leading shape."""
         return (torch.cat([x, u[..., : self.inputs]], -1) - self.centre) / self.scale
 
-    def lacking(self, x: Tensor, u: Tensor, draw: Draw) -> Tensor:
-        """δ, in the user's units."""
+    def discrepancy_at(self, x: Tensor, u: Tensor, draw: Draw) -> Tensor:
+        """Evaluate δ, in the user's units."""
         if self.discrepancy is None:
             return torch.zeros_like(x)
         added: Tensor = self.discrepancy(self.standardised(x, u), draw.coefficients)
@@ -108,7 +108,7 @@ class System(Float64Module, tag="physical_system"):
     def slope(self, x: Tensor, u: Tensor, draw: Draw, p: Parameters | None = None) -> Tensor:
         """dx/dt."""
         known = self.field(x, u[..., : self.inputs], self.parameters_at(x, draw) if p is None else p)
-        return known if self.discrepancy is None else known + self.lacking(x, u, draw)
+        return known if self.discrepancy is None else known + self.discrepancy_at(x, u, draw)
 
     def step(self, x: Tensor, u: Tensor, draw: Draw, push: Tensor | None = None, substeps: int | None = None) -> Tensor:
         """The states one row later.

@@ -18,17 +18,33 @@ from ...support.errors import InputError
 from .process import Structural
 from .regression import Regressed, input_effects, without_effects
 
-#: The most steps that are read, for one column and for all of them together.
-LONGEST = 1200
-FACTOR_VALUES = 6e6
-PASSES = 40
-MOST_HARMONICS = 128
-#: Up to this many steps times the cube root of the columns, the likelihood is exact.
-EXACT_ROWS = 400
-#: Errors that are this many times what a spectral fit claims show that it has failed, and widen it.
-MISFIT = 2.0
-#: Each part's variance is pulled towards its usual share, with the weight of this many frequencies.
-PRIOR_WEIGHT = 0.4
+
+@dataclass(frozen=True)
+class StructuralTuning:
+    """How the variances of a structural model are estimated.
+
+    The model is the basic structural model of Harvey (1989).
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        longest, factor_values: the most steps that are read, for one column and for all of them together.
+        passes: the most multiplicative updates.
+        most_harmonics: of one season.
+        exact_rows: up to this many steps times the cube root of the columns, the likelihood is exact.
+        misfit: errors that are this many times what a spectral fit claims show that it has failed, and widen it.
+        prior_weight: each part's variance is pulled towards its usual share, with the weight of this many frequencies.
+    """
+
+    longest: int = 1200
+    factor_values: float = 6e6
+    passes: int = 40
+    most_harmonics: int = 128
+    exact_rows: int = 400
+    misfit: float = 2.0
+    prior_weight: float = 0.4
+
+
+STRUCTURAL = StructuralTuning()
 
 
 def _differenced(covariance: Tensor) -> Tensor:
@@ -47,7 +63,9 @@ def _parts(lags: Tensor, rows: int, periods: tuple[float, ...], trend: bool) -> 
     parts += [((-near / time).exp(), 0.02) for time in (2, 8, 32, 128, 512) if trend and time < rows]  # damped trends
     parts += [(torch.ones_like(near), 0.05)] if trend else []
     for period in periods:
-        orders = torch.arange(1, min(MOST_HARMONICS, int(period / 2 + 1e-6)) + 1, dtype=lags.dtype, device=lags.device)
+        orders = torch.arange(
+            1, min(STRUCTURAL.most_harmonics, int(period / 2 + 1e-6)) + 1, dtype=lags.dtype, device=lags.device
+        )
         waves = torch.cos(2 * math.pi / period * orders[:, None] * lags)
         octaves = orders.log2().ceil()
         parts += [(_differenced(waves[octaves == k].sum(0)), 0.05) for k in octaves.unique()]
@@ -126,9 +144,9 @@ def _variances(gradient: LikelihoodGradient, usual: Tensor) -> Tensor:
     variances = usual
     pace = torch.ones_like(usual)
     last = torch.zeros_like(usual)
-    for _ in range(PASSES):
+    for _ in range(STRUCTURAL.passes):
         gain, loss = (slope.clamp_min(0) * variances for slope in gradient(variances))
-        pull = PRIOR_WEIGHT * torch.tanh((usual / variances).log() / 3)
+        pull = STRUCTURAL.prior_weight * torch.tanh((usual / variances).log() / 3)
         move = ((gain + pull.clamp_min(0) + 1e-12) / (loss - pull.clamp_max(0) + 1e-12)).log()
         # A variance that is on its way somewhere gains pace while it keeps its direction.
         pace = torch.where(move * last > 0, 1.4 * pace, pace / 3).clamp(0.7, 8)
@@ -164,7 +182,9 @@ class Seasonal(Candidate):
         steps, known = steps_of(data, 4000)
         readings = (~data.states[-4001:].isnan()).sum(0)
         seldom_read = (known.sum(1) < (readings - len(data.lengths)) / 4).nonzero()[:, 0].tolist()
-        changes = {k: _changes(data.states[-LONGEST:, k], data.owners[-LONGEST:]) for k in seldom_read}
+        changes = {
+            k: _changes(data.states[-STRUCTURAL.longest :, k], data.owners[-STRUCTURAL.longest :]) for k in seldom_read
+        }
         counts = known.sum(1)
         scale = (steps.square().sum(1) / counts).sqrt()
         for column, (values, spans) in changes.items():
@@ -174,10 +194,17 @@ class Seasonal(Candidate):
             raise InputError(f"Too few rows: {len(data)} row(s) hold under two steps of some column. Give more rows.")
         rows = steps.shape[1]
         wanted = max(300, 5 * max(self.periods, default=0))
-        memory = int(min(max(2 * max(data.lengths), 50), wanted, LONGEST, math.sqrt(FACTOR_VALUES / len(steps))))
+        memory = int(
+            min(
+                max(2 * max(data.lengths), 50),
+                wanted,
+                STRUCTURAL.longest,
+                math.sqrt(STRUCTURAL.factor_values / len(steps)),
+            )
+        )
         lags = torch.arange(max(rows, memory + CHUNK_STEPS) + 1, dtype=steps.dtype, device=steps.device)
         parts, usual = _parts(lags, rows, self.periods, self.trend)
-        likelihood = _exact if rows * len(steps) ** (1 / 3) <= EXACT_ROWS else _whittle
+        likelihood = _exact if rows * len(steps) ** (1 / 3) <= STRUCTURAL.exact_rows else _whittle
         variances = _variances(likelihood(steps / nonzero(scale)[:, None], known, parts), usual.expand(len(steps), -1))
         for column, (values, spans) in changes.items():
             gradient = _between_readings(values / nonzero(scale[column]), spans, parts)
@@ -191,7 +218,7 @@ class Seasonal(Candidate):
         if likelihood is _whittle and known[:, -memory:].all():
             # Over a few long cycles, a spectrum cannot tell a season that changes from one that repeats exactly.
             misfit = innovations.square().mean(1).sqrt()
-            fitted.scale = scale * torch.where(misfit > MISFIT, misfit, 1.0)
+            fitted.scale = scale * torch.where(misfit > STRUCTURAL.misfit, misfit, 1.0)
         return fitted
 
 

@@ -1,7 +1,7 @@
 """A level that can jump: rare, sudden and lasting shifts, which the process inside never sees."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,24 +11,40 @@ from ...core.drawn_map import DrawnMap
 from ...core.process import Chains, Conditioner, Origin, Process, per_chain
 from ...core.smoothing import Smoothing
 from ...core.wrapper import Wrapper
-from ...data.gaps import interpolated
+from ...data.gaps import interpolate_gaps
 from ...data.trajectories import Trajectories
 from ...support.random import RandomSource
 from .process import Structural
 
-#: A step is a jump if it is so many standard errors from what the rows round it imply, and so many usual steps long.
-SIGNIFICANT = 8.0
-LONG = 2.0
-#: The standard errors are widened where so many steps on either side are more surprising than they allow.
-NEARBY = 10
-#: Large steps with no more rows than this between them are a spike or a burst, and no jumps.
-APART = 4
 #: A jump is believed once so many further rows have stayed with it.
 CONFIRMING_ROWS = 2
-#: The most jumps that are sought in one column of one history.
-MOST_JUMPS = 8
-#: A long record is searched in windows, each of which answers for rows that are at least so far from its end.
-MARGIN = 10
+
+
+@dataclass(frozen=True)
+class JumpDetection:
+    """Which steps count as jumps of the level.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        significant, long: a step is a jump if it is so many standard errors from what the rows round it imply, and so
+            many usual steps long.
+        nearby: the standard errors are widened where so many steps on either side are more surprising than they allow.
+        apart: large steps with no more rows than this between them are a spike or a burst, and no jumps.
+        most_jumps: the most jumps that are sought in one column of one history.
+        margin: a long record is searched in windows, each of which answers for rows that are at least so far from its
+            end.
+    """
+
+    significant: float = 8.0
+    long: float = 2.0
+    nearby: int = 10
+    apart: int = 4
+    most_jumps: int = 8
+    margin: int = 10
+
+
+JUMPS = JumpDetection()
 
 
 def jumps_in(detector: Structural, past: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,29 +57,29 @@ def jumps_in(detector: Structural, past: Tensor) -> tuple[Tensor, Tensor]:
     found = torch.zeros_like(steps, dtype=torch.bool)
     sizes = torch.zeros_like(steps)
     diagonal = precision.diagonal(0, 1, 2)
-    for _ in range(MOST_JUMPS + 1):
+    for _ in range(JUMPS.most_jumps + 1):
         pull = ((steps - sizes).transpose(0, 1) @ precision).transpose(0, 1)
         surprise = (pull * diagonal.rsqrt()).abs()
-        largest, age = (surprise * ((pull / diagonal).abs() > LONG)).max(2, keepdim=True)
-        if not (largest > SIGNIFICANT).any() or found.sum(2).max() == MOST_JUMPS:
+        largest, age = (surprise * ((pull / diagonal).abs() > JUMPS.long)).max(2, keepdim=True)
+        if not (largest > JUMPS.significant).any() or found.sum(2).max() == JUMPS.most_jumps:
             break
-        found = found | torch.zeros_like(found).scatter(2, age, largest > SIGNIFICANT)
-        for origin, column in (largest[..., 0] > SIGNIFICANT).nonzero().tolist():
+        found = found | torch.zeros_like(found).scatter(2, age, largest > JUMPS.significant)
+        for origin, column in (largest[..., 0] > JUMPS.significant).nonzero().tolist():
             rows = precision[column, found[origin, column]]
             chosen = found[origin, column]
             sizes[origin, column, chosen] = torch.linalg.solve(rows[:, chosen], rows @ steps[origin, column])
     # In a turbulent stretch, such as an outbreak, a jump must stand out from the other steps there too.
-    turbulence = avg_pool1d(surprise.square(), 2 * NEARBY + 1, 1, NEARBY, count_include_pad=False).sqrt()
+    turbulence = avg_pool1d(surprise.square(), 2 * JUMPS.nearby + 1, 1, JUMPS.nearby, count_include_pad=False).sqrt()
     strength = sizes.abs() * diagonal.sqrt()
-    crowded = pad(found, (APART, APART)).unfold(2, 2 * APART + 1, 1).sum(3) > 1
-    doubtful = found & (crowded | (strength < SIGNIFICANT * turbulence))
+    crowded = pad(found, (JUMPS.apart, JUMPS.apart)).unfold(2, 2 * JUMPS.apart + 1, 1).sum(3) > 1
+    doubtful = found & (crowded | (strength < JUMPS.significant * turbulence))
     return sizes * ~doubtful * detector.scale[:, None], torch.where(doubtful, strength, surprise)
 
 
 def jumps_along(detector: Structural, data: Trajectories) -> tuple[Tensor, Tensor]:
     """`jumps_in` for every row, as (time, state)."""
-    stride = max(1, detector.memory - 2 * MARGIN)
-    window = (data.remaining - MARGIN).clamp_min(0) // stride * stride
+    stride = max(1, detector.memory - 2 * JUMPS.margin)
+    window = (data.remaining - JUMPS.margin).clamp_min(0) // stride * stride
     ends, which = (torch.arange(len(data), device=window.device) + data.remaining - window).unique(return_inverse=True)
     ages = (data.remaining - window).clamp_max(detector.memory - 1)
     sizes, surprise = jumps_in(detector, data.pasts(ends, detector.memory + 1)[0])
@@ -121,7 +137,7 @@ class Shifted(Wrapper, tag="shifted"):
     def sample_smoothed(self, problem: Smoothing) -> Tensor:
         data = problem.data
         rest = self.later_rows_for_inner(data)
-        shifts = interpolated(replace(data, states=data.states - rest.states)).states.nan_to_num()
+        shifts = interpolate_gaps(replace(data, states=data.states - rest.states)).states.nan_to_num()
         inner = replace(problem, process=self.inner, training=self.seen_by_inner(problem.training), data=rest)
         return self.inner.sample_smoothed(inner) + shifts
 

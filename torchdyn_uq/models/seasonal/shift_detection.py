@@ -13,12 +13,27 @@ from .candidates import Seasonal
 from .level_shifts import CONFIRMING_ROWS, Shifted, jumps_along, latest_level, without_jumps
 from .process import Structural
 
-MOST_COLUMNS = 12
-FEWEST_ROWS = 40
-#: Jumps are rare: there are at least so many rows for each.
-ROWS_TO_A_JUMP = 40
-#: Apart from its jumps, no step of such a series is more standard errors than this from what is expected.
-ORDINARY = 5.5
+
+@dataclass(frozen=True)
+class ShiftPolicy:
+    """Which series are watched for jumps of the level.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        most_columns, fewest_rows: of such a series.
+        rows_to_a_jump: jumps are rare: there are at least so many rows for each.
+        ordinary: apart from its jumps, no step of such a series is more standard errors than this from what is
+            expected.
+    """
+
+    most_columns: int = 12
+    fewest_rows: int = 40
+    rows_to_a_jump: int = 40
+    ordinary: float = 5.5
+
+
+SHIFTS = ShiftPolicy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +46,11 @@ class LevelShifts:
     @classmethod
     def of(cls, data: Trajectories) -> "LevelShifts | None":
         """None where a large step is nothing rare, as in spiky data, or where inputs could explain one."""
-        if data.controls.shape[1] or data.states.shape[1] > MOST_COLUMNS or min(data.lengths) < FEWEST_ROWS:
+        if (
+            data.controls.shape[1]
+            or data.states.shape[1] > SHIFTS.most_columns
+            or min(data.lengths) < SHIFTS.fewest_rows
+        ):
             return None
         if data.has_gaps and data.states.isnan().double().mean(0).max() > 0.2:
             return None
@@ -46,21 +65,21 @@ class LevelShifts:
                     break
         except UNSUITABLE:
             return None
-        if not _are_rare(jumps) or not (surprise <= ORDINARY).all():
+        if not _are_rare(jumps) or not (surprise <= SHIFTS.ordinary).all():
             return None
         return cls(detector, jumps * (data.remaining >= CONFIRMING_ROWS)[:, None])
 
-    def removed(self, data: Trajectories) -> Trajectories:
-        """The data at its latest level."""
+    def remove_from(self, data: Trajectories) -> Trajectories:
+        """Move the data to its latest level."""
         return without_jumps(data, self.jumps)
 
     def wrap(self, inner: Process, data: Trajectories) -> Shifted:
         """A process of the data without its jumps, as one with them. A single jump is no sign that more will come."""
         counts = (self.jumps != 0).sum(0)
         size = (self.jumps.square().sum(0) / counts.clamp_min(1)).sqrt()
-        level = latest_level(self.removed(data), self.detector)
+        level = latest_level(self.remove_from(data), self.detector)
         return Shifted(inner, self.detector, level, (counts - 1).clamp_min(0).to(size) / len(data), size)
 
 
 def _are_rare(jumps: Tensor) -> bool:
-    return bool((jumps != 0).sum(0).max() * ROWS_TO_A_JUMP <= len(jumps))
+    return bool((jumps != 0).sum(0).max() * SHIFTS.rows_to_a_jump <= len(jumps))

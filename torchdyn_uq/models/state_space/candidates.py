@@ -24,18 +24,36 @@ from .segments import Segments
 from .subspace import linear_start
 from .tanh_layer import TanhLayer
 
-SIZES = (1, 2, 3, 4, 6, 8, 12)
 RIDGES = 6
 UNFORCED_RIDGES = 10
-#: Without inputs, a fit starts from the best of this many regressions with each of these penalties.
-DRAWS = 4
-PENALTIES = (1e-5, 1e-4, 1e-3)
-#: Above this many numbers times values, the work of a fit grows with them.
-USUAL_SIZE = 600_000
-#: With this many rows for each of its numbers, a model remembers little of any one block.
-FORGETTING = 20
-SENSOR_BENDS = (-1.0, 0.0, 1.0)
-LINEAR_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class HiddenStateTuning:
+    """The sizes of hidden state that are tried, and how their fits start.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        sizes: of the state.
+        draws, penalties: without inputs, a fit starts from the best of this many regressions with each of these
+            penalties.
+        usual_size: above this many numbers times values, the work of a fit grows with them.
+        forgetting: with this many rows for each of its numbers, a model remembers little of any one block.
+        sensor_bends: where a nonlinear sensor's ridges start, along its own reading.
+        linear_rounds: of the fit of a linear model.
+    """
+
+    sizes: tuple[int, ...] = (1, 2, 3, 4, 6, 8, 12)
+    draws: int = 4
+    penalties: tuple[float, ...] = (1e-5, 1e-4, 1e-3)
+    usual_size: int = 600_000
+    forgetting: int = 20
+    sensor_bends: tuple[float, ...] = (-1.0, 0.0, 1.0)
+    linear_rounds: int = 2
+
+
+HIDDEN = HiddenStateTuning()
 
 
 def _directions(z: Tensor, count: int, rng: RandomSource) -> Tensor:
@@ -45,8 +63,8 @@ def _directions(z: Tensor, count: int, rng: RandomSource) -> Tensor:
     return torch.cat([-(z[rng.integers(len(z), count)] * slopes.mT).sum(1)[None], slopes])
 
 
-def _of_degree(model: HiddenState, field: VectorField, degree: int) -> HiddenState:
-    """The same flow, with further monomials whose weights start at zero and are expected to stay small."""
+def _raise_degree(model: HiddenState, field: VectorField, degree: int) -> HiddenState:
+    """Add monomials to a flow, with weights that start at zero and are expected to stay small."""
     features = Features(Monomials.up_to(degree, field.features.polynomial.inputs, field.weights.device))
     weights = torch.nn.functional.pad(field.weights, (0, 0, 0, features.size - field.features.size))
     own = len(field.vector)
@@ -69,7 +87,7 @@ class Hidden(Candidate):
     """
 
     states: int
-    sizes: tuple[int, ...] = SIZES
+    sizes: tuple[int, ...] = HIDDEN.sizes
     ridges: int = 0
     sensors: bool = False
     flow: int = 0
@@ -122,7 +140,7 @@ class Hidden(Candidate):
         if not data.controls.shape[1]:
             return numbers <= data.states.numel() / 5
         # The errors of a free run are much alike from output to output.
-        return numbers + self.sensors * len(SENSOR_BENDS) * width * (1 + self.states + width) <= len(data) / 2
+        return numbers + self.sensors * len(HIDDEN.sensor_bends) * width * (1 + self.states + width) <= len(data) / 2
 
     def promising(self, standings: Standings) -> bool:
         return self.is_linear or not self.sizes or best_linear(standings) > math.log(LEAST_GAINFUL)
@@ -132,7 +150,7 @@ class Hidden(Candidate):
             self._numbers(data)
             * min(len(data), identification.rows_for(data, self.rows))
             * data.states.shape[1]
-            / USUAL_SIZE
+            / HIDDEN.usual_size
         )
         return 1.0 if self.is_linear else max(2.0, 3.0 * size)
 
@@ -148,16 +166,16 @@ class Hidden(Candidate):
         """What a model is fitted to."""
         return identification.segments_for(model, data, self.rows)
 
-    def _regressed(self, model: HiddenState, x: Tensor, later: Tensor) -> Iterator[HiddenState]:
+    def _random_ridge_starts(self, model: HiddenState, x: Tensor, later: Tensor) -> Iterator[HiddenState]:
         """Regressions of the next states on random ridges. Most are too wild beside the data for a filter to follow."""
         assert isinstance(model.dynamics, TanhLayer)
         rng = RandomSource(self.seed, x.device)
-        for penalty in PENALTIES * DRAWS:
+        for penalty in HIDDEN.penalties * HIDDEN.draws:
             blank = model.dynamics.with_ridges(_directions(x, self.ridges, rng))
             weights, errors = affine_fit(blank.basis(x, x[:, :0])[:, 1:], later, penalty)
             yield model.changed(dynamics=TanhLayer(weights, blank.directions), process=4 * errors.square().mean(0))
 
-    def _fresh(self, data: Trajectories) -> HiddenState:
+    def _start_from_linear(self, data: Trajectories) -> HiddenState:
         """From the linear start. Without inputs the nonlinear part is first regressed on its states."""
         model, x, controls, later = linear_start(data, None if self._whole(data) else self.states, self._span(data))
         if self.flow:
@@ -168,11 +186,13 @@ class Hidden(Candidate):
             measurement = variance / 4 if self._whole(data) else model.measurement
             return model.changed(dynamics=field, process=variance / 2, measurement=measurement)
         if self.ridges and not controls.shape[1]:
-            starts = self._regressed(model, x, later)
+            starts = self._random_ridge_starts(model, x, later)
             segments = self.segments(model, data)
-            return min(starts, key=lambda start: identification.misfit(identification.filtered(start, segments)))
+            return min(
+                starts, key=lambda start: identification.filter_loss(identification.filter_segments(start, segments))
+            )
         if not self.is_linear and controls.shape[1]:
-            return identification.improved(model, self.segments(model, data), LINEAR_ROUNDS, free=True)
+            return identification.fit_map_estimate(model, self.segments(model, data), HIDDEN.linear_rounds, free=True)
         return model
 
     def _extends(self, parent: HiddenState) -> bool:
@@ -183,31 +203,31 @@ class Hidden(Candidate):
     def _start(self, data: Trajectories, parent: Process | None) -> HiddenState:
         """The parent, if this one only adds to it; with any further ridges."""
         grows = isinstance(parent, HiddenState) and self._extends(parent)
-        model = parent if grows and isinstance(parent, HiddenState) else self._fresh(data)
+        model = parent if grows and isinstance(parent, HiddenState) else self._start_from_linear(data)
         if isinstance(model.dynamics, VectorField) and model.dynamics.degree < self.flow:
-            model = _of_degree(model, model.dynamics, self.flow)
+            model = _raise_degree(model, model.dynamics, self.flow)
         dynamics = model.dynamics
         emission = model.emission
         if isinstance(dynamics, TanhLayer) and (more := self.ridges - dynamics.ridges) > 0:
             segments = self.segments(model, data)
-            run = identification.filtered(model, segments)
+            run = identification.filter_segments(model, segments)
             z = torch.cat([run.filtered.updated.mean[..., 0], segments.controls], 2).flatten(0, 1)
             dynamics = dynamics.with_ridges(_directions(z, more, RandomSource(self.seed + self.ridges, z.device)))
         if self.sensors and not emission.ridges:
             # Each sensor starts with ridges along its own reading.
-            offsets = emission.weights.new_tensor(SENSOR_BENDS).repeat(emission.weights.shape[1])
-            directions = 0.7 * emission.weights.repeat_interleave(len(SENSOR_BENDS), 1)
+            offsets = emission.weights.new_tensor(HIDDEN.sensor_bends).repeat(emission.weights.shape[1])
+            directions = 0.7 * emission.weights.repeat_interleave(len(HIDDEN.sensor_bends), 1)
             emission = emission.with_ridges(torch.cat([directions[:1] + offsets, directions[1:]]))
         model = model.changed(dynamics=dynamics, emission=emission)
         return model if grows and self.flow else model.changed(prior=torch.ones_like(model.vector))
 
     def fit(self, data: Trajectories, parent: Process | None) -> HiddenState:
-        if self.final and isinstance(parent, HiddenState) and len(data) < FORGETTING * len(parent.vector):
+        if self.final and isinstance(parent, HiddenState) and len(data) < HIDDEN.forgetting * len(parent.vector):
             return parent
         model = self._start(data, parent)
-        rounds = self.rounds if not self.is_linear else LINEAR_ROUNDS
+        rounds = self.rounds if not self.is_linear else HIDDEN.linear_rounds
         segments = self.segments(model, data)
-        model = identification.improved(model, segments, rounds, free=bool(data.controls.shape[1]))
+        model = identification.fit_map_estimate(model, segments, rounds, free=bool(data.controls.shape[1]))
         return identification.with_posterior(model, segments)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
@@ -245,7 +265,7 @@ class Unforced(Deferred, Hidden):
 def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -> list[Candidate]:
     """The first ones to try. `effort` gives `Hidden`'s rounds, rows, final_rows and seed."""
     width = data.states.shape[1]
-    settings: dict[str, Any] = {"sizes": SIZES if states is None else (), **effort}
+    settings: dict[str, Any] = {"sizes": HIDDEN.sizes if states is None else (), **effort}
     size = states or min(max(4, width + 2), 12, max(1, len(data) // 40))
     found = [Hidden(size, **settings)]
     if data.controls.shape[1]:

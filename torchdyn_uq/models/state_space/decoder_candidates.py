@@ -24,26 +24,46 @@ from . import decoder_search
 from .decoder_embeddings import steps_to_a_radian
 from .decoder_networks import ConvolutionalDecoder, DenseDecoder, NearestState
 from .decoder_process import DecodedState
-from .decoder_rows import Rows, filled, principal_modes, sensor_encoding
+from .decoder_rows import Rows, fill_standard_rows, principal_modes, sensor_encoding
 from .decoder_training import Training, estimate
 
-#: From this many columns, the sensors are decoded by a network.
-MANY_SENSORS = 17
-FEWEST_ROWS = 40
-SHORTEST_RUN = 4
 MOST_STATES = 16
-#: The GP has at most so many weights, and this lengthscale in units of the root of the number of its inputs.
-GP_WEIGHTS = 180
-LENGTHSCALE = 2.5
-#: The floor of the process noise's standard deviation, while the decoder learns.
-LEAST_PROCESS = 0.002
-#: A record recurs if a typical row comes back to within this share of the rows' spread.
-RECURRENCE = 0.4
+
+
+@dataclass(frozen=True)
+class DecoderTuning:
+    """When a decoder is tried, and the size of its dynamics.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        many_sensors: from this many columns, the sensors are decoded by a network.
+        fewest_rows, shortest_run: that a decoder is trained on.
+        gp_weights, lengthscale: the GP has at most so many weights, and this lengthscale in units of the root of the
+            number of its inputs.
+        least_process: the floor of the process noise's standard deviation, while the decoder learns.
+        recurrence: a record recurs if a typical row comes back to within this share of the rows' spread.
+    """
+
+    many_sensors: int = 17
+    fewest_rows: int = 40
+    shortest_run: int = 4
+    gp_weights: int = 180
+    lengthscale: float = 2.5
+    least_process: float = 0.002
+    recurrence: float = 0.4
+
+
+DECODER = DecoderTuning()
 
 
 def decodable(data: Trajectories) -> bool:
     """Whether there are sensors enough to call for a decoder, and rows enough to train one."""
-    return data.states.shape[1] >= MANY_SENSORS and len(data) >= FEWEST_ROWS and max(data.lengths) >= SHORTEST_RUN
+    return (
+        data.states.shape[1] >= DECODER.many_sensors
+        and len(data) >= DECODER.fewest_rows
+        and max(data.lengths) >= DECODER.shortest_run
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,19 +96,18 @@ class Decoded(Candidate):
 
     def begin_training(self, data: Trajectories) -> tuple[Encoding, Training]:
         """The result of the search, with the full decoder still to be trained."""
-        if len(data) < FEWEST_ROWS or max(data.lengths) < SHORTEST_RUN:
-            raise InputError(
-                f"Too few rows: a decoder needs {FEWEST_ROWS}, in runs of {SHORTEST_RUN} or more. Give more."
-            )
+        if len(data) < DECODER.fewest_rows or max(data.lengths) < DECODER.shortest_run:
+            needed = f"{DECODER.fewest_rows}, in runs of {DECODER.shortest_run} or more"
+            raise InputError(f"Too few rows: a decoder needs {needed}. Give more.")
         encoding = sensor_encoding(data)
         rows = Rows.of(encoding, data)
         encoder, decoder = self._own_networks(rows)
-        flow = steps_to_a_radian(filled(rows.y[:1000])) > 1 if self.flow is None else self.flow
+        flow = steps_to_a_radian(fill_standard_rows(rows.y[:1000])) > 1 if self.flow is None else self.flow
         sizes = decoder_search.SIZES if self.states is None else (self.states,)
         best, nearest = decoder_search.Search(2 * flow, self.seed, self.on_cpu).best(rows, data.layout, sizes, encoder)
 
         searched = rows.stretches(decoder_search.MOST_ROWS)
-        states = nearest(filled(rows.y)).index_copy(0, searched, best.states)
+        states = nearest(fill_standard_rows(rows.y)).index_copy(0, searched, best.states)
         roots = best.roots.mean(0).repeat(len(rows), 1, 1).index_copy(0, searched, best.roots)
         if decoder is None and data.layout.field_shape is not None:
             decoder = ConvolutionalDecoder(states.shape[1], data.layout, seed=self.seed)
@@ -108,19 +127,21 @@ class Decoded(Candidate):
 
     def smooth(self, training: Training) -> None:
         """The states' half of a round of the final training."""
-        training.smooth(3, LEAST_PROCESS)
+        training.smooth(3, DECODER.least_process)
 
     def _with_gp(self, field: VectorField, z: Tensor, missed: Tensor) -> VectorField:
         """The field plus a GP on its inputs z. What it `missed` there gives a user's kernel its hyperparameters."""
-        centres = farthest_points(z, min(GP_WEIGHTS // missed.shape[1], len(z) // 5))
+        centres = farthest_points(z, min(DECODER.gp_weights // missed.shape[1], len(z) // 5))
         if self.kernel is None:
-            gp = KernelFeatures.at(centres, "matern52", torch.full_like(z[0], 1 / (LENGTHSCALE * z.shape[1] ** 0.5)))
+            gp = KernelFeatures.at(
+                centres, "matern52", torch.full_like(z[0], 1 / (DECODER.lengthscale * z.shape[1] ** 0.5))
+            )
         else:
             gp = KernelFeatures.like(pilot_gp(z, missed, kernel=self.kernel, trend="linear"), centres)
         return field.changed(features=field.features.changed(gp=gp), weights=pad(field.weights, (0, 0, 0, gp.size)))
 
     @torch.no_grad()
-    def finished(self, encoding: Encoding, training: Training) -> DecodedState:
+    def finish_training(self, encoding: Encoding, training: Training) -> DecodedState:
         """The model of a trained decoder, with the posterior of a polynomial plus a GP. It shares no network."""
         rows = training.rows
         measurement = training.measurement()
@@ -130,11 +151,11 @@ class Decoded(Candidate):
         linked = ~observed.starts[1:]
         z = torch.cat([x, observed.controls], 1)[:-1][linked]
         field = self._with_gp(copy.deepcopy(training.field), z, x.diff(dim=0)[linked])
-        fit = learning.improve(estimate(field, x, training.process), observed, 10, fixed_measurement=True)
+        fit = learning.fit_by_em(estimate(field, x, training.process), observed, 10, fixed_measurement=True)
 
         if training.encoder is None:
             kept = rows.stretches(decoder_search.MOST_ROWS)
-            encoder: nn.Module = NearestState.of(filled(rows.y[kept]), training.states[kept])
+            encoder: nn.Module = NearestState.of(fill_standard_rows(rows.y[kept]), training.states[kept])
         else:
             encoder = copy.deepcopy(training.encoder)
         networks = encoder.eval(), copy.deepcopy(training.decoder).eval()
@@ -151,7 +172,7 @@ class Decoded(Candidate):
             training.optimise(steps * (1 if number else 4), batch_size, learning_rate)
             self.smooth(training)
         training.optimise(4 * steps, batch_size, learning_rate / 2)
-        return self.finished(encoding, training)
+        return self.finish_training(encoding, training)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,15 +180,15 @@ class DeferredDecoded(Deferred, Decoded):
     """The same for `AutoForecaster`, which tries it only on a wide record that keeps returning to where it has been."""
 
     def suits(self, data: Trajectories) -> bool:
-        if not decodable(data) or len(data) < 3 * FEWEST_ROWS or data.layout.timed:
+        if not decodable(data) or len(data) < 3 * DECODER.fewest_rows or data.layout.timed:
             return False
-        return recurrence(data) < RECURRENCE
+        return recurrence(data) < DECODER.recurrence
 
 
 def recurrence(data: Trajectories) -> float:
     """How near a typical row comes to one from another time, over the rows' spread. Few states make that small."""
     rows = Rows.of(sensor_encoding(data), data)
-    y = filled(rows.y[rows.stretches(decoder_search.MOST_ROWS)])
+    y = fill_standard_rows(rows.y[rows.stretches(decoder_search.MOST_ROWS)])
     scores = y @ principal_modes(y).mT
     time = torch.arange(len(y), device=y.device)
     same_pass = (time[:, None] - time).abs() <= 2 * steps_to_a_radian(scores)

@@ -37,7 +37,7 @@ def isomap(scores: Tensor, most: int) -> Tensor:
     return (vectors * values.clamp_min(0).sqrt()).flip(1)[:, :most]
 
 
-def blurred(scores: Tensor, basis: Tensor, layout: Layout, width: float, most: int) -> Tensor:
+def blurred_components(scores: Tensor, basis: Tensor, layout: Layout, width: float, most: int) -> Tensor:
     """The principal components of a blurred field.
 
     A sharp feature that moves traces a tightly curled surface among the frames, and blurring uncurls it (Wakin,
@@ -55,7 +55,7 @@ def blurred(scores: Tensor, basis: Tensor, layout: Layout, width: float, most: i
     return components(scores @ (svd.left * svd.values), most)
 
 
-def delayed(coordinates: Tensor, starts: Tensor, lag: int, most: int) -> Tensor:
+def delay_components(coordinates: Tensor, starts: Tensor, lag: int, most: int) -> Tensor:
     """The principal components of each row beside an earlier and a later one, which show velocities too."""
     numbers = torch.arange(len(starts), device=starts.device)
     owners = starts.cumsum(0)
@@ -76,5 +76,5 @@ def embeddings(scores: Tensor, basis: Tensor, starts: Tensor, layout: Layout, mo
     """By name, for rows whose principal components in `basis` are `scores`."""
     found = {"POD": scores, "Isomap": isomap(scores, most)}
     if layout.field_shape is not None:
-        found |= {f"blur {width:g}": blurred(scores, basis, layout, width, most) for width in BLURS}
-    return found | {"delays": delayed(found["Isomap"], starts, steps_to_a_radian(scores), most)}
+        found |= {f"blur {width:g}": blurred_components(scores, basis, layout, width, most) for width in BLURS}
+    return found | {"delays": delay_components(found["Isomap"], starts, steps_to_a_radian(scores), most)}

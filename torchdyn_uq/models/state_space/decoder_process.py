@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ...core.process import Origin, combine
+from ...core.process import Origin, map_tensors
 from ...core.smoothing import Smoothing
 from ...data.trajectories import Trajectories
 from ...flows import learning
@@ -16,7 +16,7 @@ from ...inference import extended, iterated, kalman
 from ...inference.collapsed import DIFFERENCE, Collapsed, CollapsedModel, collapse
 from ...support.module import call_network
 from .decoder_networks import ConvolutionalDecoder, DenseDecoder
-from .decoder_rows import Rows, filled
+from .decoder_rows import Rows, fill_standard_rows
 from .decoder_training import estimate
 from .process import HiddenProcess
 
@@ -73,7 +73,7 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
         self, y: Tensor, controls: Tensor, inflation: Tensor | float = 0.0
     ) -> tuple[extended.Run, kalman.Belief, Collapsed]:
         """The filter's run and the smoothed beliefs, for standardised stretches (time, stretch, ·)."""
-        x = torch.stack([self._encoded(rows) for rows in filled(y.transpose(0, 1))], 1)
+        x = torch.stack([self._encoded(rows) for rows in fill_standard_rows(y.transpose(0, 1))], 1)
         begun = (~y.isnan()).any(2).byte().argmax(0)
         covariance = torch.diag(torch.full_like(self.limit, ENCODER_VARIANCE)).expand(y.shape[1], -1, -1)
         first = kalman.Belief(x.take_along_dim(begun[None, :, None], 0)[0, ..., None], covariance)
@@ -81,7 +81,7 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
         model = CollapsedModel(self._held_step, self.process + inflation)
         for _ in range(LINEARISATIONS):
             collapsed = collapse(self.emit, x, y, self.measurement)
-            run = extended.track(model, first, collapsed.table(), controls, waiting)
+            run = extended.extended_kalman_filter(model, first, collapsed.table(), controls, waiting)
             beliefs = kalman.smooth(*run).states
             x = self._held(beliefs.mean[..., 0])
         return run, beliefs, collapsed
@@ -93,7 +93,7 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
         mean, covariance = self._smoother(y, controls, inflation)[0].filtered.updated
         return Origin(self._held(mean[-1, ..., 0]), kalman.covariance_root(covariance[-1]))
 
-    def smoothed(self, states: Tensor, controls: Tensor) -> tuple[kalman.Belief, Tensor]:
+    def smooth_states(self, states: Tensor, controls: Tensor) -> tuple[kalman.Belief, Tensor]:
         y = self.encoding.standard(states)
         run, beliefs, collapsed = self._smoother(y[:, None], self.encoding.standard_controls(controls)[:, None])
         x = beliefs.mean[:, 0, :, 0]
@@ -113,7 +113,7 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
         scale = self.encoding.scale[: rows.y.shape[1]]
         model = self if noise is None else self.changed(measurement=(noise / scale).square().clamp_min(1e-10))
         run = model._smoother(rows.y[:, None], rows.controls[:, None])[0]
-        paths = iterated.sample_paths(combine(lambda values: values[:, 0], run), problem.draws, problem.rng)
+        paths = iterated.sample_paths(map_tensors(lambda values: values[:, 0], run), problem.draws, problem.rng)
         return torch.stack([self.encoding.in_units(self.emit(self._held(path))) for path in paths])
 
     @torch.no_grad()
@@ -121,15 +121,15 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
         """The tangents at zero."""
         size = len(self.process)
         zero = self.limit.new_zeros(self.dynamics.features.polynomial.inputs)
-        step = extended.linearised(lambda z, _: self.advance(z[:, :size], z[:, size:]), zero, zero[:0])
-        seen = extended.linearised(self.emit, zero[:size], zero[:0], DIFFERENCE)
+        step = extended.linearise(lambda z, _: self.advance(z[:, :size], z[:, size:]), zero, zero[:0])
+        seen = extended.linearise(self.emit, zero[:size], zero[:0], DIFFERENCE)
         return torch.cat(step, 1).mT, torch.cat(seen, 1).mT
 
     def refit(self, data: Trajectories) -> "DecodedState":
         """New weights of the dynamics. The networks and the noise are held."""
         rows = Rows.of(self.encoding, data)
-        rows = rows.some(rows.stretches(MOST_ROWS))
-        x = self._encoded(filled(rows.y))
+        rows = rows.select(rows.stretches(MOST_ROWS))
+        x = self._encoded(fill_standard_rows(rows.y))
         collapsed = collapse(self.emit, x, rows.y, self.measurement)
         observed = learning.Observations(collapsed.estimate, rows.controls, rows.starts, collapsed.whitener)
         fit = estimate(self.dynamics, x, self.process, self.prior)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...data.gaps import interpolate
-from ...data.trajectories import Trajectories, evenly, moments, nonzero
+from ...data.trajectories import Trajectories, moments, nonzero, thin_to
 from ...flows.learning import Observations
 from ...gp.encoding import Encoding
 from ...inference.collapsed import Collapsed
@@ -20,7 +20,7 @@ STRETCHES = 8
 LEAST_NOISE = 0.1
 
 
-def filled(y: Tensor) -> Tensor:
+def fill_standard_rows(y: Tensor) -> Tensor:
     """Standardised rows (..., time, column) with their gaps interpolated. A column that is never seen is zero."""
     return interpolate(torch.where(y.isnan().all(-2, keepdim=True), 0.0, y))[0] if y.isnan().any() else y
 
@@ -52,14 +52,14 @@ class Rows:
         if len(self) <= most:
             return numbers
         length = most // STRETCHES
-        return evenly(numbers.unfold(0, length, length), STRETCHES).flatten()
+        return thin_to(numbers.unfold(0, length, length), STRETCHES).flatten()
 
     def starts_among(self, numbers: Tensor) -> Tensor:
         """`starts` of some rows. A cut starts a trajectory too."""
         return self.starts[numbers] | (numbers - numbers.roll(1) != 1)
 
-    def some(self, numbers: Tensor) -> "Rows":
-        """The rows with these numbers."""
+    def select(self, numbers: Tensor) -> "Rows":
+        """Select the rows with these numbers."""
         return Rows(self.y[numbers], self.controls[numbers], self.starts_among(numbers))
 
     def observations(self, collapsed: Collapsed, numbers: Tensor) -> Observations:
@@ -85,7 +85,7 @@ def sensor_encoding(data: Trajectories) -> Encoding:
         channels = shape[-1] * (1 + data.layout.is_complex)
         scale = spread.view(-1, channels).square().mean(0).sqrt().repeat(width // channels)
     else:
-        y = filled(plain.standard(evenly(data.states, 1000)))
+        y = fill_standard_rows(plain.standard(thin_to(data.states, 1000)))
         basis = principal_modes(y)[: width // 2]
         scale = spread * (y - y @ basis.mT @ basis).std(0).clamp_min(LEAST_NOISE)
         scale = scale * (spread / nonzero(scale)).square().mean().sqrt()

@@ -20,7 +20,7 @@ from ...support.module import call_network
 from ...support.progress import progress
 from .decoder_embeddings import embeddings, steps_to_a_radian
 from .decoder_networks import DenseDecoder, NearestState
-from .decoder_rows import Rows, filled, principal_modes
+from .decoder_rows import Rows, fill_standard_rows, principal_modes
 from .decoder_training import Training, first_training
 
 MOST_ROWS = 1000
@@ -82,8 +82,8 @@ class Search:
         self, rows: Rows, layout: Layout, sizes: Sequence[int], encoder: nn.Module | None
     ) -> tuple[Training, NearestState]:
         """The best trial, on `rows.stretches(MOST_ROWS)`, and the encoder that gives other rows their states."""
-        some = rows.some(rows.stretches(MOST_ROWS))
-        complete = filled(some.y)
+        some = rows.select(rows.stretches(MOST_ROWS))
+        complete = fill_standard_rows(some.y)
         basis = principal_modes(complete)
         scores = complete @ basis.mT
         guesses = embeddings(scores, basis, some.starts, layout, max(sizes))

@@ -5,7 +5,7 @@ linearised, and Gauss-Newton moves the states and the vector field together; see
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -20,15 +20,29 @@ from ...support.errors import NumericalError
 from ...support.module import call_network, evaluating
 from ...support.random import RandomSource, seeded
 from .decoder_rows import Rows
-from .decoder_warping import LONGEST_STEP, straightened
+from .decoder_warping import LONGEST_STEP, fit_warp
 
-#: The networks never see one row in this many, so that those can show how large the noise is.
-HELD_OUT = 8
-#: No sensor's noise variance is less than this share of their mean.
-LEAST_SHARE = 0.05
-WARM_UP_STEPS = 10
-#: Of a weight of the dynamics, until the evidence has moved it.
-PRIOR_VARIANCE = 0.1
+
+@dataclass(frozen=True)
+class TrainingTuning:
+    """How a decoder is trained.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        held_out: the networks never see one row in this many, so that those can show how large the noise is.
+        prior_variance: of a weight of the dynamics, until the evidence has moved it.
+        least_share: no sensor's noise variance is less than this share of their mean.
+        warm_up_steps: the learning rate rises over so many steps.
+    """
+
+    held_out: int = 8
+    prior_variance: float = 0.1
+    least_share: float = 0.05
+    warm_up_steps: int = 10
+
+
+TRAINING = TrainingTuning()
 
 
 def whitening(x: Tensor) -> Tensor:
@@ -42,7 +56,7 @@ def whitening(x: Tensor) -> Tensor:
 
 def estimate(field: VectorField, states: Tensor, process: Tensor, prior: Tensor | None = None) -> learning.Estimate:
     """Where a fit to pseudo-observations starts. Their noise is whitened, so its variance is 1."""
-    prior = torch.full_like(field.vector, PRIOR_VARIANCE) if prior is None else prior
+    prior = torch.full_like(field.vector, TRAINING.prior_variance) if prior is None else prior
     return learning.Estimate(field, states, torch.stack([process, torch.ones_like(process)]), prior, prior[:0])
 
 
@@ -84,7 +98,7 @@ class Training(nn.Module):
         seen = (~rows.y.isnan()).any(1).nonzero()[:, 0]
         order = seen[RandomSource(seed, states.device).permutation(len(seen))]
         #: How many rows the networks are trained on. They are the first in `order`.
-        self.trained = len(seen) - max(1, len(seen) // HELD_OUT)
+        self.trained = len(seen) - max(1, len(seen) // TRAINING.held_out)
         for name, values in (vars(rows) | {"order": order}).items():
             self.register_buffer(name, values, persistent=False)
         for name, values in {"states": states, "roots": roots, "process": process, "weights": field.vector}.items():
@@ -142,7 +156,7 @@ class Training(nn.Module):
             self.train()
             batches = torch.randint(self.trained, (steps, min(batch_size, self.trained))).to(self.states.device)
             for step, batch in enumerate(batches):
-                rate = learning_rate * min(1, (step + 1) / WARM_UP_STEPS) * (1 - step / steps)
+                rate = learning_rate * min(1, (step + 1) / TRAINING.warm_up_steps) * (1 - step / steps)
                 optimiser.param_groups[0]["lr"] = rate
                 self.loss(batch).backward()
                 optimiser.step()
@@ -164,7 +178,9 @@ class Training(nn.Module):
         if not own.nanmean().isfinite():
             raise NumericalError("The decoder diverged in training. Lower the learning rate.")
         variance = own * (other.nanmean() / own.nanmean()).clamp_min(1)
-        return torch.where(variance.isnan(), variance.nanmean(), variance).clamp_min(LEAST_SHARE * variance.nanmean())
+        return torch.where(variance.isnan(), variance.nanmean(), variance).clamp_min(
+            TRAINING.least_share * variance.nanmean()
+        )
 
     @torch.no_grad()
     def collapsed(self, measurement: Tensor) -> Collapsed:
@@ -200,7 +216,7 @@ class Training(nn.Module):
         numbers = self.rows.stretches(MOST_ROWS)
         observed = self.rows.observations(collapsed, numbers)
         first = estimate(self.field, self.states[numbers], self.process)
-        fit, roots, warp = straightened(first, observed, passes, least_process, fixed_measurement=True)
+        fit, roots, warp = fit_warp(first, observed, passes, least_process, fixed_measurement=True)
         self.process = fit.noise[0]
         x = self.states.index_copy(0, numbers, fit.states)
         for _ in range(passes if len(numbers) < len(x) else 0):
@@ -222,5 +238,5 @@ def first_training(
     field, errors = learning.midpoint_fit(field, x[:-1][linked], rows.controls[:-1][linked], x[1:][linked], 1e-2)
     variance = errors.square().mean(0) / 3 + learning.LEAST_VARIANCE
     first = replace(estimate(field, x, variance), noise=variance.expand(2, -1))
-    fit, roots, _ = straightened(first, observed, passes, 1e-3, fixed_measurement=False)
+    fit, roots, _ = fit_warp(first, observed, passes, 1e-3, fixed_measurement=False)
     return Training(rows, fit.field, fit.states, roots, fit.noise[0], decoder, seed=seed)

@@ -20,12 +20,27 @@ from ...gp.features import KernelFeatures, farthest_points
 from ...inference import extended, kalman
 from ...inference.collapsed import Collapsed
 
-#: The bends are a GP on the whitened states, with so many centres, this lengthscale and this prior variance.
-CENTRES = 30
-LENGTHSCALE = 2.0
-VARIANCE = 0.05
 #: No pass moves the states further than this, in the root mean square.
 LONGEST_STEP = 0.25
+
+
+@dataclass(frozen=True)
+class WarpTuning:
+    """The size of the warp, and of its steps.
+
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        centres, lengthscale, variance: the bends are a GP on the whitened states, with so many centres, this
+            lengthscale and this prior variance.
+    """
+
+    centres: int = 30
+    lengthscale: float = 2.0
+    variance: float = 0.05
+
+
+WARP = WarpTuning()
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +58,9 @@ class Warp:
 
     @classmethod
     def identity(cls, x: Tensor) -> "Warp":
-        """With its centres among some states."""
-        projection = torch.full_like(x[0], 1 / LENGTHSCALE)
-        gp = KernelFeatures.at(farthest_points(x, CENTRES), "squared_exponential", projection, 1e-7)
+        """Build the identity warp, with its centres among some states."""
+        projection = torch.full_like(x[0], 1 / WARP.lengthscale)
+        gp = KernelFeatures.at(farthest_points(x, WARP.centres), "squared_exponential", projection, 1e-7)
         return cls(gp, regression.affine_fit(x, gp(x) @ gp.whitening)[0], x.new_zeros(gp.size, x.shape[1]))
 
     def bends(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,7 +70,7 @@ class Warp:
             bends: Tensor = self.gp(points) @ self.gp.whitening - self.affine[0] - points @ self.affine[1:]
             return bends
 
-        return extended.linearised(values, x, x[:, :0])
+        return extended.linearise(values, x, x[:, :0])
 
     def jacobian(self, slopes: Tensor) -> Tensor:
         """(time, state, state) its own, from those of the bends."""
@@ -100,8 +115,10 @@ def warping_pass(fit: Estimate, warp: Warp, data: Observations) -> tuple[Estimat
     gram[size:, size:] += learning.uncertain_steps(fit, data, transitions, filtered, uncertain.process.covariance)
 
     current = torch.cat([warp.weights.flatten(), fit.field.vector])
-    posterior = regression.gauss_newton(gram, current, pad(fit.prior, (size, 0), value=VARIANCE))
-    smoothed = learning.smoothed_at(posterior.mean - current, posterior.root, transitions, observations, filtered)[0]
+    posterior = regression.gauss_newton(gram, current, pad(fit.prior, (size, 0), value=WARP.variance))
+    smoothed = learning.smooth_after_step(
+        posterior.mean - current, posterior.root, transitions, observations, filtered
+    )[0]
     moves = torch.stack(kalman.noise_moves(smoothed, ~data.starts[:, None], observations.seen))
 
     step = smoothed.states.mean[..., 0]
@@ -111,7 +128,7 @@ def warping_pass(fit: Estimate, warp: Warp, data: Observations) -> tuple[Estimat
     return fit, covariance, replace(warp, weights=weights[:size].view_as(warp.weights)), moves
 
 
-def straightened(
+def fit_warp(
     fit: Estimate, data: Observations, passes: int, least_process: float, *, fixed_measurement: bool
 ) -> tuple[Estimate, Tensor, Warp]:
     """Some passes from the identity warp: the estimate, roots of its states' covariances, and the warp.

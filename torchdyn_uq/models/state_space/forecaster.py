@@ -129,7 +129,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         return [form]
 
     def _decoded_or_linear(self, decoded: Decoded, data: Trajectories) -> Process:
-        """With no settings that ask for more, a linear model competes wherever it is small enough to fit."""
+        """Fit the decoder. If no setting asks for one, a linear model competes where it is small enough."""
         linear = Hidden(decoded.states or LINEAR_STATES, sizes=(), seed=self.seed)
         own_parts = (self.encoder, self.decoder, self.kernel) != (None, None, None)
         if own_parts or self.dynamics != "auto" or not linear.suits(data):
@@ -144,7 +144,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         if not hybrid.parts:
             return hybrid.model
         hybrid.optimise(segments, NETWORK_STEPS, self.seed)
-        model = hybrid.finished(segments)
+        model = hybrid.finish_training(segments)
         model.board = hybrid.model.board
         return model
 
@@ -152,7 +152,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         """A few more steps of the fit, on other rows."""
         return fitted.condition_on(data, {})
 
-    def _smoothed(self, y: Any, controls: Any, covariates: Any) -> list[tuple[Any, Tensor]]:
+    def _run_smoother(self, y: Any, controls: Any, covariates: Any) -> list[tuple[Any, Tensor]]:
         layout = record_of(self).layout
         model = self._fitted_as(HiddenProcess)
         data = as_trajectories(y, controls=controls, covariates=covariates, like=layout)[0]
@@ -162,7 +162,8 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             )
         with torch.no_grad():
             found = [
-                model.smoothed(data.states[s].to(self.device), data.controls[s].to(self.device)) for s in data.spans()
+                model.smooth_states(data.states[s].to(self.device), data.controls[s].to(self.device))
+                for s in data.spans()
             ]
         if not all(likelihood.isfinite() for _, likelihood in found):
             raise NumericalError("The smoother diverged on this data, which may be unlike the training data.")
@@ -173,14 +174,14 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
 
         Several trajectories come back end to end. The state's coordinates are the model's own, each of about unit size.
         """
-        beliefs = [belief for belief, _ in self._smoothed(y, controls, covariates)]
+        beliefs = [belief for belief, _ in self._run_smoother(y, controls, covariates)]
         return torch.cat([belief.mean[..., 0] for belief in beliefs]), torch.cat(
             [belief.covariance for belief in beliefs]
         )
 
     def log_likelihood(self, y: Any, *, controls: Any = None, covariates: Any = None) -> float:
         """The log density of `y` at the fitted weights, with a standard normal first state. It is exact if linear."""
-        return sum(float(likelihood) for _, likelihood in self._smoothed(y, controls, covariates))
+        return sum(float(likelihood) for _, likelihood in self._run_smoother(y, controls, covariates))
 
     @property
     def matrices(self) -> dict[str, Tensor]:

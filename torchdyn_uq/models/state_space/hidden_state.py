@@ -106,7 +106,7 @@ class HiddenState(HiddenProcess, tag="hidden_state"):
         """What the filter needs."""
         return extended.Model(self.advance, self.emit, self.process, self.measurement)
 
-    def track(
+    def run_filter(
         self,
         first: kalman.Belief,
         y: Tensor,
@@ -114,8 +114,8 @@ class HiddenState(HiddenProcess, tag="hidden_state"):
         waiting: Tensor | None = None,
         inflation: Tensor | float = 0.0,
     ) -> extended.Run:
-        """`extended.track`, with some further variance in the process noise."""
-        return operators.track(self, self.vector, self.process + inflation, *first, y, controls, waiting)
+        """Run the extended Kalman filter, with some further variance in the process noise."""
+        return operators.run_filter(self, self.vector, self.process + inflation, *first, y, controls, waiting)
 
     def first_belief(self, y: Tensor, controls: Tensor, at: Tensor) -> kalman.Belief:
         """The initial-state encoder's belief at row `at` (origin,) of standardised histories (origin, time, ·)."""
@@ -148,7 +148,7 @@ class HiddenState(HiddenProcess, tag="hidden_state"):
         rows = torch.arange(skipped, y.shape[1], device=start.device)
         waiting = rows[:, None] <= start if start.max() > skipped else None
         filtered = y[:, skipped:].transpose(0, 1), controls[:, skipped:].transpose(0, 1)
-        run = self.track(self.first_belief(y, controls, start), *filtered, waiting, inflation)
+        run = self.run_filter(self.first_belief(y, controls, start), *filtered, waiting, inflation)
         mean, covariance = (part[-1] for part in run.filtered.updated)
 
         # A filter that has diverged gives way to the encoder, on the last rows.
@@ -158,7 +158,7 @@ class HiddenState(HiddenProcess, tag="hidden_state"):
         covariance = torch.where(sound[:, None, None], covariance, encoded.covariance)
         return Origin(mean[..., 0], kalman.covariance_root(covariance))
 
-    def smoothed(self, states: Tensor, controls: Tensor) -> tuple[kalman.Belief, Tensor]:
+    def smooth_states(self, states: Tensor, controls: Tensor) -> tuple[kalman.Belief, Tensor]:
         """The first state is standard normal. The model is linearised about the smoothed states, again and again."""
         y = self.encoding.standard(states)
         controls = self.encoding.standard_controls(controls)

@@ -53,7 +53,7 @@ class Hybrid(nn.Module):
             if self.free:
                 held = identification.free_run(model, segments)
             else:
-                held = identification.held_filter(model, segments, identification.filtered(model, segments))
+                held = identification.held_filter(model, segments, identification.filter_segments(model, segments))
         loss = operators.replay(held, self.vector).white.square().mean().log()
         if not loss.isfinite():
             raise NumericalError("The hidden state's model diverged in training. Lower the learning rate.")
@@ -75,14 +75,16 @@ class Hybrid(nn.Module):
         with seeded(seed, self.vector.device), torch.enable_grad():
             self.train()
             for _ in range(steps):
-                self.loss(segments.some(rng.permutation(len(segments))[:BATCH_SEGMENTS])).backward()
+                self.loss(segments.select(rng.permutation(len(segments))[:BATCH_SEGMENTS])).backward()
                 optimiser.step()
                 optimiser.zero_grad()
                 schedule.step()
 
     @torch.no_grad()
-    def finished(self, segments: Segments) -> HiddenState:
+    def finish_training(self, segments: Segments) -> HiddenState:
         """The trained model with its noise and posterior, sharing nothing with this one."""
         trained = copy.deepcopy(self).eval()
         model = trained.current().with_vector(trained.vector.detach())
-        return identification.with_posterior(identification.improved(model, segments, 1, free=self.free), segments)
+        return identification.with_posterior(
+            identification.fit_map_estimate(model, segments, 1, free=self.free), segments
+        )

@@ -8,13 +8,13 @@ the gains are zero but in a segment's first rows, where they find its state.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ...data.trajectories import Trajectories, evenly
+from ...data.trajectories import Trajectories, thin_to
 from ...flows.learning import LEAST_VARIANCE, Momentum, weight_groups
 from ...gp import regression
 from ...gp.vector_field import VectorField
@@ -28,78 +28,98 @@ from .segments import Segments
 if TYPE_CHECKING:
     from .hidden_state import HiddenState
 
-#: Noise, priors and the encoder are brought up to date once in this many steps.
-ROUND = 8
-#: A free run is filtered for this many rows more than it has states.
-SETTLING = 4
-#: A draw moves no weight much further. The data leaves some directions open only because their effects cancel,
-#: and over a long way they no longer do.
-WIDEST_DRAW = 0.005
-#: The share of a step at which its curvature is measured.
-PROBE = 0.1
-#: The noise levels are estimated from at most this many rows.
-NOISE_ROWS = 1500
-#: The filter has lost its way in a segment whose squared innovations are this many times the usual.
-LOST = 6.0
-#: In `misfit`: the most that a value counts for, and a rise that is more than chance.
-WORST = 2.0
-SETBACK = 0.03
-FIRST_DAMPING = 1e-3
-#: A round ends with a step that gains fewer nats than this.
-LEAST_GAIN = 0.01
-#: The rows in a segment: of a free run, and of a filtered one.
-FREE_ROWS = 120
-FILTERED_ROWS = 50
-#: A fit usually takes so many rows, and fewer in proportion where there are more outputs than the second number.
+#: A fit usually takes so many rows.
 USUAL_ROWS = 4000
-FEW_OUTPUTS = 3
-#: The steps of a refit, if there were one value for each number.
-FORGETTING_STEPS = 150
-#: Their limits. Long refits of a free run end in other optima, which can put a sound model out of the running. So
-#: only a final form takes them, whose intervals they set.
-FEWEST_STEPS = 3
-MOST_FREE_STEPS = 6
-MOST_STEPS = 16
-MOST_FINAL_STEPS = 48
 DIVERGES = "The hidden state's model diverges on the training data. Use fewer states."
+
+
+@dataclass(frozen=True)
+class IdentificationTuning:
+    """The rows and the steps of the fit of a hidden state.
+
+    The steps are those of Levenberg (1944) and Marquardt (1963).
+    The values were set by trial, on the series of docs/results.md.
+
+    Attributes:
+        round: noise, priors and the encoder are brought up to date once in this many steps.
+        settling: a free run is filtered for this many rows more than it has states.
+        widest_draw: a draw moves no weight much further. The data leaves some directions open only because their
+            effects cancel, and over a long way they no longer do.
+        probe: the share of a step at which its curvature is measured.
+        noise_rows: the noise levels are estimated from at most this many rows.
+        lost: the filter has lost its way in a segment whose squared innovations are this many times the usual.
+        worst, setback: in `filter_loss`: the most that a value counts for, and a rise that is more than chance.
+        first_damping: of the Levenberg-Marquardt steps.
+        least_gain: a round ends with a step that gains fewer nats than this.
+        free_rows, filtered_rows: the rows in a segment: of a free run, and of a filtered one.
+        few_outputs: with more outputs, a fit takes fewer rows in proportion.
+        forgetting_steps: the steps of a refit, if there were one value for each number.
+        fewest_steps, most_free_steps, most_steps, most_final_steps: their limits. Long refits of a free run end in
+            other optima, which can put a sound model out of the running. So only a final form takes them, whose
+            intervals they set.
+    """
+
+    round: int = 8
+    settling: int = 4
+    widest_draw: float = 0.005
+    probe: float = 0.1
+    noise_rows: int = 1500
+    lost: float = 6.0
+    worst: float = 2.0
+    setback: float = 0.03
+    first_damping: float = 1e-3
+    least_gain: float = 0.01
+    free_rows: int = 120
+    filtered_rows: int = 50
+    few_outputs: int = 3
+    forgetting_steps: int = 150
+    fewest_steps: int = 3
+    most_free_steps: int = 6
+    most_steps: int = 16
+    most_final_steps: int = 48
+
+
+FIT = IdentificationTuning()
 
 
 def rows_for(data: Trajectories, rows: int) -> int:
     """Scale down a number of rows where there are many outputs, since each output of a row is an equation."""
-    return rows * FEW_OUTPUTS // max(FEW_OUTPUTS, data.states.shape[1])
+    return rows * FIT.few_outputs // max(FIT.few_outputs, data.states.shape[1])
 
 
 def segments_for(model: HiddenState, data: Trajectories, rows: int = USUAL_ROWS) -> Segments:
     """Cut the data into the segments that a model is fitted to."""
-    length = min(FREE_ROWS if data.controls.shape[1] else FILTERED_ROWS, max(20, len(data) // 4))
+    length = min(FIT.free_rows if data.controls.shape[1] else FIT.filtered_rows, max(20, len(data) // 4))
     return Segments.of(model.encoding, data, model.initial.rows, length, rows_for(data, rows))
 
 
-def filtered(model: HiddenState, segments: Segments) -> extended.Run:
-    """The filter's pass over every segment."""
+def filter_segments(model: HiddenState, segments: Segments) -> extended.Run:
+    """Run the filter over every segment."""
     first = model.initial(segments.windows(segments.rows[0], model.initial.rows))
-    return model.track(first, segments.y, segments.controls)
+    return model.run_filter(first, segments.y, segments.controls)
 
 
-def followed(model: HiddenState, segments: Segments, run: extended.Run | None = None) -> tuple[Segments, extended.Run]:
-    """The segments in which the filter keeps its way, and its pass over those. A poor initial state can lose a few.
+def drop_diverged_segments(
+    model: HiddenState, segments: Segments, run: extended.Run | None = None
+) -> tuple[Segments, extended.Run]:
+    """Drop the segments in which the filter diverges, and return its pass over the rest too.
 
     Args:
         run: its pass over all of them, if that is known.
     """
-    run = run or filtered(model, segments)
+    run = run or filter_segments(model, segments)
     squares = run.filtered.white.square().mean((0, 2, 3)).nan_to_num(math.inf, math.inf)
-    kept = squares < (LOST * squares.median()).clamp(LOST, 1e4)
+    kept = squares < (FIT.lost * squares.median()).clamp(FIT.lost, 1e4)
     if kept.all():
         return segments, run
     if 2 * kept.sum() < len(segments):
         raise NumericalError(DIVERGES)
-    segments = segments.some(kept)
-    return segments, filtered(model, segments)
+    segments = segments.select(kept)
+    return segments, filter_segments(model, segments)
 
 
 def held_filter(model: HiddenState, segments: Segments, run: extended.Run) -> HeldFilter:
-    """With the gains of a filter's pass."""
+    """Freeze the gains of a filter's pass."""
     first = run.filtered.predicted.mean[0, ..., 0]
     updates = run.filtered.updates
     whitener = updates.whitener * run.observations.seen[..., None, :]
@@ -107,9 +127,9 @@ def held_filter(model: HiddenState, segments: Segments, run: extended.Run) -> He
 
 
 def free_run(model: HiddenState, segments: Segments) -> HeldFilter:
-    """With no gains but in the first rows."""
-    rows = min(SETTLING + len(model.process), len(segments.y) // 4 + 1)
-    settling = held_filter(model, segments, filtered(model, replace(segments, y=segments.y[:rows])))
+    """Freeze a filter that has no gains but in the first rows."""
+    rows = min(FIT.settling + len(model.process), len(segments.y) // 4 + 1)
+    settling = held_filter(model, segments, filter_segments(model, replace(segments, y=segments.y[:rows])))
     later = torch.diag_embed(~segments.y[rows:].isnan() * model.measurement.rsqrt())
     gain = torch.nn.functional.pad(settling.gain, (0, 0, 0, 0, 0, 0, 0, len(later)))
     return replace(settling, gain=gain, whitener=torch.cat([settling.whitener, later]))
@@ -141,11 +161,11 @@ def _groups(model: HiddenState) -> Tensor:
     return torch.cat(parts[::-1])
 
 
-def _adapted_prior(model: HiddenState, gram: Tensor) -> Tensor:
+def _update_prior(model: HiddenState, gram: Tensor) -> Tensor:
     """MacKay's update, at most tenfold: weights that start at zero need time to show their worth."""
     groups = _groups(model)
     prior = model.prior
-    determined = regression.gauss_newton(gram, model.vector, prior).determined()
+    determined = regression.gauss_newton(gram, model.vector, prior).well_determined_share()
     found = regression.updated_prior(model.vector.square(), determined, groups).clamp(prior / 10, prior * 10)
     return torch.where(groups > 0, found.clamp(1e-9, 1e2), prior)
 
@@ -153,11 +173,11 @@ def _adapted_prior(model: HiddenState, gram: Tensor) -> Tensor:
 def _with_noise(model: HiddenState, segments: Segments, passes: int, momentum: Momentum) -> HiddenState:
     """Noise levels that raise the filter's likelihood."""
     length, count = segments.rows.shape
-    some = segments.some(evenly(torch.arange(count, device=model.limit.device), max(2, NOISE_ROWS // length)))
+    some = segments.select(thin_to(torch.arange(count, device=model.limit.device), max(2, FIT.noise_rows // length)))
     size = len(model.process)
     stepped = (torch.arange(length, device=model.limit.device) > 0)[:, None, None]
     for _ in range(passes):
-        run = followed(model, some)[1]
+        run = drop_diverged_segments(model, some)[1]
         moves = kalman.noise_moves(kalman.smooth(*run), stepped, run.observations.seen)
         noise = momentum.moved(torch.cat([model.process, model.measurement]), torch.cat(moves))
         model = model.changed(process=noise[:size], measurement=noise[size:])
@@ -168,7 +188,7 @@ def _with_initial_encoder(model: HiddenState, segments: Segments, states: Tensor
     """The initial-state encoder and the limits, from the later of each segment's states (length, segment, state)."""
     late = slice(len(segments.rows) // 3, None)
     known = (~segments.y[late].isnan()).any(2).flatten()
-    rows, states = (evenly(x[late].flatten(0, 1)[known], 4000) for x in (segments.rows, states))
+    rows, states = (thin_to(x[late].flatten(0, 1)[known], 4000) for x in (segments.rows, states))
     if not states.isfinite().all():
         raise NumericalError(DIVERGES)
     initial = fit_initial_encoder(segments.windows(rows, model.initial.rows), states)
@@ -184,7 +204,7 @@ def _with_free_noise(model: HiddenState, segments: Segments, states: Tensor) -> 
     return model.changed(measurement=errors, process=errors.mean().clamp_max(1) / 1000 * flat.var(0))
 
 
-def _round(
+def _levenberg_marquardt(
     held: HeldFilter, segments: Segments, steps: int, damping: float
 ) -> tuple[HiddenState, Replay, Tensor, float, float]:
     """Some steps with the gains held. Also returns the last pass and Gram matrix, the damping and the log gain."""
@@ -213,8 +233,8 @@ def _round(
             precision = regression.Precision.of(stiffness.add_(curvature), model.prior)
             step = -precision.solve(gradient[:, None])[:, 0]
             # Geodesic acceleration (Transtrum and Sethna, 2012): the valleys are long, narrow and curved.
-            change = (operators.replay(held, vector + PROBE * step).white - replay.white).flatten()
-            bend = share / PROBE**2 * (change @ design)[:-1] - curvature @ step / PROBE
+            change = (operators.replay(held, vector + FIT.probe * step).white - replay.white).flatten()
+            bend = share / FIT.probe**2 * (change @ design)[:-1] - curvature @ step / FIT.probe
             trial = vector + step - precision.solve(bend[:, None])[:, 0]
             again = operators.replay(held, trial)
             found = loss(trial, again)
@@ -225,101 +245,104 @@ def _round(
                 damping = max(damping / 5, 1e-11)
                 break
             damping *= 6
-        if before - least < LEAST_GAIN:
+        if before - least < FIT.least_gain:
             break
     return model.with_vector(vector), replay, gram, min(damping, 1e-2), first - least
 
 
-def misfit(run: extended.Run) -> float:
+def filter_loss(run: extended.Run) -> float:
     """The filter's negative log likelihood for each value. No row counts as much worse than knowing nothing."""
     white = run.filtered.white
     rows = (white.square().sum((2, 3)) / 2 + run.filtered.updates.half_log_det()) / white.shape[2]
-    return float(rows.nan_to_num(WORST).clamp_max(WORST).mean())
+    return float(rows.nan_to_num(FIT.worst).clamp_max(FIT.worst).mean())
 
 
-def _after_round(held: HeldFilter, segments: Segments, steps: int, damping: float) -> tuple[HiddenState, float, float]:
-    """`_round`, with the priors and the encoder brought up to date."""
-    model, replay, gram, damping, gained = _round(held, segments, steps, damping)
-    model = model.changed(prior=_adapted_prior(model, gram))
+def _step_and_adapt(
+    held: HeldFilter, segments: Segments, steps: int, damping: float
+) -> tuple[HiddenState, float, float]:
+    """Take a round of steps, and then bring the priors and the encoder up to date."""
+    model, replay, gram, damping, gained = _levenberg_marquardt(held, segments, steps, damping)
+    model = model.changed(prior=_update_prior(model, gram))
     return _with_initial_encoder(model, segments, replay.after), damping, gained
 
 
-def _improved_freely(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
-    damping = FIRST_DAMPING
+def _fit_free_run(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
+    """Fit the errors of a free run, which suits a system with inputs."""
+    damping = FIT.first_damping
     for _ in range(rounds):
         replay = operators.replay(free_run(model, segments), model.vector)
         model = _with_free_noise(model, segments, replay.before)
-        model, damping, gained = _after_round(free_run(model, segments), segments, ROUND, damping)
+        model, damping, gained = _step_and_adapt(free_run(model, segments), segments, FIT.round, damping)
         if gained < 1:
             break
     return model
 
 
-def _improved_filtering(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
+def _fit_filter(model: HiddenState, segments: Segments, rounds: int) -> HiddenState:
     """Steps that suit the held gains can ruin the filter. Such a round is taken back, and the next are shorter.
 
     Of segments that overlap, the earlier rounds take each half in turn.
     """
     best = model
-    least = misfit(filtered(model, segments))
+    least = filter_loss(filter_segments(model, segments))
     momentum = Momentum()
-    damping = FIRST_DAMPING
-    steps = ROUND
+    damping = FIT.first_damping
+    steps = FIT.round
     for number in range(rounds):
         try:
             model = _with_noise(model, segments, 2, momentum)
-            some, run = followed(model, segments.apart(number) if number < rounds // 2 else segments)
-            model, damping, gained = _after_round(held_filter(model, some, run), some, steps, damping)
-            found = misfit(filtered(model, segments))
+            some, run = drop_diverged_segments(model, segments.apart(number) if number < rounds // 2 else segments)
+            model, damping, gained = _step_and_adapt(held_filter(model, some, run), some, steps, damping)
+            found = filter_loss(filter_segments(model, segments))
         except NumericalError:
             found = gained = math.inf
         if found < least:
             best = model
             least = found
-        elif found > least + SETBACK:
+        elif found > least + FIT.setback:
             model = best
             momentum = Momentum()
-            damping = max(10 * damping, FIRST_DAMPING / 10)
+            damping = max(10 * damping, FIT.first_damping / 10)
             steps = steps // 2
         if not steps or (gained < 1 and number >= 3):
             break
     return best
 
 
-def improved(model: HiddenState, segments: Segments, rounds: int, *, free: bool) -> HiddenState:
-    """At most this many rounds of steps up the posterior of `vector`. Between them the noise and the priors follow."""
-    return (_improved_freely if free else _improved_filtering)(model, segments, rounds)
+def fit_map_estimate(model: HiddenState, segments: Segments, rounds: int, *, free: bool) -> HiddenState:
+    """Climb the posterior of the weights for at most so many rounds, adapting the noise and priors between them."""
+    return (_fit_free_run if free else _fit_filter)(model, segments, rounds)
 
 
 def with_posterior(model: HiddenState, segments: Segments, passes: int = 6) -> HiddenState:
-    """With both noises estimated, and the posterior of the dynamics' weights given all its other numbers."""
+    """Estimate both noises, and the posterior of the dynamics' weights given all the other numbers."""
     model = _with_noise(model, segments, passes, Momentum())
-    segments, run = followed(model, segments)
+    segments, run = drop_diverged_segments(model, segments)
     held = held_filter(model, segments, run)
     replay = operators.replay(held, model.vector)
     size = model.dynamics.weights.numel()
     design = operators.design(held, model.vector, replay).flatten(0, 2)
     gram = _effective_share(replay.white, segments) * _gram(design[:, : size + 1])  # the last column is not used
-    prior = model.prior[:size].clamp_max(WIDEST_DRAW**2)
+    prior = model.prior[:size].clamp_max(FIT.widest_draw**2)
     return model.changed(root=regression.gauss_newton(gram, model.vector[:size], prior).root)
 
 
-def _refitted_freely(model: HiddenState, segments: Segments, rounds: list[int], damping: float) -> HiddenState:
+def _refit_free_run(model: HiddenState, segments: Segments, rounds: list[int], damping: float) -> HiddenState:
     for steps in rounds:
-        model, _, _, damping, gained = _round(free_run(model, segments), segments, steps, damping)
+        model, _, _, damping, gained = _levenberg_marquardt(free_run(model, segments), segments, steps, damping)
         if gained < 1:
             break
     return model
 
 
-def _refitted_filtering(model: HiddenState, segments: Segments, rounds: list[int], damping: float) -> HiddenState:
-    run = filtered(model, segments)
+def _refit_filter(model: HiddenState, segments: Segments, rounds: list[int], damping: float) -> HiddenState:
+    run = filter_segments(model, segments)
     for steps in rounds:
-        before = misfit(run)
-        some, run = followed(model, segments, run)
-        moved, _, _, damping, gained = _round(held_filter(model, some, run), some, steps, damping)
-        run = filtered(moved, segments)
-        if misfit(run) > before + SETBACK:
+        before = filter_loss(run)
+        some, run = drop_diverged_segments(model, segments, run)
+        moved, _, _, damping, gained = _levenberg_marquardt(held_filter(model, some, run), some, steps, damping)
+        run = filter_segments(moved, segments)
+        if filter_loss(run) > before + FIT.setback:
             break
         model = moved
         if gained < 1:
@@ -334,7 +357,7 @@ def refit(model: HiddenState, data: Trajectories, rows: int = USUAL_ROWS, *, fin
     """
     free = bool(data.controls.shape[1])
     segments = segments_for(model, data, rows)
-    most = MOST_FINAL_STEPS if final else MOST_FREE_STEPS if free else MOST_STEPS
-    steps = min(max(round(FORGETTING_STEPS * len(model.vector) / data.states.numel()), FEWEST_STEPS), most)
-    rounds = [min(ROUND, steps - done) for done in range(0, steps, ROUND)]
-    return (_refitted_freely if free else _refitted_filtering)(model, segments, rounds, FIRST_DAMPING / 100)
+    most = FIT.most_final_steps if final else FIT.most_free_steps if free else FIT.most_steps
+    steps = min(max(round(FIT.forgetting_steps * len(model.vector) / data.states.numel()), FIT.fewest_steps), most)
+    rounds = [min(FIT.round, steps - done) for done in range(0, steps, FIT.round)]
+    return (_refit_free_run if free else _refit_filter)(model, segments, rounds, FIT.first_damping / 100)

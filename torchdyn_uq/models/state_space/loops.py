@@ -1,4 +1,4 @@
-"""The CPU's compiled loops over the rows of a hidden state's segments. `hidden_operators` is their way in.
+"""The CPU's compiled loops over the rows of a hidden state's segments. `operators` is their way in.
 
 A `Part` is the dynamics or the emission: (weights, directions, factors, substeps, the place of its numbers in
 `vector`). With no substeps it is `TanhLayer`, and otherwise a polynomial `VectorField`.
@@ -176,7 +176,7 @@ def replay(
     room: ndarray,
     out: tuple[ndarray, ndarray, ndarray],
 ) -> None:
-    """`hidden_operators.replay`, whose arrays (row, segment, ·) are `out`.
+    """`operators.replay`, whose arrays (row, segment, ·) are `out`.
 
     Args:
         given: those of a `HeldFilter`.
@@ -242,7 +242,7 @@ def design(
     room: tuple[ndarray, ndarray, ndarray, ndarray],
     out: ndarray,
 ) -> None:
-    """`hidden_operators.design` as out (row, segment, output, number + 1), but for its last column.
+    """`operators.design` as out (row, segment, output, number + 1), but for its last column.
 
     Args:
         given, states: those of a `HeldFilter`, and a replay's states.
@@ -301,7 +301,7 @@ def _condition(
 
 
 @in_place
-def track(
+def extended_kalman_filter(
     parts: tuple[Part, Part],
     work: tuple[Work, Work, ndarray],
     given: tuple[ndarray, ndarray, ndarray, ndarray],

@@ -1,4 +1,4 @@
-"""The three passes in which the fit of a hidden state spends its time, each below its twin from `hidden_loops`.
+"""The three passes in which the fit of a hidden state spends its time, each below its twin from `loops`.
 
 Arrays are (row, segment, ·). Each pass is also given the model's `vector`, since gradients can flow through that.
 """
@@ -58,7 +58,7 @@ def _work(parts: Parts, size: int, controls: Tensor) -> tuple[Any, ...]:
     return *(loops.work_for(part, size) for part in parts), z
 
 
-def _compiled_track(
+def _compiled_filter(
     model: "HiddenState",
     vector: Tensor,
     process: Tensor,
@@ -81,7 +81,7 @@ def _compiled_track(
     out = *beliefs, *(scratch(len(given[0]), length, *shape) for shape in shapes)
     noise = as_array(torch.cat([process, model.measurement]))
     room = scratch(1 + size, size), scratch(1 + size, size)
-    loops.track(parts, _work(parts, size, controls), given, noise, room, out)
+    loops.extended_kalman_filter(parts, _work(parts, size, controls), given, noise, room, out)
     mean, covariance, transition_matrix, expected, sensor_matrix = _from_lanes(out, count)
     mean = mean[..., None]
 
@@ -95,8 +95,8 @@ def _compiled_track(
     return extended.Run(transitions, observations, kalman.Filtered(predicted, updated, white, update))
 
 
-@operator(_compiled_track)
-def track(
+@operator(_compiled_filter)
+def run_filter(
     model: "HiddenState",
     vector: Tensor,
     process: Tensor,
@@ -106,9 +106,9 @@ def track(
     controls: Tensor,
     waiting: Tensor | None,
 ) -> extended.Run:
-    """`extended.track`, with these variances of the process noise."""
+    """`extended.extended_kalman_filter`, with these variances of the process noise."""
     first = kalman.Belief(first_mean, first_covariance)
-    return extended.track(model.model._replace(process=process), first, y, controls, waiting)
+    return extended.extended_kalman_filter(model.model._replace(process=process), first, y, controls, waiting)
 
 
 class Replay(NamedTuple):
@@ -215,8 +215,8 @@ def design(held: HeldFilter, vector: Tensor, replayed: Replay) -> Tensor:
     whitener = held.whitener
     length, count, size = before.shape
     own = len(model.dynamics.vector)
-    transition_matrix = extended.linearised(model.advance, after, controls)[1]
-    sensor_matrix = extended.linearised(model.emit, before, before[..., :0])[1]
+    transition_matrix = extended.linearise(model.advance, after, controls)[1]
+    sensor_matrix = extended.linearise(model.emit, before, before[..., :0])[1]
     moved_gain = transition_matrix @ gain
     closed_loop = transition_matrix - moved_gain @ sensor_matrix
     whitened_sensors = whitener @ sensor_matrix

@@ -85,7 +85,7 @@ class HiddenProcess(MarkovProcess):
         """The mean of the standardised observation, which no control bears on."""
         raise NotImplementedError
 
-    def smoothed(self, states: Tensor, controls: Tensor) -> tuple[kalman.Belief, Tensor]:
+    def smooth_states(self, states: Tensor, controls: Tensor) -> tuple[kalman.Belief, Tensor]:
         """The beliefs about each row of one trajectory given all of it, and its log likelihood in the data's units."""
         raise NotImplementedError
 
@@ -98,7 +98,7 @@ class HiddenProcess(MarkovProcess):
         if not controls.isnan().any():
             return 0.0
         zeros = torch.zeros_like(controls[:1, 0]), torch.zeros_like(self.limit[None])
-        along_controls = extended.linearised(lambda u, x: self.advance(x, u), *zeros)[1][0]
+        along_controls = extended.linearise(lambda u, x: self.advance(x, u), *zeros)[1][0]
         return along_controls.square().sum(1)
 
     def mean_dynamics(self) -> DrawnMap:

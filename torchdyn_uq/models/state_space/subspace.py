@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...data.gaps import interpolated
-from ...data.trajectories import Trajectories, evenly
+from ...data.gaps import interpolate_gaps
+from ...data.trajectories import Trajectories, thin_to
 from ...gp.encoding import Encoding
 from ...gp.regression import affine_fit
 from ...support.errors import InputError
@@ -23,9 +23,9 @@ def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[Hidde
     """
     encoding = Encoding.of(data)
     width = data.states.shape[1]
-    y = encoding.standard(interpolated(data).states).nan_to_num()
+    y = encoding.standard(interpolate_gaps(data).states).nan_to_num()
     u = encoding.standard_controls(data.controls)
-    rows = evenly(data.origins(span + 1, span, complete=False), MOST_ROWS)
+    rows = thin_to(data.origins(span + 1, span, complete=False), MOST_ROWS)
     if len(rows) < 2 * (size or width) + 6:
         raise InputError(f"Too few rows: {len(data)} cannot show {size or width} hidden state(s). Give more rows.")
 

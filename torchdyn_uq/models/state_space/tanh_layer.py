@@ -28,11 +28,11 @@ class TanhLayer(Float64Module, tag="ridges"):
 
     @classmethod
     def linear(cls, weights: Tensor) -> "TanhLayer":
-        """With no ridges."""
+        """Build a layer with no ridges."""
         return cls(weights, weights.new_zeros(len(weights), 0))
 
     def with_ridges(self, directions: Tensor) -> "TanhLayer":
-        """The same function, with further ridges whose weights are zero."""
+        """Add ridges whose weights are zero, which leaves the function as it is."""
         weights = torch.nn.functional.pad(self.weights, (0, 0, 0, directions.shape[1]))
         return TanhLayer(weights, torch.cat([self.directions, directions], 1))
 

@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from ...data.trajectories import evenly
+from ...data.trajectories import thin_to
 from ...gp import regression
 from ...gp.features import Features, KernelFeatures, Monomials, farthest_points, pilot_gp
 from ...gp.vector_field import VectorField
@@ -19,9 +19,9 @@ def with_kernel(
 
     The model's filtered states and their next steps give the kernel's hyperparameters, and the first weights.
     """
-    kept, run = identification.followed(model, segments)
+    kept, run = identification.drop_diverged_segments(model, segments)
     states = run.filtered.updated.mean[..., 0]
-    x, control, later = (evenly(part.flatten(0, 1), 2000) for part in (states[:-1], kept.controls[:-1], states[1:]))
+    x, control, later = (thin_to(part.flatten(0, 1), 2000) for part in (states[:-1], kept.controls[:-1], states[1:]))
     z = torch.cat([x, control], 1)
     pilot = pilot_gp(z, later, kernel=kernel, trend="linear")
     gp = KernelFeatures.like(pilot, farthest_points(z, min(most_weights // x.shape[1], len(z) // 5)))
@@ -39,5 +39,5 @@ def with_kernel(
     prior = torch.ones_like(weights)
     prior[-gp.size :] = weights[-gp.size :].square().mean(0).clamp_min(1e-3)
     model = model.changed(dynamics=field, prior=torch.cat([prior.flatten(), model.prior[len(old.vector) :]]))
-    model = identification.improved(model, segments, rounds, free=bool(control.shape[1]))
+    model = identification.fit_map_estimate(model, segments, rounds, free=bool(control.shape[1]))
     return identification.with_posterior(model, segments)
