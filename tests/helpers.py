@@ -1,17 +1,25 @@
 """Small data and small models, shared by the tests."""
 
+import os
+import subprocess
+import sys
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 import torch
 from scipy import signal
 from scipy.integrate import solve_ivp
 
 import torchdyn_uq as uq
 from torchdyn_uq.models.state_space import decoder_search, forecaster
+from torchdyn_uq.support import operators
 
+ROOT = Path(__file__).parents[1]
+FILES = ROOT / "tests" / "data"
 OPERATOR = np.array([[0.8, -0.3, 0.0], [0.3, 0.8, 0.0], [0.2, 0.0, 0.5]])
 QUICK = {"lags": 1, "kernel": "matern52", "trend": "linear", "target": "increment"}
 
@@ -121,3 +129,37 @@ def logistic(rate, rows):
 
 def noisy(y, share=0.02, seed=0):
     return y + share * y.std(0) * np.random.default_rng(seed).normal(size=y.shape)
+
+
+def mixed_waves(rows, columns, noise, rng):
+    phases = np.arange(rows)[:, None] * [0.2, 0.7]
+    return np.hstack([np.cos(phases), np.sin(phases)]) @ rng.normal(size=(4, columns)) + noise * rng.normal(
+        size=(rows, columns)
+    )
+
+
+def run_python(*arguments, cwd=ROOT, **variables):
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=os.environ | variables, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout[-200:] + done.stderr[-2000:]
+    return done.stdout
+
+
+def quick_auto(**settings):
+    return uq.AutoForecaster(effort="quick", **settings)
+
+
+def white_noise(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+@contextmanager
+def plain_torch():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(operators, "is_compilable", lambda *_: False)
+        yield
+
+
+def normal_tensor(seed, *shape):
+    return torch.tensor(np.random.default_rng(seed).normal(size=shape))

@@ -11,9 +11,8 @@ import pandas as pd
 from pyro.distributions import LogNormal
 
 import torchdyn_uq as uq
+from tests.helpers import MODELS, autoregression, brief_decoder_fits, cycle, quick_gp, sensed, wave
 from torchdyn_uq.io.models import FORMAT
-
-from .helpers import MODELS, autoregression, brief_decoder_fits, cycle, quick_gp, sensed, wave
 
 DATA = pd.DataFrame(autoregression(30), pd.period_range("2001-01", periods=30, freq="M"), ["p", "q", "r"])
 Y = DATA.to_numpy()

@@ -11,13 +11,11 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from pyro.distributions import LogNormal
 
 import torchdyn_uq as uq
+from tests.helpers import MODELS, autoregression, brief_decoder_fits, cycle, quick_gp, sensed
+from tests.simulated_device import DEVICE, Simulation
 from torchdyn_uq import training
 from torchdyn_uq.cli import main
 
-from .helpers import MODELS, autoregression, brief_decoder_fits, cycle, quick_gp, sensed
-from .simulated_device import DEVICE, Simulation
-
-pytestmark = pytest.mark.filterwarnings("ignore")
 Y = torch.tensor(autoregression(30))
 RATE = {"rate": LogNormal(-1.0, 1.0)}
 

@@ -12,12 +12,10 @@ from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 from sklearn.base import clone
 
 import torchdyn_uq as uq
+from tests.helpers import MODELS, OPERATOR, autoregression
 from torchdyn_uq.support.random import seeded
 from torchdyn_uq.training import ExactGPModule, SeriesData
 
-from .helpers import MODELS, OPERATOR, autoregression
-
-pytestmark = pytest.mark.filterwarnings("ignore")
 Y = torch.tensor(autoregression(50, operator=OPERATOR[:2, :2]))
 SHORT = {"inference": "svi", "svi_steps": 15, "num_draws": 8, "calibrate": False}
 VARIANTS = [{}, {"prior": "horseshoe"}, {"measurement_noise": True}, {"intercept": True}]

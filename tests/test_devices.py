@@ -6,15 +6,13 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchdyn_uq as uq
+from tests.helpers import MODELS, autoregression
 from torchdyn_uq.core.process import map_tensors
 from torchdyn_uq.core.rollout import simulate_paths
 from torchdyn_uq.support.random import RandomSource
 from torchdyn_uq.wrappers.escapes import guard_of
 
-from .helpers import MODELS, autoregression
-
 META = torch.device("meta")
-pytestmark = pytest.mark.filterwarnings("ignore::torchdyn_uq.UQWarning")
 
 
 def roll(model):

@@ -1,16 +1,13 @@
 import re
 import runpy
-from pathlib import Path
 
 import pytest
 import torch
 from matplotlib import pyplot
 
 import torchdyn_uq as uq
+from tests.helpers import ROOT, brief_decoder_fits
 
-from .helpers import brief_decoder_fits
-
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PENDULUM = ROOT / "docs/tutorials/pendulum.py"
 QUICK = {"AutoForecaster()": 'AutoForecaster(effort="quick")'}
@@ -27,7 +24,6 @@ SMALLER = {
 }
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -42,7 +38,6 @@ def test_the_api_page_lists_every_public_name():
     assert [name for name in names if f"`{name}`" not in text] == []
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("release", "count"),
     [("0.1.0", 5), pytest.param("0.2.0", 7, marks=pytest.mark.slow), pytest.param("0.3.0", 11, marks=pytest.mark.slow)],
@@ -57,7 +52,6 @@ def test_the_examples_of_each_release_run_unchanged(release, count, tmp_path, mo
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
 def test_the_planner_swings_the_pendulum_up():
     with torch.random.fork_rng():
         height = runpy.run_path(str(PENDULUM))["height"]
@@ -66,7 +60,6 @@ def test_the_planner_swings_the_pendulum_up():
     assert height[-10:].min() > 0.9
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("path", sorted({*ROOT.glob("docs/tutorials/*.py")} - {PENDULUM}), ids=lambda path: path.stem)
 def test_tutorials_run_in_a_small_form_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
