@@ -1,6 +1,10 @@
+import doctest
+import importlib
 import re
 import runpy
 
+import lightning
+import pyro
 import pytest
 import torch
 from matplotlib import pyplot
@@ -10,6 +14,7 @@ from tests.helpers import ROOT, brief_decoder_fits
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PENDULUM = ROOT / "docs/tutorials/pendulum.py"
+SOURCES = [path for path in sorted(ROOT.glob("torchdyn_uq/**/*.py")) if ">>> " in path.read_text("utf-8")]
 QUICK = {"AutoForecaster()": 'AutoForecaster(effort="quick")'}
 #: What is replaced in each tutorial, so that it runs in seconds.
 SMALLER = {
@@ -30,6 +35,17 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "example"})
     assert [link for link in re.findall(r"\]\(([\w./]+)[#)]", text) if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_the_docstrings_examples_print_what_they_say(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    result = doctest.testmod(module, globs={"uq": uq, "torch": torch, "pyro": pyro, "lightning": lightning})
+    pyplot.close("all")
+    assert result.attempted > 0
+    assert result.failed == 0
 
 
 def test_the_api_page_lists_every_public_name():
@@ -60,6 +76,7 @@ def test_the_planner_swings_the_pendulum_up():
     assert height[-10:].min() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted({*ROOT.glob("docs/tutorials/*.py")} - {PENDULUM}), ids=lambda path: path.stem)
 def test_tutorials_run_in_a_small_form_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

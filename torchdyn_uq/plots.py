@@ -85,11 +85,18 @@ def forecast(
     others: Mapping[str, Forecast] | None = None,
     ax: Any = None,
 ) -> Figure:
-    """A fan chart after the recent past, with the reliable horizon marked, and the useful one if it is later.
+    """Plot a fan chart after the recent past. It marks the reliable horizon, and the useful one if that is later.
 
     Args:
         variables: names or column numbers, one panel each. By default up to four, or as many as there are axes.
         others: forecasts by name, whose means are drawn for comparison.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> y = uq.systems.lorenz63(110)
+        >>> figure = uq.plots.forecast(uq.DMD().fit(y[:100]).forecast(10), truth=y[100:])
     """
     columns = _columns(result, variables, 4 if ax is None else np.size(ax))
     figure, axes = _axes(ax, len(columns), 1, (10, 1.4 + 2 * len(columns)), sharex=True)
@@ -141,7 +148,15 @@ def by_id(results: Mapping[Any, Forecast], variable: Any, level: float, ax: Any)
 
 
 def heat_maps(result: Forecast, truth: Any, *, ax: Any = None) -> Figure:
-    """The truth, the forecast mean and their difference, by step and coordinate, on three axes."""
+    """Plot the truth, the forecast mean and their difference, by step and coordinate.
+
+    Returns:
+        The figure, with three axes.
+
+    Examples:
+        >>> y = uq.systems.lorenz96(110)
+        >>> figure = uq.plots.heat_maps(uq.DMD().fit(y[:100]).forecast(10), y[100:])
+    """
     figure, axes = _axes(ax, 3, 1, (10, 7), sharex=True)
     observed = aligned_truth(result, truth).numpy(force=True)
     mean = result.distribution.mean.numpy(force=True)
@@ -186,9 +201,12 @@ def _fields(result: Forecast, truth: Any, channel: int) -> dict[str, tuple[np.nd
 
 
 def maps(result: Forecast, truth: Any = None, *, step: int | None = None, channel: int = 0, ax: Any = None) -> Figure:
-    """A field's mean, its spread and, given the truth, its error, on two or three axes.
+    """Plot a field's mean, its spread and, given the truth, its error.
 
     A 2-D field is shown at one `step`, from 1, and by default the last. A 1-D field is shown by site and step.
+
+    Returns:
+        The figure, with two or three axes.
     """
     panels = _fields(result, truth, channel)
     step = len(result) if step is None else count("step", step)
@@ -230,7 +248,11 @@ def animate(result: Forecast, path: PathName, truth: Any = None, *, channel: int
 
 
 def spread_and_error(result: Forecast, truth: Any, *, variables: Any = None, ax: Any = None) -> Figure:
-    """The predictive standard deviation beside the cumulative mean absolute error, one panel for each variable."""
+    """Plot the predictive standard deviation beside the cumulative mean absolute error.
+
+    Returns:
+        The figure, with a panel for each variable.
+    """
     columns = _columns(result, variables, 2 if ax is None else np.size(ax))
     figure, axes = _axes(ax, 1, len(columns), (5 * len(columns), 3.8))
     error = (aligned_truth(result, truth) - result.distribution.mean).abs()
@@ -246,7 +268,14 @@ def spread_and_error(result: Forecast, truth: Any, *, variables: Any = None, ax:
 
 
 def eigenvalues(values: Any, *, ax: Any = None) -> Figure:
-    """Eigenvalues, (rank,) or posterior draws (draw, rank), with the unit circle. Unstable ones are crosses."""
+    """Plot eigenvalues, (rank,) or posterior draws (draw, rank), with the unit circle. Unstable ones are crosses.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = uq.plots.eigenvalues(uq.DMD().fit(uq.systems.lorenz63(100)).eigenvalues)
+    """
     figure, (panel,) = _axes(ax, 1, 1, (5, 5))
     points = torch.as_tensor(values).numpy(force=True)
     angle = np.linspace(0, 2 * np.pi, 400)
@@ -262,7 +291,14 @@ def eigenvalues(values: Any, *, ax: Any = None) -> Figure:
 
 
 def backtest(result: "Backtest", *, ax: Any = None) -> Figure:
-    """On two axes: coverage against nominal level, and error against claimed spread with a point for each lead."""
+    """Plot coverage against nominal level, and error against claimed spread with a point for each lead.
+
+    Returns:
+        The figure, with two axes.
+
+    Examples:
+        >>> figure = uq.plots.backtest(uq.backtest(uq.DMD(), uq.systems.lorenz63(200), steps=5, origins=4))
+    """
     figure, (left, right) = _axes(ax, 1, 2, (10, 4.6))
     for name, (colour, line, marker) in zip(result.coverage, cycle(_STYLES)):
         style = {"color": colour, "marker": marker, "ms": 4, "label": _plain(name)}
@@ -309,7 +345,11 @@ def discrepancy(points: torch.Tensor, draws: torch.Tensor, labels: list[str], ax
 
 
 def lyapunov(exponents: Any, *, level: float = 0.95, ax: Any = None) -> Figure:
-    """The spectrum that `analysis.lyapunov` returns: each exponent's median and interval."""
+    """Plot the spectrum that `analysis.lyapunov` returns: each exponent's median and interval.
+
+    Returns:
+        The figure.
+    """
     draws = as_tensor("exponents", exponents).cpu().numpy()
     if draws.ndim != 2:
         raise InputError(f"exponents must have shape (draw, exponent); got {draws.shape}.")
@@ -324,10 +364,13 @@ def lyapunov(exponents: Any, *, level: float = 0.95, ax: Any = None) -> Figure:
 
 
 def fixed_points(table: pd.DataFrame, variables: Any = None, *, ax: Any = None) -> Figure:
-    """What `analysis.fixed_points` returns, in the plane of two variables. Filled points are probably stable.
+    """Plot what `analysis.fixed_points` returns, in the plane of two variables. Filled points are probably stable.
 
     Args:
         variables: the names of those two. By default they are the first; a lone one is drawn against `stable`.
+
+    Returns:
+        The figure.
     """
     known = [name for name in table.columns if f"{name}_lower" in table]
     names = [*known, "stable"][:2] if variables is None else list(variables)
@@ -352,9 +395,12 @@ def fixed_points(table: pd.DataFrame, variables: Any = None, *, ax: Any = None) 
 
 
 def bifurcation(result: "Bifurcation", variable: str | int = 0, *, ax: Any = None) -> Figure:
-    """The long-run values of one column against the input. Where the draws disagree, the diagram is blurred.
+    """Plot the long-run values of one column against the input. Where the draws disagree, the diagram is blurred.
 
     A flow is shown by its peaks, or by its last value if it has none.
+
+    Returns:
+        The figure. See `analysis.bifurcation` for an example.
     """
     names = result.layout.variable_names()
     if variable not in names and variable not in range(len(names)):

@@ -36,7 +36,11 @@ class Bifurcation:
     layout: Layout
 
     def plot(self, variable: str | int = 0, *, ax: Any = None) -> "Figure":
-        """The diagram for one column; see `plots.bifurcation`."""
+        """Plot the diagram for one column; see `plots.bifurcation`.
+
+        Returns:
+            The figure.
+        """
         from .. import plots
 
         return plots.bifurcation(self, variable, ax=ax)
@@ -65,7 +69,7 @@ def bifurcation(
     controls: Any = None,
     seed: int | None = 0,
 ) -> Bifurcation:
-    """Where the dynamics settles with one input held at each of some values.
+    """Find where the dynamics settles with one input held at each of some values.
 
     Orbits start from random training states, so attractors that exist side by side can both show.
 
@@ -74,6 +78,14 @@ def bifurcation(
         control: the input's number or name.
         steps, settling: how many steps are kept, and how many come before those.
         controls: one number for each input, at which the others are held. By default, the middle of their range.
+
+    Returns:
+        The settled orbits, which `plot` draws as a diagram.
+
+    Examples:
+        >>> u, noise = torch.randn(2, 100, generator=torch.Generator().manual_seed(0))
+        >>> model = uq.BayesianDMD().fit(2 * u.roll(1) + 0.1 * noise, controls=u)
+        >>> figure = uq.analysis.bifurcation(model, [-1.0, 0.0, 1.0]).plot()
     """
     held = as_tensor("values", values)
     if held.ndim != 1 or not len(held) or not held.isfinite().all():

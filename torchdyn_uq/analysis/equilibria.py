@@ -122,16 +122,23 @@ def _match_across_draws(roots: Roots) -> Iterator[tuple[Tensor, Tensor]]:
 def fixed_points(
     model: Any, *, draws: int = 100, level: float = 0.95, controls: Any = None, starts: int = 32, seed: int | None = 0
 ) -> pd.DataFrame:
-    """A row for each state that the dynamics leaves where it is, in or near the region of the training data.
-
-    The columns are the median position by variable, such as `x0`; its interval, `x0_lower` and `x0_upper`; `stable`,
-    the probability that it attracts; and `share`, that of the draws which have it. Position and stability are among
-    those draws. The surest points come first.
+    """Find the states that the dynamics leaves where they are, in or near the region of the training data.
 
     Args:
         model: any fitted forecaster with `sample_dynamics`.
         controls: one number for each input, at which it is held. By default, the middle of its training range.
         starts: of Newton's method, in each draw. Raise it for a system with many fixed points.
+
+    Returns:
+        A row for each point, the surest first. The columns are the median position by variable, such as `x0`; its
+        interval, `x0_lower` and `x0_upper`; `stable`, the probability that it attracts; and `share`, that of the draws
+        which have it. Position and stability are among those draws.
+
+    Examples:
+        >>> y = 5 + torch.randn(200, 1, generator=torch.Generator().manual_seed(0))
+        >>> points = uq.analysis.fixed_points(uq.BayesianDMD(intercept=True).fit(y))
+        >>> points[["x0", "stable"]].round().to_numpy().tolist()
+        [[5.0, 1.0]]
     """
     tail = (1 - probability("level", level)) / 2
     count("starts", starts, 2)

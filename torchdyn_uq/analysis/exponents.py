@@ -86,7 +86,7 @@ def lyapunov(
     controls: Any = None,
     seed: int | None = 0,
 ) -> Tensor:
-    """(draw, exponent) the Lyapunov exponents, largest first, for each unit of time. A positive one means chaos.
+    """Estimate the Lyapunov exponents. A positive one means chaos.
 
     Each draw of the dynamics follows an orbit of its own. So their spread holds both what the data leaves open and
     the error of a finite run. A linear model's exponents are exact: the logarithms of its eigenvalues' moduli.
@@ -97,9 +97,14 @@ def lyapunov(
         exponents: how many of the largest to find. By default all, up to ten.
         controls: one number for each input, at which it is held. By default, the middle of its training range.
 
+    Returns:
+        (draw, exponent) rates for each unit of time, largest first.
+
     Examples:
-        >>> largest = lyapunov(model)[:, 0]
-        >>> largest.quantile(torch.tensor([0.025, 0.5, 0.975]).double())
+        >>> model = uq.BayesianDMD().fit(uq.systems.lorenz63(100), dt=0.01)
+        >>> largest = uq.analysis.lyapunov(model, draws=50)[:, 0]
+        >>> largest.shape
+        torch.Size([50])
     """
     count("steps", steps)
     space = PhaseSpace(model, draws, seed)

@@ -34,6 +34,11 @@ class Forecast:
     intervals bound the real and the imaginary part separately, and `std` is real: the root mean
     square distance from the mean. Models make forecasts; the constructor and the fields, which
     are real (steps, column) arrays, are not public.
+
+    Examples:
+        >>> forecast = uq.DMD().fit(uq.systems.lorenz63(100)).forecast(10)
+        >>> forecast.mean.shape, forecast.samples.shape
+        (torch.Size([10, 3]), torch.Size([100, 10, 3]))
     """
 
     distribution: PathDistribution
@@ -91,13 +96,28 @@ class Forecast:
         return torch.bincount(self.left, minlength=len(self) + 1)[1:].cumsum(0)
 
     def quantile(self, q: Any) -> Tensor:
-        """The quantile `q` of each step and coordinate. Several levels add a first axis."""
+        """Find the quantile `q` of each step and coordinate.
+
+        Returns:
+            An array shaped as `mean`. Several levels add a first axis.
+
+        Examples:
+            >>> uq.DMD().fit(uq.systems.lorenz63(100)).forecast(10).quantile([0.1, 0.9]).shape
+            torch.Size([2, 10, 3])
+        """
         levels = [probability("q", level) for level in torch.as_tensor(q, dtype=torch.float64).flatten().tolist()]
         values = self.layout.restore(self.distribution.quantiles(levels))
         return values if np.ndim(q) else values[0]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends of the central interval that holds probability `level`."""
+        """Find the central interval that holds probability `level`.
+
+        Returns:
+            Its lower and upper ends, each shaped as `mean`.
+
+        Examples:
+            >>> lower, upper = uq.DMD().fit(uq.systems.lorenz63(100)).forecast(10).interval(0.9)
+        """
         lower, upper = self.layout.restore(self.bounds(level))
         return lower, upper
 
@@ -107,19 +127,30 @@ class Forecast:
         return self.distribution.quantiles([tail, 1 - tail])
 
     def reliable_steps(self, tolerance: float = 0.4, level: float = 0.9) -> int:
-        """How many steps the error of `mean` should stay under `tolerance`, with probability `level`.
+        """Say how long the error of `mean` should stay under `tolerance`, with probability `level`.
 
         The error is the root mean square over coordinates, in training standard deviations. The
         rule takes the worst case, in which all of the spread lies along one direction.
+
+        Returns:
+            A number of steps, from 0 to the length of the forecast.
+
+        Examples:
+            >>> forecast = uq.HODMD(4).fit(uq.systems.lorenz63(200)).forecast(50)
+            >>> forecast.reliable_steps(0.1) <= forecast.reliable_steps(1.0)
+            True
         """
         bound = positive("tolerance", tolerance) / NormalDist().inv_cdf((1 + probability("level", level)) / 2)
         return int((relative_spread(self.distribution.std, self.scale) <= bound).cumprod(0).sum())
 
     def useful_steps(self, gain: float = 0.1) -> int:
-        """The last step at which the error of `mean` should be less than a naive forecast's, by the share `gain`.
+        """Say how long the error of `mean` should be less than a naive forecast's, by the share `gain`.
 
         The naive forecasts are the training mean and the last value, and it must beat both. Their errors are the root
         mean squares that this forecast expects. Noisy data can be forecast usefully far beyond `reliable_steps`.
+
+        Returns:
+            The last step at which it is, or 0.
         """
         mean = self.distribution.mean.detach()
         own = relative_spread(self.distribution.std.detach(), self.scale)
@@ -131,9 +162,16 @@ class Forecast:
         return int((better * torch.arange(1, len(self) + 1, device=own.device)).max())
 
     def to_pandas(self, level: float = 0.95) -> pd.DataFrame:
-        """One row per step and variable: step, time, variable, mean, std, lower, upper.
+        """Tabulate the forecast.
 
         A complex variable `z` becomes the two variables `z.real` and `z.imag`.
+
+        Returns:
+            A row for each step and variable, with the columns step, time, variable, mean, std, lower and upper.
+
+        Examples:
+            >>> uq.DMD().fit(uq.systems.lorenz63(100)).forecast(10).to_pandas().shape
+            (30, 7)
         """
         steps, width = self.distribution.mean.shape
         lower, upper = self.bounds(level)
@@ -148,7 +186,11 @@ class Forecast:
         )
 
     def to_xarray(self, level: float = 0.95) -> Any:
-        """An `xarray.Dataset` of mean, std, lower and upper, by time and site. It needs the extra `netcdf`."""
+        """Hand the forecast to xarray. It needs the extra `netcdf`.
+
+        Returns:
+            An `xarray.Dataset` of mean, std, lower and upper, by time and site.
+        """
         xarray = optional("xarray", "netcdf", "A forecast as xarray")
         layout = self.layout
         lower, upper = self.interval(level)
@@ -193,24 +235,42 @@ class Forecast:
             dataset.to_netcdf(temporary, engine=optional("h5netcdf", "netcdf", "Writing NetCDF").__name__)
 
     def plot(self, truth: Any = None, *, variables: Any = None, level: float = 0.95, ax: Any = None) -> "Figure":
-        """A fan chart that marks the horizons; see `plots.forecast`. For a field, see also `plots.maps`."""
+        """Plot a fan chart that marks the horizons; see `plots.forecast`. For a field, see also `plots.maps`.
+
+        Returns:
+            The figure.
+        """
         from .. import plots
 
         return plots.forecast(self, truth, variables=variables, level=level, ax=ax)
 
 
 class Forecasts(dict[Any, Forecast]):
-    """A dict of forecasts by id."""
+    """A dict of forecasts by id.
+
+    Examples:
+        >>> series = {"a": uq.systems.lorenz63(50, seed=1), "b": uq.systems.lorenz63(50, seed=2)}
+        >>> uq.DMD().fit(series).forecast(5)["b"].mean.shape
+        torch.Size([5, 3])
+    """
 
     def to_pandas(self, level: float = 0.95) -> pd.DataFrame:
-        """`Forecast.to_pandas` of each, one under another, with an `id` column first."""
+        """Tabulate all the forecasts.
+
+        Returns:
+            `Forecast.to_pandas` of each, one under another, with an `id` column first.
+        """
         tables = [forecast.to_pandas(level) for forecast in self.values()]
         for key, table in zip(self, tables, strict=True):
             table.insert(0, "id", [key] * len(table))
         return pd.concat(tables, ignore_index=True)
 
     def plot(self, *, variable: Any = 0, level: float = 0.95, ax: Any = None) -> "Figure":
-        """A fan chart of one variable for each of the first six ids, or for as many as there are axes."""
+        """Plot a fan chart of one variable for each of the first six ids, or for as many as there are axes.
+
+        Returns:
+            The figure.
+        """
         from .. import plots
 
         return plots.by_id(self, variable, level, ax)

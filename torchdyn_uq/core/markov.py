@@ -88,11 +88,14 @@ class WindowProcess(MarkovProcess):
     windowed = True
 
     def forward(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
-        """The location and scale of the next snapshot, each (chain, state).
+        """Predict the next snapshot.
 
         Args:
             window: (chain, lags, state), oldest first.
             control: (chain, control); it has no columns if the model has no controls.
+
+        Returns:
+            Its location and its scale, each (chain, state).
         """
         raise NotImplementedError(f"{type(self).__name__} must define forward(window, control).")
 

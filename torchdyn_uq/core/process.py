@@ -172,7 +172,11 @@ class Process(Float64Module):
         raise NotImplementedError
 
     def refit(self, data: Trajectories) -> "Process | None":
-        """Condition on other rows, and only on those, with the hyperparameters held. Return None if it cannot be."""
+        """Condition on other rows, and only on those, with the hyperparameters held.
+
+        Returns:
+            The conditioned copy, or None if the model must be fitted anew.
+        """
         return None
 
     def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> "Process":

@@ -47,10 +47,17 @@ def pointwise_scores(forecast: Forecast, truth: Tensor, level: float) -> dict[st
 
 
 def score(forecast: Forecast, truth: Any, level: float = 0.95) -> dict[str, float]:
-    """rmse, coverage, interval_length, crps and interval_score, averaged over steps and coordinates.
+    """Score a forecast against what happened.
 
     Scores are in the user's units. Gaps in `truth` are skipped. The real and imaginary parts of
     a complex coordinate count as two coordinates.
+
+    Returns:
+        "rmse", "coverage", "interval_length", "crps" and "interval_score", averaged over steps and coordinates.
+
+    Examples:
+        >>> y = uq.systems.lorenz63(110)
+        >>> scores = uq.score(uq.DMD().fit(y[:100]).forecast(10), y[100:], level=0.9)
     """
     scores = pointwise_scores(forecast, aligned_truth(forecast, truth), level)
     means = {name: float(value.nanmean()) for name, value in scores.items()}

@@ -29,6 +29,11 @@ class Transition(WindowProcess):
         windowed: the state is a window of snapshots, so that its chains can be watched for escapes.
         reach: how far outside the training range a chain counts as escaped, in widths of that range.
         readout, memory, linear, gaussian: see `Process`.
+
+    Examples:
+        >>> class Damped(uq.Transition):
+        ...     def forward(self, window, control):
+        ...         return 0.9 * window[:, -1], torch.full_like(window[:, -1], 0.1)
     """
 
     df: float = math.inf
@@ -45,15 +50,27 @@ class Transition(WindowProcess):
         return super().filter_history(past, controls)[:2]
 
     def start(self, state: Tensor, root: Tensor | None, chains: int, draws: RandomSource) -> Tensor:
-        """(origin · chains, ...): where the chains of each origin begin, given what `locate` returned."""
+        """Start the chains of each origin, from what `locate` returned.
+
+        Returns:
+            (origin · chains, ...) their states.
+        """
         return sample_states(Origin(state, root), chains, draws)
 
     def parameters_for(self, state: Tensor, chains: int, controls: Tensor, draws: RandomSource) -> dict[str, Any]:
-        """What each of the origin · `chains` chains draws once. `step` and `output` get it as keyword arguments."""
+        """Draw what each of the origin · `chains` chains keeps for its whole path.
+
+        Returns:
+            Values by name. `step` and `output` get them as keyword arguments.
+        """
         return {}
 
     def step(self, state: Tensor, control: Tensor, draws: RandomSource | None, **parameters: Any) -> Tensor:
-        """The next state of each chain; with no `draws`, the plug-in step."""
+        """Advance each chain by one step. With no `draws`, take the plug-in step.
+
+        Returns:
+            The next states.
+        """
         if draws is None or isinstance(draws, _Noiseless):
             return shift(state, self.mean(state, control))
         location, scale = self(state, control)

@@ -27,6 +27,11 @@ class Dataset:
         ids: the name of each trajectory in a list, or None. Each then gets a forecast of its own.
         covariates: known inputs that act on their own row, in the same form as `controls`, or None.
         coordinates: for an array, a dict from the name of each axis after time to its coordinates; or None.
+
+    Examples:
+        >>> frames = uq.systems.film(uq.systems.lorenz63(50), sites=8)
+        >>> uq.DMD(rank=3).fit(uq.Dataset(frames, dt=0.01)).forecast(2).mean.shape
+        torch.Size([2, 8, 8])
     """
 
     y: Any
@@ -41,7 +46,11 @@ class Dataset:
         return np.array(self._single(), dtype=dtype) if copy else np.asarray(self._single(), dtype=dtype)
 
     def to_pandas(self) -> pd.DataFrame:
-        """The observations as a table, with a field flattened. Trajectories with ids are indexed by those too."""
+        """Tabulate the observations, with a field flattened.
+
+        Returns:
+            A row for each time. Trajectories with ids are indexed by those too.
+        """
         if self.ids is not None:
             return pd.concat(dict(zip(self.ids, self.y, strict=True)), names=["id"])
         y = self._single()

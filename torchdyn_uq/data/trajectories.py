@@ -131,6 +131,15 @@ class Trajectories:
         layout: names, shape and time step.
         derivatives: (time, state), where the user gave them.
         ids: the name of each trajectory, if each is to have a forecast of its own.
+
+    Examples:
+        >>> class Inspector(uq.DMD):
+        ...     def fit_transition(self, data):
+        ...         window, control, ahead = data.pairs(lags=2)
+        ...         print(data.lengths, tuple(window.shape))
+        ...         return super().fit_transition(data)
+        >>> model = Inspector(calibrate=False).fit(uq.systems.lorenz63(50))
+        (50,) (48, 2, 3)
     """
 
     states: Tensor
@@ -204,7 +213,11 @@ class Trajectories:
         return self.states[inside].masked_fill((index < first)[..., None], torch.nan), self.controls[inside]
 
     def pairs(self, lags: int = 1) -> tuple[Tensor, Tensor, Tensor]:
-        """Every complete transition: windows (pair, lags, state), controls (pair, control), next (pair, state)."""
+        """List every step that has no gap in it.
+
+        Returns:
+            The windows (pair, lags, state), the controls (pair, control) and the next states (pair, state).
+        """
         origins = self.origins(lags)
         return self.windows(origins, lags), self.controls[origins], self.states[origins + 1]
 

@@ -50,6 +50,12 @@ class Backtest:
         coverage: the share covered at each nominal level, with a column for each model.
         leaderboards: each model's `leaderboard`, where it had a choice.
         examples: each model's forecast from the last origin, with the truth.
+
+    Examples:
+        >>> result = uq.backtest(uq.DMD(), uq.systems.lorenz63(200), steps=5, origins=4)
+        >>> len(result.by_lead.loc["DMD"])
+        5
+        >>> result.to_html("report.html")
     """
 
     scores: pd.DataFrame
@@ -62,7 +68,11 @@ class Backtest:
         return str(self.scores.to_string(float_format="{:.3g}".format))
 
     def plot(self, ax: Any = None) -> "Figure":
-        """Coverage against nominal level, and error against claimed spread; see `plots.backtest`."""
+        """Plot coverage against nominal level, and error against claimed spread; see `plots.backtest`.
+
+        Returns:
+            The figure.
+        """
         from .. import plots
 
         return plots.backtest(self, ax=ax)
@@ -111,6 +121,14 @@ def backtest(
         refit: fit again at each origin, on all the rows before it.
         update: give the models the rows between the origins, by `Forecaster.update`.
         baselines: add "persistence" and "climatology".
+
+    Returns:
+        The scores of each model, and of the naive forecasts unless `baselines` is False.
+
+    Examples:
+        >>> result = uq.backtest(uq.DMD(), uq.systems.lorenz63(200), steps=5, origins=4)
+        >>> list(result.scores.index)
+        ['persistence', 'climatology', 'DMD']
     """
     steps = count("steps", steps)
     if refit and update:

@@ -34,11 +34,12 @@ class Dynamics(Float64Module):
         member: the name of the member that a pool answered with; None for any other model.
 
     Examples:
-        >>> f = model.sample_dynamics(100)
-        >>> x = f.start(history)
+        >>> f = uq.BayesianDMD().fit(uq.systems.lorenz63(100)).sample_dynamics(100)
+        >>> x = f.start()
         >>> for _ in range(10):
         ...     x = f(x)
-        >>> f.observe(x).std(0)
+        >>> f.observe(x).std(0).shape
+        torch.Size([1, 3])
     """
 
     _anchor: Tensor
@@ -110,30 +111,44 @@ class Dynamics(Float64Module):
         return nn.functional.pad(controls, (0, 1), value=1.0) if self._timed else controls
 
     def forward(self, x: Any, u: Any = None) -> Tensor:
-        """(draw, point, state) the next state, `dt` later.
+        """Take one step of length `dt`.
 
         Args:
             x: (draw, point, state); or (point, state), which goes to every draw.
             u: the controls, which are held over the step. They broadcast to (draw, point, control).
+
+        Returns:
+            (draw, point, state) the next states.
         """
         x = self._states(x)
         ahead: Tensor = self.function(x, self._controls(u, x))
         return ahead
 
     def field(self, x: Any, u: Any = None) -> Tensor:
-        """(draw, point, state) dx/dt in the data's unit of time, for a model in continuous time."""
+        """Evaluate the vector field of a model in continuous time.
+
+        Returns:
+            (draw, point, state) dx/dt in the data's unit of time.
+        """
         x = self._states(x)
         return self.function.vector_field(x, self._controls(u, x)) / self.dt
 
     def observe(self, x: Any) -> Tensor:
-        """(draw, point, column) what states show, without the sensors' noise."""
+        """Read the sensors at some states, without their noise.
+
+        Returns:
+            (draw, point, column) what the states show.
+        """
         return self.function.observe(self._states(x))
 
     def start(self, history: Any = None, controls: Any = None, covariates: Any = None) -> Tensor:
-        """(draw, 1, state) the filtered mean of the state at the end of a history. By default, of the training data.
+        """Filter a history, by default the training data.
 
         Args:
             controls, covariates: beside the history, as `history_controls` and `history_covariates` are for a forecast.
+
+        Returns:
+            (draw, 1, state) the mean of the state at its end.
         """
         chains = self._plug_in_chains(history, controls, covariates)
         device = self._anchor.device

@@ -59,7 +59,15 @@ class Estimator(SavedModel, Float64Buffers):
         record_of(self)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The settings by name. With `deep`, also those of a forecaster inside it, as in "forecaster__lags"."""
+        """Get the settings. With `deep`, also get those of a forecaster inside this one, as in "forecaster__lags".
+
+        Returns:
+            The constructor's arguments, by name.
+
+        Examples:
+            >>> uq.HODMD(lags=4).get_params()["lags"]
+            4
+        """
         settings = self.saved_settings()
         inner = {name: value for name, value in settings.items() if deep and isinstance(value, Estimator)}
         return settings | {
@@ -67,7 +75,15 @@ class Estimator(SavedModel, Float64Buffers):
         }
 
     def set_params(self, **changes: Any) -> Self:
-        """Change some settings, as if the model were built anew. It is then unfitted."""
+        """Change some settings, as if the model were built anew. It is then unfitted.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> uq.HODMD(lags=4).set_params(lags=8).get_params()["lags"]
+            8
+        """
         known = self.get_params()
         unknown = changes.keys() - known.keys()
         if unknown:

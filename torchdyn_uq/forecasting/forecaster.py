@@ -53,6 +53,16 @@ class Forecaster(Placed):
         takes_uneven: whether it takes uneven time stamps; see `Layout.timed`.
         fit_on_cpu: for a model on another device. True runs its fits on the CPU and moves the result, and False runs
             them on the device. None takes the CPU for a small fit whose parts are all known to work there.
+
+    Examples:
+        >>> class Drift(uq.Transition):
+        ...     def forward(self, window, control):
+        ...         return window[:, -1] + 1, torch.ones_like(window[:, -1])
+        >>> class DriftForecaster(uq.Forecaster):
+        ...     def fit_transition(self, data):
+        ...         return Drift()
+        >>> DriftForecaster(calibrate=False).fit(torch.arange(20.0)).forecast(2).plug_in.flatten().tolist()
+        [20.0, 21.0]
     """
 
     takes_gaps: bool | None = None
@@ -65,11 +75,19 @@ class Forecaster(Placed):
         self.seed = count("seed", seed, 0)
 
     def fit_transition(self, data: Trajectories) -> Process:
-        """Learn the one-step map from validated data."""
+        """Learn the one-step map from validated data.
+
+        Returns:
+            A fitted `Transition`. See `Forecaster` for an example.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define fit_transition(data).")
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
-        """Learn it again from part of the data, for calibration: by the transition's `refit`, or else anew."""
+        """Learn the map again from part of the data, for calibration.
+
+        Returns:
+            What the transition's `refit` gives, or else a new fit.
+        """
         again = fitted.refit(data)
         return self.fit_transition(data) if again is None else again
 
@@ -147,6 +165,12 @@ class Forecaster(Placed):
                 weather. Text and categories become indicators.
             id_column: the column that tells the series of a long table apart. A table that is indexed by id and
                 time, or a dict of series, needs none.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> model = uq.DMD().fit(uq.systems.lorenz63(100), dt=0.01)
         """
         inputs = {"controls": controls, "covariates": covariates}
         return fit_trajectories(self, *as_trajectories(y, dt=dt, **inputs, id_column=id_column))
@@ -167,6 +191,15 @@ class Forecaster(Placed):
             controls, covariates: beside the rows.
             longest_gap: the most steps that a stamp may come after the one before it. By default a stamp is refused
                 as mistyped if it is a year ahead, or three times as many steps as the model has rows.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> y = uq.systems.lorenz63(105)
+            >>> model = uq.DMD().fit(y[:100]).update(y[100:])
+            >>> model.choices["rows since the fit"]
+            5
         """
         record = record_of(self)
         known = record.recent_rows().rows(record.layout, record.ids)
@@ -212,17 +245,33 @@ class Forecaster(Placed):
         return pd.DataFrame(record_of(self).board, columns=columns).set_index("candidate")
 
     def summary(self) -> str:
-        """`choices` as text."""
+        """Describe the fit.
+
+        Returns:
+            The class's name, and a line for each of `choices`.
+
+        Examples:
+            >>> uq.DMD().fit(uq.systems.lorenz63(100)).summary().splitlines()[0]
+            'DMD'
+        """
         return "\n".join([type(self).__name__, *(f"  {name}: {value}" for name, value in self.choices.items())])
 
     def sample_dynamics(self, n: int, seed: int | None = 0) -> Dynamics:
-        """`n` posterior draws of the map from one state to the next, as a torch module.
+        """Draw the map from one state to the next from its posterior, `n` times.
 
         The draws have the posterior's spread, without the calibration that forecasts get. A model that keeps no
         posterior, such as `DMD`, repeats its one map. A pool answers with its heaviest member that has dynamics.
 
         Args:
             seed: the same seed gives the same draws; None gives fresh ones.
+
+        Returns:
+            The draws, as a torch module.
+
+        Examples:
+            >>> f = uq.BayesianDMD().fit(uq.systems.lorenz63(100)).sample_dynamics(20)
+            >>> f(f.start()).shape
+            torch.Size([20, 1, 3])
         """
         record = record_of(self)
         with tracking_gradients(self, False):
@@ -238,14 +287,24 @@ class Forecaster(Placed):
         num_samples: int = 100,
         seed: int | None = 0,
     ) -> Any:
-        """A `Forecast` of the noise-free values at the rows of `y`, gaps included. Each uses the rows on both sides.
+        """Estimate the noise-free values at the rows of `y`, gaps included. Each uses the rows on both sides.
 
-        A pool answers with its heaviest member that has dynamics. Several series give a list, or a dict by id.
+        A pool answers with its heaviest member that has dynamics.
 
         Args:
             controls, covariates: beside `y`.
             noise: the sensors' standard deviation, as one number or one for each column. By default it is estimated.
             num_samples: of joint paths. A field or a large model has an ensemble of 40 instead.
+
+        Returns:
+            A `Forecast` with a step for each row. Several series give a list, or a dict by id.
+
+        Examples:
+            >>> y = uq.systems.lorenz63(100)
+            >>> model = uq.DMD().fit(y)
+            >>> y[50] = torch.nan
+            >>> model.denoise(y, noise=0.1).mean.isnan().any()
+            tensor(False)
         """
         record = record_of(self)
         draws = count("num_samples", num_samples, 2)
@@ -263,7 +322,7 @@ class Forecaster(Placed):
         return results if len(results) > 1 else results[0]
 
     def compile(self) -> None:
-        """Does nothing: the kernels are fused without it."""
+        """Do nothing: the kernels are fused without it."""
         self.require_fitted()
 
     def forecast(
@@ -280,7 +339,7 @@ class Forecaster(Placed):
         keep_samples: bool = True,
         differentiable: bool = False,
     ) -> Any:
-        """The `Forecast` of the next `steps` snapshots. For data with ids it is `Forecasts`, a dict with one for each.
+        """Forecast the next `steps` rows.
 
         Args:
             history: observations up to a new origin, without a refit. By default, the training data.
@@ -292,6 +351,16 @@ class Forecaster(Placed):
             history_controls, history_covariates: the inputs beside `history`, which let the model filter it.
             keep_samples: False keeps only the mean, standard deviation and fixed quantiles.
             differentiable: keep the graph, to the history, the controls and the model's parameters.
+
+        Returns:
+            A `Forecast`. For data with ids it is `Forecasts`, a dict with one for each.
+
+        Examples:
+            >>> y = uq.systems.lorenz63(120)
+            >>> model = uq.DMD().fit(y[:100])
+            >>> model.forecast(10).mean.shape
+            torch.Size([10, 3])
+            >>> later = model.forecast(10, history=y[:110])
         """
         pasts = read_histories(record_of(self), history, history_controls, history_covariates)
         options = {"keep_samples": keep_samples, "differentiable": differentiable, "new": examines(self, history)}
@@ -319,11 +388,19 @@ class Forecaster(Placed):
         history_controls: Any = None,
         history_covariates: Any = None,
     ) -> Any:
-        """The forecast at some increasing time stamps after the origin, even or not.
+        """Forecast at some increasing time stamps after the origin, even or not.
 
         A model that was fitted to uneven stamps integrates to each of them, and takes a row of `controls` for the
         stretch before each, and of `covariates` for each. Any other forecasts its own steps, with inputs for those,
         and interpolates. The other arguments are those of `forecast`.
+
+        Returns:
+            A `Forecast` with a step for each stamp, or `Forecasts` for data with ids.
+
+        Examples:
+            >>> model = uq.DMD().fit(uq.systems.lorenz63(100), dt=0.01)
+            >>> model.forecast_at([1.0, 1.025]).mean.shape
+            torch.Size([2, 3])
         """
         pasts = read_histories(record_of(self), history, history_controls, history_covariates)
         results = Forecasts()
@@ -348,13 +425,22 @@ class Forecaster(Placed):
         keep_samples: bool = True,
         differentiable: bool = False,
     ) -> Any:
-        """A `Forecast` from the end of each history, in one batched rollout.
+        """Forecast from the end of each history, in one batched rollout.
 
         Args:
-            histories: a list or a dict of histories, of any lengths. The forecasts come back in the same container.
+            histories: a list or a dict of histories, of any lengths.
             controls, covariates, history_controls, history_covariates: a list or a dict like `histories`, with an
                 array for each.
             num_samples, seed, keep_samples, differentiable: as for `forecast`.
+
+        Returns:
+            A `Forecast` for each history, in the same kind of container.
+
+        Examples:
+            >>> y = uq.systems.lorenz63(120)
+            >>> forecasts = uq.DMD().fit(y[:100]).forecast_many(5, {"early": y[:105], "late": y[:115]})
+            >>> list(forecasts)
+            ['early', 'late']
         """
         if not isinstance(histories, list | tuple | Mapping):
             raise InputError(f"histories must be a list or a dict of histories; got {type(histories).__name__}.")

@@ -43,7 +43,7 @@ def fit_each(
     id_column: Any = None,
     n_jobs: int | None = None,
 ) -> dict[Any, Model]:
-    """A copy of a model fitted to each series alone, by id, or by position for a list.
+    """Fit a copy of a model to each series alone.
 
     `fit` learns one model from all the series; use this where they have little in common. A series that cannot be
     fitted is left out with a warning, and only if all are is that an error.
@@ -52,6 +52,14 @@ def fit_each(
         y, dt, controls, covariates, id_column: as for `Forecaster.fit`.
         n_jobs: how many processes, or −1 for all cores. By default `joblib.parallel_config` decides, and it can
             name a Dask or Ray backend.
+
+    Returns:
+        The fitted models by id, or by position for a list.
+
+    Examples:
+        >>> series = {"a": uq.systems.lorenz63(200, seed=1), "b": uq.systems.lorenz63(200, seed=2)}
+        >>> list(uq.fit_each(uq.HODMD(2, intercept=True), series, n_jobs=1))
+        ['a', 'b']
     """
     if not isinstance(model, Forecaster):
         raise InputError(f"model must be a forecaster such as AutoForecaster(); got {model!r}.")

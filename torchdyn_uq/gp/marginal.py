@@ -245,18 +245,29 @@ class Marginal(Predictor, gpytorch.models.GP):
         return linalg.log_likelihood(self.with_nugget(correlation, nugget), targets, basis)
 
     def log_likelihood(self) -> Tensor:
-        """The log marginal likelihood, up to a constant that depends only on the data and the trend."""
+        """Evaluate the marginal likelihood at the current hyperparameters.
+
+        Returns:
+            Its logarithm, up to a constant that depends only on the data and the trend.
+        """
         features = self.training_features()[0]
         return self.likelihood_under(evaluate(self.covar_module, features, features), self.y)
 
     def log_prior(self) -> Tensor:
-        """The sum of all registered log priors."""
+        """Evaluate the priors at the current hyperparameters.
+
+        Returns:
+            The sum of all registered log priors.
+        """
         return sum(_log_priors(self, self.x), self.x.new_zeros(()))
 
     def loss(self) -> Tensor:
-        """What `fit` and Lightning minimise: minus the log marginal posterior, for each observed value.
+        """Evaluate what `fit` and Lightning minimise.
 
         With a feature map, a penalty keeps the features from collapsing onto each other.
+
+        Returns:
+            Minus the log marginal posterior, for each observed value.
         """
         loss = -(self.log_likelihood() + self.log_prior()) / (len(self.x) * max(1, len(self.active)))
         return loss if self.feature_map is None else loss + collapse_penalty(self.training_features()[0])
@@ -272,7 +283,11 @@ class Marginal(Predictor, gpytorch.models.GP):
         return linalg.Posterior(features, shift, stretch, factor, weights, fit.q, fit.r, coefficients, variances)
 
     def condition(self) -> Self:
-        """Condition on the data at the current hyperparameters, without estimating them, and enter evaluation mode."""
+        """Condition on the data at the current hyperparameters, without estimating them, and enter evaluation mode.
+
+        Returns:
+            The GP itself.
+        """
         self._condition()
         self.eval()
         return self

@@ -33,6 +33,12 @@ class PPGP(Marginal, tag="ppgp"):
         feature_map: a network from (point, input) to (point, feature), on whose standardised
             output the kernel acts. It is trained in place and may be float32.
         mean: a GPyTorch mean, or a network from (point, input) to (point, output), added to the trend.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 12)[:, None]
+        >>> gp = uq.PPGP(x, torch.cat([x.sin(), x.square()], 1)).fit()
+        >>> gp.predict([[0.5]]).mean.round(decimals=2).tolist()
+        [[0.48, 0.25]]
     """
 
     def fit(self, *, starts: int = 2, iterations: int = 200) -> Self:
@@ -41,12 +47,19 @@ class PPGP(Marginal, tag="ppgp"):
         Args:
             starts: how many of the best points of a coarse grid L-BFGS starts from.
             iterations: the most L-BFGS iterations for each start, and the Adam steps for networks.
+
+        Returns:
+            The GP itself.
         """
         fitting.fit(self, count("starts", starts), count("iterations", iterations))
         return self.condition()
 
     def sample_hyperparameters(self, n: int, *, method: str = "laplace", seed: int = 0) -> dict[str, Tensor]:
-        """Posterior draws {"lengthscale": (n, p), "nugget": (n,)}, by "laplace" or by Pyro's "nuts"."""
+        """Draw the hyperparameters from their posterior, by "laplace" or by Pyro's "nuts".
+
+        Returns:
+            "lengthscale", (n, input), and "nugget", (n,).
+        """
         self.require_fitted()
         return sample_hyperparameters(self, count("n", n), choice("method", method, ["laplace", "nuts"]), seed)
 

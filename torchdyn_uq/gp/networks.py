@@ -47,6 +47,10 @@ class MLP(SavedNetwork, tag="mlp"):
     Args:
         hidden: the widths of the hidden layers.
         seed: of the initial weights.
+
+    Examples:
+        >>> uq.MLP(3, 2, hidden=(16,))(torch.zeros(5, 3)).shape
+        torch.Size([5, 2])
     """
 
     def __init__(self, inputs: int, outputs: int, hidden: Sequence[int] = (32, 32), seed: int = 0) -> None:
@@ -75,6 +79,10 @@ class CircularConv(SavedNetwork, tag="circular_conv"):
         channels: the width of the hidden layer.
         width: how many neighbouring sites each layer reads.
         seed: of the initial weights.
+
+    Examples:
+        >>> uq.CircularConv(sites=12)(torch.zeros(5, 12)).shape
+        torch.Size([5, 12])
     """
 
     def __init__(self, sites: int, lags: int = 1, channels: int = 16, width: int = 5, seed: int = 0) -> None:

@@ -10,7 +10,14 @@ from .model import PPGP
 
 
 class PPGPMarginalLogLikelihood(gpytorch.mlls.MarginalLogLikelihood):
-    """The log marginal posterior of a `PPGP`, for a GPyTorch training loop: `-mll(gp(gp.x), gp.y)`."""
+    """The log marginal posterior of a `PPGP`, for a GPyTorch training loop.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 12)[:, None]
+        >>> gp = uq.PPGP(x, x.sin())
+        >>> loss = -uq.PPGPMarginalLogLikelihood(gp)(gp(gp.x), gp.y)
+        >>> loss.backward()
+    """
 
     def __init__(self, model: PPGP) -> None:
         super().__init__(None, model)

@@ -86,7 +86,7 @@ class Predictor(Conditioned):
         return centred if self.feature_map is None else centred / posterior.stretch
 
     def compile(self) -> None:
-        """Does nothing: the kernels are fused without it."""
+        """Do nothing: the kernels are fused without it."""
 
     def mean_at(self, x: Tensor) -> Tensor:
         """(point, output) predictive means of validated inputs."""
@@ -141,10 +141,17 @@ class Predictor(Conditioned):
             yield points
 
     def predict(self, x: Any, *, noise: bool = True) -> Predictive:
-        """The Student-t distribution of each output at `x`, (point, output). It is differentiable in `x`.
+        """Predict the outputs at `x`, differentiably.
 
         Args:
             noise: include the nugget, to predict an observation rather than the latent function.
+
+        Returns:
+            The Student-t distribution of each, (point, output), with `mean`, `stddev` and `interval(level)`.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 12)[:, None]
+            >>> lower, upper = uq.PPGP(x, x.sin()).fit().predict([[0.5]]).interval(0.9)
         """
         with self._queries(x) as points:
             require_memory(4 * len(points) * self.y.shape[1], "That prediction", "Predict fewer points at a time.")
@@ -168,7 +175,16 @@ class Predictor(Conditioned):
         return gpytorch.distributions.MultitaskMultivariateNormal(mean, covariance)
 
     def sample(self, x: Any, num_samples: int = 1, *, noise: bool = False, seed: int | None = 0) -> Tensor:
-        """(sample, point, output) draws that are joint across the points; outputs are independent."""
+        """Draw the outputs at `x`, jointly across the points. The outputs are independent of each other.
+
+        Returns:
+            (sample, point, output) draws.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 12)[:, None]
+            >>> uq.PPGP(x, x.sin()).fit().sample([[0.5], [1.5]], 10).shape
+            torch.Size([10, 2, 1])
+        """
         count("num_samples", num_samples)
         with self._queries(x) as points:
             size = len(points)
@@ -183,7 +199,7 @@ class Predictor(Conditioned):
             return self.mean_at(points) + scale * (root @ rng.normal((num_samples, size, outputs)))
 
     def weights(self, x: Any) -> tuple[Tensor, Tensor]:
-        """The two sets of weights of Corollary 1.
+        """Find the two sets of weights of Corollary 1.
 
         Returns:
             v, (point, training point): the predictive mean is v @ y.
@@ -197,7 +213,11 @@ class Predictor(Conditioned):
             return average, posterior.weights.mT
 
     def leave_one_out(self) -> Predictive:
-        """The prediction of each training point from all the others, in closed form, hyperparameters held."""
+        """Predict each training point from all the others, in closed form, with the hyperparameters held.
+
+        Returns:
+            The distribution of each output, as for `predict`.
+        """
         self.require_fitted()
         error, squared_scale = self.current_posterior().leave_one_out()
         return Predictive(self.df - 1, self.y - error, squared_scale.clamp_min(1e-300).sqrt(), validate_args=False)

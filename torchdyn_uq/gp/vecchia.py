@@ -61,6 +61,12 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         prediction_neighbours: how many training points each prediction conditions on.
         seed: of the order and the minibatches.
         **settings: as for `PPGP`.
+
+    Examples:
+        >>> x = torch.linspace(0, 6, 200)[:, None]
+        >>> gp = uq.VecchiaGP(x, x.sin(), neighbours=10, lengthscale=2.0, nugget=1e-6).fit()
+        >>> gp.predict([[1.0]]).mean.round(decimals=2).tolist()
+        [[0.84]]
     """
 
     sets: Tensor | None
@@ -161,6 +167,9 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         Args:
             starts: rounds of training; the neighbours are found anew for each.
             iterations: Adam steps in each round.
+
+        Returns:
+            The GP itself.
         """
         count("iterations", iterations), count("batch_size", batch_size)
         if fitting.free_parameters(self) and len(self.active):

@@ -98,6 +98,13 @@ def load(path: PathName, **parts: Any) -> Any:
             `discrepancy=`; and `model=` for a forecaster of your own class.
             Each is copied, and the copy gets the saved weights and plain attributes. Where one role has
             several classes, give a list.
+
+    Returns:
+        The forecaster, GP or POD that was saved.
+
+    Examples:
+        >>> uq.DMD().fit(uq.systems.lorenz63(100)).save("model.safetensors")
+        >>> forecast = uq.load("model.safetensors").forecast(10)
     """
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Check the path.")

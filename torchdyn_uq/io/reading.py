@@ -84,6 +84,15 @@ def read(
         date_format: a `strptime` pattern, where the dates are ambiguous.
         id_column: the column that tells the series of a long table apart.
         covariates: the columns or arrays that are known inputs to their own row. A column may hold categories.
+
+    Returns:
+        The observations, with their time axis and any inputs. `fit` takes it as it is.
+
+    Examples:
+        >>> with open("tank.csv", "w") as file:
+        ...     print("time,level,pump", "0.0,1.2,1", "0.5,1.4,0", "1.0,1.3,0", sep="\\n", file=file)
+        >>> list(uq.read("tank.csv", controls=["pump"]).to_pandas().columns)
+        ['level']
     """
     settings = dict(locals())
     return read_for(Known(), settings.pop("source"), **settings)

@@ -33,6 +33,12 @@ class POD(SavedModel, Float64Module, tag="pod"):
         basis: (rank, column), with orthonormal rows.
         variances: (rank,) along the basis.
         residual_variances: (column,) of what the basis leaves out.
+
+    Examples:
+        >>> y = uq.systems.lorenz96(100)
+        >>> pod = uq.POD(rank=5).fit(y)
+        >>> pod.transform(y).shape, pod.inverse_transform(pod.transform(y)).shape
+        (torch.Size([100, 5]), torch.Size([100, 40]))
     """
 
     _anchor: Tensor
@@ -49,7 +55,11 @@ class POD(SavedModel, Float64Module, tag="pod"):
         self.hold(mean=None, basis=None, variances=None, residual_variances=None)
 
     def fit(self, y: Any) -> Self:
-        """Find the basis of snapshots (time, state)."""
+        """Find the basis of snapshots (time, state).
+
+        Returns:
+            The decomposition itself.
+        """
         data = as_trajectories(y)[0]
         return self.fit_trajectories(
             data if self._anchor.is_cpu else replace(data, states=data.states.to(self._anchor.device))
@@ -106,11 +116,19 @@ class POD(SavedModel, Float64Module, tag="pod"):
         return torch.cat(scores)
 
     def transform(self, y: Any) -> Tensor:
-        """(time, rank) coefficients of snapshots."""
+        """Project snapshots onto the basis.
+
+        Returns:
+            (time, rank) their coefficients.
+        """
         return self._centred(y) @ self.basis.mT
 
     def inverse_transform(self, coefficients: Any) -> Tensor:
-        """The snapshots with these coefficients, (..., rank)."""
+        """Rebuild snapshots from coefficients, (..., rank).
+
+        Returns:
+            (..., state) the snapshots.
+        """
         self.require_fitted()
         values = as_tensor("coefficients", coefficients).to(self.mean.device)
         if values.ndim == 0 or values.shape[-1] != len(self.basis):
@@ -118,7 +136,11 @@ class POD(SavedModel, Float64Module, tag="pod"):
         return self.layout.restore(values @ self.basis + self.mean)
 
     def log_prob(self, y: Any) -> Tensor:
-        """(time,) log densities of snapshots under probabilistic PCA."""
+        """Evaluate the density of snapshots under probabilistic PCA.
+
+        Returns:
+            (time,) log densities.
+        """
         centred = self._centred(y)
         scores = centred @ self.basis.mT
         left_out = self.basis.shape[1] - len(self.basis)
@@ -131,7 +153,11 @@ class POD(SavedModel, Float64Module, tag="pod"):
         return -(total + self.basis.shape[1] * math.log(2 * math.pi)) / 2
 
     def sample(self, n: int, seed: int | None = 0) -> Tensor:
-        """(n, state) independent snapshots from probabilistic PCA."""
+        """Draw independent snapshots from probabilistic PCA.
+
+        Returns:
+            (n, state) draws.
+        """
         noise = self.noise_variance
         rng = RandomSource(seed, self.mean.device)
         require_memory(3 * count("n", n) * len(self.mean), f"Drawing {n:,} snapshots", "Draw fewer.")

@@ -19,6 +19,11 @@ class PODForecaster(Forecaster, tag="pod_forecaster"):
     Args:
         forecaster: an unfitted forecaster, which is copied. Its `calibrate` setting applies, in the full space.
         rank: as for `POD`.
+
+    Examples:
+        >>> model = uq.PODForecaster(uq.HODMD(2), rank=5).fit(uq.systems.lorenz96(100))
+        >>> model.forecast(5).mean.shape
+        torch.Size([5, 40])
     """
 
     takes_gaps = takes_masks = True

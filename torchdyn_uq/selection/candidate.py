@@ -33,7 +33,7 @@ class Candidate:
         >>> class Mine(uq.AutoForecaster):
         ...     def candidates(self, data, leads):
         ...         return [Persistence(), uq.DMD()]
-        >>> sorted(Mine().fit(y).leaderboard.index)
+        >>> sorted(Mine().fit(uq.systems.lorenz63(60)).leaderboard.index)
         ['DMD()', 'Persistence']
     """
 

@@ -16,7 +16,14 @@ class Float64Buffers(Saveable, nn.Module):
     """A module that moves between devices, and refuses a move that would lose precision."""
 
     def hold(self, **tensors: Tensor | None) -> None:
-        """Register tensors as buffers, so that they follow `.to(device)`."""
+        """Register tensors as buffers, so that they follow `.to(device)`.
+
+        Examples:
+            >>> transition = uq.Transition()
+            >>> transition.hold(gain=torch.ones(2))
+            >>> transition.gain
+            tensor([1., 1.])
+        """
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
 

@@ -57,7 +57,11 @@ class SavedModel(Saveable):
         """Raise `NotFittedError` if there is nothing to use or save yet."""
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the fitted model to one safetensors file, atomically. `load` reads it back."""
+        """Write the fitted model to one safetensors file, atomically. `load` reads it back.
+
+        Examples:
+            >>> uq.DMD().fit(uq.systems.lorenz63(100)).save("model.safetensors")
+        """
         from ..io.models import save
 
         self.require_fitted()

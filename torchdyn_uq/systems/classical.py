@@ -28,7 +28,15 @@ def _integrate(field: Callable[[Tensor, float], Tensor], state: Tensor, steps: i
 
 
 def lorenz63(steps: int, dt: float = 0.025, *, seed: int = 0) -> Tensor:
-    """(steps, 3) on the Lorenz attractor, with σ = 10, ρ = 28 and β = 8/3."""
+    """Simulate Lorenz's system on its attractor, with σ = 10, ρ = 28 and β = 8/3.
+
+    Returns:
+        (steps, 3) states.
+
+    Examples:
+        >>> uq.systems.lorenz63(100, dt=0.02).shape
+        torch.Size([100, 3])
+    """
 
     def field(state: Tensor, time: float) -> Tensor:
         x, y, z = state.unbind(-1)
@@ -39,14 +47,30 @@ def lorenz63(steps: int, dt: float = 0.025, *, seed: int = 0) -> Tensor:
 
 
 def lorenz96_field(state: Tensor, forcing: float = 8.0) -> Tensor:
-    """The time derivative of states (..., site) on the ring."""
+    """Evaluate the vector field of Lorenz 96 at states (..., site).
+
+    Returns:
+        (..., site) time derivatives.
+
+    Examples:
+        >>> uq.systems.lorenz96_field(torch.zeros(4))
+        tensor([8., 8., 8., 8.])
+    """
     return (state.roll(-1, -1) - state.roll(2, -1)) * state.roll(1, -1) - state + forcing
 
 
 def lorenz96(
     steps: int, dt: float = 0.01, *, sites: int = 40, forcing: float = 8.0, start: Any = None, seed: int = 0
 ) -> Tensor:
-    """(steps, sites): the RK4 steps after `start`. By default that is random, as in the paper, of size √sites."""
+    """Simulate Lorenz 96 by RK4. By default `start` is random, as in the paper, of size √sites.
+
+    Returns:
+        (steps, sites) the states after `start`.
+
+    Examples:
+        >>> uq.systems.lorenz96(100, sites=10).shape
+        torch.Size([100, 10])
+    """
     if start is None:
         # A seed names a trajectory, so its stream is fixed.
         generator = RandomSource(seed, torch.device("cpu")).generator
@@ -56,9 +80,16 @@ def lorenz96(
 
 
 def duffing(force: Any, dt: float = 0.1, *, damping: float = 0.3) -> Tensor:
-    """(time, 2) position and velocity of x'' + damping x' − x + x³ = force, from rest at x = 1.
+    """Simulate x'' + damping x' − x + x³ = force, from rest at x = 1.
 
     Row t of `force`, (time,), is held between rows t and t + 1.
+
+    Returns:
+        (time, 2) position and velocity.
+
+    Examples:
+        >>> uq.systems.duffing(torch.zeros(50), dt=0.2).shape
+        torch.Size([50, 2])
     """
     force = as_tensor("force", force).flatten()
     rows = [force.new_tensor([1.0, 0.0])]
@@ -78,7 +109,15 @@ def lorenz63_linear_terms(x: Tensor, u: Tensor, p: dict[str, Tensor]) -> Tensor:
 
 
 def film(states: Any, sites: int = 16) -> Tensor:
-    """(time, sites, sites) frames of a bright spot. The first three columns of (time, state) are its place and size."""
+    """Film a bright spot. The first three columns of (time, state) are its place and its size.
+
+    Returns:
+        (time, sites, sites) frames.
+
+    Examples:
+        >>> uq.systems.film(uq.systems.lorenz63(50), sites=8).shape
+        torch.Size([50, 8, 8])
+    """
     x = as_tensor("states", states)
     if x.ndim != 2 or len(x) < 2 or x.shape[1] < 3:
         raise InputError(f"states must have shape (time, state), with three columns or more; got {tuple(x.shape)}.")

@@ -38,7 +38,11 @@ DURATION = 160.0
 
 
 def laser_pulse(time: Tensor) -> Tensor:
-    """The paper's field A sin²(π t / T) sin(ω t) as a force in eV/Å, at times in fs; zero after the pulse."""
+    """Evaluate the paper's field A sin²(π t / T) sin(ω t) at times in fs.
+
+    Returns:
+        A force in eV/Å, which is zero after the pulse.
+    """
     return AMPLITUDE * torch.sin(math.pi * time / DURATION).square() * torch.sin(FREQUENCY * time) * (time < DURATION)
 
 
@@ -91,7 +95,7 @@ def propagate(
 def density_matrix(
     steps: int = 6600, dt: float = DURATION / 6600, *, grid: int = 12, interaction: float = 1.0, device: str = "cpu"
 ) -> Tensor:
-    """(steps + 1, 4, 4) complex ρ(t) under `laser_pulse`, at one k-point off the valley's centre.
+    """Simulate the density matrix under `laser_pulse`, at one k-point off the valley's centre.
 
     Spin is conserved, so in a spin eigenbasis half of the entries would never move. The result is
     therefore given with spin quantised along an oblique axis, where all 16 do.
@@ -100,6 +104,9 @@ def density_matrix(
         dt: in fs.
         grid: k-points along each side.
         interaction: multiplies the screened exchange; 0 turns it off.
+
+    Returns:
+        (steps + 1, 4, 4) complex ρ(t).
     """
     k, band, dipole, ground = bands(count("grid", grid, 2), device)
     coupling = positive("interaction", interaction, zero=True) * exchange(k)

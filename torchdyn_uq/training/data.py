@@ -46,6 +46,9 @@ class SeriesData:
         cache: a folder for the system's rows. The first process simulates them, and the others read them.
         covariates: beside `y`.
         film: show the system as `systems.film` with so many sites to a side. The noise is then on its pixels.
+
+    Examples:
+        >>> data = uq.training.SeriesData(system="lorenz63", rows=200, noise=0.01, validation=0.2)
     """
 
     def __init__(

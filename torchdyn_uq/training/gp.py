@@ -76,6 +76,10 @@ class ExactGPModule(_GPModule):
         target: "auto" is the "state" with networks, and the "increment" without.
 
     The other arguments are those of `GPForecaster`, with no automatic choice.
+
+    Examples:
+        >>> data = uq.training.SeriesData(system="lorenz63", rows=60)
+        >>> module = uq.training.ExactGPModule(data, feature_map=uq.MLP(3, 2))
     """
 
     def __init__(
@@ -143,6 +147,10 @@ class RolloutModule(ExactGPModule):
         weight: of the log of their mean square error, beside the marginal likelihood's loss.
 
     The other arguments are those of `ExactGPModule`. It always trains by Adam.
+
+    Examples:
+        >>> data = uq.training.SeriesData(system="lorenz63", rows=100)
+        >>> module = uq.training.RolloutModule(data, steps=4, feature_map=uq.MLP(3, 2))
     """
 
     def __init__(
@@ -216,6 +224,10 @@ class VecchiaModule(_GPModule):
         decay: multiplies the learning rate after each epoch.
 
     The other arguments are those of `GPForecaster`, with no automatic choice.
+
+    Examples:
+        >>> data = uq.training.SeriesData(system="lorenz63", rows=100)
+        >>> module = uq.training.VecchiaModule(data, neighbours=10, batch_size=32)
     """
 
     def __init__(

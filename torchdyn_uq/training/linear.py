@@ -28,6 +28,10 @@ class SVIModule(ForecasterModule):
         data: the series.
         model: a `BayesianDMD`, or your subclass of it, whose prior and settings are used.
         decay: multiplies the learning rate after each epoch.
+
+    Examples:
+        >>> data = uq.training.SeriesData(system="lorenz63", rows=100)
+        >>> module = uq.training.SVIModule(data, uq.BayesianDMD(inference="svi"))
     """
 
     template: BayesianDMD
@@ -89,6 +93,10 @@ class DictionaryModule(ForecasterModule):
         data: the series.
         dictionary: a network from standardised states (point, state) to (point, feature). It is copied.
         batch_size: pairs in one step of all processes together.
+
+    Examples:
+        >>> data = uq.training.SeriesData(system="lorenz63", rows=100)
+        >>> module = uq.training.DictionaryModule(data, uq.MLP(3, 4))
     """
 
     template: EDMD

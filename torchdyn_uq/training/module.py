@@ -59,6 +59,12 @@ class ForecasterModule(lightning.LightningModule):
     "val_crps" (in training standard deviations) and "val_coverage" of uncalibrated forecasts there.
 
     A checkpoint holds the settings and what was trained, and no data.
+
+    Examples:
+        >>> module = uq.training.ExactGPModule(uq.training.SeriesData(system="lorenz63", rows=60))
+        >>> trainer = lightning.Trainer(max_epochs=2, accelerator="cpu", logger=False, enable_progress_bar=False)
+        >>> trainer.fit(module)
+        >>> forecast = module.forecaster().forecast(5)
     """
 
     template: Forecaster
@@ -122,7 +128,14 @@ class ForecasterModule(lightning.LightningModule):
         checkpoint["state_dict"].update({name: own[name] for name in self._data_buffers() if name in own})
 
     def loss(self, rows: Tensor) -> Tensor:
-        """The objective for this process's rows."""
+        """Evaluate the objective on the rows of this process's batch. Override this to add a term of your own.
+
+        Args:
+            rows: the numbers of those rows.
+
+        Returns:
+            A scalar to minimise.
+        """
         raise NotImplementedError
 
     def transition(self, data: Trajectories) -> Process:
@@ -137,6 +150,9 @@ class ForecasterModule(lightning.LightningModule):
         """A calibrated forecaster at the current parameters, on the device that trained them.
 
         It is conditioned on the validation rows too.
+
+        Returns:
+            A fitted forecaster.
         """
         home = self.device
         try:

@@ -182,6 +182,10 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         kernel: a GPyTorch kernel for the GPs on a long window. It reads the window's leading principal components:
             one for each of its lengthscales, or else ten.
         seed: of the subsamples and the held-out forecasts.
+
+    Examples:
+        >>> model = uq.AutoForecaster(effort="quick").fit(uq.systems.lorenz63(100))
+        >>> lower, upper = model.forecast(10).interval(0.9)
     """
 
     extra: Any
@@ -228,9 +232,10 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         return wild_limits(data) if self._checks_readings(data) else None
 
     def candidates(self, data: Trajectories, leads: int) -> list[Candidate]:
-        """The candidates that the search starts from, for forecasts that are checked `leads` steps ahead.
+        """List what the search starts from, for forecasts that are checked `leads` steps ahead.
 
-        Override this to change them. A `Candidate` and an unfitted forecaster both serve.
+        Returns:
+            Candidates or unfitted forecasters. Override this to change them; see `Candidate` for an example.
         """
         return default_candidates(data, leads, PLANS[self.effort], self.seed, self.kernel)
 
@@ -302,6 +307,11 @@ class Pool(Pooling, tag="pool"):
     Args:
         forecasters: a list, or a dict by name. They are copied, and fitted anew.
         bounds, seed: as for `AutoForecaster`.
+
+    Examples:
+        >>> pool = uq.Pool({"one lag": uq.DMD(), "four lags": uq.HODMD(4)}).fit(uq.systems.lorenz63(100))
+        >>> pool.leaderboard["weight"].idxmax()
+        'four lags'
     """
 
     forecasters: Any

@@ -110,6 +110,10 @@ class AR1(Forecaster, tag="ar1"):
     Args:
         intercept: revert to the training mean instead of zero.
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%.
+
+    Examples:
+        >>> y = torch.randn(100, 2, generator=torch.Generator().manual_seed(0))
+        >>> forecast = uq.AR1().fit(y).forecast(5)
     """
 
     takes_gaps = _is_steady = True

@@ -48,6 +48,11 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         svi_steps: of SVI.
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%. A sampler then makes a
             further short run for each block.
+
+    Examples:
+        >>> model = uq.BayesianDMD().fit(uq.systems.lorenz63(100))
+        >>> model.sample_eigenvalues(200).shape
+        torch.Size([200, 3])
     """
 
     _own_prior = False
@@ -107,7 +112,14 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         return usual if self.inference == "auto" else self.inference
 
     def sample_covariance(self, data: Regression) -> Tensor:
-        """The prior of the site "Sigma", (rank, rank)."""
+        """Draw the site "Sigma" from its prior. Override this for a prior of your own.
+
+        Args:
+            data: the training pairs, `data.current` and `data.next`, in the model's reduced coordinates.
+
+        Returns:
+            (rank, rank) the covariance of the process noise.
+        """
         prior = data.prior
         size = 0.3 if self.measurement_noise else data.conjugate.df**-0.5
         root = prior.scale_root * (NOISY_SHARE if self.measurement_noise else 1)
@@ -115,18 +127,40 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         return sigma
 
     def sample_operator(self, data: Regression, sigma: Tensor) -> Tensor:
-        """The prior of the site "A", (rank, rank), given Σ."""
+        """Draw the site "A" from its prior. Override this for a prior of your own.
+
+        Args:
+            data: the training pairs, `data.current` and `data.next`, in the model's reduced coordinates.
+            sigma: (rank, rank) the draw of Σ.
+
+        Returns:
+            (rank, rank) the operator.
+
+        Examples:
+            >>> class NearIdentity(uq.BayesianDMD):
+            ...     def sample_operator(self, data, sigma):
+            ...         eye = torch.eye(len(sigma), dtype=sigma.dtype, device=sigma.device)
+            ...         return pyro.sample("A", pyro.distributions.Laplace(eye, 0.1).to_event(2))
+        """
         rank = sigma.shape[-1]
         if self.prior == "conjugate":
             return matrix_normal("A", data, sigma, slice(0, rank))
         return horseshoe(data, sigma)
 
     def model(self, data: Regression | None = None, observe: bool = True) -> Tensor:
-        """The generative model of each next state, (pair, rank), given the current one.
+        """Run the Pyro model of each next state, given the current one.
 
         Args:
             data: the training data by default.
             observe: False draws the site "next" instead of conditioning on it, as `Predictive` needs.
+
+        Returns:
+            (pair, rank) the site "next".
+
+        Examples:
+            >>> model = uq.BayesianDMD().fit(uq.systems.lorenz63(100))
+            >>> pyro.infer.Predictive(model.model, model.sample_posterior(5))(observe=False)["next"].shape
+            torch.Size([5, 99, 3])
         """
         data = data or regression_of(self._posterior)
         require_real(data)
@@ -178,26 +212,48 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         return self._fitted_as(PosteriorTransition).posterior
 
     def sample_posterior(self, n: int, seed: int | None = 0) -> dict[str, Tensor]:
-        """{"A": (n, r, r), "Sigma": (n, r, r)}, with next = A @ current.
+        """Draw the parameters from the posterior. Draws that are not exact repeat beyond `num_draws`.
 
-        With controls or an intercept there is also "B", (n, r, control + intercept), and with
-        measurement noise "noise", (n, r) standard deviations; and any other sites of the prior. Draws that are
-        not exact repeat beyond `num_draws`.
+        Returns:
+            "A" and "Sigma", each (n, rank, rank), with next = A @ current. With controls or an intercept there is also
+            "B", (n, rank, control + intercept). With measurement noise there is "noise", (n, rank) standard deviations.
+            Any other sites of the prior are there too.
+
+        Examples:
+            >>> uq.BayesianDMD().fit(uq.systems.lorenz63(100)).sample_posterior(50)["A"].shape
+            torch.Size([50, 3, 3])
         """
         return _sites(self._posterior, *self._posterior.sample(count("n", n), RandomSource(seed, self.device)))
 
     def sample_eigenvalues(self, n: int, seed: int | None = 0) -> Tensor:
-        """(n, r) complex eigenvalues of posterior draws of A, by decreasing modulus."""
+        """Draw the eigenvalues of A from the posterior.
+
+        Returns:
+            (n, rank) complex eigenvalues, by decreasing modulus.
+        """
         values: Tensor = torch.linalg.eigvals(self.sample_posterior(n, seed)["A"])
         return values.gather(1, values.abs().argsort(dim=1, descending=True))
 
     def probability_stable(self, n: int = 1000, seed: int | None = 0) -> float:
-        """The posterior probability that every eigenvalue lies inside the unit circle."""
+        """Estimate, from `n` draws, how probable it is that the system is stable.
+
+        Returns:
+            The share of the draws whose eigenvalues all lie inside the unit circle.
+
+        Examples:
+            >>> y = torch.randn(100, 2, generator=torch.Generator().manual_seed(0))
+            >>> uq.BayesianDMD(rank=2).fit(y).probability_stable()
+            1.0
+        """
         weights = self._posterior.sample(count("n", n), RandomSource(seed, self.device))[0]
         return float((spectral_radius(weights) < 1).double().mean())
 
     def plot_eigenvalues(self, n: int = 300, *, ax: Any = None) -> "Figure":
-        """Posterior eigenvalues on the unit circle."""
+        """Plot posterior eigenvalues beside the unit circle.
+
+        Returns:
+            The figure.
+        """
         from ... import plots
 
         return plots.eigenvalues(self.sample_eigenvalues(n), ax=ax)
@@ -209,7 +265,11 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         return {name: notes[name] for name in ("r_hat", "effective_sample_size", "divergences") if name in notes}
 
     def to_arviz(self) -> Any:
-        """The posterior as ArviZ's `InferenceData`, or `DataTree` from ArviZ 1, with the chains kept apart."""
+        """Hand the posterior to ArviZ, with the chains kept apart.
+
+        Returns:
+            ArviZ's `InferenceData`, or a `DataTree` from ArviZ 1.
+        """
         posterior = self._posterior
         if posterior.weights is None:
             sites = self.sample_posterior(self.num_draws)

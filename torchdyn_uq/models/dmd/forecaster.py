@@ -33,6 +33,12 @@ class DMD(LinearForecaster, tag="dmd"):
             any dead time, by held-out free runs.
         estimator: "least_squares", or "paper" for the operator and noise behind the paper's tables.
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%.
+
+    Examples:
+        >>> angle = 0.2 * torch.pi * torch.arange(50.0, dtype=torch.float64)
+        >>> model = uq.DMD().fit(torch.stack([angle.cos(), angle.sin()], 1))
+        >>> round(float(model.frequencies.max()), 3)
+        0.1
     """
 
     def __init__(
@@ -50,7 +56,11 @@ class DMD(LinearForecaster, tag="dmd"):
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """The conventions of the paper's Table 2. Its noise includes the first snapshot, so do not rely on it."""
+        """Follow the conventions of the paper's Table 2. Its noise includes the first snapshot, so do not rely on it.
+
+        Returns:
+            An unfitted model.
+        """
         return cls(**{"rank": 0.99, "estimator": "paper", "calibrate": False, **settings})
 
     def fit_transition(self, data: Trajectories) -> Process:
@@ -122,7 +132,11 @@ class DMD(LinearForecaster, tag="dmd"):
         return times
 
     def amplitudes(self, method: str = "first") -> Tensor:
-        """(rank,) mode amplitudes of the first trajectory, from its "first" snapshot or by "least_squares" over all."""
+        """Find the modes' amplitudes in the first trajectory, from its "first" snapshot or by "least_squares".
+
+        Returns:
+            (rank,) complex amplitudes.
+        """
         vectors = self._spectrum.eigen()[1]
         scores = self._spectrum.own("scores").to(vectors.dtype)
         if choice("method", method, ["first", "least_squares"]) == "first":
@@ -134,7 +148,15 @@ class DMD(LinearForecaster, tag="dmd"):
         return torch.linalg.pinv(normal, hermitian=True) @ right / size
 
     def reconstruct(self, method: str = "first") -> Tensor:
-        """Φ Λᵗ b: the first trajectory from its modes alone, (time, state), from row `lags - 1` on."""
+        """Rebuild the first trajectory from its modes alone, as Φ Λᵗ b.
+
+        Returns:
+            (time, state), from row `lags - 1` on.
+
+        Examples:
+            >>> uq.DMD().fit(uq.systems.lorenz63(100)).reconstruct().shape
+            torch.Size([100, 3])
+        """
         if self._spectrum.inputs.numel():
             raise InputError("Modes alone cannot reconstruct a model with controls or an intercept. Use forecast().")
         times = torch.arange(int(self._times()[-1]) + 1, dtype=torch.float64, device=self.device)
@@ -176,6 +198,11 @@ class HODMD(DMD, tag="hodmd"):
         lags: snapshots in each window.
         stride: train on every `stride`-th window. The operator still advances one step.
         rank, intercept, control_lags, estimator, calibrate: as for `DMD`.
+
+    Examples:
+        >>> wave = torch.sin(0.2 * torch.pi * torch.arange(50.0, dtype=torch.float64))
+        >>> round(float(uq.HODMD(lags=2).fit(wave).frequencies.max()), 3)
+        0.1
     """
 
     def __init__(
@@ -209,6 +236,9 @@ class EDMD(DMD, tag="edmd"):
         centres: how many radial basis functions.
         lags: snapshots that the dictionary reads.
         rank, intercept, control_lags, calibrate: as for `DMD`, but the default is full rank.
+
+    Examples:
+        >>> forecast = uq.EDMD("polynomial", degree=2).fit(uq.systems.lorenz63(100)).forecast(5)
     """
 
     def __init__(

@@ -52,10 +52,13 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
         calibrate, seed: as for `GPForecaster`. Calibration acts on the forecasts, and not on the coefficients.
 
     Examples:
-        >>> model = EquationForecaster(terms={"sin(x0)": lambda x: x[:, 0].sin()}).fit(y, dt=0.05)
-        >>> print(model.equations())
-        dx0/dt = 1.000 x1
-        dx1/dt = -0.2003 x1 - 9.81 sin(x0)
+        >>> x = [0.3]
+        >>> for _ in range(80):
+        ...     x.append(3.8 * x[-1] * (1 - x[-1]))
+        >>> model = uq.EquationForecaster(degree=2, dynamics="map", calibrate=False).fit(torch.tensor(x))
+        >>> table = model.coefficients()
+        >>> table.loc[table["inclusion"] > 0.5, "mean"].round(2).tolist()
+        [3.8, -3.8]
     """
 
     takes_gaps = takes_uneven = True
@@ -140,21 +143,31 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
         return Report(self._fitted_as(SparseTransition), record_of(self).layout)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each (variable, term), with its `mean`, `lower`, `upper` and probability of `inclusion`.
+        """Tabulate the coefficients.
 
         They are in your units, and for a flow in each unit of time. They average over which terms take part, so an
         interval ends at zero where a term may be absent. Terms are named as in PySINDy, such as "1" and "x0^2 x1".
+
+        Returns:
+            A row for each (variable, term), with its `mean`, `lower`, `upper` and probability of `inclusion`.
         """
         return self._report().table(probability("level", level))
 
     def equations(self) -> str:
-        """The likeliest equations, one to a line. Each coefficient is rounded to the first digit that is in doubt."""
+        """Write out the likeliest equations.
+
+        Returns:
+            One equation to a line. Each coefficient is rounded to the first digit that is in doubt.
+        """
         return self._report().text()
 
     def to_sympy(self) -> dict[str, "sympy.Expr"]:
-        """The right-hand sides of the likeliest equations, by variable.
+        """Hand the likeliest equations to SymPy.
 
         A term of your own is a symbol, unless it is named as one of SymPy's functions of a column, such as "sin(x0)".
+
+        Returns:
+            Their right-hand sides, by variable.
         """
         return self._report().expressions()
 

@@ -63,6 +63,12 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
         kernel: a GPyTorch kernel for the increment's GP. It reads a site's standardised patch: the channels of the site
             and of each neighbour, nearest first; then two numbers for any closed edge; then the controls.
         calibrate, seed: as for `GPForecaster`.
+
+    Examples:
+        >>> y = uq.systems.lorenz96(60, sites=12)
+        >>> model = uq.FieldForecaster(radius=2, periodic=True, target="flow", measurement_noise=0).fit(y)
+        >>> model.forecast(5).mean.shape
+        torch.Size([5, 12])
     """
 
     takes_gaps = takes_masks = True
@@ -143,11 +149,14 @@ class FieldForecaster(Forecaster, tag="field_forecaster"):
     def resized(
         self, history: Any, *, grid: Sequence[int] | int | None = None, controls: Any = None, covariates: Any = None
     ) -> Self:
-        """A copy that runs the fitted rule on another grid, with the same spacing and channels, from this history.
+        """Move the fitted rule to another grid, with the same spacing and channels.
 
         Args:
             grid: the new grid, where the history's flat columns cannot show it.
             controls, covariates: beside the history.
+
+        Returns:
+            A copy of the model that forecasts from the end of `history`.
         """
         record = record_of(self)
         rule = layers(record.process)[-1]

@@ -35,6 +35,12 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
         max_pairs: the GP is fitted to a random subsample of this many (input, derivative) pairs.
         kernel, trend, nugget: as for `PPGP`. "auto" chooses by held-out forecasts; see `leaderboard`.
         on_escape, draws, calibrate, seed: as for `GPForecaster`.
+
+    Examples:
+        >>> y = uq.systems.lorenz96(60, sites=10)
+        >>> model = uq.ODEForecaster(stencil=(-2, -1, 0, 1), max_pairs=100).fit(y[:50], dt=0.01)
+        >>> uq.score(model.forecast(10), y[50:])["rmse"] < 0.01
+        True
     """
 
     takes_gaps = takes_uneven = True
@@ -68,7 +74,11 @@ class ODEForecaster(Remembering, tag="ode_forecaster"):
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """The paper's method: product Matérn 5/2, a constant mean, and nothing added."""
+        """Follow the paper's method: product Matérn 5/2, a constant mean, and nothing added.
+
+        Returns:
+            An unfitted model.
+        """
         return cls(
             **{
                 "kernel": "matern52",

@@ -97,6 +97,12 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
             each step. The model with measurement noise always does the first, and Vecchia the second.
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%.
         seed: of the subsample and the calibration.
+
+    Examples:
+        >>> y = uq.systems.lorenz63(110)
+        >>> model = uq.GPForecaster(lags=1, kernel="matern52", trend="linear", measurement_noise=0).fit(y[:100])
+        >>> uq.score(model.forecast(10), y[100:])["rmse"] < 0.1
+        True
     """
 
     takes_gaps = takes_uneven = True
@@ -151,7 +157,11 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """The paper's method exactly: one lag, product Matérn 5/2, a constant mean, and nothing added."""
+        """Follow the paper's method exactly: one lag, product Matérn 5/2, a constant mean, and nothing added.
+
+        Returns:
+            An unfitted model.
+        """
         fixed = {
             "lags": 1,
             "control_lags": 1,

@@ -58,10 +58,14 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         calibrate, seed: as for `Forecaster`.
 
     Examples:
-        >>> def pendulum(x, u, p):
-        ...     return torch.stack([x[..., 1], -p["stiffness"] * x[..., 0].sin()], -1)
-        >>> model = PhysicsForecaster(pendulum, {"stiffness": LogNormal(0.0, 1.5)}).fit(y, dt=0.1)
-        >>> print(model.summary())
+        >>> def decay(x, u, p):
+        ...     return -p["rate"][..., None] * x
+        >>> noise = torch.randn(20, generator=torch.Generator().manual_seed(0))
+        >>> y = torch.exp(-0.2 * torch.arange(20.0)) + 0.01 * noise
+        >>> priors = {"rate": pyro.distributions.LogNormal(0.0, 1.5)}
+        >>> model = uq.PhysicsForecaster(decay, priors, discrepancy=None, calibrate=False).fit(y)
+        >>> round(float(model.sample_posterior(500)["rate"].mean()), 1)
+        0.2
     """
 
     takes_gaps = takes_uneven = True
@@ -167,18 +171,23 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
 
     @torch.no_grad()
     def sample_posterior(self, n: int, seed: int | None = 0) -> dict[str, Tensor]:
-        """Joint draws by name, with the draw as the first axis.
+        """Draw the unknowns jointly from the posterior.
 
-        They are the parameters, "initial", "noise", and "discrepancy" for a GP's weights. A parameter that differs from
-        run to run has an axis for the runs, and so has "initial" if there are several. The model holds 1,000 or 2,000
-        draws, and a larger `n` repeats them. "initial" is left out once updates have dropped the first rows.
+        Returns:
+            Draws by name, with the draw as the first axis. They are the parameters, "initial", "noise", and
+            "discrepancy" for a GP's weights. A parameter that differs from run to run has an axis for the runs, and so
+            has "initial" if there are several. The model holds 1,000 or 2,000 draws, and a larger `n` repeats them.
+            "initial" is left out once updates have dropped the first rows.
         """
         return reporting.named_draws(self._fitted, self._points(n, seed))
 
     def sample_discrepancy(self, x: Any, u: Any = None, n: int = 200, seed: int | None = 0) -> Tensor:
-        """(draw, point, state) what is added to the field at states (point, state) and inputs (point, input).
+        """Draw what is added to the field at states (point, state) and inputs (point, input).
 
         For one `n` and `seed` the draws are those of `sample_posterior`.
+
+        Returns:
+            (draw, point, state) terms of the derivative.
         """
         system = self._fitted.system
         x = as_matrix("x", x, "(point, state)").to(self.device)
@@ -194,13 +203,16 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         return system.discrepancy_at(x.expand(n, -1, -1), u.expand(n, len(x), -1), draw)
 
     def model(self, observe: bool = True) -> Tensor:
-        """The Pyro model of the training data, with the sites of `sample_posterior` and "y".
+        """Run the Pyro model of the training data, with the sites of `sample_posterior` and "y".
 
         The GP's prior variances, any networks and the size of the process noise are held at their fitted values. The
         standardised process noise is the site "disturbances".
 
         Args:
             observe: False draws "y" instead of observing it, as for `Predictive`.
+
+        Returns:
+            The site "y".
         """
         if not self._fitted.whole:
             raise InputError("Updates have dropped the first rows, where the Pyro model begins. Fit the model again.")
@@ -221,7 +233,11 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
 
     @torch.no_grad()
     def to_arviz(self) -> Any:
-        """The posterior as ArviZ's `InferenceData`, or `DataTree` from ArviZ 1. A sampler's islands are the chains."""
+        """Hand the posterior to ArviZ. A sampler's islands are the chains.
+
+        Returns:
+            ArviZ's `InferenceData`, or a `DataTree` from ArviZ 1.
+        """
         points = self._fitted.draws()
         return as_arviz(reporting.named_draws(self._fitted, points.flatten(0, 1)), len(points))
 
@@ -260,7 +276,11 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
 
     @torch.no_grad()
     def plot_discrepancy(self, *, ax: Any = None) -> "Figure":
-        """What was added to each derivative at the training rows, against each state and input."""
+        """Plot what was added to each derivative at the training rows, against each state and input.
+
+        Returns:
+            The figure.
+        """
         from ... import plots
 
         fitted = self._fitted

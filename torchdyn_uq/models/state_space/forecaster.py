@@ -57,6 +57,13 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         calibrate, seed: as for `GPForecaster`.
 
     Networks need a given `states`. They see standardised values, and copies of them are trained.
+
+    Examples:
+        >>> noise = torch.randn(100, generator=torch.Generator().manual_seed(0))
+        >>> y = torch.sin(0.3 * torch.arange(100.0)) + 0.05 * noise
+        >>> mean, covariance = uq.StateSpaceForecaster(states=2, dynamics="linear").fit(y).smooth(y)
+        >>> mean.shape
+        torch.Size([100, 2])
     """
 
     takes_gaps = takes_masks = True
@@ -170,9 +177,12 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         return found
 
     def smooth(self, y: Any, *, controls: Any = None, covariates: Any = None) -> tuple[Tensor, Tensor]:
-        """The mean (time, states) and covariance (time, states, states) of the hidden state, given all of `y`.
+        """Estimate the hidden state at each row, given all of `y`.
 
         Several trajectories come back end to end. The state's coordinates are the model's own, each of about unit size.
+
+        Returns:
+            The mean (time, states) and the covariance (time, states, states).
         """
         beliefs = [belief for belief, _ in self._run_smoother(y, controls, covariates)]
         return torch.cat([belief.mean[..., 0] for belief in beliefs]), torch.cat(
@@ -180,7 +190,11 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         )
 
     def log_likelihood(self, y: Any, *, controls: Any = None, covariates: Any = None) -> float:
-        """The log density of `y` at the fitted weights, with a standard normal first state. It is exact if linear."""
+        """Evaluate the likelihood of `y` at the fitted weights, with a standard normal first state.
+
+        Returns:
+            The log density. It is exact if the model is linear.
+        """
         return sum(float(likelihood) for _, likelihood in self._run_smoother(y, controls, covariates))
 
     @property
