@@ -21,6 +21,7 @@ def sines(z):
     return torch.cat([torch.ones_like(z[:, :1]), z, (1.97 * z[:, :1]).sin(), (1.97 * z[:, :1]).cos()], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("role", "part", "noise"),
     [
@@ -40,6 +41,7 @@ def test_a_users_part_works_with_measurement_noise(role, part, noise, rng, tmp_p
     np.testing.assert_allclose(model.choices["measurement_noise"], 0.05, rtol=0.25)
     scores = uq.score(model.forecast(30), y[200:])
     assert scores["rmse"] < 0.25
+    assert scores["interval_length"] < 1.5
     assert scores["coverage"] > 0.85
     model.save(tmp_path / "model")
     loaded = uq.load(tmp_path / "model", **({} if role == "mean" else {role: part()}))
@@ -67,6 +69,7 @@ def test_a_users_kernel_in_a_hidden_state(dynamics, rng):
     assert "RBFKernel" in model.choices["dynamics"]
     scores = uq.score(model.forecast(60, controls=u[399:]), y[400:])
     assert scores["rmse"] < 0.06
+    assert scores["interval_length"] < 0.36
     assert scores["coverage"] > 0.85
 
 

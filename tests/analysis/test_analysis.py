@@ -40,6 +40,7 @@ def test_a_large_linear_models_largest_exponents_are_found_by_iteration():
     np.testing.assert_allclose(found[0], np.log([1.02, 0.9]), atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The orbits of .* of the draws ran off")
 def test_the_logistic_maps_exponent_is_the_log_of_two():
     draws = analysis.lyapunov(equations(noisy(logistic(4.0, 200), 0.002)), draws=30, steps=1000)[:, 0]
     assert float(draws.mean()) == pytest.approx(math.log(2), abs=0.02)
@@ -104,6 +105,7 @@ def test_period_doubling_between_the_rates_that_were_seen(family):
     assert analysis.fixed_points(family, controls=[3.1])["stable"].tolist() == [0, 0]
 
 
+@pytest.mark.filterwarnings("ignore:The input 'u0' was only")
 def test_orbits_that_run_off_are_marked(family):
     with pytest.warns(uq.UQWarning, match="ran off"):
         found = analysis.bifurcation(family, [3.0, 4.5], draws=3, settling=10, steps=50)
@@ -111,6 +113,7 @@ def test_orbits_that_run_off_are_marked(family):
     assert found.states.isfinite().all()
 
 
+@pytest.mark.filterwarnings("ignore:The model has a whole line or surface of fixed points")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(MODELS))
 def test_every_model_can_be_analysed(name):

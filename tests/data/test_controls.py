@@ -211,6 +211,7 @@ def test_a_sensor_that_seldom_reports(every, rng):
     scores = uq.score(found, y[400:])
     assert scores["rmse"] < 0.2
     assert scores["coverage"] > 0.8
+    assert scores["interval_length"] < 1.2
 
 
 def test_dated_future_inputs_are_put_in_order_for_data_with_no_dates():

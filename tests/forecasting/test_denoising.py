@@ -47,6 +47,7 @@ def test_denoising_fills_gaps_and_estimates_a_larger_noise(lorenz):
     y[::2, 2] = np.nan
     scores = uq.score(model.denoise(y), x)
     assert scores["rmse"] < 0.05 * x.std(0).mean()
+    assert scores["interval_length"] < 0.3 * x.std(0).mean()
     assert scores["coverage"] > 0.85
 
 
@@ -59,6 +60,7 @@ def test_a_forecast_starts_from_a_history_that_is_noisier(lorenz):
     scores = pd.DataFrame([uq.score(each, x[t : t + 10]) for t, each in zip((100, 150, 200), made, strict=True)])
     assert scores["rmse"].mean() < 1.5
     assert scores["coverage"].mean() > 0.8
+    assert scores["interval_length"].mean() < 9
 
 
 def test_larger_shocks_to_the_state_are_not_taken_for_sensor_noise():
@@ -76,3 +78,4 @@ def test_a_field_is_assimilated_from_half_of_its_sites(rng):
         scores = uq.score(model.denoise(y, noise=noise), x[150:])
         assert scores["rmse"] < 0.5
         assert scores["coverage"] > 0.85
+        assert scores["interval_length"] < 3

@@ -166,6 +166,7 @@ def test_a_gps_draws_have_its_spread_near_the_data_and_far_from_it(kernel, loren
     assert ((drawn.mean(0) - points - posterior.mean * encoding.scale).abs() < 0.1 * drawn.std(0)).all()
 
 
+@pytest.mark.slow
 def test_vecchias_draws_have_its_spread():
     from torchdyn_uq.training import SeriesData, VecchiaModule
 
@@ -214,6 +215,7 @@ def test_uneven_stamps_give_steps_of_the_mean_length(rng):
     np.testing.assert_allclose(f([[1.0, 0.0]])[0, 0], [np.cos(f.dt), np.sin(f.dt)], atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*look like bad readings")
 def test_an_angle_moves_on_without_a_jump():
     y = 0.4 * np.arange(80) % (2 * np.pi) + 1e-3 * np.sin(np.arange(80))
     f = only(lambda data: [Autoregression((1,), 1)]).fit(y).sample_dynamics(2)

@@ -115,6 +115,8 @@ VALUES = st.floats(-1e6, 1e6, width=32) | st.sampled_from([0.0, 1.0, -2.5])
 FAMILIES = [uq.GPForecaster, uq.ODEForecaster, uq.DMD, uq.HODMD, uq.BayesianDMD, uq.AR1, MODELS["auto"]]
 
 
+@pytest.mark.filterwarnings("ignore:.*look like bad readings")
+@pytest.mark.filterwarnings("ignore:The model is unstable")
 @pytest.mark.parametrize("make", [*FAMILIES, uq.EDMD])
 @settings(max_examples=5)
 @given(y=arrays.arrays(float, st.tuples(st.integers(24, 30), st.integers(1, 2)), elements=VALUES))

@@ -60,19 +60,22 @@ def test_the_intervals_follow_a_noise_that_has_grown(make):
     y = autoregression(500) * np.where(np.arange(500) < 200, 1, 4)[:, None]
     model = make().fit(y[:200])
 
-    def coverage():
+    def scores():
         made = model.forecast_many(1, [y[:t] for t in range(300, 500, 2)], num_samples=200)
-        return np.mean(
-            [uq.score(each, y[t : t + 1])["coverage"] for t, each in zip(range(300, 500, 2), made, strict=True)]
-        )
+        return pd.DataFrame(
+            [uq.score(each, y[t : t + 1]) for t, each in zip(range(300, 500, 2), made, strict=True)]
+        ).mean()
 
-    assert coverage() < 0.7
+    assert scores()["coverage"] < 0.7
     with pytest.warns(uq.UQWarning, match="fresh fit is due.*errors"):
         model.update(y[200:300])
-    assert coverage() > 0.88
+    after = scores()
+    assert after["coverage"] > 0.88
+    assert after["interval_length"] < 1.5 * (2 * 1.96 * 0.4)
     assert "fresh fit is due" in model.summary()
 
 
+@pytest.mark.filterwarnings("ignore:A fresh fit is due")
 def test_a_pools_weight_moves_to_the_member_that_now_does_better(rng):
     y = np.concatenate([rng.normal(size=150), 1.4 * np.sin(0.9 * np.arange(450)) + 0.1 * rng.normal(size=450)])
     model = uq.Pool({"short": uq.AR1(), "long": uq.HODMD(2, rank=2)}).fit(y[:150])
@@ -139,6 +142,7 @@ def test_a_driven_model_asks_for_its_inputs():
             call(Y[60:70, :2])
 
 
+@pytest.mark.filterwarnings("ignore:A fresh fit is due")
 def test_the_file_stays_bounded(tmp_path):
     y = autoregression(1500)
     model = quick_gp().fit(y[:100])
@@ -181,6 +185,7 @@ def test_the_end_of_the_training_rows_is_examined(rng):
         uq.DMD().fit(y).forecast(2)
 
 
+@pytest.mark.filterwarnings("ignore:A fresh fit is due")
 def test_your_own_equations_update_and_denoise(rng):
     x = 3 * np.exp(-0.05 * np.arange(50))
     y = x + 0.05 * rng.normal(size=50)

@@ -48,9 +48,10 @@ def test_draws_have_the_joint_posterior_and_know_what_they_lack(kernel, rng):
 
 
 def test_a_persistent_error_is_covered_where_fresh_draws_miss_it():
-    y, covered = uq.systems.lorenz96(260, 0.01, sites=10, seed=1), {}
+    y, scores = uq.systems.lorenz96(260, 0.01, sites=10, seed=1), {}
     for draws in ("function", "independent"):
         model = uq.ODEForecaster.paper(stencil=(-2, -1, 0, 1), max_pairs=150, draws=draws)
         model.fit(y[:60], dt=0.01, derivatives=uq.systems.lorenz96_field(y[:60]))
-        covered[draws] = uq.score(model.forecast(200, num_samples=39), y[60:])["coverage"]
-    assert covered["function"] > max(0.9, covered["independent"] + 0.1)
+        scores[draws] = uq.score(model.forecast(200, num_samples=39), y[60:])
+    assert scores["function"]["coverage"] > max(0.9, scores["independent"]["coverage"] + 0.1)
+    assert scores["function"]["interval_length"] < y.std()  # a quarter of the width that needs no model

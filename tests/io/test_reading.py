@@ -58,6 +58,7 @@ def read(tmp_path):
     return write_and_read
 
 
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
 @pytest.mark.parametrize("saving", SAVINGS)
 def test_a_file_as_people_save_it_reads_as_the_clean_one(read, saving):
     frame = read(SAVINGS[saving]).y
@@ -142,6 +143,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Column .* is taken as time")
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_gives_the_same_values(name, tmp_path):
     WRITERS[name](tmp_path / name, y := autoregression(20))
@@ -178,6 +180,7 @@ def test_tables_survive_a_write_and_a_read(tmp_path, values, marks):
     pd.testing.assert_frame_equal(uq.read(tmp_path / "a.csv").y, frame, check_exact=True)
 
 
+@pytest.mark.filterwarnings("ignore:Line .* is not read as a value")
 @pytest.mark.parametrize(
     ("content", "message", "name"),
     [

@@ -52,6 +52,7 @@ def test_the_other_classes_of_format_2_still_open(path, tmp_path):
     np.testing.assert_allclose(forecast.std, std, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_identical_samples(tmp_path):
     expected = {}
     for name in [*MODELS, *OTHERS]:

@@ -8,3 +8,4 @@ def test_a_gp_in_pod_coordinates_forecasts_a_field(rng):
     assert forecast.samples.shape == (100, 10, 5, 6)
     assert uq.score(forecast, field[100:])["rmse"] < 0.1
     assert uq.score(forecast, field[100:])["coverage"] > 0.88
+    assert uq.score(forecast, field[100:])["interval_length"] < 0.6

@@ -5,6 +5,7 @@ import torchdyn_uq as uq
 from tests.helpers import quick_auto, wave
 
 
+@pytest.mark.filterwarnings("ignore:.*samples cannot place")
 def test_what_was_never_negative_stays_so_unless_that_is_lifted(rng):
     y = np.maximum(wave(120, noise=0.3), 0)
     forecast = quick_auto().fit(y).forecast(300)

@@ -41,6 +41,7 @@ class WithMemory(uq.AutoForecaster):
         return [MemorisingCandidate()]
 
 
+@pytest.mark.filterwarnings("ignore:The chains may not have converged")
 @pytest.mark.parametrize(
     "make",
     [
@@ -73,6 +74,7 @@ def test_a_refit_depends_on_the_rows_that_it_is_given(name):
     assert not torch.equal(*ahead)
 
 
+@pytest.mark.filterwarnings("ignore:.*look like bad readings")
 def test_a_member_screens_its_data_and_its_histories_and_keeps_its_bounds():
     y = 10 + wave(140, noise=0.05)
     y[60] = -999
@@ -88,6 +90,7 @@ def test_a_member_finds_its_angles():
     assert np.abs((error + np.pi) % (2 * np.pi) - np.pi).max() < 0.2
 
 
+@pytest.mark.filterwarnings("ignore:.*have only missing values")
 def test_a_field_with_land_is_pooled():
     y = np.sin(0.3 * np.arange(50)[:, None] + np.arange(6))
     y[:, 2] = np.nan
@@ -175,6 +178,7 @@ def test_stretches_of_any_length_join_up(candidate):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The model is unstable")
 def test_the_plug_in_path_of_a_pool_with_a_steady_member_does_not_blow_up():
     y = 1.03 ** np.arange(100) + 0.001 * white_noise(100)
     forecast = uq.Pool([uq.DMD(), uq.AR1()]).fit(y).forecast(2000)

@@ -12,6 +12,8 @@ from torchdyn_uq.linear import svd
 from torchdyn_uq.models.dmd.lifts import Lift
 
 
+@pytest.mark.filterwarnings("ignore:The model is unstable")
+@pytest.mark.filterwarnings("ignore:One snapshot does not determine the next")
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -91,6 +93,7 @@ def test_hodmd_recovers_a_sinusoid_at_every_length(rows, stride):
     np.testing.assert_allclose(model.reconstruct("least_squares")[:12, 0], y[3:15], atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The input .* leaves its training range")
 @pytest.mark.parametrize("kind", [uq.DMD, uq.BayesianDMD])
 def test_new_state_with_new_controls_and_an_intercept(kind, rng):
     gain, controls = rng.normal(size=(2, 3)), rng.normal(size=(3, 40, 2))

@@ -205,6 +205,7 @@ def test_the_default_forecasts_a_new_run_from_its_first_rows_and_points_to_the_e
     forecast = model.forecast(55, seen[4][:5])
     assert uq.score(forecast, runs[4][5:])["rmse"] < 0.08
     assert uq.score(forecast, seen[4][5:])["coverage"] > 0.88
+    assert uq.score(forecast, seen[4][5:])["interval_length"] < 0.5
     assert "EquationForecaster" in model.summary()
 
 

@@ -124,7 +124,7 @@ def test_a_fine_grid_is_coarsened_without_loss(periodic, noise, rng):
     assert grids.periodic == (periodic,)
     coarse = grids.of(data).states
     assert 0.4 < coarse[7].isnan().double().mean() < 0.6
-    assert (grids.refined(coarse[8:]) - torch.tensor(y[8:])).std() < 0.02 + noise / 4
+    assert (grids.refine(coarse[8:]) - torch.tensor(y[8:])).std() < 0.02 + noise / 4
     assert float(grids.residual_sd(data)) == pytest.approx(noise, abs=0.03)
 
 

@@ -51,6 +51,7 @@ def test_the_papers_lorenz_96_model_is_accurate():
     forecast = lorenz96.paper_gp(config, train, derivatives).forecast(30, num_samples=39)
     assert (forecast.plug_in - truth[:30]).abs().max() < 1e-4
     assert uq.score(forecast, truth[:30])["coverage"] > 0.9
+    assert uq.score(forecast, truth[:30])["interval_length"] < 6e-4
 
 
 def test_a_stencil_learns_from_states_alone():
@@ -64,6 +65,7 @@ def test_a_control_halves_the_score_on_a_forced_oscillator():
     scores = duffing.run(rows=200, steps=30, lags=1, kernel="matern52")
     assert scores.loc["force given", "crps"] < scores.loc["force hidden", "crps"] / 2
     assert scores.loc["force given", "coverage"] > 0.88
+    assert scores.loc["force given", "interval_length"] < scores.loc["force hidden", "interval_length"] / 2
 
 
 def test_a_site_may_go_where_only_other_sites_have_been():
@@ -128,4 +130,5 @@ def test_a_coarsely_sampled_flow_is_recovered():
 def test_a_driven_flow_is_found_though_the_best_map_remembers_the_force():
     scores = duffing.run(0).loc["force given"]
     assert scores["rmse"] < 0.05
+    assert scores["interval_length"] < 0.3
     assert scores["coverage"] > 0.9

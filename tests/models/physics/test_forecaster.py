@@ -121,6 +121,7 @@ def test_the_gp_finds_the_missing_drag_and_no_more(dragged):
     scores = uq.score(dragged.forecast(80, OTHER[:20]), OTHER[20:100])
     assert scores["rmse"] < 0.15
     assert scores["coverage"] > 0.85
+    assert scores["interval_length"] < 0.9
     assert len(dragged.plot_discrepancy().axes) == 4
 
 
@@ -166,6 +167,7 @@ def test_a_hidden_state_with_gaps_and_uneven_stamps(tmp_path):
     np.testing.assert_allclose(model.forecast_at(times[60:]).mean[:, 0], x[60:, 0], atol=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:The input .* leaves its training range")
 def test_a_runs_own_parameter_is_inferred_from_its_history():
     def driven(x, u, p):
         return p["gain"][..., None] * u - p["rate"][..., None] * x
@@ -288,6 +290,7 @@ def test_process_noise_is_told_from_the_sensors():
     assert model.diagnostics["process noise"] == "estimated"
 
 
+@pytest.mark.filterwarnings("ignore:The model is unstable")
 def test_chains_that_blow_up_are_reported():
     def explosion(x, u, p):
         return p["rate"][..., None] * x**2

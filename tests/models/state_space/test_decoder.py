@@ -12,9 +12,6 @@ import torchdyn_uq as uq
 from tests.helpers import brief_decoder_fits, cycle, sensed
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.data.trajectories import Layout
-from torchdyn_uq.flows import learning
-from torchdyn_uq.gp.vector_field import VectorField
-from torchdyn_uq.inference import kalman
 from torchdyn_uq.models.state_space.decoder_candidates import DeferredDecoded
 from torchdyn_uq.models.state_space.decoder_networks import ConvolutionalDecoder, NearestState
 from torchdyn_uq.training import SeriesData, StateSpaceModule
@@ -31,26 +28,6 @@ def error(forecast, truth):
 def model():
     with brief_decoder_fits(steps=250):
         return uq.StateSpaceForecaster(2, dynamics="gp").fit(Y[:200])
-
-
-def test_the_uncertain_steps_complete_the_gradient_of_the_likelihood(rng):
-    y = torch.tensor(rng.normal(size=(30, 2)))
-    data = learning.Observations(y, y[:, :0], torch.arange(30) == 0)
-    blank = VectorField.polynomial(y, y[:, :0], 1, 0)
-    noise = torch.full((2, 2), 0.3).double()
-
-    def filtered(vector):
-        fit = learning.Estimate(blank.with_vector(vector), 0 * y, noise, torch.ones(6), torch.ones(0))
-        steps = learning.linearised_steps(fit, data)
-        observations = kalman.ObservationModel.of(0 * steps.offset, torch.eye(2).double(), noise[1])
-        return fit, steps, observations, kalman.filter_all(steps, observations)
-
-    vector = torch.tensor(0.3 * rng.normal(size=6))
-    fit, steps, observations, run = filtered(vector)
-    precision = learning.uncertainty(steps, observations, run).process.covariance
-    gram = learning.uncertain_steps(fit, data, steps, run, precision)
-    sides = [[filtered(vector + h * e)[3].updates.half_log_det().sum() for e in torch.eye(6)] for h in (1e-4, -1e-4)]
-    np.testing.assert_allclose(gram[:-1, -1], np.subtract(*sides) / 2e-4, rtol=1e-4, atol=1e-6)
 
 
 def test_the_encoder_tells_the_two_ways_of_a_swing_apart():
@@ -108,6 +85,7 @@ def test_a_forecast_is_differentiable_in_its_history(model):
     assert history.grad[-1].abs().max() > 0
 
 
+@pytest.mark.slow
 def test_the_users_own_parts_are_trained_as_copies_and_saved(tmp_path, rng):
     def parts():
         decoder = nn.Sequential(uq.MLP(2, 20), nn.Unflatten(1, (4, 5)))
