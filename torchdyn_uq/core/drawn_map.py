@@ -49,8 +49,7 @@ class DrawnMap(nn.Module):
 
     def state_of(self, chains: "Chains") -> Tensor:
         """(chain, size) where the chains of its process are."""
-        state: Tensor = chains.state.flatten(1)
-        return state
+        return chains.state.flatten(1)
 
     def joined(self, others: Sequence[Self]) -> Self:
         """Concatenate its draws and those of some other maps."""
@@ -108,8 +107,7 @@ class InCoordinates(DrawnMap):
         if not self.observed:
             return self.inner.vector_field(x, u)
         z = self.coordinates.encode(x).contiguous()
-        slope: Tensor = torch.func.jvp(self.coordinates.decode, (z,), (self.inner.vector_field(z, u),))[1]
-        return slope
+        return torch.func.jvp(self.coordinates.decode, (z,), (self.inner.vector_field(z, u),))[1]
 
     def observe(self, x: Tensor) -> Tensor:
         return x if self.observed else self.coordinates.decode(self.inner.observe(x))

@@ -101,13 +101,11 @@ class WindowProcess(MarkovProcess):
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
         """The location alone. Override it where that is cheaper than `forward`."""
-        location: Tensor = self(window, control)[0]
-        return location
+        return self(window, control)[0]
 
     def predictive_scale(self, window: Tensor, control: Tensor) -> Tensor:
         """The scale alone, likewise."""
-        scale: Tensor = self(window, control)[1]
-        return scale
+        return self(window, control)[1]
 
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
         """Gaps and measurement noise are dealt with by the cubature Kalman filter."""

@@ -32,8 +32,7 @@ def smoothness(data: Trajectories) -> Tensor:
     """(state,) first differences over second ones: the steps to a radian of a smooth signal, and under 1 for noise."""
     rows = thin_to(data.origins(2), 500)
     before, now, after = (data.states[rows + k] for k in (-1, 0, 1))
-    ratio: Tensor = (after - now).norm(dim=0) / (after - 2 * now + before).norm(dim=0)
-    return ratio
+    return (after - now).norm(dim=0) / (after - 2 * now + before).norm(dim=0)
 
 
 def drifting(data: Trajectories) -> Tensor:

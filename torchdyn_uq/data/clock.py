@@ -151,10 +151,9 @@ class Clock(Saveable, tag="clock"):
             seconds = [cftime.date2num(start, CLIMATE_UNITS, self.calendar) + late / 1e9 for start, late in starts]
         else:
             seconds = list(float(self.last) + offsets / 1e9)
-        index: pd.Index = optional("xarray", "netcdf", "This calendar").CFTimeIndex(
+        return optional("xarray", "netcdf", "This calendar").CFTimeIndex(
             cftime.num2date(seconds, CLIMATE_UNITS, self.calendar)
         )
-        return index
 
     def _dates(self, offsets: np.ndarray) -> pd.Index:
         if self.unit == "period":

@@ -85,8 +85,7 @@ def _precision(ticks: np.ndarray, second: float) -> np.ndarray:
 
     is_single = np.array_equal(values.astype(np.float32), values) and ticks.dtype.kind == "f"
     single = np.spacing(np.abs(values).astype(np.float32)) if is_single else np.zeros(len(ticks))
-    precision: np.ndarray = np.maximum(single, np.maximum(coarsest(sizes.max()), coarsest(sizes)))
-    return precision
+    return np.maximum(single, np.maximum(coarsest(sizes.max()), coarsest(sizes)))
 
 
 def _fit_with_rounding(ticks: np.ndarray, second: float) -> Grid | None:

@@ -94,8 +94,7 @@ class Dynamics(Float64Module):
                 f"x must have shape (point, {self.states}) or ({self.draws}, point, {self.states}); got "
                 f"{tuple(x.shape)}. f.start(history) gives the state at the end of a history."
             )
-        states: Tensor = x.expand(self.draws, -1, -1).contiguous()
-        return states
+        return x.expand(self.draws, -1, -1).contiguous()
 
     def _controls(self, u: Any, x: Tensor) -> Tensor:
         """(draw, point, control), and then the length of the step if the stamps were uneven."""
@@ -121,8 +120,7 @@ class Dynamics(Float64Module):
             (draw, point, state) the next states.
         """
         x = self._states(x)
-        ahead: Tensor = self.function(x, self._controls(u, x))
-        return ahead
+        return self.function(x, self._controls(u, x))
 
     def field(self, x: Any, u: Any = None) -> Tensor:
         """Evaluate the vector field of a model in continuous time.

@@ -123,7 +123,6 @@ def filter_histories(
         refuser: the model's name if it takes no gaps.
         examine: try the model on the histories' last steps, and warn if they are unlike the training data.
     """
-    process = record.process
     found = record.calibration
     read = [_rows_read(record, history, refuser) for history in histories]
     steps = found.limits.recent_steps if examine and found is not None and found.largest_error is not None else 0
@@ -133,10 +132,10 @@ def filter_histories(
     ends = [(each.rows.states[-n:], each.rows.controls[-n:]) for each, n in zip(histories, kept, strict=True)]
     states, controls = (torch.cat(part) for part in zip(*ends, strict=True))
     data = Trajectories(states, controls, tuple(kept), record.layout)
-    tried = data.origins(max(read) if refuser and data.has_gaps else process.lags)
+    tried = data.origins(max(read) if refuser and data.has_gaps else record.process.lags)
     tried = tried[(data.remaining[tried] <= steps) & ~data.controls[tried].isnan().any(1)]
     last = (data.remaining == 0).nonzero()[:, 0]
-    origin = process.filter_history(*data.pasts(torch.cat([last, tried]), max(read)))
+    origin = record.process.filter_history(*data.pasts(torch.cat([last, tried]), max(read)))
     now: Origin = map_tensors(lambda values: values[: len(last)], origin)
     if not examine:
         return now, None

@@ -32,12 +32,11 @@ def _outputs(record: Record) -> int:
 
 def values_needed(record: Record, steps: int, chains: int, keep_samples: bool) -> float:
     """About how many numbers one forecast holds at once."""
-    process = record.process
     width = len(record.scale)
     latent = _outputs(record)
-    if process.gaussian:
+    if record.process.gaussian:
         return steps * (8 * width + 3 * latent**2) + CHAIN_VALUES * chains
-    states = chains * (CHAIN_VALUES + 4 * process.lags * latent)
+    states = chains * (CHAIN_VALUES + 4 * record.process.lags * latent)
     if keep_samples:
         return steps * (8 * width + 4 * chains * latent) + states
     return steps * width * 3 * len(SUMMARY_LEVELS) + 4 * CHUNK_STEPS * chains * latent + states

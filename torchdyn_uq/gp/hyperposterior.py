@@ -73,8 +73,7 @@ def _laplace_root(evaluate: Any, mode: Tensor) -> Tensor:
     curvature, directions = torch.linalg.eigh((hessian + hessian.mT) / 2)
     if curvature.min() < LEAST_CURVATURE:
         warn("The posterior of the hyperparameters is flat in some direction; its spread there is capped at e².")
-    root: Tensor = directions / curvature.clamp_min(LEAST_CURVATURE).sqrt()
-    return root
+    return directions / curvature.clamp_min(LEAST_CURVATURE).sqrt()
 
 
 def _gaussian(evaluate: Any, mode: Tensor, root: Tensor, size: int, seed: int) -> Tensor:
@@ -104,8 +103,7 @@ def _nuts(evaluate: Any, mode: Tensor, root: Tensor, size: int, seed: int) -> Te
     divergences = len(chain.diagnostics()["divergences"]["chain 0"])
     if divergences:
         warn(f"NUTS diverged on {divergences} of {2 * size} draws of the hyperparameters; they may be biased.")
-    points: Tensor = mode + chain.get_samples()["z"][::2] @ root.mT
-    return points
+    return mode + chain.get_samples()["z"][::2] @ root.mT
 
 
 def pyro_model(gp: Marginal) -> None:
@@ -118,8 +116,7 @@ def pyro_model(gp: Marginal) -> None:
     def vague(name: str, value: Tensor) -> Tensor:
         """Under the joint prior, this only says where to start."""
         law = dist.LogNormal(value.detach().log(), 0.1 if joint else VAGUE).to_event(value.ndim)
-        drawn: Tensor = pyro.sample(name, law.mask(not joint))
-        return drawn
+        return pyro.sample(name, law.mask(not joint))
 
     kernel = gp.covar_module.pyro_sample_from_prior()
     parts = [part for part in kernel.modules() if getattr(part, "has_lengthscale", False)]

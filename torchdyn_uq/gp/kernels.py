@@ -43,8 +43,7 @@ class Correlation(gpytorch.kernels.Kernel):
 
     def gain(self) -> Tensor:
         """(1 or input,) what takes inputs to the units of `gp.operators`."""
-        gain: Tensor = FAMILIES[self.family] / self.lengthscale[0]
-        return gain
+        return FAMILIES[self.family] / self.lengthscale[0]
 
     def scaled(self, x: Tensor) -> Tensor:
         """Inputs in those units."""

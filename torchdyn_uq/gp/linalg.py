@@ -99,8 +99,7 @@ class _LogLikelihood(torch.autograd.Function):
 
 def log_likelihood(covariance: Tensor, y: Tensor, basis: Tensor) -> Tensor:
     """The paper's marginal likelihood for K̃ (point, point), y (point, output) and a basis (point, term)."""
-    value: Tensor = _LogLikelihood.apply(covariance, y, basis)
-    return value
+    return _LogLikelihood.apply(covariance, y, basis)
 
 
 class Posterior(Float64Module, tag="gp_posterior"):

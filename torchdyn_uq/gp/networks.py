@@ -66,8 +66,7 @@ class MLP(SavedNetwork, tag="mlp"):
 
     def forward(self, x: Tensor) -> Tensor:
         """(point, input) to (point, output)."""
-        values: Tensor = self.direct(x) + self.layers(x)
-        return values
+        return self.direct(x) + self.layers(x)
 
 
 class CircularConv(SavedNetwork, tag="circular_conv"):
@@ -102,8 +101,7 @@ class CircularConv(SavedNetwork, tag="circular_conv"):
     def forward(self, x: Tensor) -> Tensor:
         """(point, lags · sites) to (point, sites)."""
         window = x.unflatten(1, (self.lags, self.sites))
-        values: Tensor = window[:, -1] + self.layers(window)[:, 0]
-        return values
+        return window[:, -1] + self.layers(window)[:, 0]
 
 
 class Standardised(Saveable, nn.Module, tag="standardised"):

@@ -147,8 +147,7 @@ class _Correlations(torch.autograd.Function):
 def correlations(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
     """(..., n, k) correlations of inputs (..., n, p) and (..., k, p), from their direct differences."""
     if not is_traced() and needs_gradient(a, b):
-        result: Tensor = _Correlations.apply(a, b, family, product)
-        return result
+        return _Correlations.apply(a, b, family, product)
     return _correlations(a, b, family, product)
 
 

@@ -47,8 +47,7 @@ class Predictor(Conditioned):
     posterior: linalg.Posterior | None
 
     def tracked_nugget(self) -> Tensor:
-        nugget: Tensor = self.raw_nugget.exp() + self.raw_nugget_constraint.lower_bound
-        return nugget
+        return self.raw_nugget.exp() + self.raw_nugget_constraint.lower_bound
 
     def embedded(self, x: Tensor) -> Tensor:
         return x if self.feature_map is None else call_network(self.feature_map, x)

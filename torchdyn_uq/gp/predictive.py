@@ -18,14 +18,12 @@ class Predictive(torch.distributions.StudentT):
     @property
     def mean(self) -> Tensor:
         """The location. Torch's own moments cannot be batched by `torch.func.vmap`."""
-        location: Tensor = self.loc
-        return location
+        return self.loc
 
     @property
     def variance(self) -> Tensor:
         """Infinite with 2 degrees of freedom."""
-        variance: Tensor = self.scale.square() * self.df / (self.df - 2)
-        return variance
+        return self.scale.square() * self.df / (self.df - 2)
 
     def _through(self, function: Callable[..., object], value: Tensor) -> Tensor:
         result = function(self.df.flatten()[0].item(), value.numpy(force=True))

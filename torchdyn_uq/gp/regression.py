@@ -90,14 +90,12 @@ class Precision(NamedTuple):
     def solve(self, cross: Tensor) -> Tensor:
         """The posterior mean for Xᵀy, (..., feature, output). It costs far less than `root`."""
         half = torch.linalg.solve_triangular(self.factor, self.prior_sd[..., None] * cross, upper=False)
-        mean: Tensor = self.prior_sd[..., None] * torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
-        return mean
+        return self.prior_sd[..., None] * torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
 
     def root(self) -> Tensor:
         """A square root of the posterior covariance."""
         eye = torch.eye(self.factor.shape[-1], dtype=self.factor.dtype, device=self.factor.device)
-        root: Tensor = self.prior_sd[..., None] * torch.linalg.solve_triangular(self.factor, eye, upper=False).mT
-        return root
+        return self.prior_sd[..., None] * torch.linalg.solve_triangular(self.factor, eye, upper=False).mT
 
 
 def solve(gram: Tensor, cross: Tensor, prior: Tensor, *, checked: bool = True) -> WeightPosterior:
@@ -209,6 +207,6 @@ class BlockedRegression:
         return Precision.of(self.gram, prior).solve(self.cross)
 
     def errors(self, prior: Tensor) -> Tensor:
-        """(..., row, output) the held-out errors. The prior may have further leading axes, to try several at once."""
+        """Return the held-out errors, (..., row, output)."""
         weights = (Precision.of(gram, prior).solve(cross) for gram, cross in self.rests)
         return torch.cat([y - x @ own for (x, y), own in zip(self.blocks, weights, strict=True)], -2)

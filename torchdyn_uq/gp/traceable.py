@@ -56,8 +56,7 @@ class TraceableKernel(nn.Module):
             return (a * b).sum(-1) if diag else a @ b.mT
         if not len(self.parts):
             values = self.kernel.forward(a, b, diag=diag)
-            dense: Tensor = values if isinstance(values, Tensor) else values.to_dense()
-            return dense
+            return values if isinstance(values, Tensor) else values.to_dense()
         result: Tensor = self.parts[0](a, b, diag)
         for part in list(self.parts)[1:]:
             result = result + part(a, b, diag) if self.is_sum else torch.mul(result, part(a, b, diag))

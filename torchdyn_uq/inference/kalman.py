@@ -94,8 +94,7 @@ def _whitener(covariance: Tensor) -> Tensor:
         return torch.where(covariance > 0, covariance, 1.0).rsqrt()
     diagonal = covariance.diagonal(0, -2, -1).detach()
     factor = cholesky_or_nan(covariance + torch.diag_embed(1e-13 * diagonal + (diagonal == 0)))
-    inverse: Tensor = torch.linalg.solve_triangular(factor, _eye(factor), upper=False)
-    return inverse
+    return torch.linalg.solve_triangular(factor, _eye(factor), upper=False)
 
 
 def update(covariance: Tensor, observations: ObservationModel) -> Update:

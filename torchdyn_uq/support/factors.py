@@ -14,5 +14,4 @@ UNSUITABLE = InputError, NumericalError, torch.linalg.LinAlgError
 def cholesky_or_nan(matrix: Tensor) -> Tensor:
     """The lower factors of matrices (..., n, n). One that has none gives NaN, which carries on into the result."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    result: Tensor = factor.masked_fill(failed[..., None, None] > 0, math.nan)
-    return result
+    return factor.masked_fill(failed[..., None, None] > 0, math.nan)

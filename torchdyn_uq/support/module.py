@@ -42,8 +42,7 @@ class Float64Buffers(Saveable, nn.Module):
                 f"This model cannot be converted to {dtype}: its factorisations need float64. "
                 "A network given as feature_map, mean or dictionary may keep its own precision."
             )
-        moved: Self = super()._apply(fn, recurse)
-        return moved
+        return super()._apply(fn, recurse)
 
 
 class Float64Module(Float64Buffers):

@@ -125,8 +125,7 @@ class RandomSource:
         """
         if key not in self._memory:
             self._memory[key] = draw()
-        value: Value = self._memory[key]
-        return value
+        return self._memory[key]
 
 
 @contextmanager

@@ -138,8 +138,7 @@ class DictionaryModule(ForecasterModule):
         ahead = terms[:, :size]
         x = terms[:, size:]
         errors = ridge(x, ahead, 1e-8 * len(x))[1].square().mean(0) + 1e-12
-        loss: Tensor = errors[:width].mean().log() + errors[width:].mean().log() + 100 * collapse_penalty(x[:, :size])
-        return loss
+        return errors[:width].mean().log() + errors[width:].mean().log() + 100 * collapse_penalty(x[:, :size])
 
     def transition(self, data: Trajectories) -> Process:
         """The least-squares operator on all the data."""

@@ -93,8 +93,7 @@ class PhysicsModule(ForecasterModule):
 
     def extended(self, data: Trajectories) -> Process:
         fitted: Any = self.transition(data)
-        extended: Process = fitted.refit(data, whole=True)
-        return extended
+        return fitted.refit(data, whole=True)
 
     def configure_optimizers(self) -> Any:
         """Adam, with a rate that decays by epoch."""

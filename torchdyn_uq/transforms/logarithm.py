@@ -50,8 +50,7 @@ class Logarithmic(CoordinateChange, tag="logarithmic"):
         return torch.where(logged, self.unit * (z * logged).sinh(), z)
 
     def inner_chains(self, chains: Chains) -> Chains:
-        inner: Chains = chains.state
-        return inner
+        return chains.state
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
         return replace(data, states=self.encode(data.states))

@@ -60,8 +60,7 @@ class Reduced(Projection, tag="reduced"):
         return _project_complete(self.pod, y, self.unit)
 
     def decode(self, z: Tensor, near: Tensor | None = None) -> Tensor:
-        y: Tensor = self.readout(z)
-        return y
+        return self.readout(z)
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
         return pod_coefficients(self.pod, data, self.unit)

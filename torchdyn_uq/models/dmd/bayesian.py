@@ -120,11 +120,9 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         Returns:
             (rank, rank) the covariance of the process noise.
         """
-        prior = data.prior
         size = 0.3 if self.measurement_noise else data.conjugate.df**-0.5
-        root = prior.scale_root * (NOISY_SHARE if self.measurement_noise else 1)
-        sigma: Tensor = pyro.sample("Sigma", InverseWishart(prior.df, root, data.guess["Sigma"], size))
-        return sigma
+        root = data.prior.scale_root * (NOISY_SHARE if self.measurement_noise else 1)
+        return pyro.sample("Sigma", InverseWishart(data.prior.df, root, data.guess["Sigma"], size))
 
     def sample_operator(self, data: Regression, sigma: Tensor) -> Tensor:
         """Draw the site "A" from its prior. Override this for a prior of your own.
@@ -177,8 +175,7 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         centre = 0.0 if data.shift is None else data.shift
         root = cholesky_or_nan(sigma)[..., None, :, :]
         law = dist.MultivariateNormal(location + centre, scale_tril=root, validate_args=False)
-        ahead: Tensor = pyro.sample("next", law.to_event(1), obs=data.next + centre if observe else None)
-        return ahead
+        return pyro.sample("next", law.to_event(1), obs=data.next + centre if observe else None)
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Reduce the data and infer the posterior."""

@@ -51,8 +51,7 @@ class CovarianceTransform(Transform):
     def _inverse(self, covariance: Tensor) -> Tensor:
         lower = solve_triangular(self.guess, cholesky_or_nan(covariance), upper=False)
         lower = lower.tril(-1) + torch.diag_embed(lower.diagonal(0, -2, -1).log())
-        z: Tensor = lower[..., self.rows, self.columns] / self.size
-        return z
+        return lower[..., self.rows, self.columns] / self.size
 
     def log_abs_det_jacobian(self, z: Tensor, covariance: Tensor) -> Tensor:
         powers = self.order + 1 - torch.arange(self.order, device=z.device)

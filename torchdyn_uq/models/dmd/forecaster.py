@@ -77,8 +77,7 @@ class DMD(LinearForecaster, tag="dmd"):
 
     @property
     def _spectrum(self) -> Spectrum:
-        spectrum: Spectrum = self._fitted_as(LinearTransition).details
-        return spectrum
+        return self._fitted_as(LinearTransition).details
 
     @property
     def eigenvalues(self) -> Tensor:

@@ -94,8 +94,7 @@ class Snapshots:
 
 def triangular_root(residuals: Tensor) -> Tensor:
     """A matrix R with at most as many rows as columns, and RᵀR = residualsᵀ residuals."""
-    root: Tensor = torch.linalg.qr(residuals, mode="r").R
-    return root
+    return torch.linalg.qr(residuals, mode="r").R
 
 
 def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, rank: Rank, quiet: bool) -> LinearTransition:

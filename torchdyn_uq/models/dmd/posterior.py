@@ -23,8 +23,7 @@ LEAST_STABLE = 0.005
 
 def spectral_radius(weights: Tensor) -> Tensor:
     """(draw,) for weights (draw, regressor, rank) whose leading rows are Aᵀ."""
-    radius: Tensor = torch.linalg.eigvals(weights[:, : weights.shape[2]]).abs().amax(1)
-    return radius
+    return torch.linalg.eigvals(weights[:, : weights.shape[2]]).abs().amax(1)
 
 
 class SystemPosterior(Float64Module, tag="system_posterior"):

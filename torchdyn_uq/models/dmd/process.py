@@ -37,8 +37,7 @@ class LinearMap(DrawnMap):
         return ahead + u @ self.gain if u.shape[2] else ahead
 
     def observe(self, x: Tensor) -> Tensor:
-        y: Tensor = self.readout(x)
-        return y
+        return self.readout(x)
 
 
 class SnapshotMap(DrawnMap):

@@ -73,8 +73,7 @@ def matrix_normal(name: str, data: Regression, sigma: Tensor, columns: slice, sh
     law = MatrixNormal(
         data.prior.mean[columns].mT + shift, sigma, scale, data.guess[name], data.guess["size"][:, columns]
     )
-    value: Tensor = pyro.sample(name, law)
-    return value
+    return pyro.sample(name, law)
 
 
 def noisy_system(

@@ -106,8 +106,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
     @property
     def gp(self) -> PPGP:
         """The regression at the posterior mode."""
-        gp: PPGP = self.gps[0]  # type: ignore[assignment]
-        return gp
+        return self.gps[0]  # type: ignore[return-value]
 
     @property
     def scale(self) -> Tensor:

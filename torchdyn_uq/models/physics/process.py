@@ -182,11 +182,10 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
 
     def _most_probable_states(self, problem: Problem) -> Guess:
         """The most probable states of other rows. Hidden ones start as at the training row that looks most alike."""
-        system = self.system
         batch = len(problem.y)
         y = problem.y.detach()
         y = interpolate(torch.where(y.isnan().all(1, keepdim=True), self.y.nanmean(0), y))[0]
-        if system.observe is not None:
+        if self.system.observe is not None:
             landmarks = thin_to(self.states, LANDMARKS)
             shown = thin_to(self.y, LANDMARKS)
             shown = torch.where(shown.isnan(), self.y.nanmean(0), shown)
@@ -195,7 +194,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         shared, weights = self._common(self.mean[None])
         unknowns = torch.cat([shared, shared.new_zeros(1, problem.sizes[1]), weights], 1).expand(batch, -1)
         guess = Guess(y, unknowns, self.noise.expand(batch, -1), self.process.expand(batch, -1))
-        return settle_states(problem, guess, learns_own=bool(system.per_run.size))
+        return settle_states(problem, guess, learns_own=bool(self.system.per_run.size))
 
     def refit(self, data: Trajectories, *, whole: bool = False, draws: int = REFIT_DRAWS) -> Self:
         """The noise and the GP's prior are held. `whole` says that the runs start where they really began."""

@@ -61,7 +61,4 @@ def pyro_model(fitted: PhysicsProcess, observe: bool) -> Tensor:
         y = y[0]
     sd = noise.reshape(*noise.shape[:-1], *[1] * (y.ndim - 1), -1)
     sensors = dist.Normal(shown, sd, validate_args=False)  # NUTS takes a run that blows up as a divergence
-    drawn_y: Tensor = pyro.sample(
-        "y", sensors.mask(~y.isnan()).to_event(y.ndim), obs=y.nan_to_num() if observe else None
-    )
-    return drawn_y
+    return pyro.sample("y", sensors.mask(~y.isnan()).to_event(y.ndim), obs=y.nan_to_num() if observe else None)

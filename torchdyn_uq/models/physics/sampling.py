@@ -85,8 +85,7 @@ class StudentMixture(NamedTuple):
         """Up to a constant."""
         white = torch.linalg.solve_ex(self.roots, (points - self.means[:, None]).mT).result
         kernel = -(DF + points.shape[1]) / 2 * (white.square().sum(1) / DF).log1p()
-        density: Tensor = (kernel - torch.linalg.slogdet(self.roots).logabsdet[:, None]).logsumexp(0)
-        return density
+        return (kernel - torch.linalg.slogdet(self.roots).logabsdet[:, None]).logsumexp(0)
 
 
 @dataclass(frozen=True)

@@ -179,8 +179,7 @@ class _AtOneLevel(DrawnMap):
         self.inner = inner
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        ahead: Tensor = self.inner(x, u)
-        return ahead
+        return self.inner(x, u)
 
     def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
         return self.inner.vector_field(x, u)

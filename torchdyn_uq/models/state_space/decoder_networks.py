@@ -37,8 +37,7 @@ class DenseDecoder(SavedNetwork, tag="dense_decoder"):
         initialise(self, seed)
 
     def forward(self, x: Tensor) -> Tensor:
-        values: Tensor = self.layers(x)
-        return values
+        return self.layers(x)
 
 
 class ConvolutionalDecoder(SavedNetwork, tag="convolutional_decoder"):

@@ -50,8 +50,7 @@ def whitening(x: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(torch.atleast_2d(x.mT.cov()))
     if not values[0] > 1e-10 * values[-1]:
         raise NumericalError("The data does not show so many hidden states. Lower states.")
-    matrix: Tensor = vectors * values.rsqrt() @ vectors.mT
-    return matrix
+    return vectors * values.rsqrt() @ vectors.mT
 
 
 def estimate(field: VectorField, states: Tensor, process: Tensor, prior: Tensor | None = None) -> learning.Estimate:

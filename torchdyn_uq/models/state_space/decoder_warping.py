@@ -67,8 +67,7 @@ class Warp:
         """Their values (time, bend, 1), and their Jacobians (time, bend, state)."""
 
         def values(points: Tensor, _: Tensor) -> Tensor:
-            bends: Tensor = self.gp(points) @ self.gp.whitening - self.affine[0] - points @ self.affine[1:]
-            return bends
+            return self.gp(points) @ self.gp.whitening - self.affine[0] - points @ self.affine[1:]
 
         return extended.linearise(values, x, x[:, :0])
 
