@@ -67,6 +67,7 @@ def test_a_users_sites_and_parameters_are_trained_and_reported():
     assert "tau" in model.to_arviz().posterior
 
 
+@pytest.mark.filterwarnings("ignore:The chains may not have converged")
 @pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"prior": "horseshoe"}, {"measurement_noise": True}], ids=str)
 def test_gibbs_steps_agree_with_nuts(settings, rng):

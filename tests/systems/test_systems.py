@@ -72,6 +72,10 @@ def test_the_authors_layout_is_read(tmp_path, rng):
     np.testing.assert_array_equal(study.read_authors_file(tmp_path / "run.h5"), as_in_r)
 
 
+@pytest.mark.filterwarnings("ignore:The model is unstable")
+@pytest.mark.filterwarnings("ignore:The data lies .* from zero")
+@pytest.mark.filterwarnings("ignore:The input 0 leaves its training range")
+@pytest.mark.filterwarnings("ignore:One snapshot does not determine the next")
 @pytest.mark.slow
 def test_a_small_version_of_the_study(tmp_path):
     y = uq.systems.density_matrix(140, grid=4).real.flatten(1)
