@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from matplotlib import pyplot
@@ -142,3 +143,29 @@ def test_mistakes_are_named(family, call, message):
 
 def teardown_module():
     pyplot.close("all")
+
+
+def test_a_fixed_point_that_runs_only_pass_is_found():
+    def double_well(x):
+        return [x[1], x[0] - x[0] ** 3 - 0.4 * x[1]]
+
+    runs = [solved(double_well, start, 0.15 * np.arange(120)) for start in ([-2, 0], [1.4, 0.5])]
+    assert [round(run[-1, 0]) for run in runs] == [1, 1]
+    model = uq.EquationForecaster(calibrate=False).fit([noisy(run, 0.01) for run in runs], dt=0.15)
+    np.testing.assert_allclose(sorted(uq.analysis.fixed_points(model, draws=10)["x0"]), [-1, 0, 1], atol=0.03)
+
+
+def test_a_short_run_does_not_pass_a_damped_spring_for_chaotic():
+    def spring(x):
+        return [x[1], -x[0] - 4 * x[0] ** 3 - 0.01 * x[1]]
+
+    y = noisy(solved(spring, [1, 0], 0.1 * np.arange(300)), 0.002)
+    largest = uq.analysis.lyapunov(uq.EquationForecaster(calibrate=False).fit(y, dt=0.1), steps=300)[:, 0]
+    assert largest.quantile(0.025) < 0 < largest.quantile(0.975) < 0.5
+
+
+def test_a_variable_may_have_the_name_of_one_of_our_columns():
+    y = pd.DataFrame(autoregression(100), columns=["stable", "a", "a_lower"])
+    table = uq.analysis.fixed_points(uq.DMD().fit(y), draws=2)
+    assert table.columns.is_unique
+    assert list(table.columns[:3]) == ["stable_", "a", "a_lower_"]

@@ -118,6 +118,18 @@ def _match_across_draws(roots: Roots) -> Iterator[tuple[Tensor, Tensor]]:
             yield slot, has
 
 
+def _unclashing(names: list[str]) -> list[str]:
+    """Add underscores to the variables whose names the table has a use for."""
+    taken = {"stable", "share"}
+    found = []
+    for name in names:
+        while taken & (own := {name, f"{name}_lower", f"{name}_upper"}):
+            name += "_"
+        taken |= own
+        found.append(name)
+    return found
+
+
 @torch.no_grad()
 def fixed_points(
     model: Any, *, draws: int = 100, level: float = 0.95, controls: Any = None, starts: int = 32, seed: int | None = 0
@@ -132,7 +144,7 @@ def fixed_points(
     Returns:
         A row for each point, the surest first. The columns are the median position by variable, such as `x0`; its
         interval, `x0_lower` and `x0_upper`; `stable`, the probability that it attracts; and `share`, that of the draws
-        which have it. Position and stability are among those draws.
+        which have it. Position and stability are among those draws. A variable whose name is taken gets an underscore.
 
     Examples:
         >>> y = 5 + torch.randn(200, 1, generator=torch.Generator().manual_seed(0))
@@ -143,8 +155,10 @@ def fixed_points(
     tail = (1 - probability("level", level)) / 2
     count("starts", starts, 2)
     space = PhaseSpace(model, draws, seed)
-    size = 16 * draws * starts * space.f.states**2
-    require_memory(size, f"Newton's method in {space.f.states:,} states", "Use fewer draws or starts.")
+    size = draws * starts * (16 * space.f.states**2 + 3 * starts)
+    require_memory(
+        size, f"Newton's method from {starts:,} starts in {space.f.states:,} states", "Use fewer draws or starts."
+    )
     roots = _roots(space, space.held_controls(controls), starts)
     positions = space.f.observe(space.in_units(roots.z))
 
@@ -157,7 +171,7 @@ def fixed_points(
             rows.append(
                 [*middle.tolist(), *intervals.tolist(), float(roots.stable[has, slot[has]].double().mean()), share]
             )
-    names = space.record.layout.variable_names()
+    names = _unclashing(space.record.layout.variable_names())
     columns = [*names, *(f"{name}_{end}" for name in names for end in ("lower", "upper")), "stable", "share"]
     rows.sort(key=lambda row: (-round(row[-1], 1), row[0]))
     return pd.DataFrame(rows, columns=columns, dtype=float)

@@ -53,7 +53,10 @@ def _growth_rates(step: Function, space: PhaseSpace, exponents: int, steps: int,
     counted = z.new_zeros(len(z), exponents + 1)
     pending = torch.zeros_like(counted)
     escapes = torch.zeros_like(z[..., 0], dtype=torch.bool)
+    first_half = counted
     for number in progress(range(-round(ORBITS.settling * steps), steps), "Following orbits"):
+        if number == steps // 2:
+            first_half = counted.clone()
         ahead, stretched = along(step, z, directions)
         directions, triangle = torch.linalg.qr(stretched.nan_to_num(0.0, 0.0, 0.0))
         if number >= 0:
@@ -73,7 +76,10 @@ def _growth_rates(step: Function, space: PhaseSpace, exponents: int, steps: int,
     counted += pending
     if not counted[:, -1].all():
         raise NumericalError("The orbits run off at once, and have no exponents. Hold the controls elsewhere.")
-    return counted[:, :-1] / counted[:, -1:]
+    rates, early, late = (sums[:, :-1] / sums[:, -1:] for sums in (counted, first_half, counted - first_half))
+    # Directions that grow as a power of time bias every draw alike, by about as much as the halves of a run differ.
+    bias = (early - late).nanmean(0).nan_to_num()
+    return rates + bias * space.rng.normal((len(rates), 1))
 
 
 @torch.no_grad()

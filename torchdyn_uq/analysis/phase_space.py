@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.smoothing import chains_from
+from ..data.trajectories import column_range
 from ..forecasting.forecaster import Forecaster
 from ..forecasting.record import record_of
 from ..support.checks import as_tensor, count
@@ -28,7 +29,7 @@ class PhaseSpace:
 
     Attributes:
         f: the drawn dynamics.
-        visited: (row, state) the filtered states at some of the last training rows.
+        visited: (row, state) the filtered states at some of the training rows.
         radius: (state,) how far from the middle the training states reach.
     """
 
@@ -38,13 +39,15 @@ class PhaseSpace:
         self.f = model.sample_dynamics(count("draws", draws), seed)
         self.record = record = record_of(model)
         self.rng = RandomSource(None if seed is None else derived_seed(seed, "analysis"), model.device)
-        chains = chains_from(record.process.select_dynamics()[0], record.past_rows(), VISITED, 1, None)[0]
+        rows = record.recent_rows().rows(record.layout, record.ids)
+        chains = chains_from(record.process.select_dynamics()[0], rows, VISITED, 1, None)[0]
         states = self.f.function.state_of(chains)
         lower, upper = states.aminmax(dim=0)
         scale = states.std(0, correction=0)
-        if self.f.function.observed:  # the record also knows the spread of the earlier rows
-            lower = lower.minimum(record.centre - 1.5 * record.scale)
-            upper = upper.maximum(record.centre + 1.5 * record.scale)
+        if self.f.function.observed:  # the record also knows the spread of any rows that it has not kept
+            lowest, highest = column_range(rows.states)
+            lower = lower.minimum(lowest).minimum(record.centre - 1.5 * record.scale)
+            upper = upper.maximum(highest).maximum(record.centre + 1.5 * record.scale)
             scale = record.scale
         self.middle = (lower + upper) / 2
         self.scale = torch.where(scale > 1e-9 * self.middle.abs(), scale, self.middle.abs().clamp_min(1.0))

@@ -307,6 +307,11 @@ def moments(values: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(means), torch.cat(deviations)
 
 
+def column_range(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each column's least and greatest value, ignoring gaps."""
+    return values.nan_to_num(torch.inf).amin(0), values.nan_to_num(-torch.inf).amax(0)
+
+
 def nonzero(scale: Tensor) -> Tensor:
     """A scale that is safe to divide by: zeros become ones."""
     return torch.where(scale > 0, scale, 1.0)

@@ -1,6 +1,7 @@
 """The fitted dynamics, as a function that users can call, differentiate and compile."""
 
 import copy
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,12 +11,20 @@ from ..core.drawn_map import DrawnMap
 from ..core.process import Chains
 from ..gp.kernels import make_traceable
 from ..gp.model import PPGP
-from ..support.checks import as_tensor
+from ..support.checks import as_tensor, require_memory
 from ..support.errors import InputError, collecting
 from ..support.module import Float64Module, evaluating
 from ..support.random import RandomSource
 from .histories import History, filter_histories, read_histories
 from .record import Record
+
+#: More draws than this are checked against the limit on memory. Making them takes about so many copies.
+FEW_DRAWS = 200
+COPIES = 4
+
+
+def _count_values(function: DrawnMap) -> int:
+    return sum(buffer.numel() for buffer in function.buffers())
 
 
 class Dynamics(Float64Module):
@@ -63,7 +72,12 @@ class Dynamics(Float64Module):
         rng = RandomSource(seed, record.scale.device)
         with torch.no_grad(), evaluating(process), collecting():
             example = self._plug_in_chains(None, None, None)
-            drawn = self._record.process.sample_dynamics(draws, rng, example, self.controls + self._timed)
+            draw = partial(self._record.process.sample_dynamics, example=example, controls=self.controls + self._timed)
+            if draws > FEW_DRAWS:
+                two, four = (_count_values(draw(few, rng.spawn("size"))) for few in (2, 4))
+                size = COPIES * draws * max(1, (four - two) / 2)
+                require_memory(size, f"Drawing the dynamics {draws:,} times", "Use fewer draws.", rng.device)
+            drawn = draw(draws, rng)
         self.function: DrawnMap = copy.deepcopy(drawn).eval().requires_grad_(False)
         self.states = drawn.size
         make_traceable(self.function)

@@ -7,15 +7,14 @@ from torch import Tensor
 
 from ..core.process import Chains, Origin, Process, per_chain
 from ..core.wrapper import CoordinateChange, Wrapper
-from ..data.trajectories import Trajectories
+from ..data.trajectories import Trajectories, column_range
 from ..support.random import RandomSource
 
 
 def log_units(data: Trajectories) -> Tensor:
     """(state,) a small value of each column that is never negative and varies by a fair factor; 0 for the others."""
     positive = data.states.masked_fill(~(data.states > 0), torch.nan)
-    lowest = data.states.nan_to_num(torch.inf).amin(0)
-    highest = data.states.nan_to_num(-torch.inf).amax(0)
+    lowest, highest = column_range(data.states)
     unit = torch.where(lowest > 0, lowest / 2, positive.nanquantile(0.2, dim=0)).nan_to_num()
     return unit.maximum(highest / 1e4) * ((lowest >= 0) & (highest > 1.2 * lowest)) * (not data.layout.is_complex)
 
