@@ -203,3 +203,8 @@ def test_years_as_text_and_as_a_column():
     assert list(uq.DMD().fit(TABLE.set_axis(years.astype(str))[::-1]).forecast(2).time) == [2025, 2026]
     with pytest.warns(uq.UQWarning, match="'year' of y looks like time"):
         uq.DMD(intercept=True, calibrate=False).fit(TABLE.assign(year=years))
+
+
+def test_integers_that_numpy_lacks_are_read():
+    counts = polars.DataFrame({"n": np.arange(30) % 7})
+    assert torch.equal(*(uq.AR1().fit(each).forecast(2).mean for each in (counts, counts.cast(polars.Int128))))

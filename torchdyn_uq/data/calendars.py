@@ -13,7 +13,7 @@ import pandas as pd
 from ..support.checks import optional
 from ..support.errors import InputError
 from .clock import CLIMATE_UNITS, DAY, DAYS_PER_MONTH, MONDAY, Clock, offset_settings
-from .even_steps import fit_grid, on_known_step, whole_steps
+from .even_steps import fit_grid, has_own_step, on_known_step, whole_steps
 from .zones import zone_name
 
 ROWS_REMEDY = "To treat the rows as evenly spaced, use --time-column none for a file, or .to_numpy() for a DataFrame."
@@ -87,7 +87,7 @@ def _best_axis(index: pd.Index, previous: Clock | None) -> Axis:
 
 
 def _continue_clock(index: pd.Index, plain: Reading, previous: Clock) -> Axis | None:
-    """The axis on another clock's calendar, if some of the stamps are one step apart on it, and all are on it."""
+    """The axis on another clock's calendar, if all the stamps are on it and they show no step of their own."""
     ticks, own = plain
     if previous.unit == "near_month":
         return Axis(replace(own, step=previous.dt * DAY), np.zeros(1, dtype=np.int64)) if len(index) == 1 else None
@@ -103,7 +103,7 @@ def _continue_clock(index: pd.Index, plain: Reading, previous: Clock) -> Axis | 
         if (
             np.allclose(steps, np.rint(steps), atol=1e-6)
             and steps[-1] == 0
-            and (len(steps) == 1 or np.diff(steps).min() < 1.5)
+            and (len(steps) == 1 or not has_own_step(np.diff(steps)))
         ):
             return Axis(clock, np.rint(steps - steps[0]).astype(np.int64))
     return None

@@ -123,10 +123,15 @@ def _simplest_step(step: float, doubt: float, second: float) -> float:
     return step
 
 
+def has_own_step(steps: np.ndarray) -> bool:
+    """Whether stamps that are so many known steps apart have another step. Three or fewer may just skip some."""
+    return bool(steps.min() < 0.5 or (steps.min() > 1.5 and len(steps) > 2))
+
+
 def on_known_step(ticks: np.ndarray, step: float, slack: float) -> np.ndarray | None:
-    """Return the stamps' positions on a known step, if they keep to it and some are neighbours on it."""
+    """Return the stamps' positions on a known step, if they keep to it and show no longer step of their own."""
     gaps = np.diff(ticks) / step
     steps = np.where(np.abs(gaps - 1) <= slack, 1, np.rint(gaps))
-    if steps.min() != 1 or (np.abs(gaps - steps) > slack).any() or np.abs(np.cumsum(gaps - steps)).max() > 2 * slack:
+    if has_own_step(steps) or (np.abs(gaps - steps) > slack).any() or np.abs(np.cumsum(gaps - steps)).max() > 2 * slack:
         return None
     return np.concatenate([[0], np.cumsum(steps)]).astype(np.int64)

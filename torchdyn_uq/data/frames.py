@@ -45,7 +45,7 @@ def _column(column: Any) -> pd.Series:
     kind = column.dtype
     name = column.name or None
     if kind.is_numeric() or kind == nw.Boolean:
-        is_whole = kind.is_integer() and not column.null_count()
+        is_whole = kind.is_integer() and kind not in (nw.Int128, nw.UInt128) and not column.null_count()
         return pd.Series((column if is_whole else column.cast(nw.Float64)).to_numpy(), name=name)
     if kind == nw.Datetime and kind.time_zone is not None:
         utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
