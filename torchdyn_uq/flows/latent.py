@@ -150,7 +150,7 @@ class LatentTransition(WindowProcess, tag="latent_field"):
         assert self.readout.noise is not None
         field = self.field
         gp = field.features.gp
-        trend = next(name for name, degree in DEGREES.items() if degree == field.degree)
+        trend = next((name for name, degree in DEGREES.items() if degree == field.degree), f"degree {field.degree}")
         return {
             "lags": 1,
             "target": "flow" if field.substeps else "increment" if field.increment else "state",

@@ -217,3 +217,15 @@ def test_the_default_finds_the_equations_of_shares_that_add_up_to_one():
     forecast = uq.AutoForecaster().fit(y[:50]).forecast(50)
     assert uq.score(forecast, y[50:])["rmse"] < 0.005
     assert (forecast.samples.sum(2) - 1).abs().max() < 1e-6
+
+
+@pytest.mark.parametrize(("name", "is_function"), [("sin(x0)", True), ("cos(x0)", False)])
+def test_a_term_is_exported_as_a_function_only_if_it_is_that_function(name, is_function):
+    y = noisy(solved(lambda x: np.sin(x), [0.2], 0.08 * np.arange(70)), 0.002)
+    model = uq.EquationForecaster(1, {name: lambda x: x[:, 0].sin()}, dynamics="flow", calibrate=False).fit(y, dt=0.08)
+    assert {str(symbol) for symbol in model.to_sympy()["x0"].free_symbols} == {"x0" if is_function else name}
+
+
+def test_equations_of_any_degree_have_a_summary():
+    y = noisy(solved(van_der_pol, [2, 0], 0.2 * np.arange(100)), 0.005)
+    assert "dx1/dt" in uq.EquationForecaster(4, calibrate=False).fit(y, dt=0.2).summary()

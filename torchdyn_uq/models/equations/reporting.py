@@ -1,20 +1,25 @@
 """Fitted equations as a table, as text and as expressions, and what should be said against them."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from ...data.trajectories import Layout
 from ...gp.features import Monomials
-from .library import own_terms
+from .library import OwnTerms, own_terms
 from .process import SparseTransition
 
 if TYPE_CHECKING:
     import sympy
+
+#: Where a term is compared with the function that it is named after, in standard deviations from the mean.
+PROBES = (-0.7, -0.2, 0.3, 0.9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +93,8 @@ class Report:
         assert isinstance(polynomial, Monomials)
         factors = [sympy.Integer(1), *map(sympy.Symbol, self.inputs)]
         terms = [sympy.Mul(*(factors[k] for k in column)) for column in polynomial.factors.mT.tolist()]
-        terms += [
-            _expression(name, dict(zip(self.inputs, factors[1:], strict=True))) for name in self.terms[len(terms) :]
-        ]
+        own = own_terms(self.model.field.features)
+        terms += [] if own is None else [_expression(own, number, factors[1:]) for number in range(len(own.names))]
         sums = (sympy.Add(*(value * terms[term] for term, value, _ in row)) for row in self._likeliest())
         return dict(zip(self.variables, sums, strict=True))
 
@@ -124,11 +128,21 @@ def _round_to_sd(value: float, sd: float) -> str:
     return f"{value:#.{min(max(digits, 2), 6)}g}".rstrip(".")
 
 
-def _expression(name: str, symbols: dict[str, Any]) -> "sympy.Expr":
-    """A term of the user's: a function of one variable if it is named as "sin(x0)" is, and else a symbol."""
+def _expression(own: OwnTerms, number: int, symbols: list[Any]) -> "sympy.Expr":
+    """Write a term of the user's as the function that its name says, such as "sin(x0)", if it has those values."""
     import sympy
 
+    name = own.names[number]
     function, _, argument = name.removesuffix(")").partition("(")
-    if argument in symbols and function in sympy.functions.__all__:
-        return getattr(sympy.functions, function)(symbols[argument])
+    columns = [symbol.name for symbol in symbols]
+    if argument not in columns or function not in sympy.functions.__all__:
+        return sympy.Symbol(name)
+    z = own.sizes.new_tensor(PROBES)[:, None].expand(-1, len(symbols))
+    arguments = own.encoding.in_units(z)[:, columns.index(argument)].tolist()
+    values = own.evaluate(name, own.driven[number], z).detach().cpu()
+    named = getattr(sympy.functions, function)
+    with suppress(TypeError, ValueError):  # SymPy's takes other arguments, or has no value there
+        theirs = values.new_tensor([complex(named(x)).real for x in arguments])
+        if torch.isclose(values, theirs, rtol=1e-5)[values.isfinite()].all():
+            return named(symbols[columns.index(argument)])
     return sympy.Symbol(name)
