@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from ..data.character import rough_noise
-from ..data.gaps import interpolate_gaps
+from ..data.gaps import empty_stretches, interpolate_gaps
 from ..data.grids import offsets_within, patches
 from ..data.trajectories import Layout, Trajectories, moments, nonzero, thin_to
-from ..inference import iterated
+from ..inference import bridging, iterated
 from ..inference.ensemble import EnsembleSmoother, Neighbourhoods
 from ..inference.kalman import Belief
 from ..support.checks import require_memory
+from ..support.errors import NumericalError
 from ..support.random import RandomSource
 from .drawn_map import DrawnMap
 from .process import Chains, Process, per_chain
@@ -36,6 +37,9 @@ class SmootherTuning:
         pilot_rows: an ensemble estimates the noise on so many of the first rows.
         least_noise: no sensor's noise is less than this, in standard deviations of its column.
         farthest: a state is held within so many times its training range's half width.
+        long_gap: from so many empty rows, a gap may be too long to linearise.
+        burn_in: training states are run on for up to so many steps, to stand for where a record may begin.
+        agreeing: a smoothed path agrees with simulated ones if it is within so many of their standard deviations.
     """
 
     few_values: int = 32
@@ -45,6 +49,9 @@ class SmootherTuning:
     pilot_rows: int = 40
     least_noise: float = 1e-5
     farthest: float = 30.0
+    long_gap: int = 5
+    burn_in: int = 30
+    agreeing: float = 2.0
 
 
 SMOOTHER = SmootherTuning()
@@ -145,17 +152,54 @@ class Smoothing:
         paths = iterated.sample_paths(run, draws, self.rng)
         return paths - paths.mean(0) + beliefs.mean[..., 0]
 
+    def _noisy_step(self, z: Tensor, control: Tensor) -> Tensor:
+        errors = self._dynamics[2] / (self._units[1] * len(self._dynamics[2]) ** 0.5)
+        return self._step(z, control) + self.rng.normal((len(z), len(errors))) @ errors
+
+    def _typical_states(self, control: Tensor) -> Tensor:
+        """Draw (start, state) states such as the system visits, with a control held."""
+        starts = (self._dynamics[1] - self._units[0]) / self._units[1]
+        runs = bridging.simulate(self._noisy_step, starts, control.expand(SMOOTHER.burn_in, -1)).flatten(0, 1)
+        return runs[self.rng.integers(len(runs), bridging.PROPOSALS * self.draws)]
+
+    def _across_gaps(self, y: Tensor, controls: Tensor, variance: Tensor, estimate: bool) -> Tensor:
+        """Smooth by Kalman's formulas, and bridge the long gaps that they cross wrongly or not at all."""
+        gaps = [] if self.process.linear else empty_stretches(y, SMOOTHER.long_gap)
+        gaps = [(start, stop) for start, stop in gaps if stop < len(y)]
+        try:
+            paths = self._by_kalman(y, controls, variance, self.draws, estimate)
+        except NumericalError:
+            if not gaps:
+                raise
+            return self._bridge(y, controls, variance, estimate, max(gaps, key=lambda gap: gap[1] - gap[0]))
+        if not gaps or gaps[0][0] > 0:
+            return paths
+        # Nothing but the prior holds the start of a leading gap, so the formulas may have found a false mode there.
+        bridged = self._bridge(y, controls, variance, estimate, gaps[0])
+        rows = slice(*gaps[0])
+        apart = (paths[:, rows].mean(0) - bridged[:, rows].mean(0)).abs()
+        return paths if (apart <= SMOOTHER.agreeing * bridged[:, rows].std(0)).all() else bridged
+
+    def _bridge(self, y: Tensor, controls: Tensor, variance: Tensor, estimate: bool, gap: tuple[int, int]) -> Tensor:
+        """Smooth the rows on either side of a gap apart, and join them by simulated paths."""
+        start, stop = gap
+        after = self._across_gaps(y[stop:], controls[stop:], variance, estimate)
+        if start:
+            before = self._across_gaps(y[:start], controls[:start], variance, estimate)
+            starts = self._noisy_step(before[:, -1], controls[start - 1])
+        else:
+            before = after[:, :0]
+            starts = self._typical_states(controls[0])
+        end = after[:, 0].mean(0)
+        bridges = bridging.sample_bridges(self._noisy_step, starts, controls[start:stop], end, self.draws)
+        return torch.cat([before, bridges[:, :-1], after], 1)
+
     def _by_ensemble(self, y: Tensor, controls: Tensor, variance: Tensor, estimate: bool) -> Tensor:
-        f, states, errors = self._dynamics
-        errors = errors / (self._units[1] * len(errors) ** 0.5)
-
-        def step(members: Tensor, control: Tensor) -> Tensor:
-            return self._step(members, control) + self.rng.normal((SMOOTHER.members, len(errors))) @ errors
-
+        f, states, _ = self._dynamics
         near = Neighbourhoods(
             *(x.to(y.device) for x in _neighbourhoods(self.training.layout, self.process.periodic_axes, y.shape[1]))
         )
-        smoother = EnsembleSmoother(step, self._emit, near)
+        smoother = EnsembleSmoother(self._noisy_step, self._emit, near)
         members = (states[self.rng.integers(len(states), SMOOTHER.members)] - self._units[0]) / self._units[1]
         if f.observed:  # no few training rows span a field, so the ensemble starts round the first row
             white = self.rng.normal(members.shape)
@@ -182,7 +226,8 @@ class Smoothing:
         short = size <= SMOOTHER.few_values or len(y) * size**2 <= SMOOTHER.covariance_values
         small = short and y.shape[1] <= SMOOTHER.few_values and self.process.periodic_axes is None
         values = len(y) * (size + y.shape[1]) * (12 * (size + draws) if small else 3 * SMOOTHER.members)
+        values += 2 * bridging.PROPOSALS * draws * size * int(y.isnan().all(1).sum()) * small
         require_memory(values, f"Denoising {len(y):,} rows", "Denoise them in parts.", y.device)
         if small:
-            return self._in_units(self._by_kalman(y, data.controls, variance, draws, noise is None))
+            return self._in_units(self._across_gaps(y, data.controls, variance, noise is None))
         return self._in_units(self._by_ensemble(y, data.controls, variance, noise is None))

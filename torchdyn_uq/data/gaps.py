@@ -8,6 +8,9 @@ from torch import Tensor
 from ..support.errors import InputError
 from .trajectories import Trajectories
 
+#: A sensor is dead once it has missed so many of its usual readings.
+DEAD_SPACINGS = 5
+
 
 def interpolate(values: Tensor) -> tuple[Tensor, Tensor]:
     """Fill the gaps of (..., time, state) linearly; also return each row's distance from an observation."""
@@ -53,3 +56,20 @@ def split_at_long_gaps(data: Trajectories, longest: int) -> Trajectories:
     inside = torch.nn.functional.pad(begins, (longest, longest)).unfold(0, longest + 1, 1).any(1)
     edges = torch.nn.functional.pad((~inside).to(torch.int8), (1, 1)).diff().nonzero().reshape(-1, 2).tolist()
     return data.select(*edges) if edges and int((~inside).sum()) >= 4 * longest * len(edges) else data
+
+
+def empty_stretches(values: Tensor, shortest: int) -> list[tuple[int, int]]:
+    """List the start and the stop of each stretch of at least so many empty rows."""
+    is_empty = torch.nn.functional.pad(values.isnan().all(1).to(torch.int8), (1, 1))
+    edges = is_empty.diff().nonzero().reshape(-1, 2).tolist()
+    return [(start, stop) for start, stop in edges if stop - start >= shortest]
+
+
+def dead_readings(data: Trajectories, shortest: int) -> Tensor:
+    """Flag the (time, state) gaps that are `shortest` rows or longer, and far longer than their column's usual one."""
+    rows = torch.arange(len(data), device=data.states.device)[:, None].expand_as(data.states)
+    seen = ~data.states.isnan()
+    before = torch.where(seen, rows, -1).cummax(0).values
+    after = torch.where(seen, rows, len(data)).flip(0).cummin(0).values.flip(0)
+    spacing = torch.where(seen[1:], rows[1:] - before[:-1], torch.nan).nanquantile(0.5, 0).nan_to_num(1.0)
+    return ~seen & (after - before > (DEAD_SPACINGS * spacing).clamp_min(shortest))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.drawn_map import DrawnMap
-from ..core.process import Chains, Origin, Process
+from ..core.process import Chains, Origin, Process, per_chain
 from ..core.wrapper import Wrapper
 from ..data.trajectories import Trajectories
 from ..linear.delays import input_delay
@@ -53,7 +53,8 @@ class LaggedMap(DrawnMap):
         return self.inner.observe(x[..., : self.inner.size])
 
     def state_of(self, chains: Chains) -> Tensor:
-        return torch.cat([self.inner.state_of(chains.state), chains.parameters.flatten(1)], 1)
+        states = self.inner.state_of(chains.state)
+        return torch.cat([states, per_chain(chains.parameters.flatten(1), len(states))], 1)
 
 
 class Lagged(Wrapper, tag="lagged"):
