@@ -35,6 +35,7 @@ def test_sampling_and_quantile_rules_are_exact():
     assert (upper - lower).mean().item() == pytest.approx(0.95, abs=0.002)
 
 
+@pytest.mark.filterwarnings("ignore:The model has only 20 rows")
 @pytest.mark.filterwarnings("ignore:The history no longer resembles")
 @pytest.mark.parametrize("start", [3.5, 12.0])
 def test_useful_steps_are_those_of_the_closed_form(start):

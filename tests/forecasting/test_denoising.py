@@ -7,7 +7,7 @@ import torch
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import torchdyn_uq as uq
-from tests.helpers import autoregression, noisy, quick_gp
+from tests.helpers import autoregression, noisy, quick_gp, rig
 from torchdyn_uq.inference import iterated, kalman
 from torchdyn_uq.inference.ensemble import EnsembleSmoother, Neighbourhoods
 from torchdyn_uq.support.random import RandomSource
@@ -79,3 +79,20 @@ def test_a_field_is_assimilated_from_half_of_its_sites(rng):
         assert scores["rmse"] < 0.5
         assert scores["coverage"] > 0.85
         assert scores["interval_length"] < 3
+
+
+@pytest.mark.filterwarnings("ignore:The history no longer resembles")
+def test_a_noisy_history_is_denoised_alike_without_samples_and_leaves_its_batch_alone(lorenz):
+    model, x = lorenz
+    rough, unfamiliar = noisy(x[:150], 0.3), 1.1 * x[:150]
+    kept, dropped = (model.forecast(140, rough, num_samples=70, keep_samples=keep) for keep in (True, False))
+    assert kept.samples.shape == (70, 140, 3)
+    torch.testing.assert_close(dropped.interval(), kept.interval())
+    beside = model.forecast_many(3, [unfamiliar, rough])[0]
+    torch.testing.assert_close(beside.samples, model.forecast(3, unfamiliar).samples)
+
+
+def test_a_model_with_a_memory_of_its_controls_denoises():
+    y, u = rig(300, dead=1, noise=0)
+    model = uq.DMD(control_lags=3).fit(noisy(y[:200], 0.01), controls=u[:200])
+    assert uq.score(model.denoise(noisy(y[200:], 0.3), u[200:]), y[200:])["rmse"] < 0.1 * y.std()

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import torchdyn_uq as uq
-from tests.helpers import MODELS, autoregression, quick_gp
+from tests.helpers import MODELS, autoregression, quick_gp, wave, white_noise
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.selection.folds import longest_horizon
 
@@ -144,3 +144,40 @@ def test_oversampled_data_is_checked_further_ahead(rng):
 
     assert checked(800) == pytest.approx(2 * checked(400), rel=0.05)
     assert checked(30) < checked(200) < checked(400)
+
+
+def test_a_history_that_breaks_a_bound_frees_no_other():
+    y = white_noise(120).clip(0)
+    model = uq.Pool([uq.DMD(intercept=True)]).fit(y)
+    with pytest.warns(uq.UQWarning, match="is negative"):
+        negative, sound = model.forecast_many(8, [np.r_[y, -0.1], y])
+    assert negative.samples.min() < 0 <= sound.samples.min()
+
+
+def test_bounds_hold_between_the_steps():
+    y = wave(120, period=6.6, noise=0.2).clip(-0.7, 0.7)
+    forecast = uq.Pool([uq.HODMD(4)], bounds=(-0.7, 0.7)).fit(y).forecast_at(119 + np.arange(0.25, 9, 0.25))
+    for values in (forecast.samples, forecast.mean, forecast.plug_in, *forecast.interval()):
+        assert values.abs().max() <= 0.7
+
+
+def test_a_backtest_takes_no_origin_that_has_nothing_to_score():
+    y = autoregression(100)
+    y[70:85] = np.nan
+    assert np.isfinite(uq.backtest(uq.DMD(), y, 2, origins=30).scores["crps"]).all()
+
+
+def test_a_short_record_warns_only_where_its_forecast_leaves_it():
+    model = uq.DMD().fit(1.1 ** np.arange(25) + 0.01 * white_noise(25))
+    with pytest.warns(uq.UQWarning, match="only 25 rows"):
+        model.forecast(10)
+    assert len(model.forecast(2)) == 2
+    assert len(uq.HODMD(2).fit(wave(25, period=6.3)).forecast(10)) == 10
+
+
+def test_too_many_draws_of_the_dynamics_are_refused_before_they_are_made():
+    model = uq.BayesianDMD().fit(autoregression(50))
+    with pytest.raises(uq.MemoryLimitError, match="fewer draws"):
+        model.sample_dynamics(10**12)
+    with pytest.raises(uq.MemoryLimitError, match="starts"):
+        uq.analysis.fixed_points(model, starts=10**7, draws=1)

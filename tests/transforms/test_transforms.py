@@ -30,6 +30,7 @@ def test_angles_wrap(turn, lowest):
     assert np.abs((forecast.mean[:, 0].numpy() - y[160:] + turn / 2) % turn - turn / 2).max() < 0.03 * turn
 
 
+@pytest.mark.filterwarnings("ignore:The model has only 15 rows")
 def test_a_short_record_of_growth_is_not_compounded(rng):
     y = 1.4 ** np.arange(15) * np.exp(0.05 * rng.normal(size=15))
     ahead = quick_auto().fit(y).forecast(10).mean[:, 0].numpy()

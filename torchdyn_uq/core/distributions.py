@@ -216,9 +216,11 @@ class Resampled:
 
     Args:
         last: (column,) the observation at the origin. Before the first step, the spread is that of the first.
+        bounds: (2, column) that hold at the steps, and so between them; or None.
     """
 
-    def __init__(self, distribution: PathDistribution, ahead: Tensor, last: Tensor) -> None:
+    def __init__(self, distribution: PathDistribution, ahead: Tensor, last: Tensor, bounds: Tensor | None) -> None:
+        self.bounds = bounds
         self.distribution = distribution
         self.ahead = ahead
         self.last = last
@@ -240,7 +242,7 @@ class Resampled:
         high = self.ahead.ceil().long()
         t = (self.ahead % 1)[:, None]
         bend = t * (1 - t) * ((1 - t) * slopes[low] - t * slopes[high])
-        return values[low].lerp(values[high], t * t * (3 - 2 * t)) + bend
+        return Readout(bounds=self.bounds).clamp_to_bounds(values[low].lerp(values[high], t * t * (3 - 2 * t)) + bend)
 
     @cached_property
     def samples(self) -> Tensor:
@@ -251,9 +253,9 @@ class Resampled:
         )
         return self._within(self.mean + deviations * kept.nan_to_num(1.0), samples)
 
-    @staticmethod
-    def _within(values: Tensor, known: Tensor) -> Tensor:
-        """What is never negative at the steps is not so between them."""
+    def _within(self, values: Tensor, known: Tensor) -> Tensor:
+        """Keep values within the bounds. What is never negative at the steps is not so between them either."""
+        values = Readout(bounds=self.bounds).clamp_to_bounds(values)
         return torch.where((known >= 0).flatten(0, -2).all(0), values.clamp_min(0), values)
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:

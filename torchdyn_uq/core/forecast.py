@@ -1,5 +1,6 @@
 """The result of every forecast."""
 
+import math
 from dataclasses import dataclass
 from os import PathLike
 from statistics import NormalDist
@@ -18,6 +19,19 @@ from .distributions import PathDistribution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+#: No site of a field counts as having moved less than this share of the typical site.
+QUIET_SITE = 0.1
+
+
+def error_units(layout: Layout, scale: Tensor) -> Tensor:
+    """Return what errors are measured in: the training standard deviations, with a floor at a field's quiet sites."""
+    parts = 1 + layout.is_complex
+    channels = layout.width // math.prod(layout.grid or (1,))
+    if layout.grid is None or len(scale) % (channels * parts):  # some sites may be masked in only some channels
+        return scale
+    by_site = scale.view(-1, channels, parts)
+    return by_site.maximum(QUIET_SITE * by_site.square().mean((0, 2), keepdim=True).sqrt()).flatten()
 
 
 def relative_spread(std: Tensor, scale: Tensor) -> Tensor:
@@ -50,6 +64,7 @@ class Forecast:
     past: Tensor
     left: Tensor
     stamps: pd.Index | None = None
+    value_bounds: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.path)
@@ -141,7 +156,9 @@ class Forecast:
             True
         """
         bound = positive("tolerance", tolerance) / NormalDist().inv_cdf((1 + probability("level", level)) / 2)
-        return int((relative_spread(self.distribution.std, self.scale) <= bound).cumprod(0).sum())
+        return int(
+            (relative_spread(self.distribution.std, error_units(self.layout, self.scale)) <= bound).cumprod(0).sum()
+        )
 
     def useful_steps(self, gain: float = 0.1) -> int:
         """Say how long the error of `mean` should be less than a naive forecast's, by the share `gain`.
@@ -153,11 +170,12 @@ class Forecast:
             The last step at which it is, or 0.
         """
         mean = self.distribution.mean.detach()
-        own = relative_spread(self.distribution.std.detach(), self.scale)
+        units = error_units(self.layout, self.scale)
+        own = relative_spread(self.distribution.std.detach(), units)
         latest = (~self.past.isnan()).cumsum(0).argmax(0, keepdim=True) if len(self.past) else None
         last = self.centre if latest is None else self.past.gather(0, latest)[0]
         naive = torch.stack([self.centre, torch.where(last.isnan(), self.centre, last)])
-        theirs = relative_spread(mean - naive[:, None], self.scale).amin(0).hypot(own)
+        theirs = relative_spread(mean - naive[:, None], units).amin(0).hypot(own)
         better = own < (1 - probability("gain", gain)) * theirs
         return int((better * torch.arange(1, len(self) + 1, device=own.device)).max())
 

@@ -144,6 +144,8 @@ def backtest(
     rows = data.origins(1, steps, complete=False)
     # An origin has a usable past: it is well into its trajectory.
     rows = rows[(rows >= cut - 1) & (data.depths[rows] >= min(cut - 1, min(data.lengths) // 3))]
+    readings = (~data.states.isnan()).any(1).cumsum(0)
+    rows = rows[readings[rows + steps] > readings[rows]]  # there is something to score
     if cut < 1 or not len(rows):
         raise InputError(
             f"Too few rows: after training on {cut} of {len(data)} rows, no origin has {steps} rows to score. "

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ..core.distributions import Sampled
-from ..core.forecast import Forecast
+from ..core.forecast import Forecast, relative_spread
 from ..core.readout import Readout
 from ..core.smoothing import Smoothing
 from ..data.clock import Clock
+from ..data.gaps import interpolate
 from ..data.trajectories import Trajectories
-from ..support.errors import InputError
+from ..support.errors import InputError, warn
 from ..support.random import RandomSource
 from ..support.sorting import order_statistic
 from ..wrappers.pooling import pool_of
@@ -43,6 +44,8 @@ class DenoisingPolicy:
 
 
 DENOISING = DenoisingPolicy()
+#: No gap is widened past this spread, in training standard deviations.
+WIDEST = 1.5
 
 
 def sample_noise_free(record: Record, data: Trajectories, noise: Tensor | None, draws: int, seed: int | None) -> Tensor:
@@ -57,6 +60,18 @@ def sample_noise_free(record: Record, data: Trajectories, noise: Tensor | None, 
     error = process.readout_error(record.recent_rows().fitted or len(record.past))
     paths = paths if error is None else paths + error * rng.normal(paths.shape)
     return Readout(bounds=record.bounds).clamp_to_bounds(paths)
+
+
+def widen_in_gaps(record: Record, paths: Tensor, data: Trajectories) -> Tensor:
+    """Widen the draws of each empty row as a forecast would be, from as far away as the nearest reading."""
+    is_empty = data.states.isnan().all(1, keepdim=True)
+    if record.calibration is None or not is_empty.any():
+        return paths
+    distance = interpolate(torch.where(is_empty, torch.nan, data.states.new_zeros(1)))[1][:, 0]
+    by_lead = paths.new_tensor([1.0, *record.calibration.by_lead])
+    room = WIDEST / relative_spread(paths.std(0), record.scale)
+    factors = by_lead[distance.clamp_max(len(by_lead) - 1)].minimum(room).clamp_min(1)
+    return Readout(bounds=record.bounds).clamp_to_bounds(paths.mean(0).lerp(paths, factors[:, None]))
 
 
 def as_forecast(record: Record, paths: Tensor, data: Trajectories, clock: Clock) -> Forecast:
@@ -104,13 +119,5 @@ def denoise_history(record: Record, history: History, chains: int, seed: int | N
     paths = sample_noise_free(record, rows, None, max(2, starts), seed)
     if _is_rougher(record, paths.mean(0)):  # the shocks have moved the state itself, so they are no sensor's
         return None
+    warn("The history no longer resembles the training data: it is far noisier, so it has been denoised first.")
     return [history._replace(rows=replace(rows, states=path)) for path in paths[:starts]]
-
-
-def merge_forecasts(parts: list[Forecast], history: History, chains: int) -> Forecast:
-    """Merge the forecasts from draws of one history into one of so many chains."""
-    samples = torch.stack([part.distribution.samples for part in parts], 1).flatten(0, 1)[:chains]
-    left = torch.stack([part.left for part in parts], 1).flatten()[:chains]
-    path = torch.stack([part.path for part in parts]).mean(0)
-    past = history.rows.states[-len(parts[0].past) :]
-    return replace(parts[0], distribution=Sampled(samples, Readout(), 0), path=path, past=past, left=left)

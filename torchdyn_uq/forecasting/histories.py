@@ -196,16 +196,25 @@ def _examine(record: Record, data: Trajectories, tried: Tensor, origin: Origin) 
     return reason, torch.where(surprising, excess.clamp_max(1e8), 1.0) if surprising.any() else None
 
 
-def bounds_after(record: Record, histories: Sequence[History]) -> Tensor | None:
-    """The bounds, less those at zero that a history has been below: that data is no longer never negative."""
+def broken_bounds(record: Record, histories: Sequence[History]) -> list[list[int]]:
+    """List, for each history, the columns in which it is below a bound at zero that the training data kept."""
     if record.bounds is None or record.bounds.is_meta:
+        return [[] for _ in histories]
+    rows = record.process.context(False)
+    negative = torch.stack([(history.rows.states[-rows:].detach() < 0).any(0) for history in histories])
+    broken = (record.bounds[0] == 0) & negative & ~(record.past < 0).any(0)
+    return [[*map(int, row.nonzero()[:, 0])] for row in broken] if broken.any() else [[] for _ in histories]
+
+
+def bounds_without(record: Record, columns: list[int]) -> Tensor | None:
+    """Return the bounds without the lower ones of some columns, which are no longer never negative."""
+    if record.bounds is None or not columns:
         return record.bounds
-    recent = torch.cat([history.rows.states[-record.process.context(False) :].detach() for history in histories])
-    broken = (record.bounds[0] == 0) & (recent < 0).any(0) & ~(record.past < 0).any(0)
-    if broken.any():
-        name = record.layout.labels()[int(broken.nonzero()[0])]
-        warn(f"The history of column {name!r} is negative, as the training data never was, so its forecast may be too.")
-    return torch.stack([record.bounds[0].masked_fill(broken, -torch.inf), record.bounds[1]])
+    name = record.layout.labels()[columns[0]]
+    warn(f"The history of column {name!r} is negative, as the training data never was, so its forecast may be too.")
+    bounds = record.bounds.clone()
+    bounds[0, columns] = -torch.inf
+    return bounds
 
 
 def check_controls(record: Record, future: Tensor) -> None:

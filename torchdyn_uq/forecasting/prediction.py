@@ -11,16 +11,15 @@ from ..core.forecast import Forecast
 from ..core.policy import Calibration
 from ..data.controls import Future
 from ..support.checks import count, require_memory
-from ..support.errors import warn
 from ..support.module import Conditioned, evaluating
-from ..support.random import RandomSource
+from ..support.random import RandomSource, derived_seed
 from ..support.threads import one_thread
-from .denoising import denoise_history, merge_forecasts
+from .denoising import denoise_history
 from .fitting import filters_gaps
-from .histories import History, bounds_after, check_controls, filter_histories, read_histories
+from .histories import History, bounds_without, broken_bounds, check_controls, filter_histories, read_histories
 from .placement import SMALL_WIDTH
-from .record import record_of
-from .request import Request, check_zero_bounds, forecasts, values_needed
+from .record import Record, record_of
+from .request import Request, check_short_record, check_zero_bounds, forecasts, mixture_forecast, values_needed
 from .stamps import Timed, future_of
 
 if TYPE_CHECKING:
@@ -87,37 +86,41 @@ def forecast_from(
     small = len(histories) * chains * len(record.scale) <= SMALL_STEP
     with tracking_gradients(model, differentiable), one_thread(small):
         future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, futures, strict=True)])
-        if new and keep_samples and not differentiable:
-            denoised = [denoise_history(record, history, chains, seed) for history in histories]
-            if any(denoised):
-                results = _from_denoised(model, histories, denoised, future, chains, seed)
-                model._check_forecasts(results)
-                return results
-        with one_thread(len(histories) * len(record.scale) <= SMALL_STEP):
-            origin, surprise = filter_histories(record, histories, gap_refuser(model), examine=new)
-        check_controls(record, future)
-        options = RandomSource(seed, model.device).seed, differentiable, bounds_after(record, histories)
-        request = Request(record, origin, future, surprise, chains, *options)
-        results = forecasts(request, histories, keep_samples)
-        check_zero_bounds(request, results, model._guessed_bounds())
-        model._check_forecasts(results)
-        return results
+        seed = RandomSource(seed, model.device).seed
+        starts = [
+            denoise_history(record, each, chains, seed) if new and not differentiable else None for each in histories
+        ]
+        results: dict[int, Forecast] = {}
+        for count_before, (numbers, bounds) in enumerate(_batches(record, histories, starts)):
+            batch = [histories[number] for number in numbers]
+            draws = starts[numbers[0]]
+            with one_thread(len(draws or batch) * len(record.scale) <= SMALL_STEP):
+                origin, surprise = filter_histories(
+                    record, draws or batch, gap_refuser(model), examine=new and not draws
+                )
+            controls = future[numbers]
+            check_controls(record, controls)
+            own_seed = derived_seed(seed, "batch", count_before) if count_before else seed
+            request = Request(record, origin, controls, surprise, chains, own_seed, differentiable, bounds)
+            made = (
+                [mixture_forecast(request, batch[0], len(draws), keep_samples)]
+                if draws
+                else forecasts(request, batch, keep_samples)
+            )
+            check_zero_bounds(request, made, model._guessed_bounds())
+            results.update(zip(numbers, made, strict=True))
+        ordered = [results[number] for number in range(len(histories))]
+        check_short_record(record, ordered)
+        model._check_forecasts(ordered)
+        return ordered
 
 
-def _from_denoised(
-    model: "Forecaster",
-    histories: list[History],
-    denoised: list[list[History] | None],
-    future: Tensor,
-    chains: int,
-    seed: int | None,
-) -> list[Forecast]:
-    """Groups of chains start from different draws of each history that was denoised."""
-    warn("The history no longer resembles the training data: it is far noisier, so it has been denoised first.")
-    results = []
-    for history, draws, controls in zip(histories, denoised, future, strict=True):
-        starts = draws or [history]
-        each = -(-chains // len(starts))
-        made = forecast_from(model, starts, len(controls), [Timed(controls)] * len(starts), each, seed, new=False)
-        results.append(merge_forecasts(made, history, chains))
-    return results
+def _batches(
+    record: Record, histories: list[History], starts: list[list[History] | None]
+) -> list[tuple[list[int], Tensor | None]]:
+    """Group the histories that can be rolled out together, by number, each group with its bounds."""
+    broken = broken_bounds(record, histories)
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for number, draws in enumerate(starts):
+        groups.setdefault((-1 if draws is None else number, *broken[number]), []).append(number)
+    return [(numbers, bounds_without(record, columns)) for (_, *columns), numbers in groups.items()]

@@ -1,18 +1,19 @@
 """From a fitted record and some origins to `Forecast`s, in one batched rollout."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..core.distributions import SUMMARY_LEVELS, Gaussian, Sampled, Scalable, Summary
-from ..core.forecast import Forecast, relative_spread
+from ..core.forecast import Forecast, error_units, relative_spread
 from ..core.markov import ROUNDING
 from ..core.policy import Calibration
-from ..core.process import Origin, map_tensors
+from ..core.process import Chains, Origin, map_tensors
 from ..core.readout import Readout
 from ..core.rollout import CHUNK_STEPS, rollout, simulate_paths
+from ..data.trajectories import column_range
 from ..support.checks import require_memory
 from ..support.errors import NumericalError, warn
 from ..support.random import RandomSource, derived_seed
@@ -21,6 +22,9 @@ from .record import Record, plot_rows
 
 #: A linear forecast has blown up when it is this many training standard deviations out.
 BLOWN_UP = 100.0
+#: A record of fewer rows is short. A value is unlike them if it is outside their range by this share of it.
+SHORT_RECORD = 40
+UNSEEN = 0.25
 #: What any chain costs, even one that is never run: the step at which it escaped, and the copies that reports make.
 CHAIN_VALUES = 4
 
@@ -69,35 +73,52 @@ class Request:
             self, origin=origin, controls=controls, surprise=surprise, seed=derived_seed(self.seed, "origin", number)
         )
 
-    def sample_distributions(self, keep: bool = True) -> tuple[list[Scalable], Tensor | None]:
-        """Each origin's distribution before calibration by lead, and (chain,) when each chain escaped."""
+    def rollout(self) -> Iterator[tuple[Chains, Tensor]]:
+        """Yield the chains after each stretch of time, with their outputs (origin · chain, step, output)."""
         process = self.record.process
         found = self.record.calibration or Calibration()
         rng = RandomSource(self.seed, self.controls.device, found.spread, found.persistence)
         rng.gain = None if self.surprise is None else self.surprise.repeat_interleave(self.chains)
+        begun = process.begin(self.origin, self.chains, self.controls, rng)
+        return rollout(process, begun, self.controls, rng, "Forecasting")
+
+    def observe(self, outputs: Tensor, stretch: int) -> list[Sampled]:
+        """Turn the outputs of the stretch with this number into each origin's distribution."""
         floor = ROUNDING * self.record.scale
-        own = process.readout
+        own = self.record.process.readout
         readout = Readout(own.matrix, own.offset, floor if own.noise is None else own.noise.hypot(floor), self.bounds)
+        return [
+            Sampled(part, readout, derived_seed(self.seed, "sensors", stretch, k))
+            for k, part in enumerate(outputs.split(self.chains))
+        ]
 
-        def distributions(outputs: Tensor, stretch: int) -> list[Sampled]:
-            return [
-                Sampled(part, readout, derived_seed(self.seed, "sensors", stretch, k))
-                for k, part in enumerate(outputs.split(self.chains))
-            ]
-
+    def sample_distributions(self, keep: bool = True) -> tuple[list[Scalable], Tensor | None]:
+        """Each origin's distribution before calibration by lead, and (chain,) when each chain escaped."""
         kept = []
         summaries = []
         left = None
-        begun = process.begin(self.origin, self.chains, self.controls, rng)
-        for number, (chains, outputs) in enumerate(rollout(process, begun, self.controls, rng, "Forecasting"), 1):
+        for number, (chains, outputs) in enumerate(self.rollout(), 1):
             left = chains.left
             if keep:
                 kept.append(outputs)
             else:
-                summaries.append([Summary.of(distribution) for distribution in distributions(outputs, number)])
+                summaries.append([Summary.of(distribution) for distribution in self.observe(outputs, number)])
         if keep:
-            return [*distributions(torch.cat(kept, 1), 1)], left
+            return [*self.observe(torch.cat(kept, 1), 1)], left
         return [Summary.joined(stretches) for stretches in zip(*summaries, strict=True)], left
+
+    def plug_in_paths(self) -> Tensor:
+        """Iterate the one-step mean from each origin, (origin, steps, column)."""
+        process = self.record.process
+        paths = process.readout(simulate_paths(process, self.origin, self.controls))
+        return Readout(bounds=self.bounds).clamp_to_bounds(paths)
+
+    def as_forecast(self, distribution: Scalable, path: Tensor, history: History, left: Tensor) -> Forecast:
+        """Give one origin's results their units, their stamps and their past."""
+        record = self.record
+        past = history.rows.states[-plot_rows(len(record.scale)) :].detach().clone()
+        units = record.layout, record.centre, record.scale
+        return Forecast(distribution, path, *units, history.clock, past, left, value_bounds=self.bounds)
 
     def __call__(self) -> Scalable:
         """The sample paths of a Gaussian forecast, made when they are first asked for."""
@@ -122,41 +143,59 @@ def forecasts(request: Request, histories: Sequence[History], keep_samples: bool
         distributions = [Gaussian(means[k], stds[k], request.only(k)) for k in range(len(means))]
     if left is None:
         left = torch.zeros(len(distributions) * request.chains, dtype=torch.long, device=record.scale.device)
-    if record.calibration is not None:
-        factors = record.calibration.factors(
-            torch.stack([relative_spread(distribution.std, record.scale) for distribution in distributions])
-        )
-        if (factors != 1).any():
-            distributions = [
-                distribution.widened(each[:, None]) for distribution, each in zip(distributions, factors, strict=True)
-            ]
+    distributions = _calibrate(record, distributions)
     _check(record, distributions)
-    plug_ins = process.readout(simulate_paths(process, request.origin, request.controls))
-    rows = plot_rows(len(record.scale))
-    plug_ins = Readout(bounds=request.bounds).clamp_to_bounds(plug_ins)
-    return [
-        Forecast(
-            distribution,
-            path,
-            record.layout,
-            record.centre,
-            record.scale,
-            past.clock,
-            past.rows.states[-rows:].detach().clone(),
-            escapes,
-        )
-        for distribution, path, past, escapes in zip(
-            distributions, plug_ins, histories, left.split(request.chains), strict=True
-        )
-    ]
+    results = zip(distributions, request.plug_in_paths(), histories, left.split(request.chains), strict=True)
+    return [request.as_forecast(*each) for each in results]
+
+
+def mixture_forecast(request: Request, history: History, draws: int, keep_samples: bool) -> Forecast:
+    """Make one history's forecast, where the request's origins are so many draws of its state.
+
+    Each draw's chains are calibrated about their own mean, so that the doubt about the state is not scaled too.
+    """
+    record = request.record
+    wanted = request.chains
+    request = replace(request, chains=-(-wanted // draws), controls=request.controls.expand(draws, -1, -1))
+    stretches = []
+    summaries = []
+    left = None
+    for number, (chains, outputs) in enumerate(request.rollout()):
+        left = chains.left
+        parts = _calibrate(record, [*request.observe(outputs, number + 1)], number * CHUNK_STEPS)
+        samples = torch.stack([part.samples for part in parts], 1).flatten(0, 1)[:wanted]
+        if keep_samples:
+            stretches.append(samples)
+        else:
+            summaries.append(Summary.of(Sampled(samples, Readout(), 0)))
+    distribution: Scalable = (
+        Sampled(torch.cat(stretches, 1), Readout(), 0) if keep_samples else Summary.joined(summaries)
+    )
+    _check(record, [distribution])
+    if left is None:
+        left = torch.zeros(draws * request.chains, dtype=torch.long, device=record.scale.device)
+    left = left.view(draws, -1).mT.flatten()[:wanted]
+    return request.as_forecast(distribution, request.plug_in_paths().mean(0), history, left)
+
+
+def _calibrate(record: Record, distributions: list[Scalable], lead: int = 0) -> list[Scalable]:
+    """Widen the distributions of the steps after `lead` as the calibration says."""
+    if record.calibration is None:
+        return distributions
+    spreads = torch.stack([relative_spread(distribution.std, record.scale) for distribution in distributions])
+    factors = record.calibration.factors(spreads, lead)
+    if (factors == 1).all():
+        return distributions
+    return [distribution.widened(each[:, None]) for distribution, each in zip(distributions, factors, strict=True)]
 
 
 @torch.no_grad()
 def _check(record: Record, distributions: list[Scalable]) -> None:
     """Refuse forecasts that are not finite, and warn of those that blow up."""
+    units = error_units(record.layout, record.scale)
     size = torch.stack(
         [
-            relative_spread((distribution.mean - record.centre).abs() + distribution.std, record.scale)
+            relative_spread((distribution.mean - record.centre).abs() + distribution.std, units)
             for distribution in distributions
         ]
     )
@@ -174,6 +213,25 @@ def _check(record: Record, distributions: list[Scalable]) -> None:
         warn(
             f"The model is unstable: at step {int(far.byte().argmax()) + 1} the forecast passes {BLOWN_UP:g} "
             f"training standard deviations{overflow}. Forecast fewer steps, or use BayesianDMD(stable=True)."
+        )
+
+
+@torch.no_grad()
+def check_short_record(record: Record, results: Sequence[Forecast]) -> None:
+    """Warn if a model of few rows forecasts values that it has never seen, further ahead than it could be checked."""
+    recent = record.recent
+    if recent is None or not recent.fitted or len(recent.states) >= SHORT_RECORD or recent.states.is_meta:
+        return
+    if record.layout.grid is not None:  # every site of a row teaches a local rule
+        return
+    leads = record.checked_leads()
+    lowest, highest = column_range(recent.states)
+    means = torch.stack([result.distribution.mean[leads:] for result in results])
+    beyond = torch.maximum(lowest - means, means - highest) > UNSEEN * (highest - lowest)
+    if (beyond & (highest > lowest)).any():
+        warn(
+            f"The model has only {len(recent.states)} rows, too few to check it past step {leads}, and its forecast "
+            "then leaves their range. Intervals may fail; give more rows, or forecast fewer steps."
         )
 
 

@@ -65,7 +65,7 @@ def plan_steps(record: Record, history: History, times: Any, future: Future) -> 
 def resample_forecast(forecast: Forecast, stamps: pd.Index, ahead: np.ndarray) -> Forecast:
     """Interpolate a forecast to some stamps, which are whole or fractional numbers of its steps ahead."""
     last = torch.where(forecast.past[-1].isnan(), forecast.path[0], forecast.past[-1])
-    distribution = Resampled(forecast.distribution, forecast.path.new_tensor(ahead), last)
+    distribution = Resampled(forecast.distribution, forecast.path.new_tensor(ahead), last, forecast.value_bounds)
     left = torch.searchsorted(distribution.ahead.ceil().long(), forecast.left) + 1
     return replace(
         forecast,

@@ -290,6 +290,7 @@ def test_process_noise_is_told_from_the_sensors():
     assert model.diagnostics["process noise"] == "estimated"
 
 
+@pytest.mark.filterwarnings("ignore:The model has only 12 rows")
 @pytest.mark.filterwarnings("ignore:The model is unstable")
 def test_chains_that_blow_up_are_reported():
     def explosion(x, u, p):
