@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +9,9 @@ from hypothesis import strategies as st
 from pyro.distributions import LogNormal
 
 import torchdyn_uq as uq
-from tests.helpers import FILES, MODELS, autoregression, noisy, quick_gp, solved, van_der_pol
+from tests.helpers import FILES, MODELS, Affine, autoregression, noisy, quick_gp, solved, van_der_pol, white_noise
 from torchdyn_uq.cli import main
+from torchdyn_uq.support.errors import collecting
 
 Y = autoregression(200)
 DATED = pd.DataFrame(Y, pd.date_range("2024-01-01", periods=200), ["p", "q", "r"])
@@ -205,3 +208,74 @@ def test_your_own_equations_update_and_denoise(rng):
     assert "rate" in model.summary()
     with pytest.raises(uq.InputError, match="first rows"):
         model.model()
+
+
+@pytest.mark.parametrize("form", [np.asarray, torch.tensor, list])
+def test_one_plain_row_is_a_table_of_one(form):
+    y, u = autoregression(61), white_noise(61, 2)
+    plain = uq.DMD().fit(y[:60], controls=u[:60]).update(form(y[60]), form(u[60]))
+    table = uq.DMD().fit(y[:60], controls=u[:60]).update(y[60:], u[60:])
+    assert torch.equal(plain.forecast(1, controls=u[60:]).mean, table.forecast(1, controls=u[60:]).mean)
+    assert uq.AR1().fit(y[:60, 0]).update(y[60, 0]).choices["rows since the fit"] == 1
+    assert uq.AR1().fit(y[:50, 0]).update(y[50:53, 0]).choices["rows since the fit"] == 3
+
+
+def test_a_row_of_a_table_keeps_its_stamp_and_a_few_rows_may_skip_steps():
+    y = pd.DataFrame(autoregression(70), pd.date_range("2024-01-01", periods=70), ["a", "b", "c"])
+    model = uq.DMD().fit(y[:60]).update(y.iloc[61][["c", "a", "b"]])
+    assert model.forecast(1).time[0] == y.index[62]
+    np.testing.assert_allclose(model.fit_record.past[-1], y.iloc[61])
+    assert model.update(y.iloc[[63, 65]]).forecast(1).time[0] == y.index[66]
+    with pytest.raises(uq.InputError, match="time steps differ"):
+        uq.DMD().fit(y[:50]).update(y[50::2])
+
+
+@pytest.mark.parametrize("piece", [1, 40])
+def test_a_spike_is_dropped_and_a_jump_is_kept(piece):
+    def updated(y, **options):
+        model = uq.DMD(intercept=True).fit(y[:200])
+        for start in range(200, 240, piece):
+            model.update(y[start : start + piece], **options)
+        return model
+
+    clean = autoregression(240)
+    spiked, jumped = clean.copy(), clean + 30 * (np.arange(240) >= 220)[:, None]
+    spiked[220, 1] = 30
+    with pytest.warns(uq.UQWarning, match="1 value.* bad readings"):
+        np.testing.assert_allclose(updated(spiked).eigenvalues, updated(clean).eigenvalues, atol=0.03)
+    with collecting() as messages:
+        assert updated(spiked, outliers=None).fit_record.recent.states[220, 1] == 30
+        assert not updated(jumped).fit_record.recent.states.isnan().any()
+    assert not any("bad readings" in message for message in messages)
+
+
+def test_a_model_says_when_dead_sensors_leave_it_nothing_to_learn_from():
+    y = autoregression(400)
+    y[50:, 0] = np.nan
+    model = uq.DMD().fit(y[:50])
+    with collecting() as messages:
+        after = copy.deepcopy(model).update(y[50:])
+    assert any("sensors were off" in message for message in messages)
+    assert torch.equal(after.eigenvalues, model.eigenvalues)
+
+
+def test_an_update_reaches_a_candidate_of_the_users():
+    class Average(uq.Candidate):
+        def fit(self, data, parent):
+            return Affine(0.0, 1.0, float(data.states.mean()))
+
+    class Mine(uq.AutoForecaster):
+        def candidates(self, data, leads):
+            return [Average()]
+
+    y = white_noise(190) + (np.arange(190) >= 100)
+    model = Mine(effort="quick").fit(y[:100]).update(y[100:])
+    assert [part.offset for part in model.modules() if isinstance(part, Affine)] == [pytest.approx(y.mean())]
+
+
+def test_a_sampler_behind_pod_keeps_all_its_draws():
+    y = autoregression(80) @ white_noise(3, 5)
+    inner = uq.BayesianDMD(prior="horseshoe", num_draws=300, warmup=30, calibrate=False)
+    with collecting():
+        f = uq.PODForecaster(inner, 2).fit(y[:60]).update(y[60:]).sample_dynamics(300)
+    assert len(f(f.start())[:, 0, 0].unique()) > 150

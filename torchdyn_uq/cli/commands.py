@@ -195,7 +195,7 @@ def update(options: Namespace) -> None:
         options.id_column = options.id_column or record.layout.id_column
         for source in options.data:
             rows = read_later_rows(source, options, record.layout, record.clock)
-            model.update(rows, longest_gap=options.longest_gap)
+            model.update(rows, longest_gap=options.longest_gap, outliers=None if options.keep_outliers else "auto")
 
         def check(new: Path) -> None:
             if new.is_file():

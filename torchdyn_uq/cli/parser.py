@@ -88,6 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     update.add_argument(
         "--longest-gap", type=float, metavar="STEPS", help="take an outage this long, and not as a mistyped stamp"
     )
+    update.add_argument("--keep-outliers", action="store_true", help="take no new reading as a bad one")
     _add_reading(update)
     backtest = commands.add_parser("backtest", help="score models from rolling origins, beside naive baselines")
     _add_shared(backtest, "data files", several=True)

@@ -14,7 +14,7 @@ from ..support.sorting import order_statistic, ordered_along
 from .bounds import column_number
 from .gaps import interpolate_gaps
 from .seasons import COMMON
-from .trajectories import Trajectories
+from .trajectories import Trajectories, column_range
 
 #: A wild value stands out from its neighbours this many times as far as any sound one does, and by the second
 #: number of large steps.
@@ -22,6 +22,10 @@ APART = 4.0
 STEPS = 8.0
 #: At most this share of a column is wild.
 MOST_WILD = 0.03
+#: An imaginary part that is at most this share of the real one is rounding.
+RESIDUE = 1e-7
+#: Fewer rows do not show what is usual.
+FEWEST_SCREENED = 20
 #: An input can announce a spike this many rows ahead.
 NOTICE = 8
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-?3276[78]|65535|-?214748364[78]")
@@ -46,7 +50,7 @@ def _codes(column: Tensor) -> Tensor:
 
 def _standing_out(data: Trajectories) -> tuple[Tensor, Tensor]:
     """(time, state) each value less the median of the five rows round it; and (state,) the size of a large step."""
-    states = interpolate_gaps(data).states
+    states = interpolate_gaps(data.with_states(data.states.masked_fill(data.states.isnan().all(0), 0.0))).states
     rows = torch.arange(len(data), device=data.states.device)
     # Near an end, the five rows are the last five.
     middle = rows + (2 - data.depths).clamp_min(0) - (2 - data.remaining).clamp_min(0)
@@ -99,7 +103,12 @@ def wild_limits(data: Trajectories) -> Tensor:
 
 
 def without_wild(data: Trajectories, name: str, limits: Tensor | None = None) -> Trajectories:
-    """The data with its codes and isolated wild values as gaps, and a warning that names their rows.
+    """Turn what `find_wild` finds into gaps."""
+    return mask_wild(data, find_wild(data, limits), name)
+
+
+def find_wild(data: Trajectories, limits: Tensor | None = None) -> Tensor:
+    """Find the codes and the isolated wild values, as (time, state) flags.
 
     Args:
         limits: see `wild_limits`. Without them, a column's wild values are the few that stand apart from all the rest.
@@ -110,7 +119,12 @@ def without_wild(data: Trajectories, name: str, limits: Tensor | None = None) ->
     distances, large = _standing_out(sound)
     sizes, order = distances.abs().topk(min(len(data), max(1, int(MOST_WILD * len(data))) + 1), 0)
     if limits is None:
-        wild = (sizes[:-1] > APART * sizes[1:]) & (sizes[:-1] > STEPS * large) & (large > 0) & (len(data) >= 20)
+        wild = (
+            (sizes[:-1] > APART * sizes[1:])
+            & (sizes[:-1] > STEPS * large)
+            & (large > 0)
+            & (len(data) >= FEWEST_SCREENED)
+        )
         wild = wild.flip(0).cumsum(0).flip(0) > 0
     else:
         wild = sizes > limits
@@ -119,8 +133,14 @@ def without_wild(data: Trajectories, name: str, limits: Tensor | None = None) ->
         rows = rows[~_follows_unusual_input(data, rows)]
         if len(rows) and not _spikes_recur(rows, distances[rows, column]):
             bad[_isolated_spikes(sound.states[:, column], rows, float(large[column])), column] = True
+    return bad
+
+
+def mask_wild(data: Trajectories, bad: Tensor, name: str) -> Trajectories:
+    """Turn some flagged values into gaps, with a warning that names their rows."""
     if not bad.any():
         return data
+    detached = data.states.detach()
     rows, columns = bad.nonzero().unbind(1)
     places = [
         f"row {row} ({value:g})" for row, value in zip(rows[:8].tolist(), detached[bad][:8].tolist(), strict=True)
@@ -131,6 +151,17 @@ def without_wild(data: Trajectories, name: str, limits: Tensor | None = None) ->
         f"{data.layout.labels()[int(columns[0])]!r}. If they are real, set outliers=None."
     )
     return replace(data, states=data.states.masked_fill(bad, math.nan))
+
+
+def without_residue(data: Trajectories) -> Trajectories:
+    """Zero a complex field's imaginary part if it is only rounding, as a Fourier transform leaves."""
+    if not data.layout.is_complex or data.layout.grid is None:
+        return data
+    parts = data.states.unflatten(1, (-1, 2))
+    real, imaginary = parts.abs().nan_to_num().amax((0, 1))
+    if imaginary > RESIDUE * real:
+        return data
+    return replace(data, states=(parts * parts.new_tensor([1.0, 0.0])).flatten(1))
 
 
 def check_angles(angles: Any) -> Any:
@@ -147,8 +178,7 @@ def find_angles(data: Trajectories, angles: Any) -> tuple[tuple[int, float, floa
     """
     if angles is None or (angles == "auto" and (data.layout.is_complex or data.layout.grid or len(data) < 3)):
         return ()
-    lowest = data.states.nan_to_num(math.inf).amin(0)
-    highest = data.states.nan_to_num(-math.inf).amax(0)
+    lowest, highest = column_range(data.states)
     found = (
         {}
         if angles == "auto"

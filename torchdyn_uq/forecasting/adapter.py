@@ -5,6 +5,8 @@ import inspect
 from collections.abc import Iterable
 from typing import Any
 
+from gpytorch.kernels import Kernel
+
 from ..core.process import Process
 from ..data.trajectories import Trajectories
 from ..selection.candidate import Candidate, as_candidate
@@ -15,11 +17,18 @@ from .forecaster import Forecaster
 from .placement import placed_as
 
 
+def _describe(part: Any) -> str:
+    """Name a function, a network or a kernel, with any kernels that it is made of."""
+    if isinstance(part, Kernel):
+        return " ".join(type(kernel).__name__ for kernel in part.modules() if isinstance(kernel, Kernel))
+    return getattr(part, "__name__", type(part).__name__)
+
+
 class ForecasterCandidate(Candidate):
     """A forecaster as a candidate. It prepares its data, screens histories and keeps its bounds, as it would alone.
 
     Args:
-        label: its name. By default that is its class, and those of its plain settings that are not the defaults.
+        label: its name. By default that is its class, and those of its settings that are not the defaults.
     """
 
     takes_gaps = True
@@ -48,6 +57,8 @@ class ForecasterCandidate(Candidate):
         settings = {name: getattr(self.model, name, None) for name in parameters}
         plain = {name: x for name, x in settings.items() if isinstance(x, str | int | float | tuple)}
         changed = [f"{name}={x!r}" for name, x in plain.items() if x != parameters[name].default]
+        parts = {name: x for name, x in settings.items() if callable(x) and x is not parameters[name].default}
+        changed += [f"{name}={_describe(part)}" for name, part in parts.items()]
         return f"{self.family}({', '.join(changed)})"
 
     def suits(self, data: Trajectories) -> bool:

@@ -16,13 +16,15 @@ from ..data.clock import Clock
 from ..data.controls import Future
 from ..data.inputs import as_trajectories, by_id
 from ..data.noise_levels import check_noise, noise_for
+from ..data.readings import without_residue
 from ..data.trajectories import Trajectories
 from ..selection.calibration import CrossValidation
-from ..support.checks import count
+from ..selection.folds import LARGE_FIELD
+from ..support.checks import choice, count
 from ..support.errors import InputError
 from ..support.threads import one_thread
 from ..wrappers.escapes import guard_escapes, guard_of
-from .denoising import as_forecast, sample_noise_free
+from .denoising import as_forecast, sample_noise_free, widen_in_gaps
 from .dynamics import Dynamics
 from .fitting import fit_trajectories, refit_part, require_even, usable_rows
 from .histories import History, read_histories
@@ -109,7 +111,7 @@ class Forecaster(Placed):
         if data.has_gaps and (empty := data.states.isnan().all(0)).any():
             name = data.layout.labels()[int(empty.nonzero()[0])]
             raise InputError(f"Column {name!r} has only missing values (NaN). Drop it.")
-        return data
+        return without_residue(data)
 
     def _add_calendar_inputs(self, data: Trajectories, clocks: list[Clock]) -> Trajectories:
         """Add whatever inputs the model takes from the dates."""
@@ -144,6 +146,10 @@ class Forecaster(Placed):
         """List the columns whose bounds came from the training data, and not from the user."""
         return []
 
+    def _checks_readings(self, data: Trajectories) -> bool:
+        """Whether bad readings are sought in such data."""
+        return not data.layout.is_complex and data.states.shape[1] <= LARGE_FIELD
+
     def _wild_limits(self, data: Trajectories) -> Tensor | None:
         """Return how far a value in a history must stand out to be taken as a gap, (state,), if any is."""
         return None
@@ -176,7 +182,13 @@ class Forecaster(Placed):
         return fit_trajectories(self, *as_trajectories(y, dt=dt, **inputs, id_column=id_column))
 
     def update(
-        self, rows: Any, controls: Any = None, covariates: Any = None, *, longest_gap: float | None = None
+        self,
+        rows: Any,
+        controls: Any = None,
+        covariates: Any = None,
+        *,
+        longest_gap: float | None = None,
+        outliers: str | None = "auto",
     ) -> Self:
         """Take the rows that follow those which the model has seen. If that fails, the model stays as it was.
 
@@ -186,11 +198,12 @@ class Forecaster(Placed):
         is due, and keeps at most twice as many rows as it was fitted to.
 
         Args:
-            rows: as for `fit`. Time stamps must come after the last one, and any that are skipped are gaps. For data
-                with ids, give a long table or a dict with some or all of them.
+            rows: as for `fit`, or one plain row. Time stamps must come after the last one, and any that are skipped
+                are gaps. For data with ids, give a long table or a dict with some or all of them.
             controls, covariates: beside the rows.
             longest_gap: the most steps that a stamp may come after the one before it. By default a stamp is refused
                 as mistyped if it is a year ahead, or three times as many steps as the model has rows.
+            outliers: "auto" takes isolated wild values, and codes such as −999, as gaps, and warns. None keeps them.
 
         Returns:
             The model itself.
@@ -203,7 +216,8 @@ class Forecaster(Placed):
         """
         record = record_of(self)
         known = record.recent_rows().rows(record.layout, record.ids)
-        update_model(self, tails_for(record, known, rows, controls, covariates, longest_gap))
+        screen = outliers is not None and bool(choice("outliers", outliers, ["auto"]))
+        update_model(self, tails_for(record, known, rows, controls, covariates, longest_gap), screen=screen)
         return self
 
     def _fitted_as(self, kind: type[Kind]) -> Kind:
@@ -316,7 +330,8 @@ class Forecaster(Placed):
         with tracking_gradients(self, False), one_thread(self._is_small(data)):
             for span, clock in zip(data.spans(), clocks, strict=True):
                 rows = data.select((span.start, span.stop))
-                results.append(as_forecast(record, sample_noise_free(record, rows, levels, draws, seed), rows, clock))
+                paths = widen_in_gaps(record, sample_noise_free(record, rows, levels, draws, seed), rows)
+                results.append(as_forecast(record, paths, rows, clock))
         if data.ids is not None:
             return Forecasts(zip(data.ids, results, strict=True))
         return results if len(results) > 1 else results[0]

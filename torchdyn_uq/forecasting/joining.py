@@ -4,11 +4,14 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from ..data.calendars import read_clock
 from ..data.clock import Clock
+from ..data.dataset import is_xarray
 from ..data.ids import known_ids
 from ..data.inputs import as_trajectories
 from ..data.jumps_in_time import GapLimit
@@ -97,6 +100,25 @@ def _numbers_of(ids: tuple[Any, ...] | None, known: tuple[Any, ...]) -> list[int
     return [numbers[key] for key in matched]
 
 
+def _is_one_row(rows: Any, layout: Layout) -> bool:
+    """Whether some rows are one snapshot with no time axis."""
+    if isinstance(rows, pd.Series) and layout.width == 1:
+        return layout.names is not None and tuple(rows.index) == layout.names
+    is_flat = isinstance(rows, list | tuple) and all(map(np.isscalar, rows))
+    shape = (len(rows),) if is_flat else () if np.isscalar(rows) else getattr(rows, "shape", None)
+    return shape is not None and tuple(shape) == (() if layout.width == 1 else layout.shape) and not is_xarray(rows)
+
+
+def _as_rows(row: Any) -> Any:
+    """Give one snapshot, or the inputs beside it, a time axis. A table's row keeps its stamp and its names."""
+    if isinstance(row, pd.Series):
+        return row.to_frame().T.infer_objects()
+    if row is None:
+        return None
+    row = row if isinstance(row, Tensor) else np.asarray(row)
+    return row[None]
+
+
 def tails_for(
     record: Record, known: Trajectories, rows: Any, controls: Any, covariates: Any, longest_gap: float | None
 ) -> dict[int, Tail]:
@@ -107,6 +129,9 @@ def tails_for(
         limit = GapLimit.usual(record.clock, len(known) // len(known.ids or [0]))
     else:
         limit = GapLimit(math.inf if longest_gap == math.inf else positive("longest_gap", longest_gap))
+    if _is_one_row(rows, layout):
+        rows = _as_rows(rows)
+        controls, covariates = (each if np.ndim(each) > 1 else _as_rows(each) for each in (controls, covariates))
     inputs = {"controls": controls, "covariates": covariates}
     data, clocks = as_trajectories(rows, **inputs, like=layout, clock=clock, name="rows", rolled=True, limit=limit)
     device = record.scale.device

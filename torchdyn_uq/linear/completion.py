@@ -5,21 +5,29 @@ from dataclasses import replace
 
 import torch
 
-from ..data.gaps import interpolate_gaps
+from ..data.gaps import interpolate_gaps, split_at_long_gaps
 from ..data.trajectories import Trajectories, moments, nonzero
 from .svd import decompose
 
 PASSES = 12
 WINDOW_VALUES = 36
+#: More empty rows than these are an outage, whose values could only be invented.
+OUTAGE = 20
+
+
+def _is_mostly_complete(data: Trajectories, lags: int) -> bool:
+    return not data.has_gaps or 2 * len(data.origins(lags)) >= len(data.origins(lags, complete=False))
 
 
 def impute_gaps(data: Trajectories, lags: int = 1) -> Trajectories:
-    """The data as it is, if at least half its windows are complete. Otherwise its gaps are filled.
+    """The data as it is, if at least half its windows are complete. Otherwise outages are cut out and gaps filled.
 
     They start interpolated, and are then replaced again and again from the leading modes of short windows. The
     number of modes grows slowly: with all of them at once, the last would reproduce the interpolation's errors.
     """
-    if not data.has_gaps or 2 * len(data.origins(lags)) >= len(data.origins(lags, complete=False)):
+    if not _is_mostly_complete(data, lags):
+        data = split_at_long_gaps(data, OUTAGE)
+    if _is_mostly_complete(data, lags):
         return data
     centre, scale = moments(data.states)
     gaps = data.states.isnan()

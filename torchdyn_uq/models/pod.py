@@ -3,6 +3,7 @@
 import copy
 
 from ..core.process import Process
+from ..core.wrapper import map_core
 from ..data.trajectories import Trajectories
 from ..forecasting.fitting import fit_part, refit_part
 from ..forecasting.forecaster import Forecaster
@@ -49,6 +50,15 @@ class PODForecaster(Forecaster, tag="pod_forecaster"):
         """Find the basis, and fit the inner forecaster to the coefficients."""
         pod = POD(self.rank).fit_trajectories(data)
         return Reduced(fit_part(placed_as(self.forecaster, self), pod_coefficients(pod, data)), pod)
+
+    def _condition_process(self, fitted: Process, data: Trajectories) -> Process:
+        """The inner forecaster is conditioned as it would be alone."""
+
+        def condition(reduced: Process, seen: Trajectories) -> Process:
+            assert isinstance(reduced, Reduced)
+            return reduced.around(self.forecaster._condition_process(reduced.inner, reduced.seen_by_inner(seen)))
+
+        return map_core(fitted, data, condition)
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Refit the inner forecaster, with the basis held."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..core.process import Process
 from ..core.wrapper import map_core
+from ..data.gaps import interpolate_gaps
 from ..data.trajectories import Trajectories
 from ..support.errors import InputError
 
@@ -56,6 +57,10 @@ class Candidate:
     def refit_process(self, fitted: Process, data: Trajectories) -> Process:
         """Refit a process that has its guards, as it would be with only these rows."""
         return map_core(fitted, data, self.refit_transition)
+
+    def condition(self, fitted: Process, data: Trajectories) -> Process:
+        """Condition a fitted member of a pool on the rows of an update."""
+        return self.refit_process(fitted, data if self.takes_gaps else interpolate_gaps(data))
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Condition what is inside the guards on these rows if it can be, and else fit it anew."""

@@ -1,5 +1,7 @@
 """What a model's forecasts of later rows have shown about its spread. Older rows count less and less."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -61,6 +63,12 @@ class Monitor(Float64Module, tag="monitor"):
         counts = ratios.new_zeros(*by_lead.shape[:2], BINS).scatter_add(2, bins, seen)
         shares = counts / seen.sum(2, keepdim=True).clamp_min(1) * independent[:, None]
         return self.changed(counts=kept * self.counts + (knots / self.knots.sum(0)).mT @ shares)
+
+    def rescale(self, factor: float) -> "Monitor":
+        """Multiply every ratio by a factor, to the nearest bin."""
+        shift = round((BINS - 1) / 2 * math.log(factor, FARTHEST))
+        bins = (torch.arange(BINS, device=self.counts.device) + shift).clamp(0, BINS - 1)
+        return self.changed(counts=torch.zeros_like(self.counts).index_add(2, bins, self.counts))
 
     def factors(self) -> Tensor:
         """(lead, interval) on the widths. Where a lead has little evidence, it leans on the one before."""

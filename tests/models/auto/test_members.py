@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from gpytorch import kernels
 
 import torchdyn_uq as uq
 from tests.helpers import MODELS, autoregression, quick_auto, quick_gp, wave, white_noise
@@ -201,3 +202,9 @@ def test_origins_in_a_batch_have_their_own_samples(name):
     y = autoregression(60)
     first, second = MODELS[name]().fit(y).forecast_many(1, [y, y], num_samples=2000)
     assert abs(np.corrcoef(first.samples[:, 0, 0], second.samples[:, 0, 0])[0, 1]) < 0.1
+
+
+def test_forecasters_that_differ_only_in_a_kernel_have_names_that_do():
+    parts = kernels.ScaleKernel(kernels.RBFKernel()), kernels.ScaleKernel(kernels.RQKernel())
+    first, second = (as_candidate(uq.GPForecaster(kernel=part)).name for part in parts)
+    assert first == "GPForecaster(kernel=ScaleKernel RBFKernel)" != second

@@ -6,7 +6,7 @@ from PIL import Image
 from scipy import signal
 
 import torchdyn_uq as uq
-from tests.helpers import plain_torch
+from tests.helpers import plain_torch, white_noise
 from torchdyn_uq.cli import main
 from torchdyn_uq.data.grids import conserved_channels, on_grid
 from torchdyn_uq.data.inputs import as_trajectories
@@ -185,3 +185,12 @@ def test_only_a_mean_that_holds_is_conserved(rng):
 def test_a_wrong_resolution_is_named(settings, message):
     with pytest.raises(uq.InputError, match=message):
         uq.FieldForecaster(**settings).fit(waves(20, 100))
+
+
+@pytest.mark.parametrize("residue", [0, 1e-10j])
+def test_quiet_sites_and_an_imaginary_residue_do_no_harm(residue):
+    x, t = np.linspace(-10, 10, 48, endpoint=False), 0.1 * np.arange(70)[:, None]
+    y = np.exp(-((x + 3 - 0.5 * t) ** 2) / 2) + residue * white_noise(70, 48)
+    forecast = uq.FieldForecaster(radius=3, periodic=True).fit(y[:55]).forecast(15)
+    assert np.abs(forecast.mean.numpy() - y[55:]).max() < 0.02
+    assert forecast.reliable_steps() == forecast.useful_steps() == 15

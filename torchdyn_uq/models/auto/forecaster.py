@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...core.policy import Calibration, InflationLimits
 from ...core.process import Process
-from ...core.wrapper import core_of
+from ...core.wrapper import core_of, wrappers_of
 from ...data.bounds import bounds_for, check_bounds, column_number
 from ...data.character import drifting
 from ...data.clock import Clock
@@ -74,6 +74,11 @@ def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
 
 def _members(forecasters: Any, pool: Forecaster) -> list[ForecasterCandidate]:
     return [ForecasterCandidate.member(each, str(name), pool) for name, each in name_models(forecasters).items()]
+
+
+def _is_added(candidate: Any) -> bool:
+    """Whether a candidate is the user's. The processes of ours condition themselves."""
+    return isinstance(candidate, Forecaster) or not type(candidate).__module__.startswith("torchdyn_uq.")
 
 
 def _weigh_finalists(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
@@ -226,7 +231,7 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         return replace(data, layout=replace(data.layout, angles=find_angles(data, self.angles)))
 
     def _checks_readings(self, data: Trajectories) -> bool:
-        return self.outliers is not None and not data.layout.is_complex and data.states.shape[1] <= LARGE_FIELD
+        return self.outliers is not None and super()._checks_readings(data)
 
     def _wild_limits(self, data: Trajectories) -> Tensor | None:
         return wild_limits(data) if self._checks_readings(data) else None
@@ -241,6 +246,18 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
 
     def _own_members(self) -> list[ForecasterCandidate]:
         return _members(self.extra, self) if self.extra else []
+
+    def _condition_process(self, fitted: Process, data: Trajectories) -> Process:
+        """The candidates that a subclass has added condition their own members too."""
+        own: list[Candidate] = [*self._own_members()]
+        pooled = pool_of(fitted)
+        if pooled is not None and type(self).candidates is not AutoForecaster.candidates:
+            seen = data
+            for wrapper in wrappers_of(fitted):
+                seen = wrapper.seen_by_inner(seen)
+            if seen.states.shape[1] <= CHECKED_COLUMNS:
+                own += [as_candidate(each) for each in self.candidates(seen, len(pooled.weights)) if _is_added(each)]
+        return fitted.condition_on(data, {each.name: each.condition for each in own})
 
     def _is_quicker_on_cpu(self, data: Trajectories) -> bool:
         """However many rows there are, each candidate takes a few thousand."""

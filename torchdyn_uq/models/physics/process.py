@@ -12,7 +12,7 @@ from ...core.drawn_map import DrawnMap
 from ...core.markov import MarkovProcess
 from ...core.process import Chains, Conditioner, Origin, per_chain
 from ...core.readout import Readout
-from ...data.gaps import interpolate
+from ...data.gaps import empty_stretches, interpolate
 from ...data.trajectories import Layout, Trajectories, nonzero, thin_to
 from ...inference import kalman
 from ...support.errors import NumericalError
@@ -29,6 +29,8 @@ BLOWN_UP = 1e8
 HISTORY = 200
 OWN_HISTORY = 1000
 LANDMARKS = 256
+#: An update never cuts a record at a shorter gap than this.
+LONGEST_GAP = 20
 REFIT_DRAWS = 100
 
 
@@ -219,8 +221,12 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
 
     def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Self:
         """Refit with a whole posterior. The prior of the first state applies while the first row is kept."""
+        outages = empty_stretches(data.states, max(LONGEST_GAP, len(self.y) // 4))
+        if outages:  # no first guess crosses one, so the rows after it are a run of their own
+            edges = [0, *(edge for outage in outages for edge in outage), len(data)]
+            data = data.select(*(span for span in zip(edges[::2], edges[1::2], strict=True) if span[0] < span[1]))
         first = data.states[: min(self.lengths[0], 3)]
-        whole = self.whole and torch.allclose(first, self.y[: len(first)], 0, 0, equal_nan=True)
+        whole = self.whole and not outages and torch.allclose(first, self.y[: len(first)], 0, 0, equal_nan=True)
         refitted = self.refit(data, whole=whole, draws=Bending.draws)
         kept = {name: value for name, value in refitted.notes.items() if name not in ("r_hat", "effective_sample_size")}
         return refitted.changed(notes=kept | {"method": "laplace"})
