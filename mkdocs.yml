@@ -42,6 +42,6 @@ nav:
       - tutorials/field.py
       - tutorials/own_prior.py
       - tutorials/neural_gp.py
-  - Manual: [models.md, dynamics.md, equations.md, physics.md, data.md, online.md, calibration.md, files.md, training.md, extending.md]
+  - Manual: [models.md, dynamics.md, equations.md, physics.md, data.md, online.md, calibration.md, contract.md, files.md, training.md, extending.md]
   - Background: [results.md, methods.md, architecture.md]
   - Look-up: [glossary.md, api.md, reference.md]

@@ -24,6 +24,7 @@ _MODULES = {
     "linear.pod": ["POD"],
     "selection.candidate": ["Candidate"],
     "forecasting.backtesting": ["Backtest", "backtest"],
+    "forecasting.contract": ["check_forecaster"],
     "forecasting.dynamics": ["Dynamics"],
     "forecasting.forecaster": ["Forecaster"],
     "forecasting.separate": ["fit_each"],
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from .data.trajectories import Trajectories as Trajectories
     from .forecasting.backtesting import Backtest as Backtest
     from .forecasting.backtesting import backtest as backtest
+    from .forecasting.contract import check_forecaster as check_forecaster
     from .forecasting.dynamics import Dynamics as Dynamics
     from .forecasting.forecaster import Forecaster as Forecaster
     from .forecasting.separate import fit_each as fit_each
