@@ -15,6 +15,7 @@ from scipy.optimize import least_squares
 import torchdyn_uq as uq
 from tests.helpers import logistic, noisy, solved, van_der_pol
 from torchdyn_uq.cli import main
+from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.models.equations.posterior import SparsePosterior
 from torchdyn_uq.models.equations.subsets import SpikeAndSlab
 from torchdyn_uq.support.random import RandomSource
@@ -229,3 +230,13 @@ def test_a_term_is_exported_as_a_function_only_if_it_is_that_function(name, is_f
 def test_equations_of_any_degree_have_a_summary():
     y = noisy(solved(van_der_pol, [2, 0], 0.2 * np.arange(100)), 0.005)
     assert "dx1/dt" in uq.EquationForecaster(4, calibrate=False).fit(y, dt=0.2).summary()
+
+
+def test_the_default_degree_gives_way_where_it_has_too_many_terms():
+    ten, twenty = (as_trajectories(np.zeros((30, width)))[0] for width in (10, 20))
+    with pytest.warns(uq.UQWarning, match="up to degree 2"):
+        assert uq.EquationForecaster()._searched_degree(ten) == 2
+    assert uq.EquationForecaster(2)._searched_degree(ten) == 2
+    for degree, data in ((4, ten), (3, twenty)):
+        with pytest.raises(uq.InputError, match="too many"):
+            uq.EquationForecaster(degree).fit(data.states)

@@ -80,14 +80,25 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
         self.measurement_noise = check_noise("measurement_noise", measurement_noise, ["auto"])
         self.keep_templates(terms=check_terms(terms))
 
-    def _check(self, data: Trajectories) -> None:
+    def _searched_degree(self, data: Trajectories) -> int:
+        """Return the degree. The default of 3 gives way to 2, if only that has few enough coefficients."""
         width = data.states.shape[1]
-        terms = math.comb(width + data.layout.num_controls + self.degree, self.degree) + len(self.terms or ())
-        if terms * width > MOST_WEIGHTS:
-            raise InputError(
-                f"{width} equations of {terms:,} terms are too many: at most {MOST_WEIGHTS} coefficients are searched. "
-                "Lower degree, or reduce the columns with PODForecaster."
-            )
+
+        def count_terms(degree: int) -> int:
+            return math.comb(width + data.layout.num_controls + degree, degree) + len(self.terms or ())
+
+        if count_terms(self.degree) * width <= MOST_WEIGHTS:
+            return self.degree
+        problem = (
+            f"{width} equations of {count_terms(self.degree):,} terms are too many: at most {MOST_WEIGHTS} "
+            "coefficients are searched."
+        )
+        if self.degree != 3 or count_terms(2) * width > MOST_WEIGHTS:
+            raise InputError(f"{problem} Lower degree, or reduce the columns with PODForecaster.")
+        warn(f"{problem} So only terms up to degree 2 are tried. Set degree=2 if that is what you want.")
+        return 2
+
+    def _check(self, data: Trajectories) -> None:
         if len(data) - len(data.lengths) < FEWEST_STEPS:
             raise InputError(f"Too few rows: equations need {FEWEST_STEPS} steps. Arrays are (time, state).")
         if data.layout.timed and self.dynamics == "map":
@@ -99,8 +110,10 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
             None if self.measurement_noise == "auto" else noise_for("measurement_noise", self.measurement_noise, data)
         )
 
+        degree = self._searched_degree(data)
+
         def fitted(flow: bool) -> tuple[SparseTransition, float]:
-            model, evidence = Equations(self.degree, flow, self.terms, noise).fit_with_evidence(data)
+            model, evidence = Equations(degree, flow, self.terms, noise).fit_with_evidence(data)
             return model, evidence + MAP_EVIDENCE * flow
 
         if self.dynamics != "auto" or data.layout.timed:
@@ -164,7 +177,7 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
     def to_sympy(self) -> dict[str, "sympy.Expr"]:
         """Hand the likeliest equations to SymPy.
 
-        A term of your own is a symbol, unless it is named as one of SymPy's functions of a column, such as "sin(x0)".
+        A term of your own is a symbol, unless it is one of SymPy's functions of a column and is named so: "sin(x0)".
 
         Returns:
             Their right-hand sides, by variable.

@@ -17,6 +17,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ...support.errors import NumericalError
+
 Subset = tuple[int, ...]
 #: Of each subset's neighbours, so many are remembered.
 NEIGHBOURS = 24
@@ -47,7 +49,8 @@ class SpikeAndSlab:
         self.x = torch.from_numpy(np.vstack([x, np.eye(x.shape[1])]))
         self.y = torch.from_numpy(np.concatenate([y, np.zeros(x.shape[1])]))
         self.log_odds = log_odds
-        self.solved: dict[Subset, tuple[Solution, list[tuple[float, Subset]]]] = {}
+        # Only scores are remembered. The solutions of large subsets would fill the memory.
+        self.scored: dict[Subset, tuple[float, list[tuple[float, Subset]]]] = {}
 
     def _regressed(self, subset: Subset) -> tuple[Solution, np.ndarray, np.ndarray, np.ndarray]:
         """A subset's solution, and how every feature stands to it.
@@ -66,10 +69,10 @@ class SpikeAndSlab:
         solution = Solution(subset, float(score), (root @ explained).numpy(), root.numpy())
         return solution, (root @ along).numpy(), across.square().sum(0).numpy(), (residual @ across).numpy()
 
-    def _solve(self, subset: Subset) -> tuple[Solution, list[tuple[float, Subset]]]:
-        """A subset's solution, and its best neighbours with their scores."""
-        if subset in self.solved:
-            return self.solved[subset]
+    def _score(self, subset: Subset) -> tuple[float, list[tuple[float, Subset]]]:
+        """Score a subset, and list its best neighbours with their scores."""
+        if subset in self.scored:
+            return self.scored[subset]
         inside = list(subset)
         solution, weights, squares, products = self._regressed(subset)
 
@@ -92,24 +95,24 @@ class SpikeAndSlab:
                 kept = [feature for k, feature in enumerate(subset, 1) if k != row]
                 added = [column] if column < len(self.log_odds) else []
                 neighbours.append((solution.score + gains[row, column], tuple(sorted(kept + added))))
-        self.solved[subset] = solution, neighbours
-        return self.solved[subset]
+        self.scored[subset] = solution.score, neighbours
+        return self.scored[subset]
 
     def explore(self, start: Subset, patience: int) -> Solution:
         """The best subset that is found from `start`, once so many steps in a row have found no better."""
-        best = self._solve(start)[0]
-        frontier = [(-best.score, start)]
+        best = start
+        frontier = [(-self._score(start)[0], start)]
         met = {start}
         idle = 0
         while frontier and idle < patience:
-            solution, neighbours = self._solve(heapq.heappop(frontier)[1])
-            idle = 0 if solution.score > best.score else idle + 1
-            best = max(best, solution, key=lambda each: each.score)
+            current = heapq.heappop(frontier)[1]
+            found, neighbours = self._score(current)
+            best, idle = (current, 0) if found > self._score(best)[0] else (best, idle + 1)
             for score, subset in neighbours:
                 if subset not in met:
                     met.add(subset)
                     heapq.heappush(frontier, (-score, subset))
-        return best
+        return self._regressed(best)[0]
 
     def best(self, starts: Iterable[Subset], patience: int) -> Solution:
         """The best of `explore` from several starts."""
@@ -117,8 +120,10 @@ class SpikeAndSlab:
 
     def window(self) -> list[Solution]:
         """The likeliest subsets that the search has met, the best first."""
-        scores = {subset: score for _, neighbours in self.solved.values() for score, subset in neighbours}
-        scores |= {subset: solution.score for subset, (solution, _) in self.solved.items()}
+        scores = {subset: score for _, neighbours in self.scored.values() for score, subset in neighbours}
+        scores |= {subset: score for subset, (score, _) in self.scored.items()}
         likeliest = heapq.nlargest(WINDOW, scores, key=scores.__getitem__)
-        found = sorted((self._solve(subset)[0] for subset in likeliest), key=lambda each: -each.score)
-        return [each for each in found if each.score > found[0].score - DEPTH]
+        found = sorted((self._regressed(subset)[0] for subset in likeliest), key=lambda each: -each.score)
+        if not np.isfinite(found[0].score):
+            raise NumericalError("The equations diverge on these rows. Look for bad readings, or lower the degree.")
+        return [each for each in found if found[0].score - each.score < DEPTH]
