@@ -279,3 +279,15 @@ def test_a_sampler_behind_pod_keeps_all_its_draws():
     with collecting():
         f = uq.PODForecaster(inner, 2).fit(y[:60]).update(y[60:]).sample_dynamics(300)
     assert len(f(f.start())[:, 0, 0].unique()) > 150
+
+
+def test_a_large_series_is_not_screened_by_the_small_ones_beside_it():
+    series = {key: size * white_noise(1300, seed=key) for key, size in enumerate((100, 1))}
+    model = uq.AR1().fit({key: y[:1200] for key, y in series.items()})
+    assert not model.update({key: y[1200:] for key, y in series.items()}).fit_record.recent.states.isnan().any()
+
+
+def test_three_stamped_readings_are_not_taken_for_one_row_of_three_columns():
+    y = pd.DataFrame(autoregression(63), pd.date_range("2024-01-01", periods=63))
+    with pytest.raises(uq.InputError, match="wrong width"):
+        uq.DMD().fit(y[:60]).update(y[0][60:])

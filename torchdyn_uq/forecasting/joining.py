@@ -12,6 +12,7 @@ from torch import Tensor
 from ..data.calendars import read_clock
 from ..data.clock import Clock
 from ..data.dataset import is_xarray
+from ..data.frames import is_time
 from ..data.ids import known_ids
 from ..data.inputs import as_trajectories
 from ..data.jumps_in_time import GapLimit
@@ -102,6 +103,8 @@ def _numbers_of(ids: tuple[Any, ...] | None, known: tuple[Any, ...]) -> list[int
 
 def _is_one_row(rows: Any, layout: Layout) -> bool:
     """Whether some rows are one snapshot with no time axis."""
+    if isinstance(rows, pd.Series) and is_time(rows.index):
+        return False
     if isinstance(rows, pd.Series) and layout.width == 1:
         return layout.names is not None and tuple(rows.index) == layout.names
     is_flat = isinstance(rows, list | tuple) and all(map(np.isscalar, rows))

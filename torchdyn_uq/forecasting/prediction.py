@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.forecast import Forecast
 from ..core.policy import Calibration
+from ..core.process import Origin
 from ..data.controls import Future
 from ..support.checks import count, require_memory
 from ..support.module import Conditioned, evaluating
@@ -87,26 +88,20 @@ def forecast_from(
     with tracking_gradients(model, differentiable), one_thread(small):
         future = torch.stack([future_of(record, *pair, steps) for pair in zip(histories, futures, strict=True)])
         seed = RandomSource(seed, model.device).seed
-        starts = [
-            denoise_history(record, each, chains, seed) if new and not differentiable else None for each in histories
-        ]
+        denoises = new and not differentiable
+        starts = [denoise_history(record, history, chains, seed) if denoises else None for history in histories]
         results: dict[int, Forecast] = {}
-        for count_before, (numbers, bounds) in enumerate(_batches(record, histories, starts)):
+        for place, (numbers, bounds) in enumerate(_batches(record, histories, starts)):
             batch = [histories[number] for number in numbers]
             draws = starts[numbers[0]]
-            with one_thread(len(draws or batch) * len(record.scale) <= SMALL_STEP):
-                origin, surprise = filter_histories(
-                    record, draws or batch, gap_refuser(model), examine=new and not draws
-                )
-            controls = future[numbers]
-            check_controls(record, controls)
-            own_seed = derived_seed(seed, "batch", count_before) if count_before else seed
-            request = Request(record, origin, controls, surprise, chains, own_seed, differentiable, bounds)
-            made = (
-                [mixture_forecast(request, batch[0], len(draws), keep_samples)]
-                if draws
-                else forecasts(request, batch, keep_samples)
-            )
+            origin, surprise = _filter(model, draws or batch, examine=new and not draws)
+            check_controls(record, future[numbers])
+            own_seed = derived_seed(seed, "batch", place) if place else seed
+            request = Request(record, origin, future[numbers], surprise, chains, own_seed, differentiable, bounds)
+            if draws:
+                made = [mixture_forecast(request, batch[0], len(draws), keep_samples)]
+            else:
+                made = forecasts(request, batch, keep_samples)
             check_zero_bounds(request, made, model._guessed_bounds())
             results.update(zip(numbers, made, strict=True))
         ordered = [results[number] for number in range(len(histories))]
@@ -115,10 +110,19 @@ def forecast_from(
         return ordered
 
 
+def _filter(model: "Forecaster", histories: list[History], *, examine: bool) -> tuple[Origin, Tensor | None]:
+    record = record_of(model)
+    with one_thread(len(histories) * len(record.scale) <= SMALL_STEP):
+        return filter_histories(record, histories, gap_refuser(model), examine=examine)
+
+
 def _batches(
     record: Record, histories: list[History], starts: list[list[History] | None]
 ) -> list[tuple[list[int], Tensor | None]]:
-    """Group the histories that can be rolled out together, by number, each group with its bounds."""
+    """Group the histories that can be rolled out together, by number, each group with its bounds.
+
+    One that was denoised is a group of its own, whose origins are its `starts`.
+    """
     broken = broken_bounds(record, histories)
     groups: dict[tuple[int, ...], list[int]] = {}
     for number, draws in enumerate(starts):

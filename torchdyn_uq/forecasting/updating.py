@@ -9,8 +9,6 @@ from torch import Tensor
 from ..core.process import Process
 from ..core.smoothing import chains_from
 from ..core.wrapper import with_innermost, wrappers_of
-from ..data.gaps import dead_readings
-from ..data.readings import FEWEST_SCREENED, find_wild, mask_wild, wild_limits, without_wild
 from ..data.trajectories import Trajectories, thin_to
 from ..selection.folds import Folds, origins_for
 from ..selection.rescoring import rescore_model, rescore_pool
@@ -23,6 +21,7 @@ from .fitting import fill_refused_gaps
 from .joining import Tail
 from .recent import Recent
 from .record import Record, record_of
+from .screening import clear_of_outages, screen_settled_rows, screen_tail, without_dead_sensors
 
 if TYPE_CHECKING:
     from .forecaster import Forecaster
@@ -41,11 +40,6 @@ class UpdatePolicy:
         least_half_life, half_life_share: a row's weight halves after so many further rows, or after this share of those
             that are kept.
         too_wide: a fresh fit is due once the first step's interval must be this many times as wide.
-        screened_rows: new rows are checked for bad readings beside so many earlier ones.
-        confirming_rows: so many later rows tell a bad reading from a jump.
-        usual_rows: so many of the latest rows show how far a sound reading may stand out.
-        dead_rows, dead_share: a sensor is dead once it has been off for so many rows. Nothing is learned from rows in
-            which more than this share of the sensors are.
         many_share, wider: once this share of the rows is new, conditioning may widen the model by over this factor.
     """
 
@@ -55,11 +49,6 @@ class UpdatePolicy:
     least_half_life: int = 100
     half_life_share: float = 0.2
     too_wide: float = 2.0
-    screened_rows: int = 60
-    confirming_rows: int = 2
-    usual_rows: int = 1000
-    dead_rows: int = 10
-    dead_share: float = 0.05
     many_share: float = 0.1
     wider: float = 1.25
 
@@ -67,44 +56,12 @@ class UpdatePolicy:
 UPDATES = UpdatePolicy()
 
 
-def _screen_as_history(record: Record, known: Trajectories, number: int, tail: Tail) -> Tail:
-    """Turn wild readings among the new rows into gaps, the last rows too, for a model that screens its histories."""
-    span = known.spans()[number]
-    before = known.select((max(span.start, span.stop - UPDATES.screened_rows), span.stop))
-    states = torch.cat([before.states, tail.states])
-    rows = Trajectories(states, torch.cat([before.controls[:-1], tail.controls]), (len(states),), known.layout)
-    return tail._replace(states=without_wild(rows, "the rows and those just before", record.wild).states[len(before) :])
-
-
-def _screen_settled_rows(known: Trajectories, data: Trajectories, tails: dict[int, Tail]) -> Trajectories:
-    """Turn wild readings among the new rows into gaps, once later rows have shown that they were no jump.
-
-    Args:
-        known, data: the rows without the `tails`, and with them.
-    """
-    new = data.owners.new_tensor([len(tails[k].states) if k in tails else 0 for k in range(len(data.lengths))])
-    new = new[data.owners]
-    is_judged = (
-        (new > 0) & (data.remaining >= UPDATES.confirming_rows) & (data.remaining < new + UPDATES.confirming_rows)
-    )
-    is_near = (new > 0) & (data.remaining < new + UPDATES.screened_rows)
-    lengths = tuple(data.owners[is_near].unique_consecutive(return_counts=True)[1].tolist())
-    near = Trajectories(data.states[is_near], data.controls[is_near], lengths, data.layout)
-    settled = known.with_states(known.states.masked_fill(known.remaining[:, None] < UPDATES.confirming_rows, torch.nan))
-    limits = wild_limits(settled.select((len(settled) - UPDATES.usual_rows, len(settled))))
-    is_wild = find_wild(near, limits) & is_judged[is_near, None]
-    screened = mask_wild(near, is_wild, "the rows and those just before")
-    return replace(data, states=data.states.index_put((is_near,), screened.states))
-
-
 def _problems(data: Trajectories, recent: Recent, lags: int, context: int) -> Folds | None:
     """Forecasts of the pending rows, from those and from the last row before them. A model reads `context` rows."""
     pending = data.owners.new_tensor(recent.pending)[data.owners]
     origins = data.origins(lags, complete=False)
     origins = origins[data.remaining[origins] <= pending[origins].clamp_max(recent.most)]
-    if data.has_gaps:  # a forecast out of an outage says little about the usual ones
-        outages = torch.nn.functional.pad(dead_readings(data, UPDATES.dead_rows).all(1).cumsum(0), (1, 0))
-        origins = origins[outages[origins + 1] == outages[(origins + 1 - context).clamp_min(0)]]
+    origins = clear_of_outages(data, origins, context)  # a forecast out of one says little about the usual ones
     if not len(origins):
         return None
     horizon = min(recent.monitor.horizon, max(recent.pending))
@@ -135,17 +92,9 @@ def _rescore(record: Record, data: Trajectories, seed: int) -> Record:
     return record.changed(calibration=calibration, recent=recent.changed(monitor=monitor))
 
 
-def _without_dead_sensors(data: Trajectories) -> Trajectories:
-    """Empty the rows in which sensors are dead. A fit would have to invent their values, and then learn from those."""
-    if not data.has_gaps:
-        return data
-    is_blind = dead_readings(data, UPDATES.dead_rows).double().mean(1) > UPDATES.dead_share
-    return replace(data, states=data.states.masked_fill(is_blind[:, None], torch.nan))
-
-
 def _condition(model: "Forecaster", process: Process, data: Trajectories) -> Process:
     """Condition a process on the rows that are kept, unless dead sensors have spoiled most of them."""
-    sound = _without_dead_sensors(data)
+    sound = without_dead_sensors(data)
     if 4 * (~sound.states.isnan().all(1)).sum() < (~data.states.isnan().all(1)).sum():
         warn("Some sensors were off for most of the rows that the model holds, so it learns nothing from this update.")
         return process
@@ -195,35 +144,47 @@ def update_model(model: "Forecaster", tails: dict[int, Tail], *, screen: bool = 
         model._keep_record(_updated_record(model, tails, screen))
 
 
-def _updated_record(model: "Forecaster", tails: dict[int, Tail], screen: bool) -> Record:
-    """Join the new rows, and score and condition the model on them once enough have come."""
+def _join(model: "Forecaster", tails: dict[int, Tail], screen: bool) -> Recent:
+    """Append the new rows to those that the model holds, with any bad readings as gaps."""
     record = record_of(model)
     known = record.recent_rows().rows(record.layout, record.ids)
     if screen and record.wild is not None:
-        tails = {number: _screen_as_history(record, known, number, tail) for number, tail in tails.items()}
+        tails = {number: screen_tail(known, number, tail, record.wild) for number, tail in tails.items()}
     recent = record.recent_rows().append({number: (tail.states, tail.controls) for number, tail in tails.items()})
     data = recent.rows(record.layout, record.ids)
     if model.takes_gaps is False:
         data.require_no_gaps(type(model).__name__)
-    if screen and record.wild is None and model._checks_readings(data) and len(known) >= FEWEST_SCREENED:
-        data = fill_refused_gaps(model, _screen_settled_rows(known, data, tails))
-        recent = recent.changed(states=data.states)
+    if screen and record.wild is None and model._checks_readings(data):
+        return recent.changed(states=fill_refused_gaps(model, screen_settled_rows(known, data, tails)).states)
+    return recent
+
+
+def _learn(model: "Forecaster", record: Record, data: Trajectories) -> tuple[Record, Trajectories]:
+    """Drop the oldest rows, and condition the model on the rest. Return those too."""
+    new_rows = sum(record.recent_rows().pending)
+    recent, data = record.recent_rows().drop_oldest(data)
+    process = _condition(model, record.process, data) if recent.fitted else record.process
+    learned = record.changed(process=process.eval(), recent=recent)
+    if process is not record.process and new_rows >= UPDATES.many_share * len(data):
+        learned = _discount_new_spread(record, learned, data)
+    return learned, data
+
+
+def _updated_record(model: "Forecaster", tails: dict[int, Tail], screen: bool) -> Record:
+    """Join the new rows, and score and condition the model on them once enough have come."""
+    recent = _join(model, tails, screen)
+    record = record_of(model).changed(recent=recent)
+    data = recent.rows(record.layout, record.ids)
     clocks = [clock for _, _, clock in record.series] if record.series else [record.clock] * len(data.lengths)
     clocks = [tails[number].clock if number in tails else clock for number, clock in enumerate(clocks)]
-    record = record.changed(recent=recent)
 
     # A model in closed form costs so little that no row waits to be learned from.
-    is_due = sum(recent.pending) >= max(UPDATES.fewest_rows, UPDATES.waiting_share * recent.most)
+    has_enough = sum(recent.pending) >= max(UPDATES.fewest_rows, UPDATES.waiting_share * recent.most)
     due = _why_due(recent)
-    if is_due or record.process.gaussian:
-        record = _rescore(record, _without_dead_sensors(data), model.seed)
+    if has_enough or record.process.gaussian:
+        record = _rescore(record, without_dead_sensors(data), model.seed)
         due = _why_due(record.recent_rows())
-        recent, data = record.recent_rows().drop_oldest(data)
-        process = _condition(model, record.process, data) if recent.fitted else record.process
-        before = record
-        record = record.changed(process=process.eval(), recent=recent)
-        if process is not before.process and sum(before.recent_rows().pending) >= UPDATES.many_share * len(data):
-            record = _discount_new_spread(before, record, data)
+        record, data = _learn(model, record, data)
     if due and not recent.due:
         warn(f"A fresh fit is due: {due}.")
         record = record.changed(recent=record.recent_rows().changed(due=due))
