@@ -16,6 +16,10 @@ from tests.simulated_device import DEVICE, Simulation
 from torchdyn_uq import training
 from torchdyn_uq.cli import main
 
+# The fits here are tiny, since only their placement matters.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The terms cannot explain the data", "ignore:The model has only", "ignore:The chains may not have converged"
+)
 Y = torch.tensor(autoregression(30))
 RATE = {"rate": LogNormal(-1.0, 1.0)}
 
