@@ -24,7 +24,7 @@ ARGUMENTS = {
     "priors": {"speed": LogNormal(-2.0, 0.5)},
 }
 #: The limits that docs/contract.md states.
-SKIPPED = {"PhysicsForecaster": ["units", "constant_column"], "StateSpaceForecaster": ["constant_column"]}
+SKIPPED = {"PhysicsForecaster": ["units", "constant_column"]}
 
 
 @pytest.mark.slow

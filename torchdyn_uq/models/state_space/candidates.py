@@ -21,7 +21,7 @@ from ...support.random import RandomSource
 from . import identification
 from .hidden_state import HiddenState
 from .segments import Segments
-from .subspace import linear_start
+from .subspace import linear_start, varying_columns
 from .tanh_layer import TanhLayer
 
 RIDGES = 6
@@ -156,7 +156,7 @@ class Hidden(Candidate):
 
     def _whole(self, data: Trajectories) -> bool:
         """Whether the state starts as the observations."""
-        return bool(self.flow) and self.states == data.states.shape[1]
+        return bool(self.flow) and self.states == len(varying_columns(data))
 
     def _span(self, data: Trajectories) -> int:
         wanted = 3 if self._whole(data) else max(3, max(3 * self.states, 12) // data.states.shape[1])
@@ -183,7 +183,9 @@ class Hidden(Candidate):
                 VectorField.polynomial(x, controls, self.flow, 2), x, controls, later, 1e-2
             )
             variance = errors.square().mean(0)
-            measurement = variance / 4 if self._whole(data) else model.measurement
+            measurement = model.measurement
+            if self._whole(data):
+                measurement = measurement.index_copy(0, varying_columns(data), variance / 4)
             return model.changed(dynamics=field, process=variance / 2, measurement=measurement)
         if self.ridges and not controls.shape[1]:
             starts = self._random_ridge_starts(model, x, later)
@@ -264,7 +266,7 @@ class Unforced(Deferred, Hidden):
 
 def hidden_seeds(data: Trajectories, states: int | None = None, **effort: int) -> list[Candidate]:
     """The first ones to try. `effort` gives `Hidden`'s rounds, rows, final_rows and seed."""
-    width = data.states.shape[1]
+    width = len(varying_columns(data))
     settings: dict[str, Any] = {"sizes": HIDDEN.sizes if states is None else (), **effort}
     size = states or min(max(4, width + 2), 12, max(1, len(data) // 40))
     found = [Hidden(size, **settings)]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...data.gaps import interpolate_gaps
-from ...data.trajectories import Trajectories, thin_to
+from ...data.trajectories import Trajectories, moments, thin_to
 from ...gp.encoding import Encoding
 from ...gp.regression import affine_fit
 from ...support.errors import InputError
@@ -15,11 +15,16 @@ from .tanh_layer import TanhLayer
 MOST_ROWS = 6000
 
 
+def varying_columns(data: Trajectories) -> Tensor:
+    """Return the numbers of the columns that are not constant."""
+    return moments(data.states)[1].nonzero()[:, 0]
+
+
 def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[HiddenState, Tensor, Tensor, Tensor]:
     """A linear model from windows of `span` rows; and the states, controls and next states that it was fitted to.
 
     With inputs, the states are the part of the past that predicts the future beyond what future inputs do. Without,
-    they are the leading components of the window round each row. With no `size` they are the observations.
+    they are the leading components of the window round each row. With no `size` they are the columns that vary.
     """
     encoding = Encoding.of(data)
     width = data.states.shape[1]
@@ -34,8 +39,8 @@ def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[Hidde
 
     both = torch.cat([y, u], 1)
     if size is None:
-        now = y[rows]
-        later = y[rows + 1]
+        now = y[rows][:, varying_columns(data)]
+        later = y[rows + 1][:, varying_columns(data)]
     elif u.shape[1]:
         now, later = (around(both, k - span, k).flatten(1) for k in (0, 1))
         weights = affine_fit(torch.cat([now, around(u, 0, span).flatten(1)], 1), around(y, 0, span).flatten(1), 1e-7)[0]
@@ -56,8 +61,9 @@ def linear_start(data: Trajectories, size: int | None, span: int) -> tuple[Hidde
     seen, measurement = affine_fit(now, y[rows])
     dynamics = TanhLayer.linear(weights)
     emission = TanhLayer.linear(seen)
-    # Where the states are the observations, their errors are shared out between the two noises.
-    measurement = measurement.square().mean(0) + (0 if size else process.square().mean(0) / 10)
+    measurement = measurement.square().mean(0)
+    if size is None:  # the errors of the observations are shared out between the two noises
+        measurement[varying_columns(data)] += process.square().mean(0) / 10
     model = HiddenState(
         encoding,
         dynamics,
