@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from torch import Tensor
 
 import torchdyn_uq as uq
-from torchdyn_uq.models.dmd.inference import isolated
+from torchdyn_uq.inference.batching import isolated
 
 from .common import timed
 

@@ -80,7 +80,7 @@ MODELS = {
     "edmd": lambda: uq.EDMD("rbf", centres=4),
     "ar1": uq.AR1,
     "bayesian_dmd": uq.BayesianDMD,
-    "bayesian_dmd_svi": lambda: uq.BayesianDMD(measurement_noise=True, inference="svi", svi_steps=20, num_draws=20),
+    "bayesian_dmd_svi": lambda: uq.BayesianDMD(measurement_noise=True, inference="svi", num_draws=20),
     "pod_forecaster": lambda: uq.PODForecaster(quick_gp(), 2),
     "auto": lambda: uq.AutoForecaster(effort="quick"),
     "pool": lambda: uq.Pool([uq.DMD(), quick_gp(), uq.AR1()]),

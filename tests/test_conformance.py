@@ -17,7 +17,7 @@ from torchdyn_uq.support.random import seeded
 from torchdyn_uq.training import ExactGPModule, SeriesData
 
 Y = torch.tensor(autoregression(50, operator=OPERATOR[:2, :2]))
-SHORT = {"inference": "svi", "svi_steps": 15, "num_draws": 8, "calibrate": False}
+SHORT = {"inference": "svi", "num_draws": 8, "calibrate": False}
 VARIANTS = [{}, {"prior": "horseshoe"}, {"measurement_noise": True}, {"intercept": True}]
 
 

@@ -9,7 +9,6 @@ import torchdyn_uq as uq
 from tests.helpers import MODELS, autoregression
 from torchdyn_uq.core.process import map_tensors
 from torchdyn_uq.core.rollout import simulate_paths
-from torchdyn_uq.models.dmd.bayesian_fitting import regression_of
 from torchdyn_uq.support.random import RandomSource
 from torchdyn_uq.wrappers.escapes import guard_of
 
@@ -77,10 +76,12 @@ def test_the_pyro_likelihood_stays_on_the_device():
     import pyro
 
     model = uq.BayesianDMD().fit(autoregression(30))
-    data, values = regression_of(model._posterior), model.sample_posterior(1)
+    data, values = model._posterior.regression(), model.sample_posterior(1)
     moved = type(data)(
         *(x.to(META) for x in (data.current, data.drive, data.next, data.linked)),
         type(data.prior)(*(x.to(META) for x in data.prior[:3]), data.prior.df),
+        None,
+        data.rows.to(META),
     )
     conditioned = pyro.condition(model.model, {name: x[0].to(META) for name, x in values.items()})
     with FakeTensorMode(allow_non_fake_inputs=True):

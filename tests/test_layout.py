@@ -96,7 +96,7 @@ def test_each_folder_says_what_it_holds_and_has_tests():
 
 def test_a_wrapper_passes_every_call_through():
     calls = {name for name, value in vars(Process).items() if inspect.isfunction(value) and name[0] != "_"}
-    built_on_other_calls = {"simulate_observations", "condition_by"}
+    built_on_other_calls = {"simulate_observations", "condition_by", "filter_at", "reads_row_numbers"}
     assert calls - vars(Wrapper).keys() == built_on_other_calls
 
 

@@ -63,6 +63,7 @@ if TYPE_CHECKING:
     from .models.dmd.forecaster import DMD as DMD
     from .models.dmd.forecaster import EDMD as EDMD
     from .models.dmd.forecaster import HODMD as HODMD
+    from .models.dmd.optimised import OptDMD as OptDMD
     from .models.equations.forecaster import EquationForecaster as EquationForecaster
     from .models.field.forecaster import FieldForecaster as FieldForecaster
     from .models.gaussian_process.flow_forecaster import ODEForecaster as ODEForecaster

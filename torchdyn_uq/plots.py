@@ -35,6 +35,7 @@ __all__ = [
     "heat_maps",
     "lyapunov",
     "maps",
+    "spectrum",
     "spread_and_error",
 ]
 
@@ -287,6 +288,32 @@ def eigenvalues(values: Any, *, ax: Any = None) -> Figure:
     title = f"P(stable) = {stable.all(-1).mean():.2f}" if points.ndim > 1 else None
     panel.set(xlabel="real part", ylabel="imaginary part", aspect="equal", title=title)
     panel.legend(frameon=False, loc="upper left")
+    return figure
+
+
+def spectrum(table: pd.DataFrame, *, ax: Any = None) -> Figure:
+    """Plot the table of a model's `spectrum`: growth rates and amplitudes against frequency, with any intervals.
+
+    Returns:
+        The figure, with two axes.
+
+    Examples:
+        >>> figure = uq.plots.spectrum(uq.BayesianDMD().fit(uq.systems.lorenz63(100)).spectrum())
+    """
+
+    def bars(name: str) -> np.ndarray | None:
+        if f"{name}_lower" not in table:
+            return None
+        return np.stack([table[name] - table[f"{name}_lower"], table[f"{name}_upper"] - table[name]])
+
+    figure, axes = _axes(ax, 2, 1, (7, 6), sharex=True)
+    for panel, name in zip(axes, ("growth_rate", "amplitude"), strict=True):
+        panel.axhline(0, color="0.4", lw=1)
+        panel.errorbar(
+            table["frequency"], table[name], bars(name), bars("frequency"), "o", color=_BLUE, ms=4, capsize=3
+        )
+        panel.set(ylabel=name.replace("_", " "))
+    axes[1].set(xlabel="frequency")
     return figure
 
 

@@ -19,6 +19,7 @@ MODELS = (
     Model("DMD", "dmd.forecaster", "dmd"),
     Model("HODMD", "dmd.forecaster", "hodmd"),
     Model("EDMD", "dmd.forecaster", "edmd"),
+    Model("OptDMD", "dmd.optimised", "optdmd"),
     Model("AR1", "autoregressive.ar1", "ar1"),
     Model("PODForecaster", "pod"),
     Model("GPForecaster", "gaussian_process.map_forecaster", "gp"),

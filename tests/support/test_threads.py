@@ -39,7 +39,7 @@ def test_threads_leave_global_state(tmp_path):
 
     def work(_):
         uq.read(tmp_path / "a.csv")
-        model = uq.BayesianDMD(inference="svi", svi_steps=5, num_draws=10, calibrate=False).fit(Y[:30, :2])
+        model = uq.BayesianDMD(inference="svi", num_draws=10, calibrate=False).fit(Y[:30, :2])
         return torch.cat([x.flatten() for x in (model.sample_posterior(3)["A"], *uq.MLP(3, 2, (99, 99)).parameters())])
 
     first = work(0)

@@ -68,6 +68,7 @@ def _cases() -> dict[str, Callable[[], tuple[Forecaster, Any]]]:
         "dmd": lambda: (uq.DMD(6), _waves(20_000)),
         "hodmd": lambda: (uq.HODMD(2, rank=6), _waves(5000)),
         "edmd": lambda: (uq.EDMD(), _lorenz()),
+        "optdmd": lambda: (uq.OptDMD(), _waves(5000)),
         "bayesian-dmd": lambda: (uq.BayesianDMD(6), _waves(5000)),
         "ar1": lambda: (uq.AR1(), _waves(100)),
         "gp": lambda: (gp(measurement_noise=0), _lorenz(1000)),

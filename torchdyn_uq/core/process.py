@@ -29,11 +29,13 @@ class Origin(NamedTuple):
     Attributes:
         root: a square root of the state's covariance, or None if the state is known.
         controls: the latest controls, for a process that remembers them.
+        rows: the number of each history's last row in its run, for a process that `counts_rows`.
     """
 
     state: Any
     root: Tensor | None = None
     controls: Tensor | None = None
+    rows: Tensor | None = None
 
 
 class Chains(NamedTuple):
@@ -71,6 +73,13 @@ def map_tensors(function: Callable[..., Tensor], *nests: Any) -> Any:
     return type(first)(*parts) if hasattr(first, "_fields") else parts
 
 
+def _with_rows(nest: Any, rows: Tensor) -> Any:
+    """Give their rows to an origin, and to the origins of the processes inside its own."""
+    if isinstance(nest, Origin):
+        return nest._replace(state=_with_rows(nest.state, rows), rows=rows)
+    return [_with_rows(part, rows) for part in nest] if isinstance(nest, list) else nest
+
+
 def concatenate_chains(batches: Sequence[Chains]) -> Chains:
     """Join the chains of several refits of a `portable` process into one batch."""
     first = batches[0]
@@ -103,6 +112,7 @@ class Process(Float64Module):
         portable: its chains carry all that `refit` changes, so those of several refits can run as one batch.
         shared: one rule has learned from all its coordinates, so what recurs at any of them has recurred.
         guesses_controls: it takes NaN for past controls that are unknown.
+        counts_rows: its step depends on the row's number in its run.
         readout: the map from its outputs to observations; the identity by default.
         inflatable: calibration may scale the noise and the draws inside its rollout, and not only its forecasts.
         board: the candidates that it was chosen from, if there was a choice.
@@ -119,6 +129,7 @@ class Process(Float64Module):
     portable: bool = False
     shared: bool = False
     guesses_controls: bool = False
+    counts_rows: bool = False
     inflatable: bool = True
     board: Board | None = None
     windowed: bool = False
@@ -141,6 +152,15 @@ class Process(Float64Module):
             controls: (origin, time, control).
         """
         raise NotImplementedError
+
+    def filter_at(self, data: Trajectories, origins: Tensor, rows: int) -> Origin:
+        """Filter the histories of so many rows that end at some origins of the data."""
+        origin = self.filter_history(*data.pasts(origins, rows))
+        return _with_rows(origin, data.numbers.to(origins.device)[origins]) if self.reads_row_numbers() else origin
+
+    def reads_row_numbers(self) -> bool:
+        """Whether it, or any process inside it, `counts_rows`."""
+        return any(part.counts_rows for part in self.modules() if isinstance(part, Process))
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
         """`chains` chains for each origin. `controls`, (origin, steps, control), are those of the whole forecast."""

@@ -131,6 +131,7 @@ class Trajectories:
         layout: names, shape and time step.
         derivatives: (time, state), where the user gave them.
         ids: the name of each trajectory, if each is to have a forecast of its own.
+        given_numbers: (time,) on the CPU, the `numbers` of rows that were cut out of longer runs; or None.
 
     Examples:
         >>> class Inspector(uq.DMD):
@@ -148,6 +149,7 @@ class Trajectories:
     layout: Layout
     derivatives: Tensor | None = None
     ids: tuple[Any, ...] | None = None
+    given_numbers: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.states)
@@ -174,6 +176,11 @@ class Trajectories:
     def depths(self) -> Tensor:
         """(time,) how many rows of its trajectory come before each row."""
         return self._places[1].to(self.states.device)
+
+    @property
+    def numbers(self) -> Tensor:
+        """(time,) on the CPU, each row's number in its run as the user gave it. No cut restarts it."""
+        return self._places[1] if self.given_numbers is None else self.given_numbers
 
     @cached_property
     def remaining(self) -> Tensor:
@@ -241,6 +248,7 @@ class Trajectories:
             controls=take(self.controls),
             lengths=tuple(b - a for a, b in cuts),
             ids=None,
+            given_numbers=take(self.numbers),
             derivatives=None if self.derivatives is None else take(self.derivatives),
         )
 

@@ -16,6 +16,9 @@ from .forecaster import Forecaster
 class Remembering(Forecaster):
     """`control_lags` is how many rows of the controls are read. "auto" chooses it, and any dead time, by free runs."""
 
+    #: True for the twin that is fitted inside a memory, to which each earlier row looks like further controls.
+    _has_control_memory = False
+
     def __init__(self, control_lags: int | str, calibrate: bool, seed: int) -> None:
         super().__init__(calibrate=calibrate, seed=seed)
         self.control_lags = control_lags if control_lags == "auto" else count("control_lags", control_lags)
@@ -28,6 +31,7 @@ class Remembering(Forecaster):
             raise InputError("A memory of the controls needs even time stamps. Set control_lags=1, or resample.")
         twin = copy.copy(self)
         twin.control_lags = 1
+        twin._has_control_memory = True
         plain = ForecasterCandidate(twin, type(self).__name__)
         if isinstance(self.control_lags, int):
             return Transformed(plain, PastControls(self.control_lags)).fit(data, None)

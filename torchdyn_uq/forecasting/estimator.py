@@ -53,7 +53,8 @@ class Estimator(SavedModel, Float64Buffers):
     def set_extra_state(self, state: Any) -> None:
         """The user's own parts come from this model's settings, or from the fit that it has."""
         own = [] if self.fit_record is None else list(self.fit_record.modules())
-        self.fit_record = state and unpack_part(state, {**self.get_params(), "transition": own}).to(self.device)
+        parts = {**self.get_params(), "transition": own, "model": self}
+        self.fit_record = state and unpack_part(state, parts).to(self.device)
 
     def require_fitted(self) -> None:
         record_of(self)

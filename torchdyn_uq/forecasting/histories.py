@@ -73,10 +73,24 @@ def read_histories(record: Record, history: Any, controls: Any, covariates: Any 
         clocks = tuple(read)
     driven = data.controls.is_meta or not bool(data.controls[-1].isnan().any())
     given = data.controls if driven or record.process.guesses_controls else data.controls.nan_to_num()
-    return {
-        key: History(Trajectories(data.states[span], given[span], (span.stop - span.start,), layout), clock, driven)
-        for key, span, clock in zip(ids, data.spans()[-len(ids) :], clocks[-len(ids) :], strict=True)
-    }
+    histories = {}
+    for key, span, clock in zip(ids, data.spans()[-len(ids) :], clocks[-len(ids) :], strict=True):
+        numbers = data.numbers[span] if history is None else _numbers_by_stamps(record, key, clock, data.numbers[span])
+        rows = Trajectories(data.states[span], given[span], (len(numbers),), layout, given_numbers=numbers)
+        histories[key] = History(rows, clock, driven)
+    return histories
+
+
+def _numbers_by_stamps(record: Record, key: Any, clock: Clock, numbers: Tensor) -> Tensor:
+    """Number a history's rows as those of the training run were, if both have time stamps."""
+    if not clock.stamped or not record.process.reads_row_numbers():
+        return numbers
+    past = record.past_rows()
+    for (name, _, known), span in zip(record.series or [(None, 0, record.clock)], past.spans(), strict=True):
+        if name == key and known.stamped:
+            later = round(float(known.steps_to(clock.stamps(0, 1), "history")[0]))
+            return numbers - numbers[-1] + past.numbers[span][-1] + later
+    return numbers
 
 
 def history_at(record: Record, data: Trajectories, origin: int) -> History:
@@ -129,13 +143,16 @@ def filter_histories(
     if found is not None and found.limits.surprising is None:  # only a surprise is judged on the older ones
         steps = min(steps, CHECKS.latest_steps)
     kept = [min(len(each.rows), rows + steps * each.driven) for each, rows in zip(histories, read, strict=True)]
-    ends = [(each.rows.states[-n:], each.rows.controls[-n:]) for each, n in zip(histories, kept, strict=True)]
-    states, controls = (torch.cat(part) for part in zip(*ends, strict=True))
-    data = Trajectories(states, controls, tuple(kept), record.layout)
+    ends = [
+        (each.rows.states[-n:], each.rows.controls[-n:], each.rows.numbers[-n:])
+        for each, n in zip(histories, kept, strict=True)
+    ]
+    states, controls, numbers = (torch.cat(part) for part in zip(*ends, strict=True))
+    data = Trajectories(states, controls, tuple(kept), record.layout, given_numbers=numbers)
     tried = data.origins(max(read) if refuser and data.has_gaps else record.process.lags)
     tried = tried[(data.remaining[tried] <= steps) & ~data.controls[tried].isnan().any(1)]
     last = (data.remaining == 0).nonzero()[:, 0]
-    origin = record.process.filter_history(*data.pasts(torch.cat([last, tried]), max(read)))
+    origin = record.process.filter_at(data, torch.cat([last, tried]), max(read))
     now: Origin = map_tensors(lambda values: values[: len(last)], origin)
     if not examine:
         return now, None

@@ -23,6 +23,7 @@ class Recent(Float64Module, tag="recent"):
         fitted: how many rows the model was fitted to; or 0 if they were not all kept, so that it cannot be conditioned.
         later: how many rows have come since.
         due: why a fresh fit is due, or "".
+        numbers: (time,) as in `Trajectories`; or None to count each trajectory from 0. They stay on the CPU.
     """
 
     states: Tensor
@@ -39,6 +40,7 @@ class Recent(Float64Module, tag="recent"):
         fitted: int,
         later: int = 0,
         due: str = "",
+        numbers: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.lengths = lengths
@@ -48,6 +50,7 @@ class Recent(Float64Module, tag="recent"):
         self.fitted = fitted
         self.later = later
         self.due = due
+        self.numbers = numbers
         self.hold(states=states, controls=controls)
 
     @classmethod
@@ -55,24 +58,31 @@ class Recent(Float64Module, tag="recent"):
         """Keep some rows, with room for as many again. `whole` says that they are all the training rows."""
         states, controls = data.states.clone(), data.controls.clone()
         monitor = Monitor.empty(horizon, states)
-        return cls(states, controls, data.lengths, 2 * len(data), (0,) * len(data.lengths), monitor, whole * len(data))
+        counts = data.lengths, 2 * len(data), (0,) * len(data.lengths)
+        return cls(states, controls, *counts, monitor, whole * len(data), numbers=data.given_numbers)
 
     def rows(self, layout: Layout, ids: tuple[object, ...] | None) -> Trajectories:
         """As models take them."""
-        return Trajectories(self.states, self.controls, self.lengths, layout, ids=ids)
+        return Trajectories(self.states, self.controls, self.lengths, layout, ids=ids, given_numbers=self.numbers)
 
     def append(self, tails: dict[int, tuple[Tensor, Tensor]]) -> "Recent":
         """Append new states to some trajectories, by number. Their controls begin with that of the old last row."""
         states = list(self.states.split(list(self.lengths)))
         controls = list(self.controls.split(list(self.lengths)))
+        numbers = [] if self.numbers is None else list(self.numbers.split(list(self.lengths)))
         pending = list(self.pending)
         for number, (new_states, new_controls) in tails.items():
             states[number] = torch.cat([states[number], new_states])
             controls[number] = torch.cat([controls[number][:-1], new_controls])
             pending[number] += len(new_states)
+            if numbers:
+                following = numbers[number][-1] + 1 + torch.arange(len(new_states), device="cpu")
+                numbers[number] = torch.cat([numbers[number], following])
         later = self.later + sum(pending) - sum(self.pending)
         rows = {"states": torch.cat(states), "controls": torch.cat(controls), "lengths": tuple(map(len, states))}
-        return self.changed(**rows, pending=tuple(pending), later=later)
+        return self.changed(
+            **rows, pending=tuple(pending), later=later, numbers=torch.cat(numbers) if numbers else None
+        )
 
     def drop_oldest(self, data: Trajectories) -> tuple["Recent", Trajectories]:
         """Drop the oldest of its rows, `data`, and leave none pending. Series with ids give up equal shares.
@@ -87,10 +97,11 @@ class Recent(Float64Module, tag="recent"):
         else:
             later = later - (counts.sum() - counts.cumsum(0))[data.owners]
             room = (counts.double() * min(1.0, self.most / max(1, int(counts.sum())))).round().clamp_min(1)[data.owners]
-        numbers = torch.arange(len(data), device=is_read.device)
-        since_read = numbers - (numbers * is_read).cummax(0).values
+        places = torch.arange(len(data), device=is_read.device)
+        since_read = places - (places * is_read).cummax(0).values
         is_kept = ((later - is_read.long() < room) & (since_read <= self.most)) | (data.remaining == 0) * bool(data.ids)
         lengths = tuple(data.owners[is_kept].unique_consecutive(return_counts=True)[1].tolist())
-        kept = replace(data, states=data.states[is_kept], controls=data.controls[is_kept], lengths=lengths)
-        rows = {"states": kept.states, "controls": kept.controls, "lengths": kept.lengths}
-        return self.changed(**rows, pending=(0,) * len(kept.lengths)), kept
+        states, controls, numbers = data.states[is_kept], data.controls[is_kept], data.numbers[is_kept.cpu()]
+        kept = replace(data, states=states, controls=controls, lengths=lengths, given_numbers=numbers)
+        rows = {"states": states, "controls": controls, "lengths": lengths, "numbers": numbers}
+        return self.changed(**rows, pending=(0,) * len(lengths)), kept

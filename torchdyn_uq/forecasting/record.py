@@ -36,6 +36,7 @@ class Record(Float64Module, tag="record"):
         wild: (state,) how far a history's value must stand out to be taken as a gap; None to take all as they are.
         series: for data with ids, each one's id, its number of rows in `past`, and its clock; or None.
         recent: what `update` works on. Files of earlier formats have none, and nor has very large training data.
+        past_numbers: the `Trajectories.numbers` of `past`, or None to count each series from 0.
     """
 
     centre: Tensor
@@ -62,6 +63,7 @@ class Record(Float64Module, tag="record"):
         wild: Tensor | None = None,
         series: list[tuple[Any, int, Clock]] | None = None,
         recent: Recent | None = None,
+        past_numbers: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.process = process
@@ -73,6 +75,7 @@ class Record(Float64Module, tag="record"):
         self.hold(bounds=bounds, control_range=control_range, wild=wild)
         self.series = series
         self.recent = recent
+        self.past_numbers = past_numbers
 
     @classmethod
     def of(
@@ -104,7 +107,7 @@ class Record(Float64Module, tag="record"):
         if own is not None:
             bounds = own if bounds is None else bounds.clamp(own[0], own[1])
         end = {"past": past.states, "past_controls": past.controls, "clock": clocks[-1], "series": series}
-        return self.changed(**end, bounds=bounds, control_range=extremes)
+        return self.changed(**end, past_numbers=past.numbers, bounds=bounds, control_range=extremes)
 
     @property
     def ids(self) -> tuple[Any, ...] | None:
@@ -114,7 +117,9 @@ class Record(Float64Module, tag="record"):
     def past_rows(self) -> Trajectories:
         """`past` and its controls, with a trajectory for each id."""
         lengths = tuple(rows for _, rows, _ in self.series) if self.series else (len(self.past),)
-        return Trajectories(self.past, self.past_controls, lengths, self.layout, ids=self.ids)
+        return Trajectories(
+            self.past, self.past_controls, lengths, self.layout, ids=self.ids, given_numbers=self.past_numbers
+        )
 
     def checked_leads(self) -> int:
         """How far ahead the fit checked its forecasts."""

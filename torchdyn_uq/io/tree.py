@@ -193,9 +193,11 @@ class Reader:
             return kernel
         role = node["supplied"]
         role = "discrepancy" if role == "kernel" and role not in self.parts and "discrepancy" in self.parts else role
+        if role == "model" and role not in self.parts:  # a process holds a forecaster that came in another role
+            role = next((name for name, part in self.parts.items() if _named(part, node["type"]) is not None), role)
         given = self.parts.get(role)
         if isinstance(given, list | tuple):
-            given = next((x for x in given if getattr(x, "__name__", type(x).__name__) == node["type"]), None)
+            given = _named(given, node["type"])
         if given is None:
             raise InputError(
                 f"This model uses your own {role} ({node['type']}), whose code is not in the file. "
@@ -215,6 +217,12 @@ class Reader:
                 role = node.get("supplied", "class")
                 name = node.get("type", node.get("tag"))
                 raise InputError(f"The {role} given does not match the saved {name}: {error}") from None
+
+
+def _named(parts: Any, name: str) -> Any:
+    """Pick the function, or the object of the class, with this name from one part or a list of them."""
+    listed = parts if isinstance(parts, list | tuple) else [parts]
+    return next((part for part in listed if getattr(part, "__name__", type(part).__name__) == name), None)
 
 
 def _own_kernel(node: dict[str, Any]) -> Correlation | None:

@@ -168,9 +168,7 @@ def _persistence(trial: Trial) -> float:
         rows = thin_to(rows[(rows >= block.start) & (rows < block.stop - 2)], 100)
         if len(rows):
             rows = torch.cat([rows, rows + 1])
-            ahead = simulate_paths(
-                process, process.filter_history(*data.pasts(rows, context)), data.controls[rows, None]
-            )
+            ahead = simulate_paths(process, process.filter_at(data, rows, context), data.controls[rows, None])
             signs = (data.states[rows + 1][:, columns] - process.readout(ahead[:, 0], columns)).sign()
             agreements.append(torch.mul(*signs.chunk(2)).flatten())
     if not agreements:

@@ -210,7 +210,7 @@ class Trial:
                     refits[key] = refit((training or data).select((0, block.start), (block.stop, len(data))))
                 process = refits[key]
                 rows = min(process.context(data.has_gaps), max(process.lags, int(data.depths[block.origins].max()) + 1))
-                return Part(block, process, process.filter_history(*data.pasts(block.origins, rows)))
+                return Part(block, process, process.filter_at(data, block.origins, rows))
             return None
 
         self.parts = [each for each in map_in_threads(part, folds.blocks) if each is not None]

@@ -21,6 +21,7 @@ from .threads import available, map_in_threads
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 _UNCOMPILED = ContextVar("uncompiled", default=False)
+_FIRST_ORDER = ContextVar("first_order", default=False)
 #: Kernel values that make it worth starting a thread.
 THREAD_VALUES = 400_000
 
@@ -33,6 +34,21 @@ def uncompiled() -> Iterator[None]:
         yield
     finally:
         _UNCOMPILED.reset(token)
+
+
+@contextmanager
+def first_order() -> Iterator[None]:
+    """Inside the block, this thread takes only plain gradients. So a loop that also gives its gradient may serve."""
+    token = _FIRST_ORDER.set(True)
+    try:
+        yield
+    finally:
+        _FIRST_ORDER.reset(token)
+
+
+def is_first_order() -> bool:
+    """Whether this thread is inside `first_order`, and may run compiled loops."""
+    return _FIRST_ORDER.get() and not _UNCOMPILED.get()
 
 
 def is_traced() -> bool:

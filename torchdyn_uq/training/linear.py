@@ -11,9 +11,10 @@ from ..data.trajectories import Trajectories, moments, nonzero
 from ..gp.networks import Standardised, collapse_penalty
 from ..gp.regression import ridge
 from ..models.dmd.bayesian import BayesianDMD
-from ..models.dmd.bayesian_fitting import reduce_data, variational_for, with_posterior
+from ..models.dmd.bayesian_fitting import infer_posterior, reduce_data
 from ..models.dmd.forecaster import EDMD, fit_linear_model
 from ..models.dmd.lifts import Lift
+from ..models.dmd.samplers import variational_for
 from ..support.checks import count, positive
 from ..support.errors import InputError
 from ..support.random import derived_seed
@@ -54,7 +55,7 @@ class SVIModule(ForecasterModule):
         with torch.no_grad():
             self.reduced = reduce_data(template, self.trajectories)
         self.reduced.requires_grad_(False)
-        self.variational = variational_for(template, self.reduced)
+        self.variational = variational_for(template, self.reduced.posterior.regression())
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """A Pyro guide remembers its device, so a move makes a new one with the same values."""
@@ -63,9 +64,14 @@ class SVIModule(ForecasterModule):
         super()._apply(fn, recurse)
         if self.reduced.posterior.x.device != before:
             self.template.to(self.reduced.posterior.x.device)
-            self.variational = variational_for(self.template, self.reduced)
+            self.variational = variational_for(self.template, self.reduced.posterior.regression())
             self.variational.load_state_dict(values)
         return self
+
+    def on_train_epoch_start(self) -> None:
+        """Align the guide with the posterior at the current parameters."""
+        super().on_train_epoch_start()
+        self.variational.align(derived_seed(self.template.seed, "align", self.global_step))
 
     def loss(self, rows: Tensor) -> Tensor:
         """Minus the evidence lower bound, for each pair. Each process makes its own draw, and DDP averages them."""
@@ -73,9 +79,8 @@ class SVIModule(ForecasterModule):
         return self.variational.loss(seed) / len(self.reduced.posterior.x)
 
     def transition(self, data: Trajectories) -> Process:
-        """Draw the posterior from the guide."""
-        sites = self.variational.sample(self.template.num_draws, self.template.seed)
-        return with_posterior(self.template, copy.deepcopy(self.reduced), sites)
+        """Take a copy of the guide on until it has converged, and draw the posterior from that."""
+        return infer_posterior(self.template, copy.deepcopy(self.reduced), trained=self.variational)
 
     def configure_optimizers(self) -> tuple[list[torch.optim.Adam], list[torch.optim.lr_scheduler.ExponentialLR]]:
         """Adam, with a rate that decays by epoch."""
@@ -142,7 +147,7 @@ class DictionaryModule(ForecasterModule):
 
     def transition(self, data: Trajectories) -> Process:
         """The least-squares operator on all the data."""
-        return fit_linear_model(self.template, data, copy.deepcopy(self.lift).eval(), None, quiet=True)
+        return fit_linear_model(self.template, data, copy.deepcopy(self.lift).eval(), None, is_refit=True)
 
     def forecaster(self) -> EDMD:
         """An `EDMD` with the learned dictionary."""

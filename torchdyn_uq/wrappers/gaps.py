@@ -64,9 +64,11 @@ class Filled(Wrapper, tag="filled"):
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
         inner, missing = origin.state
-        begun = self.inner.begin(inner, chains, controls, rng)
         if origin.controls is None:
-            return begun
+            return self.inner.begin(inner, chains, controls, rng)
+        if inner.rows is not None:
+            inner = inner._replace(rows=inner.rows - missing)
+        begun = self.inner.begin(inner, chains, controls, rng)
         for row, control in enumerate(origin.controls.split(1, 1)):
             due = missing >= origin.controls.shape[1] - row
             moved = self.inner.simulate(begun, control, rng)[0]

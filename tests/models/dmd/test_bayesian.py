@@ -8,7 +8,6 @@ from scipy import stats
 import torchdyn_uq as uq
 from experiments import linear_coverage
 from tests.helpers import OPERATOR, autoregression
-from torchdyn_uq.models.dmd.bayesian_fitting import regression_of
 from torchdyn_uq.models.dmd.conjugate import MNIW
 from torchdyn_uq.models.dmd.distributions import CovarianceTransform
 from torchdyn_uq.support.random import RandomSource, seeded
@@ -79,7 +78,7 @@ def test_the_horseshoe_shrinks_zeros():
 
 def test_standardising_the_horseshoe_leaves_its_prior_unchanged():
     model, ones = uq.BayesianDMD().fit(autoregression(20)), torch.ones(3, 3, dtype=torch.float64)
-    model.prior, data = "horseshoe", regression_of(model._posterior)
+    model.prior, data = "horseshoe", model._posterior.regression()
     given = pyro.condition(model.sample_operator, {"global_scale": ones[0, 0], "local_scale": 2 * ones})
     sizes = data.current.square().mean(0).sqrt()
     with seeded(0, ones.device):

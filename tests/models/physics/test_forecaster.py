@@ -15,7 +15,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 from torch import nn
 
 import torchdyn_uq as uq
-from torchdyn_uq.models.dmd.inference import isolated
+from torchdyn_uq.inference.batching import isolated
 from torchdyn_uq.training import PhysicsModule, SeriesData
 
 STIFFNESS = {"stiffness": dist.LogNormal(0.0, 1.5)}

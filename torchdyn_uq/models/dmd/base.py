@@ -16,9 +16,10 @@ from ...support.errors import warn
 from ...transforms.control_memory import Lagged
 from ...wrappers.gaps import Filled
 from .lifts import DICTIONARIES, Dictionary, Lift
+from .modal import ModalForecaster
 from .operator import Snapshots
-from .posterior import PosteriorTransition
-from .process import LinearTransition
+from .process import LiftedProcess
+from .regression_checks import REGRESSION
 
 #: Wider data is calibrated on a refit to this many evenly spaced coordinates.
 CALIBRATION_COLUMNS = 256
@@ -27,7 +28,17 @@ OFFSET = 10.0
 UNITS = 10.0
 
 
-class LinearForecaster(Remembering):
+def thin_columns(data: Trajectories) -> Trajectories:
+    """Keep at most `CALIBRATION_COLUMNS` evenly spaced coordinates."""
+    present = len(data.layout.present)
+    if present <= CALIBRATION_COLUMNS:
+        return data
+    coordinates = torch.arange(data.states.shape[1], device=data.states.device).reshape(present, -1)
+    columns = thin_to(coordinates, CALIBRATION_COLUMNS).flatten()
+    return data.with_states(data.states[:, columns], is_complex=data.layout.is_complex)
+
+
+class LinearForecaster(Remembering, ModalForecaster):
     """A forecaster that is linear in lifted coordinates."""
 
     takes_gaps = takes_masks = True
@@ -53,13 +64,18 @@ class LinearForecaster(Remembering):
         """Windows with gaps are left out, or filled where too few are complete."""
         data = impute_gaps(data, self.lags)
         process = super()._fit_core(data)
+        transition = core_of(process)
+        assert isinstance(transition, LiftedProcess)
         if self.dictionary is None and not isinstance(process, Lagged):  # the fit inside that has warned
-            self._warn_of_scales(data, core_of(process))
+            self._warn_of_scales(data, transition)
+        if not self._has_control_memory:
+            REGRESSION.check_controls(data)
+        if self.control_lags == 1 and not self._has_control_memory:
+            REGRESSION.check_control_delays(data, transition)
         return process
 
-    def _warn_of_scales(self, data: Trajectories, transition: Process) -> None:
+    def _warn_of_scales(self, data: Trajectories, transition: LiftedProcess) -> None:
         """DMD takes the numbers as they are, so an offset or a column's units can spoil it."""
-        assert isinstance(transition, LinearTransition | PosteriorTransition)
         centre, scale = moments(thin_to(data.states, 500))
         if not self.intercept and centre.norm() > OFFSET * scale.norm() > 0:
             warn(
@@ -100,10 +116,4 @@ class LinearForecaster(Remembering):
         return Snapshots.of(data, lift, self.stride, self.intercept, type(self).__name__)
 
     def _find_calibration(self, process: Process, data: Trajectories) -> Calibration | None:
-        if len(data.layout.present) > CALIBRATION_COLUMNS and self.dictionary is None:
-            coordinates = torch.arange(data.states.shape[1], device=data.states.device).reshape(
-                len(data.layout.present), -1
-            )
-            columns = thin_to(coordinates, CALIBRATION_COLUMNS).flatten()
-            data = data.with_states(data.states[:, columns], is_complex=data.layout.is_complex)
-        return super()._find_calibration(process, data)
+        return super()._find_calibration(process, thin_columns(data) if self.dictionary is None else data)

@@ -1,53 +1,58 @@
 """DMD as a Pyro generative model, with the posterior of A and Σ."""
 
-import copy
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any, cast
 
 import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ...core.forecast import Forecast
+from ...core.policy import Calibration
 from ...core.process import Process
 from ...core.wrapper import map_core
-from ...data.trajectories import Trajectories
+from ...data.trajectories import Trajectories, to_complex
 from ...inference.diagnostics import Sites, as_arviz
 from ...linear.svd import Rank
 from ...support.checks import choice, count
-from ...support.errors import InputError
-from ...support.factors import cholesky_or_nan
+from ...support.errors import InputError, warn
 from ...support.random import RandomSource
 from .base import LinearForecaster
-from .bayesian_fitting import infer_posterior, reduce_data, regression_of, require_real
+from .bayesian_fitting import IGNORED, infer_posterior, reduce_data, unfitted_copy
 from .distributions import InverseWishart
 from .gibbs import NOISY_SHARE
 from .lifts import Dictionary
 from .posterior import PosteriorTransition, SystemPosterior, spectral_radius
-from .sites import Regression, horseshoe, intercept_shift, matrix_normal, noisy_observations
+from .replayed_process import ReplayedTransition
+from .samplers import require_real
+from .sites import Regression, horseshoe, linear_observations, matrix_normal
+from .spectra import Modes, modes_of
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+DIAGNOSTICS = ("r_hat", "effective_sample_size", "divergences", "converged", "steps", "elbo", "pareto_k", "misfit")
 
 
 class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
     """next = A · current + B · control + N(0, Σ), with forecasts that carry the uncertainty of A, B and Σ.
 
-    `model` is a Pyro model with the sites "A", "B", "Sigma", "noise" and "next". To change the
-    prior, subclass and override `sample_operator` or `sample_covariance`; NUTS then runs by default.
-    Their own sites are in the draws. Any `pyro.param` or `nn.Parameter` that they use is trained by SVI first.
+    `model` is a Pyro model with the sites "A", "B", "Sigma", "noise" and "next". To change the prior, subclass and
+    override `sample_operator` or `sample_covariance`. To change the likelihood, override `model`, and forecasts are
+    drawn from that. Your own sites are in the draws. Any `pyro.param` or `nn.Parameter` is trained by SVI first.
 
     Args:
         rank, intercept, control_lags: as for `DMD`. At full rank, A and Σ are in the user's coordinates.
         lags, dictionary, degree, centres: as for `HODMD` and `EDMD`.
         prior: "conjugate", a weak matrix-normal inverse-Wishart; or "horseshoe", for a sparse A.
         measurement_noise: add observation noise, with the latent states integrated out.
-        inference: "exact", "gibbs", "nuts", "svi", or "auto": the first of those that the model allows.
-        stable: condition on a spectral radius below 1, by rejection.
-        num_draws: draws kept from Gibbs sampling, NUTS, SVI or the rejection step.
-        warmup, chains: of Gibbs sampling and NUTS.
-        svi_steps: of SVI.
+        inference: "exact"; "gibbs"; "hmc", which runs many chains as one batch; Pyro's "nuts"; "svi"; or "auto".
+            That takes exact draws where it can, Gibbs for the horseshoe or a noisy model of high rank, and else HMC.
+        stable: keep the spectral radius below 1. Unstable draws are rejected. Where nearly all are, a prior that the
+            system is stationary is added first. Data that clearly grows is refused.
+        num_draws: draws kept from a sampler, from SVI or from the rejection step.
+        warmup: of a sampler.
+        chains: of a sampler. None lets HMC choose, and gives the others 2.
+        svi_steps: the most steps of SVI. It stops once it has converged, and warns if it has not.
         calibrate: scale the spread so that cross-validated 95% intervals cover 95%. A sampler then makes a
-            further short run for each block.
+            further short run for each block, and the spread is never narrowed.
 
     Examples:
         >>> model = uq.BayesianDMD().fit(uq.systems.lorenz63(100))
@@ -73,7 +78,7 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         stable: bool = False,
         num_draws: int = 600,
         warmup: int = 200,
-        chains: int = 2,
+        chains: int | None = None,
         svi_steps: int = 1000,
         calibrate: bool = True,
         seed: int = 0,
@@ -84,15 +89,15 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         self.prior = choice("prior", prior, ["conjugate", "horseshoe"])
         self.measurement_noise = bool(measurement_noise)
         self.stable = bool(stable)
-        self.inference = choice("inference", inference, ["auto", "exact", "gibbs", "nuts", "svi"])
-        self.chains = count("chains", chains)
+        self.inference = choice("inference", inference, ["auto", "exact", "gibbs", "hmc", "nuts", "svi"])
+        self.chains = None if chains is None else count("chains", chains)
         self.warmup = count("warmup", warmup)
-        self.num_draws = count("num_draws", num_draws, 4 * chains)
+        self.num_draws = count("num_draws", num_draws, 4 * (chains or 2))
         self.svi_steps = count("svi_steps", svi_steps)
         if inference == "exact" and not self._conjugate:
-            raise InputError("Only the conjugate prior has exact draws. Use inference='nuts' or 'svi'.")
+            raise InputError("Only the conjugate prior has exact draws. Use inference='hmc' or 'svi'.")
         if inference == "gibbs" and self._own_prior:
-            raise InputError("Gibbs sampling knows only the shipped priors. Use inference='nuts' or 'svi'.")
+            raise InputError("Gibbs sampling knows only the shipped priors. Use inference='hmc' or 'svi'.")
         if measurement_noise and (lags > 1 or dictionary is not None):
             raise InputError("measurement_noise takes no lags or dictionary, whose noises are not independent.")
 
@@ -108,7 +113,8 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
 
     @property
     def _method(self) -> str:
-        usual = "exact" if self._conjugate else "nuts" if self._own_prior else "gibbs"
+        is_sparse = self.prior == "horseshoe" and not self._own_prior
+        usual = "exact" if self._conjugate else "gibbs" if is_sparse else "hmc"
         return usual if self.inference == "auto" else self.inference
 
     def sample_covariance(self, data: Regression) -> Tensor:
@@ -149,7 +155,8 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         """Run the Pyro model of each next state, given the current one.
 
         Args:
-            data: the training data by default.
+            data: the training pairs by default: `data.current` and `data.next`, (pair, rank); `data.drive`, the
+                controls and any intercept; and `data.rows`, each pair's row number. A forecast gives one pair.
             observe: False draws the site "next" instead of conditioning on it, as `Predictive` needs.
 
         Returns:
@@ -160,22 +167,10 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
             >>> pyro.infer.Predictive(model.model, model.sample_posterior(5))(observe=False)["next"].shape
             torch.Size([5, 99, 3])
         """
-        data = data or regression_of(self._posterior)
+        data = data or self._posterior.regression()
         require_real(data)
         sigma = self.sample_covariance(data)
-        a = self.sample_operator(data, sigma)
-        location = data.current @ a.mT
-        if data.drive.shape[1]:
-            shift = intercept_shift(data, a)
-            location = (
-                location + data.drive @ (matrix_normal("B", data, sigma, slice(a.shape[-1], None), shift) - shift).mT
-            )
-        if self.measurement_noise:
-            return noisy_observations(data, a, sigma, location, observe)
-        centre = 0.0 if data.shift is None else data.shift
-        root = cholesky_or_nan(sigma)[..., None, :, :]
-        law = dist.MultivariateNormal(location + centre, scale_tril=root, validate_args=False)
-        return pyro.sample("next", law.to_event(1), obs=data.next + centre if observe else None)
+        return linear_observations(data, self.sample_operator(data, sigma), sigma, self.measurement_noise, observe)
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Reduce the data and infer the posterior."""
@@ -184,23 +179,29 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """The posterior on other data, at the same rank. A sampler makes one short run, which a few chains need."""
         assert isinstance(fitted, PosteriorTransition)
-        transition = reduce_data(self, data, fitted)
-        if self._method == "exact":
-            return infer_posterior(self, transition)
-        brief = copy.deepcopy(self, {id(self.fit_record): None})  # SVI trains a subclass's parameters in place
-        brief.chains = 1
-        brief.num_draws = min(self.num_draws, max(30, self.num_draws // 20))
-        brief.warmup = min(self.warmup, max(20, self.warmup // 5))
-        brief.svi_steps = min(self.svi_steps, max(50, self.svi_steps // 8))
-        return infer_posterior(brief, transition)
+        twin = self if self._method == "exact" else unfitted_copy(self)  # SVI trains a subclass's parameters in place
+        return infer_posterior(twin, reduce_data(self, data, fitted), brief=True)
+
+    def _find_calibration(self, process: Process, data: Trajectories) -> Calibration | None:
+        """A short run that has not converged is too wide, so no such run may narrow the spread."""
+        found = super()._find_calibration(process, data)
+        if found is None or self._method == "exact":
+            return found
+        return replace(found, by_lead=tuple(max(1.0, factor) for factor in found.by_lead))
+
+    def _check_forecasts(self, forecasts: list[Forecast]) -> None:
+        if IGNORED in self._posterior.notes:
+            warn(
+                f"{type(self).__name__}.model cannot be rolled forward, so this forecast uses its sites A, B and Sigma "
+                "alone. The fit's warning gave the reason; for time, use data.rows."
+            )
 
     def _condition_process(self, fitted: Process, data: Trajectories) -> Process:
         """A sampler makes its full run, since this posterior is the model's own from now on."""
 
         def inferred(transition: Process, seen: Trajectories) -> Process:
             assert isinstance(transition, PosteriorTransition)
-            twin = copy.deepcopy(self, {id(self.fit_record): None})
-            return infer_posterior(twin, reduce_data(self, seen, transition))
+            return infer_posterior(unfitted_copy(self), reduce_data(self, seen, transition))
 
         return map_core(fitted, data, inferred)
 
@@ -214,21 +215,22 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         Returns:
             "A" and "Sigma", each (n, rank, rank), with next = A @ current. With controls or an intercept there is also
             "B", (n, rank, control + intercept). With measurement noise there is "noise", (n, rank) standard deviations.
-            Any other sites of the prior are there too.
+            Any other sites are there too. A `model` of your own gives just the sites that it has.
 
         Examples:
             >>> uq.BayesianDMD().fit(uq.systems.lorenz63(100)).sample_posterior(50)["A"].shape
             torch.Size([50, 3, 3])
         """
-        return _sites(self._posterior, *self._posterior.sample(count("n", n), RandomSource(seed, self.device)))
+        return self._sites(*self._posterior.sample(count("n", n), RandomSource(seed, self.device)))
 
     def sample_eigenvalues(self, n: int, seed: int | None = 0) -> Tensor:
-        """Draw the eigenvalues of A from the posterior.
+        """Draw the eigenvalues of A. For a `model` of your own, they are its step's at the last training row.
 
         Returns:
             (n, rank) complex eigenvalues, by decreasing modulus.
         """
-        values: Tensor = torch.linalg.eigvals(self.sample_posterior(n, seed)["A"])
+        weights = self._posterior.sample(count("n", n), RandomSource(seed, self.device))[0]
+        values: Tensor = torch.linalg.eigvals(weights[:, : weights.shape[2]].mT)
         return values.gather(1, values.abs().argsort(dim=1, descending=True))
 
     def probability_stable(self, n: int = 1000, seed: int | None = 0) -> float:
@@ -245,41 +247,47 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
         weights = self._posterior.sample(count("n", n), RandomSource(seed, self.device))[0]
         return float((spectral_radius(weights) < 1).double().mean())
 
-    def plot_eigenvalues(self, n: int = 300, *, ax: Any = None) -> "Figure":
-        """Plot posterior eigenvalues beside the unit circle.
-
-        Returns:
-            The figure.
-        """
-        from ... import plots
-
-        return plots.eigenvalues(self.sample_eigenvalues(n), ax=ax)
+    def _sample_modes(self, n: int, seed: int | None) -> Modes:
+        """Amplitudes are those of the first row, which is known only to within the sensors' noise."""
+        process = self._fitted_as(PosteriorTransition)
+        rng = RandomSource(seed, self.device)
+        weights, _, others = process.posterior.sample(n, rng)
+        rank = weights.shape[2]
+        starts = process.posterior.own("x")[:1, :rank].expand(n, -1)
+        starts = starts + others["noise"] * rng.normal(starts.shape) if self.measurement_noise else starts
+        shown = process.readout.matrix
+        shown = to_complex(shown[::2]) if shown is not None and weights.is_complex() else shown
+        return modes_of(weights[:, :rank], weights[:, rank + process.controls :].sum(1), starts, shown, self.lags - 1)
 
     @property
     def diagnostics(self) -> dict[str, object]:
-        """The chains' worst "r_hat" and "effective_sample_size", and their "divergences". Empty without chains."""
-        notes = self._posterior.notes
-        return {name: notes[name] for name in ("r_hat", "effective_sample_size", "divergences") if name in notes}
+        """What says whether inference has converged. It is empty for exact draws.
+
+        Chains give their worst "r_hat" and "effective_sample_size", and their "divergences". SVI gives "converged",
+        "steps", "elbo", "pareto_k" and "misfit".
+        """
+        return {name: value for name, value in self._posterior.notes.items() if name in DIAGNOSTICS}
 
     def to_arviz(self) -> Any:
-        """Hand the posterior to ArviZ, with the chains kept apart.
+        """Hand the posterior to ArviZ, with the chains kept apart. A complex site becomes a real and an imaginary one.
 
         Returns:
             ArviZ's `InferenceData`, or a `DataTree` from ArviZ 1.
         """
         posterior = self._posterior
         if posterior.weights is None:
-            sites = self.sample_posterior(self.num_draws)
-        else:
-            sites = _sites(posterior, posterior.own("weights"), posterior.own("roots"), posterior.sites())
-        chains = self.chains if self._method in ("gibbs", "nuts") and not self.stable else 1
-        return as_arviz(sites, chains)
+            return as_arviz(self.sample_posterior(self.num_draws), 1)
+        sites = self._sites(posterior.own("weights"), posterior.own("roots"), posterior.sites())
+        has_chains = "r_hat" in posterior.notes and not self.stable
+        return as_arviz(sites, cast("int", posterior.notes.get("chains", self.chains)) if has_chains else 1)
 
-
-def _sites(posterior: SystemPosterior, weights: Tensor, roots: Tensor, others: Sites) -> Sites:
-    rank = weights.shape[2]
-    weights = posterior.shifted(weights, 1)
-    sites = {"A": weights[:, :rank].mT, "Sigma": (roots.mT @ roots.conj()).resolve_conj()}
-    if weights.shape[1] > rank:
-        sites["B"] = weights[:, rank:].mT
-    return sites | others
+    def _sites(self, weights: Tensor, roots: Tensor, others: Sites) -> Sites:
+        """Name what `SystemPosterior.sample` returns."""
+        if isinstance(self._fitted_as(PosteriorTransition), ReplayedTransition):
+            return others
+        rank = weights.shape[2]
+        weights = self._posterior.shifted(weights, 1)
+        sites = {"A": weights[:, :rank].mT, "Sigma": (roots.mT @ roots.conj()).resolve_conj()}
+        if weights.shape[1] > rank:
+            sites["B"] = weights[:, rank:].mT
+        return sites | others

@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 from ...core.process import Process
-from ...data.trajectories import Trajectories, to_real
+from ...data.trajectories import Trajectories, to_complex, to_real
 from ...forecasting.record import record_of
-from ...linear.svd import Rank
+from ...linear.svd import Rank, decompose
 from ...support.checks import choice, count
 from ...support.errors import InputError, warn
 from .base import LinearForecaster
 from .lifts import Dictionary, Lift
-from .operator import Spectrum, fit_operator, fit_paper_operator
+from .operator import ReducedPairs, Snapshots, Spectrum, fit_operator, fit_paper_operator
 from .process import LinearTransition
+from .regression_checks import REGRESSION
+from .residual_checks import RESIDUALS
+from .spectra import Modes, modes_of
 
 
 class DMD(LinearForecaster, tag="dmd"):
@@ -65,7 +68,7 @@ class DMD(LinearForecaster, tag="dmd"):
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Fit the operator."""
-        fitted = fit_linear_model(self, data, self._lift_for(data), self.rank, quiet=False)
+        fitted = fit_linear_model(self, data, self._lift_for(data), self.rank, is_refit=False)
         if self.lags == 1 and self.dictionary is None and not data.controls.shape[1]:
             _warn_if_delays_needed(fitted.details.own("scores"))
         return fitted
@@ -73,7 +76,7 @@ class DMD(LinearForecaster, tag="dmd"):
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Fit the operator at the same rank, with the same dictionary."""
         assert isinstance(fitted, LinearTransition)
-        return fit_linear_model(self, data, fitted.lift, len(fitted.details.reduced), quiet=True)
+        return fit_linear_model(self, data, fitted.lift, len(fitted.details.reduced), is_refit=True)
 
     @property
     def _spectrum(self) -> Spectrum:
@@ -120,6 +123,16 @@ class DMD(LinearForecaster, tag="dmd"):
         effects = record.layout.unmasked(inputs[: len(inputs) - self.intercept]).mT
         return torch.nn.functional.pad(effects, (dead * record.layout.num_controls, 0))
 
+    def _sample_modes(self, n: int, seed: int | None) -> Modes:
+        """The one estimate. With delays, the first state is a window, whose oldest snapshot is the first row."""
+        process = self._fitted_as(LinearTransition)
+        spectrum = process.details
+        operator = spectrum.own("reduced").mT
+        offset = to_complex(process.offset) if spectrum.is_complex else process.offset
+        start = spectrum.own("scores")[:1]
+        shown = torch.linalg.pinv(operator) @ spectrum.own("images")
+        return modes_of(operator[None], offset[None, : len(operator)], start, shown, process.lags - 1)
+
     def _powers(self, times: Tensor) -> Tensor:
         values = self.eigenvalues
         return torch.polar(values.abs() ** times[:, None], values.angle() * times[:, None])
@@ -163,15 +176,35 @@ class DMD(LinearForecaster, tag="dmd"):
         return record_of(self).layout.restore(to_real(values) if record_of(self).layout.is_complex else values.real)
 
 
-def fit_linear_model(model: DMD, data: Trajectories, lift: Lift, rank: Rank, quiet: bool) -> LinearTransition:
+def fit_linear_model(model: DMD, data: Trajectories, lift: Lift, rank: Rank, is_refit: bool) -> LinearTransition:
     """Fit the operator in lifted coordinates, by the model's estimator."""
     pairs = model._lifted_pairs(data, lift)
-    fitted = fit_operator(data, lift, pairs, rank, quiet)
+    if is_refit and isinstance(rank, int) and model.estimator != "paper":
+        rank = REGRESSION.refit_rank(rank, *pairs.drive.shape)
+    svd = decompose(pairs.before, rank, quiet=is_refit)
+    regression = ReducedPairs.of(pairs, svd)
+    fitted = fit_operator(data, lift, pairs, regression)
+    if not is_refit and model.estimator != "paper":
+        REGRESSION.check_rank(regression.scores, pairs.drive, regression.ahead)
+        if lift.lags == 1 and lift.dictionary is None:
+            _warn_of_noise(regression, pairs)
     if model.estimator == "paper":
         if lift.is_complex or pairs.drive.shape[1]:
             raise InputError("estimator='paper' takes real data, without controls or an intercept.")
         return fit_paper_operator(lift, pairs, fitted, pairs.before[:1])
     return fitted
+
+
+def _warn_of_noise(regression: ReducedPairs, pairs: Snapshots) -> None:
+    """Warn if noise in the sensors has pulled the eigenvalues towards zero."""
+    operator = regression.dynamics[: regression.scores.shape[1]]
+    bias = RESIDUALS.noise_bias(operator, regression.scores, regression.errors, pairs.origins.diff() == 1)
+    if bias:
+        remedy = "OptDMD, which takes no inputs, or " if pairs.drive.shape[1] else "OptDMD (--model optdmd), or "
+        warn(
+            f"Noise in the snapshots has biased the eigenvalues: a mode loses about {min(bias, 1):.2%} more in each "
+            f"step than it should. Use {remedy}BayesianDMD(measurement_noise=True) if the dynamics is noisy too."
+        )
 
 
 def _warn_if_delays_needed(scores: Tensor) -> None:

@@ -15,7 +15,8 @@ from ...inference import kalman
 from ...support.checks import require_memory
 from ...support.progress import progress
 from ...support.random import RandomSource
-from .sites import Regression, horseshoe_scales, intercept_shift, noisy_system
+from .noise_likelihood import error_model
+from .sites import Regression, horseshoe_scales, intercept_shift
 
 #: Sweeps for each draw that is kept.
 THINNING = 2
@@ -124,7 +125,9 @@ class Gibbs:
         self, sigma: Tensor, noise: Tensor, weights: Tensor
     ) -> tuple[kalman.TransitionModel, kalman.ObservationModel]:
         location = torch.cat([self.data.current, self.data.drive], 1) @ weights.mT
-        return noisy_system(self.data, weights[..., : self.rank], sigma, location, noise)
+        return error_model(
+            weights[..., : self.rank], sigma, noise.square(), location - self.data.next, self.data.linked
+        )
 
     def _trade_noises(self, adapt: bool) -> None:
         """Rescale both noises with the states integrated out. Given the states, they could hardly move.

@@ -1,96 +1,94 @@
-"""NUTS and SVI on a Pyro model, without touching Pyro's or torch's global state."""
+"""Pyro's own NUTS and SVI on a model, without touching Pyro's or torch's global state."""
 
-import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
-import pyro
+import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.infer import MCMC, NUTS, Trace_ELBO
-from pyro.infer.autoguide import AutoMultivariateNormal, init_to_feasible
+from pyro.infer.autoguide import AutoMultivariateNormal
 from pyro.infer.mcmc.util import initialize_model
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
-from torch.distributions import biject_to, constraints, transform_to
+from torch.distributions import constraints, transform_to
 
 from ...gp.fitting import minimise
-from ...inference.diagnostics import Sites, diagnose
+from ...inference.batching import isolated
+from ...inference.diagnostics import Sites
+from ...inference.potential import Model, Potential, is_deterministic, starting_at, trace_sites
+from ...inference.variational import Gaussian, NaturalGradient
 from ...support.errors import NumericalError
+from ...support.operators import first_order
 from ...support.progress import progress
-from ...support.random import derived_seed, seeded
+from ...support.random import RandomSource, derived_seed, seeded
 
-Model = Callable[[], Any]
-#: Sites that are the data, or only a device for sampling.
-UNREPORTED = ("next", "A_white")
-
-
-@contextmanager
-def isolated(seed: int, device: torch.device) -> Iterator[None]:
-    """Run Pyro with seeded generators and a parameter store of its own, while our other threads wait."""
-    with seeded(seed, device), pyro.get_param_store().scope():
-        yield
-
-
-def _reported(model: Model, draws: list[Sites]) -> Sites:
-    """Every latent or deterministic site, for each draw of the latent ones."""
-    with torch.no_grad():
-        traces: list[Any] = [poutine.trace(poutine.condition(model, draw)).get_trace().nodes for draw in draws]
-    sites = (name for name, site in traces[0].items() if site["type"] == "sample" and not site_is_subsample(site))
-    names = [name for name in sites if name in draws[0] or traces[0][name]["infer"].get("_deterministic")]
-    return {name: torch.stack([t[name]["value"] for t in traces]) for name in names if name not in UNREPORTED}
-
-
-def _starting_at(start: Sites) -> Callable[..., Any]:
-    """A strategy of Pyro's that starts sites at these values. Entries that a prior rules out start just inside it."""
-
-    def strategy(site: dict[str, Any]) -> Any:
-        feasible = init_to_feasible(site)
-        support = site["fn"].support
-        if site["name"] not in start or start[site["name"]].shape != feasible.shape:
-            return feasible
-        value = start[site["name"]].to(feasible)
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
-        if not support.event_dim:
-            lower, upper = (
-                getattr(support, end, sign * math.inf) for end, sign in (("lower_bound", -1), ("upper_bound", 1))
-            )
-            margin = torch.as_tensor(upper - lower).to(value).clamp_max(1) / 100
-            value = value.clamp(lower + margin, upper - margin)
-        usable = site["fn"].support.check(value).all() and biject_to(site["fn"].support).inv(value).isfinite().all()
-        return value if usable else feasible
-
-    return strategy
+#: While a model's parameters are trained, its guide is aligned with the posterior so many times, by so many steps.
+ALIGNMENTS = 8
+ALIGNING_STEPS = 40
 
 
 def climb(model: Model, start: Sites) -> Sites:
-    """Values of the latent sites near the posterior mode, by a short run of L-BFGS."""
-    with seeded(0, start["A"].device), torch.enable_grad():
-        values, potential, bijections, _ = initialize_model(model, init_strategy=_starting_at(start))
+    """Find values of the latent sites near the posterior mode, by a short run of L-BFGS."""
+    with seeded(0, start["A"].device), torch.enable_grad(), first_order():
+        values, potential, bijections, _ = initialize_model(model, init_strategy=starting_at(start))
         free = {name: value.detach().clone().requires_grad_() for name, value in values.items()}
         minimise(lambda: potential(free), list(free.values()), 60, 0.01)
     return {name: bijections[name].inv(value.detach()) for name, value in free.items()}
 
 
-def run_nuts(
-    model: Model, start: Sites, draws: int, warmup: int, chains: int, seed: int
-) -> tuple[Sites, dict[str, float]]:
-    """See `diagnose`."""
+@torch.no_grad()
+def _with_deterministic_sites(model: Model, latent: Sites) -> Sites:
+    draws = (dict(zip(latent, values, strict=True)) for values in zip(*latent.values(), strict=True))
+    traces = [trace_sites(poutine.condition(model, draw))[0] for draw in draws]
+    names = [name for name, site in traces[0].items() if name in latent or is_deterministic(site)]
+    return {name: torch.stack([trace[name]["value"] for trace in traces]) for name in names}
+
+
+def run_nuts(model: Model, start: Sites, draws: int, warmup: int, chains: int, seed: int) -> tuple[Sites, int]:
+    """Run one chain after another, and return their sites, (chain, draw, ...), and the number of divergences."""
     runs = []
     divergences = 0
     for chain in range(chains):
-        kernel = NUTS(model, init_strategy=_starting_at(start), max_tree_depth=7, target_accept_prob=0.85)
+        kernel = NUTS(model, init_strategy=starting_at(start), max_tree_depth=7, target_accept_prob=0.85)
         sampler = MCMC(kernel, -(-draws // chains), warmup, disable_progbar=not sys.stderr.isatty())
-        with isolated(derived_seed(seed, "chain", chain), start["A"].device), torch.enable_grad():
+        with isolated(derived_seed(seed, "chain", chain), start["A"].device), torch.enable_grad(), first_order():
             sampler.run()
-            samples = sampler.get_samples()
-            rows = [dict(zip(samples, values, strict=True)) for values in zip(*samples.values(), strict=True)]
-            runs.append(_reported(model, rows))
+            runs.append(_with_deterministic_sites(model, sampler.get_samples()))
         divergences += len(sampler.diagnostics()["divergences"]["chain 0"])
-    return diagnose({name: torch.stack([run[name] for run in runs]) for name in runs[0]}, divergences)
+    return {name: torch.stack([run[name] for run in runs]) for name in runs[0]}, divergences
+
+
+class WhitenedGuide(AutoMultivariateNormal):
+    """A Gaussian guide whose parameters are relative to another Gaussian, so that one learning rate suits them all."""
+
+    centre: Tensor
+    root: Tensor
+
+    def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        super()._setup_prototype(*args, **kwargs)
+        self.register_buffer("centre", torch.zeros_like(self.loc))
+        self.register_buffer("root", torch.diag(torch.ones_like(self.loc)))
+
+    def get_posterior(self, *args: Any, **kwargs: Any) -> Any:
+        own = super().get_posterior(*args, **kwargs)
+        return dist.MultivariateNormal(self.centre + self.root @ own.loc, scale_tril=self.root @ own.scale_tril)
+
+    @torch.no_grad()
+    def set_to(self, gaussian: Gaussian) -> None:
+        """Become this Gaussian."""
+        triangle = torch.linalg.qr(gaussian.root.mT, mode="r").R
+        self.root.copy_(triangle.mT * triangle.diagonal().sign())
+        self.centre.copy_(gaussian.mean)
+        self.loc.zero_()
+        self.scale_unconstrained.copy_(transform_to(self.scale_constraint).inv(torch.ones_like(self.loc)))
+        self.scale_tril_unconstrained.zero_()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """A checkpoint without the two buffers holds the guide's parameters as they are."""
+        state.setdefault(f"{prefix}centre", torch.zeros_like(self.centre))
+        state.setdefault(f"{prefix}root", torch.diag(torch.ones_like(self.centre)))
+        super()._load_from_state_dict(state, prefix, *arguments)
 
 
 class Variational(nn.Module):
@@ -119,37 +117,54 @@ class Variational(nn.Module):
             self.own = nn.ParameterList(dict.fromkeys([*own, *direct.values()]))
             self.__dict__["raw"] = model
             self.start = start
-            self.guide = AutoMultivariateNormal(lambda: self.model(), init_loc_fn=_starting_at(start), init_scale=0.3)
+            self.guide = WhitenedGuide(lambda: self.model(), init_loc_fn=starting_at(start), init_scale=0.3)
             self.guide()
 
     def learned(self) -> Sites:
-        """The value of each `pyro.param` site."""
+        """Return the value of each `pyro.param` site."""
         return {name: inward(value) for (name, inward), value in zip(self.maps.items(), self.free, strict=True)}
 
     def model(self) -> Any:
-        """The model at those values."""
+        """Run the model at those values."""
         return poutine.substitute(self.raw, self.learned())() if self.maps else self.raw()
 
+    def potential(self) -> Potential:
+        """Return the model's potential, at the parameters' values when it is called."""
+        return Potential(self.model, self.start, self.start["A"].device)
+
+    @torch.no_grad()
+    def gaussian(self) -> Gaussian | None:
+        """Return the guide's distribution, unless it has never been aligned."""
+        if not self.guide.centre.any():
+            return None
+        with isolated(0, self.guide.loc.device):
+            posterior = self.guide.get_posterior()
+        return Gaussian(posterior.loc.double(), posterior.scale_tril.double())
+
+    def align(self, seed: int) -> None:
+        """Move the guide to the posterior by natural-gradient steps, which Adam would take far longer to do."""
+        rng = RandomSource(seed, self.start["A"].device)
+        self.guide.set_to(NaturalGradient().fit(self.potential(), ALIGNING_STEPS, rng, self.gaussian()).gaussian)
+
     def loss(self, seed: int) -> Tensor:
-        """A one-draw estimate of minus the evidence lower bound."""
+        """Estimate minus the evidence lower bound, from one draw."""
         with isolated(seed, self.guide.loc.device):
             loss: Tensor = Trace_ELBO().differentiable_loss(self.model, self.guide)
         if not loss.isfinite():
-            raise NumericalError("SVI diverged. Lower the learning rate or the rank, or use inference='nuts'.")
+            raise NumericalError("SVI diverged. Lower the learning rate or the rank.")
         return loss
 
-    def optimise(self, steps: int, seed: int) -> None:
-        """Adam with a cosine schedule."""
+    def train_parameters(self, steps: int, seed: int) -> None:
+        """Train the model's parameters, if it has any, by Adam with a cosine schedule."""
+        if not any(each.requires_grad for each in (*self.free, *self.own)):
+            return
         optimiser = torch.optim.Adam([p for p in self.parameters() if p.requires_grad], lr=0.05, betas=(0.9, 0.98))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-        with torch.enable_grad():
-            for step in progress(range(steps), "Training"):
+        for step in progress(range(steps), "Training"):
+            if step % max(ALIGNING_STEPS, steps // ALIGNMENTS) == 0:
+                self.align(derived_seed(seed, "align", step))
+            with torch.enable_grad():
                 self.loss(derived_seed(seed, "step", step)).backward()
-                optimiser.step()
-                optimiser.zero_grad()
-                schedule.step()
-
-    def sample(self, draws: int, seed: int) -> Sites:
-        """Draws from the guide."""
-        with isolated(seed, self.guide.loc.device), torch.no_grad():
-            return _reported(self.model, [self.guide() for _ in range(draws)])
+            optimiser.step()
+            optimiser.zero_grad()
+            schedule.step()

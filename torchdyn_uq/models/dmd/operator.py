@@ -1,14 +1,15 @@
 """The DMD operator: its least-squares fit, its spectrum and its noise."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ...core.process import Origin
 from ...core.readout import Readout
-from ...data.trajectories import Trajectories, to_complex, to_real
-from ...linear.svd import Rank, decompose, real_matrix, residual_variance
+from ...data.trajectories import Trajectories, nonzero, to_complex, to_real
+from ...linear.svd import Decomposition, real_matrix, residual_variance
 from ...support.checks import require_memory
 from ...support.errors import InputError
 from ...support.module import Float64Module
@@ -92,39 +93,79 @@ class Snapshots:
         return cls(before, after, drive, to_complex(newest) if lift.is_complex else newest, origins)
 
 
+@dataclass(frozen=True, eq=False)
+class ReducedPairs:
+    """The regression of each next reduced state on the current one and the inputs.
+
+    Attributes:
+        encoder: (lifted, rank) the leading singular vectors.
+        scores, ahead: (pair, rank) the reduced states before and after each step.
+        regressors, solver: (pair, rank + input) the scores and the inputs, and the pseudo-inverse of that.
+    """
+
+    encoder: Tensor
+    scores: Tensor
+    ahead: Tensor
+    regressors: Tensor
+    solver: Tensor
+
+    @classmethod
+    def of(cls, pairs: Snapshots, svd: Decomposition) -> "ReducedPairs":
+        """Project the pairs on a decomposition of their first snapshots."""
+        scores = svd.left * svd.values
+        regressors = torch.cat([scores, pairs.drive], 1)
+        norms = regressors.norm(dim=0).clamp_min(1e-300)
+        solver = torch.linalg.pinv(regressors / norms, rtol=1e-13) / norms[:, None]
+        return cls(svd.right.mH, scores, pairs.after @ svd.right.mH, regressors, solver)
+
+    @cached_property
+    def dynamics(self) -> Tensor:
+        """(rank + input, rank) the coefficients."""
+        return self.solver @ self.ahead
+
+    @cached_property
+    def errors(self) -> Tensor:
+        """(pair, rank) the residuals."""
+        return self.ahead - self.regressors @ self.dynamics
+
+    def left_out_errors(self, targets: Tensor) -> Tensor:
+        """Where the regression fits every pair exactly, find the error on each of the fit to all the others."""
+        precision = torch.linalg.pinv(self.regressors @ self.regressors.mH, hermitian=True)
+        return precision @ targets / nonzero(precision.diagonal().real)[:, None]
+
+
 def triangular_root(residuals: Tensor) -> Tensor:
     """A matrix R with at most as many rows as columns, and RᵀR = residualsᵀ residuals."""
     return torch.linalg.qr(residuals, mode="r").R
 
 
-def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, rank: Rank, quiet: bool) -> LinearTransition:
+def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, regression: ReducedPairs) -> LinearTransition:
     """Exact DMD, Â = Y₂ V D⁻¹ Uᴴ, with controls and an intercept by joint least squares.
 
     The latent state is the reduced state, followed by the newest snapshot where that is small,
     so that the residuals keep their full covariance. For wide data it is followed by the
     regression's inputs instead, and what the modes cannot express is independent noise in each coordinate.
     """
-    svd = decompose(pairs.before, rank, quiet=quiet)
-    encoder = svd.right.mH
-    size = len(svd.values)
+    scores, regressors = regression.scores, regression.regressors
+    dynamics, errors = regression.dynamics, regression.errors
+    size = scores.shape[1]
     width = pairs.newest.shape[1]
-    scores = svd.left * svd.values
-    ahead = pairs.after @ encoder
-    regressors = torch.cat([scores, pairs.drive], 1)
-    norms = regressors.norm(dim=0).clamp_min(1e-300)
-    solver = torch.linalg.pinv(regressors / norms, rtol=1e-13) / norms[:, None]
-    dynamics = solver @ ahead
-    images = solver @ pairs.newest
-    errors = ahead - regressors @ dynamics
+    images = regression.solver @ pairs.newest
     df = max(1, len(scores) - regressors.shape[1])
-    if width <= max(64, 2 * size):
+    if len(scores) <= regressors.shape[1]:
+        # No residual is left, so all that the other pairs fail to predict of a snapshot counts as its noise.
+        visible = images
+        carried = torch.eye(len(images), dtype=scores.dtype, device=scores.device)
+        noise = to_real(regression.left_out_errors(pairs.newest)).square().mean(0).sqrt()
+        errors = torch.cat([errors, torch.zeros_like(regressors)], 1)
+    elif width <= max(64, 2 * size):
         carried = images
         visible = torch.eye(width, dtype=scores.dtype, device=scores.device)
         noise = None
         errors = torch.cat([errors, pairs.newest - regressors @ images], 1)
     else:
         # The part of the snapshot's error that the reduced error explains goes with it.
-        cut = 1e-13 * float(svd.values[0])
+        cut = 1e-13 * float(scores[:, 0].norm())
         unmix = torch.linalg.pinv(errors, atol=cut, rtol=1e-10)
         loadings = unmix @ pairs.newest - (unmix @ regressors) @ images
         visible = torch.cat([images, loadings])
@@ -138,10 +179,10 @@ def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, rank: Rank, q
     # The modes' amplitudes come from the first unbroken run of pairs.
     steps = pairs.origins.diff(prepend=pairs.origins[:1])
     first = (steps <= steps[1:].min()).cumprod(0).bool() & (data.owners[pairs.origins] == data.owners[pairs.origins[0]])
-    path = torch.cat([scores[first], ahead[first][-1:]])
+    path = torch.cat([scores[first], regression.ahead[first][-1:]])
     return LinearTransition(
         lift,
-        real_matrix(encoder),
+        real_matrix(regression.encoder),
         real_matrix(torch.nn.functional.pad(coefficients[:size], (0, 0, 0, extra))),
         to_real(coefficients[size : size + controls]),
         to_real(coefficients[size + controls :].sum(0)),

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...core.drawn_map import DrawnMap
 from ...core.markov import sample_states
 from ...core.process import Chains, Origin
 from ...core.readout import Readout
@@ -10,15 +11,16 @@ from ...data.trajectories import to_complex, to_real
 from ...inference import kalman
 from ...linear.svd import real_matrix
 from ...support.checks import require_memory
-from ...support.errors import InputError
 from ...support.module import Float64Module
 from ...support.random import RandomSource
-from .conjugate import MNIW
+from .conjugate import MNIW, weak_prior
 from .lifts import Lift
 from .process import LiftedProcess, LinearMap
+from .sites import Regression
 
-#: Conditioning on stability gives up below this posterior probability.
+#: Rejection gives up on stability below this posterior probability, or with fewer than this share of a pool's draws.
 LEAST_STABLE = 0.005
+LEAST_STABLE_DRAWS = 0.05
 
 
 def spectral_radius(weights: Tensor) -> Tensor:
@@ -37,6 +39,7 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
         notes: for the summary.
         shift: (rank,) as real columns, what was taken from the states in `x` and `y`; or None.
         others: the pool's draws of any other sites.
+        rows: (pair,) see `Regression`; or None to count the pairs.
     """
 
     x: Tensor
@@ -47,6 +50,7 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
     roots: Tensor | None
     noises: Tensor | None
     shift: Tensor | None
+    rows: Tensor | None
 
     def __init__(
         self,
@@ -64,6 +68,7 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
         notes: dict[str, object] | None = None,
         shift: Tensor | None = None,
         others: dict[str, Tensor] | None = None,
+        rows: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.others = others or {}
@@ -71,12 +76,19 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
         self.df = df
         self.notes = notes or {}
         self.hold(x=x, y=y, linked=linked, mean=mean, precision_root=precision_root, scale_root=scale_root)
-        self.hold(weights=weights, roots=roots, noises=noises, shift=shift)
+        self.hold(weights=weights, roots=roots, noises=noises, shift=shift, rows=rows)
 
     def own(self, name: str) -> Tensor:
         """A stored array, complex if the data was."""
         values: Tensor = getattr(self, name)
         return to_complex(values) if self.is_complex else values
+
+    def regression(self) -> Regression:
+        """Return the pairs as the Pyro model takes them."""
+        x = self.own("x")
+        y = self.own("y")
+        rows = torch.arange(len(y), device=y.device) if self.rows is None else self.rows
+        return Regression(x[:, : y.shape[1]], x[:, y.shape[1] :], y, self.linked, weak_prior(x, y), self.shift, rows)
 
     def shifted(self, weights: Tensor, sign: int) -> Tensor:
         """Weights (draw, regressor, rank) with their intercept for the states as given; with sign −1, the inverse."""
@@ -119,32 +131,26 @@ class SystemPosterior(Float64Module, tag="system_posterior"):
         """The pool's draws of all but W and N."""
         return self.others if self.noises is None else {**self.others, "noise": self.noises}
 
-    def keep_stable(self, wanted: int, seed: int) -> None:
-        """Condition on a spectral radius below 1, by rejection."""
+    def keep_stable(self, wanted: int, seed: int) -> bool:
+        """Condition on a spectral radius below 1, by rejection. Say whether enough draws are stable for that."""
         rng = RandomSource(seed, self.x.device)
-        kept = []
-        tried = 0
+        is_pool = self.weights is not None
         batch = wanted if self.weights is None else len(self.weights)
-        while True:
+        kept = []
+        found = tried = 0
+        while not tried or (found < wanted and not is_pool):
             weights, roots, others = self.sample(batch, rng)
             stable = spectral_radius(weights) < 1
             kept.append((weights[stable], roots[stable], {name: x[stable] for name, x in others.items()}))
-            found = sum(len(part[0]) for part in kept)
-            tried = tried + batch
-            if found < max(2, LEAST_STABLE * tried) and (tried >= 1000 or self.weights is not None):
-                raise InputError(
-                    f"Only {found} of {tried} posterior draws are stable, so the data contradicts stability. "
-                    "Use stable=False, or remove the trend."
-                )
-            if found >= wanted or self.weights is not None:
-                break
-        self.use_pool(
-            torch.cat([part[0] for part in kept]),
-            torch.cat([part[1] for part in kept]),
-            kept[0][2].pop("noise", None),
-            kept[0][2],
-        )
+            found += int(stable.sum())
+            tried += batch
+            if (is_pool or tried >= 1000) and found < max(2, (LEAST_STABLE_DRAWS if is_pool else LEAST_STABLE) * tried):
+                return False
+        others = kept[0][2]
+        noises = None if self.noises is None else others.pop("noise")
+        self.use_pool(torch.cat([part[0] for part in kept]), torch.cat([part[1] for part in kept]), noises, others)
         self.notes["probability of stability before conditioning"] = found / tried
+        return True
 
 
 class PosteriorTransition(LiftedProcess, tag="bayesian_linear"):
@@ -176,10 +182,10 @@ class PosteriorTransition(LiftedProcess, tag="bayesian_linear"):
         offset = to_real(weights[:, rank + self.controls :].sum(1, keepdim=True))
         return LinearMap(real_matrix(weights[:, :rank]), gain, offset, self.readout)
 
-    def mean_dynamics(self) -> LinearMap:
+    def mean_dynamics(self) -> DrawnMap:
         return self._map(self.posterior.own("mean")[None])
 
-    def posterior_dynamics(self, draws: int, rng: RandomSource) -> LinearMap:
+    def posterior_dynamics(self, draws: int, rng: RandomSource) -> DrawnMap:
         return self._map(self.posterior.sample(draws, rng)[0])
 
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
@@ -189,7 +195,7 @@ class PosteriorTransition(LiftedProcess, tag="bayesian_linear"):
         measurement = posterior.noises.square().mean(0)
         process = (posterior.roots.mT @ posterior.roots).mean(0)
         y = self.encode(past.transpose(0, 1).flatten(0, 1)[:, None]).unflatten(0, (-1, len(past)))
-        mean = self.mean_dynamics()
+        mean = self._map(posterior.own("mean")[None])
         drive = mean(torch.zeros_like(y), controls.roll(1, 1).transpose(0, 1))
         transitions = kalman.TransitionModel(mean.matrix[0].mT, drive[..., None], process)
         starts = (~y.isnan().any(2)).cumsum(0) <= 1

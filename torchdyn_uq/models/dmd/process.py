@@ -41,7 +41,7 @@ class LinearMap(DrawnMap):
 
 
 class SnapshotMap(DrawnMap):
-    """A `LinearMap` of one snapshot, with the snapshot as its state: y' = readout(f(encode(y))).
+    """A map of the reduced state, with the snapshot as its state: y' = readout(f(encode(y))).
 
     Args:
         encoder: (column, rank) with orthonormal columns, or None for the identity.
@@ -49,9 +49,8 @@ class SnapshotMap(DrawnMap):
 
     encoder: Tensor | None
 
-    def __init__(self, inner: LinearMap, lift: Lift, encoder: Tensor | None) -> None:
-        matrix = inner.readout.matrix
-        super().__init__(inner.draws, inner.size if matrix is None else matrix.shape[1], observed=True)
+    def __init__(self, inner: DrawnMap, lift: Lift, encoder: Tensor | None, columns: int) -> None:
+        super().__init__(inner.draws, columns, observed=True)
         self.inner = inner
         self.lift = lift
         self.register_buffer("encoder", encoder)
@@ -67,10 +66,11 @@ class SnapshotMap(DrawnMap):
 
     def state_of(self, chains: Chains) -> Tensor:
         """The nearest snapshot to the one that is shown, among those that have the chains' reduced state."""
-        shown = self.inner.observe(chains.state)
+        reduced = self.inner.state_of(chains)
+        shown = self.inner.observe(reduced)
         if self.encoder is None:
             return shown
-        return shown + (chains.state[:, : self.encoder.shape[1]] - self._encode(shown)) @ self.encoder.mT
+        return shown + (reduced[:, : self.encoder.shape[1]] - self._encode(shown)) @ self.encoder.mT
 
 
 class LiftedProcess(MarkovProcess):
@@ -87,10 +87,11 @@ class LiftedProcess(MarkovProcess):
 
     def sample_dynamics(self, draws: int, rng: RandomSource, example: Chains, controls: int) -> DrawnMap:
         drawn = self.posterior_dynamics(draws, rng)
-        assert isinstance(drawn, LinearMap)
         if self.lags > 1 or self.lift.dictionary is not None:
             return drawn
-        return SnapshotMap(drawn, self.lift, self.encoder if self.encoder is not None and len(self.encoder) else None)
+        encoder = self.encoder if self.encoder is not None and len(self.encoder) else None
+        columns = drawn.size if self.readout.matrix is None else self.readout.matrix.shape[1]
+        return SnapshotMap(drawn, self.lift, encoder, columns)
 
 
 class LinearTransition(LiftedProcess, tag="linear"):

@@ -1,6 +1,6 @@
 """The priors and likelihoods that `BayesianDMD` builds its Pyro model from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import pyro
@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ...data.trajectories import nonzero
-from ...inference import kalman
 from ...support.factors import cholesky_or_nan
 from .conjugate import MNIW
 from .distributions import MatrixNormal
+from .noise_likelihood import log_likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,8 @@ class Regression:
         linked: (pair − 1,) whether each pair follows on from the one before.
         prior: the conjugate prior.
         shift: (rank,) what was taken from `current` and `next`, or None. The sites are for the states as given.
+        rows: (pair,) the row number of each current state, in its run as given. Gaps, folds and updates never restart
+            it, and it goes on counting in a forecast.
     """
 
     current: Tensor
@@ -32,7 +34,18 @@ class Regression:
     next: Tensor
     linked: Tensor
     prior: MNIW
-    shift: Tensor | None = None
+    shift: Tensor | None
+    rows: Tensor
+
+    def with_pairs(self, current: Tensor, drive: Tensor, ahead: Tensor, rows: Tensor) -> "Regression":
+        """Swap in other pairs. What priors take their scales from stays that of the training pairs."""
+        other = replace(self, current=current, drive=drive, next=ahead, rows=rows, linked=rows.diff() == 1)
+        vars(other).update(conjugate=self.conjugate, gram=self.gram, guess=self.guess)
+        return other
+
+    def part(self, pairs: slice) -> "Regression":
+        """Keep some of the pairs."""
+        return self.with_pairs(self.current[pairs], self.drive[pairs], self.next[pairs], self.rows[pairs])
 
     @cached_property
     def conjugate(self) -> MNIW:
@@ -76,31 +89,12 @@ def matrix_normal(name: str, data: Regression, sigma: Tensor, columns: slice, sh
     return pyro.sample(name, law)
 
 
-def noisy_system(
-    data: Regression, a: Tensor, sigma: Tensor, location: Tensor, noise: Tensor
-) -> tuple[kalman.TransitionModel, kalman.ObservationModel]:
-    """The model of each next state less its observation, for parameters with any batch axes.
-
-    The first state of a trajectory has a flat prior, so its error is its own noise, which the first step carries on.
-    """
-    variance = noise.square()
-    batch = torch.broadcast_shapes(location.shape[:-2], noise.shape[:-1], sigma.shape[:-2])
-    linked = torch.nn.functional.pad(data.linked, (1, 0)).reshape(-1, *[1] * (len(batch) + 2))
-    offset = (location - data.next).expand(*batch, -1, -1).movedim(-2, 0)[..., None]
-    covariance = torch.where(linked, sigma, sigma + a * variance[..., None, :] @ a.mT).expand(*offset.shape[:-1], -1)
-    transitions = kalman.TransitionModel((a * linked).expand_as(covariance), offset, covariance)
-    return transitions, kalman.ObservationModel.of(
-        torch.zeros_like(offset), torch.diag(torch.ones_like(data.next[0])), variance
-    )
-
-
 def noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Tensor, observe: bool) -> Tensor:
     """The sites "noise" and "next", with the states integrated out."""
     noise = pyro.sample("noise", dist.HalfNormal(data.guess["Sigma"].diagonal().sqrt()).to_event(1))
     shift = 0.0 if data.shift is None else data.shift
     if observe:
-        transitions, observations = noisy_system(data, a, sigma, location, noise)
-        pyro.factor("next", kalman.filter_all(transitions, observations).log_likelihood(observations)[..., 0])
+        pyro.factor("next", log_likelihood(a, sigma, noise.square(), location - data.next, data.linked))
         return data.next + shift
     white = dist.Normal(data.next.new_zeros(3, *data.next.shape), 1.0).to_event(3)
     process, later, first = pyro.sample("errors", white).unbind(-3)
@@ -108,6 +102,21 @@ def noisy_observations(data: Regression, a: Tensor, sigma: Tensor, location: Ten
     earlier = torch.where(torch.nn.functional.pad(data.linked, (1, 0))[:, None], later.roll(1, -2), first)
     errors = process @ cholesky_or_nan(sigma).mT + noise * later - noise * earlier @ a.mT
     return pyro.deterministic("next", location + errors + shift, event_dim=2)
+
+
+def linear_observations(data: Regression, a: Tensor, sigma: Tensor, noisy: bool, observe: bool) -> Tensor:
+    """Given A and Σ, run the rest of the usual model: the sites "B", "noise" if it is `noisy`, and "next"."""
+    location = data.current @ a.mT
+    if data.drive.shape[1]:
+        shift = intercept_shift(data, a)
+        b = matrix_normal("B", data, sigma, slice(a.shape[-1], None), shift)
+        location = location + data.drive @ (b - shift).mT
+    if noisy:
+        return noisy_observations(data, a, sigma, location, observe)
+    centre = 0.0 if data.shift is None else data.shift
+    root = cholesky_or_nan(sigma)[..., None, :, :]
+    law = dist.MultivariateNormal(location + centre, scale_tril=root, validate_args=False)
+    return pyro.sample("next", law.to_event(1), obs=data.next + centre if observe else None)
 
 
 def horseshoe_scales(data: Regression, overall: Tensor, local: Tensor) -> Tensor:
