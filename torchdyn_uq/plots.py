@@ -181,7 +181,8 @@ def _fields(result: Forecast, truth: Any, channel: int) -> dict[str, tuple[np.nd
         raise InputError(f"There is no channel {channel}: the field has {shape[-1]}, counting from 0.")
 
     def gridded(values: torch.Tensor) -> np.ndarray:
-        return layout.restore(values).real.numpy(force=True).reshape(len(values), *shape)[..., channel]
+        field = layout.restore(values).real.numpy(force=True).reshape(len(values), *shape)[..., channel]
+        return field[:, shape[0] // 2] if field.ndim == 4 else field
 
     mean = gridded(result.distribution.mean)
     spread = gridded(result.distribution.std)
@@ -204,7 +205,8 @@ def _fields(result: Forecast, truth: Any, channel: int) -> dict[str, tuple[np.nd
 def maps(result: Forecast, truth: Any = None, *, step: int | None = None, channel: int = 0, ax: Any = None) -> Figure:
     """Plot a field's mean, its spread and, given the truth, its error.
 
-    A 2-D field is shown at one `step`, from 1, and by default the last. A 1-D field is shown by site and step.
+    A 2-D field is shown at one `step`, from 1, and by default the last. A 1-D field is shown by site and step. Of a
+    3-D field, the middle layer along the first axis is shown.
 
     Returns:
         The figure, with two or three axes.

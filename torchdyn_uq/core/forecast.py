@@ -223,7 +223,7 @@ class Forecast:
             values = {**parts, "std": values["std"]}
         shape = layout.field_shape
         time = self.time
-        axes = ["variable"] if shape is None else [*["y", "x"][-len(layout.grid or shape[:2]) :], "channel"]
+        axes = ["variable"] if shape is None else [*["z", "y", "x"][-len(layout.grid or shape[:2]) :], "channel"]
         if shape is not None and shape[-1] == 1:
             shape = shape[:-1]
             axes = axes[:-1]

@@ -19,8 +19,8 @@ from ..support.random import RandomSource
 from .drawn_map import DrawnMap
 from .process import Chains, Process, per_chain
 
-#: How many sites away an observation still counts, on a line and in a plane.
-LOCAL_RADIUS = {1: 10, 2: 3}
+#: How many sites away an observation still counts, by the number of the grid's axes.
+LOCAL_RADIUS = {1: 10, 2: 3, 3: 2}
 
 
 @dataclass(frozen=True)

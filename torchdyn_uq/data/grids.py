@@ -1,4 +1,4 @@
-"""Sites on a 1-D or 2-D grid, and the patch of neighbours round each."""
+"""Sites on a grid of up to three axes, and the patch of neighbours round each."""
 
 import math
 from dataclasses import replace
@@ -14,12 +14,14 @@ from .trajectories import Layout, Trajectories, thin_to
 
 
 def check_grid(grid: Any, name: str = "grid") -> tuple[int, ...] | None:
-    """None, or the number of sites along one or two axes."""
+    """None, or the number of sites along one, two or three axes."""
     if grid is None:
         return None
     sizes = tuple(grid) if isinstance(grid, list | tuple) or getattr(grid, "ndim", 0) > 0 else (grid,)
-    if len(sizes) not in (1, 2):
-        raise InputError(f"{name} must give the sites along one or two axes, such as (64,) or (24, 32); got {grid!r}.")
+    if len(sizes) not in (1, 2, 3):
+        raise InputError(
+            f"{name} must give the sites along one to three axes, such as (64,) or (24, 32); got {grid!r}."
+        )
     return tuple(count(f"Each size in {name}", size) for size in sizes)
 
 
@@ -65,7 +67,7 @@ def patches(layout: Layout, radius: int, periodic: tuple[bool, ...]) -> tuple[Te
     wraps = torch.tensor(periodic)
     folded = wanted % (2 * sizes)
     found = torch.where(wraps, wanted % sizes, torch.minimum(folded, 2 * sizes - 1 - folded))
-    flat = found[..., 0] if len(sizes) == 1 else found[..., 0] * sizes[1] + found[..., 1]
+    flat = (found * torch.tensor([math.prod(layout.grid[axis + 1 :]) for axis in range(len(sizes))])).sum(2)
     numbers = torch.where(present[flat], (present.cumsum(0) - 1)[flat], torch.arange(len(places))[:, None])
     return numbers, present[flat] & ((found == wanted) | wraps).all(2)
 

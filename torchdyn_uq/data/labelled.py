@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..support.errors import InputError
+from .blocks import is_blocked
 from .dataset import Dataset
 from .dates import looks_like_dates
 from .trajectories import Coordinates
@@ -21,6 +22,11 @@ def time_dimension(array: Any) -> str | None:
         if index.dtype.kind != "m" and looks_like_dates(pd.Series(list(index[:20])))
     )
     return next(dated, None) or next((dim for dim in array.dims if str(dim).lower() in ("time", "t")), None)
+
+
+def _values_of(array: Any) -> Any:
+    """Load a `DataArray`, unless it is in dask and too large."""
+    return array.data if array.chunks and is_blocked(array.data) else array.to_numpy()
 
 
 def joined_variables(arrays: dict[Any, np.ndarray], time: pd.Index | None) -> Dataset:
@@ -52,15 +58,13 @@ def from_xarray(name: str, data: Any) -> Dataset:
     time = first.indexes.get(dim)
     if len(arrays) > 1 or first.ndim == 1:
         order = next(iter(arrays.values())).dims
-        values = {
-            key: (x.transpose(*order) if set(x.dims) == set(order) else x).to_numpy() for key, x in arrays.items()
-        }
+        values = {key: _values_of(x.transpose(*order) if set(x.dims) == set(order) else x) for key, x in arrays.items()}
         joined = joined_variables(values, time)
         return replace(joined, coordinates=with_channels(other_axes(first, dim), list(arrays), joined.y))
     (array,) = arrays.values()
     if array.ndim == 2 and array[array.dims[1]].dtype.kind in "OU":
         return Dataset(pd.DataFrame(array.to_numpy(), time, array[array.dims[1]].to_numpy()))
-    return Dataset(array.to_numpy(), time=time, coordinates=other_axes(array, dim))
+    return Dataset(_values_of(array), time=time, coordinates=other_axes(array, dim))
 
 
 def other_axes(array: Any, time: str) -> dict[str, Any] | None:

@@ -1,7 +1,7 @@
 """A forecaster as an object: its settings, its device and its fitted state, as torch and scikit-learn expect them."""
 
 import copy
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -97,3 +97,13 @@ class Estimator(SavedModel, Float64Buffers):
 
     def __sklearn_clone__(self) -> Self:
         return type(self)(**copy.deepcopy(self.get_params(deep=False)))
+
+
+Model = TypeVar("Model", bound=Estimator)
+
+
+def unfitted_copy(model: Model, **settings: Any) -> Model:
+    """Copy a model with its own parameters but without its fit, and change some settings that need no check."""
+    twin = copy.deepcopy(model, {id(model.fit_record): None})
+    vars(twin).update(settings)
+    return twin

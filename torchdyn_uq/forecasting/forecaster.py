@@ -29,6 +29,7 @@ from .dynamics import Dynamics
 from .fitting import fit_trajectories, refit_part, require_even, usable_rows
 from .histories import History, read_histories
 from .joining import tails_for
+from .out_of_core import Compression, blocked_dataset, fit_in_blocks
 from .placement import Placed
 from .prediction import examines, forecast_from, gap_refuser, tracking_gradients
 from .record import record_of
@@ -134,6 +135,10 @@ class Forecaster(Placed):
         """Condition the fitted process on the rows of an update."""
         return refit_part(self, fitted, data)
 
+    def _plan_compression(self) -> Compression | None:
+        """Say how the model is fitted to snapshots that are too large to load, if it can be."""
+        return None
+
     def _memorises_rows(self) -> bool:
         """Whether what a refit holds, such as a network, can remember rows. A pool then fits it anew for each block."""
         return False
@@ -164,6 +169,7 @@ class Forecaster(Placed):
 
         Args:
             y: (time, state) as a tensor, an array or any dataframe; a list of them; a `Dataset`; or an xarray object.
+                The DMD family and `PODForecaster` read a large dask array in blocks.
             dt: the time step. By default it comes from the time axis, in days for dates, or is 1.
             controls: (time, control) known inputs. Row t acts between rows t and t + 1 of `y`. Where both have
                 time stamps, they are lined up by those.
@@ -179,6 +185,10 @@ class Forecaster(Placed):
             >>> model = uq.DMD().fit(uq.systems.lorenz63(100), dt=0.01)
         """
         inputs = {"controls": controls, "covariates": covariates}
+        blocked = blocked_dataset(y)
+        if blocked is not None and (plan := self._plan_compression()) is not None:
+            self._keep_record(fit_in_blocks(self, blocked, plan, dt=dt, **inputs, id_column=id_column))
+            return self
         return fit_trajectories(self, *as_trajectories(y, dt=dt, **inputs, id_column=id_column))
 
     def update(

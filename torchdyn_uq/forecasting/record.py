@@ -100,14 +100,17 @@ class Record(Float64Module, tag="record"):
         spans = data.spans()
         past = data.select(*((max(s.start, s.stop - rows), s.stop) for s in (spans if data.ids else spans[-1:])))
         series = list(zip(data.ids, past.lengths, clocks, strict=True)) if data.ids else None
-        used = data.controls[data.remaining > 0, : data.layout.num_controls]
-        used = used if self.control_range is None else torch.cat([used, self.control_range])
-        extremes = torch.stack([used.amin(0), used.amax(0)]) if used.numel() else None
         own = self.process.readout.bounds  # a pool's members may have brought theirs
         if own is not None:
             bounds = own if bounds is None else bounds.clamp(own[0], own[1])
         end = {"past": past.states, "past_controls": past.controls, "clock": clocks[-1], "series": series}
-        return self.changed(**end, past_numbers=past.numbers, bounds=bounds, control_range=extremes)
+        return self.changed(**end, past_numbers=past.numbers, bounds=bounds, control_range=self.range_of_controls(data))
+
+    def range_of_controls(self, data: Trajectories) -> Tensor | None:
+        """Widen `control_range` to take in the controls that drove some rows."""
+        used = data.controls[data.remaining > 0, : data.layout.num_controls]
+        used = used if self.control_range is None else torch.cat([used, self.control_range])
+        return torch.stack([used.amin(0), used.amax(0)]) if used.numel() else None
 
     @property
     def ids(self) -> tuple[Any, ...] | None:

@@ -1,20 +1,25 @@
 """Containers of named arrays. Each lists its shapes first, so that nothing huge is read by surprise."""
 
 import math
+import os
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
-from typing import IO, Any, NamedTuple
+from pathlib import Path
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
+from ..data.blocks import is_too_large
 from ..data.labelled import other_axes, time_dimension
-from ..support.checks import optional, require_memory
+from ..support.checks import memory_limit, optional, require_memory
 from ..support.errors import InputError
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
+#: Of the chunks in which a large NetCDF file is read.
+CHUNK_BYTES = 2**26
 
 
 class Entry(NamedTuple):
@@ -24,6 +29,7 @@ class Entry(NamedTuple):
         time: its own time axis, as a position and the stamps.
         axes: the coordinates of its other axes.
         runs: for a MATLAB cell array, lists its cells; or none, unless they are all numeric.
+        in_blocks: opens it as a dask array, where the format allows.
     """
 
     shape: tuple[int, ...]
@@ -31,9 +37,12 @@ class Entry(NamedTuple):
     time: tuple[int, Any] | None = None
     axes: dict[str, Any] | None = None
     runs: Callable[[], list["Entry"]] | None = None
+    in_blocks: Callable[[], Any] | None = None
 
     def read(self, name: str) -> np.ndarray:
-        """The values, if they fit in memory as float64 beside their stored form."""
+        """The values, if they fit in memory as float64 beside their stored form. A large one stays in dask."""
+        if self.in_blocks is not None and is_too_large(self.shape) and find_spec("dask"):
+            return cast("np.ndarray", self.in_blocks())
         require_memory(2 * math.prod(self.shape), f"The array {name!r} of shape {self.shape}", "Save a smaller part.")
         values = np.asarray(self.load())
         if values.dtype.names in (("r", "i"), ("real", "imag")):
@@ -157,6 +166,30 @@ def hdf5(opener: Callable[[], IO[bytes]]) -> Entries:
         yield entries
 
 
+def _labelled_entries(file: Any, reopen: Callable[[], Any] | None) -> dict[str, Entry]:
+    """List the numeric variables of an xarray `Dataset`. `reopen` opens it for good, for those that stay in it."""
+
+    def in_blocks(name: Any) -> Any:
+        assert reopen is not None
+        return reopen()[name].data
+
+    entries = {}
+    for name, item in file.data_vars.items():
+        axis = time_dimension(item)
+        own = None if axis is None else (item.dims.index(axis), file.indexes.get(axis))
+        if item.dtype.kind in "fciub":  # not the bounds of the times
+            entry = Entry(item.shape, item.to_numpy, own, other_axes(item, axis) if axis else None)
+            entries[str(name)] = entry if reopen is None else entry._replace(in_blocks=partial(in_blocks, name))
+    return entries
+
+
+def _open_in_chunks(path: str, engine: str) -> Any:
+    """Open a file through dask, in chunks that are whole multiples of its own, and that a laptop can hold."""
+    size = min(CHUNK_BYTES, int(memory_limit() / 64))
+    with optional("dask", "dask").config.set({"array.chunk-size": size}):
+        return optional("xarray", "netcdf").open_dataset(path, engine=engine, chunks="auto")
+
+
 @contextmanager
 def netcdf(opener: Callable[[], IO[bytes]]) -> Entries:
     """NetCDF, with its fill values, scale factors and time coordinate."""
@@ -164,11 +197,34 @@ def netcdf(opener: Callable[[], IO[bytes]]) -> Entries:
     with opener() as raw:
         engine = "scipy" if raw.read(3) == b"CDF" else optional("h5netcdf", "netcdf").__name__
         raw.seek(0)
-        with xarray.open_dataset(raw, engine=engine) as file:
-            entries = {}
-            for name, item in file.data_vars.items():
-                axis = time_dimension(item)
-                own = None if axis is None else (item.dims.index(axis), file.indexes.get(axis))
-                if item.dtype.kind in "fciub":  # not the bounds of the times
-                    entries[str(name)] = Entry(item.shape, item.to_numpy, own, other_axes(item, axis) if axis else None)
-            yield entries
+        path = getattr(raw, "name", None)
+        with xarray.open_dataset(path or raw, engine=engine) as file:
+            yield _labelled_entries(file, path and partial(_open_in_chunks, os.path.abspath(path), engine))
+
+
+@contextmanager
+def zarr(path: Path) -> Entries:
+    """A Zarr store that xarray wrote, or one of plain arrays."""
+    module = optional("zarr", "dask", "A Zarr store")
+    root = module.open(str(path.absolute()), mode="r")
+    items = {"array": root} if isinstance(root, module.Array) else dict(root.arrays())
+
+    def names_axes(item: Any) -> bool:
+        return bool(
+            "_ARRAY_DIMENSIONS" in item.attrs or getattr(getattr(item, "metadata", None), "dimension_names", None)
+        )
+
+    def plain(item: Any) -> Entry:
+        return Entry(item.shape, lambda: item[...], in_blocks=lambda: optional("dask.array", "dask").from_zarr(item))
+
+    if isinstance(root, module.Array) or not any(map(names_axes, items.values())):
+        yield {name: plain(item) for name, item in items.items()}
+        return
+    opened = partial(optional("xarray", "netcdf").open_zarr, str(path.absolute()), consolidated=False)
+    with opened(chunks=None) as file:
+        yield _labelled_entries(file, partial(opened, chunks={}))
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a folder is a Zarr store."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))

@@ -69,7 +69,9 @@ def read(
     id_column: Name | None = None,
     covariates: Sequence[Name] | Name | None = None,
 ) -> Dataset:
-    """Read a text table, .npy, .npz, .mat, HDF5, NetCDF, Parquet or .xlsx file. The content decides which.
+    """Read a text table, .npy, .npz, .mat, HDF5, NetCDF, Parquet or .xlsx file, or a Zarr store. The content decides.
+
+    A Zarr or NetCDF array that would take over a gigabyte stays on disk, as a dask array.
 
     Args:
         source: a path, "-" for standard input, or several paths for several trajectories.
@@ -119,10 +121,13 @@ def read_for(known: Known, source: Source | Sequence[Source], **settings: Any) -
 
 def _read_one(source: Source, options: Options) -> Dataset:
     source = Piped.standard_input() if source == "-" else source
-    if not isinstance(source, Piped) and (not Path(source).exists() or Path(source).is_dir()):
+    is_store = not isinstance(source, Piped) and arrays.is_zarr(Path(source))
+    if not isinstance(source, Piped) and not is_store and (not Path(source).exists() or Path(source).is_dir()):
         raise InputError(f"There is no file {source}. Check the path.")
     try:
-        if isinstance(source, Piped) or not Path(source).is_file():  # a pipe can be read only once
+        if is_store:
+            data = from_arrays(arrays.zarr, Path(str(source)), options)
+        elif isinstance(source, Piped) or not Path(source).is_file():  # a pipe can be read only once
             content = source.content if isinstance(source, Piped) else Path(source).read_bytes()
             data = _parse(partial(io.BytesIO, content), "", options)
         else:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import IO, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ from .columns import assign_roles
 from .known import Name
 from .options import Options
 
+#: What a container opens: a file, or a folder.
+Source = TypeVar("Source")
 _TIME = re.compile(
     r"tt?s?|t_?(vec|eval|span|grid|arr|array|all|out|vals?|data|list|axis)|time[_ ]?\w+|\w+_times?|years?|days?"
 )
@@ -105,9 +107,7 @@ def _clocks(entries: dict[str, Entry], axes: list[str], time_column: Name | None
     return found if time_column in (None, "none") else []
 
 
-def from_arrays(
-    container: Callable[[Callable[[], IO[bytes]]], Any], opener: Callable[[], IO[bytes]], options: Options
-) -> Dataset:
+def from_arrays(container: Callable[[Source], Any], opener: Source, options: Options) -> Dataset:
     """The data in a container of named arrays."""
     with container(opener) as entries:
         cells = {name: entry.runs for name, entry in entries.items() if entry.runs is not None}

@@ -7,6 +7,7 @@ from ..core.wrapper import map_core
 from ..data.trajectories import Trajectories
 from ..forecasting.fitting import fit_part, refit_part
 from ..forecasting.forecaster import Forecaster
+from ..forecasting.out_of_core import Compression
 from ..forecasting.placement import placed_as
 from ..linear.pod import POD
 from ..linear.svd import Rank, check_rank
@@ -45,6 +46,9 @@ class PODForecaster(Forecaster, tag="pod_forecaster"):
 
     def _memorises_rows(self) -> bool:
         return True
+
+    def _plan_compression(self) -> Compression | None:
+        return Compression(self.rank, True, placed_as(self.forecaster, self), Reduced)
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Find the basis, and fit the inner forecaster to the coefficients."""

@@ -49,10 +49,20 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
+def is_dask(values: Any) -> bool:
+    """Whether something is an array of dask, which need not be installed."""
+    return type(values).__module__.startswith("dask.array")
+
+
 def as_tensor(name: str, values: Any) -> Tensor:
     """Numbers as float64 or complex128. Shares memory with `values` where it can."""
     if isinstance(values, Tensor):
         return values.to(torch.complex128 if values.is_complex() else torch.float64).resolve_conj()
+    if is_dask(values):
+        remedy = (
+            "DMD, HODMD, OptDMD, BayesianDMD and PODForecaster read real training data in blocks. Else give a part."
+        )
+        require_memory(2 * values.size, f"Loading {name}, of shape {values.shape},", remedy)
     try:
         array = np.asanyarray(values)
         if array.dtype.kind not in "biufcO":

@@ -76,6 +76,19 @@ class Reduced(Projection, tag="reduced"):
         return {"POD rank": len(self.pod.basis), **self.inner.describe()}
 
 
+class Compressed(Reduced, tag="compressed"):
+    """The basis of snapshots that were read in blocks. What is inside is still the forecaster's own transition."""
+
+    incidental = True
+
+    def __init__(self, inner: Process, pod: POD) -> None:
+        super().__init__(inner, pod)
+        self.gaussian = False
+
+    def marginals(self, origin: Origin, controls: Tensor) -> None:
+        """A column's spread needs the covariance of the coefficients, so forecasts are sampled."""
+
+
 @dataclass(frozen=True, eq=False)
 class Modes:
     """Show a candidate the leading POD coefficients; see `standardised_pod`."""

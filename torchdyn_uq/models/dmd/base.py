@@ -9,6 +9,7 @@ from ...core.process import Process
 from ...core.wrapper import core_of
 from ...data.trajectories import Trajectories, moments, thin_to, to_real
 from ...forecasting.control_memory import Remembering
+from ...forecasting.out_of_core import CALIBRATION_COLUMNS, Compression
 from ...linear.completion import impute_gaps
 from ...linear.svd import Rank, check_rank
 from ...support.checks import choice, count
@@ -21,8 +22,6 @@ from .operator import Snapshots
 from .process import LiftedProcess
 from .regression_checks import REGRESSION
 
-#: Wider data is calibrated on a refit to this many evenly spaced coordinates.
-CALIBRATION_COLUMNS = 256
 #: An offset of this many standard deviations, or a column this many times smaller than another, is warned of.
 OFFSET = 10.0
 UNITS = 10.0
@@ -98,6 +97,13 @@ class LinearForecaster(Remembering, ModalForecaster):
                 "far smaller than the others'. If that is only its units, divide each column by its standard "
                 "deviation, or set rank=None."
             )
+
+    def _plan_compression(self) -> Compression | None:
+        """A dictionary of the scores would be another model. Without lags, every score that is kept is a mode."""
+        if self.dictionary is not None:
+            return None
+        inner_rank = None if self.rank == "auto" and self.lags == 1 else self.rank
+        return self._compression(self.rank, centred=self.intercept, inner_rank=inner_rank)
 
     def _add_guards(self, transition: Process, data: Trajectories) -> Process:
         """A linear model has no domain, but its histories may have gaps."""

@@ -12,13 +12,14 @@ from ...core.policy import Calibration
 from ...core.process import Process
 from ...core.wrapper import map_core
 from ...data.trajectories import Trajectories, to_complex
+from ...forecasting.estimator import unfitted_copy
 from ...inference.diagnostics import Sites, as_arviz
 from ...linear.svd import Rank
 from ...support.checks import choice, count
 from ...support.errors import InputError, warn
 from ...support.random import RandomSource
 from .base import LinearForecaster
-from .bayesian_fitting import IGNORED, infer_posterior, reduce_data, unfitted_copy
+from .bayesian_fitting import IGNORED, infer_posterior, reduce_data
 from .distributions import InverseWishart
 from .gibbs import NOISY_SHARE
 from .lifts import Dictionary

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from typing import TYPE_CHECKING
 
 import torch
 
 from ...core.readout import Readout
 from ...data.trajectories import Trajectories, nonzero, to_real
+from ...forecasting.estimator import unfitted_copy
 from ...linear.svd import decompose, real_matrix, residual_variance
 from ...support.errors import InputError, warn
 from ...support.factors import cholesky_or_nan
@@ -26,11 +26,6 @@ if TYPE_CHECKING:
 
 #: The note of a model that could not be rolled forward.
 IGNORED = "forecasts leave out the rest of the model"
-
-
-def unfitted_copy(dmd: BayesianDMD) -> BayesianDMD:
-    """Copy a model with its settings and its own parameters, but without its fit."""
-    return copy.deepcopy(dmd, {id(dmd.fit_record): None})
 
 
 def reduce_data(dmd: BayesianDMD, data: Trajectories, like: PosteriorTransition | None = None) -> PosteriorTransition:

@@ -100,7 +100,7 @@ class DMD(LinearForecaster, tag="dmd"):
     @property
     def modes(self) -> Tensor:
         """(state, rank) exact DMD modes, on the newest snapshot. A zero eigenvalue gets its projected mode."""
-        return record_of(self).layout.unmasked(self._modes().mT).mT
+        return record_of(self).layout.unmasked(self._on_columns(self._modes().mT)).mT
 
     def _modes(self) -> Tensor:
         values, vectors = self._spectrum.eigen()
@@ -120,7 +120,7 @@ class DMD(LinearForecaster, tag="dmd"):
         record = record_of(self)
         inputs = self._spectrum.own("inputs")
         dead = cast("int", record.process.describe().get("dead time", 0))
-        effects = record.layout.unmasked(inputs[: len(inputs) - self.intercept]).mT
+        effects = record.layout.unmasked(self._on_columns(inputs[: len(inputs) - self.intercept])).mT
         return torch.nn.functional.pad(effects, (dead * record.layout.num_controls, 0))
 
     def _sample_modes(self, n: int, seed: int | None) -> Modes:
@@ -172,7 +172,7 @@ class DMD(LinearForecaster, tag="dmd"):
         if self._spectrum.inputs.numel():
             raise InputError("Modes alone cannot reconstruct a model with controls or an intercept. Use forecast().")
         times = torch.arange(int(self._times()[-1]) + 1, dtype=torch.float64, device=self.device)
-        values = (self._powers(times) * self.amplitudes(method)) @ self._modes().mT
+        values = (self._powers(times) * self.amplitudes(method)) @ self._on_columns(self._modes().mT)
         return record_of(self).layout.restore(to_real(values) if record_of(self).layout.is_complex else values.real)
 
 

@@ -3,10 +3,15 @@
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from torch import Tensor
 
+from ...forecasting.estimator import unfitted_copy
 from ...forecasting.forecaster import Forecaster
+from ...forecasting.out_of_core import Compression
 from ...forecasting.record import record_of
+from ...linear.svd import Rank
 from ...support.checks import count, probability
+from ...transforms.pod import Compressed
 from .spectra import SPECTRUM_DRAWS, Modes, spectrum_table
 
 if TYPE_CHECKING:
@@ -19,6 +24,14 @@ class ModalForecaster(Forecaster):
     def _sample_modes(self, n: int, seed: int | None) -> Modes:
         """Draw the modes from their posterior, or give the one estimate."""
         raise NotImplementedError
+
+    def _compression(self, rank: Rank, *, centred: bool, inner_rank: Rank) -> Compression:
+        return Compression(rank, centred, unfitted_copy(self, rank=inner_rank), Compressed)
+
+    def _on_columns(self, values: Tensor) -> Tensor:
+        """Turn (..., coordinate) values of the fitted transition into (..., column), if it was fitted in blocks."""
+        process = record_of(self).process
+        return values @ process.pod.basis.to(values.dtype) if isinstance(process, Compressed) else values
 
     def _spectrum_modes(self) -> Modes:
         return self._sample_modes(SPECTRUM_DRAWS, 0)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...core.policy import Calibration
 from ...core.process import Process
 from ...data.trajectories import Trajectories, to_complex, to_real
+from ...forecasting.out_of_core import Compression
 from ...forecasting.record import record_of
 from ...linear.completion import impute_gaps
 from ...linear.svd import Rank, check_rank
@@ -67,6 +68,9 @@ class OptDMD(ModalForecaster, tag="opt_dmd"):
         if type(self).model is not OptDMD.model:
             warn(f"The fit does not read {type(self).__name__}.model. Run Pyro's NUTS on it, or extend BayesianDMD.")
         return super()._fit_core(data)
+
+    def _plan_compression(self) -> Compression | None:
+        return self._compression(self.rank, centred=False, inner_rank=self.rank)
 
     def _add_guards(self, transition: Process, data: Trajectories) -> Process:
         """A linear model has no domain, and this one takes gaps."""
@@ -146,7 +150,7 @@ class OptDMD(ModalForecaster, tag="opt_dmd"):
         process = self._process
         directions = process.exponents.directions[: self._details.rank]
         shapes = directions.conj() @ cast("Tensor", process.readout.matrix).to(directions.dtype)
-        return shapes[:, ::2] + 1j * shapes[:, 1::2] if self._details.is_complex else shapes
+        return shapes[:, ::2] + 1j * shapes[:, 1::2] if self._details.is_complex else self._on_columns(shapes)
 
     @property
     def modes(self) -> Tensor:

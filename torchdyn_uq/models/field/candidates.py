@@ -23,7 +23,7 @@ from .fitting import CENTRES, LocalRegression
 from .process import LocalRule, LocalTransition, Patches
 from .stability import most_energy, roughens
 
-RADII = {1: (1, 2, 3, 4, 6, 8, 12), 2: (1, 2, 3)}
+RADII = {1: (1, 2, 3, 4, 6, 8, 12), 2: (1, 2, 3), 3: (1, 2)}
 
 
 @dataclass(frozen=True)

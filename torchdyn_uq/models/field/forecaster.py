@@ -45,14 +45,15 @@ def _on_grid_of(process: Process, data: Trajectories) -> Process:
 
 
 class FieldForecaster(Forecaster, tag="field_forecaster"):
-    """One local rule, shared over a 1-D or 2-D grid, so that every site of every row teaches it.
+    """One local rule, shared over a grid of up to three axes, so that every site of every row teaches it.
 
     A site that is NaN throughout is masked, as land is in a map of the sea. Its forecast is NaN too. A history may
     be on a grid of another size; see `resized`.
 
     Args:
         grid: the sites along each axis. Flat columns are the grid and then the channels, in C order. By default it is
-            the first one or two axes of a `Dataset`'s snapshots, or else each column is a site on a line.
+            the first one or two axes of a `Dataset`'s snapshots, or else each column is a site on a line. A 3-D
+            grid must be given.
         resolution: the sites along each axis of the grid that the rule runs on; or None for the data's own. "auto"
             coarsens a grid that is far finer than its features, unless it has a mask or `radius` or `kernel` is given.
             Forecasts are always on the data's grid.

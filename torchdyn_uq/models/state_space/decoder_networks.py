@@ -60,7 +60,7 @@ class ConvolutionalDecoder(SavedNetwork, tag="convolutional_decoder"):
 
         layers = _perceptron(states, hidden, hidden, widths[0] * math.prod(coarse))
         layers.append(nn.Unflatten(1, (widths[0], *coarse)))
-        convolution = nn.ConvTranspose1d if len(self.grid) == 1 else nn.ConvTranspose2d
+        convolution = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)[len(self.grid) - 1]
         for inputs, outputs in pairwise([*widths, channels * parts]):
             layers += [nn.SiLU(), convolution(inputs, outputs, 4, stride=2, padding=1, device="meta")]
         self.layers = nn.Sequential(*layers)
