@@ -5,6 +5,7 @@ draw, so every chain takes the same few leapfrog steps. The chains pool what the
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from ..support.progress import progress
 from ..support.random import RandomSource
-from .diagnostics import convergence
+from .diagnostics import Sites, convergence
 from .potential import Potential
 from .variational import Gaussian
 
@@ -54,7 +55,7 @@ class HMCTuning:
     dispersion: float = 1.5
     rounds: int = 5
     hopeless: float = 1.3
-    r_hat: float = 1.035
+    r_hat: float = 1.045
     effective_share: float = 0.3
 
 
@@ -143,14 +144,19 @@ class HMC:
             positions.append(self.state.position)
         return torch.stack(positions, 1), int(divergences.sum())
 
-    def run(self, draws: int, warmup: int) -> tuple[Tensor, int]:
+    def _sites(self, points: Tensor, skipped: Collection[str]) -> Sites:
+        sites = self.potential.sites(points.flatten(0, 1))
+        return {name: values.unflatten(0, points.shape[:2]) for name, values in sites.items() if name not in skipped}
+
+    def run(self, draws: int, warmup: int, skipped: Collection[str] = ()) -> tuple[Sites, int]:
         """Sample until the chains agree, or the rounds run out.
 
         Args:
             warmup: the transitions that tune the step, before each round.
+            skipped: the sites that are neither judged nor returned.
 
         Returns:
-            (chain, draw, size) about `draws` positions in all, and the divergences of their round.
+            Each site's values, (chain, draw, ...), about `draws` in all, and the divergences of their round.
         """
         tuning = self.tuning
         each = math.ceil(draws / len(self.state.energy))
@@ -158,8 +164,8 @@ class HMC:
         for number in range(tuning.rounds):
             self._tune_step(warmup, acceptance)
             path, divergences = self._walk(each * 2**number)
-            kept = path[:, 2**number - 1 :: 2**number]
-            r_hat, effective = convergence(kept)
+            kept = self._sites(path[:, 2**number - 1 :: 2**number], skipped)
+            r_hat, effective = convergence(*kept.values())
             has_mixed = r_hat < tuning.r_hat and effective > tuning.effective_share * draws
             is_last = number == tuning.rounds - 1 or 2 * 2**number * self._trajectory()[0] > tuning.most_work
             if (has_mixed and not divergences) or is_last or (number >= 2 and r_hat > tuning.hopeless):

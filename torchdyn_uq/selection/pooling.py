@@ -151,6 +151,7 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[C
         reserve and (members.index(reserve[0]), reserve[1]),
         LinearRelations.of(data),
         None if stand_in is None else stand_in.process,
+        counts_dissent=True,
     )
     process.board = search.board()
     process.refitters = [partial(_refit_member, entry.candidate) for entry in members]

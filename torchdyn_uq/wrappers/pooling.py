@@ -38,6 +38,19 @@ def stretch_about_median(ordered: Tensor, shape: Tensor) -> Tensor:
     return ordered_along(torch.addcmul(median, ordered - median, factors), -3)
 
 
+def _as_wide_as_dissent(ordered: Tensor, paths: Tensor, weights: Tensor) -> Tensor:
+    """Widen a pool's sorted samples to the spread of its members' means, which averaging their quantiles hides.
+
+    Args:
+        ordered: (origin, chain, lead, state).
+        paths, weights: (member, origin, chain, lead, state), and what broadcasts to that.
+    """
+    means = paths.detach().mean(2, keepdim=True)
+    dissent = (weights * (means - (weights * means).sum(0)).square()).sum(0).sqrt()
+    factors = (dissent / ordered.detach().std(1, keepdim=True)).nan_to_num(1.0, 1.0).clamp_min(1)
+    return ordered.mean(1, keepdim=True).lerp(ordered, factors)
+
+
 class Pooled(Process, tag="pooled"):
     """At each lead and in each column, the pool's quantiles are Σ weight · (a member's quantiles), stretched.
 
@@ -56,6 +69,8 @@ class Pooled(Process, tag="pooled"):
             says that the others stay sound, so one that blows up hands its weight over to it.
         relations: that the paths are made to keep, or None.
         stand_in: where no member has dynamics, the best candidate that has. It takes no part in forecasts.
+        counts_dissent: past the checked leads, the spread is at least that of the members' means. Not so in files of
+            release 0.3 and before.
 
     Attributes:
         refitters: until the forecaster is fitted, what refits each member as its own candidate would.
@@ -82,6 +97,7 @@ class Pooled(Process, tag="pooled"):
         reserve: tuple[int, float] | None = None,
         relations: LinearRelations | None = None,
         stand_in: Process | None = None,
+        counts_dissent: bool = False,
     ) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
@@ -92,6 +108,7 @@ class Pooled(Process, tag="pooled"):
         self.reserve = reserve
         self.relations = relations
         self.stand_in = stand_in
+        self.counts_dissent = counts_dissent
         self.memory = max(member.context(False) for member in members) - 1
         self.has_dynamics = stand_in is not None or any(member.has_dynamics for member in members)
         self.ranking: list[int] = weights.sum(0).argsort(descending=True, stable=True).tolist()
@@ -230,6 +247,9 @@ class Pooled(Process, tag="pooled"):
         pooled = (paths * weights).sum(0)
         if pooled.shape[1] > 1:
             quantiles = stretch_about_median((ordered_along(paths, 2) * weights).sum(0), self.shape[checked])
+            if self.counts_dissent and end > len(self.weights):
+                is_checked = (leads < len(self.weights))[:, None]
+                quantiles = torch.where(is_checked, quantiles, _as_wide_as_dissent(quantiles, paths, weights))
             pooled = quantiles.scatter(1, pooled.argsort(1), quantiles)
         if self.relations is not None:
             pooled = self.relations.reconcile(pooled, chains.parameters[1])

@@ -63,10 +63,9 @@ class ModeSearch:
     @staticmethod
     def _deviance(fewer: Projection, more: Projection) -> float:
         """Return twice the log likelihood ratio of two fits, with Bartlett's correction."""
-        gain = (fewer.whitener.diagonal().abs() / more.whitener.diagonal().abs()).log().mean()
-        scores = len(more.whitener)
-        ratio = 2 * float(-gain) + math.log(fewer.degrees_of_freedom / more.degrees_of_freedom)
-        return more.degrees_of_freedom * scores * ratio * (1 if more.runs.is_real else 2)
+        gain = torch.linalg.slogdet(fewer.covariance)[1] - torch.linalg.slogdet(more.covariance)[1]
+        gain += len(more.covariance) * math.log(fewer.degrees_of_freedom / more.degrees_of_freedom)
+        return more.degrees_of_freedom * float(gain) * (1 if more.runs.is_real else 2)
 
     def strengths(self, fit: Projection) -> Tensor:
         """(mode,) each mode's Wald statistic at the fitted rates, as a multiple of what noise alone could reach."""

@@ -142,13 +142,15 @@ class ExponentialProcess(MarkovProcess, tag="exponentials"):
         noise = self.readout.noise if noise is None else noise
         assert noise is not None and self.readout.matrix is not None  # noqa: PT018
         white = self.readout.matrix / nonzero(noise)
-        seen = ~rows.isnan()
+        has_gaps = not rows.is_meta and bool(rows.sum().isnan())
+        seen = ~rows.isnan() if has_gaps else torch.ones_like(rows[..., :1], dtype=torch.bool)
+        rows = rows.nan_to_num() if has_gaps else rows
         elapsed = time_since_peak(exponents.rates, times)
         basis = torch.exp(elapsed * exponents.rates)
         gram, moment = self._grams(seen, basis, elapsed, directions.conj() @ white.to(basis.dtype))
         prior = torch.diag(torch.full_like(white[:, 0], PRIOR_AMPLITUDE**-2))
         root = (directions @ inverse_root(exponents.as_real(gram) + prior).to(basis.dtype)).mT
-        scores = (rows.nan_to_num() @ (white / nonzero(noise)).mT).to(basis.dtype) @ directions.mT
+        scores = (rows @ (white / nonzero(noise)).mT).to(basis.dtype) @ directions.mT
         mean = (basis.conj() * scores).sum(1, keepdim=True) @ root.mH @ root
         slopes = mean * self.rate_errors()
         compensation = -slopes @ moment.mT @ root.mH @ root

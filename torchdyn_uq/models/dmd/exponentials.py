@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import scipy
 import torch
 from torch import Tensor
 
@@ -18,6 +19,8 @@ from torch import Tensor
 FASTEST = 20.0
 #: What is left of scores of unit size after an exact fit.
 EXACT = 1e-13
+#: The level of the test for noise that differs between directions.
+UNEVEN_NOISE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +112,14 @@ class Runs(NamedTuple):
         times: (run, time) from 0. The padding repeats the last.
         scores: (run, time, score) complex, of about unit size; zero where they are not `seen`.
         seen: (run, time).
+        sizes: (score,) what each was divided by, up to a common factor.
         is_real, is_even: of the data, and of its stamps.
     """
 
     times: Tensor
     scores: Tensor
     seen: Tensor
+    sizes: Tensor
     is_real: bool
     is_even: bool
 
@@ -154,13 +159,30 @@ class Projection:
         return max(1.0, self.runs.spare_rows(modes) - modes / self.residuals.shape[2])
 
     @cached_property
-    def whitener(self) -> Tensor:
-        """(score, score) what makes the residuals white. Few rows say little of correlations, so those are shrunk."""
+    def covariance(self) -> Tensor:
+        """(score, score) of the residuals. Few rows say little of its correlations, so those are shrunk."""
         errors = self.residuals.flatten(0, 1)
         covariance = errors.mH @ errors / self.degrees_of_freedom
         extra = (len(covariance) - 1) / self.degrees_of_freedom + 1e-10
-        root = torch.linalg.cholesky(covariance + torch.diag(extra * covariance.diagonal() + EXACT**2))
-        return torch.linalg.inv(root).mH
+        return covariance + torch.diag(extra * covariance.diagonal() + EXACT**2)
+
+    @cached_property
+    def whitener(self) -> Tensor:
+        """(score, score) what makes the residuals white.
+
+        Noise of one size in every column is the usual case, and estimating its covariance would only add error. So it
+        is assumed, unless Mauchly's test of sphericity says otherwise.
+        """
+        sizes = self.runs.sizes
+        count = len(sizes)
+        in_units = self.covariance * sizes * sizes[:, None]
+        variance = in_units.diagonal().real.mean()
+        parts = 1 if self.runs.is_real else 2
+        statistic = -parts * self.degrees_of_freedom * float(torch.linalg.slogdet(in_units / variance)[1])
+        if statistic < scipy.special.chdtri(count - 1 + parts * count * (count - 1) / 2, UNEVEN_NOISE):
+            shrinkage = 1 + (count - 1) / self.degrees_of_freedom
+            return torch.diag(sizes * (shrinkage / variance).sqrt()).to(in_units.dtype)
+        return torch.linalg.inv(torch.linalg.cholesky(self.covariance)).mH
 
     def misfit(self, whitener: Tensor) -> float:
         """Sum the squares of the whitened residuals."""

@@ -109,7 +109,7 @@ class OptDMD(ModalForecaster, tag="opt_dmd"):
         assert isinstance(fitted, ExponentialProcess)
         data = impute_gaps(data)
         details = cast("ModalFit", fitted.details)
-        runs = reduce_to_runs(data, details.scores.shape[2] // 2)
+        runs = reduce_to_runs(data, len(details.sizes))
         if runs.spare_rows(details.rank) < 2:
             raise InputError(f"Too few rows are left to fit {details.rank} modes again. Give more rows.")
         return exponential_process(data, self._optimiser.fit(runs, _own_exponents(fitted)))
@@ -237,7 +237,9 @@ class OptDMD(ModalForecaster, tag="opt_dmd"):
             torch.Size([2])
         """
         details = self._details
-        runs = Runs(details.times, to_complex(details.scores), details.seen, not details.is_complex, True)
+        runs = Runs(
+            details.times, to_complex(details.scores), details.seen, details.sizes, not details.is_complex, True
+        )
         return _pyro_model(Projection(runs, _own_exponents(self._process)), record_of(self).layout.dt or 1.0, observe)
 
 

@@ -26,7 +26,7 @@ class ModalFit(Float64Module, tag="modal_fit"):
     """What an `OptDMD` reports on. Complex values are kept as real columns.
 
     Args:
-        times, scores, seen: the training `Runs`.
+        times, scores, seen, sizes: the training `Runs`.
         start: (1 + 2 · mode, mode) the mean and a root of the process's z, at the first row of the first run.
         lengths: (mode,) of the process's modes, less what noise adds to them.
     """
@@ -34,14 +34,22 @@ class ModalFit(Float64Module, tag="modal_fit"):
     times: Tensor
     scores: Tensor
     seen: Tensor
+    sizes: Tensor
     start: Tensor
     lengths: Tensor
 
     def __init__(
-        self, times: Tensor, scores: Tensor, seen: Tensor, start: Tensor, lengths: Tensor, is_complex: bool
+        self,
+        times: Tensor,
+        scores: Tensor,
+        seen: Tensor,
+        sizes: Tensor,
+        start: Tensor,
+        lengths: Tensor,
+        is_complex: bool,
     ) -> None:
         super().__init__()
-        self.hold(times=times, scores=to_real(scores), seen=seen, start=start, lengths=lengths)
+        self.hold(times=times, scores=to_real(scores), seen=seen, sizes=sizes, start=start, lengths=lengths)
         self.is_complex = is_complex
 
     @property
@@ -66,13 +74,16 @@ def reduce_to_runs(data: Trajectories, rank: Rank) -> Runs:
     is_complete, rows = _complete_rows(data)
     if len(rows) < 2:
         raise InputError(f"Too few rows: OptDMD needs rows without gaps, and the data has {len(rows)}. Give more rows.")
-    left = decompose(rows, rank, quiet=True).left.to(torch.complex128)
+    svd = decompose(rows, rank, quiet=True)
+    left = svd.left.to(torch.complex128)
     scores = left.new_zeros(len(data), left.shape[1])
     scores[is_complete] = left * math.sqrt(len(rows))
     steps = data.controls[:, -1] if data.layout.timed else data.states.new_ones(len(data))
     steps = torch.where(data.depths > 0, steps.roll(1), 0)
     steps, scores, seen = (pad_sequence(x.split(data.lengths), True) for x in (steps, scores, is_complete))
-    return Runs(steps.cumsum(1), scores, seen, not data.layout.is_complex, not data.layout.timed)
+    return Runs(
+        steps.cumsum(1), scores, seen, svd.values / svd.values[0], not data.layout.is_complex, not data.layout.timed
+    )
 
 
 def _modal_paths(fit: Projection) -> Tensor:
@@ -93,7 +104,7 @@ def _noise_levels(rows: Tensor, paths: Tensor, shapes: Tensor) -> Tensor:
     """(column,) the error of a new row, which includes that of the modes' shapes."""
     count, modes = paths.shape
     variance = residual_variance(rows, paths, shapes) * (count + modes) / max(1, count - modes)
-    sizes = torch.linalg.vector_norm(to_real(rows), dim=0) / math.sqrt(count)
+    sizes = (to_real(torch.linalg.qr(paths, mode="r").R @ shapes).square().sum(0) / count + variance).sqrt()
     typical = (variance.sqrt() / nonzero(sizes)).max().clamp_min(1e-10)
     return variance.sqrt().maximum(LEAST_NOISE * typical * sizes)
 
@@ -124,7 +135,7 @@ def exponential_process(data: Trajectories, fit: Projection) -> ExponentialProce
     times = runs.times[:1, :first]
     start = process.state_at(process.fit_amplitudes(data.states[None, :first], times), times[:, 0])[0, :, 0]
     lengths = _mode_lengths(fit.exponents, shapes, solver, noise)
-    process.details = ModalFit(runs.times, runs.scores, runs.seen, start, lengths, not runs.is_real)
+    process.details = ModalFit(runs.times, runs.scores, runs.seen, runs.sizes, start, lengths, not runs.is_real)
     return process
 
 

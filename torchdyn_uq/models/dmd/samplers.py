@@ -100,9 +100,7 @@ def _by_hmc(potential: Potential, start: Gaussian | None, run: Run) -> tuple[Sit
     chains = run.chains or (usual_chains(run.draws, potential.device) if potential.is_vectorised else USUAL_CHAINS)
     tuning = HMCTuning(rounds=1) if run.is_brief else HMCTuning()
     sampler = HMC(potential, metric, min(chains, run.draws // 4), rng, tuning)
-    points, divergences = sampler.run(run.draws, max(1, run.warmup // WARMUP_SHARE))
-    sites = potential.sites(points.flatten(0, 1))
-    return _diagnosed({name: x.unflatten(0, points.shape[:2]) for name, x in sites.items()}, divergences)
+    return _diagnosed(*sampler.run(run.draws, max(1, run.warmup // WARMUP_SHARE), skipped=["next"]))
 
 
 def _by_svi(potential: Potential, start: Gaussian | None, run: Run) -> tuple[Sites, Notes]:
