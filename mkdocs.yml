@@ -40,8 +40,10 @@ nav:
       - tutorials/lynx_and_hares.py
       - tutorials/missing_term.py
       - tutorials/field.py
+      - tutorials/wake_spectrum.py
       - tutorials/own_prior.py
+      - tutorials/drifting_operator.py
       - tutorials/neural_gp.py
-  - Manual: [models.md, dynamics.md, equations.md, physics.md, data.md, online.md, calibration.md, contract.md, files.md, training.md, extending.md]
+  - Manual: [models.md, dmd.md, dynamics.md, equations.md, physics.md, data.md, online.md, calibration.md, contract.md, files.md, training.md, extending.md]
   - Background: [results.md, methods.md, architecture.md]
   - Look-up: [glossary.md, api.md, reference.md]

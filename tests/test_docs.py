@@ -25,7 +25,9 @@ SMALLER = {
     "first_forecast": {'name="°C")': 'name="°C")[-120:]', **QUICK},
     "missing_term": {"[:500]": "[:150]", "force[499:]": "force[149:]", "position[500:]": "position[150:350]"},
     "neural_gp": {"generator = 600,": "generator = 100,", "max_epochs=12": "max_epochs=1"},
-    "own_prior": {"svi_steps=1000": "svi_steps=20"},
+    "own_prior": {"Local(rank=None)": "Local(rank=None, calibrate=False)"},
+    "drifting_operator": {"Drifting(rank=None)": "Drifting(rank=None, calibrate=False)"},
+    "wake_spectrum": {},
 }
 
 

@@ -27,7 +27,8 @@ y = torch.stack(rows)
 # ## Write the prior
 #
 # We know that distant thermometers hardly affect each other. So each entry of A gets a normal prior whose width falls
-# with distance. We do not know how fast it falls, so that is a random variable too. This is ordinary Pyro.
+# with distance. We do not know how fast it falls, so that is a random variable too. This is ordinary Pyro. We
+# draw standard normal values and scale them, since any sampler finds that easier than entries whose width varies.
 
 
 # %%
@@ -35,10 +36,11 @@ class Local(uq.BayesianDMD):
     def sample_operator(self, data, sigma):
         reach = pyro.sample("reach", dist.LogNormal(data.next.new_tensor(0.0), 0.2))
         width = 0.6 * torch.exp(-distance / reach[..., None, None])
-        return pyro.sample("A", dist.Normal(0.0, width).to_event(2))
+        white = pyro.sample("white", dist.Normal(torch.zeros_like(distance), 1.0).to_event(2))
+        return pyro.deterministic("A", width * white, event_dim=2)
 
 
-local = Local(rank=None, inference="svi", svi_steps=1000).fit(y)
+local = Local(rank=None).fit(y)
 plain = uq.BayesianDMD(rank=None).fit(y)
 print("reach:", local.sample_posterior(200)["reach"].mean().item())
 
@@ -61,5 +63,5 @@ for panel, (name, matrix) in zip(axes, {"truth": truth, **means}.items(), strict
 figure = local.plot_eigenvalues()
 
 # %% [markdown]
-# We used variational inference (SVI), which is quick but approximate. Leave `inference` out to run NUTS, and read
-# `diagnostics` afterwards. `local.model` also works with Pyro's own `MCMC`, `Predictive` and autoguides.
+# The sampler was Hamiltonian Monte Carlo, and `local.diagnostics` says how well its chains agree. `inference="svi"` is
+# quicker, but approximate. `local.model` also works with Pyro's own `MCMC`, `Predictive` and autoguides.

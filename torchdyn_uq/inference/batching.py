@@ -43,7 +43,10 @@ class _BatchedFills(TorchFunctionMode):
         self.zero = zero
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(function, "__name__", None) in RANDOM_FILLS:
+        name = getattr(function, "__name__", None)
+        if name == "clamp_" and len(args) == 1 and set(kwargs) == {"min"}:  # as in Gamma; `vmap` would loop, and warn
+            return args[0].clamp_min_(kwargs["min"])
+        if name in RANDOM_FILLS:
             args = (args[0] + self.zero.to(args[0]), *args[1:])
         return function(*args, **(kwargs or {}))
 

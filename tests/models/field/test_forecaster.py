@@ -194,3 +194,16 @@ def test_quiet_sites_and_an_imaginary_residue_do_no_harm(residue):
     forecast = uq.FieldForecaster(radius=3, periodic=True).fit(y[:55]).forecast(15)
     assert np.abs(forecast.mean.numpy() - y[55:]).max() < 0.02
     assert forecast.reliable_steps() == forecast.useful_steps() == 15
+
+
+def test_a_field_in_three_dimensions():
+    start = np.random.default_rng(0).normal(size=(5, 6, 7))
+    y = [start]
+    for _ in range(14):
+        y.append(0.5 * y[-1] + 0.25 * np.roll(y[-1], 1, 0) + 0.15 * np.roll(y[-1], -1, 1) + 0.1 * np.roll(y[-1], 1, 2))
+    y = np.array(y)
+    settings = {"radius": 1, "periodic": True, "target": "increment", "measurement_noise": 0, "calibrate": False}
+    forecast = uq.FieldForecaster(grid=(5, 6, 7), **settings).fit(uq.Dataset(y[:12])).forecast(3, num_samples=40)
+    np.testing.assert_allclose(forecast.plug_in, y[12:], atol=0.02 * y[12:].std())
+    assert forecast.to_xarray()["mean"].dims == ("time", "z", "y", "x")
+    assert uq.plots.maps(forecast).axes[0].images[0].get_array().shape == (6, 7)

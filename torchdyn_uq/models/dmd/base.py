@@ -118,6 +118,10 @@ class LinearForecaster(Remembering, ModalForecaster):
             lift.shift = moments(data.states)[0]
         return lift.to(data.states.device).eval()
 
+    def _lift_like(self, fitted: Lift, data: Trajectories) -> Lift:
+        """Keep a fitted lift for a refit, unless it centres other columns than these; see `thin_columns`."""
+        return fitted if fitted.shift is None or len(fitted.shift) == data.states.shape[1] else self._lift_for(data)
+
     def _lifted_pairs(self, data: Trajectories, lift: Lift) -> Snapshots:
         return Snapshots.of(data, lift, self.stride, self.intercept, type(self).__name__)
 

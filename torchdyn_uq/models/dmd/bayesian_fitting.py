@@ -30,7 +30,7 @@ IGNORED = "forecasts leave out the rest of the model"
 
 def reduce_data(dmd: BayesianDMD, data: Trajectories, like: PosteriorTransition | None = None) -> PosteriorTransition:
     """Find a transition's coordinates and its regression, with as yet no posterior. `like` gives the lift and rank."""
-    lift = dmd._lift_for(data) if like is None else like.lift
+    lift = dmd._lift_for(data) if like is None else dmd._lift_like(like.lift, data)
     rank = dmd.rank if like is None else like.posterior.own("y").shape[1]
     pairs = dmd._lifted_pairs(data, lift)
     svd = decompose(pairs.before, rank, quiet=like is not None)

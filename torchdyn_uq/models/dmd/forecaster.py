@@ -70,13 +70,14 @@ class DMD(LinearForecaster, tag="dmd"):
         """Fit the operator."""
         fitted = fit_linear_model(self, data, self._lift_for(data), self.rank, is_refit=False)
         if self.lags == 1 and self.dictionary is None and not data.controls.shape[1]:
-            _warn_if_delays_needed(fitted.details.own("scores"))
+            _warn_if_delays_needed(fitted.details.own("scores"), self.intercept)
         return fitted
 
     def refit_transition(self, fitted: Process, data: Trajectories) -> Process:
         """Fit the operator at the same rank, with the same dictionary."""
         assert isinstance(fitted, LinearTransition)
-        return fit_linear_model(self, data, fitted.lift, len(fitted.details.reduced), is_refit=True)
+        lift = self._lift_like(fitted.lift, data)
+        return fit_linear_model(self, data, lift, len(fitted.details.reduced), is_refit=True)
 
     @property
     def _spectrum(self) -> Spectrum:
@@ -207,15 +208,13 @@ def _warn_of_noise(regression: ReducedPairs, pairs: Snapshots) -> None:
         )
 
 
-def _warn_if_delays_needed(scores: Tensor) -> None:
+def _warn_if_delays_needed(scores: Tensor, intercept: bool) -> None:
     """Warn if a second lag would remove nearly all of the one-step error, as it does for a standing wave."""
     if len(scores) < 4 * scores.shape[1] + 6:
         return
     ahead = scores[2:]
-    one, two = (
-        (ahead - x @ (torch.linalg.pinv(x) @ ahead)).norm()
-        for x in (scores[1:-1], torch.cat([scores[1:-1], scores[:-2]], 1))
-    )
+    last = torch.nn.functional.pad(scores[1:-1], (0, int(intercept)), value=1.0)
+    one, two = ((ahead - x @ (torch.linalg.pinv(x) @ ahead)).norm() for x in (last, torch.cat([last, scores[:-2]], 1)))
     if one > 1e-6 * ahead.norm() and two < 0.02 * one:
         warn(
             "One snapshot does not determine the next, as with a single sinusoid or a standing wave: "

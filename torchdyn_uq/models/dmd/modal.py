@@ -43,8 +43,8 @@ class ModalForecaster(Forecaster):
             level: of the intervals, which `OptDMD` and `BayesianDMD` have.
 
         Returns:
-            `frequency`, in cycles for each unit of time; `growth_rate`, for each unit of time; and `amplitude`, the
-            mode's size at the first row, as a length over all the columns. A posterior gives its medians, and adds
+            `frequency`, in cycles for each unit of time; `growth_rate`, for each unit of time; and `amplitude`, at
+            the first row, as the root of the sum of its squares in all the columns. A posterior gives its medians, and adds
             `_lower` and `_upper` for each.
 
         Examples:
