@@ -14,9 +14,11 @@ import torch
 from matplotlib import colormaps, pyplot
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
 from .core.forecast import Forecast
 from .core.scores import aligned_truth
+from .data.trajectories import moments, thin_to
 from .support.checks import as_tensor, count, probability
 from .support.errors import InputError
 from .support.files import PathName, atomic
@@ -24,6 +26,7 @@ from .support.files import PathName, atomic
 if TYPE_CHECKING:
     from .analysis import Bifurcation
     from .forecasting.backtesting import Backtest
+    from .gp.model import PPGP
 
 __all__ = [
     "animate",
@@ -33,6 +36,7 @@ __all__ = [
     "fixed_points",
     "forecast",
     "heat_maps",
+    "leave_one_out",
     "lyapunov",
     "maps",
     "spectrum",
@@ -316,6 +320,34 @@ def spectrum(table: pd.DataFrame, *, ax: Any = None) -> Figure:
         )
         panel.set(ylabel=name.replace("_", " "))
     axes[1].set(xlabel="frequency")
+    return figure
+
+
+def leave_one_out(gp: "PPGP", *, ax: Any = None) -> Figure:
+    """Check an emulator: its leave-one-out predictions against the runs, their quantiles, and each output's error.
+
+    Returns:
+        The figure, with three axes.
+
+    Examples:
+        >>> x = torch.linspace(0, 1, 12)[:, None]
+        >>> figure = uq.plots.leave_one_out(uq.PPGP(x, torch.cat([x.sin(), x.square()], 1)).fit())
+    """
+    predicted = gp.leave_one_out()
+    centre, scale = moments(gp.y)
+    is_shown = ~predicted.mean.isnan() & (scale > 0)
+    parts = (gp.y - centre) / scale, (predicted.mean - centre) / scale, predicted.cdf(gp.y)
+    truth, mean, levels = (thin_to(part[is_shown], 5000).numpy(force=True) for part in parts)
+    figure, (left, middle, right) = _axes(ax, 1, 3, (13, 4))
+    left.scatter(truth, mean, s=8, color=_BLUE, alpha=0.5)
+    left.set(xlabel="run, in standard deviations", ylabel="its prediction from the others")
+    expected = ndtri((np.arange(len(levels)) + 0.5) / len(levels))
+    middle.scatter(expected, np.sort(ndtri(levels.clip(1e-15, 1 - 1e-15))), s=8, color=_BLUE)
+    middle.set(xlabel="quantile that is claimed", ylabel="quantile of the errors")
+    for panel in (left, middle):
+        panel.axline((0, 0), slope=1, color="0.4", lw=1)
+    right.semilogy(gp.diagnostics["relative_error"].where(lambda errors: errors > 0).to_numpy(), ".", color=_BLUE)
+    right.set(xlabel="output", ylabel="error over its standard deviation")
     return figure
 
 

@@ -181,6 +181,7 @@ def test_a_backtest_that_updates_a_linear_model_is_one_that_refits_it():
     pd.testing.assert_series_equal(updated.scores.loc["DMD"], refitted.scores.loc["DMD"])
 
 
+@pytest.mark.filterwarnings("ignore:Noise in the snapshots")
 def test_the_end_of_the_training_rows_is_examined(rng):
     y = autoregression(620)[20:]  # its first rows are a transient
     y[-7:] += 10 * rng.normal(size=(7, 3))

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import warnings
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -21,6 +22,7 @@ FITTED_ROWS = 30
 FORECASTERS = {
     **MODELS,
     "gp_isotropic": lambda: quick_gp(kernel="power_exponential", isotropic=True),
+    "optdmd": lambda: uq.OptDMD(3),
     "equations": lambda: uq.EquationForecaster(1),
     "physics": lambda: uq.PhysicsForecaster(decay, {"rate": LogNormal(-2.0, 1.0)}, discrepancy=None, calibrate=False),
 }
@@ -90,7 +92,8 @@ REGRESSION_CALLS = {
 
 @cache
 def fitted(name):
-    return FORECASTERS[name]().fit(SERIES[:FITTED_ROWS])
+    with pytest.warns(uq.UQWarning, match="process noise") if name == "optdmd" else nullcontext():
+        return FORECASTERS[name]().fit(SERIES[:FITTED_ROWS])
 
 
 def check_sequence(model, calls, names, rng, outcome, path, **parts):

@@ -15,7 +15,7 @@ from torchdyn_uq.io.models import pack
 from torchdyn_uq.support.saveable import TAGGED
 
 #: The tags that no release has written yet. Before a release, give each a fixture and empty this.
-NEW_TAGS = {"replayed", "opt_dmd", "exponentials", "modal_fit", "compressed"}
+NEW_TAGS = {"replayed", "opt_dmd", "exponentials", "modal_fit", "compressed", "grouped_posterior"}
 
 
 def tags_in(path):

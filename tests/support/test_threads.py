@@ -4,6 +4,7 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import pandas as pd
 import pyro
 import pytest
 import torch
@@ -87,5 +88,5 @@ def test_the_default_fit_is_the_same_on_any_number_of_threads():
             models.append(uq.AutoForecaster(effort="quick").fit(y))
     finally:
         torch.set_num_threads(before)
-    assert models[0].leaderboard.equals(models[1].leaderboard)
+    pd.testing.assert_frame_equal(models[0].leaderboard, models[1].leaderboard, check_exact=True)
     assert torch.equal(*(model.forecast(3).samples for model in models))

@@ -182,7 +182,9 @@ def _with_likely_periods(gp: Marginal, part: Any, points: list[Tensor]) -> list[
     found = []
     features = features if part.active_dims is None else features[:, part.active_dims]
     # The cosine kernel's period is half of the function's.
-    periods = likely_periods(features, gp.y) / (2 if isinstance(part, gpytorch.kernels.CosineKernel) else 1)
+    periods = likely_periods(features, torch.where(gp.y.isnan(), gp.y.nanmean(0), gp.y)) / (
+        2 if isinstance(part, gpytorch.kernels.CosineKernel) else 1
+    )
     shape = part.period_length.shape
     for period, point in product(periods if shape.numel() == periods.shape[1] else periods.reshape(-1, 1), points[:5]):
         assign(parameters, point)

@@ -125,7 +125,7 @@ def pyro_model(gp: Marginal) -> None:
             name == "lengthscale_prior" for name, *_ in own.named_priors()
         ):
             part.lengthscale = vague(f"lengthscale{number or ''}", own.lengthscale.flatten()).view_as(own.lengthscale)
-    nugget = vague("nugget", gp.nugget) if gp.raw_nugget.requires_grad else gp.nugget
+    nugget = vague("nugget", gp.nugget) if gp.raw_nugget.requires_grad else gp.tracked_nugget().detach()
     for prior in joint:
         values = torch.cat([*(1 / part.lengthscale.flatten() for part in parts), nugget.reshape(1)])
         # That prior is a density in the inverse lengthscales.

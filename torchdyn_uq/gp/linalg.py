@@ -164,10 +164,23 @@ class Posterior(Float64Module, tag="gp_posterior"):
         squares = sum(torch.linalg.vector_norm(cross[:, : s.shape[1]] @ s.mT, dim=1).square_() for s in strips)
         return squares, torch.addmm(solve_triangular(self.r, basis, upper=True, left=False), cross, trend, alpha=-1)
 
+    @property
+    def df(self) -> int:
+        """The points, less the trend's terms."""
+        return self.q.shape[0] - self.q.shape[1]
+
+    def held_out_precisions(self) -> Tensor:
+        """(point, 1) one over each point's predictive correlation, had it been left out."""
+        trend = solve_triangular(self.factor.mT, self.q, upper=True)
+        return (torch.cholesky_inverse(self.factor).diagonal() - trend.square().sum(1))[:, None]
+
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each point's error and squared scale, (point, output), had it been left out."""
-        trend = solve_triangular(self.factor.mT, self.q, upper=True)
-        precision = (torch.cholesky_inverse(self.factor).diagonal() - trend.square().sum(1))[:, None]
-        df = self.q.shape[0] - self.q.shape[1]
-        squares = (df * self.variances - self.weights.square() / precision).clamp_min(0)
-        return self.weights / precision, squares / (df - 1) / precision
+        precision = self.held_out_precisions()
+        squares = (self.df * self.variances - self.weights.square() / precision).clamp_min(0)
+        return self.weights / precision, squares / (self.df - 1) / precision
+
+    def whitened_residuals(self) -> Tensor:
+        """(point, output) K̃^(−1/2) (y − H β). The root is the symmetric one, so each row belongs to its own point."""
+        left, values, _ = torch.linalg.svd(self.factor)
+        return (left * values) @ left.mT @ self.weights

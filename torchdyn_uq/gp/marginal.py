@@ -17,6 +17,7 @@ from ..support.checks import as_matrix, as_tensor, choice, positive, require_mem
 from ..support.errors import InputError, NotFittedError, warn
 from ..support.module import evaluating
 from . import linalg
+from .groups import FACTOR_VALUES, Group, GroupedPosterior, NuggetProfile, groups_by_gaps
 from .kernels import Correlation, evaluate, log_constraint
 from .limits import PERIODIC, nearest_allowed
 from .networks import checked_network, collapse_penalty
@@ -26,6 +27,8 @@ from .trend import Trend, TrendLike
 
 #: The predictive variance exists only above 2 degrees of freedom.
 MIN_DF = 3
+#: Where outputs are missing in more ways than this, the likelihood counts those of the commonest patterns.
+MOST_PATTERNS = 64
 
 
 def nugget_floor(points: int) -> float:
@@ -45,6 +48,13 @@ def _log_priors(owner: Any, like: Tensor) -> Iterator[Tensor]:
             yield prior.log_prob(closure(module)).sum()
         except ValueError:
             yield like.new_tensor(-math.inf)
+
+
+def _fit_trend(basis: Tensor, solver: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return least-squares coefficients, refined once, with each output's largest residual and largest value."""
+    coefficients = solver @ y
+    coefficients += solver @ torch.addmm(y, basis, coefficients, alpha=-1)
+    return coefficients, torch.addmm(y, basis, coefficients, alpha=-1).abs_().amax(0), y.abs().amax(0)
 
 
 def _in_order_of(x: Any, y: Any) -> Any:
@@ -69,6 +79,7 @@ class Marginal(Predictor, gpytorch.models.GP):
     spans: Tensor
     least_squares: Tensor
     sizes: Tensor
+    copies: Tensor | None
     range_and_nugget_prior: Any
     register_prior: Any
     register_constraint: Any
@@ -83,7 +94,7 @@ class Marginal(Predictor, gpytorch.models.GP):
         isotropic: bool = False,
         trend: TrendLike = "constant",
         lengthscale: Any = None,
-        nugget: float | None = None,
+        nugget: float | str | None = None,
         prior: str | gpytorch.priors.Prior | None = "jointly_robust",
         feature_map: nn.Module | None = None,
         mean: nn.Module | None = None,
@@ -92,14 +103,17 @@ class Marginal(Predictor, gpytorch.models.GP):
         x = as_pandas(x)
         self.input_names = column_names(x) if isinstance(x, pd.DataFrame) else None
         y = _in_order_of(x, as_pandas(y))
+        self.output_names = column_names(y) if isinstance(y, pd.DataFrame) else None
         x = as_matrix("x", x, "(point, input)").detach()
-        y = as_matrix("y", y, "(point, output)").detach()
+        y = as_matrix("y", y, "(point, output)", gaps=True).detach()
         if len(x) != len(y):
             raise InputError(f"x has {len(x)} rows and y has {len(y)}. They must have one row for each point.")
         if x.is_complex() or y.is_complex():
             raise InputError("PPGP takes real data. Give the real and imaginary parts as separate columns.")
         self.require_room(x, y)
         self.hold(x=x.clone(), y=y.to(x.device, copy=True))
+        self.register_buffer("copies", None, persistent=False)
+        self.has_own_nuggets = isinstance(nugget, str) and bool(choice("nugget", nugget, ["each"]))
         self._given = {"isotropic": isotropic, "trend": trend, "lengthscale": lengthscale, "nugget": nugget}
         self._given.update(kernel=kernel, prior=prior, feature_map=feature_map, mean=mean)
         if type(kernel) is Correlation:  # another model's, which is saved by its name as that one's is
@@ -107,9 +121,9 @@ class Marginal(Predictor, gpytorch.models.GP):
         self.feature_map = checked_network("feature_map", feature_map, x, None)
         self.mean = checked_network("mean", mean, x, y.shape[1])
         self.basis = Trend.on(trend, x)
-        self._scale_outputs()
+        self._group_outputs()
         self._build_kernel(kernel, isotropic, lengthscale)
-        self._build_nugget(nugget)
+        self._build_nugget(nugget_floor(len(x)) if isinstance(nugget, str) else nugget)
         if isinstance(prior, str):
             choice("prior", prior, ["jointly_robust"])
             prior = JointlyRobustPrior(self.spans, len(x))
@@ -128,8 +142,21 @@ class Marginal(Predictor, gpytorch.models.GP):
             x.device,
         )
 
-    def _scale_outputs(self) -> None:
-        """Outputs that the trend fits exactly say nothing about the kernel, and stay out of the likelihood."""
+    def observed(self) -> Tensor:
+        """(point, output) which values count: those that are not missing, in runs that are not copies."""
+        return ~self.y.isnan() if self.copies is None else ~self.y.isnan() & ~self.copies[:, None]
+
+    def leave_out_copies(self, copies: Tensor) -> None:
+        """Ignore some (point,) runs from now on."""
+        self.copies = copies
+        self._group_outputs()
+        self.posterior = self._conditioned_at = None
+
+    def _groups_on_device(self) -> list[Group]:
+        return [Group(*(part.to(self.x.device) for part in group)) for group in self._groups or ()]
+
+    def _group_outputs(self) -> None:
+        """Find which outputs share their runs. Those that the trend fits exactly stay out of the likelihood."""
         basis = self.basis(self.x).detach()
         self.df = len(basis) - basis.shape[1]
         if self.df < MIN_DF:
@@ -137,11 +164,33 @@ class Marginal(Predictor, gpytorch.models.GP):
                 f"Too few rows: a trend of {basis.shape[1]} term(s) needs at least {basis.shape[1] + MIN_DF} points, "
                 f"and there are {len(basis)}. Give more points or a simpler trend."
             )
-        least_squares = basis.mT @ self.y
-        least_squares += basis.mT @ (self.y - basis @ least_squares)
-        sizes = (self.y - basis @ least_squares).abs().amax(0)
-        active = (sizes > 1e-14 * self.y.abs().amax(0)).nonzero()[:, 0]
-        self.hold(least_squares=least_squares, sizes=sizes, active=active)
+        is_plain = self.copies is None and not self.has_own_nuggets and (self.y.is_meta or not self.y.sum().isnan())
+        self._groups = None if is_plain else groups_by_gaps(self.observed())
+        if self._groups is None:
+            least_squares, sizes, largest = _fit_trend(basis, basis.mT, self.y)
+        else:
+            size = 2 * len(self._groups) * len(basis) ** 2
+            require_memory(size, f"{len(self._groups):,} patterns of missing outputs", "Fill in scattered gaps.")
+            fits = [
+                _fit_trend(basis[each.rows], self._trend_solver(basis, each), each.of(self.y)) for each in self._groups
+            ]
+            order = torch.cat([group.outputs for group in self._groups]).argsort()
+            least_squares, sizes, largest = (torch.cat(parts, -1)[..., order] for parts in zip(*fits, strict=True))
+        self.hold(least_squares=least_squares, sizes=sizes, active=(sizes > 1e-14 * largest).nonzero()[:, 0])
+
+    def _trend_solver(self, basis: Tensor, group: Group) -> Tensor:
+        """Invert the trend's basis on a group's runs, if those are enough to fix it."""
+        terms = basis.shape[1]
+        if len(group.rows) < terms + MIN_DF or (
+            terms and torch.linalg.matrix_rank(basis[group.rows], rtol=1e-10) < terms
+        ):
+            number = int(group.outputs[0])
+            name = number if self.output_names is None else self.output_names[number]
+            raise InputError(
+                f"Output {name!r} has values in only {len(group.rows)} distinct run(s), which cannot fix a trend of "
+                f"{terms} term(s) and a variance. Drop it and the {len(group.outputs) - 1} like it, or add runs."
+            )
+        return torch.linalg.pinv(basis[group.rows])
 
     def _build_kernel(self, kernel: str | gpytorch.kernels.Kernel, isotropic: bool, lengthscale: Any) -> None:
         with torch.no_grad(), evaluating(self):
@@ -204,8 +253,11 @@ class Marginal(Predictor, gpytorch.models.GP):
 
     @property
     def nugget(self) -> Tensor:
-        """The current nugget."""
-        return self.tracked_nugget().detach()
+        """The current nugget. With `nugget="each"` it is (output,)."""
+        if not self.has_own_nuggets:
+            return self.tracked_nugget().detach()
+        self.require_fitted()
+        return self.in_order([part.nugget.expand_as(part.posterior.variances) for part in self.parts()])
 
     def training_features(self) -> tuple[Tensor, Tensor, Tensor]:
         """The kernel's inputs, with the shift and stretch that made them.
@@ -241,8 +293,19 @@ class Marginal(Predictor, gpytorch.models.GP):
     def likelihood_under(self, correlation: Tensor, y: Tensor, nugget: Tensor | None = None) -> Tensor:
         """The log marginal likelihood of some outputs, for these correlations of the training inputs."""
         basis = self.basis(self.x).detach()
-        targets = (self.detrended(y, self.x, basis) / nonzero(self.sizes)).index_select(1, self.active)
-        return linalg.log_likelihood(self.with_nugget(correlation, nugget), targets, basis)
+        targets = self.detrended(y, self.x, basis).div_(nonzero(self.sizes))
+        if self._groups is None:
+            targets = targets if len(self.active) == len(self.sizes) else targets.index_select(1, self.active)
+            return linalg.log_likelihood(self.with_nugget(correlation, nugget), targets, basis)
+        total = correlation.new_zeros(())
+        for group in self._groups_on_device()[:MOST_PATTERNS]:
+            group = group._replace(outputs=group.outputs[torch.isin(group.outputs, self.active)])
+            matrix, terms = group.square(correlation), (group.of(targets), basis[group.rows])
+            if self.has_own_nuggets:
+                total = total + NuggetProfile(matrix, *terms, nugget_floor(len(self.x))).log_likelihood()
+            else:
+                total = total + linalg.log_likelihood(self.with_nugget(matrix, nugget), *terms)
+        return total
 
     def log_likelihood(self) -> Tensor:
         """Evaluate the marginal likelihood at the current hyperparameters.
@@ -272,15 +335,38 @@ class Marginal(Predictor, gpytorch.models.GP):
         loss = -(self.log_likelihood() + self.log_prior()) / (len(self.x) * max(1, len(self.active)))
         return loss if self.feature_map is None else loss + collapse_penalty(self.training_features()[0])
 
-    def solve_posterior(self) -> linalg.Posterior:
+    def solve_posterior(self) -> linalg.Posterior | GroupedPosterior:
         features, shift, stretch = self.training_features()
         basis = self.basis(self.x).detach()
-        factor = linalg.cholesky(self.with_nugget(evaluate(self.covar_module, features, features)))
-        fit = linalg.whiten(factor, self.detrended(self.y, self.x, basis), basis)
-        weights = torch.linalg.solve_triangular(factor.mT, fit.residual, upper=True)
-        coefficients = torch.linalg.solve_triangular(fit.r, fit.coefficients, upper=True) + self.least_squares
-        variances = fit.squares() / fit.df
-        return linalg.Posterior(features, shift, stretch, factor, weights, fit.q, fit.r, coefficients, variances)
+        correlation = evaluate(self.covar_module, features, features)
+        targets = self.detrended(self.y, self.x, basis)
+
+        def solve(matrix: Tensor, y: Tensor, rows: Tensor | slice, outputs: Tensor | slice) -> linalg.Posterior:
+            factor = linalg.cholesky(matrix)
+            fit = linalg.whiten(factor, y, basis[rows])
+            weights = torch.linalg.solve_triangular(factor.mT, fit.residual, upper=True)
+            trend = torch.linalg.solve_triangular(fit.r, fit.coefficients, upper=True) + self.least_squares[:, outputs]
+            variances = fit.squares() / fit.df
+            return linalg.Posterior(features[rows], shift, stretch, factor, weights, fit.q, fit.r, trend, variances)
+
+        if self._groups is None:
+            return solve(self.with_nugget(correlation), targets, slice(None), slice(None))
+        parts = [
+            (group, nugget, solve(self.with_nugget(group.square(correlation), nugget), group.of(targets), *group))
+            for group, nugget in self._groups_with_nuggets(correlation, targets, basis)
+        ]
+        return GroupedPosterior.of(parts, len(self.x))
+
+    def _groups_with_nuggets(self, correlation: Tensor, targets: Tensor, basis: Tensor) -> list[tuple[Group, Tensor]]:
+        groups = self._groups_on_device()
+        if not self.has_own_nuggets:
+            return [(group, self.tracked_nugget()) for group in groups]
+        floor = nugget_floor(len(self.x))
+        budget = FACTOR_VALUES / (len(groups) * len(self.x) ** 2)
+        profiles = (
+            NuggetProfile(each.square(correlation), each.of(targets), basis[each.rows], floor) for each in groups
+        )
+        return [part for group, profile in zip(groups, profiles, strict=True) for part in profile.split(group, budget)]
 
     def condition(self) -> Self:
         """Condition on the data at the current hyperparameters, without estimating them, and enter evaluation mode.
@@ -308,7 +394,8 @@ class Marginal(Predictor, gpytorch.models.GP):
     @contextmanager
     def tracking_gradients(self) -> Iterator[None]:
         """Condition with a graph, so that predictions are differentiable in every parameter."""
-        kept = self.current_posterior()
+        self.parts()
+        kept = self.posterior
         self.posterior = self.solve_posterior()
         try:
             yield
@@ -341,7 +428,12 @@ class Marginal(Predictor, gpytorch.models.GP):
     def share_hyperparameters(self, x: Tensor, y: Tensor) -> Self:
         """Build a model on other data that shares this one's kernel and networks, and holds its nugget."""
         return self.with_same_settings(
-            x, y, kernel=self.covar_module, lengthscale=None, nugget=self.nugget.item(), prior=None
+            x,
+            y,
+            kernel=self.covar_module,
+            lengthscale=None,
+            nugget="each" if self.has_own_nuggets else self.nugget.item(),
+            prior=None,
         )
 
     def condition_on_pairs(self, x: Tensor, y: Tensor) -> Self:
@@ -353,13 +445,16 @@ class Marginal(Predictor, gpytorch.models.GP):
         raw = {name: value for name, value in self.named_parameters() if name.endswith(("raw_nugget", "lengthscale"))}
         state = {"raw": raw, "floor": self.raw_nugget_constraint.lower_bound.item(), "df": self.df}
         buffers = {name: getattr(self, name) for name in ("least_squares", "sizes", "active", "spans")}
-        return {**state, **buffers, "basis": self.basis, "posterior": self.posterior, "input_names": self.input_names}
+        names = {"input_names": self.input_names, "output_names": self.output_names}
+        return {**state, **buffers, **names, "basis": self.basis, "posterior": self.posterior, "copies": self.copies}
 
     def restore_state(self, state: dict[str, Any]) -> None:
         self.raw_nugget_constraint.lower_bound.fill_(state.pop("floor"))
         with torch.no_grad():
             for name, value in state.pop("raw").items():
                 self.get_parameter(name).copy_(value)
+        if (copies := state.pop("copies", None)) is not None:
+            self.leave_out_copies(copies)
         super().restore_state(state)
         if self._given["prior"] == "jointly_robust":  # its spans are those of the features before they were trained
             self.range_and_nugget_prior.weights = JointlyRobustPrior(self.spans, len(self.x)).weights

@@ -1,34 +1,50 @@
 """Predictions of a PP-GP from its posterior, in blocks of bounded size."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpytorch
 import pandas as pd
 import torch
 from linear_operator import to_linear_operator
-from linear_operator.operators import DiagLinearOperator, KroneckerProductLinearOperator
+from linear_operator.operators import BlockInterleavedLinearOperator, DiagLinearOperator, KroneckerProductLinearOperator
 from torch import Tensor, nn
 
 from ..data.frames import as_pandas, column_names
 from ..data.tables import Names, column_order
 from ..inference.kalman import covariance_root
-from ..support.checks import as_matrix, count, require_memory
+from ..support.checks import as_matrix, as_tensor, count, require_memory
 from ..support.devices import block_values
 from ..support.errors import InputError
 from ..support.module import Conditioned, call_network, evaluating, frozen
+from ..support.operators import is_traced
 from ..support.random import RandomSource
 from ..support.threads import map_in_threads
 from . import linalg
+from .groups import GroupedPosterior
 from .kernels import Correlation, diagonal, evaluate
 from .networks import mean_values
+from .output_correlation import OutputCorrelation, estimate_correlation
 from .predictive import Predictive
 from .trend import Trend
 
 #: Kernel values for each block. On the CPU they should stay in cache.
 BLOCK_VALUES = 250_000
+#: Of a predictive mean, as a share of its size.
+ROUNDING = 1e-14
+#: Joint draws are made in blocks of about so many values.
+DRAW_VALUES = 2**22
+
+
+class Part(NamedTuple):
+    """The posterior of some outputs, the runs that it is conditioned on, and its nugget."""
+
+    posterior: linalg.Posterior
+    rows: Tensor | slice
+    outputs: Tensor | slice
+    nugget: Tensor
 
 
 class Predictor(Conditioned):
@@ -37,6 +53,7 @@ class Predictor(Conditioned):
     x: Tensor
     y: Tensor
     input_names: Names | None = None
+    output_names: Names | None = None
     df: int
     basis: Trend
     covar_module: gpytorch.kernels.Kernel
@@ -44,7 +61,8 @@ class Predictor(Conditioned):
     mean: nn.Module | None
     raw_nugget: nn.Parameter
     raw_nugget_constraint: Any
-    posterior: linalg.Posterior | None
+    posterior: linalg.Posterior | GroupedPosterior | None
+    _correlation: tuple[object, OutputCorrelation] | None = None
 
     def tracked_nugget(self) -> Tensor:
         return self.raw_nugget.exp() + self.raw_nugget_constraint.lower_bound
@@ -73,14 +91,64 @@ class Predictor(Conditioned):
         return correlation.diagonal_scatter(correlation.diagonal(0, -2, -1) + nugget, 0, -2, -1)
 
     def current_posterior(self) -> linalg.Posterior:
+        """Return the one posterior of all the outputs."""
         if self.posterior is None:
             self.require_fitted()
-        assert self.posterior is not None
+        if not isinstance(self.posterior, linalg.Posterior):
+            raise InputError(
+                "This needs one factor for all the outputs, which missing values, copied runs and nugget='each' rule "
+                "out. Fit a PPGP to complete runs, with one nugget."
+            )
         return self.posterior
+
+    def parts(self) -> list[Part]:
+        """List the groups of outputs that share a factor. Usually there is one."""
+        if self.posterior is None:
+            self.require_fitted()
+        found = self.posterior
+        if not isinstance(found, GroupedPosterior):
+            return [Part(self.current_posterior(), slice(None), slice(None), self.tracked_nugget())]
+        each = zip(found.posteriors, found.groups(), found.nuggets, strict=True)
+        return [Part(posterior, *group, nugget) for posterior, group, nugget in each]
+
+    def in_order(self, values: Sequence[Tensor]) -> Tensor:
+        """Join each part's (..., output) values."""
+        return self.posterior.in_order(values) if isinstance(self.posterior, GroupedPosterior) else values[0]
+
+    def degrees_of_freedom(self) -> Tensor | int:
+        """Return those of all the outputs, or (output,) those of each."""
+        if not isinstance(self.posterior, GroupedPosterior):
+            return self.df
+        return (self.posterior.observed.sum(1) - (len(self.x) - self.df)).double()[self.posterior.numbers]
+
+    def output_deviations(self) -> Tensor:
+        """(output,) each one's predictive standard deviation, where the predictive correlation is 1."""
+        df = self.degrees_of_freedom()
+        return (self.in_order([part.posterior.variances for part in self.parts()]) * df / (df - 2)).sqrt()
+
+    def output_correlation(self) -> OutputCorrelation:
+        """Estimate how the outputs' errors move together, once for each posterior."""
+        parts = self.parts()
+        if self._correlation is None or self._correlation[0] is not parts[0].posterior.weights:
+            with torch.no_grad(), torch.inference_mode(False):
+                residuals = self._on_all_runs([part.posterior.whitened_residuals() for part in parts], 0.0)
+                found = estimate_correlation(residuals, max(part.posterior.df for part in parts))
+            self._correlation = parts[0].posterior.weights, found
+        return self._correlation[1]
+
+    def _on_all_runs(self, values: Sequence[Tensor], fill: float) -> Tensor:
+        """Join each part's (run, output) values, with `fill` at the runs that it lacks."""
+        if not isinstance(self.posterior, GroupedPosterior):
+            return values[0]
+        whole = torch.full_like(self.y, fill)
+        for group, own in zip(self.posterior.groups(), values, strict=True):
+            whole[group.rows[:, None], group.outputs] = own
+        return whole
 
     def features_of(self, x: Tensor) -> Tensor:
         """Inputs as the kernel takes them."""
-        posterior = self.current_posterior()
+        found = self.posterior
+        posterior = found.posteriors[0] if isinstance(found, GroupedPosterior) else self.current_posterior()
         centred = self.embedded(x) - posterior.shift
         return centred if self.feature_map is None else centred / posterior.stretch
 
@@ -89,30 +157,65 @@ class Predictor(Conditioned):
 
     def mean_at(self, x: Tensor) -> Tensor:
         """(point, output) predictive means of validated inputs."""
+        if isinstance(self.posterior, GroupedPosterior):
+            return self.moments_at(x)[0]
         posterior = self.current_posterior()
         kriged = [self._cross(self.features_of(block)) @ posterior.weights for block in x.split(self.block_rows())]
         return torch.addmm(torch.cat(kriged), self.basis(x), posterior.coefficients) + self.network_mean(x)
+
+    def mean_of_sums(self, x: Tensor, weights: Tensor) -> Tensor:
+        """(point, sum) the predictive means times (output, sum) weights, without forming those means."""
+        features, basis = self.features_of(x), self.basis(x)
+        total = x.new_zeros(()) if self.mean is None else mean_values(self.mean, x, len(weights)) @ weights
+        for posterior, _, outputs, _ in self.parts():
+            cross = evaluate(self.covar_module, features, posterior.features)
+            total = (
+                total
+                + cross @ (posterior.weights @ weights[outputs])
+                + basis @ (posterior.coefficients @ weights[outputs])
+            )
+        return total
 
     def _cross(self, features: Tensor) -> Tensor:
         return evaluate(self.covar_module, features, self.current_posterior().features)
 
     def local_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Means (point, output) without the mean network, and K* (point,) without the nugget."""
-        posterior = self.current_posterior()
-        features = self.features_of(x)
-        basis = self.basis(x)
-        cross = self._cross(features)
+        return self._kriged(self.current_posterior(), self.features_of(x), self.basis(x))
+
+    def _kriged(self, posterior: linalg.Posterior, features: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        cross = evaluate(self.covar_module, features, posterior.features)
         explained, u = posterior.explained(cross, basis)
         mean = torch.addmm(cross @ posterior.weights, basis, posterior.coefficients)
         return mean, (diagonal(self.covar_module, features) - explained).clamp_min(0) + u.square().sum(1)
 
     def moments_at(self, x: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
         """(point, output) predictive means and scales of validated inputs, with the share `noise` of the nugget."""
+        if isinstance(self.posterior, GroupedPosterior):
+            return self._grouped_moments(x, noise)
         parts = map_in_threads(self.local_moments, x.split(self.block_rows()))
         mean, correlation = (torch.cat(part) for part in zip(*parts, strict=True))
         correlation = correlation + noise * self.tracked_nugget()
         scale = (correlation[:, None] * self.current_posterior().variances).clamp_min(1e-300).sqrt()
         return mean + self.network_mean(x), scale
+
+    def _grouped_moments(self, x: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+        blocks = [(self.features_of(block), self.basis(block)) for block in x.split(self.block_rows())]
+        means, variances = [], []
+        for part in self.parts():
+            mean, correlation = map(
+                torch.cat, zip(*(self._kriged(part.posterior, *each) for each in blocks), strict=True)
+            )
+            means.append(mean)
+            variances.append((correlation + noise * part.nugget)[:, None] * part.posterior.variances)
+        return self.in_order(means) + self.network_mean(x), self.in_order(variances).clamp_min(1e-300).sqrt()
+
+    def gaussian_moments(self, x: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
+        """Return means and standard deviations like `moments_at`. None of those is below the rounding of its mean."""
+        with frozen(self), evaluating(self):
+            mean, scale = self.moments_at(x, noise)
+        df = self.degrees_of_freedom()
+        return mean, (scale * (df / (df - 2)) ** 0.5).maximum(ROUNDING * mean.detach().abs() + 1e-100)
 
     def is_thread_safe(self) -> bool:
         """Whether several threads may predict at once, as they may where none of the user's code is run."""
@@ -154,27 +257,86 @@ class Predictor(Conditioned):
         """
         with self._queries(x) as points:
             require_memory(4 * len(points) * self.y.shape[1], "That prediction", "Predict fewer points at a time.")
-            return Predictive(self.df, *self.moments_at(points, noise), validate_args=False)
+            return Predictive(self.degrees_of_freedom(), *self.moments_at(points, noise), validate_args=False)
 
-    def joint_correlation(self, x: Tensor) -> Any:
-        """(point, point) the posterior correlation of validated inputs, without the nugget."""
-        features = self.features_of(x)
-        v, u = self.current_posterior().project(self._cross(features), self.basis(x))
-        return evaluate(self.covar_module, features, features) - v @ v.mT + u @ u.mT
+    def predict_joint(self, x: Any, measurement_noise: Any = 0.0) -> Any:
+        """Predict all the outputs together at each point, as a likelihood for a Pyro model.
+
+        Args:
+            x: (..., input). The density has gradients in it.
+            measurement_noise: the standard deviation of independent noise: one number, or one for each output.
+
+        Returns:
+            A Pyro normal distribution of (output,) values at each point, whose covariance is of low rank plus a
+            diagonal. It has the means of `predict`, and its variances plus the noise's.
+
+        Examples:
+            >>> x = torch.linspace(0, 1, 12)[:, None]
+            >>> gp = uq.PPGP(x, torch.cat([x.sin(), x.square()], 1)).fit()
+            >>> gp.predict_joint([[0.4], [0.5]], 0.01).log_prob(torch.tensor([0.48, 0.25])).argmax()
+            tensor(1)
+        """
+        from .joint import joint_normal  # Pyro is slow to import
+
+        noise = as_tensor("measurement_noise", measurement_noise).to(self.x.device)
+        if noise.shape[-1:] not in ((), (1,), self.y.shape[1:]) or (not is_traced() and not (noise >= 0).all()):
+            raise InputError(f"measurement_noise must be one number, or {self.y.shape[1]}, and not negative.")
+        batch = None
+        if isinstance(x, Tensor) and (x.ndim > 2 or (x.ndim == 1 and self.x.shape[1] > 1)):
+            x, batch = x.reshape(-1, x.shape[-1]), x.shape[:-1]
+        with self._queries(x) as points:
+            points = points if batch is None else points.reshape(*batch, -1)
+        return joint_normal(self.gaussian_moments, self.output_correlation(), points, noise)
+
+    def cross_correlation(self, part: Part, a: Tensor, b: Tensor) -> Tensor:
+        """(..., point, point) a part's posterior correlation between points (..., point, input), without the nugget."""
+
+        def projected(x: Tensor) -> list[Tensor]:
+            flat = x.flatten(0, -2)
+            features = self.features_of(flat)
+            cross = evaluate(self.covar_module, features, part.posterior.features)
+            return [
+                each.unflatten(0, x.shape[:-1]) for each in (features, *part.posterior.project(cross, self.basis(flat)))
+            ]
+
+        first = projected(a)
+        second = first if b is a else projected(b)
+        return evaluate(self.covar_module, first[0], second[0]) - first[1] @ second[1].mT + first[2] @ second[2].mT
+
+    def joint_correlations(self, x: Tensor) -> list[Any]:
+        """Return each part's `cross_correlation` of some validated inputs with themselves."""
+        return [self.cross_correlation(part, x, x) for part in self.parts()]
 
     def posterior_at(self, x: Any) -> gpytorch.distributions.MultivariateNormal:
-        """The Gaussian with the latent function's posterior mean and covariance, in GPyTorch's form."""
+        """The Gaussian with the latent function's posterior mean and covariance, in GPyTorch's form.
+
+        Its outputs are independent, as in the paper.
+        """
         with self._queries(x) as points:
-            correlation = to_linear_operator(self.joint_correlation(points))
+            correlations = self.joint_correlations(points)
             mean = self.mean_at(points)
-            variances = self.current_posterior().variances * self.df / (self.df - 2)
+            variances = self.output_deviations().square()
         if len(variances) == 1:
-            return gpytorch.distributions.MultivariateNormal(mean[:, 0], correlation * variances[0])
-        covariance = KroneckerProductLinearOperator(correlation, DiagLinearOperator(variances))
+            return gpytorch.distributions.MultivariateNormal(
+                mean[:, 0], to_linear_operator(correlations[0]) * variances[0]
+            )
+        if isinstance(self.posterior, GroupedPosterior):
+            blocks = torch.stack(correlations)[self.posterior.numbers] * variances[:, None, None]
+            covariance = BlockInterleavedLinearOperator(to_linear_operator(blocks))
+        else:
+            covariance = KroneckerProductLinearOperator(
+                to_linear_operator(correlations[0]), DiagLinearOperator(variances)
+            )
         return gpytorch.distributions.MultitaskMultivariateNormal(mean, covariance)
 
-    def sample(self, x: Any, num_samples: int = 1, *, noise: bool = False, seed: int | None = 0) -> Tensor:
-        """Draw the outputs at `x`, jointly across the points. The outputs are independent of each other.
+    def sample(
+        self, x: Any, num_samples: int = 1, *, noise: bool = False, seed: int | None = 0, correlated: bool = True
+    ) -> Tensor:
+        """Draw the outputs at `x`, jointly across the points and the outputs. Each has the marginal of `predict`.
+
+        Args:
+            noise: include the nugget.
+            correlated: False makes the outputs independent of each other, as in the paper.
 
         Returns:
             (sample, point, output) draws.
@@ -188,14 +350,33 @@ class Predictor(Conditioned):
         with self._queries(x) as points:
             size = len(points)
             outputs = self.y.shape[1]
-            require_memory(6 * size**2 + 3 * num_samples * size * outputs, "A joint draw", "Draw at fewer points.")
-            posterior = self.current_posterior()
-            covariance = self.joint_correlation(points)
-            root = covariance_root(self.with_nugget(covariance) if noise else covariance)
+            parts = self.parts()
+            values = (5 + len(parts)) * size**2 + (num_samples + 5) * size * outputs
+            require_memory(values, "A joint draw", "Draw at fewer points.")
+            roots = [
+                covariance_root(self.with_nugget(matrix, noise * part.nugget))
+                for part, matrix in zip(parts, self.joint_correlations(points), strict=True)
+            ]
             rng = RandomSource(seed, points.device)
-            half_df = points.new_full((num_samples, 1, outputs), self.df / 2)
-            scale = (posterior.variances * half_df / rng.gamma(half_df)).sqrt()
-            return self.mean_at(points) + scale * (root @ rng.normal((num_samples, size, outputs)))
+            draws = self.mean_at(points).repeat(num_samples, 1, 1)
+            step = max(1, DRAW_VALUES // (size * outputs))
+            for first in range(0, num_samples, step):
+                draws[first : first + step] += self._sample_errors(
+                    roots, min(step, num_samples - first), correlated, rng
+                )
+            return draws
+
+    def _sample_errors(self, roots: list[Tensor], draws: int, correlated: bool, rng: RandomSource) -> Tensor:
+        """(draw, point, output) Student-t errors, given a root of each part's correlation between the points."""
+        white = rng.normal((draws, len(roots[0]), self.y.shape[1]))
+        if correlated:
+            correlation = self.output_correlation()
+            white = correlation.mix(rng.normal((*white.shape[:2], correlation.factors.shape[1])), white)
+        errors = []
+        for (posterior, _, outputs, _), root in zip(self.parts(), roots, strict=True):
+            half_df = root.new_full((draws, 1, 1 if correlated else len(posterior.variances)), posterior.df / 2)
+            errors.append((posterior.variances * half_df / rng.gamma(half_df)).sqrt() * (root @ white[..., outputs]))
+        return self.in_order(errors)
 
     def weights(self, x: Any) -> tuple[Tensor, Tensor]:
         """Find the two sets of weights of Corollary 1.
@@ -215,8 +396,10 @@ class Predictor(Conditioned):
         """Predict each training point from all the others, in closed form, with the hyperparameters held.
 
         Returns:
-            The distribution of each output, as for `predict`.
+            The distribution of each output, as for `predict`. It is NaN where a value is missing, or its run a copy.
         """
         self.require_fitted()
-        error, squared_scale = self.current_posterior().leave_one_out()
-        return Predictive(self.df - 1, self.y - error, squared_scale.clamp_min(1e-300).sqrt(), validate_args=False)
+        found = zip(*(part.posterior.leave_one_out() for part in self.parts()), strict=True)
+        error, squared_scale = (self._on_all_runs(each, torch.nan) for each in found)
+        scale = squared_scale.clamp_min(1e-300).sqrt()
+        return Predictive(self.degrees_of_freedom() - 1, self.y - error, scale, validate_args=False)

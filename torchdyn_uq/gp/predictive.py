@@ -1,5 +1,6 @@
 """The Student-t predictive distribution."""
 
+import math
 from collections.abc import Callable
 
 import scipy
@@ -26,7 +27,10 @@ class Predictive(torch.distributions.StudentT):
         return self.scale.square() * self.df / (self.df - 2)
 
     def _through(self, function: Callable[..., object], value: Tensor) -> Tensor:
-        result = function(self.df.flatten()[0].item(), value.numpy(force=True))
+        """Apply a function of the degrees of freedom, which differ only between outputs."""
+        df = self.df[(0,) * (self.df.ndim - 1)]
+        df = df[:1] if df.stride(0) == 0 else df
+        result = function(df.numpy(force=True), value.numpy(force=True))
         return torch.as_tensor(result, dtype=self.loc.dtype, device=self.loc.device)
 
     def cdf(self, value: Tensor) -> Tensor:
@@ -41,3 +45,12 @@ class Predictive(torch.distributions.StudentT):
         """The lower and upper ends of the central interval that holds probability `level`."""
         tail = (1 - probability("level", level)) / 2
         return self.icdf(tail), self.icdf(1 - tail)
+
+    def crps(self, value: Tensor) -> Tensor:
+        """The continuous ranked probability score of some values (Jordan, Krüger and Lerch, 2019)."""
+        df = self.df
+        z = (value - self.loc) / self.scale
+        density = torch.distributions.StudentT(df, validate_args=False).log_prob(z).exp()
+        ratio = (df - 0.5).lgamma() - df.lgamma() - 2 * ((df / 2).lgamma() - (df / 2 + 0.5).lgamma())
+        spread = 2 * (df / math.pi).sqrt() * ratio.exp() / (df - 1)
+        return self.scale * (z * (2 * self.cdf(value) - 1) + 2 * density * (df + z.square()) / (df - 1) - spread)

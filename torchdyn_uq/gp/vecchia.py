@@ -13,7 +13,7 @@ from torch.linalg import solve_triangular
 
 from ..data.trajectories import nonzero
 from ..support.checks import count, require_memory
-from ..support.errors import InputError, NumericalError
+from ..support.errors import InputError, NumericalError, warn
 from ..support.factors import cholesky_or_nan
 from ..support.module import evaluating
 from ..support.operators import is_traced
@@ -22,6 +22,7 @@ from ..support.random import RandomSource
 from . import fitting, linalg
 from .kernels import Correlation, diagonal, evaluate
 from .model import PPGP
+from .run_checks import copied_runs, describe_copies
 
 PILOT_POINTS = 500
 BLOCK_VALUES = 2**21
@@ -79,6 +80,8 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
             raise InputError("VecchiaGP takes no feature_map, which would move the neighbours. Use PPGP.")
         object.__setattr__(self, "neighbours", count("neighbours", neighbours))
         super().__init__(x, y, **settings)
+        if self._groups is not None:
+            raise InputError("VecchiaGP takes no missing outputs (NaN), and no nugget='each'. Use PPGP.")
         self.prediction_neighbours = count("prediction_neighbours", prediction_neighbours)
         self.seed = count("seed", seed, 0)
         self.register_buffer("sets", None, persistent=False)
@@ -172,6 +175,12 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
             The GP itself.
         """
         count("iterations", iterations), count("batch_size", batch_size)
+        copies = copied_runs(self.x, self.y)
+        if copies.any():
+            warn(f"{describe_copies(copies)} A copy passes for an absence of noise, so drop them.")
+        return self.estimate(starts, iterations, batch_size)
+
+    def estimate(self, starts: int = 1, iterations: int = 200, batch_size: int = 512) -> Self:
         if fitting.free_parameters(self) and len(self.active):
             rng = RandomSource(self.seed, self.x.device)
             with fitting.restoring(fitting.free_parameters(self)), evaluating(self), torch.enable_grad():
@@ -235,14 +244,14 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
     def mean_at(self, x: Tensor) -> Tensor:
         return self.moments_at(x)[0]
 
-    def joint_correlation(self, x: Tensor) -> DiagLinearOperator:
+    def joint_correlations(self, x: Tensor) -> list[Any]:
         """Only its diagonal is known."""
-        return DiagLinearOperator(torch.cat([self.local_moments(block)[1] for block in x.split(self.block_rows())]))
+        return [DiagLinearOperator(torch.cat([self.local_moments(block)[1] for block in x.split(self.block_rows())]))]
 
     def _exact_only(self, *arguments: Any, **options: Any) -> NoReturn:
         raise InputError("VecchiaGP has no joint factor, which this needs. Use PPGP on a subsample.")
 
-    sample = weights = leave_one_out = sample_hyperparameters = model = _exact_only
+    sample = weights = leave_one_out = sample_hyperparameters = model = predict_joint = require_exact = _exact_only
 
     def saved_settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("neighbours", "prediction_neighbours", "seed")}

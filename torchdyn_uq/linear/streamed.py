@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 import torch
 
 from ..data.blocks import Blocks, Survey
@@ -17,6 +16,12 @@ from .svd import Rank
 
 #: Smaller singular values than this share of the first are lost in the rounding of the sums of squares.
 PRECISION = 1e-7
+
+
+def _orthonormal(rows: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows with the same span."""
+    basis: np.ndarray = torch.linalg.qr(torch.from_numpy(rows).mT).Q.numpy().T
+    return basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +67,9 @@ class StreamedSVD:
         what = f"Finding {size} modes of {len(self.survey.mean):,} columns"
         require_memory(4 * size * len(self.survey.mean), what, "Lower the rank.")
         weights = RandomSource(self.seed, torch.device("cpu")).normal((size, len(self._is_seen))).numpy()
-        basis = scipy.linalg.qr(self._combine(weights).T, overwrite_a=True, mode="economic")[0].T
-        weights = np.linalg.qr(self.scores(basis))[0].T
-        del basis
-        right, values, _ = scipy.linalg.svd(self._combine(weights).T, full_matrices=False, overwrite_a=True)
-        return values, right.T
+        weights = _orthonormal(self.scores(_orthonormal(self._combine(weights))).T)
+        right, values, _ = torch.linalg.svd(torch.from_numpy(self._combine(weights)).mT, full_matrices=False)
+        return values.numpy(), right.numpy().T
 
     def _above_noise(self, values: np.ndarray) -> int:
         """Count the values past the threshold of Gavish and Donoho (2014), for the noise that they all leave."""

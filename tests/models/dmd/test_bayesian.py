@@ -113,7 +113,8 @@ def test_stability_is_conditioned_on_and_never_clipped():
 
 
 def test_fewer_snapshots_than_coordinates_and_complex_data(rng):
-    assert uq.BayesianDMD(None).fit(rng.normal(size=(8, 30))).forecast(3).std.mean() > 0.5
+    with pytest.warns(uq.UQWarning, match="A rank of 7"):
+        assert uq.BayesianDMD(None).fit(rng.normal(size=(8, 30))).forecast(3).std.mean() > 0.5
     z = autoregression(400, operator=OPERATOR[:2, :2]) @ [1, 1j]
     draws = uq.BayesianDMD().fit(z).sample_posterior(500)
     assert draws["A"].mean().item() == pytest.approx(0.8 + 0.3j, abs=0.05)

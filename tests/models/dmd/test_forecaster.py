@@ -28,6 +28,7 @@ def test_table_2(name, expected):
     assert [float(f"{value:.3g}") for value in scores.values()] == expected
 
 
+@pytest.mark.filterwarnings("ignore:Noise in the snapshots")
 @pytest.mark.parametrize("imaginary", [0, 1j])
 @pytest.mark.parametrize("columns", [12, 150])
 def test_eigenvalues_and_modes_match_pydmd(imaginary, columns, rng):

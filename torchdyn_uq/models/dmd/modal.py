@@ -44,8 +44,8 @@ class ModalForecaster(Forecaster):
 
         Returns:
             `frequency`, in cycles for each unit of time; `growth_rate`, for each unit of time; and `amplitude`, at
-            the first row, as the root of the sum of its squares in all the columns. A posterior gives its medians, and adds
-            `_lower` and `_upper` for each.
+            the first row, as the root of the sum of its squares in all the columns. A posterior gives its medians,
+            and adds `_lower` and `_upper` for each.
 
         Examples:
             >>> wave = 3 * torch.sin(0.2 * torch.pi * torch.arange(50.0, dtype=torch.float64))

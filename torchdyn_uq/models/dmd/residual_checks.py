@@ -29,6 +29,7 @@ class ResidualChecks:
         drift: a drift matters if it is this many times the variance that the noise would give.
         orders: of the autoregressions that a sum of exponentials must beat.
         standard_errors: how far a correlation must be from zero.
+        shortest_memory: in a mode whose eigenvalue is smaller, the sensors' noise cannot be told from the process's.
         lost_amplitude, false_damping: noise's bias matters if it takes this share from a mode's amplitude over the
             record, and is this share of the mode's damping.
     """
@@ -38,6 +39,7 @@ class ResidualChecks:
     drift: float = 2.0
     orders: tuple[int, ...] = (1, 2, 4, 8, 16)
     standard_errors: float = 4.0
+    shortest_memory: float = 0.3
     lost_amplitude: float = 0.1
     false_damping: float = 0.1
 
@@ -103,6 +105,7 @@ class ResidualChecks:
         lagged = -((errors[1:] * errors[:-1].conj())[linked].mean(0) * values.sgn().conj()).real
         is_clear = lagged > self.standard_errors * errors.abs().square().mean(0) / math.sqrt(count)
         bias = lagged / nonzero(values.abs().square() * scores.abs().square().mean(0))
+        is_clear &= values.abs() > self.shortest_memory
         matters = (bias * count > self.lost_amplitude) & (bias > self.false_damping * -values.abs().log())
         return float((bias * (is_clear & matters)).max())
 

@@ -45,7 +45,7 @@ class VectorFieldGP(Candidate):
         parts = copy.deepcopy({"kernel": self.kernel, "trend": self.trend})
         gp = PPGP(x, y, isotropic=x.shape[1] > FEW_INPUTS, nugget=settings.nugget, **parts)
         if self.final:
-            gp.fit(starts=1 if corrector else 2)
+            gp.estimate(starts=1 if corrector else 2)
         else:
             fitting.fit(gp, 1, 20, nats=1.0, grid=fitting.QUICK_GRID)
         draws = settings.draws if self.final else "independent"

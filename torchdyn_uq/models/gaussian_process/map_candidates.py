@@ -246,7 +246,7 @@ class Map(Candidate):
         gp = transition.gp
         grid = fitting.QUICK_GRID
         if self.settings.deep or self.pairs is None:
-            gp.fit(iterations=300 if self.settings.deep else 200)
+            gp.estimate(iterations=300 if self.settings.deep else 200)
             return transition
         # Screening estimates the hyperparameters from few pairs, however many it then conditions on.
         few = self.final or len(gp.x) <= MAPS.screen_pairs
