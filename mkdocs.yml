@@ -43,7 +43,8 @@ nav:
       - tutorials/wake_spectrum.py
       - tutorials/own_prior.py
       - tutorials/drifting_operator.py
+      - tutorials/emulator.py
       - tutorials/neural_gp.py
-  - Manual: [models.md, dmd.md, dynamics.md, equations.md, physics.md, data.md, online.md, calibration.md, contract.md, files.md, training.md, extending.md]
+  - Manual: [models.md, dmd.md, emulation.md, dynamics.md, equations.md, physics.md, data.md, online.md, calibration.md, contract.md, files.md, training.md, extending.md]
   - Background: [results.md, methods.md, architecture.md]
   - Look-up: [glossary.md, api.md, reference.md]

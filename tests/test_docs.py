@@ -27,7 +27,7 @@ SMALLER = {
     "neural_gp": {"generator = 600,": "generator = 100,", "max_epochs=12": "max_epochs=1"},
     "own_prior": {"Local(rank=None)": "Local(rank=None, calibrate=False)"},
     "drifting_operator": {"Drifting(rank=None)": "Drifting(rank=None, calibrate=False)"},
-    "wake_spectrum": {},
+    "emulator": {"200, 200": "10, 10", "box.T)": "box.T, points=64)"},
 }
 
 

@@ -129,7 +129,8 @@ def test_awkward_data_fits_sensibly(rng):
         return np.column_stack([1e-6 * wave, 1e6 * wave, np.full(len(points), 7.0)])
 
     new = np.column_stack([np.linspace(0.1, 0.9, 9), np.full(9, 3.0)])
-    distribution = uq.PPGP(x, truth(x), trend="linear").fit().predict(new)
+    with pytest.warns(uq.UQWarning, match="repeat others exactly"):
+        distribution = uq.PPGP(x, truth(x), trend="linear").fit().predict(new)
     assert (np.abs(distribution.mean.numpy() - truth(new)) < [1e-9, 1e3, 1e-9]).all()
     assert (distribution.stddev.numpy() < [1e-8, 1e4, 1e-9]).all()
     with pytest.raises(uq.NumericalError, match="nugget"):

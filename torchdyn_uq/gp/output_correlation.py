@@ -65,14 +65,13 @@ def estimate_correlation(residuals: Tensor, degrees: int) -> OutputCorrelation:
     lengths = torch.linalg.vector_norm(residuals, dim=0)
     unit = residuals.div_(nonzero(lengths))
     values, vectors = (part.flip(-1)[..., :degrees] for part in torch.linalg.eigh(unit @ unit.mT))
-    shares = _held_out_shares(values.clamp_min(0), int((lengths > 0).sum()))
-    rank = max(1, min(MOST_FACTORS, int((values > LEAST_OWN).sum())))
-    factors, own = [], []
-    for block in unit.split(max(1, BLOCK_VALUES // len(unit)), 1):
-        loadings = block.mT @ vectors
-        kept = loadings[:, :rank]
-        explained = kept.square().sum(1)
-        unexplained = torch.maximum((loadings * shares.clamp_max(1)).square().sum(1), 1 - explained)
-        own.append(unexplained.clamp(LEAST_OWN, 1))
-        factors.append(kept * ((1 - own[-1]) / nonzero(explained)).sqrt()[:, None])
-    return OutputCorrelation(torch.cat(factors), torch.cat(own))
+    shares = _held_out_shares(values.clamp_min(0), int((lengths > 0).sum())).clamp_max(1)
+    blocks = unit.split(max(1, BLOCK_VALUES // len(unit)), 1)
+    own = torch.cat([(block.mT @ (vectors * shares)).square().sum(1) for block in blocks])
+    # The outputs' own variance is spread over all the eigenvalues, and is no part of a factor.
+    signal = 1 - (own.sum() / len(values) + LEAST_OWN) / values.clamp_min(LEAST_OWN)
+    rank = max(1, min(MOST_FACTORS, int((signal > 0).sum())))
+    loadings = unit.mT @ vectors[:, :rank]
+    own = own.maximum(1 - loadings.square().sum(1)).clamp(LEAST_OWN, 1)
+    loadings *= signal[:rank].clamp_min(LEAST_OWN).sqrt()
+    return OutputCorrelation(loadings * ((1 - own) / nonzero(loadings.square().sum(1))).sqrt()[:, None], own)

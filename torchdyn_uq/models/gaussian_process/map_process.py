@@ -14,7 +14,7 @@ from ...flows.learning import refit_flow
 from ...gp import functions
 from ...gp.encoding import Encoding
 from ...gp.model import PPGP
-from ...inference.kalman import correlation_root
+from ...inference.kalman import correlation_root, covariance_root
 from ...support.random import RandomSource
 from ...support.sorting import order_statistic
 from .chain_noise import GPNoise, ResidualSchedule, correlate_noise, plug_in_path
@@ -55,6 +55,10 @@ class GPMap(DrawnMap):
 
     def observe(self, x: Tensor) -> Tensor:
         return x[..., -self.columns :]
+
+
+#: A step costs the square of the columns whose errors are correlated.
+MOST_CORRELATED = 256
 
 
 class MapTransition(WindowProcess, tag="gp_map"):
@@ -210,13 +214,16 @@ class MapTransition(WindowProcess, tag="gp_map"):
 
 
 def error_mixing(gp: PPGP) -> Tensor | None:
-    """A root of the correlation of the outputs' whitened residuals, or None if there are too few to estimate it.
+    """A root of the correlation of the outputs' whitened residuals, or None if there are too many outputs.
 
-    Independent errors would push chains off any surface that the data keeps to, where the GP knows nothing.
+    Independent errors would push chains off any surface that the data keeps to, where the GP knows nothing. With few
+    residuals for each output, their sample correlation gives way to the GP's estimate of low rank.
     """
     posterior = gp.current_posterior()
-    if posterior.factor is None or not 1 < gp.y.shape[1] <= gp.df / 4:
+    if posterior.factor is None or not 1 < gp.y.shape[1] <= max(gp.df / 4, MOST_CORRELATED):
         return None
+    if gp.y.shape[1] > gp.df / 4:
+        return covariance_root(gp.output_correlation().dense())
     return correlation_root(posterior.factor.mT @ posterior.weights)
 
 
