@@ -62,10 +62,13 @@ def _with_intervals(model: object, new: Tensor) -> tuple[Tensor, Tensor, Tensor]
 
 
 def one_fit(x: Tensor, y: Tensor, new: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """One fit of AutoEmulate's GP, with its default settings."""
-    from autoemulate.emulators import GaussianProcessRBF
+    """One fit of AutoEmulate's GP, on standardised runs, with its default settings."""
+    from autoemulate.emulators import GaussianProcessRBF, TransformedEmulator
+    from autoemulate.transforms import StandardizeTransform
 
-    model = GaussianProcessRBF(x.float(), y.float(), standardize_x=True, posterior_predictive=True)
+    model = TransformedEmulator(
+        x.float(), y.float(), [StandardizeTransform()], [StandardizeTransform()], GaussianProcessRBF
+    )
     model.fit(x.float(), y.float())
     return _with_intervals(model, new)
 

@@ -1,24 +1,33 @@
 """Every forecaster and Lightning module fits and forecasts on the simulated device."""
 
+from contextlib import contextmanager
 from unittest import mock
 
 import gpytorch
 import lightning
 import pytest
 import torch
+from gpytorch.priors import GammaPrior, HalfNormalPrior, LogNormalPrior
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from pyro.distributions import LogNormal
 
 import torchdyn_uq as uq
+from experiments.samplers import LaplaceOperator
 from tests.helpers import MODELS, autoregression, brief_decoder_fits, cycle, quick_gp, sensed
 from tests.simulated_device import DEVICE, Simulation
 from torchdyn_uq import training
 from torchdyn_uq.cli import main
+from torchdyn_uq.inference.kalman import covariance_root
+from torchdyn_uq.support.factors import orthonormalise
 
 # The fits here are tiny, since only their placement matters.
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The terms cannot explain the data", "ignore:The model has only", "ignore:The chains may not have converged"
+    "ignore:The terms cannot explain the data",
+    "ignore:The model has only",
+    "ignore:The chains may not have converged",
+    "ignore:The shared kernel",
+    "ignore:The modes drift",
 )
 Y = torch.tensor(autoregression(30))
 RATE = {"rate": LogNormal(-1.0, 1.0)}
@@ -57,6 +66,20 @@ def counts():
         yield simulation.counts
 
 
+@contextmanager
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def trainer(**limits):
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    return lightning.Trainer(strategy=SingleDeviceStrategy(DEVICE, Accelerator()), **limits, **quiet)
+
+
 def on_device(model):
     model.fit_on_cpu = False
     return model.to(DEVICE)
@@ -78,6 +101,48 @@ def test_forecasters(name, counts):
     print(name, "operations", operations := (used[1]["operations"] - used[0]["operations"]) / 16)
     assert operations <= 100 or name != "gp"
     assert used[1]["waits"] == used[0]["waits"]
+    assert used[1]["looped matrices"] == 0
+
+
+def test_cudas_limits_are_refused_or_counted(counts):
+    many = torch.eye(2, dtype=torch.float64).repeat(40_000, 1, 1).to(DEVICE)
+    with pytest.raises(RuntimeError, match="cusolver"):
+        torch.linalg.eigh(many)
+    torch.testing.assert_close(covariance_root(4 * many).cpu(), 2 * many.cpu())
+    torch.linalg.qr(many[:7])
+    assert counts["looped matrices"] == 7
+    with deterministic(), pytest.raises(RuntimeError, match="deterministic"):
+        many.median(0)
+
+
+def test_gram_schmidt_agrees_with_qr(counts):
+    matrices = wide(12, 40).view(4, 40, 3) * torch.tensor([1e-6, 1, 1e6])
+    (basis, sizes), expected = orthonormalise(matrices.to(DEVICE)), orthonormalise(matrices)
+    torch.testing.assert_close([basis.abs().cpu(), sizes.cpu()], [expected[0].abs(), expected[1]])
+    assert counts["looped matrices"] == 0
+
+
+@pytest.mark.parametrize("prior", [LogNormalPrior(0.0, 1.0), HalfNormalPrior(3.0), GammaPrior(2.0, 1.0)], ids=str)
+def test_a_kernels_priors_follow_it(prior):
+    kernel = gpytorch.kernels.MaternKernel(ard_num_dims=3, lengthscale_prior=prior.expand([3]))
+    gp = uq.PPGP(Y, Y.sin(), kernel=kernel)
+    expected = gp.log_prior()
+    torch.testing.assert_close(gp.to(DEVICE).log_prior().cpu(), expected)
+
+
+def test_spectra_and_a_users_model(counts):
+    y = torch.sin(0.3 * torch.arange(60.0)[:, None] + torch.arange(3)) + wide(60, 3) / 30
+    for model in (uq.OptDMD(), uq.BayesianDMD(), LaplaceOperator(num_draws=40, warmup=24, calibrate=False)):
+        assert on_device(model).fit(y).forecast(2).mean.device == model.sample_eigenvalues(9).device == DEVICE
+        assert model.spectrum()["frequency"].max() == pytest.approx(0.15 / torch.pi, abs=0.005)
+
+
+def test_an_emulator():
+    y = torch.cat([Y.sin(), Y[:, :1]], 1).to(DEVICE)
+    y[:3, 1] = torch.nan
+    gp = uq.PPGP(Y.to(DEVICE), y, nugget="each").fit(iterations=3)
+    assert gp.sample(Y[:2], 3).device == gp.predict_joint(Y[:2], 0.1).log_prob(y[-1]).device == DEVICE
+    assert len(uq.analysis.sensitivity(gp, torch.stack(Y.aminmax(dim=0), 1), points=16, draws=3)) == 3
 
 
 def test_solvers_and_masks_count_as_waits(counts):
@@ -109,12 +174,30 @@ def wide(rows, columns):
     return torch.tensor(autoregression(rows)) @ mixing + 0.01 * noise
 
 
+def drifting_plane():
+    """(time, 24, 24, 2) two channels that drift and mix."""
+    fields = [wide(48, 24).view(24, 24, 2)]
+    for _ in range(39):
+        x = fields[-1]
+        fields.append(0.6 * x + 0.3 * x.roll(1, 0).flip(2).tanh() + 0.2 * x.roll(1, 1))
+    return torch.stack(fields)
+
+
+def fading_runs():
+    noise = torch.randn(25, 20, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return list((1 + wide(25, 4).abs())[:, None] * torch.exp(-0.2 * torch.arange(20.0))[:, None] + 0.02 * noise)
+
+
 LARGE = {
     "dmd": lambda: (uq.DMD(3), wide(300, 10_000)),
     "bayesian_dmd": lambda: (uq.BayesianDMD(3), wide(300, 10_000)),
     "ar1": lambda: (uq.AR1(calibrate=False), wide(10, 3000)),
     "auto": lambda: (uq.AutoForecaster(effort="quick"), wide(100, 10_000)),
     "exact": lambda: (uq.GPForecaster.paper(max_pairs=1600, isotropic=True), autoregression(1600)[:, :1]),
+    "plane": lambda: (uq.FieldForecaster(), uq.Dataset(drifting_plane())),
+    "vecchia": lambda: (uq.GPForecaster(), uq.systems.lorenz63(5000) + wide(5000, 3) / 5),
+    "physics": lambda: (uq.PhysicsForecaster(decay, RATE, discrepancy=None), fading_runs()),
+    "pod": lambda: (uq.PODForecaster(quick_gp(), 3), wide(200, 10_000)),
     "field": lambda: (
         uq.FieldForecaster(radius=1, target="flow"),
         uq.systems.lorenz96(12, start=wide(2, 20_000)[0]),
@@ -148,7 +231,7 @@ def test_updating_and_denoising(name):
 
 
 def test_the_check_command_passes_a_sound_device_and_fails_a_faulty_one(capsys):
-    command = ["check", "--device", "simulated", "--model", "edmd"]
+    command = ["check", "--device", "simulated", "--model", "edmd,DictionaryModule"]
     assert main(command) == 0
     real = Simulation.__torch_dispatch__
 
@@ -161,14 +244,16 @@ def test_the_check_command_passes_a_sound_device_and_fails_a_faulty_one(capsys):
     assert "do not agree with the CPU: edmd" in capsys.readouterr().out
 
 
-def test_a_film_is_decoded():
+def test_a_film_is_decoded_in_deterministic_mode():
     frames = uq.Dataset(sensed(cycle(60))[1].reshape(60, 4, 5))
     with brief_decoder_fits(rounds=1, steps=10):
         model = on_device(uq.StateSpaceForecaster(2, dynamics="gp", calibrate=False)).fit(frames)
-        module = training.StateSpaceModule(training.SeriesData(y=frames), 2, epoch_steps=5, calibrate=False)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    lightning.Trainer(strategy=SingleDeviceStrategy(DEVICE, Accelerator()), max_epochs=2, **quiet).fit(module)
-    assert all(each.forecast(2, frames).samples.device == DEVICE for each in (model, module.forecaster()))
+        module = training.StateSpaceModule(
+            training.SeriesData(y=frames, validation=0.2), 2, epoch_steps=5, calibrate=False
+        )
+    with deterministic():
+        trainer(max_epochs=2).fit(module)
+        assert all(each.forecast(2, frames).samples.device == DEVICE for each in (model, module.forecaster()))
 
 
 def test_a_large_films_states_are_searched_for_on_the_cpu(counts):
@@ -189,11 +274,12 @@ def test_a_fine_grid_is_resampled():
     assert model.forecast(2, y).samples.device == DEVICE
 
 
-def test_the_analyses():
+def test_the_analyses(counts):
     model = quick_gp(calibrate=False).to(DEVICE).fit(Y[:, :2], controls=Y[:, 2:])
     assert uq.analysis.lyapunov(model, draws=3, steps=5).device == DEVICE
     assert uq.analysis.bifurcation(model, [0.0], draws=3, steps=2, settling=2).states.device == DEVICE
     assert len(uq.analysis.fixed_points(model, draws=3, starts=4))
+    assert counts["looped matrices"] == 0
 
 
 def test_pod_follows_its_device():
@@ -203,6 +289,21 @@ def test_pod_follows_its_device():
 @pytest.mark.parametrize("name", MODULES)
 def test_modules(name):
     module = MODULES[name](training.SeriesData(y=autoregression(50), validation=0.2, validation_steps=2))
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    lightning.Trainer(strategy=SingleDeviceStrategy(DEVICE, Accelerator()), max_steps=2, **quiet).fit(module)
+    trainer(max_steps=2).fit(module)
     assert module.forecaster().forecast(2).samples.device == DEVICE
+
+
+@pytest.mark.parametrize("steps", [7, 60])
+def test_a_loss_that_turns_nan_raises_without_a_wait_at_every_step(steps, counts):
+    class Diverging(training.DictionaryModule):
+        repeats = 60
+
+        def loss(self, rows):
+            waits.append(counts["waits"])
+            return super().loss(rows) + (torch.nan if self.global_step == 4 else 0)
+
+    waits = []
+    with pytest.raises(uq.NumericalError, match="no longer finite"):
+        trainer(max_steps=steps).fit(Diverging(training.SeriesData(y=Y), uq.MLP(3, 2)))
+    assert len(waits) == min(steps, 25)
+    assert waits[-1] == waits[1]

@@ -1,4 +1,4 @@
-"""A device that computes on the CPU, refuses mixed devices as CUDA does, and counts operations and waits.
+"""A device that computes on the CPU, refuses what CUDA refuses, and counts operations and waits.
 
 Torch can register it only once in a process, and never undo that, so use it in a process of its own.
 """
@@ -24,6 +24,26 @@ PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddb
 LARGE = 100_000
 #: CUDA takes their indices, or their source, from the CPU.
 LENIENT = {aten.copy_, aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_}
+#: CUDA's batched eigh fails from about so many matrices.
+MOST_MATRICES = 32_000
+#: CUDA takes a batch of these one matrix at a time, and one of singular values too beyond 32 rows or columns.
+LOOPED = {aten.linalg_qr, aten.geqrf, aten.linalg_eig, aten._linalg_eigvals, aten.linalg_eigvals, aten.linalg_lstsq}
+SINGULAR = {aten._linalg_svd, aten.linalg_pinv}
+#: CUDA refuses these in deterministic mode.
+NONDETERMINISTIC = {aten.median.dim, aten.nanmedian.dim, aten.kthvalue.default, aten.histc.default, aten.put_.default}
+NONDETERMINISTIC |= {aten.grid_sampler_2d_backward.default, aten._adaptive_avg_pool2d_backward.default}
+NONDETERMINISTIC |= {aten.upsample_linear1d_backward.default, aten.reflection_pad1d_backward.default}
+
+
+def _check_limits(function, first):
+    """Refuse what CUDA refuses, and count the matrices that it would take in turn."""
+    kind = function.overloadpacket
+    if function in NONDETERMINISTIC and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError(f"{function} does not have a deterministic implementation.")
+    batch = first.shape[:-2].numel()
+    if kind in (aten._linalg_eigh, aten.linalg_pinv) and batch >= MOST_MATRICES:
+        raise RuntimeError(f"cusolver fails on a batch of {batch} matrices.")
+    return batch * (batch > 1 and (kind in LOOPED or (kind in SINGULAR and max(first.shape[-2:]) > 32)))
 
 
 class OnDevice(torch.Tensor):
@@ -112,6 +132,7 @@ class Simulation(TorchDispatchMode):
             raise RuntimeError(f"{function} was given tensors on two devices.")
         masked = kind in MASKED and any(x is not None and x.dtype == torch.bool for x in args[1])
         repeated = function is aten.repeat_interleave.Tensor and options.get("output_size") is None
+        self.counts["looped matrices"] += there and _check_limits(function, tensors[0])
         self.counts["operations"] += not function.is_view
         self.counts["waits"] += kind in WAITS or masked or repeated or not lands
         result = function(*plain, **options)

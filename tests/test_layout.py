@@ -148,3 +148,8 @@ def test_linear_algebra_is_left_to_torch():
     """NumPy and SciPy each have a pool of threads, which small jobs make fight with each other."""
     for path in FILES.values():
         assert not re.search(r"(np|numpy|scipy)\.linalg", path.read_text("utf-8")), path
+
+
+def test_check_tries_every_lightning_module():
+    text = (PACKAGE / "cli" / "check.py").read_text("utf-8")
+    assert [name for name in uq.training.__all__ if f"training.{name}(" not in text] == ["ForecasterModule"]

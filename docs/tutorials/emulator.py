@@ -87,12 +87,13 @@ labels = panel.set(xlabel="day", ylabel="share who are ill")
 # %% [markdown]
 # ## The next runs
 #
-# BoTorch chooses them. Here we look for the inputs with the most illness in the fourth week, three runs at a time.
+# BoTorch chooses them. Here we look for the inputs with the most illness in the fourth week. Run the
+# simulator there, add that run, fit again, and repeat.
 
 # %%
 fourth_week = LinearMCObjective((torch.arange(60) // 7 == 3).double())
 with torch.random.fork_rng():
     torch.manual_seed(0)
     gain = qUpperConfidenceBound(gp.to_botorch(), beta=4.0, objective=fourth_week)
-    proposed, _ = optimize_acqf(gain, box, q=3, num_restarts=2, raw_samples=32)
+    proposed, _ = optimize_acqf(gain, box, q=1, num_restarts=2, raw_samples=32)
 print(pd.DataFrame(proposed.numpy(), columns=names).round(3))

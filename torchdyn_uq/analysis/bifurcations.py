@@ -9,6 +9,7 @@ from torch import Tensor
 from ..data.trajectories import Layout
 from ..support.checks import as_tensor, count, require_memory
 from ..support.errors import InputError, warn
+from ..support.precision import in_ordinary_mode
 from ..support.progress import progress
 from .phase_space import PhaseSpace
 
@@ -58,6 +59,7 @@ def _control_number(layout: Layout, control: str | int) -> int:
 
 
 @torch.no_grad()
+@in_ordinary_mode
 def bifurcation(
     model: Any,
     values: Any,

@@ -12,6 +12,8 @@ from torch import Tensor
 from ..data.trajectories import thin_to
 from ..support.checks import count, probability, require_memory
 from ..support.errors import warn
+from ..support.factors import eigenvalues_of
+from ..support.precision import in_ordinary_mode
 from .phase_space import Function, PhaseSpace, jacobians
 
 
@@ -90,7 +92,7 @@ def _roots(space: PhaseSpace, u: Tensor, starts: int) -> Roots:
     found = found & ~repeated
 
     slots = found.byte().argsort(dim=1, descending=True, stable=True)[:, : max(1, int(found.sum(1).max()))]
-    eigenvalues = torch.linalg.eigvals(jacobian.take_along_dim(slots[..., None, None], 1))
+    eigenvalues = eigenvalues_of(jacobian.take_along_dim(slots[..., None, None], 1))
     stable = (eigenvalues.real < 0 if flow else (eigenvalues + 1).abs() < 1).all(-1)
     orientation = eigenvalues.sgn().prod(-1).real.sign()
     return Roots(z.take_along_dim(slots[..., None], 1), found.gather(1, slots), stable, orientation)
@@ -131,6 +133,7 @@ def _unclashing(names: list[str]) -> list[str]:
 
 
 @torch.no_grad()
+@in_ordinary_mode
 def fixed_points(
     model: Any, *, draws: int = 100, level: float = 0.95, controls: Any = None, starts: int = 32, seed: int | None = 0
 ) -> pd.DataFrame:

@@ -10,6 +10,8 @@ from torch.nn.functional import pad
 
 from ..support.checks import count, require_memory
 from ..support.errors import InputError, NumericalError, warn
+from ..support.factors import eigenvalues_of, orthonormalise
+from ..support.precision import in_ordinary_mode
 from ..support.progress import progress
 from ..support.threads import one_thread
 from .phase_space import Function, PhaseSpace, along, jacobians
@@ -48,7 +50,7 @@ def _is_affine(step: Function, space: PhaseSpace) -> bool:
 def _growth_rates(step: Function, space: PhaseSpace, exponents: int, steps: int, *, moving: bool) -> Tensor:
     """(draw, exponent) for each step. Unless `moving`, the orbit stays where it starts."""
     z = space.starts(1)
-    directions = torch.linalg.qr(space.rng.normal((*z.shape, exponents))).Q
+    directions = orthonormalise(space.rng.normal((*z.shape, exponents)))[0]
     # The sums of the log growths, and then of the steps: those that count, and those of an excursion that is under way.
     counted = z.new_zeros(len(z), exponents + 1)
     pending = torch.zeros_like(counted)
@@ -58,9 +60,9 @@ def _growth_rates(step: Function, space: PhaseSpace, exponents: int, steps: int,
         if number == steps // 2:
             first_half = counted.clone()
         ahead, stretched = along(step, z, directions)
-        directions, triangle = torch.linalg.qr(stretched.nan_to_num(0.0, 0.0, 0.0))
+        directions, growths = orthonormalise(stretched.nan_to_num(0.0, 0.0, 0.0))
         if number >= 0:
-            pending += pad(triangle[:, 0].diagonal(0, 1, 2).abs().clamp_min(1e-300).log(), (0, 1), value=1.0)
+            pending += pad(growths[:, 0].clamp_min(1e-300).log(), (0, 1), value=1.0)
         far = space.outside(ahead, ORBITS.far) & moving
         counted += pending * ~far
         if moving:
@@ -83,6 +85,7 @@ def _growth_rates(step: Function, space: PhaseSpace, exponents: int, steps: int,
 
 
 @torch.no_grad()
+@in_ordinary_mode
 def lyapunov(
     model: Any,
     *,
@@ -124,7 +127,7 @@ def lyapunov(
     require_memory(12 * draws * states * (states if direct else exponents), "The exponents", "Use fewer draws.")
     with one_thread(draws * states * exponents < 10_000):
         if direct:
-            rates = torch.linalg.eigvals(jacobians(step, space.starts(1))[1][:, 0]).abs().log()
+            rates = eigenvalues_of(jacobians(step, space.starts(1))[1][:, 0]).abs().log()
         else:
             rates = _growth_rates(step, space, exponents, steps, moving=not linear)
     return rates.sort(1, descending=True).values[:, :exponents] / space.f.dt

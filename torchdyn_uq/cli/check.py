@@ -1,11 +1,11 @@
-"""What the check command does: every kind of model on a device, beside the CPU."""
+"""What the check command does: every kind of model and Lightning module on a device, beside the CPU."""
 
 import copy
 import math
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from pyro.distributions import LogNormal
@@ -19,9 +19,14 @@ from ..support.checks import choice
 from ..support.errors import InputError, collecting
 from ..support.random import RandomSource
 
+if TYPE_CHECKING:
+    from ..training import ForecasterModule
+
 Result = TypeVar("Result")
 STEPS = 5
 CHAINS = 200
+TRAINING_STEPS = 6
+CPU = torch.device("cpu")
 
 
 class Distances(NamedTuple):
@@ -86,6 +91,48 @@ def _cases() -> dict[str, Callable[[], tuple[Forecaster, Any]]]:
     }
 
 
+def _modules() -> dict[str, Callable[[], "ForecasterModule"]]:
+    """Each Lightning module, with data that suits it."""
+    training = uq.training
+    cooled = _noisy(torch.exp(-0.1 * torch.arange(30, dtype=torch.float64)), 0.02)
+    rate = {"rate": LogNormal(-2.0, 1.0)}
+
+    def data(y: Any = None) -> Any:
+        return training.SeriesData(y=_lorenz(100) if y is None else y)
+
+    def film() -> Any:
+        return data(uq.Dataset(_noisy(uq.systems.film(_lorenz(noise=0)), 0.1)))
+
+    return {
+        "ExactGPModule": lambda: training.ExactGPModule(data(), feature_map=uq.MLP(3, 3)),
+        "RolloutModule": lambda: training.RolloutModule(data(), 3, feature_map=uq.MLP(3, 3)),
+        "VecchiaModule": lambda: training.VecchiaModule(data(), neighbours=10, batch_size=32),
+        "PhysicsModule": lambda: training.PhysicsModule(data(cooled), _cooling, rate, discrepancy=uq.MLP(1, 1)),
+        "StateSpaceModule": lambda: training.StateSpaceModule(data(), 3, "linear", mean=uq.MLP(3, 3)),
+        "StateSpaceModule-film": lambda: training.StateSpaceModule(film(), 3, epoch_steps=TRAINING_STEPS // 2),
+        "SVIModule": lambda: training.SVIModule(data()),
+        "DictionaryModule": lambda: training.DictionaryModule(data(), uq.MLP(3, 3)),
+    }
+
+
+def _train(make: Callable[[], "ForecasterModule"], device: torch.device) -> Forecaster:
+    """Take a few steps on a device, and write nothing."""
+    from lightning import Trainer
+    from lightning.pytorch.accelerators import CPUAccelerator, CUDAAccelerator
+    from lightning.pytorch.strategies import SingleDeviceStrategy
+
+    class AnyAccelerator(CPUAccelerator):
+        def setup_device(self, device: torch.device) -> None:
+            """Lightning knows only some kinds of device, and torch needs no setup for the others."""
+
+    module = make()
+    accelerator = CUDAAccelerator() if device.type == "cuda" else AnyAccelerator()
+    strategy = SingleDeviceStrategy(device, accelerator)
+    quiet: dict[str, Any] = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+    Trainer(strategy=strategy, max_steps=TRAINING_STEPS, enable_model_summary=False, **quiet).fit(module)
+    return module.forecaster()
+
+
 def _device(name: str | None) -> torch.device:
     try:
         device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
@@ -111,11 +158,15 @@ def _distance(found: Tensor, expected: Tensor, unit: Tensor) -> float:
     return float((found.cpu() - expected).square().mean().sqrt() / unit.square().mean().sqrt())
 
 
-def compare_devices(model: Forecaster, y: Any, device: torch.device) -> tuple[Distances, list[float]]:
+def _fit(case: Callable[[], tuple[Forecaster, Any]], device: torch.device) -> Forecaster:
+    model, y = case()
+    model.fit_on_cpu = False
+    return model.to(device).fit(y)
+
+
+def compare_devices(fit: Callable[[torch.device], Forecaster], device: torch.device) -> tuple[Distances, list[float]]:
     """Compare a device's results with the CPU's, and time a fit and a forecast on each."""
-    other = copy.deepcopy(model).to(device)
-    other.fit_on_cpu = False
-    fit_seconds = [_time_job(partial(each.fit, y), each.device)[1] for each in (model, other)]
+    (model, other), fit_seconds = zip(*(_time_job(partial(fit, each), each) for each in (CPU, device)), strict=True)
     moved = copy.deepcopy(model).to(device)
     (here, cpu_seconds), (there, seconds) = (
         _time_job(partial(_forecast, each), each.device) for each in (model, moved)
@@ -131,23 +182,24 @@ def compare_devices(model: Forecaster, y: Any, device: torch.device) -> tuple[Di
 def check(device_name: str | None, names: Sequence[str] | None) -> bool:
     """Print a row for each model, and say whether all agree. One that fails on the device does not."""
     device = _device(device_name)
-    cases = _cases()
+    cases = {name: partial(_fit, case) for name, case in _cases().items()}
+    cases |= {name: partial(_train, make) for name, make in _modules().items()}
     names = [choice("--model", name, cases) for name in names or cases]
     headings = *Distances._fields, "fit s, cpu", f"on {device.type}", "forecast s, cpu", f"on {device.type}"
-    print(f"{'model':14}", *(f"{heading:>15}" for heading in headings), " result")
-    print(f"{'at most':14}", *(f"{tolerance:15g}" for tolerance in TOLERANCES))
+    print(f"{'model':22}", *(f"{heading:>15}" for heading in headings), " result")
+    print(f"{'at most':22}", *(f"{tolerance:15g}" for tolerance in TOLERANCES))
     failed = []
     for name in names:
         try:
             with collecting():
-                distances, seconds = compare_devices(*cases[name](), device)
+                distances, seconds = compare_devices(cases[name], device)
         except Exception as error:
             agrees = False
-            print(f"{name:14}", f"FAILED: {error!r}", flush=True)
+            print(f"{name:22}", f"FAILED: {error!r}", flush=True)
         else:
             agrees = all(found <= most for found, most in zip(distances, TOLERANCES, strict=True))
             cells = [f"{each:15.2g}" for each in distances] + [f"{each:15.2f}" for each in seconds]
-            print(f"{name:14}", *cells, " agrees" if agrees else " DIFFERS", flush=True)
+            print(f"{name:22}", *cells, " agrees" if agrees else " DIFFERS", flush=True)
         failed += [] if agrees else [name]
     print(f"These do not agree with the CPU: {', '.join(failed)}." if failed else f"{device} agrees with the CPU.")
     return not failed

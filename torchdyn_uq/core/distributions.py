@@ -86,7 +86,8 @@ class Sampled:
             self.std = self.samples.std(0, correction=min(1, size - 1))
         else:
             deviations = (latent - latent.mean(0)).transpose(0, 1) / math.sqrt(max(1, size - 1))
-            spread = readout.variance(torch.linalg.qr(deviations).R).sqrt()
+            # A smaller root saves work on the CPU. CUDA would find one for each step in turn.
+            spread = readout.variance(torch.linalg.qr(deviations).R if deviations.is_cpu else deviations).sqrt()
             self.mean = readout.clamp_to_bounds(self.centre)
             self.std = spread if factor is None else spread * factor
 

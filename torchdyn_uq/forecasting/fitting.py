@@ -11,10 +11,12 @@ from ..data.clock import Clock
 from ..data.gaps import interpolate_gaps, split_at_gaps
 from ..data.trajectories import Trajectories
 from ..linear.effects import warn_of_late_controls
+from ..selection.monitor import Monitor
 from ..support.errors import InputError, warn
+from ..support.precision import make_trainable
 from ..support.threads import one_thread, own_threads
 from ..wrappers.gaps import Filled
-from .record import Record
+from .record import Record, record_of
 
 if TYPE_CHECKING:
     from .forecaster import Forecaster
@@ -69,6 +71,9 @@ def refit_part(model: "Forecaster", fitted: Process, data: Trajectories) -> Proc
 @torch.no_grad()
 def fit_trajectories(model: Model, data: Trajectories, clocks: list[Clock]) -> Model:
     """Fit a model to data that is already validated."""
+    for part in [model, *vars(model).values()]:
+        if isinstance(part, torch.nn.Module):
+            make_trainable(part)
     with one_thread(model._is_small(data)):
         prepared = prepare_data(model, model._add_calendar_inputs(data, clocks))
     data = model._move_for_fit(prepared)
@@ -91,3 +96,21 @@ def _calibrate_and_record(model: Model, process: Process, data: Trajectories, cl
     process.forget_search()
     model._keep_record(Record.of(process, calibration, data, clocks, model._bounds_of(data), model._wild_limits(data)))
     return model
+
+
+def recalibrate_model(model: "Forecaster") -> None:
+    """Give a fitted model a new calibration, on the rows that it holds. What updates had corrected starts afresh."""
+    record = record_of(model)
+    if record.recent is None or not record.recent.fitted:
+        raise InputError(
+            "This model does not hold its training rows, since they were too many or an earlier release saved it. To "
+            "calibrate it, fit a new one with its trained parts."
+        )
+    data = record.recent.rows(record.layout, record.ids)
+    with one_thread(model._is_small(data)):
+        calibration = model._find_calibration_again(record.process, data)
+    if calibration is None:
+        raise InputError("There is too little data to leave a block out, so the model cannot be calibrated.")
+    record = record.changed(calibration=calibration)
+    monitor = Monitor.empty(record.checked_leads(), data.states)
+    model._keep_record(record.changed(recent=record.recent_rows().changed(monitor=monitor)))

@@ -22,11 +22,12 @@ from ..selection.calibration import CrossValidation
 from ..selection.folds import LARGE_FIELD
 from ..support.checks import choice, count
 from ..support.errors import InputError
+from ..support.precision import in_ordinary_mode
 from ..support.threads import one_thread
 from ..wrappers.escapes import guard_escapes, guard_of
 from .denoising import as_forecast, sample_noise_free, widen_in_gaps
 from .dynamics import Dynamics
-from .fitting import fit_trajectories, refit_part, require_even, usable_rows
+from .fitting import fit_trajectories, recalibrate_model, refit_part, require_even, usable_rows
 from .histories import History, read_histories
 from .joining import tails_for
 from .out_of_core import Compression, blocked_dataset, fit_in_blocks
@@ -131,6 +132,10 @@ class Forecaster(Placed):
         """Find what held-out blocks say about a fitted process's spread."""
         return CrossValidation().calibrate(process, data, partial(refit_part, self, process), self.seed)
 
+    def _find_calibration_again(self, process: Process, data: Trajectories) -> Calibration | None:
+        """Find it for a process whose parts have changed since its fit."""
+        return self._find_calibration(process, data)
+
     def _condition_process(self, fitted: Process, data: Trajectories) -> Process:
         """Condition the fitted process on the rows of an update."""
         return refit_part(self, fitted, data)
@@ -162,6 +167,7 @@ class Forecaster(Placed):
     def _check_forecasts(self, forecasts: list[Forecast]) -> None:
         """Warn of, or refuse, forecasts that went wrong in a way that only this model knows."""
 
+    @in_ordinary_mode
     def fit(
         self, y: Any, *, dt: float | None = None, controls: Any = None, covariates: Any = None, id_column: Any = None
     ) -> Self:
@@ -191,6 +197,7 @@ class Forecaster(Placed):
             return self
         return fit_trajectories(self, *as_trajectories(y, dt=dt, **inputs, id_column=id_column))
 
+    @in_ordinary_mode
     def update(
         self,
         rows: Any,
@@ -228,6 +235,24 @@ class Forecaster(Placed):
         known = record.recent_rows().rows(record.layout, record.ids)
         screen = outliers is not None and bool(choice("outliers", outliers, ["auto"]))
         update_model(self, tails_for(record, known, rows, controls, covariates, longest_gap), screen=screen)
+        return self
+
+    @in_ordinary_mode
+    def recalibrate(self) -> Self:
+        """Calibrate the spread again, after you have trained the model's parts. If that fails, it stays as it was.
+
+        Its hyperparameters and networks are held, and so are a pool's weights. It uses the rows that the model holds.
+
+        Returns:
+            The model itself.
+
+        Examples:
+            >>> model = uq.GPForecaster(feature_map=uq.MLP(3, 3)).fit(uq.systems.lorenz63(60))
+            >>> _ = model.gp.feature_map.direct.weight.data.mul_(1.1)
+            >>> forecast = model.recalibrate().forecast(5)
+        """
+        with tracking_gradients(self, False):
+            recalibrate_model(self)
         return self
 
     def _fitted_as(self, kind: type[Kind]) -> Kind:
@@ -280,6 +305,7 @@ class Forecaster(Placed):
         """
         return "\n".join([type(self).__name__, *(f"  {name}: {value}" for name, value in self.choices.items())])
 
+    @in_ordinary_mode
     def sample_dynamics(self, n: int, seed: int | None = 0) -> Dynamics:
         """Draw the map from one state to the next from its posterior, `n` times.
 
@@ -301,6 +327,7 @@ class Forecaster(Placed):
         with tracking_gradients(self, False):
             return Dynamics(record, count("n", n), seed, gap_refuser(self))
 
+    @in_ordinary_mode
     def denoise(
         self,
         y: Any,
@@ -350,6 +377,7 @@ class Forecaster(Placed):
         """Do nothing: the kernels are fused without it."""
         self.require_fitted()
 
+    @in_ordinary_mode
     def forecast(
         self,
         steps: int,
@@ -401,6 +429,7 @@ class Forecaster(Placed):
 
         return list(map(Future, split("controls", controls), split("covariates", covariates)))
 
+    @in_ordinary_mode
     def forecast_at(
         self,
         times: Any,
@@ -436,6 +465,7 @@ class Forecaster(Placed):
             results[key] = resample_forecast(result, stamps, ahead)
         return results.get(None, results)
 
+    @in_ordinary_mode
     def forecast_many(
         self,
         steps: int,

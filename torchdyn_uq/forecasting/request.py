@@ -16,6 +16,7 @@ from ..core.rollout import CHUNK_STEPS, rollout, simulate_paths
 from ..data.trajectories import column_range
 from ..support.checks import require_memory
 from ..support.errors import NumericalError, warn
+from ..support.precision import in_ordinary_mode
 from ..support.random import RandomSource, derived_seed
 from .histories import History
 from .record import Record, plot_rows
@@ -120,6 +121,7 @@ class Request:
         units = record.layout, record.centre, record.scale
         return Forecast(distribution, path, *units, history.clock, past, left, value_bounds=self.bounds)
 
+    @in_ordinary_mode
     def __call__(self) -> Scalable:
         """The sample paths of a Gaussian forecast, made when they are first asked for."""
         size = 4 * self.chains * self.controls.shape[1] * _outputs(self.record)

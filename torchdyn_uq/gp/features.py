@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from ..data.trajectories import thin_to
 from ..support.checks import require_memory
-from ..support.module import Float64Module, call_network
+from ..support.module import Float64Module, call_exactly, call_network
 from ..support.polynomial import monomial_index
 from . import fitting, operators
 from .kernels import Correlation, diagonal, evaluate, user_kernel_sums
@@ -194,7 +194,7 @@ class KernelFeatures(Float64Module, tag="kernel_features"):
     def locations(self, z: Tensor) -> Tensor:
         """Where inputs are, for the kernel."""
         if self.feature_map is not None:
-            z = call_network(self.feature_map, z.flatten(0, -2)).unflatten(0, z.shape[:-1])
+            z = call_exactly(self.feature_map, z.flatten(0, -2)).unflatten(0, z.shape[:-1])
         z = z if self.offset is None else z - self.offset
         return z * self.projection if self.projection.ndim == 1 else z @ self.projection
 

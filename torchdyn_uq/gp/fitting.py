@@ -51,9 +51,9 @@ class _Stalled(Exception):
 
 
 def networks(gp: Marginal) -> list[nn.Parameter]:
-    """The trainable weights of the feature map and the mean."""
-    modules = nn.ModuleList(module for module in (gp.feature_map, gp.mean) if module is not None)
-    return [parameter for parameter in modules.parameters() if parameter.requires_grad]
+    """The trainable weights of the feature map, of the mean, and of whatever a subclass has added."""
+    own = {gp.raw_nugget, *gp.covar_module.parameters()}
+    return [parameter for parameter in gp.parameters() if parameter.requires_grad and parameter not in own]
 
 
 def hyperparameters(gp: Marginal) -> list[nn.Parameter]:

@@ -16,6 +16,7 @@ from ..data.trajectories import nonzero
 from ..support.checks import as_matrix, as_tensor, choice, positive, require_memory
 from ..support.errors import InputError, NotFittedError, warn
 from ..support.module import evaluating
+from ..support.precision import in_ordinary_mode, make_trainable
 from . import linalg
 from .groups import FACTOR_VALUES, Group, GroupedPosterior, NuggetProfile, groups_by_gaps
 from .kernels import Correlation, evaluate, log_constraint
@@ -29,6 +30,11 @@ from .trend import Trend, TrendLike
 MIN_DF = 3
 #: Where outputs are missing in more ways than this, the likelihood counts those of the commonest patterns.
 MOST_PATTERNS = 64
+#: The rest of a `state_dict` is what a subclass has added.
+OWN_STATE = frozenset(
+    {"x", "y", "least_squares", "sizes", "active", "spans", "basis", "covar_module", "feature_map", "mean"}
+    | {"raw_nugget", "raw_nugget_constraint", "range_and_nugget_prior"}
+)
 
 
 def nugget_floor(points: int) -> float:
@@ -85,6 +91,7 @@ class Marginal(Predictor, gpytorch.models.GP):
     register_constraint: Any
     named_priors: Any
 
+    @in_ordinary_mode
     def __init__(
         self,
         x: Any,
@@ -197,6 +204,7 @@ class Marginal(Predictor, gpytorch.models.GP):
             features = self.training_features()[0]
         extent = features.amax(0) - features.amin(0)
         if isinstance(kernel, gpytorch.kernels.Kernel):
+            make_trainable(kernel)
             self.covar_module = kernel.double().to(features.device)
         else:
             self.covar_module = Correlation(kernel, None if isotropic else len(extent)).to(features.device)
@@ -378,6 +386,7 @@ class Marginal(Predictor, gpytorch.models.GP):
         self.eval()
         return self
 
+    @in_ordinary_mode
     def _condition(self) -> None:
         with torch.no_grad(), evaluating(self):
             self.posterior = self.solve_posterior()
@@ -445,7 +454,9 @@ class Marginal(Predictor, gpytorch.models.GP):
         raw = {name: value for name, value in self.named_parameters() if name.endswith(("raw_nugget", "lengthscale"))}
         state = {"raw": raw, "floor": self.raw_nugget_constraint.lower_bound.item(), "df": self.df}
         buffers = {name: getattr(self, name) for name in ("least_squares", "sizes", "active", "spans")}
-        names = {"input_names": self.input_names, "output_names": self.output_names}
+        names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
+        added = {name: x for name, x in self.state_dict().items() if name.partition(".")[0] not in OWN_STATE}
+        names |= {"added": added} if added else {}
         return {**state, **buffers, **names, "basis": self.basis, "posterior": self.posterior, "copies": self.copies}
 
     def restore_state(self, state: dict[str, Any]) -> None:
@@ -455,6 +466,8 @@ class Marginal(Predictor, gpytorch.models.GP):
                 self.get_parameter(name).copy_(value)
         if (copies := state.pop("copies", None)) is not None:
             self.leave_out_copies(copies)
+        if "added" in state:
+            self.load_state_dict(state.pop("added"), strict=False)
         super().restore_state(state)
         if self._given["prior"] == "jointly_robust":  # its spans are those of the features before they were trained
             self.range_and_nugget_prior.weights = JointlyRobustPrior(self.spans, len(self.x)).weights

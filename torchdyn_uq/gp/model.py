@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..support.checks import choice, count, optional
 from ..support.errors import warn
+from ..support.precision import in_ordinary_mode
 from ..support.random import RandomSource
 from . import fitting
 from .hyperposterior import pyro_model, sample_hyperparameters
@@ -54,6 +55,7 @@ class PPGP(Marginal, tag="ppgp"):
         [[0.48, 0.25]]
     """
 
+    @in_ordinary_mode
     def fit(self, *, starts: int = 2, iterations: int = 200) -> Self:
         """Estimate whatever was left as None, and condition on the data.
 
@@ -133,6 +135,7 @@ class PPGP(Marginal, tag="ppgp"):
 
         return BoTorchPPGP(copy.deepcopy(self).requires_grad_(False))
 
+    @in_ordinary_mode
     def sample_hyperparameters(self, n: int, *, method: str = "laplace", seed: int = 0) -> dict[str, Tensor]:
         """Draw the hyperparameters from their posterior, by "laplace" or by Pyro's "nuts".
 

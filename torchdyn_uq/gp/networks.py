@@ -10,13 +10,15 @@ from torch import Tensor, nn
 
 from ..support.checks import count, require_memory
 from ..support.errors import InputError
-from ..support.module import call_network, evaluating
+from ..support.module import call_exactly, call_network, evaluating
+from ..support.precision import in_ordinary_mode, make_trainable
 from ..support.random import RandomSource
 from ..support.saveable import Saveable, SavedModel
 
 COLLAPSE_WEIGHT = 1e-3
 
 
+@in_ordinary_mode
 @torch.no_grad()
 def initialise(network: nn.Module, seed: int) -> None:
     """Bring a network from the meta device to the CPU, with torch's usual weights from a generator of its own."""
@@ -123,7 +125,7 @@ class Standardised(Saveable, nn.Module, tag="standardised"):
 
 def mean_values(mean: nn.Module, x: Tensor, outputs: int) -> Tensor:
     """(point, output) of a network, or of a GPyTorch mean: one for all the outputs, or a batch with one for each."""
-    values = call_network(mean, x)
+    values = call_exactly(mean, x)
     if not isinstance(mean, gpytorch.means.Mean) or isinstance(mean, gpytorch.means.MultitaskMean):
         return values
     return values[:, None].expand(-1, outputs) if values.ndim == 1 else values.mT
@@ -135,6 +137,7 @@ def checked_network(name: str, network: nn.Module | None, x: Tensor, outputs: in
         return None
     if not isinstance(network, nn.Module):
         raise InputError(f"{name} must be a torch.nn.Module; got {type(network).__name__}.")
+    make_trainable(network)
     expected = f"{name} must map shape {tuple(x.shape)} to finite values of shape ({len(x)}, {outputs or 'feature'})"
     try:
         with torch.no_grad(), evaluating(network.to(x.device)):

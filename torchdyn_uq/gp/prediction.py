@@ -18,7 +18,7 @@ from ..inference.kalman import covariance_root
 from ..support.checks import as_matrix, as_tensor, count, require_memory
 from ..support.devices import block_values
 from ..support.errors import InputError
-from ..support.module import Conditioned, call_network, evaluating, frozen
+from ..support.module import Conditioned, call_exactly, call_network, evaluating, frozen
 from ..support.operators import is_traced
 from ..support.random import RandomSource
 from ..support.threads import map_in_threads
@@ -68,7 +68,7 @@ class Predictor(Conditioned):
         return self.raw_nugget.exp() + self.raw_nugget_constraint.lower_bound
 
     def embedded(self, x: Tensor) -> Tensor:
-        return x if self.feature_map is None else call_network(self.feature_map, x)
+        return x if self.feature_map is None else call_exactly(self.feature_map, x)
 
     def network_mean(self, x: Tensor) -> Tensor | float:
         return 0.0 if self.mean is None else mean_values(self.mean, x, self.y.shape[1])

@@ -13,10 +13,12 @@ from torch.linalg import solve_triangular
 
 from ..data.trajectories import nonzero
 from ..support.checks import count, require_memory
+from ..support.divergence import DivergenceWatch
 from ..support.errors import InputError, NumericalError, warn
 from ..support.factors import cholesky_or_nan
 from ..support.module import evaluating
 from ..support.operators import is_traced
+from ..support.precision import in_ordinary_mode
 from ..support.progress import progress
 from ..support.random import RandomSource
 from . import fitting, linalg
@@ -164,6 +166,7 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
                 self.raw_nugget.data.clamp_(min=math.log(1e-10))
         self.find_neighbours()
 
+    @in_ordinary_mode
     def fit(self, *, starts: int = 1, iterations: int = 200, batch_size: int = 512) -> Self:
         """Start from an exact fit to 500 points, then run Adam on minibatches.
 
@@ -183,16 +186,18 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
     def estimate(self, starts: int = 1, iterations: int = 200, batch_size: int = 512) -> Self:
         if fitting.free_parameters(self) and len(self.active):
             rng = RandomSource(self.seed, self.x.device)
+            watch = DivergenceWatch("The Vecchia likelihood is no longer finite. Give a larger nugget.")
             with fitting.restoring(fitting.free_parameters(self)), evaluating(self), torch.enable_grad():
                 self.start_from_pilot()
                 for _ in range(count("starts", starts)):
                     optimiser = fitting.adam(self, 0.02)
                     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations)
                     for _ in progress(range(iterations), "Training"):
-                        self.batch_loss(rng.permutation(len(self.x))[:batch_size]).backward()
+                        watch(self.batch_loss(rng.permutation(len(self.x))[:batch_size])).backward()
                         optimiser.step()
                         optimiser.zero_grad()
                         schedule.step()
+                    watch.check()
                     self.find_neighbours()
         return self.condition()
 

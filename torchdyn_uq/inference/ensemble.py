@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..support.factors import batched_eigh
+
 
 class Neighbourhoods(NamedTuple):
     """(site, observation) the columns that correct each site, and weights that fall with their distance."""
@@ -51,7 +53,7 @@ class EnsembleSmoother:
         weights = self.near.weights.sqrt()[..., None]
         departures = ((seen - seen.mean(0)) * scale).mT[self.near.columns] * weights
         errors = ((y - seen.mean(0)).nan_to_num() * scale)[self.near.columns, None] * weights
-        values, vectors = torch.linalg.eigh(departures.mT @ departures)
+        values, vectors = batched_eigh(departures.mT @ departures)
         kept = 1 / (1 + values.clamp_min(0)[:, None])
         shift: Tensor = (vectors * kept) @ (vectors.mT @ (departures.mT @ errors))
         return (vectors * kept.sqrt()) @ vectors.mT + shift

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ..support import matrix_loops
-from ..support.factors import cholesky_or_nan
+from ..support.factors import batched_eigh, cholesky_or_nan
 from ..support.operators import as_array, operator
 
 Parts = Sequence[Tensor]
@@ -253,7 +253,7 @@ def covariance_root(covariance: Tensor) -> Tensor:
     """
     scale = covariance.detach().diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
     safe = torch.where(scale > 0, scale, 1.0)
-    values, vectors = torch.linalg.eigh(covariance.detach() / safe[..., None] / safe[..., None, :])
+    values, vectors = batched_eigh(covariance.detach() / safe[..., None] / safe[..., None, :])
     return scale[..., None] * (vectors * values.clamp_min(0).sqrt()[..., None, :]) @ vectors.mT
 
 

@@ -19,6 +19,7 @@ from ..support.checks import require_memory
 from ..support.errors import InputError, MemoryLimitError, collecting
 from ..support.files import PathName, atomic
 from ..support.operators import uncompiled
+from ..support.precision import in_ordinary_mode
 from .format1 import Format1Reader
 from .format2 import Format2Reader
 from .integrity import check_sizes, checksum, try_out
@@ -89,6 +90,7 @@ def is_model_file(path: PathName) -> bool:
     return Path(path).suffix == ".safetensors" or (start[4:] == b'\0\0\0\0{"' and any(start[:4]))
 
 
+@in_ordinary_mode
 def load(path: PathName, **parts: Any) -> Any:
     """Read a saved model, onto the CPU. No code from the file is run.
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .errors import InputError, MemoryLimitError
 from .operators import is_traced
+from .precision import ordinary_tensor
 
 LIMIT_VARIABLE = "TORCHDYN_UQ_MAX_GB"
 LARGEST_VALUE = 1e100  # variances, and products of them, must stay finite
@@ -57,7 +58,7 @@ def is_dask(values: Any) -> bool:
 def as_tensor(name: str, values: Any) -> Tensor:
     """Numbers as float64 or complex128. Shares memory with `values` where it can."""
     if isinstance(values, Tensor):
-        return values.to(torch.complex128 if values.is_complex() else torch.float64).resolve_conj()
+        return ordinary_tensor(values.to(torch.complex128 if values.is_complex() else torch.float64).resolve_conj())
     if is_dask(values):
         remedy = (
             "DMD, HODMD, OptDMD, BayesianDMD and PODForecaster read real training data in blocks. Else give a part."

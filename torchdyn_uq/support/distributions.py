@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution, transforms
 
 from .errors import InputError
+from .precision import ordinary_tensor
 
 #: A distribution keeps several equal forms of these arguments, and is rebuilt from the first.
 _ALTERNATIVES = {"probs", "covariance_matrix", "precision_matrix", "validate_args", "cache_size"}
@@ -46,7 +47,7 @@ def build(name: str, arguments: dict[str, Any]) -> Any:
 def move_distribution(part: Any, device: torch.device) -> Any:
     """A distribution in float64 on a device. One of the user's own class stays as it is."""
     if isinstance(part, Tensor):
-        return part.detach().to(device, torch.float64 if part.is_floating_point() else None)
+        return ordinary_tensor(part.detach().to(device, torch.float64 if part.is_floating_point() else None))
     if isinstance(part, list):
         return [move_distribution(item, device) for item in part]
     arguments = arguments_of(part)

@@ -1,4 +1,4 @@
-"""A Cholesky factor that does not wait for the device."""
+"""Factorisations that suit a GPU: none waits for it, passes its limits, or runs there as a loop."""
 
 import math
 
@@ -9,9 +9,45 @@ from .errors import InputError, NumericalError
 
 #: What a model raises when it does not suit the data. A failed factorisation is among that.
 UNSUITABLE = InputError, NumericalError, torch.linalg.LinAlgError
+#: CUDA's batched `eigh` fails from about 32,000 matrices.
+MOST_MATRICES = 2**14
 
 
 def cholesky_or_nan(matrix: Tensor) -> Tensor:
     """The lower factors of matrices (..., n, n). One that has none gives NaN, which carries on into the result."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
     return factor.masked_fill(failed[..., None, None] > 0, math.nan)
+
+
+def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` of any number of matrices (..., n, n)."""
+    if matrices.shape[:-2].numel() <= MOST_MATRICES:
+        values, vectors = torch.linalg.eigh(matrices)
+        return values, vectors
+    pieces = [torch.linalg.eigh(piece) for piece in matrices.flatten(0, -3).split(MOST_MATRICES)]
+    values, vectors = (torch.cat(parts) for parts in zip(*pieces, strict=True))
+    return values.view(matrices.shape[:-1]), vectors.reshape(matrices.shape)
+
+
+def orthonormalise(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the Q of some (..., row, column) matrices' QR, and the sizes of R's diagonal.
+
+    CUDA runs a batched QR as a loop over the matrices. So off the CPU this is Gram-Schmidt, a loop over the columns.
+    """
+    if matrices.is_cpu:
+        basis, triangle = torch.linalg.qr(matrices)
+        return basis, triangle.diagonal(0, -2, -1).abs()
+    basis = matrices[..., :0]
+    lengths = []
+    for column in matrices.split(1, -1):
+        for _ in range(2):  # the second pass removes what rounding left of the first
+            column = column - basis @ (basis.mT @ column)
+        lengths.append(torch.linalg.vector_norm(column, dim=-2))
+        basis = torch.cat([basis, column / lengths[-1][..., None].clamp_min(1e-300)], -1)
+    return basis, torch.cat(lengths, -1)
+
+
+def eigenvalues_of(matrices: Tensor) -> Tensor:
+    """Find the eigenvalues of general matrices (..., n, n) on the CPU, since CUDA would take each in turn."""
+    values: Tensor = torch.linalg.eigvals(matrices.cpu())
+    return values.to(matrices.device)

@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import TransformedDistribution
 
 from .errors import InputError
 from .operators import is_traced
+from .precision import FullProducts
 from .saveable import Saveable, SavedModel
 
 
@@ -42,7 +44,14 @@ class Float64Buffers(Saveable, nn.Module):
                 f"This model cannot be converted to {dtype}: its factorisations need float64. "
                 "A network given as feature_map, mean or dictionary may keep its own precision."
             )
-        return super()._apply(fn, recurse)
+        super()._apply(fn, recurse)
+        # GPyTorch's log-normal and half priors read a base distribution, which is no buffer and would stay behind.
+        for part in self.modules() if recurse else ():
+            if isinstance(part, TransformedDistribution):
+                vars(part.base_dist).update(
+                    {k: fn(x) for k, x in vars(part.base_dist).items() if isinstance(x, Tensor)}
+                )
+        return self
 
 
 class Float64Module(Float64Buffers):
@@ -76,6 +85,15 @@ def call_network(network: Callable[[Tensor], Any], x: Tensor) -> Tensor:
     result = network(x.to(weights.dtype) if lower and weights is not None else x)
     result = torch.as_tensor(result, device=x.device)
     return result.to(torch.promote_types(result.dtype, x.dtype))
+
+
+def call_exactly(network: Callable[[Tensor], Any], x: Tensor) -> Tensor:
+    """Apply a network inside a GP, which magnifies rounding. Float32 then keeps all its digits, whatever is allowed."""
+    weights = next(network.parameters(), None) if isinstance(network, nn.Module) else None
+    if weights is None or weights.dtype != torch.float32:
+        return call_network(network, x)
+    with FullProducts():
+        return call_network(network, x)
 
 
 @contextmanager

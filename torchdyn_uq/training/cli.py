@@ -1,10 +1,12 @@
 """`torchdyn-uq train`: Lightning's command line, ending in a saved forecaster."""
 
 import sys
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
+from jsonargparse import Namespace
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
@@ -36,7 +38,24 @@ class _SaveConfig(SaveConfigCallback):
         super().setup(trainer, pl_module, stage)
 
 
+def _pass_seed(config: Any, given: Any, seed: int) -> None:
+    """Set the seed of every class in a config that takes one, unless the user has `given` it one."""
+    if isinstance(config, list):
+        for item, own in zip_longest(config, given if isinstance(given, list) else ()):
+            _pass_seed(item, own, seed)
+    elif isinstance(config, Namespace) and isinstance(arguments := config.get("init_args"), Namespace):
+        own = (given.get("init_args") if isinstance(given, Namespace) else None) or Namespace()
+        if "seed" in arguments and "seed" not in own:
+            arguments.seed = seed
+        for name, value in vars(arguments).items():
+            _pass_seed(value, vars(own).get(name), seed)
+
+
 class _CLI(LightningCLI):
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        self.given = parser.parse_args(args, defaults=False, _skip_validation=True)
+
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
         parser = _Parser(
             prog="torchdyn-uq train", allow_abbrev=False, description="Train with Lightning, and save a forecaster."
@@ -59,6 +78,8 @@ class _CLI(LightningCLI):
     def before_instantiate_classes(self) -> None:
         options = self.config
         paths = self.config.data.path
+        if options.seed_everything is not False:
+            _pass_seed(options.model, self.given.get("model"), options.seed_everything)
         if options.trainer.accelerator in ("cuda", "gpu") and not torch.cuda.is_available():
             raise InputError("CUDA was requested, and there is none here. Set --trainer.accelerator to auto or cpu.")
         if options.trainer.accelerator == "auto" and not torch.cuda.is_available():

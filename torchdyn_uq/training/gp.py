@@ -27,6 +27,9 @@ from ..support.random import RandomSource, derived_seed
 from .data import SeriesData
 from .module import ForecasterModule
 
+#: What L-BFGS is told of a point at which the correlation matrix cannot be factorised.
+FAILED_LOSS = 50.0
+
 
 class _GPModule(ForecasterModule):
     template: GPForecaster
@@ -112,24 +115,27 @@ class ExactGPModule(_GPModule):
                 fitting.assign(parameters, fitting.ranked_starts(self.gp)[0])
 
     def _by_adam(self) -> bool:
-        return bool(fitting.networks(self.gp))
+        return bool(self._parameters_beyond(fitting.hyperparameters(self.gp)))
 
     def loss(self, rows: Tensor) -> Tensor:
-        """`PPGP.loss`. For L-BFGS, a failed factorisation looks like a bad point, so that its line search backs off."""
+        """`PPGP.loss`, on all the pairs."""
+        return self.gp.loss()
+
+    def _step_loss(self, rows: Tensor) -> Tensor:
+        """For L-BFGS, a failed factorisation looks like a bad point, so that its line search backs off."""
         if self._by_adam():
-            return self.gp.loss()
+            return self.loss(rows)
         loss = self.gp.x.new_tensor(math.inf)
         with suppress(NumericalError):
-            loss = self.gp.loss()
-        if not loss.isfinite():
-            loss = 50 + sum(0 * parameter.sum() for parameter in fitting.free_parameters(self.gp))  # type: ignore[assignment]
+            loss = self.loss(rows)
+        loss = loss if loss.isfinite() else loss.new_tensor(FAILED_LOSS)
         # Every process must see one value, or their line searches part ways.
         return loss + (self.trainer.strategy.reduce(loss.detach().clone(), reduce_op="mean") - loss.detach())
 
     def configure_optimizers(self) -> Any:
         """Adam with networks, L-BFGS without."""
         if self._by_adam():
-            optimiser = fitting.adam(self.gp, self.learning_rate, self.weight_decay)
+            optimiser = self._with_added_parameters(fitting.adam(self.gp, self.learning_rate, self.weight_decay))
             return [optimiser], [torch.optim.lr_scheduler.LambdaLR(optimiser, fitting.learning_rate_decay)]
         return fitting.lbfgs(fitting.hyperparameters(self.gp), 5)
 
@@ -184,16 +190,14 @@ class RolloutModule(ExactGPModule):
         self._here = self.trajectories
 
     def loss(self, rows: Tensor) -> Tensor:
-        """Each process holds out a block of its own."""
+        """Add the error of paths through a block that is held out."""
         data = self._here
         lags = self.map.lags
         if data.states.device != self.device:
             states = data.states.to(self.device)
             controls = data.controls.to(self.device)
             data = self._here = replace(data, states=states, controls=controls)
-        rng = RandomSource(
-            derived_seed(self.template.seed, "block", self.global_step, self.global_rank), torch.device("cpu")
-        )
+        rng = RandomSource(derived_seed(self.template.seed, "block", self.global_step), torch.device("cpu"))
         every = data.origins(lags, self.steps)
         first = int(rng.integers(len(every) - len(every) // 5, 1))
         starts = thin_to(every[first : first + len(every) // 5], self.origins)
@@ -256,21 +260,14 @@ class VecchiaModule(_GPModule):
         self.decay = positive("decay", decay)
         assert isinstance(self.gp, VecchiaGP)
         self.gp.neighbours = count("neighbours", neighbours)
-        self.gp.seed = seed
+        self.gp.seed = self.template.seed
         self.gp.start_from_pilot()
 
     def loss(self, rows: Tensor) -> Tensor:
         """The trends and variances are integrated out over the whole batch, so the processes pool their terms."""
-
-        def gather(terms: Tensor) -> Tensor:
-            pooled = self.all_gather(terms, sync_grads=True)
-            assert isinstance(pooled, Tensor)
-            return pooled.reshape(-1, terms.shape[1])
-
         assert isinstance(self.gp, VecchiaGP)
-        return self.gp.batch_loss(rows, gather if self.trainer.world_size > 1 else None)
+        return self.gp.batch_loss(rows, self._whole_batch)
 
     def configure_optimizers(self) -> Any:
         """Adam, with a rate that decays by epoch."""
-        optimiser = fitting.adam(self.gp, self.learning_rate)
-        return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]
+        return self._with_decay(fitting.adam(self.gp, self.learning_rate), self.decay)

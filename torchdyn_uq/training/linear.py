@@ -17,6 +17,7 @@ from ..models.dmd.lifts import Lift
 from ..models.dmd.samplers import variational_for
 from ..support.checks import count, positive
 from ..support.errors import InputError
+from ..support.precision import in_ordinary_mode
 from ..support.random import derived_seed
 from .data import SeriesData
 from .module import ForecasterModule
@@ -29,6 +30,7 @@ class SVIModule(ForecasterModule):
         data: the series.
         model: a `BayesianDMD`, or your subclass of it, whose prior and settings are used.
         decay: multiplies the learning rate after each epoch.
+        seed: of the default model. One that you give has its own.
 
     Examples:
         >>> data = uq.training.SeriesData(system="lorenz63", rows=100)
@@ -44,8 +46,9 @@ class SVIModule(ForecasterModule):
         learning_rate: float = 0.05,
         decay: float = 0.85,
         steps_per_epoch: int = 50,
+        seed: int = 0,
     ) -> None:
-        template = copy.deepcopy(model) or BayesianDMD()
+        template = copy.deepcopy(model) or BayesianDMD(seed=seed)
         super().__init__(data, template)
         self.remember(locals())
         template.inference = "svi"
@@ -57,6 +60,7 @@ class SVIModule(ForecasterModule):
         self.reduced.requires_grad_(False)
         self.variational = variational_for(template, self.reduced.posterior.regression())
 
+    @in_ordinary_mode
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """A Pyro guide remembers its device, so a move makes a new one with the same values."""
         before = self.reduced.posterior.x.device
@@ -70,22 +74,21 @@ class SVIModule(ForecasterModule):
 
     def on_train_epoch_start(self) -> None:
         """Align the guide with the posterior at the current parameters."""
-        super().on_train_epoch_start()
+        self._watch.check()
         self.variational.align(derived_seed(self.template.seed, "align", self.global_step))
 
     def loss(self, rows: Tensor) -> Tensor:
-        """Minus the evidence lower bound, for each pair. Each process makes its own draw, and DDP averages them."""
-        seed = derived_seed(self.template.seed, "step", self.global_step, self.global_rank)
+        """Minus the evidence lower bound, for each pair. Every process makes the same draw."""
+        seed = derived_seed(self.template.seed, "step", self.global_step)
         return self.variational.loss(seed) / len(self.reduced.posterior.x)
 
     def transition(self, data: Trajectories) -> Process:
         """Take a copy of the guide on until it has converged, and draw the posterior from that."""
         return infer_posterior(self.template, copy.deepcopy(self.reduced), trained=self.variational)
 
-    def configure_optimizers(self) -> tuple[list[torch.optim.Adam], list[torch.optim.lr_scheduler.ExponentialLR]]:
+    def configure_optimizers(self) -> Any:
         """Adam, with a rate that decays by epoch."""
-        optimiser = torch.optim.Adam(self.variational.parameters(), lr=self.learning_rate)
-        return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]
+        return self._with_decay(torch.optim.Adam(self.variational.parameters(), lr=self.learning_rate), self.decay)
 
 
 class DictionaryModule(ForecasterModule):
@@ -135,8 +138,7 @@ class DictionaryModule(ForecasterModule):
     def loss(self, rows: Tensor) -> Tensor:
         """The log one-step error of the state, plus that of the features."""
         terms = torch.cat([self.lift(self.after[rows, None]), self.lift(self.before[rows]), self.drive[rows]], 1)
-        if self.trainer.world_size > 1:
-            terms = self.all_gather(terms, sync_grads=True).flatten(0, 1)  # type: ignore[union-attr]
+        terms = self._whole_batch(terms)
         terms = (terms - terms.mean(0)) / (terms.var(0) + 1e-12).sqrt()
         size = (terms.shape[1] - self.drive.shape[1]) // 2
         width = self.after.shape[1]
@@ -158,4 +160,4 @@ class DictionaryModule(ForecasterModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Adam."""
-        return torch.optim.Adam(self.lift.parameters(), lr=self.learning_rate)
+        return self._with_added_parameters(torch.optim.Adam(self.lift.parameters(), lr=self.learning_rate))

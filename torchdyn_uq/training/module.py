@@ -2,10 +2,11 @@
 
 import copy
 import inspect
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Self
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,9 +21,12 @@ from ..forecasting.record import record_of
 from ..forecasting.stamps import Timed
 from ..gp.networks import Standardised
 from ..gp.prior import JointlyRobustPrior
+from ..support.divergence import DivergenceWatch
 from ..support.errors import InputError, collecting, warn
 from ..support.module import Float64Buffers
-from ..support.random import RandomSource, derived_seed, seeded
+from ..support.precision import in_ordinary_mode, ordinary_mode
+from ..support.random import derived_seed, seeded
+from .batches import Batches, count_shares
 from .data import SeriesData
 
 #: Settings that change what the trained numbers mean.
@@ -30,25 +34,9 @@ STRUCTURE = ("kernel", "trend", "target", "lags", "isotropic", "states", "dynami
 VALIDATION_ORIGINS = 16
 
 
-class _Batches:
-    """This process's share of each global batch of row numbers. The order depends only on the seed and the epoch."""
-
-    def __init__(self, module: "ForecasterModule") -> None:
-        self.module = module
-        self.processes = module.trainer.world_size
-        size = min(module.batch_size or module.rows, module.rows)
-        self.size = size if module.batch_size is None else size - size % self.processes
-
-    def __len__(self) -> int:
-        return self.module.repeats * (self.module.rows // self.size)
-
-    def __iter__(self) -> Iterator[Tensor]:
-        module = self.module
-        order = RandomSource(
-            derived_seed(module.template.seed, "epoch", module.current_epoch), torch.device("cpu")
-        ).permutation(module.rows)
-        for batch in order.split(self.size)[: module.rows // self.size] * module.repeats:
-            yield batch if module.batch_size is None else batch.chunk(self.processes)[module.global_rank]
+def _plain(value: Any) -> Any:
+    """Turn a NumPy number into Python's own, which a checkpoint can hold."""
+    return value.item() if isinstance(value, np.generic) else value
 
 
 class ForecasterModule(lightning.LightningModule):
@@ -58,7 +46,8 @@ class ForecasterModule(lightning.LightningModule):
     precision at its default: each part keeps its own. It logs "loss", and if the data holds rows out, the
     "val_crps" (in training standard deviations) and "val_coverage" of uncalibrated forecasts there.
 
-    A checkpoint holds the settings and what was trained, and no data.
+    A checkpoint holds the settings and what was trained, and no data. A subclass may add layers and override `loss`.
+    All its parameters are trained, at the module's `learning_rate`, and are in its checkpoints.
 
     Examples:
         >>> module = uq.training.ExactGPModule(uq.training.SeriesData(system="lorenz63", rows=60))
@@ -73,6 +62,15 @@ class ForecasterModule(lightning.LightningModule):
     batch_size: int | None = None
     #: Passes over the data in one epoch.
     repeats: int = 1
+    learning_rate: float
+    _arguments: dict[str, Any]
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        """Note the arguments of the outermost constructor, which may be a subclass's, for checkpoints."""
+        module = super().__new__(cls)
+        given = inspect.signature(cls.__init__).bind_partial(module, *arguments).arguments
+        vars(module)["_arguments"] = {name: x for name, x in (given | options).items() if not isinstance(x, tuple)}
+        return module
 
     def __init__(self, data: SeriesData, template: Forecaster) -> None:
         super().__init__()
@@ -82,28 +80,30 @@ class ForecasterModule(lightning.LightningModule):
         self.trajectories = self.whole.select((0, data.trained)) if data.validation_steps else self.whole
         self.settings: dict[str, Any] = {}
         self.trained_on: torch.device | None = None
+        self._watch = DivergenceWatch()
         if not data.validation_steps:  # Lightning validates only modules that have these
             self.__dict__.update(validation_step=None, val_dataloader=None)
 
     def remember(self, arguments: dict[str, Any]) -> None:
         """Keep the constructor's arguments, from `locals()`, for checkpoints."""
-        names = inspect.signature(type(self).__init__).parameters.keys() & arguments.keys() - {"self", "data"}
-        self.settings = {name: arguments[name] for name in names}
+        names = inspect.signature(type(self).__init__).parameters.keys() & arguments.keys()
+        given = {name: arguments[name] for name in names} | self._arguments
+        self.settings = {name: _plain(x) for name, x in given.items() if x is not self and x is not self.data}
 
     def _data_buffers(self) -> list[str]:
         """The names of the buffers that follow from the data. Those of the user's networks do not."""
-        ours = (Float64Buffers, Standardised, JointlyRobustPrior, ForecasterModule)
+        ours = (Float64Buffers, Standardised, JointlyRobustPrior)
         parts = [
             (path, part)
             for path, part in self.named_modules(remove_duplicate=False)
             if isinstance(part, ours) or path.endswith("raw_nugget_constraint")
         ]
-        return [
-            name for path, part in parts for name, _ in part.named_buffers(path, recurse=False, remove_duplicate=False)
-        ]
+        names = [name for path, part in parts for name, _ in part.named_buffers(path, False, remove_duplicate=False)]
+        return [*names, *self._non_persistent_buffers_set]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Settings that are objects are only named, so that the checkpoint loads without running code."""
+        self._watch.check()
         plain = {name: x for name, x in self.settings.items() if isinstance(x, str | int | float | None)}
         checkpoint["hyper_parameters"] = plain
         checkpoint["own_parts"] = sorted(self.settings.keys() - plain.keys())
@@ -138,6 +138,38 @@ class ForecasterModule(lightning.LightningModule):
         """
         raise NotImplementedError
 
+    def _processes(self) -> int:
+        return 1 if self._trainer is None else self.trainer.world_size
+
+    def _whole_batch(self, terms: Tensor) -> Tensor:
+        """Join the (row, ...) terms of every process's share of the batch, with their gradients."""
+        shares = count_shares(self.batch_size, self.rows, self._processes())
+        if shares == 1:
+            return terms
+        gathered = self.all_gather(terms, sync_grads=True)
+        assert isinstance(gathered, Tensor)
+        return gathered[:shares].flatten(0, 1)
+
+    def _batch_mean(self, values: Tensor) -> Tensor:
+        """Take the mean of some values over the whole batch."""
+        return self._whole_batch(values.mean()[None]).mean()
+
+    def _with_added_parameters(self, optimiser: torch.optim.Optimizer) -> torch.optim.Optimizer:
+        """Give an optimiser the parameters that a subclass has added."""
+        added = self._parameters_beyond(p for group in optimiser.param_groups for p in group["params"])
+        if added:
+            optimiser.add_param_group({"params": added, "lr": self.learning_rate})
+        return optimiser
+
+    def _parameters_beyond(self, known: Iterable[Tensor]) -> list[torch.nn.Parameter]:
+        taken = set(known)
+        return [parameter for parameter in self.parameters() if parameter.requires_grad and parameter not in taken]
+
+    def _with_decay(self, optimiser: torch.optim.Optimizer, decay: float) -> tuple[list[Any], list[Any]]:
+        """Return what `configure_optimizers` does, for a rate that is multiplied by `decay` after each epoch."""
+        optimiser = self._with_added_parameters(optimiser)
+        return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, decay)]
+
     def transition(self, data: Trajectories) -> Process:
         """The transition at the current parameters, sharing nothing with this module."""
         raise NotImplementedError
@@ -146,6 +178,7 @@ class ForecasterModule(lightning.LightningModule):
         """`transition`, conditioned on data that goes on past the training rows."""
         return self.template.refit_transition(self.transition(data), data)
 
+    @in_ordinary_mode
     def forecaster(self) -> Forecaster:
         """A calibrated forecaster at the current parameters, on the device that trained them.
 
@@ -184,7 +217,8 @@ class ForecasterModule(lightning.LightningModule):
 
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
         """Forecast the held-out rows."""
-        with collecting():  # warnings are for the final model
+        self._watch.check()
+        with ordinary_mode(), collecting():  # warnings are for the final model
             model = self._forecaster(self.trajectories, calibrate=False)
             steps = self.data.validation_steps
             data = self.whole
@@ -213,20 +247,39 @@ class ForecasterModule(lightning.LightningModule):
         constants = [name for name, _ in self.named_buffers(remove_duplicate=False) if name.rpartition(".")[0] in fixed]
         self._ddp_params_and_buffers_to_ignore = [*self._data_buffers(), *constants]
 
+    @in_ordinary_mode
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """`Trainer.validate` moves a module under `inference_mode`, which must not end its training."""
+        return super()._apply(fn, recurse)
+
     def on_fit_start(self) -> None:
         """Networks train with their dropout on."""
         self.trained_on = self.device
         self.train()
+        shares = count_shares(self.batch_size, self.rows, self._processes())
+        if self.batch_size is not None and shares < self._processes() and self.trainer.is_global_zero:
+            warn(
+                f"A batch of {min(self.batch_size, self.rows)} splits into only {shares} equal share(s), so some of "
+                f"the {self._processes()} processes repeat work. Make batch_size a multiple of their number."
+            )
+
+    def on_train_end(self) -> None:
+        """Raise if any of the last losses was not finite."""
+        self._watch.check()
 
     def train_dataloader(self) -> Any:
         """Batches of row numbers."""
-        return _Batches(self)
+        return Batches(self)
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
         """Random numbers depend only on the step, so a resumed run repeats an uninterrupted one."""
         with seeded(derived_seed(self.template.seed, "step", self.global_step), self.device):
-            loss = self.loss(batch)
+            loss = self._watch(self._step_loss(batch))
         self.log(
             "loss", loss.detach().float(), on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True
         )
-        return loss
+        # DDP waits for a gradient of every parameter, so those that the loss leaves out get zeros.
+        return sum((parameter.flatten()[:0].sum() for parameter in self._parameters_beyond(())), loss)
+
+    def _step_loss(self, rows: Tensor) -> Tensor:
+        return self.loss(rows)

@@ -81,11 +81,12 @@ class PhysicsModule(ForecasterModule):
     def on_train_epoch_start(self) -> None:
         """The free runs start from states that the current model has smoothed."""
         if self.current_epoch:
+            self._watch.check()
             self.shooting.smooth()
 
     def loss(self, rows: Tensor) -> Tensor:
         """`Shooting.loss` of the free runs with these numbers."""
-        return self.shooting.loss(rows)
+        return self.shooting.loss(rows, self._batch_mean)
 
     def transition(self, data: Trajectories) -> Process:
         """The posterior of the parameters, with the networks held."""
@@ -97,5 +98,4 @@ class PhysicsModule(ForecasterModule):
 
     def configure_optimizers(self) -> Any:
         """Adam, with a rate that decays by epoch."""
-        optimiser = self.shooting.optimiser(self.learning_rate)
-        return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]
+        return self._with_decay(self.shooting.optimiser(self.learning_rate), self.decay)

@@ -88,11 +88,15 @@ class StateSpaceModule(ForecasterModule):
     def on_train_epoch_start(self) -> None:
         """Smooth the states through the decoder as the last epoch left it."""
         if self.decoded is not None and self.current_epoch:
+            self._watch.check()
             self.decoded.smooth(self.latent)
 
     def loss(self, rows: Tensor) -> Tensor:
         """Return the loss of the rows or the segments with these numbers."""
-        return self.hybrid.loss(self.segments.select(rows)) if self.decoded is None else self.latent.loss(rows)
+        if self.decoded is None:
+            return self.hybrid.loss(self.segments.select(rows), self._batch_mean)
+        # Every process draws for all the rows, so that a row's draw does not depend on who has it.
+        return self.latent.loss(rows, torch.randn_like(self.latent.states)[rows])
 
     def transition(self, data: Trajectories) -> Process:
         """The model with its noise and its posterior brought up to date."""
@@ -102,5 +106,5 @@ class StateSpaceModule(ForecasterModule):
 
     def configure_optimizers(self) -> Any:
         """Adam, with a rate that decays by epoch."""
-        optimiser = (self.hybrid if self.decoded is None else self.latent).optimiser(self.learning_rate)
-        return [optimiser], [torch.optim.lr_scheduler.ExponentialLR(optimiser, self.decay)]
+        trained = self.hybrid if self.decoded is None else self.latent
+        return self._with_decay(trained.optimiser(self.learning_rate), self.decay)

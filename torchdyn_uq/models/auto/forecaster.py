@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import gpytorch
@@ -25,6 +26,7 @@ from ...forecasting.placement import are_quicker_on_cpu
 from ...forecasting.record import record_of
 from ...gp.kernels import check_user_kernel
 from ...linear.effects import month_days
+from ...selection.calibration import CrossValidation
 from ...selection.candidate import Candidate, as_candidate
 from ...selection.folds import (
     CHECKED_COLUMNS,
@@ -113,6 +115,10 @@ class Pooling(Forecaster):
         largest = pooled.largest_error if core_of(process) is pooled else None
         found = Calibration(largest_error=largest, limits=InflationLimits(widest=None, surprising=None))
         return found if "score" in pooled.notes else None
+
+    def _find_calibration_again(self, process: Process, data: Trajectories) -> Calibration | None:
+        """The pool is checked as one model."""
+        return CrossValidation().calibrate(process, data, partial(self._condition_process, process), self.seed)
 
     @property
     def choices(self) -> dict[str, object]:

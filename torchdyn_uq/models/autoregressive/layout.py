@@ -7,6 +7,7 @@ from ...data.gaps import interpolate_gaps
 from ...data.trajectories import Trajectories, thin_to
 from ...gp.encoding import Encoding
 from ...support.errors import InputError
+from ...support.factors import batched_eigh
 from ...support.module import Float64Module
 
 
@@ -82,5 +83,5 @@ def principal_directions(x: Tensor, emphasis: Tensor, size: int) -> Tensor:
     """(problem, input, component) to the leading components of inputs that are weighted by `emphasis`, (input,)."""
     weighted = thin_to(x.transpose(0, 1), 1000).transpose(0, 1) * emphasis
     weighted = weighted - weighted.mean(1, keepdim=True)
-    directions: Tensor = torch.linalg.eigh(weighted.mT @ weighted).eigenvectors.flip(2)[..., :size]
+    directions: Tensor = batched_eigh(weighted.mT @ weighted)[1].flip(2)[..., :size]
     return emphasis[:, None] * directions

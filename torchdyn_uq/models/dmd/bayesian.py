@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, cast
 
 import pyro
-import torch
 from torch import Tensor
 
 from ...core.forecast import Forecast
@@ -17,6 +16,7 @@ from ...inference.diagnostics import Sites, as_arviz
 from ...linear.svd import Rank
 from ...support.checks import choice, count
 from ...support.errors import InputError, warn
+from ...support.factors import eigenvalues_of
 from ...support.random import RandomSource
 from .base import LinearForecaster
 from .bayesian_fitting import IGNORED, infer_posterior, reduce_data
@@ -231,7 +231,7 @@ class BayesianDMD(LinearForecaster, tag="bayesian_dmd"):
             (n, rank) complex eigenvalues, by decreasing modulus.
         """
         weights = self._posterior.sample(count("n", n), RandomSource(seed, self.device))[0]
-        values: Tensor = torch.linalg.eigvals(weights[:, : weights.shape[2]].mT)
+        values = eigenvalues_of(weights[:, : weights.shape[2]].mT)
         return values.gather(1, values.abs().argsort(dim=1, descending=True))
 
     def probability_stable(self, n: int = 1000, seed: int | None = 0) -> float:

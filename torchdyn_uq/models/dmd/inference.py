@@ -18,7 +18,7 @@ from ...inference.batching import isolated
 from ...inference.diagnostics import Sites
 from ...inference.potential import Model, Potential, is_deterministic, starting_at, trace_sites
 from ...inference.variational import Gaussian, NaturalGradient
-from ...support.errors import NumericalError
+from ...support.divergence import DivergenceWatch
 from ...support.operators import first_order
 from ...support.progress import progress
 from ...support.random import RandomSource, derived_seed, seeded
@@ -150,8 +150,6 @@ class Variational(nn.Module):
         """Estimate minus the evidence lower bound, from one draw."""
         with isolated(seed, self.guide.loc.device):
             loss: Tensor = Trace_ELBO().differentiable_loss(self.model, self.guide)
-        if not loss.isfinite():
-            raise NumericalError("SVI diverged. Lower the learning rate or the rank.")
         return loss
 
     def train_parameters(self, steps: int, seed: int) -> None:
@@ -160,11 +158,14 @@ class Variational(nn.Module):
             return
         optimiser = torch.optim.Adam([p for p in self.parameters() if p.requires_grad], lr=0.05, betas=(0.9, 0.98))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+        watch = DivergenceWatch("SVI diverged. Lower the learning rate or the rank.")
         for step in progress(range(steps), "Training"):
             if step % max(ALIGNING_STEPS, steps // ALIGNMENTS) == 0:
+                watch.check()
                 self.align(derived_seed(seed, "align", step))
             with torch.enable_grad():
-                self.loss(derived_seed(seed, "step", step)).backward()
+                watch(self.loss(derived_seed(seed, "step", step))).backward()
             optimiser.step()
             optimiser.zero_grad()
             schedule.step()
+        watch.check()

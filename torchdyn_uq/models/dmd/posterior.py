@@ -11,6 +11,7 @@ from ...data.trajectories import to_complex, to_real
 from ...inference import kalman
 from ...linear.svd import real_matrix
 from ...support.checks import require_memory
+from ...support.factors import eigenvalues_of
 from ...support.module import Float64Module
 from ...support.random import RandomSource
 from .conjugate import MNIW, weak_prior
@@ -25,7 +26,7 @@ LEAST_STABLE_DRAWS = 0.05
 
 def spectral_radius(weights: Tensor) -> Tensor:
     """(draw,) for weights (draw, regressor, rank) whose leading rows are Aᵀ."""
-    return torch.linalg.eigvals(weights[:, : weights.shape[2]]).abs().amax(1)
+    return eigenvalues_of(weights[:, : weights.shape[2]]).abs().amax(1)
 
 
 class SystemPosterior(Float64Module, tag="system_posterior"):

@@ -34,16 +34,16 @@ def modes_of(operators: Tensor, offsets: Tensor, starts: Tensor, readout: Tensor
         readout: (rank, column) from z to a snapshot, or None for the identity.
         row: the number of the row that the first state shows. Lasting modes are traced back from there to row 0.
     """
+    operators, offsets, starts = operators.cpu(), offsets.cpu(), starts.cpu()  # CUDA would take each draw in turn
     centre = torch.linalg.eigvals(operators.mean(0))
     values, vectors = torch.linalg.eig(operators.mT)
     start, offset = (torch.linalg.pinv(vectors) @ torch.stack([starts, offsets], 2).to(vectors.dtype)).unbind(2)
     free = start - torch.where(offset == 0, 0, offset / (1 - values))
     free = free / values.abs().clamp_min(0.5 ** (1 / max(row, 1))) ** row
-    gram = None if readout is None else (readout.conj() @ readout.mT).to(vectors.dtype)
+    gram = None if readout is None else (readout.conj() @ readout.mT).to(vectors)
     lengths = (vectors.conj() * (vectors if gram is None else gram @ vectors)).sum(1).real.clamp_min(0).sqrt()
     costs = (centre[:, None] - values[:, None]).abs().square().numpy(force=True)
     order = torch.tensor([scipy.optimize.linear_sum_assignment(cost)[1].tolist() for cost in costs])
-    order = order.to(values.device)
     values = values.gather(1, order)
     angles = centre.angle() + (values * torch.polar(torch.ones_like(centre.real), -centre.angle())).angle()
     angles = angles if operators.is_complex() else values.angle().abs() * torch.where(centre.imag < 0, -1, 1)

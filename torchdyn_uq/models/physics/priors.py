@@ -10,6 +10,7 @@ from torch.distributions import Distribution, biject_to
 
 from ...support.distributions import move_distribution
 from ...support.errors import InputError
+from ...support.factors import batched_eigh
 from ...support.module import Float64Module
 from ...support.random import seeded
 
@@ -135,5 +136,5 @@ class Sites(Float64Module, tag="prior_sites"):
         hessian = (gradients[..., 1:, :] - gradients[..., :1, :]) / DIFFERENCE
         if not any(prior.event_shape for prior in self.priors.values()):  # they are independent
             return gradients[..., 0, :], torch.diag_embed(hessian.diagonal(0, -2, -1).clamp_min(FLATTEST))
-        values, vectors = torch.linalg.eigh((hessian + hessian.mT) / 2)
+        values, vectors = batched_eigh((hessian + hessian.mT) / 2)
         return gradients[..., 0, :], vectors * values.clamp_min(FLATTEST)[..., None, :] @ vectors.mT

@@ -1,6 +1,7 @@
 """Training a system's networks by multiple shooting: a universal differential equation (Rackauckas et al., 2020)."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ...data.trajectories import nonzero
-from ...support.errors import InputError, NumericalError
+from ...support.divergence import DivergenceWatch
+from ...support.errors import InputError
 from ...support.progress import progress
 from ...support.random import RandomSource, derived_seed, seeded
 from .discrepancy import NetworkDiscrepancy
@@ -88,8 +90,12 @@ class Shooting(nn.Module):
         self.states = settle_states(problem, replace(guess, states=self._guess.states.to(self.states.device))).states
         self.train(was_training)
 
-    def loss(self, numbers: Tensor) -> Tensor:
-        """The log mean squared error of the stretches with these numbers, plus the shrinkage."""
+    def loss(self, numbers: Tensor, average: Callable[[Tensor], Tensor] = torch.mean) -> Tensor:
+        """The log mean squared error of the stretches with these numbers, plus the shrinkage.
+
+        Args:
+            average: takes the mean of some values, and of those that any other processes have.
+        """
         problem, guess = self.current()
         origins = self.origins[numbers]
         rows = origins[:, None] + torch.arange(self.steps + 1, device=origins.device)
@@ -97,15 +103,11 @@ class Shooting(nn.Module):
         x = guess.states[:, origins]
         y = problem.y[0, rows]
         errors = (self.system.run(x, problem.controls[0, rows[:, :-1]], draw)[0] - y.nan_to_num()) * ~y.isnan()
-        loss = (errors / problem.spread).square().mean().log()
+        loss = average((errors / problem.spread).square()).log()
         if isinstance(self.system.discrepancy, NetworkDiscrepancy):
             network = self.system.discrepancy
             added = network(self.system.standardised(x, problem.controls[:, origins])) / nonzero(network.unit)
             loss = loss + SHOOTING.shrinkage * added.square().mean()
-        if not loss.isfinite():
-            raise NumericalError(
-                "The network's training diverged. Lower the learning rate, or start it nearer to zero."
-            )
         return loss
 
     def optimiser(self, learning_rate: float) -> torch.optim.Optimizer:
@@ -121,16 +123,18 @@ class Shooting(nn.Module):
         optimiser = self.optimiser(learning_rate)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs * steps)
         rng = RandomSource(derived_seed(seed, "stretches"), self.origins.device)
+        watch = DivergenceWatch("The network's training diverged. Lower the learning rate, or start it nearer to zero.")
         self.train()
         for epoch in progress(range(epochs), "Training"):
             if epoch:
                 self.smooth()
             with seeded(derived_seed(seed, "epoch", epoch), self.origins.device), torch.enable_grad():
                 for _ in range(steps):
-                    self.loss(rng.integers(len(self.origins), batch)).backward()
+                    watch(self.loss(rng.integers(len(self.origins), batch))).backward()
                     optimiser.step()
                     optimiser.zero_grad()
                     schedule.step()
+            watch.check()
         self.eval()
 
     def trained(self) -> tuple[Problem, Guess]:

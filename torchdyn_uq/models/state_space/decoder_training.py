@@ -16,6 +16,7 @@ from ...gp import regression
 from ...gp.vector_field import VectorField
 from ...inference import extended, kalman
 from ...inference.collapsed import BLOCK_VALUES, Collapsed, CollapsedModel, collapse
+from ...support.divergence import DivergenceWatch
 from ...support.errors import NumericalError
 from ...support.module import call_network, evaluating
 from ...support.random import RandomSource, seeded
@@ -126,16 +127,16 @@ class Training(nn.Module):
         """(point, column)."""
         return call_network(self.decoder, x).flatten(1)
 
-    def _errors(self, numbers: Tensor) -> Tensor:
-        """The decoder's errors on some rows, from one draw of each state."""
+    def _errors(self, numbers: Tensor, white: Tensor | None = None) -> Tensor:
+        """The decoder's errors on some rows, from one draw of each state. `white` is that draw's noise."""
         x = self.states[numbers]
-        drawn = x + (self.roots[numbers] @ torch.randn_like(x)[..., None])[..., 0]
+        drawn = x + (self.roots[numbers] @ (torch.randn_like(x) if white is None else white)[..., None])[..., 0]
         return self.emit(drawn) - self.y[numbers]
 
-    def loss(self, batch: Tensor) -> Tensor:
+    def loss(self, batch: Tensor, white: Tensor | None = None) -> Tensor:
         """The networks' mean squared errors on some of the `trained` rows."""
         numbers = self.order[batch]
-        loss = self._errors(numbers).nan_to_num().square().mean()
+        loss = self._errors(numbers, white).masked_fill(self.y[numbers].isnan(), 0.0).square().mean()
         if self.encoder is None:
             return loss
         encoded = call_network(self.encoder, self.y[numbers].nan_to_num())
@@ -154,12 +155,14 @@ class Training(nn.Module):
         with seeded(self.seed, self.states.device), torch.enable_grad():
             self.train()
             batches = torch.randint(self.trained, (steps, min(batch_size, self.trained))).to(self.states.device)
+            watch = DivergenceWatch("The decoder diverged in training. Lower the learning rate.")
             for step, batch in enumerate(batches):
                 rate = learning_rate * min(1, (step + 1) / TRAINING.warm_up_steps) * (1 - step / steps)
                 optimiser.param_groups[0]["lr"] = rate
-                self.loss(batch).backward()
+                watch(self.loss(batch)).backward()
                 optimiser.step()
                 optimiser.zero_grad()
+        watch.check()
 
     @torch.no_grad()
     def measurement(self) -> Tensor:

@@ -18,6 +18,7 @@ from ...selection.folds import LARGE_FIELD
 from ...selection.search import best_candidate
 from ...support.checks import choice, count
 from ...support.errors import InputError, NumericalError
+from ...support.precision import in_ordinary_mode
 from .candidates import RIDGES, UNFORCED_RIDGES, Hidden, hidden_seeds
 from .decoder_candidates import MOST_STATES, Decoded, decodable
 from .hidden_state import HiddenState
@@ -176,6 +177,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             raise NumericalError("The smoother diverged on this data, which may be unlike the training data.")
         return found
 
+    @in_ordinary_mode
     def smooth(self, y: Any, *, controls: Any = None, covariates: Any = None) -> tuple[Tensor, Tensor]:
         """Estimate the hidden state at each row, given all of `y`.
 
@@ -189,6 +191,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
             [belief.covariance for belief in beliefs]
         )
 
+    @in_ordinary_mode
     def log_likelihood(self, y: Any, *, controls: Any = None, covariates: Any = None) -> float:
         """Evaluate the likelihood of `y` at the fitted weights, with a standard normal first state.
 

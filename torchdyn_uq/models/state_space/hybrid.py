@@ -1,14 +1,14 @@
 """Gradient training of a hidden state's model, with the user's networks in it."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ...gp.networks import checked_network
-from ...support.errors import NumericalError
+from ...support.divergence import DivergenceWatch
 from ...support.random import RandomSource, seeded
 from . import identification, operators
 from .hidden_state import Gated, HiddenState
@@ -46,18 +46,19 @@ class Hybrid(nn.Module):
         parts = dict(self.parts)
         return self.model.with_vector(self.vector).changed(drift=parts.get("mean"), sensor=parts.get("observation"))
 
-    def loss(self, segments: Segments) -> Tensor:
-        """The log mean square of some segments' whitened innovations, or of a free run's errors."""
+    def loss(self, segments: Segments, average: Callable[[Tensor], Tensor] = torch.mean) -> Tensor:
+        """The log mean square of some segments' whitened innovations, or of a free run's errors.
+
+        Args:
+            average: takes the mean of some values, and of those that any other processes have.
+        """
         model = self.current()
         with torch.no_grad():
             if self.free:
                 held = identification.free_run(model, segments)
             else:
                 held = identification.held_filter(model, segments, identification.filter_segments(model, segments))
-        loss = operators.replay(held, self.vector).white.square().mean().log()
-        if not loss.isfinite():
-            raise NumericalError("The hidden state's model diverged in training. Lower the learning rate.")
-        return loss
+        return average(operators.replay(held, self.vector).white.square()).log()
 
     def optimiser(self, learning_rate: float) -> torch.optim.Adam:
         """Adam. The numbers that Gauss-Newton has already settled take far shorter steps than the networks."""
@@ -72,13 +73,15 @@ class Hybrid(nn.Module):
         optimiser = self.optimiser(0.005)
         rng = RandomSource(seed, self.vector.device)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+        watch = DivergenceWatch("The hidden state's model diverged in training. Lower the learning rate.")
         with seeded(seed, self.vector.device), torch.enable_grad():
             self.train()
             for _ in range(steps):
-                self.loss(segments.select(rng.permutation(len(segments))[:BATCH_SEGMENTS])).backward()
+                watch(self.loss(segments.select(rng.permutation(len(segments))[:BATCH_SEGMENTS]))).backward()
                 optimiser.step()
                 optimiser.zero_grad()
                 schedule.step()
+        watch.check()
 
     @torch.no_grad()
     def finish_training(self, segments: Segments) -> HiddenState:
