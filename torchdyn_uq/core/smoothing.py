@@ -1,7 +1,7 @@
 """A fitted process as a state space model, which a smoother can combine with any rows."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -184,15 +184,9 @@ class Smoothing:
         """Smooth the rows on either side of a gap apart, and join them by simulated paths."""
         start, stop = gap
         after = self._across_gaps(y[stop:], controls[stop:], variance, estimate)
-        if start:
-            before = self._across_gaps(y[:start], controls[:start], variance, estimate)
-            starts = self._noisy_step(before[:, -1], controls[start - 1])
-        else:
-            before = after[:, :0]
-            starts = self._typical_states(controls[0])
-        end = after[:, 0].mean(0)
-        bridges = bridging.sample_bridges(self._noisy_step, starts, controls[start:stop], end, self.draws)
-        return torch.cat([before, bridges[:, :-1], after], 1)
+        before = self._across_gaps(y[:start], controls[:start], variance, estimate) if start else None
+        typical = partial(self._typical_states, controls[0])
+        return bridging.bridge_gap(self._noisy_step, before, after, controls[max(0, start - 1) : stop], typical)
 
     def _by_ensemble(self, y: Tensor, controls: Tensor, variance: Tensor, estimate: bool) -> Tensor:
         f, states, _ = self._dynamics

@@ -28,3 +28,17 @@ def sample_bridges(step: NoisyStep, starts: Tensor, controls: Tensor, end: Tenso
     paths = simulate(step, starts[chosen], controls)
     misses = (paths[:, -1] - end).norm(dim=1)
     return paths[misses.topk(draws, largest=False).indices.sort().values]
+
+
+def bridge_gap(
+    step: NoisyStep, before: Tensor | None, after: Tensor, controls: Tensor, typical: Callable[[], Tensor]
+) -> Tensor:
+    """Join the (draw, time, state) paths on either side of a gap.
+
+    Args:
+        before: None if the gap leads the record. Its paths then start from `typical` states, (start, state).
+        controls: of the gap's rows, and first of the row before it, if there is one.
+    """
+    starts = typical() if before is None else step(before[:, -1], controls[0])
+    bridges = sample_bridges(step, starts, controls[before is not None :], after[:, 0].mean(0), len(after))
+    return torch.cat([after[:, :0] if before is None else before, bridges[:, :-1], after], 1)

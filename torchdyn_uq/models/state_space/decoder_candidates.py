@@ -182,7 +182,12 @@ class DeferredDecoded(Deferred, Decoded):
     def suits(self, data: Trajectories) -> bool:
         if not decodable(data) or len(data) < 3 * DECODER.fewest_rows or data.layout.timed:
             return False
-        return recurrence(data) < DECODER.recurrence
+        return recurs(data)
+
+
+def recurs(data: Trajectories) -> bool:
+    """Whether a record keeps returning to where it has been."""
+    return recurrence(data) < DECODER.recurrence
 
 
 def recurrence(data: Trajectories) -> float:

@@ -7,12 +7,13 @@ from torch import Tensor, nn
 
 from ...core.process import Origin, map_tensors
 from ...core.smoothing import Smoothing
+from ...data.gaps import empty_stretches, split_at_long_gaps
 from ...data.trajectories import Trajectories
 from ...flows import learning
 from ...flows.latent import MOST_ROWS
 from ...gp.encoding import Encoding
 from ...gp.vector_field import VectorField
-from ...inference import extended, iterated, kalman
+from ...inference import bridging, extended, iterated, kalman
 from ...inference.collapsed import DIFFERENCE, Collapsed, CollapsedModel, collapse
 from ...support.module import call_network
 from .decoder_networks import ConvolutionalDecoder, DenseDecoder
@@ -24,6 +25,8 @@ from .process import HiddenProcess
 LINEARISATIONS = 2
 #: Of the encoder's state for the first row, where the filter starts.
 ENCODER_VARIANCE = 0.1
+#: Across more empty rows than these, a linearisation about interpolated states is no guide.
+OUTAGE = 10
 
 
 class DecodedState(HiddenProcess, tag="decoded_state"):
@@ -112,9 +115,27 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
         rows = Rows.of(self.encoding, problem.data)
         scale = self.encoding.scale[: rows.y.shape[1]]
         model = self if noise is None else self.changed(measurement=(noise / scale).square().clamp_min(1e-10))
-        run = model._smoother(rows.y[:, None], rows.controls[:, None])[0]
-        paths = iterated.sample_paths(map_tensors(lambda values: values[:, 0], run), problem.draws, problem.rng)
+        paths = model._sample_states(rows.y, rows.controls, problem)
         return torch.stack([self.encoding.in_units(self.emit(self._held(path))) for path in paths])
+
+    def _sample_states(self, y: Tensor, controls: Tensor, problem: Smoothing) -> Tensor:
+        """Draw (draw, time, state) paths. A leading gap, or one too long to linearise, is bridged by simulation."""
+
+        def step(x: Tensor, control: Tensor) -> Tensor:
+            return self._held_step(x, control.expand(len(x), -1)) + self.process.sqrt() * problem.rng.normal(x.shape)
+
+        def typical() -> Tensor:
+            seen = self._encoded(fill_standard_rows(Rows.of(self.encoding, problem.training).y))
+            return seen[problem.rng.integers(len(seen), bridging.PROPOSALS * problem.draws)]
+
+        gaps = [(a, b) for a, b in empty_stretches(y, 1) if b < len(y) and (a == 0 or b - a > OUTAGE)]
+        if not gaps:
+            run = self._smoother(y[:, None], controls[:, None])[0]
+            return iterated.sample_paths(map_tensors(lambda values: values[:, 0], run), problem.draws, problem.rng)
+        start, stop = gaps[len(gaps) // 2]
+        before = self._sample_states(y[:start], controls[:start], problem) if start else None
+        after = self._sample_states(y[stop:], controls[stop:], problem)
+        return bridging.bridge_gap(step, before, after, controls[max(0, start - 1) : stop], typical)
 
     @torch.no_grad()
     def linear_part(self) -> tuple[Tensor, Tensor]:
@@ -127,7 +148,7 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
 
     def refit(self, data: Trajectories) -> "DecodedState":
         """New weights of the dynamics. The networks and the noise are held."""
-        rows = Rows.of(self.encoding, data)
+        rows = Rows.of(self.encoding, split_at_long_gaps(data, OUTAGE))
         rows = rows.select(rows.stretches(MOST_ROWS))
         x = self._encoded(fill_standard_rows(rows.y))
         collapsed = collapse(self.emit, x, rows.y, self.measurement)

@@ -17,10 +17,11 @@ from ...selection.candidate import Candidate
 from ...selection.folds import LARGE_FIELD
 from ...selection.search import best_candidate
 from ...support.checks import choice, count
-from ...support.errors import InputError, NumericalError
+from ...support.errors import InputError, NumericalError, warn
 from ...support.precision import in_ordinary_mode
 from .candidates import RIDGES, UNFORCED_RIDGES, Hidden, hidden_seeds
-from .decoder_candidates import MOST_STATES, Decoded, decodable
+from .decoder_candidates import MOST_STATES, Decoded, decodable, recurs
+from .decoder_process import DecodedState
 from .hidden_state import HiddenState
 from .hybrid import Hybrid
 from .identification import segments_for
@@ -147,7 +148,13 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
     def fit_transition(self, data: Trajectories) -> Process:
         """Choose the open settings by held-out forecasts, and then train any networks."""
         if (decoded := decoder_candidate(self, data)) is not None:
-            return self._decoded_or_linear(decoded, data)
+            fitted = self._decoded_or_linear(decoded, data)
+            if isinstance(fitted, DecodedState) and not recurs(data):
+                warn(
+                    "The record seldom comes back to where it has been, and a decoder knows only the states that it "
+                    "has seen. Intervals may fail beyond those. Give a longer record, or set dynamics='linear'."
+                )
+            return fitted
         hybrid, segments = start_hybrid(self, data)
         if not hybrid.parts:
             return hybrid.model
