@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import torchdyn_uq as uq
 from experiments.emulators import designed, spill
-from torchdyn_uq.gp import joint, model
+from torchdyn_uq.gp import joint_normal, model
 from torchdyn_uq.gp.output_correlation import estimate_correlation
 
 X, NEW = (torch.tensor(stats.qmc.LatinHypercube(2, seed=seed).random(30)) for seed in (0, 1))
@@ -87,9 +87,9 @@ def test_the_density_in_blocks_is_the_dense_one_with_its_gradient(gp, monkeypatc
     whole, *expected = density()
     dense = stats.multivariate_normal(whole.mean[4].detach(), whole.covariance_matrix[4].detach())
     np.testing.assert_allclose(expected[0][:, 4].detach(), dense.logpdf(seen[:, 0]), rtol=1e-7)
-    monkeypatch.setattr(joint, "FACTOR_VALUES", 300)
+    monkeypatch.setattr(joint_normal, "FACTOR_VALUES", 300)
     blocked, *found = density()
-    assert isinstance(blocked, joint.BlockedNormal)
+    assert isinstance(blocked, joint_normal.BlockedNormal)
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(blocked.variance, whole.variance)
     assert blocked.sample((7,)).shape == (7, 5, 12)
@@ -169,6 +169,8 @@ def test_copies_are_left_out_but_replicates_and_counts_are_not(tmp_path):
     torch.testing.assert_close(
         uq.load(tmp_path / "gp").predict(NEW).interval(), uq.PPGP(X, y).fit().predict(NEW).interval()
     )
+    again = uq.load(tmp_path / "gp")
+    torch.testing.assert_close(again.weights(NEW)[0] @ again.y, again.predict(NEW).mean)
     assert uq.PPGP(X.repeat(2, 1), torch.cat([y, y + 0.1 * noise(30, 1, seed=1)])).fit().copies is None
     assert uq.PPGP(X.repeat(2, 1), (2 * y.repeat(2, 1) + noise(60, 1)).round()).fit().copies is None
 

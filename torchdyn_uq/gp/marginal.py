@@ -19,10 +19,10 @@ from ..support.module import evaluating
 from ..support.precision import in_ordinary_mode, make_trainable
 from . import linalg
 from .groups import FACTOR_VALUES, Group, GroupedPosterior, NuggetProfile, groups_by_gaps
+from .joint_prediction import JointPredictor
 from .kernels import Correlation, evaluate, log_constraint
 from .limits import PERIODIC, nearest_allowed
 from .networks import checked_network, collapse_penalty
-from .prediction import Predictor
 from .prior import JointlyRobustPrior
 from .trend import Trend, TrendLike
 
@@ -78,7 +78,7 @@ def _in_order_of(x: Any, y: Any) -> Any:
     return y.loc[x.index]
 
 
-class Marginal(Predictor, gpytorch.models.GP):
+class Marginal(JointPredictor, gpytorch.models.GP):
     """All of `PPGP` but the estimation of its hyperparameters. The arguments are described there."""
 
     active: Tensor

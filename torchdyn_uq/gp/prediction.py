@@ -8,34 +8,24 @@ from typing import Any, NamedTuple
 import gpytorch
 import pandas as pd
 import torch
-from linear_operator import to_linear_operator
-from linear_operator.operators import BlockInterleavedLinearOperator, DiagLinearOperator, KroneckerProductLinearOperator
 from torch import Tensor, nn
 
 from ..data.frames import as_pandas, column_names
 from ..data.tables import Names, column_order
-from ..inference.kalman import covariance_root
-from ..support.checks import as_matrix, as_tensor, count, require_memory
+from ..support.checks import as_matrix, require_memory
 from ..support.devices import block_values
 from ..support.errors import InputError
 from ..support.module import Conditioned, call_exactly, call_network, evaluating, frozen
-from ..support.operators import is_traced
-from ..support.random import RandomSource
 from ..support.threads import map_in_threads
 from . import linalg
 from .groups import GroupedPosterior
 from .kernels import Correlation, diagonal, evaluate
 from .networks import mean_values
-from .output_correlation import OutputCorrelation, estimate_correlation
 from .predictive import Predictive
 from .trend import Trend
 
 #: Kernel values for each block. On the CPU they should stay in cache.
 BLOCK_VALUES = 250_000
-#: Of a predictive mean, as a share of its size.
-ROUNDING = 1e-14
-#: Joint draws are made in blocks of about so many values.
-DRAW_VALUES = 2**22
 
 
 class Part(NamedTuple):
@@ -62,7 +52,6 @@ class Predictor(Conditioned):
     raw_nugget: nn.Parameter
     raw_nugget_constraint: Any
     posterior: linalg.Posterior | GroupedPosterior | None
-    _correlation: tuple[object, OutputCorrelation] | None = None
 
     def tracked_nugget(self) -> Tensor:
         return self.raw_nugget.exp() + self.raw_nugget_constraint.lower_bound
@@ -96,8 +85,8 @@ class Predictor(Conditioned):
             self.require_fitted()
         if not isinstance(self.posterior, linalg.Posterior):
             raise InputError(
-                "This needs one factor for all the outputs, which missing values, copied runs and nugget='each' rule "
-                "out. Fit a PPGP to complete runs, with one nugget."
+                "This needs one factor for all the outputs, which missing values and nugget='each' rule out. "
+                "Fit a PPGP to complete runs, with one nugget."
             )
         return self.posterior
 
@@ -120,21 +109,6 @@ class Predictor(Conditioned):
         if not isinstance(self.posterior, GroupedPosterior):
             return self.df
         return (self.posterior.observed.sum(1) - (len(self.x) - self.df)).double()[self.posterior.numbers]
-
-    def output_deviations(self) -> Tensor:
-        """(output,) each one's predictive standard deviation, where the predictive correlation is 1."""
-        df = self.degrees_of_freedom()
-        return (self.in_order([part.posterior.variances for part in self.parts()]) * df / (df - 2)).sqrt()
-
-    def output_correlation(self) -> OutputCorrelation:
-        """Estimate how the outputs' errors move together, once for each posterior."""
-        parts = self.parts()
-        if self._correlation is None or self._correlation[0] is not parts[0].posterior.weights:
-            with torch.no_grad(), torch.inference_mode(False):
-                residuals = self._on_all_runs([part.posterior.whitened_residuals() for part in parts], 0.0)
-                found = estimate_correlation(residuals, max(part.posterior.df for part in parts))
-            self._correlation = parts[0].posterior.weights, found
-        return self._correlation[1]
 
     def _on_all_runs(self, values: Sequence[Tensor], fill: float) -> Tensor:
         """Join each part's (run, output) values, with `fill` at the runs that it lacks."""
@@ -210,13 +184,6 @@ class Predictor(Conditioned):
             variances.append((correlation + noise * part.nugget)[:, None] * part.posterior.variances)
         return self.in_order(means) + self.network_mean(x), self.in_order(variances).clamp_min(1e-300).sqrt()
 
-    def gaussian_moments(self, x: Tensor, noise: float = 1.0) -> tuple[Tensor, Tensor]:
-        """Return means and standard deviations like `moments_at`. None of those is below the rounding of its mean."""
-        with frozen(self), evaluating(self):
-            mean, scale = self.moments_at(x, noise)
-        df = self.degrees_of_freedom()
-        return mean, (scale * (df / (df - 2)) ** 0.5).maximum(ROUNDING * mean.detach().abs() + 1e-100)
-
     def is_thread_safe(self) -> bool:
         """Whether several threads may predict at once, as they may where none of the user's code is run."""
         named = type(self.covar_module) is Correlation and not callable(self.basis.trend)
@@ -259,125 +226,6 @@ class Predictor(Conditioned):
             require_memory(4 * len(points) * self.y.shape[1], "That prediction", "Predict fewer points at a time.")
             return Predictive(self.degrees_of_freedom(), *self.moments_at(points, noise), validate_args=False)
 
-    def predict_joint(self, x: Any, measurement_noise: Any = 0.0) -> Any:
-        """Predict all the outputs together at each point, as a likelihood for a Pyro model.
-
-        Args:
-            x: (..., input). The density has gradients in it.
-            measurement_noise: the standard deviation of independent noise: one number, or one for each output.
-
-        Returns:
-            A Pyro normal distribution of (output,) values at each point, whose covariance is of low rank plus a
-            diagonal. It has the means of `predict`, and its variances plus the noise's.
-
-        Examples:
-            >>> x = torch.linspace(0, 1, 12)[:, None]
-            >>> gp = uq.PPGP(x, torch.cat([x.sin(), x.square()], 1)).fit()
-            >>> gp.predict_joint([[0.4], [0.5]], 0.01).log_prob(torch.tensor([0.48, 0.25])).argmax()
-            tensor(1)
-        """
-        from .joint import joint_normal  # Pyro is slow to import
-
-        noise = as_tensor("measurement_noise", measurement_noise).to(self.x.device)
-        if noise.shape[-1:] not in ((), (1,), self.y.shape[1:]) or (not is_traced() and not (noise >= 0).all()):
-            raise InputError(f"measurement_noise must be one number, or {self.y.shape[1]}, and not negative.")
-        batch = None
-        if isinstance(x, Tensor) and (x.ndim > 2 or (x.ndim == 1 and self.x.shape[1] > 1)):
-            x, batch = x.reshape(-1, x.shape[-1]), x.shape[:-1]
-        with self._queries(x) as points:
-            points = points if batch is None else points.reshape(*batch, -1)
-        return joint_normal(self.gaussian_moments, self.output_correlation(), points, noise)
-
-    def cross_correlation(self, part: Part, a: Tensor, b: Tensor) -> Tensor:
-        """(..., point, point) a part's posterior correlation between points (..., point, input), without the nugget."""
-
-        def projected(x: Tensor) -> list[Tensor]:
-            flat = x.flatten(0, -2)
-            features = self.features_of(flat)
-            cross = evaluate(self.covar_module, features, part.posterior.features)
-            return [
-                each.unflatten(0, x.shape[:-1]) for each in (features, *part.posterior.project(cross, self.basis(flat)))
-            ]
-
-        first = projected(a)
-        second = first if b is a else projected(b)
-        return evaluate(self.covar_module, first[0], second[0]) - first[1] @ second[1].mT + first[2] @ second[2].mT
-
-    def joint_correlations(self, x: Tensor) -> list[Any]:
-        """Return each part's `cross_correlation` of some validated inputs with themselves."""
-        return [self.cross_correlation(part, x, x) for part in self.parts()]
-
-    def posterior_at(self, x: Any) -> gpytorch.distributions.MultivariateNormal:
-        """The Gaussian with the latent function's posterior mean and covariance, in GPyTorch's form.
-
-        Its outputs are independent, as in the paper.
-        """
-        with self._queries(x) as points:
-            correlations = self.joint_correlations(points)
-            mean = self.mean_at(points)
-            variances = self.output_deviations().square()
-        if len(variances) == 1:
-            return gpytorch.distributions.MultivariateNormal(
-                mean[:, 0], to_linear_operator(correlations[0]) * variances[0]
-            )
-        if isinstance(self.posterior, GroupedPosterior):
-            blocks = torch.stack(correlations)[self.posterior.numbers] * variances[:, None, None]
-            covariance = BlockInterleavedLinearOperator(to_linear_operator(blocks))
-        else:
-            covariance = KroneckerProductLinearOperator(
-                to_linear_operator(correlations[0]), DiagLinearOperator(variances)
-            )
-        return gpytorch.distributions.MultitaskMultivariateNormal(mean, covariance)
-
-    def sample(
-        self, x: Any, num_samples: int = 1, *, noise: bool = False, seed: int | None = 0, correlated: bool = True
-    ) -> Tensor:
-        """Draw the outputs at `x`, jointly across the points and the outputs. Each has the marginal of `predict`.
-
-        Args:
-            noise: include the nugget.
-            correlated: False makes the outputs independent of each other, as in the paper.
-
-        Returns:
-            (sample, point, output) draws.
-
-        Examples:
-            >>> x = torch.linspace(0, 1, 12)[:, None]
-            >>> uq.PPGP(x, x.sin()).fit().sample([[0.5], [1.5]], 10).shape
-            torch.Size([10, 2, 1])
-        """
-        count("num_samples", num_samples)
-        with self._queries(x) as points:
-            size = len(points)
-            outputs = self.y.shape[1]
-            parts = self.parts()
-            values = (5 + len(parts)) * size**2 + (num_samples + 5) * size * outputs
-            require_memory(values, "A joint draw", "Draw at fewer points.")
-            roots = [
-                covariance_root(self.with_nugget(matrix, noise * part.nugget))
-                for part, matrix in zip(parts, self.joint_correlations(points), strict=True)
-            ]
-            rng = RandomSource(seed, points.device)
-            draws = self.mean_at(points).repeat(num_samples, 1, 1)
-            step = max(1, DRAW_VALUES // (size * outputs))
-            for first in range(0, num_samples, step):
-                draws[first : first + step] += self._sample_errors(
-                    roots, min(step, num_samples - first), correlated, rng
-                )
-            return draws
-
-    def _sample_errors(self, roots: list[Tensor], draws: int, correlated: bool, rng: RandomSource) -> Tensor:
-        """(draw, point, output) Student-t errors, given a root of each part's correlation between the points."""
-        white = rng.normal((draws, len(roots[0]), self.y.shape[1]))
-        if correlated:
-            correlation = self.output_correlation()
-            white = correlation.mix(rng.normal((*white.shape[:2], correlation.factors.shape[1])), white)
-        errors = []
-        for (posterior, _, outputs, _), root in zip(self.parts(), roots, strict=True):
-            half_df = root.new_full((draws, 1, 1 if correlated else len(posterior.variances)), posterior.df / 2)
-            errors.append((posterior.variances * half_df / rng.gamma(half_df)).sqrt() * (root @ white[..., outputs]))
-        return self.in_order(errors)
-
     def weights(self, x: Any) -> tuple[Tensor, Tensor]:
         """Find the two sets of weights of Corollary 1.
 
@@ -386,11 +234,14 @@ class Predictor(Conditioned):
             W, (output, training point): the predictive mean is the trend plus k(x) @ Wᵀ.
         """
         with self._queries(x) as points:
-            posterior = self.current_posterior()
-            v, u = posterior.project(self._cross(self.features_of(points)), self.basis(points))
+            parts = self.parts()
+            posterior, rows = (parts[0].posterior if len(parts) == 1 else self.current_posterior()), parts[0].rows
+            cross = evaluate(self.covar_module, self.features_of(points), posterior.features)
+            v, u = posterior.project(cross, self.basis(points))
             whitened = v + u @ posterior.q.mT
-            average = torch.linalg.solve_triangular(posterior.factor, whitened, upper=False, left=False)
-            return average, posterior.weights.mT
+            average = points.new_zeros(len(points), len(self.x))
+            average[:, rows] = torch.linalg.solve_triangular(posterior.factor, whitened, upper=False, left=False)
+            return average, self._on_all_runs([posterior.weights], 0.0).mT
 
     def leave_one_out(self) -> Predictive:
         """Predict each training point from all the others, in closed form, with the hyperparameters held.

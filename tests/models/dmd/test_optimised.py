@@ -130,6 +130,11 @@ def test_process_noise_is_warned_of(rank):
         uq.OptDMD(rank, calibrate=False).fit(autoregression(150, operator=0.97 * TURN) + 0.1 * noise(150, 2, seed=1))
 
 
+def test_a_constant_column_is_no_sign_of_process_noise():
+    y = np.c_[np.sin(0.3 * TIME), np.cos(0.3 * TIME)] + 0.1 * noise(150, 2)
+    assert len(uq.OptDMD().fit(np.c_[y, np.full(150, 5.0)]).spectrum()) == 2
+
+
 def test_modes_that_are_only_noise_are_warned_of():
     with pytest.warns(uq.UQWarning, match="No mode stands out"):
         uq.OptDMD().fit(noise(100, 3))

@@ -1,5 +1,7 @@
 """Few states behind many sensors."""
 
+import copy
+
 import lightning
 import numpy as np
 import pytest
@@ -65,6 +67,32 @@ def test_a_history_may_have_gaps_a_corrupt_row_and_few_rows(model, rng):
     history[-6] = 3 * rng.normal(size=20)
     for forecast in model.forecast_many(10, [history, Y[218:220]]):
         assert error(forecast, CLEAN[220:230]) < 0.08
+
+
+def test_denoising_covers_through_a_leading_gap_and_an_outage(model):
+    y = Y[120:].copy()
+    y[:15] = y[50:100] = np.nan
+    smooth = model.denoise(y)
+    lower, upper = (end.numpy() for end in smooth.interval())
+    inside = (lower < CLEAN[120:]) & (CLEAN[120:] < upper)
+    assert min(inside[:15].mean(), inside[50:100].mean(), inside[100:].mean()) > 0.85
+    assert error(smooth, CLEAN[120:]) < 0.1
+
+
+def test_an_outage_in_an_update_does_no_harm(model):
+    rows = Y[200:].copy()
+    rows[:45] = np.nan
+    updated = copy.deepcopy(model).update(rows)
+    assert error(updated.forecast(10, Y[:100]), CLEAN[100:110]) < 1.5 * error(
+        model.forecast(10, Y[:100]), CLEAN[100:110]
+    )
+
+
+def test_a_record_that_does_not_recur_is_warned_of():
+    with brief_decoder_fits(rounds=1, steps=10), pytest.warns(uq.UQWarning, match="seldom comes back"):
+        uq.StateSpaceForecaster(2, dynamics="gp", calibrate=False).fit(
+            sensed(np.linspace(-2, 2, 45)[:, None] ** [1, 2], noise=0.01)[1]
+        )
 
 
 def test_the_states_are_smoothed_and_the_dynamics_can_be_taken_in_hand(model):

@@ -16,7 +16,7 @@ NEGLIGIBLE = 1e-6
 
 def _log_determinant(errors: Tensor) -> float:
     covariance = errors.mH @ errors / len(errors)
-    return float(torch.linalg.slogdet(covariance + torch.diag(1e-10 * covariance.diagonal()))[1])
+    return float(torch.linalg.slogdet(covariance + torch.diag(torch.full_like(covariance[0], NEGLIGIBLE**2)))[1])
 
 
 @dataclass(frozen=True)

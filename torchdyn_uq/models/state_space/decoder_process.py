@@ -27,6 +27,8 @@ LINEARISATIONS = 2
 ENCODER_VARIANCE = 0.1
 #: Across more empty rows than these, a linearisation about interpolated states is no guide.
 OUTAGE = 10
+#: How many weights of each sensor a decoder fits in effect, for each hidden state. It was set by trial.
+TERMS_FOR_A_STATE = 10
 
 
 class DecodedState(HiddenProcess, tag="decoded_state"):
@@ -136,6 +138,11 @@ class DecodedState(HiddenProcess, tag="decoded_state"):
         before = self._sample_states(y[:start], controls[:start], problem) if start else None
         after = self._sample_states(y[stop:], controls[stop:], problem)
         return bridging.bridge_gap(step, before, after, controls[max(0, start - 1) : stop], typical)
+
+    def readout_error(self, rows: int) -> Tensor | None:
+        """The decoder's weights are not drawn. It errs as a regression of each sensor on the state would."""
+        noise = self.readout.noise
+        return None if noise is None else noise * min(1.0, TERMS_FOR_A_STATE * len(self.process) / rows) ** 0.5
 
     @torch.no_grad()
     def linear_part(self) -> tuple[Tensor, Tensor]:
