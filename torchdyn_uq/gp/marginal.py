@@ -25,9 +25,8 @@ from .limits import PERIODIC, nearest_allowed
 from .networks import checked_network, collapse_penalty
 from .prior import JointlyRobustPrior
 from .trend import Trend, TrendLike
+from .trend_fit import MIN_DF, TrendFit
 
-#: The predictive variance exists only above 2 degrees of freedom.
-MIN_DF = 3
 #: Where outputs are missing in more ways than this, the likelihood counts those of the commonest patterns.
 MOST_PATTERNS = 64
 #: The rest of a `state_dict` is what a subclass has added.
@@ -54,13 +53,6 @@ def _log_priors(owner: Any, like: Tensor) -> Iterator[Tensor]:
             yield prior.log_prob(closure(module)).sum()
         except ValueError:
             yield like.new_tensor(-math.inf)
-
-
-def _fit_trend(basis: Tensor, solver: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return least-squares coefficients, refined once, with each output's largest residual and largest value."""
-    coefficients = solver @ y
-    coefficients += solver @ torch.addmm(y, basis, coefficients, alpha=-1)
-    return coefficients, torch.addmm(y, basis, coefficients, alpha=-1).abs_().amax(0), y.abs().amax(0)
 
 
 def _in_order_of(x: Any, y: Any) -> Any:
@@ -173,31 +165,11 @@ class Marginal(JointPredictor, gpytorch.models.GP):
             )
         is_plain = self.copies is None and not self.has_own_nuggets and (self.y.is_meta or not self.y.sum().isnan())
         self._groups = None if is_plain else groups_by_gaps(self.observed())
-        if self._groups is None:
-            least_squares, sizes, largest = _fit_trend(basis, basis.mT, self.y)
-        else:
+        if self._groups is not None:
             size = 2 * len(self._groups) * len(basis) ** 2
             require_memory(size, f"{len(self._groups):,} patterns of missing outputs", "Fill in scattered gaps.")
-            fits = [
-                _fit_trend(basis[each.rows], self._trend_solver(basis, each), each.of(self.y)) for each in self._groups
-            ]
-            order = torch.cat([group.outputs for group in self._groups]).argsort()
-            least_squares, sizes, largest = (torch.cat(parts, -1)[..., order] for parts in zip(*fits, strict=True))
-        self.hold(least_squares=least_squares, sizes=sizes, active=(sizes > 1e-14 * largest).nonzero()[:, 0])
-
-    def _trend_solver(self, basis: Tensor, group: Group) -> Tensor:
-        """Invert the trend's basis on a group's runs, if those are enough to fix it."""
-        terms = basis.shape[1]
-        if len(group.rows) < terms + MIN_DF or (
-            terms and torch.linalg.matrix_rank(basis[group.rows], rtol=1e-10) < terms
-        ):
-            number = int(group.outputs[0])
-            name = number if self.output_names is None else self.output_names[number]
-            raise InputError(
-                f"Output {name!r} has values in only {len(group.rows)} distinct run(s), which cannot fix a trend of "
-                f"{terms} term(s) and a variance. Drop it and the {len(group.outputs) - 1} like it, or add runs."
-            )
-        return torch.linalg.pinv(basis[group.rows])
+        fit = TrendFit.of(basis, self.y, self._groups, self.output_names)
+        self.hold(least_squares=fit.coefficients, sizes=fit.largest_residuals, active=fit.inexact_outputs())
 
     def _build_kernel(self, kernel: str | gpytorch.kernels.Kernel, isotropic: bool, lengthscale: Any) -> None:
         with torch.no_grad(), evaluating(self):

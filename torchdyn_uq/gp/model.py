@@ -12,8 +12,9 @@ from ..support.precision import in_ordinary_mode
 from ..support.random import RandomSource
 from . import fitting
 from .hyperposterior import pyro_model, sample_hyperparameters
-from .marginal import MIN_DF, Marginal
+from .marginal import Marginal
 from .run_checks import KernelCheck, copied_runs, describe_copies, leave_one_out_scores
+from .trend_fit import MIN_DF
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

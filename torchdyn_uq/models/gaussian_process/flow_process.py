@@ -11,8 +11,8 @@ from ...core.markov import WindowProcess, apply_to_chains, sample_states
 from ...core.process import Chains, Origin
 from ...data.trajectories import Trajectories, moments, nonzero, thin_to
 from ...gp import functions
-from ...gp.marginal import MIN_DF
 from ...gp.model import PPGP
+from ...gp.trend_fit import MIN_DF
 from ...support.errors import InputError
 from ...support.integrate import rk4
 from ...support.module import Float64Module

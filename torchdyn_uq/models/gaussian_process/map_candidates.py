@@ -17,9 +17,9 @@ from ...flows.learning import FINE_ENOUGH, fit_flow, midpoint_fit, step_error
 from ...gp import fitting
 from ...gp.encoding import Encoding
 from ...gp.kernels import fixed_inputs
-from ...gp.marginal import MIN_DF
 from ...gp.model import PPGP
 from ...gp.trend import DEGREES, num_terms
+from ...gp.trend_fit import MIN_DF
 from ...gp.vecchia import VecchiaGP
 from ...gp.vector_field import VectorField
 from ...inference.cubature import fill_gaps
