@@ -92,7 +92,8 @@ REGRESSION_CALLS = {
 
 @cache
 def fitted(name):
-    with pytest.warns(uq.UQWarning, match="process noise") if name == "optdmd" else nullcontext():
+    doubt = {"optdmd": "process noise", "bayesian_dmd_svi": "far from Gaussian"}.get(name)
+    with nullcontext() if doubt is None else pytest.warns(uq.UQWarning, match=doubt):
         return FORECASTERS[name]().fit(SERIES[:FITTED_ROWS])
 
 

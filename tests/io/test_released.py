@@ -38,7 +38,10 @@ def test_every_tag_has_a_released_fixture_or_is_listed_as_new():
 def test_a_released_checkpoint_resumes():
     path = FILES / "more_of_format_3/deep_kernel.ckpt"
     trainer(6).fit(module := deep_kernel_module(), ckpt_path=path, weights_only=True)
-    np.testing.assert_allclose(flat_parameters(module), np.load(path.with_suffix(".npy")), atol=1e-4)
+    # The features are centred, so their last bias has no effect. Its gradient is rounding, which Adam magnifies.
+    inert = module.gp.feature_map.layers[-1].bias
+    matters = np.concatenate([np.full(each.numel(), each is not inert) for each in module.parameters()])
+    np.testing.assert_allclose(flat_parameters(module)[matters], np.load(path.with_suffix(".npy"))[matters], atol=1e-4)
 
 
 @pytest.mark.parametrize("version", [1, 2])
