@@ -109,9 +109,9 @@ def regress(x: Tensor, y: Tensor, prior: Tensor, *, checked: bool = True) -> Wei
     return solve(gram_matrix(x), x.mT @ y, prior, checked=checked)
 
 
-def ridge(x: Tensor, y: Tensor, penalty: float) -> tuple[Tensor, Tensor]:
+def ridge(x: Tensor, y: Tensor, penalty: float, *, checked: bool = True) -> tuple[Tensor, Tensor]:
     """The weights that minimise |y − X w|² + penalty · |w|², and their residuals."""
-    weights = regress(x, y, x.new_full(x.shape[-1:], 1 / penalty)).mean
+    weights = regress(x, y, x.new_full(x.shape[-1:], 1 / penalty), checked=checked).mean
     return weights, y - x @ weights
 
 

@@ -144,7 +144,7 @@ class DictionaryModule(ForecasterModule):
         width = self.after.shape[1]
         ahead = terms[:, :size]
         x = terms[:, size:]
-        errors = ridge(x, ahead, 1e-8 * len(x))[1].square().mean(0) + 1e-12
+        errors = ridge(x, ahead, 1e-8 * len(x), checked=False)[1].square().mean(0) + 1e-12
         return errors[:width].mean().log() + errors[width:].mean().log() + 100 * collapse_penalty(x[:, :size])
 
     def transition(self, data: Trajectories) -> Process:
