@@ -34,7 +34,7 @@ def test_kernels_and_their_sums(family, inputs, product, groups, threads):
     a[::7] *= 1e4
     a[5, 0], weights = np.nan, normal_tensor(3, groups, 21, 2)
     with torch.no_grad(), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(torch, "get_num_threads", lambda: threads)
+        patch.setattr(operators, "available", lambda: threads)
         patch.setattr(operators, "THREAD_VALUES", 100)
         fast = kernel.forward(a, b), kernel_sums(kernel, a, b, weights)
         with plain_torch():
