@@ -14,10 +14,13 @@ from ..support.checks import require_memory
 from ..support.errors import InputError
 from ..support.module import evaluating
 from .marginal import Marginal, nugget_floor
+from .output_correlation import OutputCorrelation
 
 
-def _with_diagonal(matrix: Tensor, value: Tensor | float) -> Tensor:
-    return matrix.diagonal_scatter(matrix.diagonal(0, -2, -1) + value, 0, -2, -1)
+def _joined(old: Tensor, new: Tensor) -> Tensor:
+    """Put two sets of rows, (..., row, column), end to end, with their batches broadcast."""
+    batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
+    return torch.cat([old.expand(*batch, -1, -1), new.double().expand(*batch, -1, -1)], -2)
 
 
 class BoTorchPPGP(Model):
@@ -46,18 +49,17 @@ class BoTorchPPGP(Model):
         """Return the mean, (..., point, output), and each group's correlation between the points."""
         gp = self.gp
         runs = x[..., :0, :] if self.imagined is None else self.imagined[0]
-        batch = torch.broadcast_shapes(x.shape[:-2], runs.shape[:-2])
-        points = torch.cat([runs.expand(*batch, -1, -1), x.expand(*batch, -1, -1)], -2)
+        points = _joined(runs, x)
         mean = gp.mean_at(points.flatten(0, -2)).unflatten(0, points.shape[:-1])
         # Rounding leaves a posterior correlation with eigenvalues a little below zero.
-        correlations = [_with_diagonal(each, 10 * nugget_floor(len(gp.x))) for each in gp.joint_correlations(points)]
+        correlations = [gp.with_nugget(each, 10 * nugget_floor(len(gp.x))) for each in gp.joint_correlations(points)]
         if self.imagined is None:
             return mean, correlations
         old, new = slice(runs.shape[-2]), slice(runs.shape[-2], None)
         errors = self.imagined[1] - mean[..., old, :]
         shifts, remaining = [], []
         for part, matrix in zip(gp.parts(), correlations, strict=True):
-            gain = torch.linalg.solve(_with_diagonal(matrix[..., old, old], part.nugget), matrix[..., old, new]).mT
+            gain = torch.linalg.solve(gp.with_nugget(matrix[..., old, old], part.nugget), matrix[..., old, new]).mT
             shifts.append(gain @ errors[..., part.outputs])
             remaining.append(matrix[..., new, new] - gain @ matrix[..., old, new])
         return mean[..., new, :] + gp.in_order(shifts), remaining
@@ -66,9 +68,9 @@ class BoTorchPPGP(Model):
         """(..., point · output, point · output) of some outputs."""
         gp = self.gp
         require_memory(4 * len(outputs) ** 2, f"A BoTorch posterior of {len(outputs):,} outputs", "Emulate their sums.")
-        factors, own = (part[outputs] for part in gp.output_correlation())
+        picked = OutputCorrelation(*(part[outputs] for part in gp.output_correlation()))
         sd = gp.output_deviations()[outputs].clamp_min(1e-100)
-        between = (factors @ factors.mT + torch.diag(own)) * sd * sd[:, None]
+        between = picked.dense() * sd * sd[:, None]
         if len(correlations) == 1:
             size = between.diagonal().mean()  # any jitter that GPyTorch adds is then in the outputs' units
             between = (between / size).expand(*correlations[0].shape[:-2], -1, -1)
@@ -96,7 +98,7 @@ class BoTorchPPGP(Model):
             mean, correlations = self._moments(X.double())
         if observation_noise:
             correlations = [
-                _with_diagonal(each, part.nugget) for each, part in zip(correlations, self.gp.parts(), strict=True)
+                self.gp.with_nugget(each, part.nugget) for each, part in zip(correlations, self.gp.parts(), strict=True)
             ]
         outputs = torch.arange(self.num_outputs, device=X.device)[output_indices or slice(None)]
         correlations = [each.expand(*mean.shape[:-2], -1, -1) for each in correlations]
@@ -112,12 +114,7 @@ class BoTorchPPGP(Model):
         """Add runs, with the hyperparameters and the outputs' covariance held."""
         if self.imagined is None:
             return BoTorchPPGP(self.gp, (X.double(), Y.double()))
-
-        def joined(old: Tensor, new: Tensor) -> Tensor:
-            batch = torch.broadcast_shapes(old.shape[:-2], new.shape[:-2])
-            return torch.cat([old.expand(*batch, -1, -1), new.double().expand(*batch, -1, -1)], -2)
-
-        return BoTorchPPGP(self.gp, (joined(self.imagined[0], X), joined(self.imagined[1], Y)))
+        return BoTorchPPGP(self.gp, (_joined(self.imagined[0], X), _joined(self.imagined[1], Y)))
 
     def fantasize(self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **options: Any) -> Model:
         """Condition on draws of the outputs at some points, as look-ahead acquisition functions ask."""

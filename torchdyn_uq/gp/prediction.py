@@ -75,7 +75,7 @@ class Predictor(Conditioned):
                     call_network(wide, self.x[:2])
                     setattr(self, role, wide)
 
-    def with_nugget(self, correlation: Tensor, nugget: Tensor | None = None) -> Tensor:
+    def with_nugget(self, correlation: Tensor, nugget: Tensor | float | None = None) -> Tensor:
         nugget = self.tracked_nugget() if nugget is None else nugget
         return correlation.diagonal_scatter(correlation.diagonal(0, -2, -1) + nugget, 0, -2, -1)
 
