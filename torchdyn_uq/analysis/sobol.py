@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..data.trajectories import nonzero
 from ..gp.model import PPGP
+from ..gp.prediction import Part
 from ..inference.kalman import covariance_root
 from ..support.checks import as_tensor, count, probability
 from ..support.errors import InputError, warn
@@ -71,7 +72,7 @@ class _Draws(NamedTuple):
 
     Attributes:
         sums: (output, sum) their weights.
-        part: the number of the group of outputs whose errors stand in for all, in how they vary with the inputs.
+        part: the group of outputs whose errors stand in for all, in how they vary with the inputs.
         anchors, whitener: (anchor, input), and the inverse root of that group's posterior correlation there.
         root: (sum, sum) of the covariance of the sums' errors, where that correlation is 1.
         white: (anchor, draw, sum).
@@ -79,7 +80,7 @@ class _Draws(NamedTuple):
 
     gp: PPGP
     sums: Tensor
-    part: int
+    part: Part
     anchors: Tensor
     whitener: Tensor
     root: Tensor
@@ -97,8 +98,8 @@ class _Draws(NamedTuple):
         sums = means.new_zeros(gp.y.shape[1], size).index_copy(0, picked, directions)
 
         errors = sums.new_zeros(len(sums)).index_copy(0, picked, sds.square().mean(0))
-        part = int(torch.stack([errors[part.outputs].sum() for part in gp.parts()]).argmax())
-        correlation = gp.cross_correlation(gp.parts()[part], anchors, anchors)
+        part = max(gp.parts(), key=lambda part: float(errors[part.outputs].sum()))
+        correlation = gp.cross_correlation(part, anchors, anchors)
         values, vectors = torch.linalg.eigh(correlation)
         is_kept = values > max(1e-8 * float(values[-1]), -10 * float(values[0]), 0.0)
         scaled = sums * (errors / nonzero(correlation.diagonal().mean())).sqrt()[:, None]
@@ -109,10 +110,9 @@ class _Draws(NamedTuple):
 
     def at(self, x: Tensor, rng: RandomSource) -> Tensor:
         """(set, point, draw, sum) for points (set, point, input). What the anchors leave is joint within a set."""
-        part = self.gp.parts()[self.part]
         flat = x.flatten(0, 1)
-        kriged = (self.gp.cross_correlation(part, flat, self.anchors) @ self.whitener).unflatten(0, x.shape[:2])
-        rest = covariance_root(self.gp.cross_correlation(part, x, x) - kriged @ kriged.mT)
+        kriged = (self.gp.cross_correlation(self.part, flat, self.anchors) @ self.whitener).unflatten(0, x.shape[:2])
+        rest = covariance_root(self.gp.cross_correlation(self.part, x, x) - kriged @ kriged.mT)
         errors = kriged @ self.white.flatten(1) + rest @ rng.normal((*x.shape[:2], self.white[0].numel()))
         means = self.gp.mean_of_sums(flat, self.sums).unflatten(0, x.shape[:2])
         return means[:, :, None] + errors.unflatten(2, self.white.shape[1:]) @ self.root.mT
