@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..data.gaps import interpolate
 from ..inference.cubature import filter_states
 from ..support.random import RandomSource
 from .drawn_map import DrawnMap
@@ -112,7 +113,8 @@ class WindowProcess(MarkovProcess):
         window = past[:, -self.lags :]
         if self.readout.noise is None and (window.is_meta or not window.isnan().any()):
             return Origin(window)
-        return Origin(*filter_states(self, past, controls, self.readout.noise))
+        noise = self.readout.noise_at(interpolate(past.detach())[0])
+        return Origin(*filter_states(self, past, controls, noise, self.readout.df))
 
 
 def sample_states(origin: Origin, chains: int, rng: RandomSource) -> Tensor:

@@ -1,10 +1,13 @@
 """The emission: from what a process puts out to an observation."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ..support.module import Float64Module
 from ..support.random import RandomSource
+from .noise import NoiseLaw, noise_factor
 
 ALL = slice(None)
 
@@ -17,6 +20,7 @@ class Readout(Float64Module, tag="readout"):
         offset: (state,), or None for zero.
         noise: (state,) standard deviations of independent noise, which is not fed back; or None.
         bounds: (2, state) the least and the greatest observation, or None.
+        law: of the noise, if it is not Gaussian and of one size. It goes with no `matrix`.
     """
 
     matrix: Tensor | None
@@ -30,8 +34,10 @@ class Readout(Float64Module, tag="readout"):
         offset: Tensor | None = None,
         noise: Tensor | None = None,
         bounds: Tensor | None = None,
+        law: NoiseLaw | None = None,
     ) -> None:
         super().__init__()
+        self.law = law
         self.hold(matrix=matrix, offset=offset, noise=noise, bounds=bounds)
 
     def forward(self, z: Tensor, columns: slice | Tensor = ALL) -> Tensor:
@@ -42,7 +48,19 @@ class Readout(Float64Module, tag="readout"):
     def sample(self, z: Tensor, rng: RandomSource, columns: slice | Tensor = ALL) -> Tensor:
         """Some columns of the observation, with noise."""
         values = self(z, columns)
-        return values if self.noise is None else values + self.noise[columns] * rng.normal(values.shape)
+        if self.noise is None:
+            return values
+        size = self.noise if self.law is None else self.noise * self.law(self(z))
+        return values + size[..., columns] * rng.student_t(values.shape, self.df)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the noise's tails."""
+        return math.inf if self.law is None or self.law.df is None else self.law.df
+
+    def noise_at(self, y: Tensor) -> Tensor | None:
+        """Return the size of the noise at some observations, (..., state), or None if there is none."""
+        return None if self.noise is None else self.noise * noise_factor(self.law, y)
 
     def clamp_to_bounds(self, values: Tensor, columns: slice | Tensor = ALL) -> Tensor:
         """Bring some columns of observations within the bounds."""

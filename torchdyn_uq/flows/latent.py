@@ -1,19 +1,24 @@
 """The transition for data with measurement noise: a vector field on the noise-free states."""
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..core.drawn_map import DrawnMap
 from ..core.markov import WindowProcess
+from ..core.noise import NoiseLaw, describe_laws, noise_factor
 from ..core.process import Chains
 from ..core.readout import Readout
 from ..data.gaps import interpolate_gaps, split_at_long_gaps
+from ..data.readings import find_wild
 from ..data.trajectories import Trajectories
 from ..gp.encoding import Encoding
 from ..gp.trend import DEGREES
 from ..gp.vector_field import VectorField
 from ..support.random import RandomSource
-from .learning import Estimate, Observations, smoothing_pass
+from .learning import Estimate, Observations, distrust_outliers, smoothing_pass
 
 #: The most rows and the most weights that a joint fit takes on.
 MOST_ROWS = 3000
@@ -60,6 +65,7 @@ class LatentTransition(WindowProcess, tag="latent_field"):
         prior: (weight,) the weights' prior variances.
         inflation: how much of the variance that is due to the weights the filter adds to Q.
         memory: how many rows it filters.
+        shocks, sensors: the laws of the process noise and of the measurement noise, or None for plain ones.
     """
 
     portable = True
@@ -78,14 +84,17 @@ class LatentTransition(WindowProcess, tag="latent_field"):
         prior: Tensor,
         inflation: float,
         memory: int = 60,
+        shocks: NoiseLaw | None = None,
+        sensors: NoiseLaw | None = None,
     ) -> None:
         super().__init__()
         self.encoding = encoding
         self.field = field
         self.inflation = inflation
         self.memory = memory
+        self.shocks = shocks
         self.hold(root=root, process=process, measurement=measurement, prior=prior)
-        self.readout = Readout(noise=measurement.sqrt() * self.scale)
+        self.readout = Readout(noise=measurement.sqrt() * self.scale, law=sensors)
         self.reach = 3.0 if field.features.gp is None else 1.0
 
     @classmethod
@@ -96,7 +105,13 @@ class LatentTransition(WindowProcess, tag="latent_field"):
         also forecasts best. A kernel's errors are local, and repeat for a few steps.
         """
         inflation = 0.05 if fit.field.features.gp is None else 4.0
-        return cls(encoding, fit.field, fit.root, fit.noise[0], fit.noise[1], fit.prior, inflation)
+        laws: dict[str, Any] = {"shocks": fit.by_row.shocks, "sensors": fit.by_row.sensors}
+        return cls(encoding, fit.field, fit.root, fit.noise[0], fit.noise[1], fit.prior, inflation, **laws)
+
+    @property
+    def sensors(self) -> NoiseLaw | None:
+        """The law of the measurement noise."""
+        return self.readout.law
 
     @property
     def scale(self) -> Tensor:
@@ -106,8 +121,9 @@ class LatentTransition(WindowProcess, tag="latent_field"):
     def _standard(self, window: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
         return self.encoding.standard(window[:, -1]), self.encoding.standard_controls(control)
 
-    def _process_variance(self, control: Tensor) -> Tensor:
-        return self.process * control[:, -1:] if self.field.timed else self.process
+    def _process_variance(self, window: Tensor, control: Tensor) -> Tensor:
+        variance = self.process if self.shocks is None else self.process * self.shocks(window[:, -1]).square()
+        return variance * control[:, -1:] if self.field.timed else variance
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
         return self.encoding.in_units(self.field.advance(*self._standard(window, control)))
@@ -118,7 +134,7 @@ class LatentTransition(WindowProcess, tag="latent_field"):
     def predictive_scale(self, window: Tensor, control: Tensor) -> Tensor:
         regressors = self.field.regressors(*self._standard(window, control))
         errors = (regressors @ self.root.reshape(regressors.shape[1], -1)).unflatten(1, (len(self.process), -1))
-        variance = self._process_variance(control) + self.inflation * errors.square().sum(2)
+        variance = self._process_variance(window, control) + self.inflation * errors.square().sum(2)
         return variance.sqrt() * self.scale
 
     def mean_dynamics(self) -> DrawnMap:
@@ -129,15 +145,22 @@ class LatentTransition(WindowProcess, tag="latent_field"):
         return FieldMap(self.encoding, self.field, self.field.coefficients(weights))
 
     def add_process_noise(self, chains: Chains, ahead: Tensor, control: Tensor, rng: RandomSource) -> Chains:
-        sd = self._process_variance(control).sqrt() * self.scale
+        sd = self._process_variance(chains.state, control).sqrt() * self.scale
         return chains._replace(state=torch.addcmul(ahead, sd[..., None, :], rng.innovation(ahead.shape)))
+
+    def first_estimate(self, observed: Observations, states: Tensor) -> Estimate:
+        """Begin a fit to other rows from its own field and noise."""
+        noise = torch.stack([self.process, self.measurement])
+        by_row = observed.first_noise(self.shocks, self.sensors)
+        return Estimate(self.field, states, noise, self.prior, self.root, by_row=by_row)
 
     def estimate_on(self, data: Trajectories, passes: int = 2) -> Estimate:
         """Estimate weights and states from other data, with the noise levels and the priors held."""
         observed, states = observations(self.encoding, data)
-        fit = Estimate(self.field, states, torch.stack([self.process, self.measurement]), self.prior, self.root)
+        fit = self.first_estimate(observed, states)
         for _ in range(passes):
-            fit = smoothing_pass(fit, observed, adapt=False)[0]
+            fit, check = smoothing_pass(fit, observed, adapt=False)
+            fit = distrust_outliers(fit, observed, check)
         return fit
 
     def refit(self, data: Trajectories) -> "LatentTransition":
@@ -158,6 +181,7 @@ class LatentTransition(WindowProcess, tag="latent_field"):
             "trend": trend if field.features.user is None else f"{trend}, and your own terms",
             "isotropic": gp is None or not gp.product,
             "measurement_noise": [float(f"{value:.3g}") for value in self.readout.noise.tolist()],
+            **describe_laws(sensor_noise=self.sensors, noise_in_the_dynamics=self.shocks),
         }
 
 
@@ -170,5 +194,8 @@ def sample_weights(mean: Tensor, root: Tensor, draws: int, rng: RandomSource) ->
 def observations(encoding: Encoding, data: Trajectories) -> tuple[Observations, Tensor]:
     """The latest `MOST_ROWS` rows, standardised, and a first guess at their states."""
     data = split_at_long_gaps(data.select((len(data) - MOST_ROWS, len(data))), LONGEST_GAP)
-    observed = Observations(encoding.standard(data.states), encoding.standard_controls(data.controls), data.depths == 0)
-    return observed, encoding.standard(interpolate_gaps(data).states).nan_to_num()
+    suspects = find_wild(data)
+    y = encoding.standard(data.states)
+    observed = Observations(y, encoding.standard_controls(data.controls), data.depths == 0, None, encoding, suspects)
+    sound = replace(data, states=y.masked_fill(suspects, torch.nan))
+    return observed, interpolate_gaps(sound).states.nan_to_num()

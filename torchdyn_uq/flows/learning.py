@@ -11,17 +11,21 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..core.noise import NoiseLaw
+from ..core.noise_fitting import Errors, fit_noise
 from ..gp import regression
+from ..gp.encoding import Encoding
 from ..gp.vector_field import VectorField
 from ..inference import extended, kalman
 from ..support.errors import InputError, NumericalError
 from ..support.random import RandomSource
+from .noise import RowNoise, left_out_errors
 
 Model = TypeVar("Model")
 #: Each substep slows every forecast, so none is added to improve on this error, in standard deviations.
@@ -32,6 +36,8 @@ LOST = 2.0
 LEAST_VARIANCE = 1e-12
 #: Posterior draws of the weights, which stand for the expectation over them.
 PROBES = 8
+#: The factor on the variance of a reading that looks wild.
+SUSPICION = 1e10
 
 
 def descend_greedily(
@@ -123,12 +129,25 @@ class Observations:
     Attributes:
         starts: (time,) True on the first row of each trajectory.
         whitener: (time, state, state) where the noise differs from row to row, what makes it alike; or None.
+        encoding: what standardised the rows; or None if they are no sensor's readings, and their noise is plain.
+        suspects: (time, state) True at readings that look wild before there is any model; or None.
     """
 
     y: Tensor
     controls: Tensor
     starts: Tensor
     whitener: Tensor | None = None
+    encoding: Encoding | None = None
+    suspects: Tensor | None = None
+
+    def levels(self, states: Tensor) -> Tensor:
+        """Convert standardised states to the units that a law of noise reads."""
+        return states if self.encoding is None else self.encoding.in_units(states)
+
+    def first_noise(self, shocks: NoiseLaw | None = None, sensors: NoiseLaw | None = None) -> RowNoise:
+        """Begin the noise of a fit with some laws. The suspects hardly count until the fit has cleared them."""
+        distrust = None if self.suspects is None else 1 + SUSPICION * self.suspects.to(self.y.dtype)
+        return RowNoise(shocks, sensors, distrust)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +160,7 @@ class Estimate:
         prior: (weight,) prior variances of the weights.
         root: (weight, weight) a square root of their posterior covariance.
         evidence: the log marginal likelihood of the linearised model.
+        by_row: how the noise differs from row to row.
     """
 
     field: VectorField
@@ -149,10 +169,29 @@ class Estimate:
     prior: Tensor
     root: Tensor
     evidence: float = -math.inf
+    by_row: RowNoise = RowNoise()
+
+
+class NoiseCheck(NamedTuple):
+    """What a smoothing pass says about the noise.
+
+    Attributes:
+        moves: (2, state) the log factors by which the evidence would move its variances.
+        steps, readings: the errors of each step and each reading, were it left out.
+    """
+
+    moves: Tensor
+    steps: Errors
+    readings: Errors
 
 
 def initial_estimate(
-    field: VectorField, states: Tensor, data: Observations, measurement: Tensor, process: Tensor | None
+    field: VectorField,
+    states: Tensor,
+    data: Observations,
+    measurement: Tensor,
+    process: Tensor | None,
+    sensors: NoiseLaw | None = None,
 ) -> Estimate:
     """Make a first estimate, which takes `states` as exact."""
     linked = ~data.starts[1:]
@@ -167,7 +206,8 @@ def initial_estimate(
             errors = torch.full_like(errors, error)
             prior = flow.weights.square().flatten().clamp_min(0.1)
     process = errors.square().mean(0) / 3 + LEAST_VARIANCE if process is None else process
-    return Estimate(field, states, torch.stack([process, measurement]), prior, prior[:0])
+    noise = torch.stack([process, measurement])
+    return Estimate(field, states, noise, prior, prior[:0], by_row=data.first_noise(sensors=sensors))
 
 
 def linearised_steps(fit: Estimate, data: Observations) -> kalman.TransitionModel:
@@ -176,7 +216,8 @@ def linearised_steps(fit: Estimate, data: Observations) -> kalman.TransitionMode
     first = data.starts[:, None, None]
     offset = torch.cat([design, (ahead - fit.states)[..., None]], 2).masked_fill_(first, 0.0)
     eye = torch.diag(torch.ones_like(fit.noise[0]))
-    noise = eye * fit.noise[0] * (data.controls.roll(1, 0)[:, -1:, None] if fit.field.timed else 1)
+    variances = fit.noise[0] * fit.by_row.process_factors(data.levels(fit.states))
+    noise = torch.diag_embed(variances) * (data.controls.roll(1, 0)[:, -1:, None] if fit.field.timed else 1)
     return kalman.TransitionModel(jacobian.masked_fill(first, 0.0), offset, torch.where(first, eye, noise))
 
 
@@ -187,7 +228,8 @@ def observed_departures(fit: Estimate, data: Observations) -> kalman.Observation
     if data.whitener is not None:
         errors = data.whitener @ errors
         matrix = data.whitener
-    return kalman.ObservationModel.of(pad(errors, (len(fit.prior), 0)), matrix, fit.noise[1])
+    variances = fit.noise[1] * fit.by_row.measurement_factors(data.levels(fit.states))
+    return kalman.ObservationModel.of(pad(errors, (len(fit.field.vector), 0)), matrix, variances)
 
 
 def gram_of(filtered: kalman.Filtered) -> Tensor:
@@ -265,8 +307,54 @@ def weight_groups(field: VectorField) -> Tensor:
     return (rows[:, None] * outputs + torch.arange(outputs, device=rows.device)).flatten()
 
 
-def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[Estimate, Tensor]:
-    """The next weights and states, and (2, state) the log factors by which the evidence would move the noises."""
+def check_noise(
+    states: Tensor,
+    data: Observations,
+    transitions: kalman.TransitionModel,
+    observations: kalman.ObservationModel,
+    smoothed: kalman.Smoothed,
+) -> NoiseCheck:
+    """Collect what a smoother, which has found these states, says about the noise."""
+    stepped = ~data.starts[:, None]
+    process = transitions.covariance.diagonal(0, -2, -1)
+    moves = kalman.noise_moves(smoothed, stepped * process, observations.seen * observations.variance)
+    levels = data.levels(states)
+    return NoiseCheck(
+        torch.stack(moves),
+        left_out_errors(smoothed.process, process, stepped, levels.roll(1, 0)),
+        left_out_errors(smoothed.measurement, observations.variance, observations.seen, levels),
+    )
+
+
+def distrust_outliers(fit: Estimate, data: Observations, check: NoiseCheck) -> Estimate:
+    """Weigh each reading for the next pass, by how far it was from what the others imply."""
+    return fit if data.encoding is None else replace(fit, by_row=fit.by_row.reweigh(check.readings, fit.noise[1]))
+
+
+def choose_sensor_law(fit: Estimate, data: Observations, check: NoiseCheck) -> Estimate:
+    """Choose the law of the measurement noise for the next pass, and with a new law its size."""
+    if data.encoding is None:
+        return fit
+    variance, law = fit_noise(check.readings, fit.noise[1], is_sensor=True)
+    if law is None and fit.by_row.sensors is None:
+        return fit
+    noise = torch.stack([fit.noise[0], variance.clamp_min(LEAST_VARIANCE)])
+    return replace(fit, noise=noise, by_row=replace(fit.by_row, sensors=law))
+
+
+def choose_shock_law(fit: Estimate, data: Observations, check: NoiseCheck) -> Estimate:
+    """Choose the law of the process noise for the next pass, and with a new law its size."""
+    if data.encoding is None or fit.field.timed:
+        return fit
+    variance, law = fit_noise(check.steps, fit.noise[0], is_sensor=False)
+    if law is None and fit.by_row.shocks is None:
+        return fit
+    noise = torch.stack([variance.clamp_min(LEAST_VARIANCE), fit.noise[1]])
+    return replace(fit, noise=noise, by_row=replace(fit.by_row, shocks=law))
+
+
+def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[Estimate, NoiseCheck]:
+    """Find the next weights and states, and what they say about the noise."""
     transitions = linearised_steps(fit, data)
     observations = observed_departures(fit, data)
     filtered = kalman.filter_all(transitions, observations)
@@ -286,10 +374,10 @@ def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[E
         posterior.mean - current, posterior.root, transitions, observations, filtered
     )
     evidence = float(likelihood + posterior.log_occam_factor() - (posterior.mean.square() / posterior.prior).sum() / 2)
-    moves = kalman.noise_moves(smoothed, ~data.starts[:, None], observations.seen)
     field = fit.field.changed(weights=posterior.mean.view_as(fit.field.weights))
     states = fit.states + smoothed.states.mean[..., 0]
-    return Estimate(field, states, fit.noise, posterior.prior, posterior.root, evidence), torch.stack(moves)
+    solved = Estimate(field, states, fit.noise, posterior.prior, posterior.root, evidence + fit.by_row.evidence, fit.by_row)
+    return solved, check_noise(states, data, transitions, observations, smoothed)
 
 
 class Momentum:
@@ -306,17 +394,43 @@ class Momentum:
         return (variances * (self.boost * move).clamp(-2, 2).exp()).clamp(LEAST_VARIANCE, 4)
 
 
+class NoiseAdaptation:
+    """The moves of a fit's noise from pass to pass: its sizes at each, and its laws now and then.
+
+    Args:
+        fixed_measurement: the measurement noise is known, and of one size.
+    """
+
+    #: The passes, from 0, after which each law is chosen. The shocks wait until the sensors have taken their part.
+    sensor_passes = (0, 1, 3, 6, 10)
+    shock_passes = (3, 6, 10)
+
+    def __init__(self, data: Observations, *, fixed_measurement: bool) -> None:
+        self.data = data
+        self.fixed_measurement = fixed_measurement
+        self.momentum = Momentum()
+
+    def adapt(self, fit: Estimate, check: NoiseCheck, number: int) -> Estimate:
+        """Move the noise after the pass with this number."""
+        moves = check.moves * check.moves.new_tensor([[1.0], [not self.fixed_measurement]])
+        fit = replace(fit, noise=self.momentum.moved(fit.noise, moves))
+        if number in self.sensor_passes and not self.fixed_measurement:
+            fit = choose_sensor_law(fit, self.data, check)
+        if number in self.shock_passes:
+            fit = choose_shock_law(fit, self.data, check)
+        return distrust_outliers(fit, self.data, check)
+
+
 def fit_by_em(fit: Estimate, data: Observations, passes: int, *, fixed_measurement: bool) -> Estimate:
     """Alternate smoothing with the adaptation of priors and noise. Returns the pass with the best evidence."""
     best = None
-    momentum = Momentum()
+    adaptation = NoiseAdaptation(data, fixed_measurement=fixed_measurement)
     for number in range(passes):
         try:
-            solved, move = smoothing_pass(fit, data, adapt=number > 0)
+            solved, check = smoothing_pass(fit, data, adapt=number > 0)
         except NumericalError:
             break
-        move[1] *= not fixed_measurement
-        fit = replace(solved, noise=momentum.moved(solved.noise, move))
+        fit = adaptation.adapt(solved, check, number)
         gain = math.inf if best is None else solved.evidence - best.evidence
         best = solved if gain > 0 else best
         if number >= 4 and abs(gain) < 1:

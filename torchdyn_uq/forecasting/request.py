@@ -87,7 +87,7 @@ class Request:
         """Turn the outputs of the stretch with this number into each origin's distribution."""
         floor = ROUNDING * self.record.scale
         own = self.record.process.readout
-        readout = Readout(own.matrix, own.offset, floor if own.noise is None else own.noise.hypot(floor), self.bounds)
+        readout = own.changed(noise=floor if own.noise is None else own.noise.hypot(floor), bounds=self.bounds)
         return [
             Sampled(part, readout, derived_seed(self.seed, "sensors", stretch, k))
             for k, part in enumerate(outputs.split(self.chains))

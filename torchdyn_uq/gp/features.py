@@ -21,6 +21,7 @@ from ..support.checks import require_memory
 from ..support.module import Float64Module, call_exactly, call_network
 from ..support.polynomial import monomial_index
 from . import fitting, operators
+from .elementary import Elementary
 from .kernels import Correlation, diagonal, evaluate, user_kernel_sums
 from .model import PPGP
 from .networks import mean_values
@@ -225,7 +226,7 @@ class KernelFeatures(Float64Module, tag="kernel_features"):
 
 
 class Features(Float64Module, tag="features"):
-    """φ(z) = [polynomial(z), user(z), k(z, centres) W]. The last two may be None.
+    """φ(z) = [polynomial(z), user(z), elementary(z), k(z, centres) W]. All but the first may be None.
 
     Attributes:
         size: the number of features.
@@ -233,17 +234,22 @@ class Features(Float64Module, tag="features"):
     """
 
     def __init__(
-        self, polynomial: Monomials | Affine, user: UserFeatures | None = None, gp: KernelFeatures | None = None
+        self,
+        polynomial: Monomials | Affine,
+        user: UserFeatures | None = None,
+        gp: KernelFeatures | None = None,
+        elementary: Elementary | None = None,
     ) -> None:
         super().__init__()
         self.polynomial = polynomial
         self.user = user
         self.gp = gp
-        self.parametric = polynomial.size + (0 if user is None else user.size)
+        self.elementary = elementary
+        self.parametric = sum(part.size for part in (polynomial, user, elementary) if part is not None)
         self.size = self.parametric + (0 if gp is None else gp.size)
 
     def _parts(self) -> list[Any]:
-        return [part for part in (self.polynomial, self.user, self.gp) if part is not None]
+        return [part for part in (self.polynomial, self.user, self.elementary, self.gp) if part is not None]
 
     def names(self, inputs: Sequence[str]) -> list[str]:
         """The name of each feature, given those of the inputs."""
@@ -280,8 +286,9 @@ class Features(Float64Module, tag="features"):
         assert isinstance(self.polynomial, Monomials)
         terms = self.polynomial.size
         values = operators.polynomial_sums(z, self.polynomial.factors, coefficients[:, :terms])
-        if self.user is not None:
-            values = values + self.user(z) @ coefficients[:, terms : self.parametric]
+        if self.parametric > terms:
+            others = torch.cat([part(z) for part in (self.user, self.elementary) if part is not None], -1)
+            values = values + others @ coefficients[:, terms : self.parametric]
         return values if self.gp is None else values + self.gp.sums(z, coefficients[:, self.parametric :])
 
 

@@ -15,10 +15,15 @@ from ..support.runge_kutta import runge_kutta_stage
 MATERN12, MATERN32, MATERN52, POWER_EXPONENTIAL, SQUARED_EXPONENTIAL = range(5)
 PRODUCT = 8
 POWER = 1.9
+#: Each factor's function, (1 + input, factor) its offset and slopes, and (2, feature) the factors of each feature.
+ElementaryParts = tuple[ndarray, ndarray, ndarray]
 #: A product's polynomial part is folded into its exponential this often, so that it cannot overflow.
 FOLD = 16
 #: How many points a polynomial is evaluated for side by side.
 LANES = 128
+#: Elementary functions are held at these arguments, so that a stray chain stays finite.
+LARGEST_EXPONENT = 60.0
+LEAST_ARGUMENT = 1e-30
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13))
 
 
@@ -193,11 +198,39 @@ def weighted_decay_rates(
             out[i, j] = weight[i, j] * rate
 
 
+@inner
+def elementary(function: int, a: float) -> float:
+    """The function with this number in `elementary.FUNCTIONS`."""
+    if function < 3:
+        return a if function == 0 else math.sin(a) if function == 1 else math.exp(min(a, LARGEST_EXPONENT))
+    if function < 5:
+        return math.log(max(a, LEAST_ARGUMENT)) if function == 3 else math.sqrt(max(a, LEAST_ARGUMENT))
+    if function < 7:
+        return a / (a * a + LEAST_ARGUMENT**2) if function == 5 else a / (1 + abs(a))
+    if function < 9:
+        return (a * a if function == 7 else a) / (1 + a * a)
+    return math.tanh(a) if function == 9 else a * abs(a)
+
+
+@inner
+def _elementary_features(z: ndarray, parts: ElementaryParts, factors: ndarray, out: ndarray) -> None:
+    """`Elementary` at one point, which has a one in front. `factors` is scratch space."""
+    functions, affine, pairs = parts
+    for number in range(len(functions)):
+        argument = 0.0
+        for k in range(len(z)):
+            argument += z[k] * affine[k, number]
+        factors[number] = elementary(functions[number], argument)
+    for feature in range(len(out)):
+        out[feature] = factors[pairs[0, feature]] * factors[pairs[1, feature]]
+
+
 @compiled()
 def flow(
     inputs: ndarray,
     lengths: ndarray,
     factors: ndarray,
+    functions: ElementaryParts,
     centres: ndarray,
     gain: ndarray,
     kind: int,
@@ -212,13 +245,16 @@ def flow(
         lengths: (1 or point,) of the steps.
         factors: (degree, term) see `monomial_index`.
         gain: (input,) what takes inputs to the units of the centres.
-        coefficients: (group, output, term + centre). Consecutive points share a group.
+        coefficients: (group, output, basis). Consecutive points share a group.
     """
     terms = factors.shape[1]
     size = out.shape[1]
     members = len(inputs) // len(coefficients)
     basis = np.empty(coefficients.shape[2])
-    kernel_values = basis[terms:]
+    parametric = terms + functions[2].shape[1]
+    function_values = basis[terms:parametric]
+    function_room = np.empty(len(functions[0]))
+    kernel_values = basis[parametric:]
     scratch = np.empty(centres.shape[1])
     location = np.empty(len(gain))
     z = np.empty(inputs.shape[1])
@@ -236,6 +272,7 @@ def flow(
                 for factor in range(len(factors)):
                     value *= z[factors[factor, term]]
                 basis[term] = value
+            _elementary_features(z, functions, function_room, function_values)
             if len(scratch):
                 for k in range(len(location)):
                     location[k] = z[k + 1] * gain[k]

@@ -7,6 +7,7 @@ from ..support.integrate import rk4_adjoint, unit_flow
 from ..support.module import Float64Module
 from ..support.operators import as_array, operator
 from . import loops
+from .elementary import loop_parts
 from .features import Features, Monomials
 from .operators import FAMILIES, kernel_code
 
@@ -33,7 +34,8 @@ def _compiled_flow(
     steps = as_array(x.new_ones(1) if lengths is None else lengths.flatten())
     rows = as_array(coefficients.mT).reshape(-1, coefficients.shape[-1], coefficients.shape[-2])
     out = x.new_empty(len(inputs), x.shape[-1])
-    loops.flow(as_array(inputs), steps, as_array(features.polynomial.factors), *kernel, rows, substeps, out.numpy())
+    terms = as_array(features.polynomial.factors), loop_parts(features.elementary)
+    loops.flow(as_array(inputs), steps, *terms, *kernel, rows, substeps, out.numpy())
     return out.view(x.shape)
 
 
@@ -96,7 +98,7 @@ class VectorField(Float64Module, tag="vector_field"):
     @property
     def is_polynomial(self) -> bool:
         """Whether it has no other features."""
-        return self.features.gp is None and self.features.user is None
+        return self.features.size == self.features.polynomial.size
 
     @property
     def vector(self) -> Tensor:

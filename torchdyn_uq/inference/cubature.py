@@ -42,15 +42,23 @@ def _evidence(past: Tensor, lags: int, noise: Tensor) -> ObservationModel:
     """Histories (origin, time, state) as observations of the newest snapshot of each window."""
     width = past.shape[2]
     newest = torch.eye(lags * width, dtype=past.dtype, device=past.device)[-width:]
-    return ObservationModel.of(past.transpose(0, 1)[..., None], newest, noise.square())
+    return ObservationModel.of(past.transpose(0, 1)[..., None], newest, noise.expand_as(past).transpose(0, 1).square())
 
 
 def _either(choice: Tensor, chosen: Belief, other: Belief) -> Belief:
     return Belief(*(torch.where(choice[:, None, None], a, b) for a, b in zip(chosen, other, strict=True)))
 
 
+def _with_heavy_tails(observations: ObservationModel, ahead: Belief, df: float) -> ObservationModel:
+    """Raise the variance of the readings that are far from what was expected, as Student's law does."""
+    errors = (observations.y - observations.matrix @ ahead.mean)[..., 0]
+    expected = ahead.covariance.diagonal(0, 1, 2)[:, -errors.shape[1] :] + observations.variance
+    excess = (errors.square() - expected).clamp_min(0) / (df + 1)
+    return observations._replace(variance=observations.variance + excess)
+
+
 def _cubature_filter(
-    model: WindowModel, past: Tensor, controls: Tensor, noise: Tensor
+    model: WindowModel, past: Tensor, controls: Tensor, noise: Tensor, df: float = math.inf
 ) -> Iterator[tuple[Belief, Belief, Tensor]]:
     """For the windows that end at rows lags − 1, lags, ...: the beliefs before and after that row, and the
     covariance with the window before. A belief that starts afresh has none."""
@@ -62,7 +70,7 @@ def _cubature_filter(
     change = filled.detach().diff(dim=1).square().mean(1, keepdim=True) if rows > 1 else 0.0
     ceiling = filled.detach().var(1, correction=0, keepdim=True) + change
     variance = noise.square() + torch.minimum(distance.square() * change, ceiling)
-    vaguest = 1e4 * (ceiling[:, 0] + noise.square()) + 1e-20
+    vaguest = 1e4 * (ceiling + noise.square()).amax(1) + 1e-20
     # Until a history's first window is full, its belief is the interpolation.
     waiting = (~past.isnan()).any(2).cumsum(1) == 0
 
@@ -79,17 +87,20 @@ def _cubature_filter(
         lost = ~(ahead.covariance.diagonal(0, 1, 2)[:, -width:] <= vaguest).all(1) | waiting[:, end - lags]
         fresh = guess(end)
         ahead = _either(lost, fresh, ahead)
-        belief = _either(lost, fresh, kalman.observe(ahead, ObservationModel(*(part[end] for part in observations)))[0])
+        row = ObservationModel(*(part[end] for part in observations))
+        row = row if math.isinf(df) else _with_heavy_tails(row, ahead, df)
+        belief = _either(lost, fresh, kalman.observe(ahead, row)[0])
         yield ahead, belief, cross.masked_fill(lost[:, None, None], 0.0)
 
 
-def filter_states(model: WindowModel, past: Tensor, controls: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+def filter_states(model: WindowModel, past: Tensor, controls: Tensor, noise: Tensor | None, df: float = math.inf) -> tuple[Tensor, Tensor]:
     """The last window (origin, lags, state) of each history, and a root of its covariance.
 
     Args:
         past: (origin, time, state), with NaN at gaps.
         controls: (origin, time, control).
-        noise: (state,) standard deviations of the measurement noise, or None.
+        noise: the standard deviations of the measurement noise, which broadcast to `past`; or None.
+        df: the degrees of freedom of its tails.
     """
     usable = (~past.isnan()).any(2).any(0)
     first = min(int(usable.byte().argmax()), past.shape[1] - model.lags)
@@ -98,7 +109,7 @@ def filter_states(model: WindowModel, past: Tensor, controls: Tensor, noise: Ten
         latest = (whole * torch.arange(whole.shape[1], device=past.device)).amax(1)
         first = max(first, int(latest.min()))
         noise = past.new_zeros(past.shape[2])
-    for _, belief, _ in _cubature_filter(model, past[:, first:], controls[:, first:], noise):
+    for _, belief, _ in _cubature_filter(model, past[:, first:], controls[:, first:], noise.expand_as(past)[:, first:], df):
         last = belief
     return last.mean.reshape(len(past), model.lags, -1), covariance_root(last.covariance)
 

@@ -12,6 +12,7 @@ from ...data.trajectories import Trajectories
 from ...flows import learning
 from ...flows.latent import LatentTransition, observations
 from ...flows.learning import Estimate, Observations
+from ...flows.noise import guess_sensor_noise
 from ...gp.encoding import Encoding
 from ...gp.vector_field import VectorField
 from ...selection.candidate import Candidate
@@ -19,9 +20,9 @@ from ...selection.deferred import DeferredFlow
 from ...selection.folds import has_separate_runs
 from ...support.errors import InputError
 from ...wrappers.relations import LinearRelations
-from .fitting import SparseFit
-from .library import Library, Terms, features_for
+from .library import Terms, features_for
 from .process import SparseTransition
+from .search import LibrarySearch
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,11 @@ class EquationTuning:
         substeps: Runge-Kutta steps in a row, to begin with.
         few_coefficients, fewest_rows: `AutoForecaster` tries equations with at most so many coefficients, on at least
             so many rows.
-        noisy_evidence: process noise is kept only if it gains this many nats of evidence.
     """
 
     substeps: int = 2
     few_coefficients: int = 170
     fewest_rows: int = 30
-    noisy_evidence: float = 8.0
 
 
 EQUATIONS = EquationTuning()
@@ -53,12 +52,14 @@ class Equations(Candidate):
     Attributes:
         flow: whether the terms add up to the time derivative, or to the next state.
         noise: (state,) the measurement noise's standard deviations in the user's units, or None to estimate them.
+        functions: whether the ordinary terms beyond polynomials are tried.
     """
 
     degree: int
     flow: bool = True
     terms: Terms | None = None
     noise: Tensor | None = None
+    functions: bool = True
 
     takes_gaps = True
 
@@ -73,21 +74,14 @@ class Equations(Candidate):
         field = VectorField.zero(
             features, states, EQUATIONS.substeps * self.flow, increment=self.flow, timed=data.layout.timed
         )
+        sensors = None
         if self.noise is None:
-            measurement = rough_noise(states).square().clamp(1e-8, 0.05)
+            variance, sensors = guess_sensor_noise(states, observed.levels(states), observed.starts)
+            measurement = (rough_noise(states).square() if sensors is None else variance).clamp(1e-8, 0.05)
         else:
             measurement = (self.noise / encoding.scale[: states.shape[1]]).square().clamp_min(learning.LEAST_VARIANCE)
-        first = learning.initial_estimate(field, states, observed, measurement, None)
+        first = learning.initial_estimate(field, states, observed, measurement, None, sensors)
         return learning.fit_by_em(first, observed, 16, fixed_measurement=self.noise is not None)
-
-    def _library(self, encoding: Encoding, dense: Estimate, observed: Observations) -> Library:
-        x = dense.states
-        z = torch.cat([x, observed.controls], 1)[:, : dense.field.features.polynomial.inputs]
-        values = (
-            x.diff(dim=0)[~observed.starts[1:]] if self.flow else x + (encoding.centre / encoding.scale)[: x.shape[1]]
-        )
-        explained = values.square().mean(0).sqrt().clamp_min(1e-6)
-        return Library.of(dense.field.features, encoding, z, explained, flow=self.flow)
 
     def fit_with_evidence(self, data: Trajectories, parent: Process | None = None) -> tuple[SparseTransition, float]:
         """Fit, and return the log of the evidence times the prior too, up to a constant of the data."""
@@ -98,15 +92,10 @@ class Equations(Candidate):
             if isinstance(parent, LatentTransition)
             else self._dense(encoding, observed, states, data)
         )
-        library = self._library(encoding, dense, observed)
-        problem = SparseFit(library, observed, self.noise is not None)
-        noise = problem.floor_variances(dense.noise)
-        field = learning.refine_substeps(dense.field, dense.states, observed.controls, float(noise[0].min().sqrt()))
-        found = problem.iterate_to_convergence(replace(dense, field=field, noise=noise, evidence=-math.inf), None, 20)
-        exact = problem.without_process_noise(found)
-        noisy = exact is None or exact.fit.evidence < found.fit.evidence - EQUATIONS.noisy_evidence
-        found = found if exact is None or noisy else exact
-        return SparseTransition.found(encoding, library, found, noisy), found.fit.evidence
+        search = LibrarySearch(encoding, observed, dense, self.noise is not None)
+        found = search.polynomials()
+        found = search.beyond_polynomials(found) if self.functions else found
+        return SparseTransition.found(encoding, found.library, found.best, found.exact is None), found.evidence
 
     def fit(self, data: Trajectories, parent: Process | None) -> SparseTransition:
         return self.fit_with_evidence(data, parent)[0]

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...flows import learning
-from ...flows.learning import Estimate, Observations
+from ...flows.learning import Estimate, NoiseCheck, Observations
 from ...inference import kalman
 from ...support.errors import NumericalError
 from .library import Library
@@ -65,17 +65,17 @@ class SparseFit:
         return torch.stack([noise[0].maximum(least), measurement])
 
     def _starts(self, subset: Subset | None) -> list[Subset]:
-        """No term; every term; and the last subset, with each equation in turn emptied or filled."""
+        """No term; all but the ordinary ones; and the last subset, with each equation in turn emptied or filled."""
         terms, states = self.library.units.shape
-        everything = tuple(range(terms * states))
+        everything = tuple(range((terms - len(self.library.families)) * states))
         if subset is None:
             return [(), everything]
         emptied = [tuple(k for k in subset if k % states != state) for state in range(states)]
-        filled = [tuple(k for k in everything if k % states == state or k in subset) for state in range(states)]
+        filled = [tuple(sorted({*everything[state::states], *subset})) for state in range(states)]
         return [subset, *emptied, *filled]
 
-    def step(self, fit: Estimate, subset: Subset | None, *, widely: bool) -> tuple[SparseEstimate, Tensor]:
-        """One pass, and the log factors by which the evidence would move the noises.
+    def step(self, fit: Estimate, subset: Subset | None, *, widely: bool) -> tuple[SparseEstimate, NoiseCheck]:
+        """Make one pass, and say what it shows of the noise.
 
         Args:
             widely: search from several starts, and not only from the last subset.
@@ -98,11 +98,10 @@ class SparseFit:
         smoothed = learning.smooth_after_step(
             field.vector - fit.field.vector, root, transitions, observations, filtered
         )[0]
-        moves = torch.stack(kalman.noise_moves(smoothed, ~self.data.starts[:, None], observations.seen))
-        moves[1] *= not self.fixed_measurement
-        evidence = best.score - float(filtered.updates.half_log_det().sum())
+        evidence = best.score - float(filtered.updates.half_log_det().sum()) + fit.by_row.evidence
         fit = replace(fit, field=field, states=fit.states + smoothed.states.mean[..., 0], root=root, evidence=evidence)
-        return SparseEstimate(fit, best.subset, regression), moves
+        check = learning.check_noise(fit.states, self.data, transitions, observations, smoothed)
+        return SparseEstimate(fit, best.subset, regression), check
 
     def iterate_to_convergence(
         self, fit: Estimate, subset: Subset | None, passes: int, *, adapt: bool = True
@@ -110,17 +109,20 @@ class SparseFit:
         """The best pass that kept its subset, since only there can the linearisation be trusted; or else the last."""
         kept: list[SparseEstimate] = []
         found = None
-        momentum = learning.Momentum()
+        adaptation = learning.NoiseAdaptation(self.data, fixed_measurement=self.fixed_measurement)
         with suppress(NumericalError):
             for number in range(passes):
                 before = fit.evidence
-                found, moves = self.step(fit, subset, widely=adapt and number % 3 == 1)
+                found, check = self.step(fit, subset, widely=adapt and number % 3 == 1)
                 kept += [found] if found.subset == subset else []
                 if found.subset == subset and abs(found.fit.evidence - before) < 0.3 and number >= 4 * adapt:
                     break
                 subset = found.subset
-                noise = self.floor_variances(momentum.moved(fit.noise, moves)) if adapt else fit.noise
-                fit = replace(found.fit, noise=noise)
+                if adapt:
+                    fit = adaptation.adapt(found.fit, check, number)
+                    fit = replace(fit, noise=self.floor_variances(fit.noise))
+                else:
+                    fit = learning.distrust_outliers(found.fit, self.data, check)
         if found is None:
             raise NumericalError("The equations diverge within one step. Lower the degree, or sample more finely.")
         return max(kept[1:] or kept, key=lambda each: each.fit.evidence, default=found)
@@ -130,8 +132,7 @@ class SparseFit:
         fit = found.fit
         least = self.floor_variances(fit.noise * fit.noise.new_tensor([[0.0], [1.0]]))
         try:
-            return self.iterate_to_convergence(
-                replace(fit, noise=least, evidence=-math.inf), found.subset, 6, adapt=False
-            )
+            exact = replace(fit, noise=least, evidence=-math.inf, by_row=replace(fit.by_row, shocks=None))
+            return self.iterate_to_convergence(exact, found.subset, 6, adapt=False)
         except NumericalError:
             return None

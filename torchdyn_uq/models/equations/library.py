@@ -1,17 +1,19 @@
 """The terms that equations may have, and how their coefficients become a standardised vector field's weights."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...data.trajectories import nonzero
 from ...gp.encoding import Encoding
 from ...gp.features import Features, Monomials, UserFeatures
+from ...gp.vector_field import VectorField
 from ...support.errors import InputError
 from ...support.module import Float64Module
-from ...support.random import RandomSource
+from .ordinary_terms import Term
 
 Terms = Mapping[str, Callable[..., Tensor]]
 #: A term that takes part is expected to be about this many times the size of what its equation has to explain.
@@ -98,6 +100,16 @@ def own_terms(features: Features) -> OwnTerms | None:
     return features.user.trend if features.user is not None and isinstance(features.user.trend, OwnTerms) else None
 
 
+def expand_monomials(polynomial: Monomials, shift: Tensor, scale: Tensor) -> Tensor:
+    """Write each monomial of shift + scale · z as a sum of the monomials of z, (monomial of z, monomial)."""
+    inputs = torch.arange(1, polynomial.inputs + 1, device=shift.device)
+    powers = (polynomial.factors[..., None] == inputs).sum(0).to(shift.dtype)
+    kept = powers[:, None]
+    dropped = (powers - kept).clamp_min(0)
+    binomials = ((powers + 1).lgamma() - (kept + 1).lgamma() - (dropped + 1).lgamma()).exp().round()
+    return torch.where(kept <= powers, binomials * scale**kept * shift**dropped, 0.0).prod(2)
+
+
 class Library(Float64Module, tag="library"):
     """Equations are sparse in the user's own coordinates, but a field is best fitted in standardised ones.
 
@@ -109,6 +121,8 @@ class Library(Float64Module, tag="library"):
         scale: (state,) the states' standard deviations.
         offset: (feature, state) the weights when no term takes part.
         log_odds: (term,) of inclusion, before any data.
+        origin: (input,) where the monomials are measured from, in the user's units; or None for zero.
+        families: for each of the last terms, which are the ordinary ones, its `Term.family`.
     """
 
     expansion: Tensor
@@ -116,39 +130,62 @@ class Library(Float64Module, tag="library"):
     scale: Tensor
     offset: Tensor
     log_odds: Tensor
+    origin: Tensor | None
 
-    def __init__(self, expansion: Tensor, units: Tensor, scale: Tensor, offset: Tensor, log_odds: Tensor) -> None:
+    def __init__(
+        self,
+        expansion: Tensor,
+        units: Tensor,
+        scale: Tensor,
+        offset: Tensor,
+        log_odds: Tensor,
+        origin: Tensor | None = None,
+        families: Sequence[str] = (),
+    ) -> None:
         super().__init__()
-        self.hold(expansion=expansion, units=units, scale=scale, offset=offset, log_odds=log_odds)
+        self.families = list(families)
+        self.hold(expansion=expansion, units=units, scale=scale, offset=offset, log_odds=log_odds, origin=origin)
 
     @classmethod
-    def of(cls, features: Features, encoding: Encoding, z: Tensor, explained: Tensor, *, flow: bool) -> "Library":
-        """For standardised training inputs z.
+    def of(
+        cls,
+        field: VectorField,
+        encoding: Encoding,
+        z: Tensor,
+        is_linked: Tensor,
+        origin: Tensor | None = None,
+        terms: Sequence[Term] = (),
+    ) -> "Library":
+        """Make the library of a field's features, whose elementary ones are these `terms`.
 
         Args:
-            explained: (state,) the root mean square of what each equation gives, in standard deviations.
+            z, is_linked: (row, input) the standardised training inputs, and (row − 1,) where one follows another.
         """
+        features = field.features
         polynomial = features.polynomial
         assert isinstance(polynomial, Monomials)
-        points = RandomSource(0, z.device).normal((3 * polynomial.size, z.shape[1]))
-        basis, triangle = torch.linalg.qr(polynomial(points))
-        expansion = torch.linalg.solve_triangular(
-            triangle, basis.mT @ polynomial(encoding.in_units(points)), upper=True
-        )
+        zero = torch.zeros_like(z[0]) if origin is None else origin
+        expansion = expand_monomials(polynomial, encoding.centre[: len(zero)] - zero, encoding.scale[: len(zero)])
 
         # Each degree is expected to give about one term, so that a term of a high degree needs more evidence.
         degrees = (polynomial.factors > 0).sum(0)
         inclusion = 1 / (degrees[:, None] == degrees).sum(1).to(z.dtype)
-        if (own := own_terms(features)) is not None:
-            expansion = torch.block_diag(expansion, torch.diag(own.sizes))
-            inclusion = torch.cat([inclusion, torch.ones_like(own.sizes)])
+        own = own_terms(features)
+        own_sizes = z.new_ones(0) if own is None else own.sizes
+        expansion = torch.block_diag(expansion, torch.diag(torch.cat([own_sizes, z.new_ones(len(terms))])))
+        inclusion = torch.cat([inclusion, torch.ones_like(own_sizes), z.new_tensor([x.probability for x in terms])])
 
-        scale = encoding.scale[: len(explained)]
+        states = field.weights.shape[1]
+        scale = encoding.scale[:states]
+        level = (encoding.centre[:states] - zero[:states]) / scale
+        values = z[:, :states].diff(dim=0)[is_linked] if field.increment else z[:, :states] + level
+        explained = values.square().mean(0).sqrt().clamp_min(1e-6)
         sizes = (features(z) @ expansion).square().mean(0).sqrt()
-        units = SLAB * explained * scale / torch.where(sizes > 0, sizes, 1.0)[:, None]
+        units = SLAB * explained * scale / nonzero(sizes)[:, None]
         offset = torch.zeros_like(units)
-        offset[0] = 0.0 if flow else -encoding.centre[: len(scale)] / scale
-        return cls(expansion, units, scale, offset, inclusion.clamp_max(MOST_INCLUSION).logit())
+        offset[0] = 0.0 if field.increment else -level
+        log_odds = inclusion.clamp_max(MOST_INCLUSION).logit()
+        return cls(expansion, units, scale, offset, log_odds, origin, [term.family for term in terms])
 
     def changes(self, coefficients: Tensor) -> Tensor:
         """(..., weight) what flat coefficients (..., coefficient) add to the flat weights."""

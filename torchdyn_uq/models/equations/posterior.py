@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...support.module import Float64Module
 from ...support.random import RandomSource
@@ -36,15 +37,28 @@ class SparsePosterior(Float64Module, tag="sparse_posterior"):
     @classmethod
     def of(cls, solutions: Sequence[Solution], size: int) -> "SparsePosterior":
         """On the CPU."""
-        longest = max(1, *(len(each.subset) for each in solutions))
+        longest = max(1, *(size for each in solutions for size in each.root.shape))
         subsets = torch.full((len(solutions), longest), size)
         means = torch.zeros(subsets.shape, dtype=torch.float64)
         roots = torch.diag_embed(means)
         for k, (subset, _, mean, root) in enumerate(solutions):
             subsets[k, : len(subset)] = torch.tensor(subset, dtype=torch.long)
             means[k, : len(subset)] = torch.from_numpy(mean)
-            roots[k, : len(subset), : len(subset)] = torch.from_numpy(root)
+            roots[k, : len(subset), : root.shape[1]] = torch.from_numpy(root)
         return cls(size, means.new_tensor([each.score for each in solutions]).softmax(0), subsets, means, roots)
+
+    def restate(self, matrix: Tensor, offset: Tensor) -> "SparsePosterior":
+        """Return the posterior of matrix @ θ + offset, on the CPU. A subset has each entry that its own bear on."""
+        matrix = pad(matrix.cpu(), (0, 1))
+        offset = offset.cpu()
+        solutions = []
+        parts = (part.cpu() for part in (self.probabilities.log(), self.subsets, self.means, self.roots))
+        for score, subset, mean, root in zip(*parts, strict=True):
+            rows = (matrix[:, subset].any(1) | (offset != 0)).nonzero()[:, 0]
+            block = matrix[rows][:, subset]
+            moved = block @ mean + offset[rows]
+            solutions.append(Solution(tuple(rows.tolist()), float(score), moved.numpy(), (block @ root).numpy()))
+        return self.of(solutions, len(matrix))
 
     def _spread(self, values: Tensor, which: Tensor | slice = slice(None)) -> Tensor:
         """Values (row, member) on some of the subsets, as (row, coefficient)."""

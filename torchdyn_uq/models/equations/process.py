@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ...core.drawn_map import DrawnMap
+from ...core.noise import NoiseLaw, describe_laws
 from ...data.trajectories import Trajectories
 from ...flows.latent import FieldMap, LatentTransition, observations
-from ...flows.learning import Estimate
 from ...gp.encoding import Encoding
 from ...gp.vector_field import VectorField
 from ...support.random import RandomSource
@@ -33,12 +33,13 @@ class SparseTransition(LatentTransition, tag="sparse_equations"):
         process: Tensor,
         measurement: Tensor,
         noisy: bool,
+        shocks: NoiseLaw | None = None,
+        sensors: NoiseLaw | None = None,
     ) -> None:
         mean, root = posterior.likeliest()
         field = field.changed(weights=library.weights(mean))
-        super().__init__(
-            encoding, field, library.changes(root.mT).mT, process, measurement, torch.ones_like(mean), 0.05
-        )
+        fitted = library.changes(root.mT).mT, process, measurement, torch.ones_like(mean)
+        super().__init__(encoding, field, *fitted, 0.05, shocks=shocks, sensors=sensors)
         self.library = library
         self.posterior = posterior
         self.noisy = noisy
@@ -47,7 +48,8 @@ class SparseTransition(LatentTransition, tag="sparse_equations"):
     def found(cls, encoding: Encoding, library: Library, found: SparseEstimate, noisy: bool) -> "SparseTransition":
         """The transition of a fit."""
         process, measurement = found.fit.noise
-        return cls(encoding, found.fit.field, library, found.posterior(), process, measurement, noisy)
+        laws = found.fit.by_row.shocks, found.fit.by_row.sensors
+        return cls(encoding, found.fit.field, library, found.posterior(), process, measurement, noisy, *laws)
 
     def posterior_dynamics(self, draws: int, rng: RandomSource) -> DrawnMap:
         return FieldMap(self.encoding, self.field, self.library.weights(self.posterior.sample(draws, rng)))
@@ -55,7 +57,7 @@ class SparseTransition(LatentTransition, tag="sparse_equations"):
     def refit(self, data: Trajectories) -> "SparseTransition":
         """The terms are chosen again too, by a search from those that it has."""
         observed, states = observations(self.encoding, data)
-        fit = Estimate(self.field, states, torch.stack([self.process, self.measurement]), self.prior, self.root)
+        fit = self.first_estimate(observed, states)
         subset = tuple(self.posterior.included[0].nonzero()[:, 0].tolist())
         found = SparseFit(self.library, observed).iterate_to_convergence(fit, subset, 4, adapt=False)
         return self.found(self.encoding, self.library, found, self.noisy)
@@ -65,4 +67,5 @@ class SparseTransition(LatentTransition, tag="sparse_equations"):
             "dynamics": "flow" if self.field.substeps else "map",
             "terms": f"{int((self.posterior.inclusion > 0.5).sum())} of {self.posterior.size}",
             "measurement_noise": super().describe()["measurement_noise"],
+            **describe_laws(sensor_noise=self.sensors, noise_in_the_dynamics=self.shocks),
         }

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ...data.trajectories import Layout
 from ...gp.features import Monomials
-from .library import OwnTerms, own_terms
+from .library import OwnTerms, expand_monomials, own_terms
+from .posterior import SparsePosterior
 from .process import SparseTransition
 
 if TYPE_CHECKING:
@@ -40,35 +41,75 @@ class Report:
         return [*self.variables, *self.layout.input_names()]
 
     @cached_property
+    def _rows(self) -> list[int]:
+        """For each of the library's terms, the one that it is reported as; or −1 for an ordinary one that is unlikely.
+
+        Terms that differ only in a width are one, unless an equation has several of them.
+        """
+        posterior = self.model.posterior
+        families = self.model.library.families
+        size, states = self.model.library.units.shape
+        first = size - len(families)
+        is_used = posterior.included[0].view(size, states).any(1).tolist()
+        inclusion = posterior.inclusion.view(size, states).amax(1).tolist()
+        rows = list(range(first))
+        for row, family in enumerate(families, first):
+            kin = [other for other, name in enumerate(families, first) if name == family]
+            head = row if is_used[row] else max(kin, key=lambda other: (is_used[other], inclusion[other]))
+            rows.append(head if inclusion[head] > 0 else -1)
+        return rows
+
+    @cached_property
+    def _shown(self) -> list[int]:
+        """The library's terms that have a row in the table."""
+        return sorted(set(self._rows) - {-1})
+
+    @cached_property
     def terms(self) -> list[str]:
-        """The monomials, and then the user's own."""
+        """The monomials, the user's own terms, and any ordinary ones that are likely."""
         features = self.model.field.features
         own = own_terms(features)
-        return [*features.polynomial.names(self.inputs), *(own.names if own else ())]
+        ordinary = [] if features.elementary is None else features.elementary.names(self.inputs)
+        names = [*features.polynomial.names(self.inputs), *(own.names if own else ()), *ordinary]
+        return [names[row] for row in self._shown]
+
+    @cached_property
+    def posterior(self) -> SparsePosterior:
+        """That of the coefficients of `terms`, in the user's units and measured from the user's zero."""
+        field = self.model.field
+        library = self.model.library
+        size, states = library.units.shape
+        change = torch.diag(library.units.new_ones(size))
+        offset = library.units.new_zeros(len(self._shown), states)
+        if library.origin is not None:
+            polynomial = field.features.polynomial
+            assert isinstance(polynomial, Monomials)
+            monomials = slice(polynomial.size)
+            change[monomials, monomials] = expand_monomials(polynomial, -library.origin, library.origin * 0 + 1)
+            offset[0] = 0.0 if field.increment else library.origin[:states]
+        merging = change.new_tensor([[row == shown for row in self._rows] for shown in self._shown])
+        step = (self.layout.dt or 1.0) if field.substeps else 1.0
+        matrix = torch.kron(merging @ change, torch.diag(change.new_ones(states))) * library.units.flatten() / step
+        return self.model.posterior.restate(matrix, offset.flatten())
 
     def _by_equation(self, values: Tensor) -> Tensor:
-        return values.view(len(self.terms), -1).mT.flatten().cpu()
-
-    def _in_units(self, coefficients: Tensor) -> Tensor:
-        step = (self.layout.dt or 1.0) if self.model.field.substeps else 1.0
-        return self._by_equation(coefficients * self.model.library.units.flatten() / step)
+        return values.view(len(self.terms), -1).mT.flatten()
 
     def table(self, level: float) -> pd.DataFrame:
         """Tabulate each term's mean, interval and probability of inclusion."""
-        posterior = self.model.posterior
         columns = {
-            "mean": self._in_units(posterior.mean),
-            "lower": self._in_units(posterior.quantile((1 - level) / 2)),
-            "upper": self._in_units(posterior.quantile((1 + level) / 2)),
-            "inclusion": self._by_equation(posterior.inclusion),
+            "mean": self.posterior.mean,
+            "lower": self.posterior.quantile((1 - level) / 2),
+            "upper": self.posterior.quantile((1 + level) / 2),
+            "inclusion": self.posterior.inclusion,
         }
         index = pd.MultiIndex.from_product([self.variables, self.terms], names=["variable", "term"])
-        return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)
+        return pd.DataFrame({name: self._by_equation(values).numpy() for name, values in columns.items()}, index)
 
     def _likeliest(self) -> list[list[tuple[int, float, float]]]:
         """For each equation, its terms in the likeliest subset: their numbers, means and standard deviations."""
-        mean, root = self.model.posterior.likeliest()
-        means, sds = (self._in_units(x).view(len(self.variables), -1).tolist() for x in (mean, root.norm(dim=1)))
+        mean, root = self.posterior.likeliest()
+        means, sds = (self._by_equation(x).view(len(self.variables), -1).tolist() for x in (mean, root.norm(dim=1)))
         rows = (enumerate(zip(*pair, strict=True)) for pair in zip(means, sds, strict=True))
         return [[(term, value, sd) for term, (value, sd) in row if sd > 0] for row in rows]
 
@@ -95,7 +136,10 @@ class Report:
         terms = [sympy.Mul(*(factors[k] for k in column)) for column in polynomial.factors.mT.tolist()]
         own = own_terms(self.model.field.features)
         terms += [] if own is None else [_expression(own, number, factors[1:]) for number in range(len(own.names))]
-        sums = (sympy.Add(*(value * terms[term] for term, value, _ in row)) for row in self._likeliest())
+        if (ordinary := self.model.field.features.elementary) is not None:
+            symbols = {f"input{k}": symbol for k, symbol in enumerate(factors[1:])}
+            terms += [sympy.parse_expr(formula.format(*symbols), symbols) for formula in ordinary.formulas]
+        sums = (sympy.Add(*(value * terms[self._shown[term]] for term, value, _ in row)) for row in self._likeliest())
         return dict(zip(self.variables, sums, strict=True))
 
     def _named(self, chosen: Tensor) -> str:
@@ -114,7 +158,7 @@ class Report:
                 f"{size:.2g}. Unless the system itself is noisy, a term or a variable is missing. Raise degree, give "
                 "terms, or use StateSpaceForecaster."
             )
-        if (change := model.posterior.rival()) is not None:
+        if (change := self.posterior.rival()) is not None:
             found.append(
                 f"Some terms cannot be told apart: {self._named(change > 0)} would do about as well as "
                 f"{self._named(change < 0)}. See `inclusion` in coefficients(). Runs from other starts would settle it."

@@ -11,11 +11,14 @@ SciPy each have threads of their own, which slow each other severalfold.
 """
 
 import heapq
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from ...support.errors import NumericalError
 
@@ -25,6 +28,8 @@ NEIGHBOURS = 24
 #: The window keeps at most so many subsets, down to this many nats below the best.
 WINDOW = 64
 DEPTH = 9.0
+#: A difference of two sums of squares that is below this share of them is worked out anew.
+CANCELLED = 1e-8
 
 
 class Solution(NamedTuple):
@@ -45,29 +50,49 @@ class SpikeAndSlab:
     """
 
     def __init__(self, x: np.ndarray, y: np.ndarray, log_odds: np.ndarray) -> None:
-        # The slab is one further row for each feature. Products of X with itself would lose the small residuals.
-        self.x = torch.from_numpy(np.vstack([x, np.eye(x.shape[1])]))
-        self.y = torch.from_numpy(np.concatenate([y, np.zeros(x.shape[1])]))
+        self.x = torch.from_numpy(x)
+        self.y = torch.from_numpy(y)
         self.log_odds = log_odds
+        self.sums_of_squares = self.x.square().sum(0)
         # Only scores are remembered. The solutions of large subsets would fill the memory.
         self.scored: dict[Subset, tuple[float, list[tuple[float, Subset]]]] = {}
 
+    def _factorise(self, subset: Subset) -> tuple[Solution, Tensor, Tensor]:
+        """Solve for one subset. Return an orthonormal basis of its features too, and the residual.
+
+        The slab is one further row for each feature. Products of X with itself would lose the small residuals.
+        """
+        inside = list(subset)
+        eye = torch.eye(len(inside), dtype=self.x.dtype)
+        basis, triangle = torch.linalg.qr(torch.cat([self.x[:, inside], eye]))
+        root = torch.linalg.solve_triangular(triangle, eye, upper=True).numpy()
+        y = pad(self.y, (0, len(inside)))
+        explained = y @ basis
+        residual = torch.addmv(y, basis, explained, alpha=-1)
+        score = self.log_odds[inside].sum() + np.log(abs(root.diagonal())).sum() - float(residual @ residual) / 2
+        return Solution(subset, float(score), (root * explained.numpy()).sum(1), root), basis, residual
+
+    def solve(self, subset: Subset) -> Solution:
+        """Find the posterior given one subset."""
+        return self._factorise(subset)[0]
+
     def _regressed(self, subset: Subset) -> tuple[Solution, np.ndarray, np.ndarray, np.ndarray]:
-        """A subset's solution, and how every feature stands to it.
+        """A subset's solution, and how every other feature stands to it.
 
         That is the feature's own regression on the subset, (subset, feature), and for what this leaves, its sum of
         squares and its product with the residual of y.
         """
-        inside = list(subset)
-        basis, triangle = torch.linalg.qr(self.x[:, inside])
-        root = torch.linalg.solve_triangular(triangle, torch.diag(self.y.new_ones(len(inside))), upper=True)
-        explained = basis.mT @ self.y
-        residual = self.y - basis @ explained
-        score = self.log_odds[inside].sum() - float(triangle.diagonal().abs().log().sum() + residual @ residual / 2)
-        along = basis.mT @ self.x
-        across = torch.addmm(self.x, basis, along, alpha=-1)
-        solution = Solution(subset, float(score), (root @ explained).numpy(), root.numpy())
-        return solution, (root @ along).numpy(), across.square().sum(0).numpy(), (residual @ across).numpy()
+        solution, basis, residual = self._factorise(subset)
+        rows = len(self.y)
+        along = basis[:rows].mT @ self.x
+        squares = self.sums_of_squares - along.square().sum(0)
+        products = residual[:rows] @ self.x
+        # Where the subset explains nearly all of a feature, those differences are lost to rounding.
+        twins = (squares < CANCELLED * self.sums_of_squares).nonzero()[:, 0]
+        across = torch.addmm(pad(self.x[:, twins], (0, 0, 0, len(subset))), basis, along[:, twins], alpha=-1)
+        squares[twins] = across.square().sum(0)
+        products[twins] = residual @ across
+        return solution, (torch.from_numpy(solution.root) @ along).numpy(), squares.numpy() + 1, products.numpy()
 
     def _score(self, subset: Subset) -> tuple[float, list[tuple[float, Subset]]]:
         """Score a subset, and list its best neighbours with their scores."""
@@ -85,16 +110,17 @@ class SpikeAndSlab:
         products = products + overlap * z_scores[:, None]
         adding = self.log_odds - np.log(squares) / 2 + products**2 / (2 * squares)
         adding[:, inside] = -np.inf
-        gains = dropping[:, None] + np.pad(adding, ((0, 0), (0, 1)))
+        gains = dropping[:, None] + np.hstack([adding, np.zeros((len(adding), 1))])
         gains[0, -1] = -np.inf
 
         neighbours = []
-        for place in np.argsort(-gains, axis=None)[:NEIGHBOURS]:
-            row, column = divmod(int(place), gains.shape[1])
-            if np.isfinite(gains[row, column]):
-                kept = [feature for k, feature in enumerate(subset, 1) if k != row]
+        places = np.argpartition(-gains, min(NEIGHBOURS, gains.size - 1), axis=None)[:NEIGHBOURS]
+        for place, gain in zip(places.tolist(), gains.flat[places].tolist(), strict=True):
+            row, column = divmod(place, gains.shape[1])
+            if math.isfinite(gain):
+                kept = inside[: row - 1] + inside[row:] if row else inside
                 added = [column] if column < len(self.log_odds) else []
-                neighbours.append((solution.score + gains[row, column], tuple(sorted(kept + added))))
+                neighbours.append((solution.score + gain, tuple(sorted(kept + added))))
         self.scored[subset] = solution.score, neighbours
         return self.scored[subset]
 
@@ -112,7 +138,7 @@ class SpikeAndSlab:
                 if subset not in met:
                     met.add(subset)
                     heapq.heappush(frontier, (-score, subset))
-        return self._regressed(best)[0]
+        return self.solve(best)
 
     def best(self, starts: Iterable[Subset], patience: int) -> Solution:
         """The best of `explore` from several starts."""
@@ -123,7 +149,7 @@ class SpikeAndSlab:
         scores = {subset: score for _, neighbours in self.scored.values() for score, subset in neighbours}
         scores |= {subset: score for subset, (score, _) in self.scored.items()}
         likeliest = heapq.nlargest(WINDOW, scores, key=scores.__getitem__)
-        found = sorted((self._regressed(subset)[0] for subset in likeliest), key=lambda each: -each.score)
+        found = sorted((self.solve(subset) for subset in likeliest), key=lambda each: -each.score)
         if not np.isfinite(found[0].score):
             raise NumericalError("The equations diverge on these rows. Look for bad readings, or lower the degree.")
         return [each for each in found if found[0].score - each.score < DEPTH]

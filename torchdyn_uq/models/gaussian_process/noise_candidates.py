@@ -147,10 +147,11 @@ class Latent(Candidate):
         settings = self.settings
         encoding = Encoding.of(data)
         observed, states = observations(encoding, data)
-        process = None
+        process = sensors = None
         if isinstance(parent, LatentTransition):
             states = parent.estimate_on(data).states
             measurement = parent.measurement
+            sensors = parent.sensors
             process = torch.maximum(parent.process, measurement / 1000)
         else:
             noise = self._given_noise(data) if settings.noise_is_given else one_step_errors(parent, data)
@@ -158,7 +159,7 @@ class Latent(Candidate):
         substeps = NOISE_MODEL.substeps + data.layout.timed if settings.target in ("auto", "flow") else 0
         form = {"increment": settings.target != "state", "timed": data.layout.timed}
         field = VectorField.zero(self._features(states, observed, data), states, substeps, **form)
-        first = learning.initial_estimate(field, states, observed, measurement, process)
+        first = learning.initial_estimate(field, states, observed, measurement, process, sensors)
         fit = learning.fit_by_em(first, observed, 16, fixed_measurement=settings.noise_is_given)
         return LatentTransition.of(encoding, fit)
 
