@@ -101,7 +101,7 @@ class Sampled:
             columns = slice(start, start + self.block)
             values = self.readout.sample(self.latent, rng, columns)
             values = values if self.factor is None else self.centre[:, columns].lerp(values, self.factor)
-            yield columns, self.readout.clamp_to_bounds(values, columns)
+            yield columns, self.readout.finish(values, rng, columns)
 
     @cached_property
     def samples(self) -> Tensor:

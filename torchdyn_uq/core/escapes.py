@@ -12,6 +12,7 @@ from ..data.trajectories import Trajectories
 from ..support.module import Float64Module
 from ..support.random import RandomSource
 from ..support.saveable import Saveable
+from ..support.sorting import ordered_along
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class EscapePolicy(Saveable, tag="escapes"):
         free_reach: where the box does not widen, the margin of a coordinate that drifts or is driven.
         slack: an origin that is outside the training range widens the box by this many times its distance.
         most_growth: the factor at which a trend's box stops growing.
+        tether: see `hold_runaways`; or None to let them run.
     """
 
     reach: float
@@ -42,6 +44,7 @@ class EscapePolicy(Saveable, tag="escapes"):
     free_reach: float = 10.0
     slack: float = 2.0
     most_growth: float = 1e6
+    tether: float | None = None
 
     def box(self, lower: Tensor, upper: Tensor, free: Tensor | bool = False) -> Tensor:
         """(2, state) a training range with its margins. `free` marks the coordinates that drift or are driven."""
@@ -115,6 +118,25 @@ class Domain(Float64Module, tag="domain"):
         """(state,) how far the box moves out at each step."""
         drift = ~self.recurrent * (self.upper - self.lower) * policy.drift / self.rows
         return drift if self.speed is None else drift + self.speed
+
+
+def hold_runaways(paths: Tensor, domain: Domain, tether: float) -> Tensor:
+    """Hold the few chains that run off, so that they do not take the mean with them.
+
+    A value is held only if it is well outside the training range, and `tether` times as far from the chains' median
+    as their first or last decile is.
+
+    Args:
+        paths: (origin, chain, step, state).
+    """
+    lower, upper = EscapePolicy(0.5).box(domain.lower, domain.upper)
+    if paths.shape[1] < 10 or (paths.is_cpu and torch.equal(paths.clamp(lower, upper), paths)):
+        return paths
+    ordered = ordered_along(paths.detach(), 1)
+    tail = paths.shape[1] // 10
+    low, median, high = (ordered[:, place, None] for place in (tail, paths.shape[1] // 2, -tail - 1))
+    reach = tether * torch.maximum(high - median, median - low)
+    return paths.clamp(lower.minimum(median - reach), upper.maximum(median + reach))
 
 
 class Fence(NamedTuple):

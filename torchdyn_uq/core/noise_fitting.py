@@ -17,6 +17,8 @@ from ..support.sorting import order_statistic
 from .noise import NoiseLaw, Profile, hat_functions
 
 TINY = 1e-100
+#: A model of more columns is not searched for a law.
+MOST_COLUMNS = 16
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class NoiseSearch:
 
     Attributes:
         powers, floors: of `Profile`. The floors are shares of the level's root mean square.
-        knots: the quantiles of the level at which a broken line has its corners.
+        knots, ends: a broken line has so many corners, evenly spaced between these quantiles of the level.
         drivers: with no more columns than this, any column's level may drive another's broken line.
         dfs: of heavy tails.
         power_nats, line_nats, tail_nats: what a power, a broken line and heavy tails must gain.
@@ -39,7 +41,8 @@ class NoiseSearch:
 
     powers: tuple[float, ...] = (0.5, 1.0)
     floors: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 1.0)
-    knots: tuple[float, ...] = (0.05, 0.35, 0.65, 0.95)
+    knots: int = 5
+    ends: tuple[float, float] = (0.03, 0.97)
     drivers: int = 4
     dfs: tuple[float, ...] = (3.0, 5.0)
     power_nats: float = 4.0
@@ -71,7 +74,7 @@ class FittedNoise(NamedTuple):
 
 
 def log_density(squares: Tensor, variance: Tensor, df: float | None) -> Tensor:
-    """Return the log density of errors with these squares, under Student's law or the Gaussian. No wild one is lower."""
+    """Return the log density of errors with these squares, Student's or the Gaussian, with a floor for wild ones."""
     if df is None:
         fall = squares / variance / 2
         peak = -math.log(2 * math.pi) / 2
@@ -123,7 +126,8 @@ def _independent_share(errors: Tensor) -> Tensor:
 
 
 def _flat_profile(levels: Tensor) -> Profile:
-    knots = torch.stack([order_statistic(levels, share, 0) for share in NOISE_SEARCH.knots], 1)
+    lowest, highest = (order_statistic(levels, share, 0)[:, None] for share in NOISE_SEARCH.ends)
+    knots = lowest.lerp(highest, torch.linspace(0, 1, NOISE_SEARCH.knots, dtype=levels.dtype, device=levels.device))
     own = torch.arange(levels.shape[1], device=levels.device)
     return Profile(own, torch.zeros_like(levels[0]), torch.ones_like(levels[0]), knots, torch.zeros_like(knots))
 

@@ -116,6 +116,7 @@ class Process(Float64Module):
         readout: the map from its outputs to observations; the identity by default.
         inflatable: calibration may scale the noise and the draws inside its rollout, and not only its forecasts.
         board: the candidates that it was chosen from, if there was a choice.
+        extrapolates: it is a law that holds away from the training rows, so a history there needs no warning.
         windowed: its state is its latest observations, (chain, lags, state), which can be watched for escapes.
         reach: how far outside the training range such a chain counts as escaped, in widths of that range.
         periodic_axes: for a rule on a grid, which axes wrap round; None for any other process.
@@ -132,6 +133,7 @@ class Process(Float64Module):
     counts_rows: bool = False
     inflatable: bool = True
     board: Board | None = None
+    extrapolates: bool = False
     windowed: bool = False
     reach: float = 0.5
     periodic_axes: tuple[bool, ...] | None = None
@@ -210,6 +212,10 @@ class Process(Float64Module):
     def condition_by(self, conditioner: Conditioner, data: Trajectories) -> "Process":
         """Condition a member of a pool by its own forecaster, which is given the rows as it first saw them."""
         return conditioner(self, data)
+
+    def with_noise_law(self, data: Trajectories) -> "Process":
+        """Give its noise the law that its errors on the training rows call for. Return itself if that is plain."""
+        return self
 
     def update_escape_bounds(self, data: Trajectories) -> "Process":
         """Move any bounds on the chains round these rows, so that none is sent back to where the system once was."""

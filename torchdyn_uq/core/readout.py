@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..support.module import Float64Module
 from ..support.random import RandomSource
+from .counts import as_counts
 from .noise import NoiseLaw, noise_factor
 
 ALL = slice(None)
@@ -21,12 +22,14 @@ class Readout(Float64Module, tag="readout"):
         noise: (state,) standard deviations of independent noise, which is not fed back; or None.
         bounds: (2, state) the least and the greatest observation, or None.
         law: of the noise, if it is not Gaussian and of one size. It goes with no `matrix`.
+        counts: (state,) True for the columns whose samples are whole numbers; or None.
     """
 
     matrix: Tensor | None
     offset: Tensor | None
     noise: Tensor | None
     bounds: Tensor | None
+    counts: Tensor | None
 
     def __init__(
         self,
@@ -35,10 +38,11 @@ class Readout(Float64Module, tag="readout"):
         noise: Tensor | None = None,
         bounds: Tensor | None = None,
         law: NoiseLaw | None = None,
+        counts: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.law = law
-        self.hold(matrix=matrix, offset=offset, noise=noise, bounds=bounds)
+        self.hold(matrix=matrix, offset=offset, noise=noise, bounds=bounds, counts=counts)
 
     def forward(self, z: Tensor, columns: slice | Tensor = ALL) -> Tensor:
         """The mean of some columns of the observation."""
@@ -65,6 +69,12 @@ class Readout(Float64Module, tag="readout"):
     def clamp_to_bounds(self, values: Tensor, columns: slice | Tensor = ALL) -> Tensor:
         """Bring some columns of observations within the bounds."""
         return values if self.bounds is None else values.clamp(self.bounds[0, columns], self.bounds[1, columns])
+
+    def finish(self, samples: Tensor, rng: RandomSource, columns: slice | Tensor = ALL) -> Tensor:
+        """Make some columns of calibrated samples (sample, step, column) values that could be observed."""
+        if self.counts is not None:
+            samples = torch.where(self.counts[columns], as_counts(samples, rng), samples)
+        return self.clamp_to_bounds(samples, columns)
 
     def variance(self, root: Tensor) -> Tensor:
         """(steps, state) variances, where z has covariance rootᵀ root, with `root` (steps, any, latent)."""

@@ -32,6 +32,7 @@ class Wrapper(Process):
         for name in ("lags", "memory", "linear", "has_dynamics", "portable", "shared", "guesses_controls", "board"):
             setattr(self, name, getattr(inner, name))
         self.inflatable = inner.inflatable
+        self.extrapolates = inner.extrapolates
         self.periodic_axes = inner.periodic_axes
         self.gaussian = inner.gaussian and self.incidental
 
@@ -71,6 +72,10 @@ class Wrapper(Process):
 
     def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
         return self.around(self.inner.condition_on(self.seen_by_inner(data), conditioners))
+
+    def with_noise_law(self, data: Trajectories) -> Process:
+        inner = self.inner.with_noise_law(self.seen_by_inner(data))
+        return self if inner is self.inner else self.around(inner)
 
     def update_escape_bounds(self, data: Trajectories) -> Process:
         return self.around(self.inner.update_escape_bounds(self.seen_by_inner(data)))
@@ -131,6 +136,14 @@ class CoordinateChange(Wrapper):
         chains, values = self.inner.simulate_observations(chains, controls, rng)
         return chains, self.decode(values)
 
+    def smooth_inside(self, problem: "Smoothing", noise: Tensor | None) -> Tensor:
+        """Smooth a problem's rows in the inner coordinates, where the sensors have this noise."""
+        training = self.seen_by_inner(problem.training)
+        data = self.seen_by_inner(problem.data)
+        return self.inner.sample_smoothed(
+            replace(problem, process=self.inner, training=training, data=data, noise=noise)
+        )
+
     def sample_dynamics(self, draws: int, rng: RandomSource, example: Chains, controls: int) -> DrawnMap:
         inner = self.inner.sample_dynamics(draws, rng, self.inner_chains(example), controls)
         return InCoordinates(inner, self.with_parts(inner=Process()), self.columns)
@@ -143,11 +156,7 @@ class Projection(CoordinateChange):
         noise = problem.noise
         if noise is not None:
             noise = self.encode(noise * problem.rng.normal((200, len(noise)))).std(0)
-        training = self.seen_by_inner(problem.training)
-        inner = replace(
-            problem, process=self.inner, training=training, data=self.seen_by_inner(problem.data), noise=noise
-        )
-        return self.decode(self.inner.sample_smoothed(inner))
+        return self.decode(self.smooth_inside(problem, noise))
 
 
 def wrappers_of(process: Process) -> list[Wrapper]:

@@ -62,6 +62,19 @@ def _standing_out(data: Trajectories) -> tuple[Tensor, Tensor]:
     return (data.states - order_statistic(states[around], 0.5, 1)).nan_to_num(), large
 
 
+def _steep_ends(data: Trajectories, large: Tensor) -> Tensor:
+    """(time, state) the first and last rows of a run that begins or ends in a rush, such as a fast decay.
+
+    A wild reading makes one large step there, and a rush makes at least two the same way.
+    """
+    steep = torch.zeros_like(data.states, dtype=torch.bool)
+    for span in (span for span in data.spans() if span.stop - span.start >= 5):
+        for rows in (range(span.start, span.start + 3), range(span.stop - 1, span.stop - 4, -1)):
+            outer, inner = data.states[list(rows)].diff(dim=0)
+            steep[list(rows)] |= (inner * outer.sign() > outer.abs() / STEPS) & (inner.abs() > large)
+    return steep
+
+
 def _spikes_recur(rows: Tensor, sizes: Tensor) -> bool:
     """Whether spikes are so alike, and so many or so regular, that they belong to the signal."""
     if len(rows) < 2 or sizes.min() * sizes.max() < 0 or sizes.abs().max() > 2.5 * sizes.abs().min():
@@ -117,6 +130,7 @@ def find_wild(data: Trajectories, limits: Tensor | None = None) -> Tensor:
     bad = torch.stack([_codes(column) for column in detached.unbind(1)], 1)
     sound = replace(data, states=detached.masked_fill(bad, math.nan))
     distances, large = _standing_out(sound)
+    distances = distances.masked_fill(_steep_ends(sound, large), 0.0)
     sizes, order = distances.abs().topk(min(len(data), max(1, int(MOST_WILD * len(data))) + 1), 0)
     if limits is None:
         wild = (

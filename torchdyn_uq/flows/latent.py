@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.drawn_map import DrawnMap
 from ..core.markov import WindowProcess
-from ..core.noise import NoiseLaw, describe_laws, noise_factor
+from ..core.noise import NoiseLaw, describe_laws
 from ..core.process import Chains
 from ..core.readout import Readout
 from ..data.gaps import interpolate_gaps, split_at_long_gaps

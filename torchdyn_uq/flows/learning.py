@@ -376,7 +376,9 @@ def smoothing_pass(fit: Estimate, data: Observations, *, adapt: bool) -> tuple[E
     evidence = float(likelihood + posterior.log_occam_factor() - (posterior.mean.square() / posterior.prior).sum() / 2)
     field = fit.field.changed(weights=posterior.mean.view_as(fit.field.weights))
     states = fit.states + smoothed.states.mean[..., 0]
-    solved = Estimate(field, states, fit.noise, posterior.prior, posterior.root, evidence + fit.by_row.evidence, fit.by_row)
+    solved = Estimate(
+        field, states, fit.noise, posterior.prior, posterior.root, evidence + fit.by_row.evidence, fit.by_row
+    )
     return solved, check_noise(states, data, transitions, observations, smoothed)
 
 
@@ -424,12 +426,15 @@ class NoiseAdaptation:
 def fit_by_em(fit: Estimate, data: Observations, passes: int, *, fixed_measurement: bool) -> Estimate:
     """Alternate smoothing with the adaptation of priors and noise. Returns the pass with the best evidence."""
     best = None
+    sound = torch.zeros_like(fit.field.weights)
     adaptation = NoiseAdaptation(data, fixed_measurement=fixed_measurement)
     for number in range(passes):
         try:
             solved, check = smoothing_pass(fit, data, adapt=number > 0)
-        except NumericalError:
-            break
+        except NumericalError:  # the field diverges from some state, so it goes halfway back to one that did not
+            fit = replace(fit, field=fit.field.changed(weights=sound.lerp(fit.field.weights, 0.5)))
+            continue
+        sound = fit.field.weights
         fit = adaptation.adapt(solved, check, number)
         gain = math.inf if best is None else solved.evidence - best.evidence
         best = solved if gain > 0 else best

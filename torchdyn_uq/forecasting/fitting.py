@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import torch
 
+from ..core.counts import count_columns
 from ..core.process import Process
 from ..core.wrapper import core_of, map_core
 from ..data.calendars import ROWS_REMEDY
@@ -94,7 +95,9 @@ def _calibrate_and_record(model: Model, process: Process, data: Trajectories, cl
     if model.calibrate and calibration is None:
         warn("There is too little data to leave a block out, so the intervals are not calibrated.")
     process.forget_search()
-    model._keep_record(Record.of(process, calibration, data, clocks, model._bounds_of(data), model._wild_limits(data)))
+    counts = count_columns(data.states) if model._keeps_counts and not data.layout.is_complex else None
+    limits = model._bounds_of(data), model._wild_limits(data), counts
+    model._keep_record(Record.of(process, calibration, data, clocks, *limits))
     return model
 
 

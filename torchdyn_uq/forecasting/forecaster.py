@@ -71,7 +71,7 @@ class Forecaster(Placed):
 
     takes_gaps: bool | None = None
     takes_masks = takes_uneven = False
-    _is_pool_member = _is_steady = False
+    _is_pool_member = _is_steady = _keeps_counts = False
 
     def __init__(self, *, calibrate: bool = True, seed: int = 0) -> None:
         super().__init__()

@@ -14,8 +14,10 @@ from ..core.process import Origin, map_tensors
 from ..core.rollout import simulate_paths
 from ..data.clock import Clock
 from ..data.inputs import as_trajectories
+from ..data.novelty import VisitedRegion
 from ..data.readings import without_wild
 from ..data.trajectories import Trajectories
+from ..selection.folds import CHECKED_COLUMNS
 from ..support.errors import InputError, warn
 from ..support.random import RandomSource
 from ..wrappers.escapes import guard_of
@@ -163,9 +165,26 @@ def filter_histories(
             record, data, tried, map_tensors(lambda values: values[len(last) :].detach(), origin)
         )
         reason = recent or reason
+    elif not reason and min(kept) < record.process.lags + 3 and _is_new_start(record, data.states[last]):
+        warn(
+            "The history ends where no training row was, and is too short for the model to be tried on it. Intervals "
+            "may fail; give a longer history, or fit to runs that go there too."
+        )
     if reason:
         warn(f"The history no longer resembles the training data: {reason}. Intervals may fail; refit on it.")
     return now, surprise
+
+
+def _is_new_start(record: Record, newest: Tensor) -> bool:
+    """Whether any of some last rows is far from all the training rows, of a model that knows only those."""
+    process = record.process
+    recent = record.recent
+    if process.linear or process.extrapolates or process.shared or record.layout.num_controls or newest.is_meta:
+        return False
+    if recent is None or not recent.fitted or newest.shape[1] > CHECKED_COLUMNS:
+        return False
+    region = VisitedRegion.of(recent.rows(record.layout, record.ids))
+    return not (region.contains(newest) | newest.isnan().all(1)).all()
 
 
 def _outside(record: Record, origin: Origin) -> str:

@@ -20,7 +20,15 @@ from .fitting import filters_gaps
 from .histories import History, bounds_without, broken_bounds, check_controls, filter_histories, read_histories
 from .placement import SMALL_WIDTH
 from .record import Record, record_of
-from .request import Request, check_short_record, check_zero_bounds, forecasts, mixture_forecast, values_needed
+from .request import (
+    Request,
+    check_escapes,
+    check_short_record,
+    check_zero_bounds,
+    forecasts,
+    mixture_forecast,
+    values_needed,
+)
 from .stamps import Timed, future_of
 
 if TYPE_CHECKING:
@@ -97,7 +105,12 @@ def forecast_from(
             origin, surprise = _filter(model, draws or batch, examine=new and not draws)
             check_controls(record, future[numbers])
             own_seed = derived_seed(seed, "batch", place) if place else seed
-            request = Request(record, origin, future[numbers], surprise, chains, own_seed, differentiable, bounds)
+            counts = (
+                None if record.counts is None else record.counts_in(torch.cat([each.rows.states for each in batch]))
+            )
+            request = Request(
+                record, origin, future[numbers], surprise, chains, own_seed, differentiable, bounds, counts
+            )
             if draws:
                 made = [mixture_forecast(request, batch[0], len(draws), keep_samples)]
             else:
@@ -106,6 +119,7 @@ def forecast_from(
             results.update(zip(numbers, made, strict=True))
         ordered = [results[number] for number in range(len(histories))]
         check_short_record(record, ordered)
+        check_escapes(record, ordered)
         model._check_forecasts(ordered)
         return ordered
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.counts import count_columns
 from ..core.policy import Calibration
 from ..core.process import Board, Process
 from ..data.clock import Clock
@@ -37,6 +38,7 @@ class Record(Float64Module, tag="record"):
         series: for data with ids, each one's id, its number of rows in `past`, and its clock; or None.
         recent: what `update` works on. Files of earlier formats have none, and nor has very large training data.
         past_numbers: the `Trajectories.numbers` of `past`, or None to count each series from 0.
+        counts: (state,) True for the columns whose forecasts are whole numbers; or None if there are none.
     """
 
     centre: Tensor
@@ -46,6 +48,7 @@ class Record(Float64Module, tag="record"):
     bounds: Tensor | None
     control_range: Tensor | None
     wild: Tensor | None
+    counts: Tensor | None
 
     def __init__(
         self,
@@ -64,6 +67,7 @@ class Record(Float64Module, tag="record"):
         series: list[tuple[Any, int, Clock]] | None = None,
         recent: Recent | None = None,
         past_numbers: Tensor | None = None,
+        counts: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.process = process
@@ -72,7 +76,7 @@ class Record(Float64Module, tag="record"):
         self.clock = clock
         self.board = board
         self.hold(centre=centre, scale=scale, past=past, past_controls=past_controls)
-        self.hold(bounds=bounds, control_range=control_range, wild=wild)
+        self.hold(bounds=bounds, control_range=control_range, wild=wild, counts=counts)
         self.series = series
         self.recent = recent
         self.past_numbers = past_numbers
@@ -86,10 +90,12 @@ class Record(Float64Module, tag="record"):
         clocks: list[Clock],
         bounds: Tensor | None = None,
         wild: Tensor | None = None,
+        counts: Tensor | None = None,
     ) -> "Record":
         """The record of a fit to some data."""
         known = data.layout, clocks[-1], *moments(data.states), data.states[:0], data.controls[:0]
-        record = cls(process, calibration, *known, process.board, wild=wild).ending_with(data, clocks, bounds)
+        record = cls(process, calibration, *known, process.board, wild=wild, counts=counts)
+        record = record.ending_with(data, clocks, bounds)
         if data.states.numel() <= MOST_VALUES:
             record.recent = Recent.of(data, record.checked_leads(), whole=True)
         return record
@@ -104,7 +110,17 @@ class Record(Float64Module, tag="record"):
         if own is not None:
             bounds = own if bounds is None else bounds.clamp(own[0], own[1])
         end = {"past": past.states, "past_controls": past.controls, "clock": clocks[-1], "series": series}
-        return self.changed(**end, past_numbers=past.numbers, bounds=bounds, control_range=self.range_of_controls(data))
+        limits = {
+            "bounds": bounds,
+            "control_range": self.range_of_controls(data),
+            "counts": self.counts_in(data.states),
+        }
+        return self.changed(**end, **limits, past_numbers=past.numbers)
+
+    def counts_in(self, rows: Tensor) -> Tensor | None:
+        """Keep those of `counts` that are still counts in some rows, or return None if none are."""
+        counts = None if self.counts is None else self.counts & count_columns(rows.detach())
+        return counts if counts is not None and counts.any() else None
 
     def range_of_controls(self, data: Trajectories) -> Tensor | None:
         """Widen `control_range` to take in the controls that drove some rows."""

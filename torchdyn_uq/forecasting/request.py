@@ -18,6 +18,7 @@ from ..support.checks import require_memory
 from ..support.errors import NumericalError, warn
 from ..support.precision import in_ordinary_mode
 from ..support.random import RandomSource, derived_seed
+from ..wrappers.escapes import guard_of
 from .histories import History
 from .record import Record, plot_rows
 
@@ -55,7 +56,7 @@ class Request:
         controls: (origin, steps, control).
         surprise: (origin,) factors on the noise, or None.
         tracking: whether gradients are wanted.
-        bounds: see `Readout`.
+        bounds, counts: see `Readout`.
     """
 
     record: Record
@@ -66,6 +67,7 @@ class Request:
     seed: int
     tracking: bool
     bounds: Tensor | None
+    counts: Tensor | None = None
 
     def only(self, number: int) -> "Request":
         """The request for one of the origins."""
@@ -87,7 +89,8 @@ class Request:
         """Turn the outputs of the stretch with this number into each origin's distribution."""
         floor = ROUNDING * self.record.scale
         own = self.record.process.readout
-        readout = own.changed(noise=floor if own.noise is None else own.noise.hypot(floor), bounds=self.bounds)
+        noise = floor if own.noise is None else own.noise.hypot(floor)
+        readout = own.changed(noise=noise, bounds=self.bounds, counts=self.counts)
         return [
             Sampled(part, readout, derived_seed(self.seed, "sensors", stretch, k))
             for k, part in enumerate(outputs.split(self.chains))
@@ -234,6 +237,22 @@ def check_short_record(record: Record, results: Sequence[Forecast]) -> None:
         warn(
             f"The model has only {len(recent.states)} rows, too few to check it past step {leads}, and its forecast "
             "then leaves their range. Intervals may fail; give more rows, or forecast fewer steps."
+        )
+
+
+@torch.no_grad()
+def check_escapes(record: Record, results: Sequence[Forecast]) -> None:
+    """Warn if most chains soon leave the region that the training rows kept returning to."""
+    guard = guard_of(record.process)
+    if guard is None or guard.domain.bank is None or record.scale.is_meta:
+        return
+    leads = record.checked_leads()
+    left = torch.stack([result.left for result in results])
+    has_left = ((left > 0) & (left <= leads)).double().mean(1) > 0.5
+    if has_left.any() and guard.domain.has_long_run:
+        warn(
+            f"Within {leads} step(s), most of the forecast's chains go far outside the training range, and are sent "
+            "back into it. Intervals may fail; fit to runs that go there too."
         )
 
 

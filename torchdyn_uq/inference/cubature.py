@@ -93,7 +93,9 @@ def _cubature_filter(
         yield ahead, belief, cross.masked_fill(lost[:, None, None], 0.0)
 
 
-def filter_states(model: WindowModel, past: Tensor, controls: Tensor, noise: Tensor | None, df: float = math.inf) -> tuple[Tensor, Tensor]:
+def filter_states(
+    model: WindowModel, past: Tensor, controls: Tensor, noise: Tensor | None, df: float = math.inf
+) -> tuple[Tensor, Tensor]:
     """The last window (origin, lags, state) of each history, and a root of its covariance.
 
     Args:
@@ -109,7 +111,9 @@ def filter_states(model: WindowModel, past: Tensor, controls: Tensor, noise: Ten
         latest = (whole * torch.arange(whole.shape[1], device=past.device)).amax(1)
         first = max(first, int(latest.min()))
         noise = past.new_zeros(past.shape[2])
-    for _, belief, _ in _cubature_filter(model, past[:, first:], controls[:, first:], noise.expand_as(past)[:, first:], df):
+    for _, belief, _ in _cubature_filter(
+        model, past[:, first:], controls[:, first:], noise.expand_as(past)[:, first:], df
+    ):
         last = belief
     return last.mean.reshape(len(past), model.lags, -1), covariance_root(last.covariance)
 

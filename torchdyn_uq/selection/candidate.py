@@ -105,6 +105,10 @@ class Candidate:
         """Whether to try it as a seed, given the log scores of some that came before it."""
         return True
 
+    def objection(self, fitted: Process, data: Trajectories) -> str:
+        """Say why its fit should not compete, or return "" if it should."""
+        return ""
+
     def conclusive(self, fitted: Process) -> bool:
         """Whether it leaves nothing to explain, so that while it leads no deferred candidate is tried."""
         return False

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.distributions import sample_crps
+from ..core.forecast import error_units
 from ..core.process import Origin, Process, concatenate_chains
 from ..core.rollout import continue_paths
 from ..data.character import smoothness
@@ -133,7 +134,11 @@ class Folds:
         ahead = at[:, None] + leads.minimum(room[:, None])
         columns = thin_to(torch.arange(data.states.shape[1], device=at.device), CHECKED_COLUMNS)
         checked = data.states[:, columns]
-        scale = moments(checked)[1]
+        scale = (
+            moments(checked)[1]
+            if data.layout.grid is None
+            else error_units(data.layout, moments(data.states)[1])[columns]
+        )
         truth = checked[ahead].masked_fill((leads > room[:, None])[..., None] | (scale == 0), torch.nan)
         return cls(data, blocks, data.controls[ahead - 1], truth, columns, nonzero(scale))
 

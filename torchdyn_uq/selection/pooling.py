@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ..core.distributions import sample_crps
+from ..core.forecast import error_units
 from ..core.markov import ROUNDING
+from ..core.noise import NoiseLaw
 from ..core.policy import Calibration
 from ..core.process import Process
 from ..data.gaps import interpolate_gaps, split_at_gaps
@@ -28,6 +30,8 @@ from .weights import Stacking, apply_stretch, blend
 STACKING = Stacking()
 #: A pool beats a naive forecast at the leads where its log score is lower by this much.
 USEFUL_GAIN = 0.1
+#: The log odds on a member that has a law of noise. All the rows spoke for that, and the CRPS of a few hardly sees it.
+LAW_PRIOR = 1.0
 
 
 def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, Tensor] | None:
@@ -43,6 +47,11 @@ def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, 
             return found, samples
         entry.failure = InputError("Too few rows are left for it when a block is held out.")
     return None
+
+
+def _log_prior(entry: Entry) -> float:
+    has_law = any(isinstance(part, NoiseLaw) for part in entry.process.modules())
+    return entry.candidate.simplicity + LAW_PRIOR * has_law
 
 
 def _reserve(entries: list[Entry], errors: Tensor, shape: Tensor) -> tuple[Entry, float] | None:
@@ -114,7 +123,7 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[C
         calibrations = [found for found, _ in checked.values()]
         errors = torch.stack([folds.errors(samples) for _, samples in checked.values()])
         rows = folds.blocks[-1].stop - folds.blocks[0].start
-        simplicity = errors.new_tensor([entry.candidate.simplicity for entry in entries])
+        simplicity = errors.new_tensor([_log_prior(entry) for entry in entries])
         weights = STACKING.weights(errors * folds.emphasis, simplicity, rows)
         ordered = blend(errors, weights)
         shape = STACKING.shape(ordered, rows, folds.tied)
@@ -144,7 +153,7 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[C
         [calibrations[k] for k in kept],
         weights[:, kept],
         shape,
-        moments(data.states)[1],
+        error_units(data.layout, moments(data.states)[1]),
         highest - lowest,
         largest,
         notes,

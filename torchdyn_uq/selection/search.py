@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -48,11 +48,13 @@ class Effort:
 class Entry:
     """A candidate that was tried. `fitted` is None if it failed, and `score` is infinite until it is known.
 
+    A fit that the candidate itself objects to is `set_aside`.
     It keeps its `refits` while it leads its family, since the finalists' folds leave out the same blocks.
     """
 
     candidate: Candidate
     fitted: Process | None = None
+    set_aside: Process | None = None
     failure: Exception | None = None
     score: float = math.inf
     handicap: float = 0.0
@@ -135,8 +137,22 @@ class Search:
     def _fit_entry(self, candidate: Candidate, parent: Process | None = None) -> Entry:
         entry = Entry(candidate, handicap=candidate.handicap(self.data))
         with entry.recording():
-            entry.fitted = candidate.fit(self.data if candidate.takes_gaps else split_at_gaps(self.filled), parent)
+            entry.fitted = candidate.fit(self._rows_for(candidate), parent)
+            if objection := candidate.objection(entry.fitted, self.data):
+                entry.set_aside = entry.fitted
+                raise InputError(objection)
         return entry
+
+    def _rows_for(self, candidate: Candidate) -> Trajectories:
+        return self.data if candidate.takes_gaps else split_at_gaps(self.filled)
+
+    def _choose_noise_law(self, entry: Entry) -> None:
+        """Only a finalist is worth the time. Its refits hold the law, so any earlier ones go."""
+        with suppress(*UNSUITABLE):
+            shaped = entry.process.with_noise_law(self._rows_for(entry.candidate))
+            if shaped is not entry.fitted:
+                entry.fitted = shaped
+                entry.refits.clear()
 
     def _fit_and_score(self, candidate: Candidate, parent: Process | None = None) -> Entry:
         entry = self._fit_entry(candidate, parent)
@@ -265,6 +281,8 @@ class Search:
                 continue
             entries = [self.entries.get(form.name) or self.fit(form, leader.fitted) for form in forms]
             found += [entry for entry in entries if entry.fitted is not None] or [leader]
+        for entry in found:
+            self._choose_noise_law(entry)
         return found
 
     def move_to(self, folds: Folds, filled: Trajectories | None) -> None:

@@ -99,6 +99,12 @@ class RandomSource:
             return torch.empty_like(concentration)
         return torch._standard_gamma(concentration.to(self._source), generator=self.generator).to(self.device)
 
+    def poisson(self, rates: Tensor) -> Tensor:
+        """Poisson values with these means."""
+        if rates.is_meta:
+            return torch.empty_like(rates)
+        return torch.poisson(rates.to(self._source), generator=self.generator).to(self.device)
+
     def student_t(self, shape: Sequence[int], df: float) -> Tensor:
         """Student-t values, exactly, by the polar method. Infinite `df` gives normal values."""
         if math.isinf(df):

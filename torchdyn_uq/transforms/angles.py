@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..core.process import Chains, Conditioner, Process
+from ..core.smoothing import Smoothing
 from ..core.wrapper import CoordinateChange, Wrapper
+from ..data.gaps import interpolate_gaps
 from ..data.trajectories import Trajectories
 from ..support.random import RandomSource
 
@@ -51,11 +53,21 @@ class Circular(CoordinateChange, tag="circular"):
     def decode(self, z: Tensor, near: Tensor | None = None) -> Tensor:
         return as_angles(z, self.angles, near)
 
+    def sample_smoothed(self, problem: Smoothing) -> Tensor:
+        """The rows are smoothed as points on circles, where nothing jumps."""
+        noise = problem.noise
+        if noise is not None:
+            rows = interpolate_gaps(problem.data).states
+            noise = (self.encode(rows + noise * problem.rng.normal(rows.shape)) - self.encode(rows)).std(0)
+        return self._round_their_mean(self.smooth_inside(problem, noise), 0)
+
+    def _round_their_mean(self, points: Tensor, chain_axis: int) -> Tensor:
+        circular_mean = self.decode(self.encode(self.decode(points)).mean(chain_axis, keepdim=True))
+        return self.decode(points, circular_mean)
+
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         chains, points = self.inner.simulate_observations(chains, controls, rng)
-        points = points.unflatten(0, (len(controls), -1))
-        circular_mean = self.decode(self.encode(self.decode(points)).mean(1, keepdim=True))
-        return chains, self.decode(points, circular_mean).flatten(0, 1)
+        return chains, self._round_their_mean(points.unflatten(0, (len(controls), -1)), 1).flatten(0, 1)
 
 
 class Unrolled(CoordinateChange, tag="unrolled"):

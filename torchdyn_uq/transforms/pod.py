@@ -52,8 +52,9 @@ class Reduced(Projection, tag="reduced"):
     def __init__(self, inner: Process, pod: POD, unit: Tensor | None = None) -> None:
         super().__init__(inner, len(pod.mean))
         parts = pod.basis, pod.mean, pod.residual_variances.sqrt()
+        matrix, offset, noise = (part if unit is None else part * unit for part in parts)
         self.pod = pod
-        self.readout = Readout(*(part if unit is None else part * unit for part in parts))
+        self.readout = Readout(matrix, offset, noise)
         self.hold(unit=unit)
 
     def encode(self, y: Tensor) -> Tensor:

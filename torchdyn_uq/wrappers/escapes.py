@@ -2,12 +2,15 @@
 
 from torch import Tensor
 
-from ..core.escapes import Domain, EscapePolicy, Fence
+from ..core.escapes import Domain, EscapePolicy, Fence, hold_runaways
 from ..core.process import Chains, Origin, Process
 from ..core.wrapper import Wrapper, layers
 from ..data.gaps import interpolate_gaps
 from ..data.trajectories import Trajectories, nonzero, thin_to
 from ..support.random import RandomSource
+
+#: See `hold_runaways`. For Gaussian chains this is five standard deviations.
+TETHER = 4.0
 
 
 class Guarded(Wrapper, tag="guarded"):
@@ -23,6 +26,13 @@ class Guarded(Wrapper, tag="guarded"):
         begun = self.inner.begin(origin, chains, controls, rng)
         box = self.escapes.box(self.domain.lower, self.domain.upper)
         return begun._replace(fence=Fence.around(self.escapes, box, begun.state[:, -1:], self.domain, rng))
+
+    def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
+        chains, outputs = self.inner.simulate(chains, controls, rng)
+        if self.escapes.tether is None:
+            return chains, outputs
+        paths = outputs.unflatten(0, (len(controls), -1))
+        return chains, hold_runaways(paths, self.domain, self.escapes.tether).flatten(0, 1)
 
     def update_escape_bounds(self, data: Trajectories) -> Process:
         return self.changed(domain=_domain(self.inner, data, self.escapes.action))
@@ -54,7 +64,8 @@ def guard_escapes(process: Process, data: Trajectories, on_escape: str = "return
     if not process.windowed or process.linear:
         return process
     action = "hold" if on_escape == "return" and data.layout.num_controls else on_escape
-    return Guarded(process, _domain(process, data, action), EscapePolicy(process.reach, action))
+    policy = EscapePolicy(process.reach, action, tether=None if action == "keep" else TETHER)
+    return Guarded(process, _domain(process, data, action), policy)
 
 
 def without_guard(process: Process) -> Process:

@@ -18,6 +18,7 @@ from ...data.character import drifting
 from ...data.clock import Clock
 from ...data.grids import check_grid, on_grid
 from ...data.month_days import with_month_days
+from ...data.novelty import VisitedRegion
 from ...data.readings import check_angles, find_angles, wild_limits, without_wild
 from ...data.trajectories import Trajectories, thin_to
 from ...forecasting.adapter import ForecasterCandidate
@@ -45,8 +46,13 @@ from ...transforms.angles import AsAngles, Circular, on_circles
 from ...transforms.candidate import Transformed
 from ...transforms.coarsening import Coarser
 from ...transforms.pod import Modes, standardised_pod
+from ...wrappers.escapes import guard_escapes
+from ...wrappers.new_starts import NewStarts
 from ...wrappers.pooling import Pooled, pool_of
+from ..equations.process import SparseTransition
+from ..equations.reporting import is_settled
 from ..field.candidates import local_seeds
+from ..field.detection import looks_like_sites
 from ..gaussian_process.map_candidates import fill_gaps_by_pilot
 from ..gaussian_process.settings import GPSettings
 from ..seasonal.shift_detection import LevelShifts
@@ -89,10 +95,24 @@ def _weigh_finalists(search: Search, finalists: list[Entry], folds: Folds) -> Po
     return pool(search, finalists, folds, () if is_large else naive_candidates(search.data, folds.horizon))
 
 
+def _with_law(pooled: Pooled, search: Search, folds: Folds) -> Process:
+    """Leave new starts to any equations that the search has found, whether or not they competed."""
+    data = search.data
+    fits = (entry.fitted or entry.set_aside for entry in search.entries.values())
+    law = next((fit for fit in fits if isinstance(fit, SparseTransition)), None)
+    if law is None or not folds.blocks:
+        return pooled
+    checked = VisitedRegion.of(data, folds.blocks[0].start)
+    fewest_rows = min(int(data.depths[block.origins].min()) for block in folds.blocks) + 1
+    return NewStarts(
+        pooled, guard_escapes(law, data), checked, fewest_rows, not law.noisy, is_settled(law, data.layout)
+    )
+
+
 class Pooling(Forecaster):
     """What `AutoForecaster` and `Pool` share."""
 
-    takes_gaps = takes_uneven = True
+    takes_gaps = takes_uneven = _keeps_counts = True
 
     def __init__(self, bounds: Any, seed: int) -> None:
         super().__init__(seed=seed)
@@ -162,6 +182,8 @@ class Pooling(Forecaster):
                 lines.append(f"It beat every naive forecast clearly for {far}.")
         elif "score" not in found:
             lines.append("There was too little data to check it.")
+        if "new starts" in found:
+            lines.append(f"A run from a new start is forecast by {found['new starts']}.")
         if record.layout.angles:
             lines.append(
                 f"Taken as angles: {', '.join(str(record.layout.labels()[k]) for k, _, _ in record.layout.angles)}."
@@ -234,7 +256,8 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         data = on_grid(data, self.grid) if field else data
         data = super()._prepare_trajectories(data.without_masked() if field else data)
         data = without_wild(data, "y") if self._checks_readings(data) else data
-        return replace(data, layout=replace(data.layout, angles=find_angles(data, self.angles)))
+        data = replace(data, layout=replace(data.layout, angles=find_angles(data, self.angles)))
+        return on_grid(data, None) if not field and not self._is_pool_member and looks_like_sites(data) else data
 
     def _checks_readings(self, data: Trajectories) -> bool:
         return self.outliers is not None and super()._checks_readings(data)
@@ -304,7 +327,7 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         leaders = search.screen([*seeds, *extra])
         # Simple models cost little to check further, and may come into their own there.
         leaders += [each for each in search.leaders(math.inf) if each.candidate.simplicity and each not in leaders]
-        return _weigh_finalists(search, search.finalists(leaders), final)
+        return _with_law(_weigh_finalists(search, search.finalists(leaders), final), search, final)
 
     def fit_transition(self, data: Trajectories) -> Process:
         """Screen the candidates, and pool the leaders. Angles are pooled as points on a circle."""

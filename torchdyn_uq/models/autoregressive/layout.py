@@ -48,8 +48,8 @@ class WindowLayout(Float64Module, tag="window_layout"):
             x = torch.cat([x, controls.flatten(1).expand(len(x), -1, -1)], 2)
         return x, level
 
-    def pairs(self, data: Trajectories, most: int) -> tuple[Tensor, Tensor]:
-        """The inputs and targets of at most `most` windows. Small gaps in them are interpolated."""
+    def last_rows(self, data: Trajectories, most: int) -> Tensor:
+        """Find the last rows of at most `most` windows that have few gaps."""
         span = max(self.lags, self.control_lags)
         rows = data.origins(span, self.leads, complete=False)
         if data.has_gaps:
@@ -59,7 +59,15 @@ class WindowLayout(Float64Module, tag="window_layout"):
             rows = rows[(share <= max(0.2, 1.2 * usual)) & (missing[rows + 2] - missing[rows + 1] <= usual)]
         if len(rows) < 5:
             raise InputError(f"Too few rows: {len(data)} give {len(rows)} window(s) of {span + self.leads}.")
-        rows = thin_to(rows, most)
+        return thin_to(rows, most)
+
+    def levels(self, data: Trajectories, most: int) -> Tensor:
+        """Return the (row, state) newest values of the windows of `pairs`, in the user's units."""
+        return interpolate_gaps(data).states[self.last_rows(data, most)]
+
+    def pairs(self, data: Trajectories, most: int) -> tuple[Tensor, Tensor]:
+        """The inputs and targets of at most `most` windows. Small gaps in them are interpolated."""
+        rows = self.last_rows(data, most)
         states = self.encoding.standard(interpolate_gaps(data).states).nan_to_num()
 
         def around(values: Tensor, first: int, stop: int) -> Tensor:

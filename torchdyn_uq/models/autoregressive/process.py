@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ...core.drawn_map import DrawnMap, InCoordinates, Standardisation
 from ...core.escapes import EscapePolicy, Fence
+from ...core.noise import NoiseLaw, describe_laws
+from ...core.noise_fitting import MOST_COLUMNS, Errors, fit_noise
 from ...core.process import Chains, Conditioner, Origin, Process, per_chain
 from ...data.character import RECURRENT_CROSSINGS, crossings
 from ...data.gaps import interpolate, interpolate_gaps
@@ -53,6 +55,7 @@ class WindowRegression(Process, tag="window_regression"):
         projection, locations: (problem, input, component) to where nearness is measured, and (problem, row, component)
             the training windows there; or None.
         mixing: (problem, output, output) a root of the correlation between the outputs' weights, or None for none.
+        shocks: for a map, the law by which its errors' size depends on the newest row. `errors` are then without it.
     """
 
     linear = guesses_controls = True
@@ -80,12 +83,14 @@ class WindowRegression(Process, tag="window_regression"):
         projection: Tensor | None = None,
         locations: Tensor | None = None,
         mixing: Tensor | None = None,
+        shocks: NoiseLaw | None = None,
     ) -> None:
         super().__init__()
         self.layout = layout
         self.features = features
         self.neighbours = neighbours
         self.pairs = pairs
+        self.shocks = shocks
         self.memory = max(layout.lags, layout.control_lags) - 1
         self.has_dynamics = root is not None
         self.hold(prior=prior, coefficients=coefficients, root=root, errors=errors, box=box)
@@ -102,6 +107,7 @@ class WindowRegression(Process, tag="window_regression"):
         neighbours: int = 0,
         projection: Tensor | None = None,
         box: Tensor | None = None,
+        shocks: NoiseLaw | None = None,
     ) -> "WindowRegression":
         """The regression on some data."""
         x, y = layout.pairs(data, pairs)
@@ -115,10 +121,12 @@ class WindowRegression(Process, tag="window_regression"):
             errors = blocked.errors(prior)
             root = None
         else:
-            posterior = regression.regress(regressors, y, prior)
+            sizes = torch.ones_like(y) if shocks is None else layout.split(shocks(layout.levels(data, pairs))[:, None])
+            typical = sizes.log().mean(2, keepdim=True).exp()  # the outputs of a problem share their rows' weights
+            posterior = regression.regress(regressors / typical, y / typical, prior)
             weights = posterior.mean
-            leverage = (regressors @ posterior.root).square().sum(2, keepdim=True)
-            errors = (y - regressors @ posterior.mean) / (1 - leverage).clamp_min(0.05).sqrt()
+            leverage = (regressors @ posterior.root).square().sum(2, keepdim=True) / typical.square()
+            errors = (y - regressors @ posterior.mean) / (sizes * (1 - leverage).clamp_min(0.05).sqrt())
             root = features.coefficients(posterior.root)
         mean = features.coefficients(weights)
         mixing = correlation_root(errors) if root is not None and y.shape[2] > 1 else None
@@ -136,12 +144,25 @@ class WindowRegression(Process, tag="window_regression"):
             projection,
             locations,
             mixing,
+            shocks,
         )
 
     def _on_rows(self, data: Trajectories, box: Tensor | None) -> Process:
         return self.fitted(
-            data, self.layout, self.features, self.prior, self.pairs, self.neighbours, self.projection, box
+            data, self.layout, self.features, self.prior, self.pairs, self.neighbours, self.projection, box, self.shocks
         )
+
+    def with_noise_law(self, data: Trajectories) -> Process:
+        if not self.has_dynamics or self.shocks is not None or self.box.shape[1] > MOST_COLUMNS:
+            return self
+        errors = self.layout.merged(self.errors)[:, 0]
+        levels = self.layout.levels(data, self.pairs)
+        law = fit_noise(Errors(errors, torch.zeros_like(errors), levels), errors.square().mean(0), is_sensor=False).law
+        return self if law is None else self.changed(shocks=law)._on_rows(data, self.box)
+
+    def _with_shocks(self, errors: Tensor, window: Tensor) -> Tensor:
+        """Scale errors (chain, 1, state) for the steps from some standardised windows."""
+        return errors if self.shocks is None else errors * self.shocks(self.layout.encoding.in_units(window[:, -1:]))
 
     def refit(self, data: Trajectories) -> Process:
         return self._on_rows(data, self.box)
@@ -206,7 +227,7 @@ class WindowRegression(Process, tag="window_regression"):
             ahead = ahead + self.layout.merged(errors.mean(2))
         elif rng is not None and nearest is None:
             errors = self.errors.index_select(1, rng.integers(self.errors.shape[1], chains.size))
-            ahead = ahead + rng.scaled(self.layout.merged(errors))
+            ahead = ahead + self._with_shocks(rng.scaled(self.layout.merged(errors)), per_chain(window, chains.size))
         elif rng is not None and nearest is not None:
             ranks = rng.integers(nearest.shape[2], chains.size).view(1, len(window), -1)
             rows = nearest.gather(2, ranks.expand(len(nearest), -1, -1)).flatten(1)
@@ -230,7 +251,7 @@ class WindowRegression(Process, tag="window_regression"):
         return begun._replace(state=WindowState(window, past[:, -self.layout.control_lags : -1], window[:, :0]))
 
     def _stepped(self, chains: Chains, controls: Tensor, steps: int, rng: RandomSource | None) -> Tensor:
-        """(chain, step, state) the next rows of a map. Its errors are the same anywhere, so they are drawn first."""
+        """(chain, step, state) the next rows of a map. Its errors are drawn first."""
         dynamics = chains.dynamics
         assert isinstance(dynamics, WindowMap)
         assert chains.fence is not None
@@ -240,7 +261,14 @@ class WindowRegression(Process, tag="window_regression"):
         else:
             picks = rng.integers(self.errors.shape[1], steps * chains.size).view(steps, -1).mT
             errors = rng.scaled(self.layout.merged(self.errors)[picks, 0])
-        return autoregress(dynamics, dynamics.coefficients, window, controls, errors, chains.fence)
+        if self.shocks is None or rng is None:
+            return autoregress(dynamics, dynamics.coefficients, window, controls, errors, chains.fence)
+        rows = []
+        for step, error in enumerate(errors.split(1, 1)):
+            shocks = self._with_shocks(error, window)
+            rows.append(autoregress(dynamics, dynamics.coefficients, window, controls[:, step:], shocks, chains.fence))
+            window = torch.cat([window[:, 1:], rows[-1]], 1)
+        return torch.cat(rows, 1)
 
     def _leapt(self, chains: Chains, controls: Tensor, steps: int, rng: RandomSource | None) -> Tensor:
         """The same where many rows are predicted at once. There may be more than `steps`."""
@@ -265,4 +293,5 @@ class WindowRegression(Process, tag="window_regression"):
         return chains._replace(state=state, lead=chains.lead + steps), layout.encoding.in_units(path[:, :steps])
 
     def describe(self) -> dict[str, Any]:
-        return {"lags": self.layout.lags, "control_lags": self.layout.control_lags, "leads": self.layout.leads}
+        window = {"lags": self.layout.lags, "control_lags": self.layout.control_lags, "leads": self.layout.leads}
+        return window | describe_laws(noise_in_the_dynamics=self.shocks)

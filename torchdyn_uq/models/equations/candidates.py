@@ -1,13 +1,13 @@
 """The candidate that is a few terms of a library, behind noisy observations."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from ...core.process import Process
-from ...data.character import is_transient, rough_noise
+from ...data.character import crossings, is_transient, rough_noise
 from ...data.trajectories import Trajectories
 from ...flows import learning
 from ...flows.latent import LatentTransition, observations
@@ -15,13 +15,14 @@ from ...flows.learning import Estimate, Observations
 from ...flows.noise import guess_sensor_noise
 from ...gp.encoding import Encoding
 from ...gp.vector_field import VectorField
-from ...selection.candidate import Candidate
+from ...selection.candidate import Candidate, Standings
 from ...selection.deferred import DeferredFlow
 from ...selection.folds import has_separate_runs
-from ...support.errors import InputError
 from ...wrappers.relations import LinearRelations
 from .library import Terms, features_for
 from .process import SparseTransition
+from .prospects import looks_like_diffusion, looks_like_relaxation
+from .reporting import is_settled
 from .search import LibrarySearch
 
 
@@ -35,11 +36,13 @@ class EquationTuning:
         substeps: Runge-Kutta steps in a row, to begin with.
         few_coefficients, fewest_rows: `AutoForecaster` tries equations with at most so many coefficients, on at least
             so many rows.
+        short_rows: it always tries them on up to so many rows.
     """
 
     substeps: int = 2
     few_coefficients: int = 170
     fewest_rows: int = 30
+    short_rows: int = 300
 
 
 EQUATIONS = EquationTuning()
@@ -71,7 +74,7 @@ class Equations(Candidate):
         """The fit in which every term takes part."""
         z = torch.cat([states, observed.controls[:, : data.layout.num_controls]], 1)
         features = features_for(z, self.degree, self.terms, encoding, states.shape[1])
-        field = VectorField.zero(
+        blank = VectorField.zero(
             features, states, EQUATIONS.substeps * self.flow, increment=self.flow, timed=data.layout.timed
         )
         sensors = None
@@ -80,7 +83,7 @@ class Equations(Candidate):
             measurement = (rough_noise(states).square() if sensors is None else variance).clamp(1e-8, 0.05)
         else:
             measurement = (self.noise / encoding.scale[: states.shape[1]]).square().clamp_min(learning.LEAST_VARIANCE)
-        first = learning.initial_estimate(field, states, observed, measurement, None, sensors)
+        first = learning.initial_estimate(blank, states, observed, measurement, None, sensors)
         return learning.fit_by_em(first, observed, 16, fixed_measurement=self.noise is not None)
 
     def fit_with_evidence(self, data: Trajectories, parent: Process | None = None) -> tuple[SparseTransition, float]:
@@ -103,7 +106,15 @@ class Equations(Candidate):
 
 @dataclass(frozen=True, eq=False)
 class ExactEquations(DeferredFlow, Equations):
-    """The same for `AutoForecaster`. It competes only if the data settles its terms, and they explain it."""
+    """The same for `AutoForecaster`. It competes only if the data settles its terms, and they explain it.
+
+    Attributes:
+        is_short: the record has few rows.
+        is_diffusion: the data is a nonlinear function of its last row plus shocks, so the equations may be noisy.
+    """
+
+    is_short: bool = field(default=False, kw_only=True)
+    is_diffusion: bool = field(default=False, kw_only=True)
 
     simplicity = 2.0
 
@@ -115,19 +126,32 @@ class ExactEquations(DeferredFlow, Equations):
         degrees = [
             degree for degree in (3, 2) if math.comb(inputs + degree, degree) * width <= EQUATIONS.few_coefficients
         ]
-        if width < 2 or not degrees or len(data) < EQUATIONS.fewest_rows:
+        if not degrees or len(data) < EQUATIONS.fewest_rows:
             return []
-        return [cls(degrees[0], transient=is_transient(data))]
+        is_settling = looks_like_relaxation(data)
+        transient = is_settling or is_transient(data)
+        is_diffusion = looks_like_diffusion(data, degrees[0])
+        # With no shocks, one variable that follows a flow can only rise or fall.
+        is_monotone = is_settling or (transient and bool(crossings(data).max() <= len(data.lengths)))
+        if width < 2 and not is_monotone and not is_diffusion:
+            return []
+        is_short = len(data) <= EQUATIONS.short_rows
+        return [cls(degrees[0], transient=transient, is_short=is_short, is_diffusion=is_diffusion)]
+
+    def promising(self, standings: Standings) -> bool:
+        """A short record is cheap to try, and the other models know nothing of other starts."""
+        return super().promising(standings) or self.is_diffusion or self.is_short
 
     def conclusive(self, fitted: Process) -> bool:
-        return True
+        assert isinstance(fitted, SparseTransition)
+        return not fitted.noisy
 
-    def fit(self, data: Trajectories, parent: Process | None) -> SparseTransition:
-        model = super().fit(data, parent)
-        if model.noisy:
-            raise InputError("No sparse equations explain the data.")
+    def objection(self, fitted: Process, data: Trajectories) -> str:
+        assert isinstance(fitted, SparseTransition)
+        if fitted.noisy:
+            return "" if self.is_diffusion else "No sparse equations explain the data."
         # Only a whole run that is held out can show whether terms that are in doubt still forecast well. But where the
         # columns keep to a linear relation, every term has an exact twin, and either serves.
-        if model.posterior.rival() is not None and not has_separate_runs(data) and LinearRelations.of(data) is None:
-            raise InputError("The data does not settle which terms the equations have.")
-        return model
+        if not is_settled(fitted, data.layout) and not has_separate_runs(data) and LinearRelations.of(data) is None:
+            return "The data does not settle which terms the equations have."
+        return ""

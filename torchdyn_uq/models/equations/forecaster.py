@@ -61,7 +61,7 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
         [3.8, -3.8]
     """
 
-    takes_gaps = takes_uneven = True
+    takes_gaps = takes_uneven = _keeps_counts = True
     terms: Terms | None
 
     def __init__(

@@ -16,7 +16,9 @@ from torch import Tensor
 
 from ...gp.elementary import FUNCTIONS, Elementary
 from ...gp.encoding import Encoding
+from ...gp.regression import affine_fit
 
+DEGREES_IN_A_RADIAN = 57.2958
 #: Each shape's function, what is added to its argument a = (x − centre) / w, and its formula.
 SHAPES = {
     "one": ("line", 1.0, "1"),
@@ -42,15 +44,16 @@ class TermPrior:
     Attributes:
         singles, pairs: how many terms of one input, and of two, an equation is expected to have.
         ratio: between neighbouring widths of the first grid.
-        least_turn: over a smaller range of angles, in radians, a sine is no different from a polynomial.
+        least_bend: a term is left out if a straight line misses less than this share of its standard deviation. It
+            would only stand in for a few linear terms at the price of one.
         degrees_from: an input with a larger range may be an angle in degrees.
     """
 
     singles: float = 1.0
     pairs: float = 0.5
     ratio: float = 3.0
-    least_turn: float = 0.5
-    degrees_from: float = 30.0
+    least_bend: float = 0.02
+    degrees_from: float = 60.0
 
 
 TERM_PRIOR = TermPrior()
@@ -151,7 +154,7 @@ class _Range(NamedTuple):
 
     def angle_units(self) -> list[float]:
         """List the sizes of a radian for which it could be an angle."""
-        return [1.0] * (self.span > TERM_PRIOR.least_turn) + [57.2958] * (self.span > TERM_PRIOR.degrees_from)
+        return [1.0, DEGREES_IN_A_RADIAN] if self.span > TERM_PRIOR.degrees_from else [1.0]
 
     def waves(self, harmonic: int = 1) -> list[list[Factor]]:
         """List its sine and its cosine."""
@@ -198,16 +201,21 @@ def _share_out(families: list[list[Term]], expected: float) -> list[Term]:
     return [replace(term, probability=expected / len(families) / len(family)) for family in families for term in family]
 
 
-def ordinary_terms(inputs: Tensor, most: int) -> list[Term]:
-    """List the terms that suit some inputs (row, input) in the user's units, if there are at most so many.
+def ordinary_terms(z: Tensor, encoding: Encoding, most: int) -> list[Term]:
+    """List the terms that suit some standardised inputs (row, input), if there are at most so many.
 
     Those of two inputs are the first to be left out.
     """
-    ends = zip(*(end.tolist() for end in inputs.aminmax(dim=0)), strict=True)
+    ends = zip(*(end.tolist() for end in encoding.in_units(z).aminmax(dim=0)), strict=True)
     ranges = [_Range(column, lowest, highest) for column, (lowest, highest) in enumerate(ends) if highest > lowest]
     singles = _share_out([family for each in ranges for family in each.singles()], TERM_PRIOR.singles)
     pairs = _share_out([family for a, b in permutations(ranges, 2) for family in a.pairs(b)], TERM_PRIOR.pairs)
-    return next((terms for terms in (singles + pairs, singles) if len(terms) <= most), [])
+    terms = next((terms for terms in (singles + pairs, singles) if len(terms) <= most), [])
+    if not terms:
+        return []
+    values = as_features(terms, encoding, z.shape[1])(z)
+    bends = (affine_fit(z, values)[1].std(0) / values.std(0)).tolist()
+    return [term for term, bend in zip(terms, bends, strict=True) if bend > TERM_PRIOR.least_bend]
 
 
 def as_features(terms: Sequence[Term], encoding: Encoding, inputs: int) -> Elementary:

@@ -11,8 +11,8 @@ from ...support.random import RandomSource
 from .subsets import Solution
 
 BISECTIONS = 60
-#: Another subset is a rival if it has at least this share of the likeliest one's probability.
-RIVAL = 0.1
+#: A coefficient of the likeliest subset is in doubt if its probability of inclusion is below this.
+SETTLED = 2 / 3
 
 
 class SparsePosterior(Float64Module, tag="sparse_posterior"):
@@ -85,10 +85,9 @@ class SparsePosterior(Float64Module, tag="sparse_posterior"):
         return self._spread(self.means)[0], self._spread(self.roots[0].mT, first).mT
 
     def rival(self) -> Tensor | None:
-        """(coefficient,) 1 and −1 for what another likely subset has in place of some of the likeliest's; or None."""
+        """(coefficient,) 1 and −1 for what a rival has in place of a doubtful term of the likeliest, or None."""
         changes = self.included - self.included[0]
-        likely = self.probabilities > RIVAL * self.probabilities[0]
-        rivals = (changes > 0).any(1) & (changes < 0).any(1) & likely
+        rivals = (changes > 0).any(1) & ((changes < 0) & (self.inclusion < SETTLED)).any(1)
         return changes[rivals][0] if rivals.any() else None
 
     def quantile(self, level: float) -> Tensor:

@@ -14,6 +14,9 @@ from .fitting import SparseEstimate, SparseFit
 from .library import Library
 from .posterior import SparsePosterior
 
+#: Equations that explain the data are trusted this many training ranges outside it.
+EXACT_REACH = 10.0
+
 
 class SparseTransition(LatentTransition, tag="sparse_equations"):
     """A `LatentTransition` in which each chain draws which terms take part, and then their coefficients.
@@ -23,6 +26,8 @@ class SparseTransition(LatentTransition, tag="sparse_equations"):
     Args:
         noisy: whether the process noise is more than chance explains.
     """
+
+    extrapolates = True
 
     def __init__(
         self,
@@ -43,6 +48,7 @@ class SparseTransition(LatentTransition, tag="sparse_equations"):
         self.library = library
         self.posterior = posterior
         self.noisy = noisy
+        self.reach = self.reach if noisy else EXACT_REACH
 
     @classmethod
     def found(cls, encoding: Encoding, library: Library, found: SparseEstimate, noisy: bool) -> "SparseTransition":

@@ -73,24 +73,37 @@ class Report:
         names = [*features.polynomial.names(self.inputs), *(own.names if own else ()), *ordinary]
         return [names[row] for row in self._shown]
 
+    def _from_zero(self) -> Tensor:
+        """Return the (coefficient, coefficient) matrix that multiplies out terms which are measured from an origin.
+
+        A term that the likeliest equations lack is not multiplied out. Far from zero, the least chance of a square
+        would swamp the coefficient of the line, which is thus the slope where the data is.
+        """
+        library = self.model.library
+        size, states = library.units.shape
+        eye = torch.diag(library.units.new_ones(size * states))
+        polynomial = self.model.field.features.polynomial
+        if library.origin is None:
+            return eye
+        assert isinstance(polynomial, Monomials)
+        monomials = expand_monomials(polynomial, -library.origin, torch.ones_like(library.origin))
+        others = size - polynomial.size
+        expansion = torch.kron(torch.block_diag(monomials, eye[:others, :others]), eye[:states, :states].contiguous())
+        return torch.where(self.model.posterior.included[0] > 0, expansion, eye)
+
     @cached_property
     def posterior(self) -> SparsePosterior:
         """That of the coefficients of `terms`, in the user's units and measured from the user's zero."""
         field = self.model.field
         library = self.model.library
-        size, states = library.units.shape
-        change = torch.diag(library.units.new_ones(size))
+        states = library.units.shape[1]
         offset = library.units.new_zeros(len(self._shown), states)
-        if library.origin is not None:
-            polynomial = field.features.polynomial
-            assert isinstance(polynomial, Monomials)
-            monomials = slice(polynomial.size)
-            change[monomials, monomials] = expand_monomials(polynomial, -library.origin, library.origin * 0 + 1)
-            offset[0] = 0.0 if field.increment else library.origin[:states]
-        merging = change.new_tensor([[row == shown for row in self._rows] for shown in self._shown])
+        if library.origin is not None and not field.increment:
+            offset[0] = library.origin[:states]
+        merging = offset.new_tensor([[row == shown for row in self._rows] for shown in self._shown])
+        merging = torch.kron(merging, torch.diag(offset.new_ones(states)))
         step = (self.layout.dt or 1.0) if field.substeps else 1.0
-        matrix = torch.kron(merging @ change, torch.diag(change.new_ones(states))) * library.units.flatten() / step
-        return self.model.posterior.restate(matrix, offset.flatten())
+        return self.model.posterior.restate(merging @ self._from_zero() * library.units.flatten() / step, offset.flatten())
 
     def _by_equation(self, values: Tensor) -> Tensor:
         return values.view(len(self.terms), -1).mT.flatten()
@@ -164,6 +177,11 @@ class Report:
                 f"{self._named(change < 0)}. See `inclusion` in coefficients(). Runs from other starts would settle it."
             )
         return found
+
+
+def is_settled(model: SparseTransition, layout: Layout) -> bool:
+    """Whether nothing is to be said against some equations."""
+    return not Report(model, layout).doubts()
 
 
 def _round_to_sd(value: float, sd: float) -> str:

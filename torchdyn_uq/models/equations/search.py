@@ -90,7 +90,9 @@ class LibrarySearch:
     @property
     def _inputs(self) -> Tensor:
         """The standardised states and controls."""
-        return torch.cat([self.dense.states, self.observed.controls], 1)[:, : self.dense.field.features.polynomial.inputs]
+        return torch.cat([self.dense.states, self.observed.controls], 1)[
+            :, : self.dense.field.features.polynomial.inputs
+        ]
 
     def _library(self, fit: Estimate, origin: Tensor | None, terms: Sequence[Term] = ()) -> Library:
         is_linked = ~self.observed.starts[1:]
@@ -113,7 +115,9 @@ class LibrarySearch:
         dense = self.dense
         library = self._library(dense, None)
         noise = self._problem(library).floor_variances(dense.noise)
-        field = learning.refine_substeps(dense.field, dense.states, self.observed.controls, float(noise[0].min().sqrt()))
+        field = learning.refine_substeps(
+            dense.field, dense.states, self.observed.controls, float(noise[0].min().sqrt())
+        )
         start = replace(dense, field=field, noise=noise)
         found = self._converge(library, start, None)
         centre, scale = (part[: self._inputs.shape[1]] for part in (self.encoding.centre, self.encoding.scale))
@@ -163,7 +167,7 @@ class LibrarySearch:
         """Add the ordinary terms to a library, if the evidence is then better."""
         size, states = plain.library.units.shape
         inputs = torch.cat([plain.best.fit.states, self._inputs[:, states:]], 1)
-        terms = ordinary_terms(self.encoding.in_units(inputs), MOST_WEIGHTS // states - size)
+        terms = ordinary_terms(inputs, self.encoding, MOST_WEIGHTS // states - size)
         if not terms:
             return plain
         with suppress(NumericalError):

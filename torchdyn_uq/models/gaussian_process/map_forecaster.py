@@ -105,7 +105,7 @@ class GPForecaster(Forecaster, tag="gp_forecaster"):
         True
     """
 
-    takes_gaps = takes_uneven = True
+    takes_gaps = takes_uneven = _keeps_counts = True
 
     def __init__(
         self,

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from ...core.drawn_map import DrawnMap
 from ...core.markov import WindowProcess, sample_states, shift
+from ...core.noise import NoiseLaw, describe_laws
+from ...core.noise_fitting import MOST_COLUMNS, Errors, fit_noise
 from ...core.process import Chains, Origin
 from ...core.readout import Readout
 from ...data.trajectories import Trajectories, thin_to
@@ -74,6 +76,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
         draws: each chain follows one "function", or makes the paper's "independent" draw at each step. "rough" draws
             are independent too, and all have the typical scale at the origins.
         most_pairs: that a refit takes. By default, as many as it has.
+        shocks: the law of its errors, if their size depends on the newest row.
     """
 
     mixing: Tensor | None
@@ -90,6 +93,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
         memory: int = 0,
         draws: str = "independent",
         most_pairs: int | None = None,
+        shocks: NoiseLaw | None = None,
     ) -> None:
         super().__init__()
         self.encoding = encoding
@@ -101,6 +105,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
         self.memory = memory
         self.draws = draws
         self.most_pairs = most_pairs
+        self.shocks = shocks
         self.columns = self.gp.y.shape[1]
         self.hold(mixing=mixing)
         if measured:
@@ -134,7 +139,10 @@ class MapTransition(WindowProcess, tag="gp_map"):
             scale = torch.empty_like(mean)
             for gp, share in self._shares(len(inputs)):
                 mean[share], scale[share] = gp.moments_at(inputs[share], 1 - self.measured)
-        return self.encoding.ahead(window, control, mean), scale * self.scale
+        return self.encoding.ahead(window, control, mean), scale * self._error_units(window)
+
+    def _error_units(self, window: Tensor) -> Tensor:
+        return self.scale if self.shocks is None else self.scale * self.shocks(window[:, -1])
 
     def mean(self, window: Tensor, control: Tensor) -> Tensor:
         return self.encoding.ahead(window, control, self.gp.mean_at(self.encoding.inputs(window, control)))
@@ -192,7 +200,7 @@ class MapTransition(WindowProcess, tag="gp_map"):
             error = parameters * correlate_noise(rng.innovation((chains.size, self.columns)), self.mixing)
         else:
             error, parameters = self.schedule.sample(parameters, chains.lead, residual_sd, self.mixing, rng)
-        newest = torch.addcmul(ahead[:, -1], error, self.scale)
+        newest = torch.addcmul(ahead[:, -1], error, self._error_units(chains.state))
         return chains._replace(state=shift(chains.state, newest), parameters=parameters)
 
     def refit(self, data: Trajectories) -> "MapTransition":
@@ -205,12 +213,26 @@ class MapTransition(WindowProcess, tag="gp_map"):
         members: list[Any] = list(self.gps)
         return self.changed(encoding=encoding, gps=[gp.condition_on_pairs(x, y) for gp in members])
 
+    def with_noise_law(self, data: Trajectories) -> "MapTransition":
+        """A law is sought only where the errors are mostly noise, and the map reads the levels that it depends on."""
+        if self.draws != "function" or self.encoding.relative is not None or self.columns > MOST_COLUMNS:
+            return self
+        gp = self.gp
+        left_out = gp.leave_one_out()
+        noise = gp.nugget.detach() * gp.current_posterior().variances
+        known = (left_out.scale.square() - noise).clamp_min(0)
+        if (order_statistic(known, 0.5, 0) > noise).any():
+            return self
+        newest = self.encoding.in_units(gp.x[:, (self.lags - 1) * self.columns : self.lags * self.columns])
+        law = fit_noise(Errors(gp.y - left_out.mean, known, newest), noise, is_sensor=False).law
+        return self if law is None else self.changed(shocks=law)
+
     def is_polynomial_flow(self) -> bool:
         return self.encoding.flow is not None
 
     def describe(self) -> dict[str, object]:
         found = {"lags": self.lags, "target": self.encoding.target, **describe_gp(self.gp)}
-        return {**found, "draws": self.draws, **self.notes}
+        return {**found, "draws": self.draws, **self.notes, **describe_laws(noise_in_the_dynamics=self.shocks)}
 
 
 def error_mixing(gp: PPGP) -> Tensor | None:

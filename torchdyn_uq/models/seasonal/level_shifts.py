@@ -1,11 +1,11 @@
-"""A level that can jump: rare, sudden and lasting shifts, which the process inside never sees."""
+"""A level that can jump: rare and sudden shifts, which may or may not last, and which the process inside never sees."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
 from ...core.drawn_map import DrawnMap
 from ...core.process import Chains, Conditioner, Origin, Process, per_chain
@@ -14,125 +14,62 @@ from ...core.wrapper import Wrapper
 from ...data.gaps import interpolate_gaps
 from ...data.trajectories import Trajectories
 from ...support.random import RandomSource
+from .jump_fates import Fates, LatestJump
+from .jumps import jumps_along, jumps_in, without_jumps
 from .process import Structural
-
-#: A jump is believed once so many further rows have stayed with it.
-CONFIRMING_ROWS = 2
-
-
-@dataclass(frozen=True)
-class JumpDetection:
-    """Which steps count as jumps of the level.
-
-    The values were set by trial, on the series of docs/results.md.
-
-    Attributes:
-        significant, long: a step is a jump if it is so many standard errors from what the rows round it imply, and so
-            many usual steps long.
-        nearby: the standard errors are widened where so many steps on either side are more surprising than they allow.
-        apart: large steps with no more rows than this between them are a spike or a burst, and no jumps.
-        most_jumps: the most jumps that are sought in one column of one history.
-        margin: a long record is searched in windows, each of which answers for rows that are at least so far from its
-            end.
-    """
-
-    significant: float = 8.0
-    long: float = 2.0
-    nearby: int = 10
-    apart: int = 4
-    most_jumps: int = 8
-    margin: int = 10
-
-
-JUMPS = JumpDetection()
-
-
-def jumps_in(detector: Structural, past: Tensor) -> tuple[Tensor, Tensor]:
-    """The jump into each of the latest rows, and then each step's surprise in standard errors once those are known.
-
-    Both are (origin, state, age), newest first. Each jump is a step dummy, by generalised least squares.
-    """
-    steps = detector.filter_history(past, past[..., :0]).state[..., 1:].detach()
-    precision = detector.precision()
-    found = torch.zeros_like(steps, dtype=torch.bool)
-    sizes = torch.zeros_like(steps)
-    diagonal = precision.diagonal(0, 1, 2)
-    for _ in range(JUMPS.most_jumps + 1):
-        pull = ((steps - sizes).transpose(0, 1) @ precision).transpose(0, 1)
-        surprise = (pull * diagonal.rsqrt()).abs()
-        largest, age = (surprise * ((pull / diagonal).abs() > JUMPS.long)).max(2, keepdim=True)
-        if not (largest > JUMPS.significant).any() or found.sum(2).max() == JUMPS.most_jumps:
-            break
-        found = found | torch.zeros_like(found).scatter(2, age, largest > JUMPS.significant)
-        for origin, column in (largest[..., 0] > JUMPS.significant).nonzero().tolist():
-            rows = precision[column, found[origin, column]]
-            chosen = found[origin, column]
-            sizes[origin, column, chosen] = torch.linalg.solve(rows[:, chosen], rows @ steps[origin, column])
-    # In a turbulent stretch, such as an outbreak, a jump must stand out from the other steps there too.
-    turbulence = avg_pool1d(surprise.square(), 2 * JUMPS.nearby + 1, 1, JUMPS.nearby, count_include_pad=False).sqrt()
-    strength = sizes.abs() * diagonal.sqrt()
-    crowded = pad(found, (JUMPS.apart, JUMPS.apart)).unfold(2, 2 * JUMPS.apart + 1, 1).sum(3) > 1
-    doubtful = found & (crowded | (strength < JUMPS.significant * turbulence))
-    return sizes * ~doubtful * detector.scale[:, None], torch.where(doubtful, strength, surprise)
-
-
-def jumps_along(detector: Structural, data: Trajectories) -> tuple[Tensor, Tensor]:
-    """`jumps_in` for every row, as (time, state)."""
-    stride = max(1, detector.memory - 2 * JUMPS.margin)
-    window = (data.remaining - JUMPS.margin).clamp_min(0) // stride * stride
-    ends, which = (torch.arange(len(data), device=window.device) + data.remaining - window).unique(return_inverse=True)
-    ages = (data.remaining - window).clamp_max(detector.memory - 1)
-    sizes, surprise = jumps_in(detector, data.pasts(ends, detector.memory + 1)[0])
-    return sizes[which, :, ages] * (data.depths > 0)[:, None], surprise[which, :, ages]
-
-
-def without_jumps(data: Trajectories, jumps: Tensor) -> Trajectories:
-    """Each trajectory as if it had always been at its latest level."""
-    so_far = jumps.cumsum(0)
-    ends = torch.arange(len(data), device=jumps.device) + data.remaining
-    return replace(data, states=data.states + so_far[ends] - so_far)
 
 
 class Shifted(Wrapper, tag="shifted"):
     """y = the inner process + a level that jumps now and then.
 
     The inner process is given each history with its jumps taken out, at whichever of its levels is nearest to the one
-    that it was fitted at. Its forecast is then moved to the latest level.
+    that it was fitted at. Its forecast is then moved to the latest level, from which some chains go back.
 
     Args:
         detector: a model of the series without its jumps.
         level: (state,) that of the last training rows.
         rate, size: (state,) the chance of a further jump at each step, and the standard deviation of one.
+        fates: what became of the jumps that it has seen; by default there were none.
     """
 
     level: Tensor
     rate: Tensor
     size: Tensor
 
-    def __init__(self, inner: Process, detector: Structural, level: Tensor, rate: Tensor, size: Tensor) -> None:
+    def __init__(
+        self,
+        inner: Process,
+        detector: Structural,
+        level: Tensor,
+        rate: Tensor,
+        size: Tensor,
+        fates: Fates | None = None,
+    ) -> None:
         super().__init__(inner)
         self.detector = detector
+        self.fates = fates or Fates()
         self.gaussian = self.portable = False
         self.hold(level=level, rate=rate, size=size)
 
     def seen_by_inner(self, data: Trajectories) -> Trajectories:
-        jumps = jumps_along(self.detector, data)[0]
-        return without_jumps(data, jumps * (data.remaining >= CONFIRMING_ROWS)[:, None])
+        return without_jumps(data, jumps_along(self.detector, data).steps)
 
     def later_rows_for_inner(self, data: Trajectories) -> Trajectories:
         """Each trajectory without its jumps, at whichever of its levels is nearest to the inner process's."""
-        jumps = jumps_along(self.detector, data)[0]
+        steps = jumps_along(self.detector, data).steps
         parts = []
         for span in data.spans():
-            levels = jumps[span].cumsum(0)
+            levels = steps[span].cumsum(0)
             rest = data.states[span] - levels
             distance = (rest[-self.detector.memory :].nanmean(0) + levels - self.level).abs().nan_to_num()
             parts.append(rest + levels.gather(0, distance.argmin(0, keepdim=True)))
         return replace(data, states=torch.cat(parts))
 
     def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
-        rows = self.seen_by_inner(data)
-        return self.changed(inner=self.inner.condition_on(rows, conditioners), level=latest_level(rows, self.detector))
+        jumps = jumps_along(self.detector, data)
+        rows = without_jumps(data, jumps.steps)
+        inner = self.inner.condition_on(rows, conditioners)
+        return self.changed(inner=inner, level=latest_level(rows, self.detector), fates=Fates.of(jumps, data))
 
     def sample_smoothed(self, problem: Smoothing) -> Tensor:
         data = problem.data
@@ -145,27 +82,31 @@ class Shifted(Wrapper, tag="shifted"):
         return max(self.inner.context(gaps), self.detector.context(gaps))
 
     def filter_history(self, past: Tensor, controls: Tensor) -> Origin:
-        sizes = jumps_in(self.detector, past)[0]
-        sizes[..., :CONFIRMING_ROWS] = 0
-        since = pad(sizes, (1, max(0, past.shape[1] - sizes.shape[2]))).cumsum(2)[..., : past.shape[1]]
+        jumps = jumps_in(self.detector, past)
+        since = pad(jumps.steps, (1, max(0, past.shape[1] - jumps.steps.shape[2]))).cumsum(2)[..., : past.shape[1]]
         past = past + since.flip(2).mT
         distance = (past.detach().nanmean(1) - self.level)[..., None] - since
         offset = since.gather(2, distance.abs().nan_to_num().argmin(2, keepdim=True)).mT
-        return Origin([self.inner.filter_history(past - offset, controls), offset])
+        return Origin([self.inner.filter_history(past - offset, controls), offset, LatestJump.of(jumps)])
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
-        inner, offset = origin.state
+        inner, offset, latest = origin.state
         begun = self.inner.begin(inner, chains, controls, rng)
-        return Chains(begun.size, begun, parameters=per_chain(offset, begun.size))
+        latest = LatestJump(*(per_chain(part, begun.size) for part in latest))
+        returns = self.fates.sample_returns(latest, rng and rng.spawn("fates"))
+        return Chains(begun.size, begun, parameters=(per_chain(offset, begun.size), returns))
 
     def simulate(self, chains: Chains, controls: Tensor, rng: RandomSource | None) -> tuple[Chains, Tensor]:
         inner, values = self.inner.simulate(chains.state, controls, rng)
-        offsets = chains.parameters
+        offsets, returns = chains.parameters
+        leads = torch.arange(chains.lead + 1, chains.lead + 1 + values.shape[1], device=values.device)
+        values = values + returns.at(leads)
         if rng is not None:
             source = rng.spawn("jumps", chains.lead)
             jumps = (source.uniform(values.shape) < self.rate) * self.size * source.normal(values.shape)
             offsets = offsets + jumps.cumsum(1)
-        return Chains(chains.size, inner, None, offsets[:, -1:], lead=inner.lead, left=inner.left), values + offsets
+        kept = offsets[:, -1:], returns
+        return Chains(chains.size, inner, None, kept, lead=inner.lead, left=inner.left), values + offsets
 
     def sample_dynamics(self, draws: int, rng: RandomSource, example: Chains, controls: int) -> DrawnMap:
         return _AtOneLevel(self.inner.sample_dynamics(draws, rng, example.state, controls))

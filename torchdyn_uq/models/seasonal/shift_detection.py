@@ -10,7 +10,9 @@ from ...data.seasons import seasons
 from ...data.trajectories import Trajectories
 from ...support.factors import UNSUITABLE
 from .candidates import Seasonal
-from .level_shifts import CONFIRMING_ROWS, Shifted, jumps_along, latest_level, without_jumps
+from .jump_fates import Fates
+from .jumps import Jumps, jumps_along, without_jumps
+from .level_shifts import Shifted, latest_level
 from .process import Structural
 
 
@@ -41,7 +43,7 @@ class LevelShifts:
     """A series' jumps, (time, state), and the model of what is left without them."""
 
     detector: Structural
-    jumps: Tensor
+    jumps: Jumps
 
     @classmethod
     def of(cls, data: Trajectories) -> "LevelShifts | None":
@@ -54,31 +56,33 @@ class LevelShifts:
             return None
         if data.has_gaps and data.states.isnan().double().mean(0).max() > 0.2:
             return None
-        jumps = torch.zeros_like(data.states)
+        jumps = Jumps(*[torch.zeros_like(data.states)] * 4)
         try:
             for _ in range(3):  # the first fit is widened by the jumps, and so finds only the largest
-                rest = without_jumps(data, jumps)
+                rest = without_jumps(data, jumps.steps)
                 detector = Seasonal(seasons(rest)).structural(rest)
-                before = jumps
-                jumps, surprise = jumps_along(detector, data)
-                if torch.equal(jumps != 0, before != 0) or not _are_rare(jumps):
+                before = jumps.sizes
+                jumps = jumps_along(detector, data)
+                if torch.equal(jumps.sizes != 0, before != 0) or not _are_rare(jumps.sizes):
                     break
         except UNSUITABLE:
             return None
-        if not _are_rare(jumps) or not (surprise <= SHIFTS.ordinary).all():
+        if not _are_rare(jumps.sizes) or not (jumps.surprise <= SHIFTS.ordinary).all():
             return None
-        return cls(detector, jumps * (data.remaining >= CONFIRMING_ROWS)[:, None])
+        return cls(detector, jumps)
 
     def remove_from(self, data: Trajectories) -> Trajectories:
         """Move the data to its latest level."""
-        return without_jumps(data, self.jumps)
+        return without_jumps(data, self.jumps.steps)
 
     def wrap(self, inner: Process, data: Trajectories) -> Shifted:
         """A process of the data without its jumps, as one with them. A single jump is no sign that more will come."""
-        counts = (self.jumps != 0).sum(0)
-        size = (self.jumps.square().sum(0) / counts.clamp_min(1)).sqrt()
+        lasting = self.jumps.sizes * (self.jumps.fades == 1)
+        counts = (lasting != 0).sum(0)
+        size = (lasting.square().sum(0) / counts.clamp_min(1)).sqrt()
         level = latest_level(self.remove_from(data), self.detector)
-        return Shifted(inner, self.detector, level, (counts - 1).clamp_min(0).to(size) / len(data), size)
+        rate = (counts - 1).clamp_min(0).to(size) / len(data)
+        return Shifted(inner, self.detector, level, rate, size, Fates.of(self.jumps, data))
 
 
 def _are_rare(jumps: Tensor) -> bool:

@@ -68,7 +68,7 @@ class StateSpaceForecaster(Forecaster, tag="state_space_forecaster"):
         torch.Size([100, 2])
     """
 
-    takes_gaps = takes_masks = True
+    takes_gaps = takes_masks = _keeps_counts = True
     encoder: nn.Module | None
     decoder: nn.Module | None
     mean: nn.Module | None

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...core.noise import NoiseLaw, describe_laws
+from ...core.noise_fitting import MOST_COLUMNS, NOISE_SEARCH, Errors, fit_noise
 from ...core.process import Conditioner, Origin, Process
 from ...data.gaps import interpolate
 from ...data.trajectories import Trajectories
@@ -17,6 +19,7 @@ from ...support.module import Float64Module, call_network
 from . import identification, operators
 from .initial_state import InitialStateEncoder
 from .process import HiddenProcess
+from .segments import Segments
 from .tanh_layer import TanhLayer
 
 #: How many rows are filtered, after those that the initial-state encoder reads.
@@ -68,8 +71,9 @@ class HiddenState(HiddenProcess, tag="hidden_state"):
         limit: Tensor,
         drift: Gated | None = None,
         sensor: Gated | None = None,
+        noise_law: NoiseLaw | None = None,
     ) -> None:
-        super().__init__(encoding, dynamics, process, measurement, root, limit)
+        super().__init__(encoding, dynamics, process, measurement, root, limit, noise_law)
         self.emission = emission
         self.initial = initial
         self.drift = drift
@@ -181,6 +185,20 @@ class HiddenState(HiddenProcess, tag="hidden_state"):
     def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
         return identification.refit(self, data)
 
+    def with_noise_law(self, data: Trajectories) -> "HiddenState":
+        """The errors are those of the filter's one-step forecasts, once it has settled."""
+        if len(self.measurement) > MOST_COLUMNS:
+            return self
+        segments = Segments.of(self.encoding, data, self.initial.rows, FILTERED_ROWS, NOISE_SEARCH.rows).apart(0)
+        segments, run = identification.drop_diverged_segments(self, segments)
+        expected = self.emit(run.filtered.predicted.mean[..., 0])
+        sensing = run.observations.matrix
+        known = (sensing @ run.filtered.predicted.covariance * sensing).sum(-1)
+        parts = segments.y - expected, known, self.encoding.in_units(expected)
+        errors = Errors(*(part[len(self.process) :].transpose(0, 1).flatten(0, 1) for part in parts))
+        variance, law = fit_noise(errors, self.measurement, is_sensor=True)
+        return self if law is None else self.changed(measurement=variance, noise_law=law)
+
     def readout_error(self, rows: int) -> Tensor | None:
         """Each weight of a sensor leaves the error of a mean of the training rows."""
         noise = self.readout.noise
@@ -206,4 +224,5 @@ class HiddenState(HiddenProcess, tag="hidden_state"):
             "dynamics": self._dynamics_name() + (", plus a network" if self.drift else ""),
             "sensors": sensors + (", plus a network" if self.sensor else ""),
             "measurement_noise": [float(f"{value:.3g}") for value in self.readout.noise.tolist()],
+            **describe_laws(sensor_noise=self.noise_law),
         }

@@ -6,6 +6,7 @@ from torch import Tensor
 from ...core.drawn_map import DrawnMap
 from ...core.escapes import EscapePolicy, Fence
 from ...core.markov import MarkovProcess
+from ...core.noise import NoiseLaw
 from ...core.process import Chains
 from ...core.readout import Readout
 from ...flows.latent import sample_weights
@@ -48,6 +49,7 @@ class HiddenProcess(MarkovProcess):
         process, measurement: (state,) and (output,) the diagonals of Q and R.
         root: (weight, weight) a square root of the posterior covariance of the dynamics' weights.
         limit: (state,) no chain goes further from zero.
+        noise_law: that of the measurement noise, or None for a plain one.
     """
 
     escapes = EscapePolicy(reach=0.5, free_reach=14.5, slack=0.0)
@@ -65,12 +67,18 @@ class HiddenProcess(MarkovProcess):
         measurement: Tensor,
         root: Tensor,
         limit: Tensor,
+        noise_law: NoiseLaw | None = None,
     ) -> None:
         super().__init__()
         self.encoding = encoding
         self.dynamics = dynamics
         self.hold(process=process, measurement=measurement, root=root, limit=limit)
-        self.readout = Readout(noise=measurement.sqrt() * encoding.scale[: len(measurement)])
+        self.readout = Readout(noise=measurement.sqrt() * encoding.scale[: len(measurement)], law=noise_law)
+
+    @property
+    def noise_law(self) -> NoiseLaw | None:
+        """That of the measurement noise."""
+        return self.readout.law
 
     @property
     def flow(self) -> VectorField | None:
