@@ -30,12 +30,14 @@ class Origin(NamedTuple):
         root: a square root of the state's covariance, or None if the state is known.
         controls: the latest controls, for a process that remembers them.
         rows: the number of each history's last row in its run, for a process that `counts_rows`.
+        trust: for a pool, (history, member) factors on its weights; or None.
     """
 
     state: Any
     root: Tensor | None = None
     controls: Tensor | None = None
     rows: Tensor | None = None
+    trust: Tensor | None = None
 
 
 class Chains(NamedTuple):
@@ -78,6 +80,13 @@ def _with_rows(nest: Any, rows: Tensor) -> Any:
     if isinstance(nest, Origin):
         return nest._replace(state=_with_rows(nest.state, rows), rows=rows)
     return [_with_rows(part, rows) for part in nest] if isinstance(nest, list) else nest
+
+
+def with_trust(origin: Origin, trust: Tensor) -> Origin:
+    """Give its `trust` to the origin of a pool. A wrapper that has a state of its own holds the inner origin first."""
+    if isinstance(origin.state, list) and isinstance(origin.state[0], Origin):
+        return origin._replace(state=[with_trust(origin.state[0], trust), *origin.state[1:]])
+    return origin._replace(trust=trust)
 
 
 def concatenate_chains(batches: Sequence[Chains]) -> Chains:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.escapes import EscapePolicy
 from ..core.forecast import relative_spread
 from ..core.markov import WindowProcess
-from ..core.process import Origin, map_tensors
+from ..core.process import Origin, map_tensors, with_trust
 from ..core.rollout import simulate_paths
 from ..data.clock import Clock
 from ..data.inputs import as_trajectories
@@ -22,6 +22,7 @@ from ..support.errors import InputError, warn
 from ..support.random import RandomSource
 from ..wrappers.escapes import guard_of
 from .record import Record
+from .track_record import trust_in_members
 
 
 @dataclass(frozen=True)
@@ -158,6 +159,8 @@ def filter_histories(
     now: Origin = map_tensors(lambda values: values[: len(last)], origin)
     if not examine:
         return now, None
+    trust = trust_in_members(record, [history.rows for history in histories], [history.driven for history in histories])
+    now = now if trust is None else with_trust(now, trust)
     reason = _outside(record, now)
     surprise = None
     if len(tried) >= 3:

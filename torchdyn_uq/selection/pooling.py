@@ -32,6 +32,8 @@ STACKING = Stacking()
 USEFUL_GAIN = 0.1
 #: The log odds on a member that has a law of noise. All the rows spoke for that, and the CRPS of a few hardly sees it.
 LAW_PRIOR = 1.0
+#: See `Pooled`. At this power, members are weighted by the inverse of their squared errors.
+HEEDING = 2.0
 
 
 def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, Tensor] | None:
@@ -161,6 +163,7 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[C
         LinearRelations.of(data),
         None if stand_in is None else stand_in.process,
         counts_dissent=True,
+        heeding=HEEDING,
     )
     process.board = search.board()
     process.refitters = [partial(_refit_member, entry.candidate) for entry in members]

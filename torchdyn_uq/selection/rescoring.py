@@ -68,7 +68,8 @@ def rescore_pool(
 
     # The spread is judged with the weights that the forecasts had, which knew nothing of these rows.
     fitted_shape = pool.shape / monitor.factors()
-    ordered = apply_stretch(blend(errors, pool.weights[: folds.horizon]), fitted_shape[: folds.horizon])
+    blended = blend(errors, pool.weights[: folds.horizon], pool.counts_dissent)
+    ordered = apply_stretch(blended, fitted_shape[: folds.horizon])
     monitor = _update_monitor(monitor, ordered, rows, kept)
     shares = zip(pool.names, weights.mean(0).tolist(), strict=False)
     notes = pool.notes | {"members": {name: round(share, 3) for name, share in shares if round(share, 3)}}

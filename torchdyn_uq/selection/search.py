@@ -25,6 +25,8 @@ from .folds import Folds, Refits, Trial, longest_horizon, origins_for
 MARGIN = 0.02
 #: A variant of less `search_cost` is mostly Python, and gains nothing from another's being tried beside it.
 GUESSING_COST = 2.0
+#: A law of noise cannot make up for more than this in log score, so none is sought for a finalist further behind.
+LAW_GAP = 0.2
 #: A candidate, and the fitted one that proposed it.
 Proposal = tuple[Candidate, Process | None]
 
@@ -275,14 +277,16 @@ class Search:
     def finalists(self, leaders: list[Entry]) -> list[Entry]:
         """The leaders in their final forms. One whose larger forms all fail goes on as it is."""
         found = []
+        best = min(leader.score for leader in leaders)
         for leader in leaders:
             forms = [form for form in leader.candidate.finals() if form.suits(self.data)] or [leader.candidate]
             if forms[0].name not in self.entries and math.isfinite(leader.score) and not self._worth(leader, forms[0]):
                 continue
             entries = [self.entries.get(form.name) or self.fit(form, leader.fitted) for form in forms]
-            found += [entry for entry in entries if entry.fitted is not None] or [leader]
-        for entry in found:
-            self._choose_noise_law(entry)
+            entries = [entry for entry in entries if entry.fitted is not None] or [leader]
+            for entry in entries if leader.score <= best + LAW_GAP else ():
+                self._choose_noise_law(entry)
+            found += entries
         return found
 
     def move_to(self, folds: Folds, filled: Trajectories | None) -> None:

@@ -9,7 +9,7 @@ from ..core.distributions import sample_quantiles
 from ..core.markov import ROUNDING
 from ..data.trajectories import thin_to
 from ..support.sorting import ordered_along
-from ..wrappers.pooling import stretch_about_median
+from ..wrappers.pooling import add_dissent, stretch_about_median
 from .calibrator import Calibrator, lead_knots
 
 
@@ -108,12 +108,15 @@ class Stacking:
         return found.maximum(found ** max(0.0, 1 - tied / self.inner.level))
 
 
-def blend(errors: Tensor, weights: Tensor) -> Tensor:
+def blend(errors: Tensor, weights: Tensor, counts_dissent: bool = True) -> Tensor:
     """The pool's sorted samples (chain, origin, lead, column), from its members'."""
     ordered = torch.zeros_like(errors[0])
     for member in weights.any(0).nonzero()[:, 0].tolist():
         ordered.addcmul_(ordered_along(errors[member], 0), weights[:, member, None])
-    return ordered
+    if not counts_dissent:
+        return ordered
+    means = errors.mean(1)[:, :, None]
+    return add_dissent(ordered.transpose(0, 1), means, weights.mT[:, None, None, :, None]).transpose(0, 1)
 
 
 def apply_stretch(ordered: Tensor, shape: Tensor) -> Tensor:

@@ -38,17 +38,16 @@ def stretch_about_median(ordered: Tensor, shape: Tensor) -> Tensor:
     return ordered_along(torch.addcmul(median, ordered - median, factors), -3)
 
 
-def _as_wide_as_dissent(ordered: Tensor, paths: Tensor, weights: Tensor) -> Tensor:
-    """Widen a pool's sorted samples to the spread of its members' means, which averaging their quantiles hides.
+def add_dissent(ordered: Tensor, means: Tensor, weights: Tensor) -> Tensor:
+    """Add the variance of the members' means to a pool's, as in a mixture. Averaging their quantiles hides it.
 
     Args:
-        ordered: (origin, chain, lead, state).
-        paths, weights: (member, origin, chain, lead, state), and what broadcasts to that.
+        ordered: (..., chain, lead, state) the averaged quantiles.
+        means, weights: (member, ..., 1, lead, state), and what broadcasts to that.
     """
-    means = paths.detach().mean(2, keepdim=True)
-    dissent = (weights * (means - (weights * means).sum(0)).square()).sum(0).sqrt()
-    factors = (dissent / ordered.detach().std(1, keepdim=True)).nan_to_num(1.0, 1.0).clamp_min(1)
-    return ordered.mean(1, keepdim=True).lerp(ordered, factors)
+    dissent = (weights * (means - (weights * means).sum(0)).square()).sum(0)
+    factors = (1 + dissent / ordered.var(-3, keepdim=True)).sqrt().nan_to_num(1.0, 1.0)
+    return ordered.mean(-3, keepdim=True).lerp(ordered, factors.detach())
 
 
 class Pooled(Process, tag="pooled"):
@@ -69,8 +68,8 @@ class Pooled(Process, tag="pooled"):
             says that the others stay sound, so one that blows up hands its weight over to it.
         relations: that the paths are made to keep, or None.
         stand_in: where no member has dynamics, the best candidate that has. It takes no part in forecasts.
-        counts_dissent: past the checked leads, the spread is at least that of the members' means. Not so in files of
-            release 0.3 and before.
+        counts_dissent: the spread includes that of the members' means. Not so in files of release 0.3 and before.
+        heeding: a member's weight is divided by this power of its error on a history's new rows; 0 in those files.
 
     Attributes:
         refitters: until the forecaster is fitted, what refits each member as its own candidate would.
@@ -98,6 +97,7 @@ class Pooled(Process, tag="pooled"):
         relations: LinearRelations | None = None,
         stand_in: Process | None = None,
         counts_dissent: bool = False,
+        heeding: float = 0.0,
     ) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
@@ -109,6 +109,7 @@ class Pooled(Process, tag="pooled"):
         self.relations = relations
         self.stand_in = stand_in
         self.counts_dissent = counts_dissent
+        self.heeding = heeding
         self.memory = max(member.context(False) for member in members) - 1
         self.has_dynamics = stand_in is not None or any(member.has_dynamics for member in members)
         self.ranking: list[int] = weights.sum(0).argsort(descending=True, stable=True).tolist()
@@ -188,6 +189,7 @@ class Pooled(Process, tag="pooled"):
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
         origins, holding, kept = origin.state
+        kept = kept if origin.trust is None else kept * origin.trust
         sources = []
         begun = []
         for number, (member, found) in enumerate(zip(self.processes, self.calibrations, strict=True)):
@@ -208,6 +210,10 @@ class Pooled(Process, tag="pooled"):
             states.append(state)
             paths.append(values)
         return states, torch.stack(paths)
+
+    def plug_in_members(self, origin: Origin, controls: Tensor) -> Tensor:
+        """Return each member's plug-in path, (member, origin, lead, state)."""
+        return self._member_paths(self.begin(origin, 1, controls, None), controls)[1][:, :, 0]
 
     def _with_reserve(self, paths: Tensor, weights: Tensor, leads: Tensor) -> tuple[Tensor, Tensor]:
         """The paths and the weights (member, origin, lead), with the reserve as a further member.
@@ -246,10 +252,10 @@ class Pooled(Process, tag="pooled"):
         weights = weights[:, :, None, :, None]
         pooled = (paths * weights).sum(0)
         if pooled.shape[1] > 1:
-            quantiles = stretch_about_median((ordered_along(paths, 2) * weights).sum(0), self.shape[checked])
-            if self.counts_dissent and end > len(self.weights):
-                is_checked = (leads < len(self.weights))[:, None]
-                quantiles = torch.where(is_checked, quantiles, _as_wide_as_dissent(quantiles, paths, weights))
+            quantiles = (ordered_along(paths, 2) * weights).sum(0)
+            if self.counts_dissent:
+                quantiles = add_dissent(quantiles, paths.mean(2, keepdim=True), weights)
+            quantiles = stretch_about_median(quantiles, self.shape[checked])
             pooled = quantiles.scatter(1, pooled.argsort(1), quantiles)
         if self.relations is not None:
             pooled = self.relations.reconcile(pooled, chains.parameters[1])

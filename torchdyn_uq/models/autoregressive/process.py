@@ -39,6 +39,19 @@ class WindowState(NamedTuple):
     pending: Tensor
 
 
+def _regress_steps(
+    x: Tensor, y: Tensor, prior: Tensor, sizes: Tensor | None
+) -> tuple[regression.WeightPosterior, Tensor]:
+    """Regress, and return the studentised errors too. They are in units of `sizes`, if the noise has those."""
+    if sizes is not None:
+        typical = sizes.log().mean(2, keepdim=True).exp()  # the outputs of a problem share their rows' weights
+        posterior, errors = _regress_steps(x / typical, y / typical, prior, None)
+        return posterior, errors * typical / sizes
+    posterior = regression.regress(x, y, prior)
+    leverage = torch.linalg.vector_norm(x @ posterior.root, dim=2, keepdim=True).square()
+    return posterior, (y - x @ posterior.mean) / (1 - leverage).clamp_min(0.05).sqrt()
+
+
 class WindowRegression(Process, tag="window_regression"):
     """(y[t+1], ..., y[t+leads]) = φ(window) w + e, where e is a resampled training error.
 
@@ -121,12 +134,9 @@ class WindowRegression(Process, tag="window_regression"):
             errors = blocked.errors(prior)
             root = None
         else:
-            sizes = torch.ones_like(y) if shocks is None else layout.split(shocks(layout.levels(data, pairs))[:, None])
-            typical = sizes.log().mean(2, keepdim=True).exp()  # the outputs of a problem share their rows' weights
-            posterior = regression.regress(regressors / typical, y / typical, prior)
+            sizes = None if shocks is None else layout.split(shocks(layout.levels(data, pairs))[:, None])
+            posterior, errors = _regress_steps(regressors, y, prior, sizes)
             weights = posterior.mean
-            leverage = (regressors @ posterior.root).square().sum(2, keepdim=True) / typical.square()
-            errors = (y - regressors @ posterior.mean) / (sizes * (1 - leverage).clamp_min(0.05).sqrt())
             root = features.coefficients(posterior.root)
         mean = features.coefficients(weights)
         mixing = correlation_root(errors) if root is not None and y.shape[2] > 1 else None

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,13 +37,15 @@ class EquationTuning:
         substeps: Runge-Kutta steps in a row, to begin with.
         few_coefficients, fewest_rows: `AutoForecaster` tries equations with at most so many coefficients, on at least
             so many rows.
-        short_rows: it always tries them on up to so many rows.
+        short_rows, function_rows: it always tries them on up to so many rows, and with the ordinary terms on up to the
+            second number.
     """
 
     substeps: int = 2
     few_coefficients: int = 170
     fewest_rows: int = 30
     short_rows: int = 300
+    function_rows: int = 600
 
 
 EQUATIONS = EquationTuning()
@@ -136,7 +139,8 @@ class ExactEquations(DeferredFlow, Equations):
         if width < 2 and not is_monotone and not is_diffusion:
             return []
         is_short = len(data) <= EQUATIONS.short_rows
-        return [cls(degrees[0], transient=transient, is_short=is_short, is_diffusion=is_diffusion)]
+        kind: dict[str, Any] = {"transient": transient, "is_short": is_short, "is_diffusion": is_diffusion}
+        return [cls(degrees[0], functions=len(data) <= EQUATIONS.function_rows, **kind)]
 
     def promising(self, standings: Standings) -> bool:
         """A short record is cheap to try, and the other models know nothing of other starts."""

@@ -103,7 +103,9 @@ class Report:
         merging = offset.new_tensor([[row == shown for row in self._rows] for shown in self._shown])
         merging = torch.kron(merging, torch.diag(offset.new_ones(states)))
         step = (self.layout.dt or 1.0) if field.substeps else 1.0
-        return self.model.posterior.restate(merging @ self._from_zero() * library.units.flatten() / step, offset.flatten())
+        return self.model.posterior.restate(
+            merging @ self._from_zero() * library.units.flatten() / step, offset.flatten()
+        )
 
     def _by_equation(self, values: Tensor) -> Tensor:
         return values.view(len(self.terms), -1).mT.flatten()

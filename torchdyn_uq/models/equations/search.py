@@ -25,7 +25,7 @@ class LibraryTuning:
     The values were set by trial, on the series of docs/results.md.
 
     Attributes:
-        passes: the most passes of one library's fit.
+        passes, later_passes: the most passes of a library's fit from the dense one, and from another library's.
         noisy_evidence: process noise is kept only if it gains this many nats of evidence.
         margin: a library replaces a simpler one only if it gains this many.
         far_from_zero: an input whose mean is so many standard deviations from zero may be in units with an offset.
@@ -33,6 +33,7 @@ class LibraryTuning:
     """
 
     passes: int = 20
+    later_passes: int = 8
     noisy_evidence: float = 8.0
     margin: float = 1.0
     far_from_zero: float = 3.0
@@ -105,7 +106,8 @@ class LibrarySearch:
         self, library: Library, fit: Estimate, subset: tuple[int, ...] | None, terms: Sequence[Term] = ()
     ) -> Found:
         problem = self._problem(library)
-        loose = problem.iterate_to_convergence(replace(fit, evidence=-math.inf), subset, SEARCH.passes)
+        passes = SEARCH.passes if subset is None else SEARCH.later_passes
+        loose = problem.iterate_to_convergence(replace(fit, evidence=-math.inf), subset, passes)
         exact = problem.without_process_noise(loose)
         is_exact = exact is not None and exact.fit.evidence >= loose.fit.evidence - SEARCH.noisy_evidence
         return Found(library, loose, exact if is_exact else None, terms)
@@ -125,7 +127,11 @@ class LibrarySearch:
         if not is_far.any():
             return found
         with suppress(NumericalError):
-            centred = self._converge(self._library(start, centre * is_far), start, None)
+            library = self._library(start, centre * is_far)
+            first = self._problem(library).step(found.loose.fit, None, widely=True)[0]
+            if first.fit.evidence < found.loose.fit.evidence:
+                return found
+            centred = self._converge(library, first.fit, first.subset)
             return centred if centred.evidence > found.evidence + SEARCH.margin else found
         return found
 

@@ -140,9 +140,28 @@ class SpikeAndSlab:
                     heapq.heappush(frontier, (-score, subset))
         return self.solve(best)
 
+    def prune(self, subset: Subset) -> Subset:
+        """Drop the feature that is missed least, for as long as that raises the score. It is quicker than a search."""
+        _, _, mean, root = self.solve(subset)
+        kept = list(subset)
+        while kept:
+            variances = (root**2).sum(1)
+            gains = -self.log_odds[kept] - (np.log(variances) + mean**2 / variances) / 2
+            worst = int(gains.argmax())
+            if not gains[worst] > 0:
+                break
+            # The posterior is conditioned on that coefficient's being zero.
+            along = (root * root[worst]).sum(1) / variances[worst]
+            others = np.arange(len(kept)) != worst
+            mean = (mean - along * mean[worst])[others]
+            root = (root - along[:, None] * root[worst])[others]
+            del kept[worst]
+        return tuple(kept)
+
     def best(self, starts: Iterable[Subset], patience: int) -> Solution:
         """The best of `explore` from several starts."""
-        return max((self.explore(start, patience) for start in starts), key=lambda each: each.score)
+        pruned = dict.fromkeys(map(self.prune, starts))
+        return max((self.explore(start, patience) for start in pruned), key=lambda each: each.score)
 
     def window(self) -> list[Solution]:
         """The likeliest subsets that the search has met, the best first."""
