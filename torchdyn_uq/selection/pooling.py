@@ -32,8 +32,8 @@ STACKING = Stacking()
 USEFUL_GAIN = 0.1
 #: The log odds on a member that has a law of noise. All the rows spoke for that, and the CRPS of a few hardly sees it.
 LAW_PRIOR = 1.0
-#: See `Pooled`. At this power, members are weighted by the inverse of their squared errors.
-HEEDING = 2.0
+#: See `Pooled`.
+HEEDING = 3.0
 
 
 def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, Tensor] | None:

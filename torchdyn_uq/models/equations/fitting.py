@@ -44,6 +44,7 @@ class SparseFit:
 
     Attributes:
         fixed_measurement: the measurement noise is known.
+        largest: see `SpikeAndSlab`.
         patience: see `SpikeAndSlab.explore`.
         least_measurement, least_process: no standard deviation of a noise is lower. Rounding and the integrator's own
             error would otherwise call for terms.
@@ -53,6 +54,7 @@ class SparseFit:
     library: Library
     data: Observations
     fixed_measurement: bool = False
+    largest: float = math.inf
     patience: int = 15
     least_measurement: float = 1e-5
     least_process: float = 1e-6
@@ -89,7 +91,8 @@ class SparseFit:
         design = triangle[:, :-1]
         target = design @ (fit.field.weights - self.library.offset).flatten() - triangle[:, -1]
         log_odds = self.library.log_odds.repeat_interleave(fit.states.shape[1])
-        regression = SpikeAndSlab(*(x.cpu().numpy() for x in (design @ self.library.matrix(), target, log_odds)))
+        x, y, odds = (part.cpu().numpy() for part in (design @ self.library.matrix(), target, log_odds))
+        regression = SpikeAndSlab(x, y, odds, self.largest)
         best = regression.best(self._starts(subset) if widely or subset is None else [subset], self.patience)
 
         mean, root = SparsePosterior.of([best], len(log_odds)).to(target.device).likeliest()

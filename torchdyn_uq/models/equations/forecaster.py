@@ -48,6 +48,7 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
             u, in your units. It returns (point,). Load such a model with `load(path, terms=...)`.
         dynamics: "flow" for a time derivative, or "map" for the next state. "auto" takes a flow unless a map has far
             better evidence.
+        functions: whether sines, saturations, ratios, exponentials and logs are tried where the others do not suffice.
         measurement_noise: its standard deviation in the data's units, as one number or one for each column; or "auto".
         calibrate, seed: as for `GPForecaster`. Calibration acts on the forecasts, and not on the coefficients.
 
@@ -70,6 +71,7 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
         terms: Terms | None = None,
         *,
         dynamics: str = "auto",
+        functions: bool = True,
         measurement_noise: float | Sequence[float] | str = "auto",
         calibrate: bool = True,
         seed: int = 0,
@@ -77,6 +79,7 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
         super().__init__(calibrate=calibrate, seed=seed)
         self.degree = count("degree", degree)
         self.dynamics = choice("dynamics", dynamics, ["auto", "flow", "map"])
+        self.functions = bool(functions)
         self.measurement_noise = check_noise("measurement_noise", measurement_noise, ["auto"])
         self.keep_templates(terms=check_terms(terms))
 
@@ -112,16 +115,17 @@ class EquationForecaster(Forecaster, tag="equation_forecaster"):
 
         degree = self._searched_degree(data)
 
-        def fitted(flow: bool) -> tuple[SparseTransition, float]:
-            model, evidence = Equations(degree, flow, self.terms, noise).fit_with_evidence(data)
+        def fitted(flow: bool, functions: bool = self.functions) -> tuple[SparseTransition, float]:
+            model, evidence = Equations(degree, flow, self.terms, noise, functions).fit_with_evidence(data)
             return model, evidence + MAP_EVIDENCE * flow
 
         if self.dynamics != "auto" or data.layout.timed:
             return fitted(self.dynamics != "map")[0]
-        found = []
+        found: list[tuple[SparseTransition, float]] = []
         for flow in (True, False):
             with suppress(NumericalError):  # the other form may do
-                found.append(fitted(flow))
+                is_explained = bool(found) and not found[0][0].noisy
+                found.append(fitted(flow, self.functions and not is_explained))
                 if not found[0][0].noisy and not smoothness(data).max() < 0.7:
                     break
         if not found:

@@ -29,6 +29,8 @@ class LibraryTuning:
         noisy_evidence: process noise is kept only if it gains this many nats of evidence.
         margin: a library replaces a simpler one only if it gains this many.
         far_from_zero: an input whose mean is so many standard deviations from zero may be in units with an offset.
+        most_terms: with ordinary terms, an equation has no more than so many on average. Where a pass goes astray, the
+            search would otherwise take in hundreds.
         splits: how often the cells of the ordinary terms' widths are split, at the most.
     """
 
@@ -37,6 +39,7 @@ class LibraryTuning:
     noisy_evidence: float = 8.0
     margin: float = 1.0
     far_from_zero: float = 3.0
+    most_terms: int = 8
     splits: int = 7
 
 
@@ -100,7 +103,8 @@ class LibrarySearch:
         return Library.of(fit.field, self.encoding, self._inputs, is_linked, origin, terms)
 
     def _problem(self, library: Library) -> SparseFit:
-        return SparseFit(library, self.observed, self.fixed_measurement)
+        largest = SEARCH.most_terms * library.units.shape[1] if library.families else math.inf
+        return SparseFit(library, self.observed, self.fixed_measurement, largest)
 
     def _converge(
         self, library: Library, fit: Estimate, subset: tuple[int, ...] | None, terms: Sequence[Term] = ()

@@ -47,12 +47,14 @@ class SpikeAndSlab:
     Args:
         x, y: (row, feature) and (row,).
         log_odds: (feature,) those of each feature's inclusion, before any data.
+        largest: no feature is added to a subset of this size.
     """
 
-    def __init__(self, x: np.ndarray, y: np.ndarray, log_odds: np.ndarray) -> None:
+    def __init__(self, x: np.ndarray, y: np.ndarray, log_odds: np.ndarray, largest: float = math.inf) -> None:
         self.x = torch.from_numpy(x)
         self.y = torch.from_numpy(y)
         self.log_odds = log_odds
+        self.largest = largest
         self.sums_of_squares = self.x.square().sum(0)
         # Only scores are remembered. The solutions of large subsets would fill the memory.
         self.scored: dict[Subset, tuple[float, list[tuple[float, Subset]]]] = {}
@@ -110,6 +112,8 @@ class SpikeAndSlab:
         products = products + overlap * z_scores[:, None]
         adding = self.log_odds - np.log(squares) / 2 + products**2 / (2 * squares)
         adding[:, inside] = -np.inf
+        if len(subset) >= self.largest:
+            adding[0] = -np.inf
         gains = dropping[:, None] + np.hstack([adding, np.zeros((len(adding), 1))])
         gains[0, -1] = -np.inf
 
