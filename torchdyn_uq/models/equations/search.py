@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...flows import learning
 from ...flows.latent import MOST_WEIGHTS
 from ...flows.learning import Estimate, Observations
+from ...flows.noise_free import refine_substeps
 from ...gp.encoding import Encoding
 from ...support.errors import NumericalError
 from .fitting import SparseEstimate, SparseFit
@@ -28,6 +28,8 @@ class LibraryTuning:
         passes, later_passes: the most passes of a library's fit from the dense one, and from another library's.
         noisy_evidence: process noise is kept only if it gains this many nats of evidence.
         margin: a library replaces a simpler one only if it gains this many.
+        centred_margin: the same for ordinary terms, in units with an offset. Measuring from the mean adds constants and
+            linear terms, and one nearly straight function could stand in for several of them.
         far_from_zero: an input whose mean is so many standard deviations from zero may be in units with an offset.
         most_terms: with ordinary terms, an equation has no more than so many on average. Where a pass goes astray, the
             search would otherwise take in hundreds.
@@ -38,6 +40,7 @@ class LibraryTuning:
     later_passes: int = 8
     noisy_evidence: float = 8.0
     margin: float = 1.0
+    centred_margin: float = 15.0
     far_from_zero: float = 3.0
     most_terms: int = 8
     splits: int = 7
@@ -121,9 +124,7 @@ class LibrarySearch:
         dense = self.dense
         library = self._library(dense, None)
         noise = self._problem(library).floor_variances(dense.noise)
-        field = learning.refine_substeps(
-            dense.field, dense.states, self.observed.controls, float(noise[0].min().sqrt())
-        )
+        field = refine_substeps(dense.field, dense.states, self.observed.controls, float(noise[0].min().sqrt()))
         start = replace(dense, field=field, noise=noise)
         found = self._converge(library, start, None)
         centre, scale = (part[: self._inputs.shape[1]] for part in (self.encoding.centre, self.encoding.scale))
@@ -135,7 +136,7 @@ class LibrarySearch:
             first = self._problem(library).step(found.loose.fit, None, widely=True)[0]
             if first.fit.evidence < found.loose.fit.evidence:
                 return found
-            centred = self._converge(library, first.fit, first.subset)
+            centred = self._converge(library, start, None)
             return centred if centred.evidence > found.evidence + SEARCH.margin else found
         return found
 
@@ -186,6 +187,7 @@ class LibrarySearch:
             if max(first.subset, default=0) < size * states:
                 return plain
             found = self._refine_widths(self._converge(library, first.fit, first.subset, terms))
-            if found.among(found.best.subset) and found.evidence > plain.evidence + SEARCH.margin:
+            margin = SEARCH.margin if plain.library.origin is None else SEARCH.centred_margin
+            if found.among(found.best.subset) and found.evidence > plain.evidence + margin:
                 return found
         return plain

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from ...data.grids import offsets_within
 from ...data.trajectories import Trajectories, thin_to
-from ...flows.learning import descend_greedily
+from ...flows.noise_free import descend_greedily
 from ...gp import regression
 from ...gp.features import Features, KernelFeatures, pilot_gp
 from ...support.random import RandomSource, derived_seed

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...core.process import Process
 from ...data.trajectories import Trajectories, moments, nonzero, thin_to
-from ...flows.learning import descend_greedily
+from ...flows.noise_free import descend_greedily
 from ...gp import fitting
 from ...gp.model import PPGP
 from ...gp.trend import num_terms

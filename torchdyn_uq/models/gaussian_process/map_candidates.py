@@ -13,7 +13,7 @@ from ...core.process import Process
 from ...data.character import drifting
 from ...data.gaps import interpolate_gaps
 from ...data.trajectories import Trajectories, thin_to
-from ...flows.learning import FINE_ENOUGH, fit_flow, midpoint_fit, step_error
+from ...flows.noise_free import FINE_ENOUGH, fit_flow, midpoint_fit, step_error
 from ...gp import fitting
 from ...gp.encoding import Encoding
 from ...gp.kernels import fixed_inputs

@@ -12,7 +12,7 @@ from ...core.noise_fitting import MOST_COLUMNS, Errors, fit_noise
 from ...core.process import Chains, Origin
 from ...core.readout import Readout
 from ...data.trajectories import Trajectories, thin_to
-from ...flows.learning import refit_flow
+from ...flows.noise_free import refit_flow
 from ...gp import functions
 from ...gp.encoding import Encoding
 from ...gp.model import PPGP

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...core.process import Process
 from ...data.trajectories import Trajectories
-from ...flows import learning
+from ...flows.noise_free import midpoint_fit
 from ...gp.features import Features, Monomials
 from ...gp.regression import affine_fit
 from ...gp.trend import num_terms
@@ -179,9 +179,7 @@ class Hidden(Candidate):
         """From the linear start. Without inputs the nonlinear part is first regressed on its states."""
         model, x, controls, later = linear_start(data, None if self._whole(data) else self.states, self._span(data))
         if self.flow:
-            field, errors = learning.midpoint_fit(
-                VectorField.polynomial(x, controls, self.flow, 2), x, controls, later, 1e-2
-            )
+            field, errors = midpoint_fit(VectorField.polynomial(x, controls, self.flow, 2), x, controls, later, 1e-2)
             variance = errors.square().mean(0)
             measurement = model.measurement
             if self._whole(data):

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ...flows import learning
 from ...flows.latent import MOST_ROWS
+from ...flows.noise_free import midpoint_fit
 from ...gp import regression
 from ...gp.vector_field import VectorField
 from ...inference import extended, kalman
@@ -237,7 +238,7 @@ def first_training(
     unseen = rows.y.isnan().all(1, keepdim=True)
     observed = learning.Observations(x.masked_fill(unseen, torch.nan), rows.controls, rows.starts, eye)
     linked = ~rows.starts[1:]
-    field, errors = learning.midpoint_fit(field, x[:-1][linked], rows.controls[:-1][linked], x[1:][linked], 1e-2)
+    field, errors = midpoint_fit(field, x[:-1][linked], rows.controls[:-1][linked], x[1:][linked], 1e-2)
     variance = errors.square().mean(0) / 3 + learning.LEAST_VARIANCE
     first = replace(estimate(field, x, variance), noise=variance.expand(2, -1))
     fit, roots, _ = fit_warp(first, observed, passes, 1e-3, fixed_measurement=False)
