@@ -68,10 +68,12 @@ def _steep_ends(data: Trajectories, large: Tensor) -> Tensor:
     A wild reading makes one large step there, and a rush makes at least two the same way.
     """
     steep = torch.zeros_like(data.states, dtype=torch.bool)
-    for span in (span for span in data.spans() if span.stop - span.start >= 5):
-        for rows in (range(span.start, span.start + 3), range(span.stop - 1, span.stop - 4, -1)):
-            outer, inner = data.states[list(rows)].diff(dim=0)
-            steep[list(rows)] |= (inner * outer.sign() > outer.abs() / STEPS) & (inner.abs() > large)
+    is_long = data.depths + data.remaining >= 4
+    for distance, inwards in ((data.depths, 1), (data.remaining, -1)):
+        rows = ((distance == 0) & is_long).nonzero() + inwards * torch.arange(3, device=distance.device)
+        outer, inner = data.states[rows].diff(dim=1).unbind(1)
+        is_same_way = inner * outer.sign() > outer.abs() / STEPS
+        steep[rows] |= (is_same_way & (inner.abs() > large) & (outer.abs() > large))[:, None]
     return steep
 
 

@@ -28,30 +28,37 @@ class TrackRecord:
         starts: each begins so many rows before the history's end, and runs to it.
         fewest_rows: that must come before such a start.
         matched_rows: so many rows in a row that the model holds are taken to be ones that it has learned from.
+        tolerance: rows match to this share of a standard deviation, so that a rounded copy is known too.
     """
 
     starts: tuple[int, ...] = (16, 32, 48, 64)
     fewest_rows: int = 8
     matched_rows: int = 8
+    tolerance: float = 1e-4
 
 
 TRACK = TrackRecord()
 
 
-def _fingerprints(states: Tensor) -> Tensor:
-    """Return a number for each stretch of rows, which is the same to the last bit wherever that stretch is."""
-    ends = states.detach()[:, [0, -1]].nan_to_num().unfold(0, TRACK.matched_rows, 1).flatten(1)
-    total = torch.zeros_like(ends[:, 0])
-    for values in ends.unbind(1):
-        total = total * 0.731 + values
-    return total
+class _HeldStretches:
+    """The short stretches of the rows that a model holds, sorted by their sums so that they can be looked up."""
 
+    def __init__(self, states: Tensor, scale: Tensor) -> None:
+        self.scale = nonzero(scale)
+        stretches = self._stretches(states)
+        self.sums, order = stretches.sum(1).sort()
+        self.stretches = stretches[order]
 
-def _unseen_rows(states: Tensor, held: Tensor) -> int:
-    """Count a history's last rows that follow any stretch whose fingerprint is among those `held`."""
-    last = states[-max(TRACK.starts) - TRACK.matched_rows :]
-    is_held = torch.isin(_fingerprints(last), held).flip(0)
-    return int(is_held.byte().argmax()) if is_held.any() else len(states)
+    def _stretches(self, states: Tensor) -> Tensor:
+        return (states.detach() / self.scale)[:, [0, -1]].nan_to_num().unfold(0, TRACK.matched_rows, 1).flatten(1)
+
+    def count_unseen(self, states: Tensor) -> int:
+        """Count a history's last rows that follow any stretch which the model holds."""
+        latest = self._stretches(states[-max(TRACK.starts) - TRACK.matched_rows :]).flip(0)
+        places = torch.searchsorted(self.sums, latest.sum(1))[:, None] + torch.arange(-2, 2, device=latest.device)
+        nearest = self.stretches[places.clamp(0, len(self.sums) - 1)]
+        is_held = ((nearest - latest[:, None]).abs() < TRACK.tolerance).all(2).any(1)
+        return int(is_held.byte().argmax()) if is_held.any() else len(states)
 
 
 def _trial_rows(histories: Sequence[Trajectories], rows: int) -> Trajectories:
@@ -75,11 +82,9 @@ def trust_in_members(record: Record, histories: Sequence[Trajectories], driven: 
     shortest = min(TRACK.starts) + TRACK.fewest_rows
     if recent is None or len(recent.states) < shortest or record.scale.is_meta:
         return None
-    held = _fingerprints(recent.states)
+    held = _HeldStretches(recent.states, record.scale)
     usable = [
-        min(_unseen_rows(each.states, held), len(each) - TRACK.fewest_rows)
-        if len(each) >= shortest and is_driven
-        else 0
+        min(held.count_unseen(each.states), len(each) - TRACK.fewest_rows) if len(each) >= shortest and is_driven else 0
         for each, is_driven in zip(histories, driven, strict=True)
     ]
     if max(usable) < min(TRACK.starts):

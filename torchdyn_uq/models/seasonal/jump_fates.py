@@ -60,10 +60,12 @@ class Fates(Saveable, tag="jump_fates"):
     Attributes:
         lasted: how many were never undone. Each counts as far as it has held long enough to tell.
         durations: the rows that each of the others lasted.
+        permanent_after: a jump that has held for so many rows is never undone.
     """
 
     lasted: float = 0.0
     durations: tuple[float, ...] = ()
+    permanent_after: float = math.inf
 
     @classmethod
     def of(cls, jumps: Jumps, data: Trajectories) -> "Fates":
@@ -93,7 +95,7 @@ class Fates(Saveable, tag="jump_fates"):
     def chance_of_return(self, age: Tensor) -> Tensor:
         """Return the probability that a jump which has held for so many further rows will be undone."""
         odds = (1 + len(self.durations)) / (1 + self.lasted) * self.duration / (self.duration + age)
-        return odds / (1 + odds)
+        return odds / (1 + odds) * (age < self.permanent_after)
 
     def sample_returns(self, latest: LatestJump, rng: RandomSource | None) -> Return:
         """Draw each chain's future, given (chain, state) its latest jump. The plug-in path only goes on fading."""

@@ -18,6 +18,9 @@ from .jump_fates import Fates, LatestJump
 from .jumps import jumps_along, jumps_in, without_jumps
 from .process import Structural
 
+#: Files of release 0.3 hold no fates. They keep their forecasts, except from a jump that is fresher than this.
+RELEASED_FATES = Fates(permanent_after=10)
+
 
 class Shifted(Wrapper, tag="shifted"):
     """y = the inner process + a level that jumps now and then.
@@ -29,7 +32,7 @@ class Shifted(Wrapper, tag="shifted"):
         detector: a model of the series without its jumps.
         level: (state,) that of the last training rows.
         rate, size: (state,) the chance of a further jump at each step, and the standard deviation of one.
-        fates: what became of the jumps that it has seen; by default there were none.
+        fates: what became of the jumps that it has seen.
     """
 
     level: Tensor
@@ -43,11 +46,11 @@ class Shifted(Wrapper, tag="shifted"):
         level: Tensor,
         rate: Tensor,
         size: Tensor,
-        fates: Fates | None = None,
+        fates: Fates = RELEASED_FATES,
     ) -> None:
         super().__init__(inner)
         self.detector = detector
-        self.fates = fates or Fates()
+        self.fates = fates
         self.gaussian = self.portable = False
         self.hold(level=level, rate=rate, size=size)
 
