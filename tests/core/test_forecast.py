@@ -36,7 +36,7 @@ def test_sampling_and_quantile_rules_are_exact():
 
 
 @pytest.mark.filterwarnings("ignore:The model has only 20 rows")
-@pytest.mark.filterwarnings("ignore:The history no longer resembles")
+@pytest.mark.filterwarnings("ignore:The history (no longer resembles|ends where no training row was)")
 @pytest.mark.parametrize("start", [3.5, 12.0])
 def test_useful_steps_are_those_of_the_closed_form(start):
     """An autoregression's mean is 0.8ᵗ times its start, and the training mean is 0."""

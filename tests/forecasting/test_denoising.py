@@ -63,6 +63,7 @@ def test_a_forecast_starts_from_a_history_that_is_noisier(lorenz):
     assert scores["interval_length"].mean() < 9
 
 
+@pytest.mark.filterwarnings("ignore:.*chains go far outside the training range")
 def test_larger_shocks_to_the_state_are_not_taken_for_sensor_noise():
     model, y = quick_gp().fit(autoregression(150)), autoregression(60, noise=3.0)
     with pytest.warns(uq.UQWarning, match="one-step errors"):

@@ -40,6 +40,7 @@ def test_calibration_repairs_a_linear_model_on_chaos(lorenz):
 
 
 @pytest.mark.parametrize("make", [quick_gp, uq.DMD])
+@pytest.mark.filterwarnings("ignore:.*chains go far outside the training range")
 def test_an_unfamiliar_history_warns(make):
     model = make().fit(autoregression(150))
     with warnings.catch_warnings():

@@ -119,6 +119,7 @@ def test_the_number_of_processes_changes_no_weight():
 
 
 @pytest.mark.parametrize("pooled", [False, True])
+@pytest.mark.filterwarnings("ignore:.*chains go far outside the training range")
 def test_recalibrating_brings_the_intervals_back(pooled):
     y = autoregression(500)
     model = quick_gp(trend="constant", target="state", feature_map=uq.MLP(3, 3, (4,)))

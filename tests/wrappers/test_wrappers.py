@@ -7,7 +7,8 @@ from torchdyn_uq.models.seasonal.candidates import Seasonal
 
 
 def test_escaped_chains_are_counted_and_return():
-    forecast = Fixed(Affine(3.0), calibrate=False).fit(np.sin(np.arange(100))).forecast(50)
+    with pytest.warns(UserWarning, match="chains go far outside the training range"):
+        forecast = Fixed(Affine(3.0), calibrate=False).fit(np.sin(np.arange(100))).forecast(50)
     assert forecast.escaped[-1] == 100
     assert forecast.escape_steps.max() <= 3
     assert forecast.samples.abs().max() <= 2

@@ -143,14 +143,14 @@ def test_past_the_checked_leads_a_member_that_blows_up_hands_over_to_the_reserve
     assert [float(samples[:, -1].mean()), float(samples[:, -1].std())] == pytest.approx([3, 1], abs=0.1)
 
 
-def test_past_the_checked_leads_a_pool_is_as_wide_as_its_members_disagree():
+def test_a_pool_has_the_variance_of_the_mixture_of_its_members():
     one = torch.ones(1, dtype=torch.float64)
     members, weights = [Affine(0.0, 0.1, -2.0), Affine(0.0, 0.1, 2.0)], one.new_tensor([[0.5, 0.5]])
     settings = weights, one.new_ones(1, 2), one, 6 * one, None, {}
     pool = Pooled(members, "ab", [Calibration()] * 2, *settings, counts_dissent=True)
     origin = pool.filter_history(0 * one[None, None], one.new_zeros(1, 1, 0))
     samples = simulate_paths(pool, origin, one.new_zeros(1, 2, 0), 2000, RandomSource(0, one.device))
-    assert samples.std(0).flatten().tolist() == pytest.approx([0.1, 2.0], rel=0.05)
+    assert samples.std(0).flatten().tolist() == pytest.approx([(0.1**2 + 2**2) ** 0.5] * 2, rel=0.01)
 
 
 @pytest.mark.slow

@@ -157,7 +157,7 @@ def test_the_users_terms_and_controls_and_their_file(rng, tmp_path):
 
 def test_missing_terms_and_twin_terms_are_reported():
     with pytest.warns(uq.UQWarning, match="cannot explain"):
-        fitted(Y, 1, dt=0.1)
+        fitted(Y, 1, functions=False, dt=0.1)
     with pytest.warns(uq.UQWarning, match="cannot be told apart.*'twin' for x"):
         table = fitted(Y, terms={"twin": lambda x: x[:, 0]}, dt=0.1).coefficients()
     assert table.loc[("x1", "twin"), "inclusion"] == pytest.approx(0.5, abs=0.1)
