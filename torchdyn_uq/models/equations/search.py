@@ -28,8 +28,8 @@ class LibraryTuning:
         passes, later_passes: the most passes of a library's fit from the dense one, and from another library's.
         noisy_evidence: process noise is kept only if it gains this many nats of evidence.
         margin: a library replaces a simpler one only if it gains this many.
-        centred_margin: the same for ordinary terms, in units with an offset. Measuring from the mean adds constants and
-            linear terms, and one nearly straight function could stand in for several of them.
+        clear_margin: what ordinary terms must gain unless they make the equations shorter, since a sine can mimic a
+            cubic. In units with an offset they always must: one could stand in for a constant and a linear term.
         far_from_zero: an input whose mean is so many standard deviations from zero may be in units with an offset.
         most_terms: with ordinary terms, an equation has no more than so many on average. Where a pass goes astray, the
             search would otherwise take in hundreds.
@@ -40,7 +40,7 @@ class LibraryTuning:
     later_passes: int = 8
     noisy_evidence: float = 8.0
     margin: float = 1.0
-    centred_margin: float = 15.0
+    clear_margin: float = 15.0
     far_from_zero: float = 3.0
     most_terms: int = 8
     splits: int = 7
@@ -187,7 +187,8 @@ class LibrarySearch:
             if max(first.subset, default=0) < size * states:
                 return plain
             found = self._refine_widths(self._converge(library, first.fit, first.subset, terms))
-            margin = SEARCH.margin if plain.library.origin is None else SEARCH.centred_margin
+            is_shorter = len(found.best.subset) < len(plain.best.subset) and plain.library.origin is None
+            margin = SEARCH.margin if is_shorter else SEARCH.clear_margin
             if found.among(found.best.subset) and found.evidence > plain.evidence + margin:
                 return found
         return plain
