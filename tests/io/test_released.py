@@ -16,7 +16,7 @@ from torchdyn_uq.support.saveable import TAGGED
 
 #: The tags that no release has written yet. Before a release, give each a fixture and empty this.
 NEW_TAGS = {"replayed", "opt_dmd", "exponentials", "modal_fit", "compressed", "grouped_posterior"}
-NEW_TAGS |= {"noise_law", "elementary_features", "jump_fates", "new_starts", "visited_region"}
+NEW_TAGS |= {"noise_law", "elementary_features", "jump_fates", "new_starts", "visited_region", "drive"}
 
 
 def tags_in(path):

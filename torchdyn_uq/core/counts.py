@@ -21,14 +21,16 @@ def as_counts(samples: Tensor, rng: RandomSource) -> Tensor:
     """Turn samples (sample, step, column) into whole numbers. Gradients pass as if they were unchanged.
 
     A small count is Poisson, with a rate that varies just enough for the mean and the variance to stay as they are.
-    The draws are dealt to the chains in the order of their samples, so each is still a whole path.
+    The draws are dealt to the chains in the order of their samples, so each is still a whole path. Samples
+    that are counts already stay as they are.
     """
     values = samples.detach()
     mean = values.mean(0).clamp_min(0)
     variance = values.var(0, correction=0)
     rates = mean.lerp(values, (1 - mean / variance).nan_to_num().clamp(0, 1).sqrt()).clamp_min(0)
     rates = rates * (mean / rates.mean(0)).nan_to_num(0.0, 0.0)
-    is_chance = (mean < FEW_EVENTS) & (variance > LEAST_DISPERSION * mean)
+    is_whole = ((values - values.round()).abs() < 1e-6).all(0)
+    is_chance = (mean < FEW_EVENTS) & (variance > LEAST_DISPERSION * mean) & ~is_whole
     drawn = ordered_along(rng.poisson(torch.where(is_chance, rates, 0.0)), 0)
     whole = torch.where(is_chance, drawn.scatter(0, values.argsort(0), drawn), values.round())
     return whole + (samples - values)

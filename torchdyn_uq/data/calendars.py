@@ -22,6 +22,8 @@ MOST_SKIPPED = 0.75
 #: Dates are sorted if this share of them goes each way. A few that are out of order are more likely to be wrong.
 SHUFFLED = 0.25
 #: A reading is a calendar's stamps as increasing numbers, and the clock that counts them.
+#: For a model that can use any times, stamps count as even only within this share of a step.
+STAMP_SLACK = 0.04
 Reading = tuple[np.ndarray, Clock]
 
 
@@ -36,11 +38,17 @@ class Axis(NamedTuple):
     lengths: np.ndarray | None = None
 
 
-def read_clock(index: pd.Index, previous: Clock | None = None) -> Axis:
-    """The axis of a time index. `previous`, the clock of other data, says what a short index cannot show."""
+def read_clock(index: pd.Index, previous: Clock | None = None, *, as_stamped: bool = False) -> Axis:
+    """The axis of a time index. `previous`, the clock of other data, says what a short index cannot show.
+
+    Args:
+        as_stamped: the model can use any times. Rows may then share a stamp, and none is moved far onto a grid.
+    """
     label = f"The time column {index.name!r}" if index.name is not None else "The time index"
     if index.hasnans:
         raise InputError(f"{label} is empty in row {int(np.argmax(index.isna()))} (counting from 0). Fill or drop it.")
+    if index.has_duplicates and index.is_monotonic_increasing and (as_stamped or (previous and previous.repeats)):
+        return _repeating_axis(index, previous)
     if index.has_duplicates:
         raise InputError(
             f"{label} has the duplicate stamp {index[index.duplicated()][0]}. "
@@ -57,6 +65,8 @@ def read_clock(index: pd.Index, previous: Clock | None = None) -> Axis:
             )
         order = index.argsort()
     clock, ascending, lengths = _best_axis(index[order], previous)
+    if as_stamped and clock.slack > STAMP_SLACK:
+        clock, ascending, lengths = _uneven_axis(_plain(index[order]), None)
     positions = np.empty_like(ascending)
     positions[order] = ascending
     return Axis(replace(clock, name=None if index.name is None else str(index.name)), positions, lengths)
@@ -77,13 +87,22 @@ def _best_axis(index: pd.Index, previous: Clock | None) -> Axis:
             break
     if best is not None:
         return best
-    gaps = np.diff(plain[0]).astype(float)
-    step = (
-        previous.step
-        if previous is not None and previous.unit == plain[1].unit and not previous.even
-        else float(gaps.mean())
-    )
-    return Axis(replace(plain[1], step=step, even=False), np.arange(len(index)), gaps / step)
+    return _uneven_axis(plain, previous)
+
+
+def _uneven_axis(plain: Reading, previous: Clock | None) -> Axis:
+    ticks, clock = plain
+    gaps = np.diff(ticks).astype(float)
+    if previous is not None and previous.unit == clock.unit and not previous.even:
+        clock = replace(clock, step=previous.step, repeats=previous.repeats)
+    else:
+        clock = replace(clock, step=float(gaps[gaps > 0].mean()) if gaps.any() else 1.0)
+    return Axis(replace(clock, even=False), np.arange(len(ticks)), gaps / clock.step)
+
+
+def _repeating_axis(index: pd.Index, previous: Clock | None) -> Axis:
+    axis = _uneven_axis(_plain(index), previous)
+    return axis._replace(clock=replace(axis.clock, name=None if index.name is None else str(index.name), repeats=True))
 
 
 def _continue_clock(index: pd.Index, plain: Reading, previous: Clock) -> Axis | None:

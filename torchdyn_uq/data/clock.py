@@ -72,6 +72,7 @@ class Clock(Saveable, tag="clock"):
         even: False if the stamps keep to no step, and `step` is only their mean.
         controlled: whether the controls at the last stamp are known.
         slack: the share of a step by which jitter or rounding has moved the stamps, from the earliest to the latest.
+        repeats: several rows share a stamp, so some steps have no length.
     """
 
     last: float | str
@@ -84,6 +85,7 @@ class Clock(Saveable, tag="clock"):
     even: bool = True
     controlled: bool = True
     slack: float = 0.0
+    repeats: bool = False
 
     @property
     def tolerance(self) -> float:

@@ -144,7 +144,7 @@ def _beside(name: str, given: Rows, table: Table, *, last_is_optional: bool) -> 
     if clock is not None and table.stamps is not None and table.positions is not None:
         numbered = not by_position and not clock.stamped and given.labels is not None and given.stamps is None
         stamps = given.labels if numbered else given.stamps if clock.stamped else None
-        if stamps is not None:
+        if stamps is not None and not (clock.repeats and stamps.equals(table.stamps)):
             span = int(table.positions.max()) + 1
             wanted = table.stamps.sort_values() if span == rows else clock.stamps(1 - span, 1)
             found = _rows_at(name, stamps, clock, wanted)
@@ -188,16 +188,20 @@ def past_controls(name: str, data: Any, table: Table, layout: Layout) -> tuple[T
     return _interpolate_inputs(name, values, slice(-1), layout.input_labels()), known
 
 
-def past_covariates(name: str, data: Any, table: Table, layout: Layout, rolled: bool = False) -> Tensor:
-    """Covariates beside a trajectory, as controls. The last row, which drives no observed step, is a repeat.
-
-    With `rolled` it holds the first row's covariates, which act on a step from an earlier row.
-    """
+def past_covariates(name: str, data: Any, table: Table, layout: Layout) -> Tensor:
+    """Covariates beside a trajectory, each in its own row."""
     if layout.covariates is None:
         raise _unwanted_inputs_error("covariates")
     values = _beside(name, _read_covariates(name, data, layout), table, last_is_optional=False)
-    values = _interpolate_inputs(name, values, slice(1, None), layout.covariates.labels())
-    return torch.cat([values[1:], values[:1] if rolled else values[-1:]])
+    return _interpolate_inputs(name, values, slice(1, None), layout.covariates.labels())
+
+
+def as_controls(covariates: Tensor, rolled: bool) -> Tensor:
+    """Move covariates a row up. The last row, which drives no observed step, is a repeat.
+
+    With `rolled` it holds the first row's covariates, which act on a step from an earlier row.
+    """
+    return torch.cat([covariates[1:], covariates[:1] if rolled else covariates[-1:]])
 
 
 def _unwanted_inputs_error(name: str) -> InputError:

@@ -12,7 +12,7 @@ from ..support.checks import positive
 from ..support.errors import InputError
 from . import long
 from .clock import Clock
-from .controls import covariate_frame, past_controls, past_covariates, plain
+from .controls import as_controls, covariate_frame, past_controls, past_covariates, plain
 from .covariates import Covariates
 from .dataset import Dataset, is_xarray
 from .frames import as_pandas, column_names
@@ -79,11 +79,13 @@ def as_trajectories(
     name: str = "y",
     rolled: bool = False,
     limit: GapLimit | None = None,
+    as_stamped: bool = False,
 ) -> tuple[Trajectories, list[Clock]]:
     """Validate observations, and return them with each trajectory's clock.
 
     `like` and `clock` describe the training data, which a history or a truth has to match. Inputs that the training
-    data had and that are not given are NaN. For `rolled`, see `past_covariates`. `limit` refuses long gaps.
+    data had and that are not given are NaN. For `rolled`, see `as_controls`. `limit` refuses long gaps. For
+    `as_stamped`, see `read_clock`.
     """
     y, controls, covariates, derivatives = map(as_pandas, (y, controls, covariates, derivatives))
     field = like is not None and len(like.shape) > 1
@@ -103,7 +105,7 @@ def as_trajectories(
         field = True
     parts = _several(y) if ids is None else list(y)
     labels = [name] if len(parts) == 1 else [f"{name}[{key!r}]" for key in ids or range(len(parts))]
-    tables = _tables(labels, parts, time, field, clock, limit)
+    tables = _tables(labels, parts, time, field, clock, limit, as_stamped)
     if ids is not None:
         controls, covariates, derivatives = (
             None if x is None else by_id(n, x, ids, id_column)
@@ -145,7 +147,9 @@ def _attach_inputs(
         columns.append(data.states.new_full((len(data), layout.own_controls), torch.nan))
     if covariates is not None:
         pairs = zip(_one_per_trajectory("covariates", covariates, tables), tables, strict=True)
-        columns.append(torch.cat([past_covariates("covariates", part, table, layout, rolled) for part, table in pairs]))
+        own = [past_covariates("covariates", part, table, layout) for part, table in pairs]
+        columns.append(torch.cat([as_controls(part, rolled) for part in own]))
+        data = replace(data, covariates=torch.cat(own).detach())
     elif layout.covariates is not None:
         columns.append(data.states.new_full((len(data), len(layout.covariates.labels())), torch.nan))
     if layout.month_days and all(map(has_month_days, clocks)):
@@ -160,13 +164,21 @@ def _attach_inputs(
 
 
 def _tables(
-    labels: list[str], parts: list[Any], time: Any, field: bool, clock: Clock | None, limit: GapLimit | None
+    labels: list[str],
+    parts: list[Any],
+    time: Any,
+    field: bool,
+    clock: Clock | None,
+    limit: GapLimit | None,
+    as_stamped: bool,
 ) -> list[Table]:
     """Each trajectory, on one kind of time axis. The longest shows which, for those that are too short to."""
     times = time if isinstance(time, list) else [time] * len(parts)
 
     def read(number: int, like: Clock | None, twin: Table | None = None) -> Table:
-        return as_table(labels[number], parts[number], field=field, time=times[number], clock=like, twin=twin)
+        return as_table(
+            labels[number], parts[number], field=field, time=times[number], clock=like, twin=twin, as_stamped=as_stamped
+        )
 
     longest = max(range(len(parts)), key=lambda k: len(parts[k])) if len(parts) > 1 else 0
     first = read(longest, clock)

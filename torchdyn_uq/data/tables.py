@@ -56,12 +56,14 @@ def as_table(
     time: Any = None,
     clock: Clock | None = None,
     twin: Table | None = None,
+    as_stamped: bool = False,
 ) -> Table:
     """One trajectory. A DataFrame's index, or its only date column, is the time axis.
 
     Args:
         clock: that of other data, for what a short index cannot show.
         twin: a table that may have the same stamps and columns, which then need not be read again.
+        as_stamped: see `read_clock`.
     """
     if twin is not None and isinstance(data, pd.DataFrame) and twin.has_labels_of(data):
         return replace(twin, values=as_matrix(name, data.to_numpy(), "(time, state)", gaps=True))
@@ -87,7 +89,7 @@ def as_table(
     if len(time) != len(values):
         raise InputError(f"{name} has {len(values)} rows and its time axis has {len(time)}. They must be equal.")
     index = time if isinstance(time, pd.Index) and is_time(time) else _stamps(pd.Series(time))
-    return Table(values, shape, names, *read_clock(index, clock), index)
+    return Table(values, shape, names, *read_clock(index, clock, as_stamped=as_stamped), index)
 
 
 def _stamps(time: pd.Series) -> pd.Index:

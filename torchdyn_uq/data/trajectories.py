@@ -132,6 +132,7 @@ class Trajectories:
         derivatives: (time, state), where the user gave them.
         ids: the name of each trajectory, if each is to have a forecast of its own.
         given_numbers: (time,) on the CPU, the `numbers` of rows that were cut out of longer runs; or None.
+        covariates: (time, covariate) those of each row itself, which `controls` has a row early; or None.
 
     Examples:
         >>> class Inspector(uq.DMD):
@@ -150,6 +151,7 @@ class Trajectories:
     derivatives: Tensor | None = None
     ids: tuple[Any, ...] | None = None
     given_numbers: Tensor | None = None
+    covariates: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.states)
@@ -179,8 +181,18 @@ class Trajectories:
 
     @property
     def numbers(self) -> Tensor:
-        """(time,) on the CPU, each row's number in its run as the user gave it. No cut restarts it."""
-        return self._places[1] if self.given_numbers is None else self.given_numbers
+        """(time,) on the CPU, each row's number in its run as the user gave it. No cut restarts it.
+
+        With uneven stamps it is the time since the run's first row, in mean steps.
+        """
+        if self.given_numbers is not None:
+            return self.given_numbers
+        return self._times if self.layout.timed and not self.controls.is_meta else self._places[1]
+
+    @cached_property
+    def _times(self) -> Tensor:
+        lengths = self.controls[:, -1].detach().cpu().split(list(self.lengths))
+        return torch.cat([each.cumsum(0) - each for each in lengths])
 
     @cached_property
     def remaining(self) -> Tensor:
@@ -250,6 +262,7 @@ class Trajectories:
             ids=None,
             given_numbers=take(self.numbers),
             derivatives=None if self.derivatives is None else take(self.derivatives),
+            covariates=None if self.covariates is None else take(self.covariates),
         )
 
     def to(self, device: torch.device | str) -> Self:

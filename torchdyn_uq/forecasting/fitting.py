@@ -95,7 +95,8 @@ def _calibrate_and_record(model: Model, process: Process, data: Trajectories, cl
     if model.calibrate and calibration is None:
         warn("There is too little data to leave a block out, so the intervals are not calibrated.")
     process.forget_search()
-    counts = count_columns(data.states) if model._keeps_counts and not data.layout.is_complex else None
+    keeps_counts = model._keeps_counts and not data.layout.is_complex
+    counts = count_columns(data.states) if keeps_counts else process.readout.counts
     limits = model._bounds_of(data), model._wild_limits(data), counts
     model._keep_record(Record.of(process, calibration, data, clocks, *limits))
     return model

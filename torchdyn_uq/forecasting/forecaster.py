@@ -71,7 +71,7 @@ class Forecaster(Placed):
 
     takes_gaps: bool | None = None
     takes_masks = takes_uneven = False
-    _is_pool_member = _is_steady = _keeps_counts = False
+    _is_pool_member = _is_steady = _keeps_counts = _takes_any_stamps = False
 
     def __init__(self, *, calibrate: bool = True, seed: int = 0) -> None:
         super().__init__()
@@ -195,7 +195,9 @@ class Forecaster(Placed):
         if blocked is not None and (plan := self._plan_compression()) is not None:
             self._keep_record(fit_in_blocks(self, blocked, plan, dt=dt, **inputs, id_column=id_column))
             return self
-        return fit_trajectories(self, *as_trajectories(y, dt=dt, **inputs, id_column=id_column))
+        return fit_trajectories(
+            self, *as_trajectories(y, dt=dt, **inputs, id_column=id_column, as_stamped=self._takes_any_stamps)
+        )
 
     @in_ordinary_mode
     def update(

@@ -91,8 +91,12 @@ def _numbers_by_stamps(record: Record, key: Any, clock: Clock, numbers: Tensor) 
     past = record.past_rows()
     for (name, _, known), span in zip(record.series or [(None, 0, record.clock)], past.spans(), strict=True):
         if name == key and known.stamped:
-            later = round(float(known.steps_to(clock.stamps(0, 1), "history")[0]))
-            return numbers - numbers[-1] + past.numbers[span][-1] + later
+            later = float(known.steps_to(clock.stamps(0, 1), "history")[0])
+            last = past.numbers[span][-1]
+            aligned = numbers - numbers[-1] + last + (later if record.layout.timed else round(later))
+            # Among runs without ids, a history may as well be a new one.
+            is_one_of_many = name is None and len(record.recent_rows().lengths) > 1
+            return numbers if is_one_of_many and not 0 <= aligned[0] <= last else aligned
     return numbers
 
 

@@ -65,7 +65,7 @@ class Recent(Float64Module, tag="recent"):
         """As models take them."""
         return Trajectories(self.states, self.controls, self.lengths, layout, ids=ids, given_numbers=self.numbers)
 
-    def append(self, tails: dict[int, tuple[Tensor, Tensor]]) -> "Recent":
+    def append(self, tails: dict[int, tuple[Tensor, Tensor]], *, timed: bool) -> "Recent":
         """Append new states to some trajectories, by number. Their controls begin with that of the old last row."""
         states = list(self.states.split(list(self.lengths)))
         controls = list(self.controls.split(list(self.lengths)))
@@ -76,7 +76,8 @@ class Recent(Float64Module, tag="recent"):
             controls[number] = torch.cat([controls[number][:-1], new_controls])
             pending[number] += len(new_states)
             if numbers:
-                following = numbers[number][-1] + 1 + torch.arange(len(new_states), device="cpu")
+                steps = new_controls[:-1, -1].cpu() if timed else torch.ones(len(new_states), dtype=torch.long)
+                following = numbers[number][-1] + steps.cumsum(0)
                 numbers[number] = torch.cat([numbers[number], following])
         later = self.later + sum(pending) - sum(self.pending)
         rows = {"states": torch.cat(states), "controls": torch.cat(controls), "lengths": tuple(map(len, states))}

@@ -150,7 +150,8 @@ def _join(model: "Forecaster", tails: dict[int, Tail], screen: bool) -> Recent:
     known = record.recent_rows().rows(record.layout, record.ids)
     if screen and record.wild is not None:
         tails = {number: screen_tail(known, number, tail, record.wild) for number, tail in tails.items()}
-    recent = record.recent_rows().append({number: (tail.states, tail.controls) for number, tail in tails.items()})
+    rows = {number: (tail.states, tail.controls) for number, tail in tails.items()}
+    recent = record.recent_rows().append(rows, timed=record.layout.timed)
     data = recent.rows(record.layout, record.ids)
     if model.takes_gaps is False:
         data.require_no_gaps(type(model).__name__)

@@ -96,8 +96,8 @@ def load(path: PathName, **parts: Any) -> Any:
 
     Args:
         **parts: your own code, by the role it had: `kernel=`, `trend=`, `feature_map=`, `mean=`,
-            `dictionary=`, `prior=`, `transition=`, `field=`, `observe=`, `terms=`, `encoder=`, `decoder=` or
-            `discrepancy=`; and `model=` for a forecaster of your own class.
+            `dictionary=`, `prior=`, `transition=`, `field=`, `observe=`, `likelihood=`, `initial=`, `priors=`,
+            `terms=`, `encoder=`, `decoder=` or `discrepancy=`; and `model=` for a forecaster of your own class.
             Each is copied, and the copy gets the saved weights and plain attributes. Where one role has
             several classes, give a list.
 

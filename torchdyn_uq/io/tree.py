@@ -75,6 +75,8 @@ class Writer:
         if isinstance(value, dict) and not all(isinstance(key, str) for key in value):
             return {"items": self.write(list(value.items()), role)}
         # The user's terms are supplied as one dict, and not one by one.
+        if isinstance(value, dict) and role == "priors":
+            return {"dict": {name: self._prior(prior, name) for name, prior in value.items()}}
         if isinstance(value, dict) and not (role == "terms" and any(map(callable, value.values()))):
             return {"dict": self.fields(value)}
         if isinstance(value, Tensor):
@@ -88,6 +90,12 @@ class Writer:
 
     def fields(self, values: dict[str, Any]) -> dict[str, Any]:
         return {name: self.write(value, name) for name, value in values.items()}
+
+    def _prior(self, prior: Any, name: str) -> Any:
+        """A prior that is the user's function has the role of the other priors. The first state's has its own."""
+        node = self.write(prior, name)
+        is_supplied = isinstance(node, dict) and node.get("supplied") == name != "initial"
+        return node | {"supplied": "priors", "key": name} if is_supplied else node
 
     def _texts(self, texts: tuple[str, ...]) -> dict[str, Any]:
         """A long tuple of text, such as the holidays that many series share, is written once."""
@@ -111,8 +119,8 @@ class Writer:
         tag = TAGS.get(kind)
         if tag is None:
             name = getattr(value, "__name__", kind.__name__)
-            role = "transition" if isinstance(value, Process) else "priors" if isinstance(value, Distribution) else role
-            node: dict[str, Any] = {"supplied": role, "type": name}
+            node: dict[str, Any] = {"supplied": "transition" if isinstance(value, Process) else role, "type": name}
+            node |= {"supplied": "priors", "key": role} if isinstance(value, Distribution) else {}
         else:
             node = {"tag": tag, "settings": self.fields(value.saved_settings())}
         is_ours = kind.__module__.startswith("torchdyn_uq.")
@@ -137,6 +145,7 @@ class Reader:
         self.parts = parts
         self.used = set[str]()
         self.built: dict[int, Any] = {}
+        self.keys: dict[str, list[str]] = {}
 
     def read(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -195,7 +204,9 @@ class Reader:
         role = "discrepancy" if role == "kernel" and role not in self.parts and "discrepancy" in self.parts else role
         if role == "model" and role not in self.parts:  # a process holds a forecaster that came in another role
             role = next((name for name, part in self.parts.items() if _named(part, node["type"]) is not None), role)
-        given = self.parts.get(role)
+        given = self._prior(node) if "key" in node else self.parts.get(role)
+        if isinstance(given, dict) and role == "priors":
+            given = list(given.values())
         if isinstance(given, list | tuple):
             given = _named(given, node["type"])
         if given is None:
@@ -205,6 +216,25 @@ class Reader:
             )
         self.used.add(role)
         return deepcopy(given)
+
+    def _prior(self, node: dict[str, Any]) -> Any:
+        """Find one of the user's priors: by its name in a dict, or by its place among those of its kind in a list."""
+        given = self.parts.get("priors")
+        key = node["key"]
+        if key in ("initial", "noise") and key in self.parts:
+            self.used.add(key)
+            return self.parts[key]
+        if isinstance(given, dict):
+            return given.get(key)
+        listed = given if isinstance(given, list | tuple) else [given]
+        alike = [part for part in listed if _named(part, node["type"]) is not None]
+        keys = self.keys.setdefault(node["type"], [])
+        keys += [key] * (key not in keys)
+        if len(keys) > len(alike) > 0:
+            raise InputError(
+                f"The priors of {keys} are your own code. Pass them all by name: load(path, priors=priors)."
+            )
+        return alike[keys.index(key)] if alike else None
 
     def load_weights(self, module: Any, node: dict[str, Any]) -> None:
         """Give a module of the user's its saved weights, if it has any."""

@@ -17,7 +17,7 @@ from .checks import count
 GENERATING = ("cpu", "cuda", "xpu")
 MANY = 256
 Value = TypeVar("Value")
-_GLOBAL_STATE = threading.RLock()
+GLOBAL_STATE = threading.RLock()
 
 
 def derived_seed(seed: int, *key: int | str) -> int:
@@ -141,7 +141,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
     Those generators are shared by all threads, as are Pyro's handlers and parameters. So one thread at a time is here.
     """
     accelerators = [device.index or 0] if device.type == "cuda" else []
-    with _GLOBAL_STATE, torch.random.fork_rng(devices=accelerators):
+    with GLOBAL_STATE, torch.random.fork_rng(devices=accelerators):
         torch.default_generator.manual_seed(_generator_seed(seed))
         for index in accelerators:
             torch.cuda.default_generators[index].manual_seed(_generator_seed(seed))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..core.process import Process
 from ..data.trajectories import Trajectories
-from ..models.physics.fitting import find_posterior, has_networks, search_parameters
+from ..models.physics.fitting import Start, find_posterior, has_networks, search_parameters
 from ..models.physics.forecaster import PhysicsForecaster
 from ..models.physics.shooting import Shooting
 from ..support.checks import count, positive
@@ -19,8 +19,9 @@ from .module import ForecasterModule
 
 
 def _prior(given: Any) -> Any:
-    """A distribution, from itself or from a list such as ["LogNormal", 0, 1]."""
-    return distribution_named(*given) if isinstance(given, list | tuple) and given else given
+    """A distribution, from itself or from a list such as ["LogNormal", 0, 1]. Anything else stays as it is."""
+    is_named = isinstance(given, list | tuple) and given and isinstance(given[0], str)
+    return distribution_named(*given) if is_named else given
 
 
 class PhysicsModule(ForecasterModule):
@@ -54,11 +55,15 @@ class PhysicsModule(ForecasterModule):
         decay: float = 0.96,
         calibrate: bool = True,
         seed: int = 0,
+        likelihood: Callable[..., Any] | None = None,
+        inputs: str = "held",
     ) -> None:
         template = PhysicsForecaster(
             field,
             {name: _prior(prior) for name, prior in priors.items()},
             observe=observe,
+            likelihood=likelihood,
+            inputs=inputs,
             initial=_prior(initial),
             noise=_prior(noise),
             discrepancy=discrepancy,
@@ -71,7 +76,7 @@ class PhysicsModule(ForecasterModule):
         super().__init__(data, template)
         self.remember(locals())
         with torch.no_grad():
-            problem, guess = search_parameters(template, self.trajectories)
+            problem, guess, _ = search_parameters(template, self.trajectories)
         self.shooting = Shooting(problem, guess[:1])
         self.rows = len(self.shooting.origins)
         self.batch_size = count("batch_size", batch_size)
@@ -90,7 +95,7 @@ class PhysicsModule(ForecasterModule):
 
     def transition(self, data: Trajectories) -> Process:
         """The posterior of the parameters, with the networks held."""
-        return find_posterior(self.template, *self.shooting.trained())
+        return find_posterior(self.template, Start(*self.shooting.trained()))
 
     def extended(self, data: Trajectories) -> Process:
         fitted: Any = self.transition(data)

@@ -9,18 +9,22 @@ from torch import Tensor, nn
 from ...data.trajectories import Trajectories, moments, nonzero, thin_to
 from ...inference import kalman
 from ...support.errors import NumericalError
-from ...support.random import derived_seed
+from .checks import check_functions, where_is
 from .discrepancy import SumOfGPs
 from .gauss_newton import Fit, GaussNewton
+from .linearisation import linearise
 from .noise import exact_process, roughness
 from .problem import Guess, Problem
 from .relevance import OFF, Relevance
-from .setup import check_functions, choose_substeps, first_states, where_is
+from .setup import choose_substeps, first_states, rescaled, sample_parameters
 from .states import settle_states
-from .system import System
+from .system import ADAPTIVE, System
 
 #: A log score that is higher by this much is clearly worse.
 WORSE = 0.1
+CORNER_SUBSTEPS = 16
+#: The log evidence that a free process noise must gain. On few rows it could otherwise take the sensors' noise.
+FREE_NOISE_NATS = 2.0
 
 
 def _forecast_score(problem: Problem, guess: Guess, origins: int = 48, most_leads: int = 2000) -> float:
@@ -28,12 +32,12 @@ def _forecast_score(problem: Problem, guess: Guess, origins: int = 48, most_lead
     leads = min(max(1, max(problem.lengths) // 4), most_leads)
     rows = (problem.owners[leads:] == problem.owners[:-leads]).nonzero()[:, 0]
     rows = thin_to(rows[len(rows) // 10 :], origins)
-    model = problem.linearise(guess, with_unknowns=False)
+    model = linearise(problem, guess, with_unknowns=False)
     corrections = kalman.filter_all(model.transitions, model.observations).updated.mean[rows, 0, :, 0]
     ahead = rows[:, None] + torch.arange(leads + 1, device=rows.device)
     draw = problem.draw(guess.unknowns, rows)
     x = guess.states[:, rows] + corrections * problem.system.state_scale
-    shown = problem.system.run(x, problem.controls[0, ahead[:, :-1]], draw)[0].nan_to_num(torch.inf)
+    shown = problem.system.run(x, problem.controls[0, ahead], draw)[0].nan_to_num(torch.inf)
     errors = ((shown - problem.y[0, ahead]) / problem.spread).abs().clamp(1e-12, 10)
     return float(errors[:, 1:].nanmean((0, 2)).log().nanmean())
 
@@ -70,15 +74,14 @@ class Estimation:
     def _steps(self, problem: Problem) -> int:
         return round(self.steps * min(1.0, self.rows / problem.y.shape[1]) ** 0.5)
 
-    def _starts(self, problem: Problem, data: Trajectories) -> Guess:
+    def first_guesses(self, problem: Problem, data: Trajectories) -> Guess:
+        """Draw the guesses that a search starts from."""
         system = problem.system
         size = self.rounds[0][0]
-        shared, per_run = (
-            sites.sample(size, derived_seed(self.seed, k)) for k, sites in enumerate((system.shared, system.per_run))
-        )
+        shared, per_run = sample_parameters(system, size, 1, self.seed)
         states = first_states(system, data)
         initial = system.initial.nearest(states[data.depths == 0]).flatten().expand(size, -1)
-        drawn = torch.cat([shared, per_run.repeat(1, problem.runs)], 1).clamp(-2.5, 2.5)
+        drawn = torch.cat([shared, per_run[:, 0].repeat(1, problem.runs)], 1).clamp(-2.5, 2.5)
         drawn[0] = 0
         least = self.floor * nonzero(moments(data.states)[1])
         noise = system.noise.nearest(roughness(data.states).maximum(least)).expand(size, -1)
@@ -90,30 +93,29 @@ class Estimation:
         each = max(50, self.rows // len(data.lengths))
         some = data.select(*((span.start, min(span.stop, span.start + each)) for span in data.spans()))
         problem = Problem.of(system, some)
-        guess = self._starts(problem, some)
+        guess = self.first_guesses(problem, some)
         check_functions(problem, guess)
-        substeps = choose_substeps(problem, guess, self.loose / 3, strict=False)
+        substeps = choose_substeps(problem, guess, self.loose / 3)
         for size, steps, memory in self.rounds:
             problem = replace(problem, system=system.changed(substeps=substeps))
             fit = self._tie_process_noise(problem, memory).run(problem, guess[:size], steps).best(size)
             self._require_success(problem, fit)
             fit = fit.select(fit.evidence.isfinite())
             guess = fit.guess
-            substeps = choose_substeps(problem, guess[:2], self.loose / 30, strict=size < self.rounds[0][0])
+            substeps = choose_substeps(problem, guess[:2], self.loose / 30)
         problem = replace(problem, system=system.changed(substeps=substeps))
         if len(some) < len(data):
             problem = Problem.of(problem.system, data)
             guess = replace(guess[:1], states=first_states(system, data)[None])
             fit = self._tie_process_noise(problem).run(problem, settle_states(problem, guess), self.steps)
             self._require_success(problem, fit)
-        return self._rescale_states(problem, fit), fit
+        return replace(problem, system=rescaled(problem.system, fit.best(1).guess.states[0])), fit
 
     def _require_success(self, problem: Problem, fit: Fit) -> None:
         if fit.evidence.isfinite().any():
             return
         guess = fit.guess[:1]
         check_functions(problem, guess)
-        choose_substeps(problem, guess, self.loose)
         draw = problem.draw(guess.unknowns)
         row = int((~problem.system.step(guess.states, problem.controls, draw)[0].isfinite()).any(1).byte().argmax())
         place = where_is(problem.system, guess.states[0], problem.controls[0], draw, row)
@@ -122,24 +124,15 @@ class Estimation:
             "Guard roots, logarithms and divisions in the field, or narrow the priors."
         )
 
-    def _rescale_states(self, problem: Problem, fit: Fit) -> Problem:
-        """The problem with the centre and the scale of the states that were found."""
-        system = problem.system
-        if system.observe is None:  # they are the data's already
-            return problem
-        guess = fit.best(1).guess
-        centre, spread = moments(guess.states[0])
-        spread = torch.maximum(spread, 1e-3 * system.state_scale)
-        centre = torch.cat([centre, system.centre[system.states :]])
-        scale = torch.cat([spread, system.scale[system.states :]])
-        return replace(problem, system=system.changed(centre=centre, scale=scale))
-
     def with_enough_steps(self, problem: Problem, guess: Guess) -> Problem:
         """The problem with an error of integration that is well below its noise."""
         # `exact_process` is a thousandth of the sensors' noise, shared out among the rows.
         tolerance = torch.maximum(50 * exact_process(problem, guess).sqrt(), 0.1 * guess.process.sqrt()).amin(0)
         tolerance = (tolerance / problem.system.state_scale).clamp(1e-7, self.loose / 30)
-        substeps = max(problem.system.substeps, choose_substeps(problem, guess[:1], tolerance, strict=False))
+        if problem.system.substeps == ADAPTIVE:
+            return replace(problem, system=problem.system.changed(tolerance=min(1e-5, float(tolerance.min()))))
+        # A corner in the field can keep the tolerance out of reach.
+        substeps = max(problem.system.substeps, choose_substeps(problem, guess[:1], tolerance) or CORNER_SUBSTEPS)
         return replace(problem, system=problem.system.changed(substeps=substeps))
 
     def exact(self, problem: Problem, guess: Guess) -> tuple[Problem, Fit]:
@@ -192,13 +185,13 @@ class Estimation:
         return problem, fit
 
     def with_free_noise(self, problem: Problem, fit: Fit) -> Fit | None:
-        """The mode with the most likely noise; or None if that forecasts the training rows clearly worse."""
+        """The mode with the most likely noise; or None if that is no likelier, or forecasts clearly worse."""
         least = problem.system.noise.nearest(roughness(problem.y[0]) / 10)
         relevance = Relevance() if problem.system.features else None
         method = GaussNewton(least, relevance=relevance, is_marginal=True, tolerance=0.005)
         # The two noises trade off slowly, so a short record takes more steps.
         steps = self._steps(problem) * (2 if problem.y.shape[1] < self.rows / 4 else 1)
         free = method.run(problem, fit.guess, steps, fit.prior)
-        if not free.evidence.isfinite().all():
+        if not (free.evidence > fit.evidence + FREE_NOISE_NATS).all():
             return None
         return free if _forecast_score(problem, free.guess) < _forecast_score(problem, fit.guess) + WORSE else None

@@ -1,24 +1,26 @@
-"""From the user's equations and some rows to their posterior: by a search, and then Laplace or Monte Carlo."""
+"""From the user's equations and some rows to their posterior: by sampling, or by a search and Laplace's method."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import nn
 
 from ...data.trajectories import Trajectories
-from ...inference.diagnostics import diagnose
-from ...support.errors import collecting, warn
-from ...support.random import RandomSource, derived_seed
+from ...support.errors import NumericalError, warn
+from .checks import check_functions, warn_of_wrapping
 from .estimation import Estimation
+from .exact import SAMPLING, can_sample, is_trusted, sample_exact
 from .gauss_newton import Fit
+from .noise import tied_process
 from .problem import Guess, Problem
 from .process import PhysicsProcess
 from .ridges import Bending
-from .sampling import SequentialMonteCarlo, StudentMixture, log_posterior
-from .setup import build_system
-from .shooting import with_network
+from .setup import Specification, build_system
+from .shooting import Shooting, with_network
 from .system import System
 
 if TYPE_CHECKING:
@@ -26,64 +28,151 @@ if TYPE_CHECKING:
 
 #: A fit has converged if its next step is under this many posterior standard deviations, in all unknowns together.
 NEAR_THE_MODE = 3.0
-FEWEST_EFFECTIVE = 100
+#: The log evidence that a discrepancy must gain over the equations alone. Within it, another mode is a rival too.
+CLEAR_GAIN = 4.0
+
+
+class Start(NamedTuple):
+    """The best few fits of the equations alone, and their posterior if it had to be sampled to find them."""
+
+    problem: Problem
+    guess: Guess
+    sampled: PhysicsProcess | None = None
 
 
 def has_networks(model: PhysicsForecaster) -> bool:
-    """Whether the model has any weights to train."""
+    """Say whether the model has any weights to train."""
     modules = [part for part in (model.field, model.observe, model._network) if isinstance(part, nn.Module)]
     return any(parameter.requires_grad for module in modules for parameter in module.parameters())
 
 
 def system_of(model: PhysicsForecaster, data: Trajectories) -> System:
     """Build the system from the model's functions and priors."""
-    return build_system(data, model.field, model.observe, model.priors, model.per_run, model.initial, model.noise)
+    return build_system(Specification._make(getattr(model, name) for name in Specification._fields), data)
 
 
-def search_parameters(model: PhysicsForecaster, data: Trajectories) -> tuple[Problem, Guess]:
+def _checked_problem(model: PhysicsForecaster, data: Trajectories) -> Problem:
+    system = system_of(model, data)
+    warn_of_wrapping(system, data)
+    some = data.select((0, Estimation.rows))
+    problem = Problem.of(system, some)
+    check_functions(problem, Estimation(model.seed).first_guesses(problem, some))
+    return Problem.of(system, data)
+
+
+def _search(model: PhysicsForecaster, problem: Problem, data: Trajectories) -> Start:
+    """A hierarchy has no mode to search for, so its start is the middle of its posterior."""
+    if not problem.system.is_hierarchy:
+        problem, fit = Estimation(model.seed).search(problem.system, data)
+        return Start(problem, fit.guess)
+    sampled = sample_exact(problem, model.seed)
+    if sampled is None:
+        raise NumericalError("The sampler did not reach the hierarchy's posterior. Check the field, and the priors.")
+    problem = sampled.problem()
+    guess = sampled.centre()
+    return Start(problem, replace(guess, process=tied_process(problem, guess, Estimation.rounds[-1][2])), sampled)
+
+
+def _add_network(model: PhysicsForecaster, start: Start) -> Start:
+    if model._network is None:
+        return start
+    return Start(with_network(start.problem, start.guess, model._network), start.guess)
+
+
+def search_parameters(model: PhysicsForecaster, data: Trajectories) -> Start:
     """Find the best few fits of the equations alone. Any network of the discrepancy is then added, untrained."""
-    problem, fit = Estimation(model.seed).search(system_of(model, data), data)
-    return problem if model._network is None else with_network(problem, fit.guess, model._network), fit.guess
+    return _add_network(model, _search(model, _checked_problem(model, data), data))
 
 
-def find_posterior(model: PhysicsForecaster, problem: Problem, guess: Guess) -> PhysicsProcess:
-    """Find the posterior, from those fits. Networks are held."""
+def fit_system(model: PhysicsForecaster, data: Trajectories) -> PhysicsProcess:
+    """Find the posterior, after training any networks."""
+    if has_networks(model):
+        problem, guess, _ = search_parameters(model, data)
+        shooting = Shooting(problem, guess[:1])
+        shooting.optimise(model.seed)
+        return find_posterior(model, Start(*shooting.trained()))
+    problem = _checked_problem(model, data)
+    if model.discrepancy is not None or problem.system.is_hierarchy or not can_sample(problem):
+        return find_posterior(model, _add_network(model, _search(model, problem, data)))
+    sampled = sample_exact(problem, model.seed)
+    if sampled is not None and is_trusted(sampled):
+        return sampled
+    return _second_opinion(model.seed, _search(model, problem, data), sampled)
+
+
+def _second_opinion(seed: int, start: Start, sampled: PhysicsProcess | None) -> PhysicsProcess:
+    """Replace a doubtful sample by the Laplace approximation, if the search has found a far better fit."""
+    problem, fit = Estimation(seed).exact(start.problem, start.guess)
+    if sampled is None:
+        warn("The sampler did not reach the posterior, as with chaos, so its Laplace approximation stands in.")
+        return _laplace(seed, problem, fit)
+    levels = problem.noise_level(fit.guess[:1]), problem.noise_level(sampled.centre())
+    gain = float(((levels[1] / levels[0]).log() * (~problem.y.isnan()).sum(1)).sum())
+    return _laplace(seed, problem, fit) if gain > CLEAR_GAIN + problem.parameters else sampled
+
+
+def find_posterior(model: PhysicsForecaster, start: Start) -> PhysicsProcess:
+    """Find the posterior, from some fits. Networks are held."""
     estimation = Estimation(model.seed)
     if model.discrepancy is None:
-        return _monte_carlo(model.seed, *estimation.exact(problem, guess))
+        return _exact_posterior(model.seed, start)
     if model._network is None:
-        problem, fit = estimation.with_gp(problem, guess[:1], model._kernel)
+        problem, tied = estimation.with_gp(start.problem, start.guess[:1], model._kernel)
     else:
-        problem, fit = estimation.refine_mode(problem, guess[:1])
-    free = estimation.with_free_noise(problem, fit)
-    return (
-        _laplace(model.seed, problem, fit, "tied") if free is None else _laplace(model.seed, problem, free, "estimated")
-    )
+        problem, tied = estimation.refine_mode(start.problem, start.guess[:1])
+    free = estimation.with_free_noise(problem, tied)
+    fit = tied if free is None else free
+    if model._network is None and can_sample(start.problem) and _suffice(estimation, start, fit):
+        return _exact_posterior(model.seed, start)
+    return _laplace(model.seed, problem, fit, "tied" if free is None else "estimated")
+
+
+def _suffice(estimation: Estimation, start: Start, rival: Fit) -> bool:
+    """Say whether the equations alone explain the rows about as well as they do with a discrepancy."""
+    try:
+        exact = estimation.exact(start.problem, start.guess[:1])[1]
+    except NumericalError:
+        return False
+    return bool(exact.evidence[0] + CLEAR_GAIN > rival.evidence[0])
+
+
+def _exact_posterior(seed: int, start: Start) -> PhysicsProcess:
+    if start.sampled is not None:
+        return start.sampled
+    if not can_sample(start.problem):
+        return _laplace(seed, *Estimation(seed).exact(start.problem, start.guess))
+    sampled = sample_exact(start.problem, seed)
+    return sampled if sampled is not None and is_trusted(sampled) else _second_opinion(seed, start, sampled)
+
+
+def _count_modes(fit: Fit) -> int:
+    """Count the distinct fits whose evidence is near that of the first."""
+    unknowns = fit.guess.unknowns
+    kept = [0]
+    for number in range(1, len(unknowns)):
+        distances = torch.linalg.solve_ex(fit.root[kept], unknowns[number] - unknowns[kept]).result.norm(dim=1)
+        is_new = distances.min() > 2 * NEAR_THE_MODE
+        kept += [number] if is_new and fit.evidence[number] > fit.evidence[0] - CLEAR_GAIN else []
+    return len(kept)
 
 
 def _laplace(seed: int, problem: Problem, fit: Fit, process_noise: str = "none") -> PhysicsProcess:
     distance = math.sqrt(2 * max(float(fit.gain[0]), 0.0))
-    notes = {"process noise": process_noise, "method": "laplace", "converged": distance < NEAR_THE_MODE}
-    notes |= {"distance": round(distance, 2), "inflation": round(float(fit.inflation[0]), 2)}
-    return PhysicsProcess.at(problem, fit, Bending(), seed, notes)
+    modes = _count_modes(fit)
+    notes = {"process noise": process_noise, "method": "laplace", "converged": distance < NEAR_THE_MODE and modes == 1}
+    notes |= {"distance": round(distance, 2), "inflation": round(float(fit.inflation[0]), 2), "modes": modes}
+    return PhysicsProcess.by_laplace(problem, fit, Bending(), seed, notes)
 
 
-def _monte_carlo(seed: int, problem: Problem, fit: Fit) -> PhysicsProcess:
-    """Sample the posterior of an exact ODE by sequential Monte Carlo, unless the record is too long for it."""
-    sampler = SequentialMonteCarlo()
-    sweeps = sampler.budget(problem)
-    rng = RandomSource(derived_seed(seed, "particles"), problem.y.device)
-    samples = sampler.sample(log_posterior(problem), StudentMixture.at_modes(fit), sweeps, rng) if sweeps else None
-    if samples is None:
-        if sweeps:
-            warn("The sampler did not reach the posterior, as with chaos, so its Laplace approximation stands in.")
-        return _laplace(seed, problem, fit)
-    with collecting():  # `fit_transition` warns
-        found = diagnose({"all": samples}, 0)[1]
-    notes = {
-        "process noise": "none",
-        "method": "smc",
-        "converged": found["r_hat"] < 1.05 and found["effective_sample_size"] > FEWEST_EFFECTIVE,
-    }
-    notes |= {name: found[name] for name in ("r_hat", "effective_sample_size")}
-    return PhysicsProcess.at(problem, fit, samples, seed, notes)
+def warn_of_doubts(fitted: PhysicsProcess) -> None:
+    """Warn if a posterior is rough or incomplete, or rests on equations that do not explain the rows."""
+    notes = fitted.notes
+    if notes.get("modes", 1) > 1:
+        warn(f"The posterior has {notes['modes']} modes or more, and only one is drawn from. Narrow the priors to one.")
+    elif not notes["converged"]:
+        warn("The fit has not converged, so its posterior is rough. See diagnostics, and check the equations.")
+    if notes.get("misfit", 0) > SAMPLING.misfit:
+        warn(
+            "The equations do not explain the data: the residuals are too large, or too like their neighbours. So the "
+            "posterior is too narrow. Look for a missing term, or check the likelihood, or set discrepancy='gp'."
+        )

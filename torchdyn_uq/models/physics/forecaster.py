@@ -7,25 +7,31 @@ from typing import TYPE_CHECKING, Any
 import gpytorch
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from ...core.forecast import Forecast
+from ...core.policy import Calibration, InflationLimits
 from ...core.process import Process
-from ...data.trajectories import Trajectories
+from ...core.wrapper import core_of
+from ...data.trajectories import Trajectories, moments, nonzero
 from ...forecasting.forecaster import Forecaster
 from ...forecasting.record import record_of
 from ...inference.diagnostics import as_arviz
-from ...support.checks import as_matrix, count
+from ...selection.calibration import largest_error
+from ...support.checks import as_matrix, as_tensor, choice, count
 from ...support.errors import InputError, NumericalError, warn
 from ...support.random import RandomSource
 from . import reporting
+from .checks import try_functions
 from .discrepancy import NetworkDiscrepancy
-from .fitting import find_posterior, has_networks, search_parameters, system_of
-from .priors import check_prior
+from .exact import can_sample, is_trusted, sample_exact
+from .fitting import fit_system, has_networks, system_of, warn_of_doubts
+from .functions import Field, Likelihood, Sensors
+from .priors import check_prior, is_function
+from .problem import Problem
 from .process import PhysicsProcess
 from .pyro_model import pyro_model
-from .setup import try_functions
-from .shooting import Shooting
-from .system import Draw, Field, Sensors
+from .system import Draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,25 +42,43 @@ SUMMARY_DRAWS = 2000
 MANY_STATES = 100
 
 
+def _check_initial(initial: Any) -> Any:
+    """Return a prior or a function as it is, and known values as a tensor."""
+    if initial is None or isinstance(initial, Distribution) or callable(initial):
+        return initial if initial is None else check_prior("initial", initial)
+    values = as_tensor("initial", initial)
+    if values.ndim > 1 or values.is_complex() or not values.isfinite().all():
+        raise InputError(
+            "Known values of initial must be one finite number for each state. For runs that start differently, give a "
+            "function (u, p) of their first inputs."
+        )
+    return values.double()
+
+
 class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
     """Your own differential equations, with a posterior for their parameters and a model of what they lack.
 
-        dx/dt = field(x, u, p) + δ(x, u) + process noise,    y = observe(x, p) + noise
+        dx/dt = field(x, u, p) + δ(x, u) + process noise,    y ~ likelihood(observe(x, p), u, p)
 
     δ is the *discrepancy* (Kennedy and O'Hagan, "Bayesian calibration of computer models", 2001). The fit needs no
-    starting values: it searches from many prior draws at once.
+    starting values: it begins from many prior draws at once.
 
     Args:
         field: the time derivative, (..., state), in the data's units. `x` is (..., state), `u` is (..., input), and
             each `p[name]` has the shape of `x[..., 0]`, followed by that of its prior. It may be a module, whose
-            weights are then trained.
-        priors: a Pyro distribution for each parameter, by name.
+            weights are then trained. Like any of these functions, it may take the time since its run began, as `t`.
+        priors: for each parameter by name, a Pyro distribution, or a function of the parameters `p` before it.
         observe: what the sensors show, (..., column). By default they show the whole state.
-        initial: the prior of a run's first state. It is vague by default, so give it if some states are hidden.
-        noise: the prior of each column's standard deviation. It is vague by default.
+        likelihood: a function `(shown, u, p)` that returns the Pyro distribution of a row's readings, or a list with
+            one for each column. By default they have Gaussian noise.
+        initial: a run's first state: a prior, known values, or a function `(u, p)` of its first inputs that returns
+            either. It is vague by default, so give it if some states are hidden.
+        noise: the prior of each column's standard deviation, without a likelihood. It is vague by default.
+        inputs: "held" if an input keeps its value until the next row, or "smooth" if rows sample a smooth signal.
         discrepancy: "gp", which finds the states and inputs that δ depends on; a GPyTorch kernel on the standardised
             states and inputs; a network from those to (point, state); or None, for an exact ODE with no process noise.
-        per_run: the parameters that differ from run to run. A history's own values are inferred from it.
+        per_run: the parameters that differ from run to run. A history's own values are inferred from it. With
+            priors that are functions, they make a hierarchy.
         calibrate, seed: as for `Forecaster`.
 
     Examples:
@@ -68,9 +92,11 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         0.2
     """
 
-    takes_gaps = takes_uneven = True
+    takes_gaps = takes_uneven = _takes_any_stamps = True
     field: Field
     observe: Sensors | None
+    likelihood: Likelihood | None
+    initial: Any
     discrepancy: Any
 
     def __init__(
@@ -79,8 +105,10 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         priors: Mapping[str, Any],
         *,
         observe: Sensors | None = None,
+        likelihood: Likelihood | None = None,
         initial: Any = None,
         noise: Any = None,
+        inputs: str = "held",
         discrepancy: str | nn.Module | None = "gp",
         per_run: Sequence[str] | str = (),
         calibrate: bool = True,
@@ -96,12 +124,21 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         if not (discrepancy is None or isinstance(discrepancy, nn.Module) or discrepancy == "gp"):
             raise InputError(f"discrepancy must be 'gp', a GPyTorch kernel, a network or None; got {discrepancy!r}.")
         self.priors = {name: check_prior(f"The prior of {name!r}", prior) for name, prior in priors.items()}
-        self.initial = None if initial is None else check_prior("initial", initial)
+        if not (likelihood is None or is_function(likelihood)):
+            raise InputError(
+                "likelihood must be a function (shown, u, p) that returns a distribution, or a list of them."
+            )
+        if noise is not None and (likelihood is not None or is_function(noise)):
+            raise InputError(
+                "Give noise as a distribution, or else a likelihood whose parameters are among the priors."
+            )
         self.noise = None if noise is None else check_prior("noise", noise)
+        self.inputs = choice("inputs", inputs, ["held", "smooth"])
         self.per_run = (per_run,) if isinstance(per_run, str) else tuple(per_run)
         if unknown := set(self.per_run) - set(priors):
             raise InputError(f"per_run names {min(unknown)!r}, which has no prior. Choose from {list(priors)}.")
         self.keep_templates(field=field, observe=observe, discrepancy=discrepancy)
+        self.keep_templates(likelihood=likelihood, initial=_check_initial(initial))
 
     def _prepare_trajectories(self, data: Trajectories) -> Trajectories:
         if data.layout.is_complex:
@@ -137,20 +174,36 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         return False
 
     def fit_transition(self, data: Trajectories) -> Process:
-        """Search for the parameters, train any networks, and find the posterior."""
-        problem, guess = search_parameters(self, data)
-        if self._memorises_rows():
-            shooting = Shooting(problem, guess[:1])
-            shooting.optimise(self.seed)
-            problem, guess = shooting.trained()
-        fitted = find_posterior(self, problem, guess)
-        if not fitted.notes["converged"]:
-            warn("The fit has not converged, so its posterior is rough. See diagnostics, and check the equations.")
+        """Find the posterior, after training any networks."""
+        fitted = fit_system(self, data)
+        warn_of_doubts(fitted)
         return fitted
 
-    def _condition_process(self, fitted: Process, data: Trajectories) -> Process:
-        """The Laplace approximation on all the rows that are kept, with the noise held."""
+    def _find_calibration(self, process: Process, data: Trajectories) -> Calibration | None:
+        """A posterior that passes its checks needs no widening. Nor may a likelihood's draws be stretched."""
+        fitted = core_of(process)
+        assert isinstance(fitted, PhysicsProcess)
+        system = fitted.system
+        if not (system.likelihood is not None or system.is_hierarchy or is_trusted(fitted)):
+            return super()._find_calibration(process, data)
+        errors = fitted.problem().residuals(fitted.centre())[1][0] / nonzero(moments(data.states)[1])
+        limits = InflationLimits(widest=None, surprising=None, examines_training=False)
+        return Calibration(largest_error=largest_error(errors), limits=limits)
 
+    def _condition_process(self, fitted: Process, data: Trajectories) -> Process:
+        """Take the Laplace approximation with the noise held, or sample again where that would be poor."""
+        assert isinstance(fitted, PhysicsProcess)
+        system = fitted.system
+        rows, whole = fitted.rows_of_update(data)
+        is_plain = fitted.notes.get("single peak", True) and system.likelihood is None and not system.is_hierarchy
+        if fitted.ends is not None and not is_plain:
+            problem = Problem.of(system, rows)
+            sampled = sample_exact(problem, self.seed) if whole and can_sample(problem) else None
+            if sampled is not None:
+                warn_of_doubts(sampled)
+                return sampled
+            if not fitted.notes["single peak"]:
+                warn("The posterior has no single peak, and after this update only one part is drawn from. Fit again.")
         return fitted.condition_on(data, {})
 
     def _check_forecasts(self, forecasts: list[Forecast]) -> None:
@@ -223,10 +276,14 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         """When not to trust the posterior.
 
         "method" is "smc" or "laplace", and "converged" should be True. "process noise" is "none", "estimated", or
-        "tied" to the sensors' noise. A sampler adds its worst "r_hat" and
-        "effective_sample_size". The Laplace approximation adds its "distance" from the mode in standard deviations,
-        the share of its draws that fit the data and were "kept", and the "inflation" of the likelihood's variance.
-        "unidentified" lists the groups of parameters that the data cannot tell apart.
+        "tied" to the sensors' noise. "unidentified" lists the groups of parameters that the data cannot tell apart.
+
+        A sampler adds its islands' worst "r_hat" and "effective_sample_size", and the "evidence spread" between them.
+        Those are large if some missed a mode. It says whether the posterior has a "single peak", and gives the
+        residuals' "misfit" in standard errors.
+
+        The Laplace approximation adds its "distance" from the mode in standard deviations, the "modes" that the search
+        met, the share of its draws that fit the data and were "kept", and the "inflation" of the likelihood's variance.
         """
         notes = self._fitted.notes
         return notes | {"unidentified": reporting.unidentified(self._fitted, self._points(SUMMARY_DRAWS, 0))}

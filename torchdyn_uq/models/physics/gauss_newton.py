@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...inference import kalman
-from .noise import Disturbances, long_run_variance, tied_process
-from .problem import Guess, Linearised, Problem
+from .linearisation import Linearised, linearise
+from .noise import Disturbances, dispersion_terms, long_run_variance, tied_process
+from .problem import Guess, Problem
 from .relevance import OFF, NormalEquations, Relevance
 
 
@@ -59,7 +60,7 @@ def _log_determinant_gradient(
     weights = information @ model.transitions.matrix @ filtered.updated.covariance.roll(1, 0)
     total = torch.zeros_like(guess.unknowns)
     for direction, forces in zip(torch.diag(shift * problem.system.state_scale), weights.unbind(3), strict=True):
-        shifted = problem.linearise(replace(guess, states=guess.states + direction))
+        shifted = linearise(problem, replace(guess, states=guess.states + direction))
         total = total + (shifted.pull_back(forces) - model.pull_back(forces)) / shift
     return total.nan_to_num(0.0, 0.0, 0.0)
 
@@ -88,7 +89,7 @@ class _Objective(NamedTuple):
     def reduced(self, guess: Guess, filtered: kalman.Filtered | None = None) -> Tensor:
         """(batch,) what the next correction of the states would leave of it."""
         if filtered is None:
-            model = self.problem.linearise(guess, with_unknowns=False)
+            model = linearise(self.problem, guess, with_unknowns=False)
             filtered = kalman.filter_all(model.transitions, model.observations)
         return self._with(filtered.white.square().sum((0, 2, 3)) / 2, guess)
 
@@ -133,7 +134,8 @@ class GaussNewton:
 
     def step(self, problem: Problem, guess: Guess, prior: Tensor) -> Fit:
         """One step. A guess that fails stays where it is, and leaves the others alone."""
-        model = problem.linearise(guess)
+        problem = problem.reweighted(guess)
+        model = linearise(problem, guess)
         filtered = kalman.filter_all(model.transitions, model.observations)
         objective, gram = self._regression(problem, guess, prior, model, filtered)
         failed = ~(gram.abs().amax((1, 2)) < 1e100)
@@ -173,10 +175,16 @@ class GaussNewton:
         inflation = torch.ones_like(white[:, 0, 0])
         if self.is_tempered:
             inflation = long_run_variance(filtered.white[..., 0], model.observations.seen)
+            # A likelihood's variance may be fixed, and too large. That is no reason to trust the rows more.
+            inflation = inflation if problem.system.likelihood is None else inflation.clamp_min(1)
         tilt = torch.zeros_like(guess.unknowns)
         if self.is_marginal:
             tilt = _log_determinant_gradient(problem, guess, model, filtered) / inflation[:, None]
         gram = both.mT @ both / inflation[:, None, None]
+        if problem.system.likelihood is not None:
+            gradient, information = dispersion_terms(problem, guess, model, filtered)
+            tilt = tilt + gradient
+            gram[:, :-1, :-1] += information
         gram[:, :-1, -1] += tilt
         return _Objective(problem, prior, inflation, tilt), gram
 

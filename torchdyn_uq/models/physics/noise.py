@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...data.gaps import interpolate
 from ...data.trajectories import moments, nonzero
 from ...inference import kalman
-from .problem import Guess, Linearised, Problem
+from .linearisation import Linearised, log_variance_derivatives
+from .problem import Guess, Problem
 
 #: The step of the difference that gives the slope of a standard deviation in its z.
 DIFFERENCE = 1e-6
@@ -22,7 +25,7 @@ def roughness(y: Tensor) -> Tensor:
 
 def tied_process(problem: Problem, guess: Guess, memory: float) -> Tensor:
     """(batch, state) a process noise under which the filter remembers about this many rows."""
-    relative = problem.system.noise.values(guess.noise) / problem.spread
+    relative = problem.noise_level(guess) / problem.spread
     return (relative.amin(1, keepdim=True) * problem.system.state_scale / memory).square()
 
 
@@ -38,6 +41,24 @@ def long_run_variance(white: Tensor, seen: Tensor) -> Tensor:
     sums = white[: blocks * block].unflatten(0, (blocks, block)).sum(1)
     long_run = sums.square().sum((0, 2)) / (1 + 2 * (2 / (blocks * seen.shape[2])) ** 0.5)
     return (long_run.maximum(white.square().sum((0, 2))) / seen.sum((0, 2))).nan_to_num(1.0).clamp_min(1e-6)
+
+
+def dispersion_terms(
+    problem: Problem, guess: Guess, model: Linearised, filtered: kalman.Filtered
+) -> tuple[Tensor, Tensor]:
+    """Return what a likelihood's variance says of the parameters: minus the score, and Fisher's information.
+
+    They are (batch, unknown) and (batch, unknown, unknown). The score is taken on a log scale, so that a variance
+    which is far too small is not overshot.
+    """
+    errors = kalman.smooth(model.transitions, model.observations, filtered).measurement
+    variance = model.observations.seen * model.observations.variance
+    found = errors.mean[..., 0].square() * variance
+    expected = errors.covariance.diagonal(0, 2, 3) * variance
+    ratio = (found.sum(0) / expected.sum(0)).nan_to_num(1.0).clamp_min(1 + 1e-6)
+    slopes = pad(log_variance_derivatives(problem, guess), (0, problem.sizes[-1]))
+    score = torch.einsum("tbc,btcu->bu", (found - expected) * ratio.log() / (ratio - 1), slopes) / 2
+    return -score, torch.einsum("tbc,btcu,btcv->buv", expected.square(), slopes, slopes) / 2
 
 
 class Disturbances(NamedTuple):
@@ -60,6 +81,8 @@ class Disturbances(NamedTuple):
     def sensor_step(self, problem: Problem, guess: Guess) -> tuple[Tensor, Tensor]:
         """(batch, column) the Newton step of the noise's z under its prior, and the standard deviation of that z."""
         sites = problem.system.noise
+        if not sites.size:
+            return guess.noise, guess.noise
         observations = self.model.observations
         log_ratio, values = self._move(self.smoothed.measurement, observations.seen * observations.variance)
         slope = (sites.values(guess.noise + DIFFERENCE).log() - sites.values(guess.noise).log()) / DIFFERENCE

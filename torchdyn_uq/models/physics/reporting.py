@@ -21,11 +21,12 @@ def named_draws(fitted: PhysicsProcess, points: Tensor) -> dict[str, Tensor]:
     problem = fitted.problem()
     unknowns, noise = points.tensor_split([sum(problem.sizes)], 1)
     parts = problem.parts(unknowns)
-    draws: dict[str, Tensor] = {}
-    for sites, z in ((system.shared, parts.shared), (system.per_run, parts.per_run), (system.noise, noise)):
-        draws |= sites.named(sites.values(z))
-    if problem.whole:
-        initial = system.initial.values(parts.initial)
+    shared, own = problem.draw_by_run(unknowns).values.tensor_split([system.shared_values], 2)
+    draws = (
+        system.shared.named(shared[:, 0]) | system.per_run.named(own) | system.noise.named(system.noise.values(noise))
+    )
+    if problem.whole and (system.initial.size or system.initial.has_functions):
+        initial = problem.first_states(unknowns)
         draws["initial"] = initial if problem.runs > 1 else initial[:, 0]
     used = fitted.prior > OFF
     return draws | ({"discrepancy": parts.weights.flatten(1)[:, used]} if used.any() else {})

@@ -15,7 +15,8 @@ from ...gp import regression
 from ...inference import kalman
 from ...support.random import RandomSource
 from .gauss_newton import Fit
-from .problem import Guess, Linearised, Problem
+from .linearisation import Linearised, linearise
+from .problem import Guess, Problem
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Bending:
 
     def sample(self, problem: Problem, fit: Fit, rng: RandomSource) -> tuple[Tensor, Tensor]:
         """Draws (draw, unknown + column) of the Laplace approximation, and what to add to their unknowns."""
+        whole = problem
         guess = fit.guess[:1]
         changes = rng.normal((self.draws, fit.root.shape[2])) @ fit.root[0].mT
         noise = guess.noise + fit.noise_sd[:1] * rng.normal((self.draws, guess.noise.shape[1]))
@@ -49,7 +51,7 @@ class Bending:
             kept[problem.own.stop : problem.parameters] = False
             changes = changes[:, kept]
             problem, guess = problem.thin_rows(guess, self.rows, 12)
-        model = problem.linearise(guess)
+        model = linearise(problem, guess)
         filtered = kalman.filter_all(model.transitions, model.observations)
         design = model.responses(filtered)[0][0] / fit.inflation[0].sqrt()
         bent = [
@@ -59,7 +61,8 @@ class Bending:
         found, misfits = map(torch.cat, zip(*bent, strict=True))
         bends = found.new_zeros(self.draws, len(kept)).masked_scatter(kept, found)
         limit = misfits.quantile(self.least_kept).clamp_min(max(2 * changes.shape[1], self.misfit * problem.y.numel()))
-        return points[misfits <= limit], bends[misfits <= limit]
+        is_kept = (misfits <= limit) & whole.log_prior(points[:, : len(kept)] + bends).isfinite()
+        return points[is_kept], bends[is_kept]
 
     def _bent(
         self,

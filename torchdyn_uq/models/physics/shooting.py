@@ -102,7 +102,7 @@ class Shooting(nn.Module):
         draw = problem.draw(guess.unknowns, origins)
         x = guess.states[:, origins]
         y = problem.y[0, rows]
-        errors = (self.system.run(x, problem.controls[0, rows[:, :-1]], draw)[0] - y.nan_to_num()) * ~y.isnan()
+        errors = (self.system.run(x, problem.controls[0, rows], draw)[0] - y.nan_to_num()) * ~y.isnan()
         loss = average((errors / problem.spread).square()).log()
         if isinstance(self.system.discrepancy, NetworkDiscrepancy):
             network = self.system.discrepancy

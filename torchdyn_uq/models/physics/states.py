@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ...inference import kalman
-from .problem import Guess, Linearised, Problem
+from .linearisation import linearise
+from .problem import Guess, Problem
 
 #: The process noise starts at this share of the states' scale, and its variance shrinks by the second number.
 LOOSEST = 0.03
@@ -18,7 +19,7 @@ SETTLED = 1e-4
 
 
 def own_parameters(problem: Problem, guess: Guess, white: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
-    """The posterior of the changes in the runs' own parameters, given the other unknowns.
+    """The posterior of the changes in the runs' own parameters and first states, given the other unknowns.
 
     Args:
         white, responses: (batch, value, ·) the whitened innovations, and their derivatives in the unknowns.
@@ -26,23 +27,23 @@ def own_parameters(problem: Problem, guess: Guess, white: Tensor, responses: Ten
     Returns:
         (batch, own, 1 + unknown) its mean and that mean's derivatives, and (batch, own, own) its covariance.
     """
-    own = problem.own
+    own = problem.local
     gradient, hessian = problem.prior_quadratic(guess.unknowns)
     design = responses[..., own]
     covariance = torch.linalg.inv_ex(design.mT @ design + hessian[:, own, own]).inverse
-    slopes = torch.cat([design.mT @ white + gradient[:, own, None], design.mT @ responses], 2)
+    slopes = torch.cat([design.mT @ white + gradient[:, own, None], design.mT @ responses + hessian[:, own]], 2)
     return -covariance @ slopes, covariance
 
 
 def _gauss_newton_step(problem: Problem, guess: Guess, learns_own: bool) -> tuple[Guess, Tensor]:
     """The guess after one Gauss-Newton step, and how far that went."""
-    model: Linearised = problem.linearise(guess, with_unknowns=learns_own)
+    model = linearise(problem, guess, with_unknowns=learns_own)
     filtered = kalman.filter_all(model.transitions, model.observations)
     change = torch.zeros_like(guess.unknowns)
     if learns_own:
         white = filtered.white.transpose(0, 1).flatten(1, 2)
         own = own_parameters(problem, guess, white, model.responses(filtered)[0])[0][..., 0]
-        change[:, problem.own] = own.nan_to_num()
+        change[:, problem.local] = own.nan_to_num()
         model = model.add_ratios(change)
         filtered = kalman.filter_again(model.transitions, model.observations, filtered)
     corrections = kalman.smooth(model.transitions, model.observations, filtered).states.mean[..., 0].transpose(0, 1)
