@@ -38,6 +38,7 @@ nav:
       - tutorials/pendulum.py
       - tutorials/equations.py
       - tutorials/lynx_and_hares.py
+      - tutorials/population.py
       - tutorials/missing_term.py
       - tutorials/field.py
       - tutorials/wake_spectrum.py

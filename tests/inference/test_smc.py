@@ -21,6 +21,7 @@ class Peaks:
 
     rows = 1
     is_hierarchy = False
+    effort = 1.0
 
     def __init__(self, *peaks, modes=None):
         self.modes = modes
@@ -39,7 +40,7 @@ class Peaks:
     def sharpen(self, points, weights, log_likelihood):
         return False
 
-    def find_modes(self, starts):
+    def find_modes(self, starts, rows):
         return self.modes
 
     def masses(self):

@@ -77,6 +77,8 @@ def _best_axis(index: pd.Index, previous: Clock | None) -> Axis:
     best = None
     if previous is not None and previous.even and (known := _continue_clock(index, plain, previous)) is not None:
         return known
+    if previous is not None and not previous.even and previous.unit == plain[1].unit:
+        return _uneven_axis(plain, previous)
     if len(index) == 1:
         return Axis(replace(plain[1], step=DAY if plain[1].unit == "nanosecond" else 1), np.zeros(1, dtype=np.int64))
     for ticks, clock in _readings(index, plain) if previous is None or previous.even else ():

@@ -136,9 +136,12 @@ def backtest(
     require_memory(CHAIN_VALUES * count("num_samples", num_samples), f"{num_samples:,} samples", "Use fewer.")
     later = "refit" if refit else "update" if update else None
     models = name_models(model)
+    as_stamped = all(each._takes_any_stamps for each in models.values())
     if baselines:
         models = {"persistence": Persistence(), "climatology": Climatology(calibrate=False)} | models
-    data, clocks = as_trajectories(y, dt=dt, controls=controls, covariates=covariates, id_column=id_column)
+    data, clocks = as_trajectories(
+        y, dt=dt, controls=controls, covariates=covariates, id_column=id_column, as_stamped=as_stamped
+    )
     data = data.without_masked()
     cut = int(probability("train", train) * len(data))
     rows = data.origins(1, steps, complete=False)

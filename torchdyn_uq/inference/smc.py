@@ -42,8 +42,8 @@ class SequentialMonteCarlo:
             first holds after each rise, on average over the unknowns, and the second at the end, for every one.
         sweeps, final_sweeps: the fewest and the most evaluations of the likelihood for those moves.
         block, drift: at the end they also move until, in so many sweeps, no mean changes by this share of its spread.
-        starts: so many points from all along the way are climbed from, to offer modes that the particles have lost.
-        most_rises, most_work: it gives up after so many rises, or once it has evaluated so many rows.
+        starts: so many prior draws are climbed from, and as many points from along the way, to find any lost modes.
+        most_rises, most_work: it gives up after so many rises, or once it expects to need more work; see `Mover`.
     """
 
     islands: int = 4
@@ -57,7 +57,7 @@ class SequentialMonteCarlo:
     final_sweeps: tuple[int, int] = (12, 96)
     block: int = 6
     drift: float = 0.08
-    starts: int = 128
+    starts: int = 200
     most_rises: int = 200
     most_work: float = math.inf
 
@@ -67,30 +67,44 @@ class SequentialMonteCarlo:
         mover = Mover(target, points, rng)
         log_evidence = points.shared.new_zeros(self.islands)
         trail = [points]
-        for rows in self._lots(target.rows):
-            level = Tempered(target, rows, 0.0)
-            particles = level.evaluate(points)
+        has_settled = True
+        for lot in self._lots(target.rows):
+            level = Tempered(target, lot, 0.0)
+            particles = level.evaluate(trail[-1])
             while level.power < 1:
-                if not particles.entering.sum(1).view(self.islands, -1).isfinite().any(1).all():
+                by_island = particles.entering.sum(1).view(self.islands, -1)
+                if by_island.amax(1).min() == -math.inf:
                     return None
-                rise = self._rise(particles.entering.sum(1), 1 - level.power)
-                log_weights = (rise * particles.entering.sum(1)).view(self.islands, -1)
-                log_evidence = log_evidence + log_weights.logsumexp(1) - math.log(self.particles)
+                rise = self._rise(by_island, 1 - level.power)
+                log_evidence = log_evidence + (rise * by_island).logsumexp(1) - math.log(self.particles)
                 level = level._replace(power=1.0 if rise >= 1 - level.power else level.power + rise)
-                particles = particles.take(resample(log_weights, rng))
-                particles = level.sharpen(particles)
-                if not level.is_posterior:
-                    if len(trail) > self.most_rises or mover.work > self.most_work:
-                        return None
+                if len(trail) > self.most_rises or mover.work + self._work_ahead(level) > self.most_work:
+                    return None
+                particles = level.sharpen(particles.take(resample(rise * by_island, rng)))
+                # Modes are sought where that is cheapest: once the first lot is in.
+                mover.modes = (
+                    self._lost_modes(level, trail, particles, rng) if level.power == 1 and not lot[0] else None
+                )
+                if level.is_posterior or mover.modes is not None:
+                    particles, is_still = self._settle(mover, level, particles)
+                    has_settled &= is_still
+                else:
                     particles = self._move(mover, level, particles)
                 trail.append(particles.points)
-            points = particles.points
-        chosen = rng.permutation(len(points.shared))[: -(-self.starts // len(trail))]
-        starts = Points(*(torch.cat([x[chosen] for x in part]) for part in zip(*trail, strict=True)))
-        modes = target.find_modes(starts)
-        mover.modes = modes and modes.unvisited(points.flat())
-        particles, has_settled = self._settle(mover, level, particles)
         return Sampled(particles, log_evidence, has_settled)
+
+    def _work_ahead(self, level: Tempered) -> float:
+        """Guess at the work that is left in a lot. The power about triples at each rise."""
+        return -math.log(level.power) * 2 * self.sweeps[0] * level.lot[1] * level.target.effort
+
+    def _lost_modes(self, level: Tempered, trail: list[Points], now: Particles, rng: RandomSource) -> Modes | None:
+        """Climb from the prior and from each step of the way, and keep the modes where no particles are."""
+        order = rng.permutation(len(now.shared))
+        chosen = [order[-self.starts :], *[order[: self.starts // len(trail)]] * (len(trail) - 1)]
+        parts = [Points(points.shared[rows], points.own[rows]) for points, rows in zip(trail, chosen, strict=True)]
+        starts = Points(*map(torch.cat, zip(*parts, strict=True)))
+        modes = level.target.find_modes(starts, level.lot[1])
+        return modes and modes.unvisited(now.points.flat())
 
     def pool(self, sampled: Sampled, rng: RandomSource) -> Particles:
         """Merge islands that disagree, each weighed by its evidence."""
@@ -104,9 +118,8 @@ class SequentialMonteCarlo:
             edges.insert(0, edges[0] // self.growth)
         return list(zip([0, *edges], edges, strict=False))
 
-    def _rise(self, log_likelihood: Tensor, most: float) -> float:
+    def _rise(self, by_island: Tensor, most: float) -> float:
         """Find the largest rise of the power, up to `most`, that keeps enough of the particles alive."""
-        by_island = log_likelihood.view(self.islands, -1)
         alive = by_island.isfinite().sum(1)
 
         def largest_of(rises: Tensor) -> Tensor:

@@ -47,10 +47,12 @@ class Target(Protocol):
     Attributes:
         rows: in the longest run.
         is_hierarchy: the prior of the runs' own unknowns depends on the shared ones.
+        effort: the work of one row, which rises as it sharpens.
     """
 
     rows: int
     is_hierarchy: bool
+    effort: float
 
     def sample_prior(self, count: int, rng: RandomSource) -> Points:
         """Draw from the prior."""
@@ -68,8 +70,8 @@ class Target(Protocol):
         """Work more accurately from now on, if the (particle,) sum of the rows with these weights calls for it."""
         ...
 
-    def find_modes(self, starts: Points) -> Modes | None:
-        """Climb from some points to the posterior's modes, laid out as by `Points.flat`; or return None."""
+    def find_modes(self, starts: Points, rows: int) -> Modes | None:
+        """Climb from some points to the modes given the first rows, laid out as by `Points.flat`; or return None."""
         ...
 
     def carry(self, points: Points, shared: Tensor) -> tuple[Tensor, Tensor]:
@@ -168,13 +170,13 @@ class Mover:
     """Takes the kinds of move in turn. Each is proposed by a mixture or by differential evolution.
 
     Attributes:
-        work: the rows whose likelihood it has evaluated.
+        work: that of the rows whose likelihood it has evaluated.
         modes: places that particles are offered, besides those where the others are; or None.
     """
 
     def __init__(self, target: Target, points: Points, rng: RandomSource) -> None:
         self.rng = rng
-        self.work = 0
+        self.work = 0.0
         self.modes: Modes | None = None
         self.mixtures: dict[str, StudentMixture] = {}
         shared = points.shared.shape[1]
@@ -194,7 +196,7 @@ class Mover:
         """Make the next move that needs the likelihood, and some that do not."""
         move, mixture = next(self.moves)
         particles = move(level, particles, mixture)
-        self.work += level.lot[1]
+        self.work += level.lot[1] * level.target.effort
         for _ in range(FREE_MOVES if len(self.unread) else 0):
             values = self._propose(particles.shared[:, None, self.unread], None)[0]
             points = Points(particles.shared.index_copy(1, self.unread, values[:, 0]), particles.own)

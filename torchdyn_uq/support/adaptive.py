@@ -123,7 +123,7 @@ class _Progress(NamedTuple):
     Attributes:
         lanes, stretches: (lane,) each one's number in the whole batch, and that of the stretch that it is in.
         time, h: since that stretch began, and the length of the next step.
-        least: the size below which a state's error is no longer relative.
+        least: the size below which a state's error is no longer relative. It grows with the state.
         strain: how often the explicit method has been held back by its stability.
     """
 
@@ -151,7 +151,10 @@ class AdaptiveSolver:
         many_steps: it must also have more steps of that size ahead. Otherwise they are cheaper than implicit ones.
         most_steps: a lane fails after so many steps of one method, and the second number more for each stretch.
             A finer tolerance than the default gets more.
-        shortest, blown_up: or with a step of this share of its stretch, or at this many times its scale.
+        shortest, blown_up: or with a step of this share of the time so far in its stretch, or with a state of this
+            many times the largest scale.
+        stragglers, grace: once only this share of the lanes is left, they get half as many steps again, and a few more
+            as in `most_steps`. A sampler's worst proposals could otherwise take most of its time.
         check_every: lanes that have ended are dropped after so many steps. A device waits only then.
     """
 
@@ -163,8 +166,10 @@ class AdaptiveSolver:
     strained: int = 2
     many_steps: int = 15
     most_steps: tuple[int, int] = (300, 60)
-    shortest: float = 1e-13
+    shortest: float = 1e-9
     blown_up: float = 1e8
+    stragglers: float = 0.0
+    grace: tuple[int, int] = (30, 1)
     check_every: int = 3
 
     def solve(self, lanes: Lanes, x: Tensor, stretches: int, scale: Tensor) -> Tensor:
@@ -178,18 +183,22 @@ class AdaptiveSolver:
         zeros = x.new_zeros(1, len(x), 1)
         least = (self.small * scale).expand_as(x)[None].contiguous()
         start = _Progress(numbers, 0 * numbers, x[None], zeros, zeros + torch.inf, least, zeros)
-        stiff = self._advance(DormandPrince(), lanes, start, ends) if stretches else []
+        limit = self.blown_up * (scale + x.detach().abs().nan_to_num()).max()
+        stiff = self._advance(DormandPrince(), lanes, start, ends, limit) if stretches else []
         if stiff:
             rest = _Progress(*(torch.cat(parts, int(parts[0].ndim > 1)) for parts in zip(*stiff, strict=True)))
-            self._advance(Rodas(), lanes.take(rest.lanes), rest._replace(strain=0 * rest.strain), ends)
+            self._advance(Rodas(), lanes.take(rest.lanes), rest._replace(strain=0 * rest.strain), ends, limit)
         return ends[:, :-1]
 
-    def _advance(self, method: DormandPrince | Rodas, lanes: Lanes, now: _Progress, ends: Tensor) -> list[_Progress]:
+    def _advance(
+        self, method: DormandPrince | Rodas, lanes: Lanes, now: _Progress, ends: Tensor, limit: Tensor
+    ) -> list[_Progress]:
         """Fill in `ends`, whose last stretch is scrap. Return the lanes that were given up as stiff."""
         stretches = ends.shape[1] - 1
         stiff = []
         effort = max(1.0, AdaptiveSolver.tolerance / self.tolerance) ** (1 / method.order)
-        for number in range(1, round(effort * (self.most_steps[0] + self.most_steps[1] * stretches))):
+        last = round(effort * (self.most_steps[0] + self.most_steps[1] * stretches))
+        for number in range(1, last):
             checks = number % self.check_every == 0 or number == stretches
             slope, duration = lanes.within(now.stretches.clamp_max(stretches - 1))
             to_go = duration * (stretches - now.stretches[:, None]) if checks else None
@@ -198,12 +207,14 @@ class AdaptiveSolver:
             now = now._replace(stretches=now.stretches + has_arrived)
             if not checks:
                 continue
-            is_sound = (now.h > self.shortest * duration) & (now.x.abs() < self.blown_up / self.small * now.least)
+            is_sound = (now.h > self.shortest * (now.time + self.shortest * duration)) & (now.x.abs() < limit)
             goes_on = is_sound[0].all(1) & (now.stretches < stretches)
             is_stiff = goes_on & (now.strain[0, :, 0] >= self.strained)
             kept, given_up = (mask.nonzero()[:, 0] for mask in (goes_on & ~is_stiff, is_stiff))
             stiff += [now.take(given_up)] if len(given_up) else []
-            if not len(kept):
+            if len(kept) <= self.stragglers * len(ends):
+                last = min(last, round(1.5 * number) + self.grace[0] + self.grace[1] * stretches)
+            if not len(kept) or number >= last:
                 break
             if len(kept) < len(goes_on):
                 now = now.take(kept)
@@ -235,4 +246,5 @@ class AdaptiveSolver:
             strain = strain + ((response > self.unstable * moved) & (self.many_steps * h < to_go))
         time = torch.where(has_arrived, 0.0, torch.addcmul(now.time, h, is_accepted))
         x = torch.where(is_accepted, end, now.x)
-        return now._replace(x=x, time=time, h=proposed, strain=strain), has_arrived[0, :, 0]
+        least = now.least if to_go is None else now.least.maximum(self.small * x.detach().abs())
+        return now._replace(x=x, time=time, h=proposed, least=least, strain=strain), has_arrived[0, :, 0]

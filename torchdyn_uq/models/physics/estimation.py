@@ -100,7 +100,7 @@ class Estimation:
             problem = replace(problem, system=system.changed(substeps=substeps))
             fit = self._tie_process_noise(problem, memory).run(problem, guess[:size], steps).best(size)
             self._require_success(problem, fit)
-            fit = fit.select(fit.evidence.isfinite())
+            fit = fit.select(fit.evidence.isfinite()).distinct(1.0)
             guess = fit.guess
             substeps = choose_substeps(problem, guess[:2], self.loose / 30)
         problem = replace(problem, system=system.changed(substeps=substeps))
@@ -180,7 +180,8 @@ class Estimation:
         """The mode near a guess, with the process noise tied."""
         problem = self.with_enough_steps(problem, guess)
         relevance = None if prior is None else Relevance()
-        fit = self._tie_process_noise(problem, relevance=relevance).run(problem, guess, self._steps(problem), prior)
+        steps = max(self._steps(problem), self.steps // 2)
+        fit = self._tie_process_noise(problem, relevance=relevance).run(problem, guess, steps, prior)
         self._require_success(problem, fit)
         return problem, fit
 

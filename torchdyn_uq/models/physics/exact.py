@@ -35,7 +35,7 @@ class SamplingPolicy:
     rows: int = 1500
     unknowns: int = 60
     likelihood_factor: int = 3
-    work: int = 40_000
+    work: int = 30_000
     fewest_effective: int = 100
     replicas: int = 200
     misfit: float = 3.5
@@ -44,17 +44,20 @@ class SamplingPolicy:
 SAMPLING = SamplingPolicy()
 
 
+def _allowance(problem: Problem) -> int:
+    return 1 if problem.system.likelihood is None else SAMPLING.likelihood_factor
+
+
 def can_sample(problem: Problem) -> bool:
     """Say whether a problem is one for the sampler."""
-    factor = 1 if problem.system.likelihood is None else SAMPLING.likelihood_factor
     sizes = max(problem.lengths) / SAMPLING.longest, sum(problem.lengths) / SAMPLING.rows
-    return problem.system.is_hierarchy or max(*sizes, problem.parameters / SAMPLING.unknowns) <= factor
+    return problem.system.is_hierarchy or max(*sizes, problem.parameters / SAMPLING.unknowns) <= _allowance(problem)
 
 
 def sample_exact(problem: Problem, seed: int) -> PhysicsProcess | None:
     """Sample the posterior of equations that are taken as exact. Return None if it was not reached."""
     target = ExactPosterior(problem)
-    sampler = SequentialMonteCarlo(most_work=math.inf if target.is_hierarchy else SAMPLING.work)
+    sampler = SequentialMonteCarlo(most_work=math.inf if target.is_hierarchy else SAMPLING.work * _allowance(problem))
     rng = RandomSource(derived_seed(seed, "particles"), problem.y.device)
     sampled = sampler.sample(target, rng)
     if sampled is None:
@@ -79,7 +82,7 @@ def sample_exact(problem: Problem, seed: int) -> PhysicsProcess | None:
 
 def is_trusted(fitted: PhysicsProcess) -> bool:
     """Say whether a posterior was sampled, has converged, and explains its rows."""
-    return bool(fitted.notes["converged"] and fitted.notes.get("misfit", math.inf) <= SAMPLING.misfit)
+    return bool(fitted.ends is not None and fitted.notes["converged"] and fitted.notes["misfit"] <= SAMPLING.misfit)
 
 
 def _centre(target: ExactPosterior, particles: Particles) -> tuple[Points, bool]:
@@ -92,20 +95,26 @@ def _centre(target: ExactPosterior, particles: Particles) -> tuple[Points, bool]
     return particles.take(densities.argmax()[None]).points, False
 
 
-def _misfit(target: ExactPosterior, points: Points, paths: Tensor, rng: RandomSource) -> float:
-    """Say by how many standard errors the residuals are too large, or too like their neighbours.
+def misfit_of(scores: Tensor) -> float:
+    """Say by how many standard errors some residuals are too large, or too like their neighbours.
 
-    A residual is a reading's normal score among its simulated replicas, so that any likelihood will do.
+    Args:
+        scores: (run, time, column) the residuals in standard deviations, with NaN at gaps.
     """
+    order = scores.isnan().byte().argsort(dim=1, stable=True)  # readings with gaps between them are neighbours
+    scores = scores.take_along_dim(order, 1)
+    size = (scores.square() - 1).nansum() / (2 * (~scores.isnan()).sum()).sqrt()
+    products = scores[:, 1:] * scores[:, :-1] / scores.square().nanmean()
+    return round(float(size.maximum(products.nansum() / (~products.isnan()).sum().clamp_min(1).sqrt())), 1)
+
+
+def _misfit(target: ExactPosterior, points: Points, paths: Tensor, rng: RandomSource) -> float:
+    """Judge each reading by its normal score among its simulated replicas, so that any likelihood will do."""
     y = target.problem.side_by_side[0]
     replicas = target.readings(points, paths).sample(derived_seed(rng.seed, "replicas")).unflatten(1, y.shape[:2])
     ranks = (replicas < y).sum(0) + ((replicas == y).sum(0) + 1) * rng.uniform(y.shape)
     scores = torch.special.ndtri((ranks / (len(replicas) + 1)).clamp(1e-4, 1 - 1e-4)).masked_fill(y.isnan(), torch.nan)
-    order = y.isnan().byte().argsort(dim=1, stable=True)  # readings with gaps between them are neighbours
-    scores = scores.take_along_dim(order, 1)
-    size = (scores.square() - 1).nansum() / (2 * (~y.isnan()).sum()).sqrt()
-    products = scores[:, 1:] * scores[:, :-1] / scores.square().nanmean()
-    return float(size.maximum(products.nansum() / (~products.isnan()).sum().clamp_min(1).sqrt()))
+    return misfit_of(scores)
 
 
 def _end_to_end(problem: Problem, paths: Tensor) -> Tensor:
@@ -120,7 +129,7 @@ def _as_process(
     paths = target.paths(points)
     few = thin_to(torch.arange(len(paths), device=paths.device), SAMPLING.replicas)
     misfit = _misfit(target, Points(*(part[few] for part in points)), paths[few], rng)
-    notes = notes | {"misfit": round(misfit, 1)}
+    notes = notes | {"misfit": misfit}
 
     samples = target.pack(points)
     mean = target.pack(centre)

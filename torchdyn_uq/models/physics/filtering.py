@@ -71,7 +71,8 @@ class Filtering:
     def of(cls, fitted: PhysicsProcess, y: Tensor, u: Tensor, has_begun: Tensor, *, whole: bool) -> Filtering:
         """Filter histories (history, time, ·), each of which starts at the first row that `has_begun`."""
         starts = pad(~has_begun[:, :-1], (1, 0), value=True)
-        problem = Problem(fitted.system, y, u, starts, torch.zeros_like(starts[0], dtype=torch.long), 1, whole)
+        owners = torch.zeros_like(starts[0], dtype=torch.long)
+        problem = Problem(fitted.system_for(u), y, u, starts, owners, 1, whole)
         guess = most_probable_states(fitted, problem)
         model = linearise(problem, guess)
         return cls(problem, guess, model, kalman.filter_all(model.transitions, model.observations))

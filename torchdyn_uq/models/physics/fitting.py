@@ -13,7 +13,7 @@ from ...data.trajectories import Trajectories
 from ...support.errors import NumericalError, warn
 from .checks import check_functions, warn_of_wrapping
 from .estimation import Estimation
-from .exact import SAMPLING, can_sample, is_trusted, sample_exact
+from .exact import SAMPLING, can_sample, is_trusted, misfit_of, sample_exact
 from .gauss_newton import Fit
 from .noise import tied_process
 from .problem import Guess, Problem
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 NEAR_THE_MODE = 3.0
 #: The log evidence that a discrepancy must gain over the equations alone. Within it, another mode is a rival too.
 CLEAR_GAIN = 4.0
+#: Noise below this share of the data's spread counts as none.
+NEGLIGIBLE = 1e-4
 
 
 class Start(NamedTuple):
@@ -104,7 +106,8 @@ def _second_opinion(seed: int, start: Start, sampled: PhysicsProcess | None) -> 
     """Replace a doubtful sample by the Laplace approximation, if the search has found a far better fit."""
     problem, fit = Estimation(seed).exact(start.problem, start.guess)
     if sampled is None:
-        warn("The sampler did not reach the posterior, as with chaos, so its Laplace approximation stands in.")
+        if not _is_clean(problem, fit.guess[:1]):
+            warn("The sampler did not reach the posterior, as with chaos, so its Laplace approximation stands in.")
         return _laplace(seed, problem, fit)
     levels = problem.noise_level(fit.guess[:1]), problem.noise_level(sampled.centre())
     gain = float(((levels[1] / levels[0]).log() * (~problem.y.isnan()).sum(1)).sum())
@@ -147,13 +150,18 @@ def _exact_posterior(seed: int, start: Start) -> PhysicsProcess:
 
 def _count_modes(fit: Fit) -> int:
     """Count the distinct fits whose evidence is near that of the first."""
-    unknowns = fit.guess.unknowns
-    kept = [0]
-    for number in range(1, len(unknowns)):
-        distances = torch.linalg.solve_ex(fit.root[kept], unknowns[number] - unknowns[kept]).result.norm(dim=1)
-        is_new = distances.min() > 2 * NEAR_THE_MODE
-        kept += [number] if is_new and fit.evidence[number] > fit.evidence[0] - CLEAR_GAIN else []
-    return len(kept)
+    evidence = fit.distinct(2 * NEAR_THE_MODE).evidence
+    return int((evidence > evidence[0] - CLEAR_GAIN).sum())
+
+
+def _is_clean(problem: Problem, guess: Guess) -> bool:
+    """Say whether the data has next to no noise. Its residuals are then the integrator's, and show nothing."""
+    return bool((problem.noise_level(guess) < NEGLIGIBLE * problem.spread).all())
+
+
+def _misfit_at(problem: Problem, guess: Guess) -> float:
+    errors = problem.residuals(guess)[1].masked_fill(problem.y.isnan(), torch.nan)
+    return 0.0 if _is_clean(problem, guess) else misfit_of(errors / problem.sensor_variance(guess).sqrt())
 
 
 def _laplace(seed: int, problem: Problem, fit: Fit, process_noise: str = "none") -> PhysicsProcess:
@@ -161,6 +169,8 @@ def _laplace(seed: int, problem: Problem, fit: Fit, process_noise: str = "none")
     modes = _count_modes(fit)
     notes = {"process noise": process_noise, "method": "laplace", "converged": distance < NEAR_THE_MODE and modes == 1}
     notes |= {"distance": round(distance, 2), "inflation": round(float(fit.inflation[0]), 2), "modes": modes}
+    if process_noise == "none":
+        notes["misfit"] = _misfit_at(problem, fit.guess[:1])
     return PhysicsProcess.by_laplace(problem, fit, Bending(), seed, notes)
 
 

@@ -277,10 +277,11 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
 
         "method" is "smc" or "laplace", and "converged" should be True. "process noise" is "none", "estimated", or
         "tied" to the sensors' noise. "unidentified" lists the groups of parameters that the data cannot tell apart.
+        For exact equations, "misfit" says by how many standard errors the residuals are too large, or too like their
+        neighbours.
 
         A sampler adds its islands' worst "r_hat" and "effective_sample_size", and the "evidence spread" between them.
-        Those are large if some missed a mode. It says whether the posterior has a "single peak", and gives the
-        residuals' "misfit" in standard errors.
+        The spread is large if some missed a mode. It also says whether the posterior has a "single peak".
 
         The Laplace approximation adds its "distance" from the mode in standard deviations, the "modes" that the search
         met, the share of its draws that fit the data and were "kept", and the "inflation" of the likelihood's variance.
@@ -309,6 +310,7 @@ class PhysicsForecaster(Forecaster, tag="physics_forecaster"):
         """A table of the parameters, what the data cannot tell, and what the discrepancy depends on."""
         draws = self.sample_posterior(SUMMARY_DRAWS)
         table = reporting.parameter_table({name: x for name, x in draws.items() if name != "discrepancy"})
+        table = table[table["upper"] > table["lower"]]
         found: dict[str, Any] = self.diagnostics
         lines = [f"{type(self).__name__}, with 95% intervals:", table.to_string(float_format="{:.4g}".format)]
         for names in found["unidentified"]:

@@ -18,6 +18,9 @@ from .noise import Disturbances, dispersion_terms, long_run_variance, tied_proce
 from .problem import Guess, Problem
 from .relevance import OFF, NormalEquations, Relevance
 
+#: Steps are shortened after one that undoes this share of the step before it.
+TURNING = 0.3
+
 
 class Fit(NamedTuple):
     """A batch of guesses, with the Laplace approximation at each.
@@ -47,6 +50,12 @@ class Fit(NamedTuple):
         """Select the fits with the greatest evidence."""
         return self.select(self.evidence.argsort(descending=True)[:count])
 
+    def distinct(self, apart: float) -> "Fit":
+        """Drop each fit that is within so many standard deviations of an earlier one."""
+        unknowns = self.guess.unknowns
+        distances = torch.linalg.solve_ex(self.root, (unknowns - unknowns[:, None]).mT).result.norm(dim=1)
+        return self.select(~(distances < apart).triu(1).any(0))
+
 
 def _log_determinant_gradient(
     problem: Problem, guess: Guess, model: Linearised, filtered: kalman.Filtered, shift: float = 1e-3
@@ -63,6 +72,13 @@ def _log_determinant_gradient(
         shifted = linearise(problem, replace(guess, states=guess.states + direction))
         total = total + (shifted.pull_back(forces) - model.pull_back(forces)) / shift
     return total.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _turns_back(fit: Fit, earlier: Tensor, later: Tensor) -> Tensor:
+    """Say of two steps (batch, unknown) whether the second undoes much of the first, as across a curved ridge."""
+    is_free = fit.root.diagonal(0, 1, 2).square() > 100 * OFF
+    white = torch.linalg.solve_ex(fit.root, torch.stack([earlier, later], 2) * is_free[..., None]).result
+    return white.prod(2).sum(1) < -TURNING * white[..., 0].square().sum(1)
 
 
 class _Objective(NamedTuple):
@@ -124,16 +140,21 @@ class GaussNewton:
     def run(self, problem: Problem, guess: Guess, steps: int, prior: Tensor | None = None) -> Fit:
         """At most `steps` steps."""
         fit = self.step(problem, guess, guess.unknowns[:, :0] if prior is None else prior)
+        share = torch.ones_like(fit.gain)
+        moved = fit.guess.unknowns - guess.unknowns
         for _ in range(steps - 1):
             before = fit.evidence
-            fit = self.step(problem, fit.guess, fit.prior)
+            start = fit.guess.unknowns
+            fit = self.step(problem, fit.guess, fit.prior, share)
+            earlier, moved = moved, fit.guess.unknowns - start
+            share = torch.where(_turns_back(fit, earlier, moved), share / 2, 1.3 * share).clamp_max(1)
             change = torch.maximum(fit.gain, (fit.evidence - before).abs() / 4)
             if not (change[fit.evidence.isfinite()] > self.tolerance).any():
                 break
         return fit
 
-    def step(self, problem: Problem, guess: Guess, prior: Tensor) -> Fit:
-        """One step. A guess that fails stays where it is, and leaves the others alone."""
+    def step(self, problem: Problem, guess: Guess, prior: Tensor, share: Tensor | None = None) -> Fit:
+        """Take one step, or a (batch,) share of it. A guess that fails stays where it is, and harms no other."""
         problem = problem.reweighted(guess)
         model = linearise(problem, guess)
         filtered = kalman.filter_all(model.transitions, model.observations)
@@ -141,14 +162,16 @@ class GaussNewton:
         failed = ~(gram.abs().amax((1, 2)) < 1e100)
         equations = NormalEquations(problem, guess, gram.masked_fill(failed[:, None, None], 0.0))
         if self.relevance is not None:
+            was_on = prior > OFF
             prior = self.relevance.raise_evidence(problem, guess, equations, prior)
             objective = objective._replace(prior=prior)
-            dropped = equations.origin[..., 0] * pad(prior <= OFF, (equations.parameters, 0))
+            dropped = equations.origin[..., 0] * pad(was_on & (prior <= OFF), (equations.parameters, 0))
             if dropped.any():
                 guess = replace(guess, unknowns=guess.unknowns - dropped)
                 return replace(self, relevance=None).step(problem, guess, prior)
         posterior = equations.solve(prior)
         change, gain = equations.step(posterior)
+        change = change if share is None else share[:, None] * change
 
         moved = model.add_ratios(change)
         refiltered = kalman.filter_again(moved.transitions, moved.observations, filtered)

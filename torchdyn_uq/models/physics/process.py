@@ -21,7 +21,7 @@ from .filtering import Located, filter_from_either_start, locate_histories, most
 from .gauss_newton import Fit, GaussNewton
 from .problem import Guess, Problem
 from .ridges import Bending
-from .system import System
+from .system import ADAPTIVE, System
 
 #: A chain that gets this many times the states' scale from their centre has blown up.
 BLOWN_UP = 1e8
@@ -31,6 +31,8 @@ OWN_HISTORY = 1000
 #: An update never cuts a record at a shorter gap than this.
 LONGEST_GAP = 20
 REFIT_DRAWS = 100
+#: The Runge-Kutta steps in a row serve for steps up to this many times the longest in training.
+LONGER = 1.5
 #: The notes that only a sampler makes.
 SAMPLER_NOTES = "r_hat", "effective_sample_size", "evidence spread", "single peak", "misfit"
 
@@ -140,6 +142,12 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
         rows = self.y[None], self.controls[None], (data.depths == 0)[None]
         return Problem(self.system, *rows, data.owners, len(self.lengths), self.whole)
 
+    def system_for(self, controls: Tensor) -> System:
+        """Return the system, with adaptive steps if some rows are much further apart than any in training."""
+        system = self.system
+        is_longer = system.timed and bool(controls[..., -1].max() > LONGER * self.controls[:, -1].max())
+        return system.changed(substeps=ADAPTIVE) if is_longer else system
+
     def _chosen(self, draws: int, rng: RandomSource) -> Tensor:
         """Choose the numbers of some of the draws. They repeat only once all have been taken."""
         held = self.samples.shape[0] * self.samples.shape[1]
@@ -174,7 +182,7 @@ class PhysicsProcess(MarkovProcess, tag="physics"):
 
     def refit(self, data: Trajectories, *, whole: bool = False, draws: int = REFIT_DRAWS) -> Self:
         """The noise and the GP's prior are held. `whole` says that the runs start where they really began."""
-        problem = Problem.of(self.system, data, whole=False)
+        problem = Problem.of(self.system_for(data.controls), data, whole=False)
         guess = most_probable_states(self, problem)
         if whole:
             before, weights = guess.unknowns.tensor_split([problem.own.stop], 1)

@@ -118,7 +118,7 @@ class Readings:
             support = getattr(law.support, "base_constraint", law.support)
             if isinstance(least := getattr(support, "lower_bound", None), int | float) and least >= 0:
                 bounds[0, columns] = 0.0
-                counts[columns] = support.is_discrete
+            counts[columns] = support.is_discrete
         return bounds, counts
 
 

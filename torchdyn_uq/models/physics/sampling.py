@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...inference.mixtures import Modes
 from ...inference.smc_moves import MOST_JOINT, Points
+from ...support.adaptive import DormandPrince
 from ...support.random import RandomSource, derived_seed
 from .modes import ModeSearch
 from .problem import Problem
@@ -22,6 +23,7 @@ class Accuracy:
     Attributes:
         loosest, tightest, factor: the solver's tolerance starts at the first, and is divided by the last when need be.
         trials, nats: that is when it would change the log density of most of so many particles by over this much.
+        stragglers: see `AdaptiveSolver`.
     """
 
     loosest: float = 1e-3
@@ -29,6 +31,7 @@ class Accuracy:
     factor: float = 10.0
     trials: int = 32
     nats: float = 0.03
+    stragglers: float = 0.03
 
 
 ACCURACY = Accuracy()
@@ -44,6 +47,7 @@ class ExactPosterior:
         self.problem = replace(problem, system=problem.system.changed(substeps=ADAPTIVE, tolerance=ACCURACY.loosest))
         self.rows = max(problem.lengths)
         self.is_hierarchy = problem.system.is_hierarchy
+        self.effort = 1.0
 
     def pack(self, points: Points) -> Tensor:
         """Lay points out as `PhysicsProcess` holds them: the problem's unknowns, and then the noise's z."""
@@ -71,13 +75,13 @@ class ExactPosterior:
         return shared + self.problem.system.noise.log_prob(noise), own
 
     def paths(self, points: Points, rows: int | None = None) -> Tensor:
-        """Integrate the first rows of every run, (particle, run, row, state)."""
+        """Integrate every run, (particle, run, row, state). With some first `rows`, stragglers are given up."""
         problem = self.problem
         unknowns = self._split(points)[0]
         u = problem.side_by_side[1][:, :rows]
         first, draw = problem.first_states(unknowns), problem.draw_by_run(unknowns)
         with torch.inference_mode():  # small operations are quicker there
-            paths = problem.system.paths(first, u, draw)
+            paths = problem.system.paths(first, u, draw, stragglers=0.0 if rows is None else ACCURACY.stragglers)
         return paths.clone()
 
     def readings(self, points: Points, paths: Tensor) -> Readings:
@@ -88,8 +92,12 @@ class ExactPosterior:
         at_rows = rows_as_points(paths, u, self.problem.draw_by_run(unknowns))
         return system.readings(*at_rows, system.noise.values(noise)[:, None])
 
+    def _first_rows(self, rows: int) -> list[Tensor]:
+        """Return the (run · row, column) readings with their gaps, and without."""
+        return [part[:, :rows].flatten(0, 1) for part in (self.problem.side_by_side[0], self.problem.filled)]
+
     def log_likelihood(self, points: Points, rows: int) -> Tensor:
-        y, filled = (part[:, :rows].flatten(0, 1) for part in (self.problem.side_by_side[0], self.problem.filled))
+        y, filled = self._first_rows(rows)
         readings = self.readings(points, self.paths(points, rows))
         return readings.log_prob(filled, ~y.isnan()).unflatten(1, (-1, rows))
 
@@ -102,31 +110,31 @@ class ExactPosterior:
         finer = (self.log_likelihood(Points(*(part[some] for part in points)), len(weights)) @ weights).sum(1)
         errors = (finer - log_likelihood[some]).nan_to_num(0.0, 0.0, 0.0)
         if (errors - errors.quantile(0.5)).abs().quantile(0.75) > ACCURACY.nats:
+            self.effort *= ACCURACY.factor ** (1 / DormandPrince.order)
             return True
         self.problem = loose
         return False
 
-    def find_modes(self, starts: Points) -> Modes | None:
-        flat = starts.flat()
-        if self.is_hierarchy or not 0 < flat.shape[1] <= MOST_JOINT:
+    def find_modes(self, starts: Points, rows: int) -> Modes | None:
+        if self.is_hierarchy or not 0 < starts.flat().shape[1] <= MOST_JOINT:
             return None
-        y, filled = (part.flatten(0, 1) for part in (self.problem.side_by_side[0], self.problem.filled))
+        y, filled = self._first_rows(rows)
 
-        def as_points(rows: Tensor) -> Points:
-            shared, own = rows.flatten(0, -2).tensor_split([starts.shared.shape[1]], 1)
+        def as_points(flat: Tensor) -> Points:
+            shared, own = flat.flatten(0, -2).tensor_split([starts.shared.shape[1]], 1)
             return Points(shared, own.view(len(own), *starts.own.shape[1:]))
 
-        def log_prior(rows: Tensor) -> Tensor:
-            shared, own = self.log_prior(as_points(rows))
+        def log_prior(flat: Tensor) -> Tensor:
+            shared, own = self.log_prior(as_points(flat))
             return shared + own.sum(1)
 
-        def likelihood(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            points = as_points(rows)
-            readings = self.readings(points, self.paths(points))
+        def likelihood(flat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            points = as_points(flat)
+            readings = self.readings(points, self.paths(points, rows))
             mean, variance = ((part + 0 * y).flatten(1) for part in (readings.mean(), readings.variance()))
             return readings.log_prob(filled, ~y.isnan()).sum(1), mean, variance
 
-        modes = ModeSearch(log_prior, likelihood).run(flat)
+        modes = ModeSearch(log_prior, likelihood).run(starts.flat())
         return modes if len(modes.means) else None
 
     def carry(self, points: Points, shared: Tensor) -> tuple[Tensor, Tensor]:

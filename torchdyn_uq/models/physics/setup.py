@@ -194,7 +194,8 @@ def _scaled_by_pilot(system: System, data: Trajectories, doubt: Tensor) -> Syste
     except Exception:  # `check_functions` says what is wrong with the field
         return system
     centre, spread = (part.view(PILOT_DRAWS, -1) for part in moments(paths.flatten(1, 2).transpose(0, 1).flatten(1)))
-    centre, spread = (part.nanquantile(0.5, 0).nan_to_num() for part in (centre, spread))
+    centre = centre.nanquantile(0.5, 0).nan_to_num()
+    spread = spread.nanquantile(0.75, 0, interpolation="lower").nan_to_num().maximum(1e-3 * centre.abs())
     is_moving = spread > doubt
     return _with_states_at(system, centre.where(is_moving, system.centre[: system.states]), spread.maximum(doubt))
 

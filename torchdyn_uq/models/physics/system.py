@@ -187,24 +187,29 @@ class System(Float64Module, tag="physical_system"):
             x = rk4(change, x, 1 / substeps, number / substeps)
         return x
 
-    def _solve(self, x: Tensor, u: Tensor, draw: Draw, push: Tensor | None = None) -> Tensor:
+    def _solve(self, x: Tensor, u: Tensor, draw: Draw, push: Tensor | None = None, stragglers: float = 0.0) -> Tensor:
         """Take adaptive steps along rows u, (point or draw · point, row, ·). Return (draw, point, row, state)."""
         lanes = torch.arange(x.shape[0] * x.shape[1], device=x.device)
         values = draw.values.expand(*x.shape[:2], -1).flatten(0, 1).mT.contiguous()
         pushes = None if push is None else push.expand_as(x).flatten(0, 1)
         batch = _Lanes(self, u, draw.coefficients, lanes % len(u), lanes // x.shape[1], values, pushes)
-        ends = AdaptiveSolver(self.tolerance).solve(batch, x.flatten(0, 1), u.shape[1], self.state_scale)
+        ends = AdaptiveSolver(self.tolerance, stragglers=stragglers).solve(
+            batch, x.flatten(0, 1), u.shape[1], self.state_scale
+        )
         return ends.unflatten(0, x.shape[:2])
 
-    def paths(self, x: Tensor, u: Tensor, draw: Draw, disturbances: Tensor | None = None) -> Tensor:
+    def paths(
+        self, x: Tensor, u: Tensor, draw: Draw, disturbances: Tensor | None = None, stragglers: float = 0.0
+    ) -> Tensor:
         """Return the (draw, point, row, state) states from x on, those included.
 
         Args:
             u: (point, row, ·).
             disturbances: (draw, point, row − 1, state), added after each step; or None.
+            stragglers: see `AdaptiveSolver`.
         """
         if self.substeps == ADAPTIVE and disturbances is None:
-            return torch.cat([x[:, :, None], self._solve(x, u[:, :-1], draw)], 2)
+            return torch.cat([x[:, :, None], self._solve(x, u[:, :-1], draw, None, stragglers)], 2)
         states = [x]
         for row, values in enumerate(u[:, :-1].unbind(1)):
             x = self.step(x, values, draw)
