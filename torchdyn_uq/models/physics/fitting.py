@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -96,15 +98,21 @@ def fit_system(model: PhysicsForecaster, data: Trajectories) -> PhysicsProcess:
     problem = _checked_problem(model, data)
     if model.discrepancy is not None or problem.system.is_hierarchy or not can_sample(problem):
         return find_posterior(model, _add_network(model, _search(model, problem, data)))
-    sampled = sample_exact(problem, model.seed)
+    return _sample_or_search(model.seed, problem, partial(_search, model, problem, data))
+
+
+def _sample_or_search(seed: int, problem: Problem, search: Callable[[], Start]) -> PhysicsProcess:
+    """Sample. A doubtful sample gives way to the Laplace approximation, if a search finds a far better fit."""
+    sampled = sample_exact(problem, seed)
     if sampled is not None and is_trusted(sampled):
         return sampled
-    return _second_opinion(model.seed, _search(model, problem, data), sampled)
-
-
-def _second_opinion(seed: int, start: Start, sampled: PhysicsProcess | None) -> PhysicsProcess:
-    """Replace a doubtful sample by the Laplace approximation, if the search has found a far better fit."""
-    problem, fit = Estimation(seed).exact(start.problem, start.guess)
+    try:
+        start = search()
+        problem, fit = Estimation(seed).exact(start.problem, start.guess)
+    except NumericalError:
+        if sampled is None:
+            raise
+        return sampled
     if sampled is None:
         if not _is_clean(problem, fit.guess[:1]):
             warn("The sampler did not reach the posterior, as with chaos, so its Laplace approximation stands in.")
@@ -144,8 +152,7 @@ def _exact_posterior(seed: int, start: Start) -> PhysicsProcess:
         return start.sampled
     if not can_sample(start.problem):
         return _laplace(seed, *Estimation(seed).exact(start.problem, start.guess))
-    sampled = sample_exact(start.problem, seed)
-    return sampled if sampled is not None and is_trusted(sampled) else _second_opinion(seed, start, sampled)
+    return _sample_or_search(seed, start.problem, lambda: start)
 
 
 def _count_modes(fit: Fit) -> int:
