@@ -48,4 +48,4 @@ nav:
       - tutorials/neural_gp.py
   - Manual: [models.md, dmd.md, emulation.md, dynamics.md, equations.md, physics.md, data.md, online.md, calibration.md, contract.md, files.md, training.md, extending.md]
   - Background: [results.md, methods.md, architecture.md]
-  - Look-up: [glossary.md, api.md, reference.md]
+  - Look-up: [warnings.md, glossary.md, api.md, reference.md]

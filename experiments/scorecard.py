@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
-from torchdyn_uq.cli.names import MODELS
 
 import torchdyn_uq as uq
+from torchdyn_uq.registry import COMMAND_NAMES
 
 from .common import peak_gigabytes, timed
 from .series import Series, read_folder
@@ -90,7 +90,7 @@ def summary(table: pd.DataFrame) -> dict[str, float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--model", choices=MODELS, default="auto")
+    parser.add_argument("--model", choices=COMMAND_NAMES, default="auto")
     parser.add_argument("--effort", help="for auto")
     parser.add_argument("--noise", type=float, default=0.0, help="in training standard deviations")
     parser.add_argument("--view", choices=["full", "sensor", "warped"], default="full")
@@ -99,7 +99,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", uq.UQWarning)
     for each in read_folder(options.folder, options.noise, options.view):
         given = {"effort": options.effort, "grid": each.grid if options.model in ("auto", "field") else None}
-        model = getattr(uq, MODELS[options.model])(**{name: value for name, value in given.items() if value})
+        model = getattr(uq, COMMAND_NAMES[options.model])(**{name: value for name, value in given.items() if value})
         rows[each.name] = row(each, model, options.update)
         print(each.name, *(f"{name} {value:.3g}" for name, value in rows[each.name].items()), flush=True)
     print("all", *(f"{name} {value:.3g}" for name, value in summary(pd.DataFrame(rows).T).items()))

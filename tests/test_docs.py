@@ -50,6 +50,11 @@ def test_the_docstrings_examples_print_what_they_say(path, tmp_path, monkeypatch
     assert result.failed == 0
 
 
+def test_every_experiment_can_be_imported():
+    names = [f"experiments.{path.stem}" for path in ROOT.glob("experiments/*.py")]
+    assert all(importlib.import_module(name).__doc__ for name in names)
+
+
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = [*uq.__all__, *uq.plots.__all__, *uq.systems.__all__, *uq.training.__all__]
@@ -80,6 +85,7 @@ def test_the_planner_swings_the_pendulum_up():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted({*ROOT.glob("docs/tutorials/*.py")} - {PENDULUM}), ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore:The equations do not explain the data", "ignore:.*chains go far outside")
 def test_tutorials_run_in_a_small_form_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = path.read_text(encoding="utf-8")

@@ -52,7 +52,8 @@ for discrepancy in (None, "gp"):
     print(discrepancy, uq.score(forecast, position[500:]))
 
 # %% [markdown]
-# With the GP, the error is several times smaller. The summary says where the equations were wrong. The spring is right.
+# The first fit warns that the equations do not explain the data. With the GP, the error is several times smaller.
+# The summary says where the equations were wrong. The spring is right.
 # The viscous friction comes out too large, as it takes the part of the dry friction that looks like its own effect.
 
 # %%

@@ -113,7 +113,7 @@ def test_every_class_that_can_be_saved_is_tried():
     assert {kind for kind in public if kind in TAGS and hasattr(kind, "save")} == tried
 
 
-@pytest.mark.filterwarnings("ignore:The terms cannot explain the data")
+@pytest.mark.filterwarnings("ignore:The (terms cannot|equations do not) explain the data")
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 @pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in FORECASTERS])
 def test_a_forecaster_is_the_same_for_having_been_saved(name, seed, tmp_path):

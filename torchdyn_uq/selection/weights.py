@@ -115,8 +115,8 @@ def blend(errors: Tensor, weights: Tensor, counts_dissent: bool = True) -> Tenso
         ordered.addcmul_(ordered_along(errors[member], 0), weights[:, member, None])
     if not counts_dissent:
         return ordered
-    means = errors.mean(1)[:, :, None]
-    return add_dissent(ordered.transpose(0, 1), means, weights.mT[:, None, None, :, None]).transpose(0, 1)
+    paths = errors.transpose(1, 2)
+    return add_dissent(ordered.transpose(0, 1), paths, weights.mT[:, None, None, :, None]).transpose(0, 1)
 
 
 def apply_stretch(ordered: Tensor, shape: Tensor) -> Tensor:

@@ -38,14 +38,18 @@ def stretch_about_median(ordered: Tensor, shape: Tensor) -> Tensor:
     return ordered_along(torch.addcmul(median, ordered - median, factors), -3)
 
 
-def add_dissent(ordered: Tensor, means: Tensor, weights: Tensor) -> Tensor:
+def add_dissent(ordered: Tensor, paths: Tensor, weights: Tensor) -> Tensor:
     """Add the variance of the members' means to a pool's, as in a mixture. Averaging their quantiles hides it.
+
+    A member that is wider than the pool counts for less, since it has owned up to its doubt.
 
     Args:
         ordered: (..., chain, lead, state) the averaged quantiles.
-        means, weights: (member, ..., 1, lead, state), and what broadcasts to that.
+        paths, weights: (member, ..., chain, lead, state) the members' samples, and what broadcasts to their means.
     """
-    dissent = (weights * (means - (weights * means).sum(0)).square()).sum(0)
+    variances, means = torch.var_mean(paths.detach(), -3, keepdim=True)
+    sureness = (ordered.detach().var(-3, keepdim=True) / variances).nan_to_num(1.0).clamp_max(1)
+    dissent = (weights * sureness * (means - (weights * means).sum(0)).square()).sum(0)
     factors = (1 + dissent / ordered.var(-3, keepdim=True)).sqrt().nan_to_num(1.0, 1.0)
     return ordered.mean(-3, keepdim=True).lerp(ordered, factors.detach())
 
@@ -254,7 +258,7 @@ class Pooled(Process, tag="pooled"):
         if pooled.shape[1] > 1:
             quantiles = (ordered_along(paths, 2) * weights).sum(0)
             if self.counts_dissent:
-                quantiles = add_dissent(quantiles, paths.mean(2, keepdim=True), weights)
+                quantiles = add_dissent(quantiles, paths, weights)
             quantiles = stretch_about_median(quantiles, self.shape[checked])
             pooled = quantiles.scatter(1, pooled.argsort(1), quantiles)
         if self.relations is not None:

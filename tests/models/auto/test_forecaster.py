@@ -12,7 +12,7 @@ from torchdyn_uq.core.rollout import simulate_paths
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.models.seasonal.candidates import Seasonal
 from torchdyn_uq.support.random import RandomSource
-from torchdyn_uq.wrappers.pooling import Pooled
+from torchdyn_uq.wrappers.pooling import Pooled, add_dissent
 
 
 class Failing(uq.Forecaster):
@@ -141,6 +141,13 @@ def test_past_the_checked_leads_a_member_that_blows_up_hands_over_to_the_reserve
     )
     assert float(samples[:, 1].std()) == pytest.approx(0.1 * 3.25**0.5, rel=0.1)
     assert [float(samples[:, -1].mean()), float(samples[:, -1].std())] == pytest.approx([3, 1], abs=0.1)
+
+
+def test_a_member_that_is_unsure_does_not_widen_a_pool_by_its_dissent(rng):
+    paths = torch.tensor(rng.normal([[0.0], [2.0]], [[0.1], [3.0]], (2, 2000)))[..., None, None]
+    weights = paths.new_tensor([0.98, 0.02]).view(2, 1, 1, 1)
+    ordered = (weights * paths.sort(1).values).sum(0)
+    assert float(add_dissent(ordered, paths, weights).std() / ordered.std()) < 1.05
 
 
 def test_a_pool_has_the_variance_of_the_mixture_of_its_members():

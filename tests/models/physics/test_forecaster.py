@@ -252,6 +252,10 @@ def test_a_bad_model_gets_an_error_that_says_where(field, settings, message):
         exact(field, **settings).fit(DECAY)
 
 
+#: With no process noise, what the training of a network leaves shows in the residuals.
+ROUGH_NETWORK = pytest.mark.filterwarnings("ignore:The equations do not explain the data")
+
+
 class Damped(nn.Module):
     def __init__(self):
         super().__init__()
@@ -262,7 +266,7 @@ class Damped(nn.Module):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", ["kernel", "network", "inside"])
+@pytest.mark.parametrize("part", ["kernel", "network", pytest.param("inside", marks=ROUGH_NETWORK)])
 def test_the_users_own_part_learns_the_drag(part, tmp_path):
     field = Damped() if part == "inside" else pendulum
     discrepancy = {"kernel": gpytorch.kernels.RBFKernel(ard_num_dims=2), "network": uq.MLP(2, 2), "inside": None}[part]

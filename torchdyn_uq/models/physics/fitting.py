@@ -126,15 +126,18 @@ def find_posterior(model: PhysicsForecaster, start: Start) -> PhysicsProcess:
     """Find the posterior, from some fits. Networks are held."""
     estimation = Estimation(model.seed)
     if model.discrepancy is None:
-        return _exact_posterior(model.seed, start)
+        return _exact_posterior(model, start)
     if model._network is None:
         problem, tied = estimation.with_gp(start.problem, start.guess[:1], model._kernel)
     else:
         problem, tied = estimation.refine_mode(start.problem, start.guess[:1])
     free = estimation.with_free_noise(problem, tied)
     fit = tied if free is None else free
-    if model._network is None and can_sample(start.problem) and _suffice(estimation, start, fit):
-        return _exact_posterior(model.seed, start)
+    may_be_exact = model._network is None and not has_networks(model) and can_sample(start.problem)
+    if may_be_exact and _suffice(estimation, start, fit):
+        exact = _exact_posterior(model, start)
+        if exact.notes["misfit"] <= SAMPLING.misfit:
+            return exact
     return _laplace(model.seed, problem, fit, "tied" if free is None else "estimated")
 
 
@@ -147,12 +150,13 @@ def _suffice(estimation: Estimation, start: Start, rival: Fit) -> bool:
     return bool(exact.evidence[0] + CLEAR_GAIN > rival.evidence[0])
 
 
-def _exact_posterior(seed: int, start: Start) -> PhysicsProcess:
+def _exact_posterior(model: PhysicsForecaster, start: Start) -> PhysicsProcess:
+    """A trained network is too slow to sample from the prior with, and its own weights are not drawn anyway."""
     if start.sampled is not None:
         return start.sampled
-    if not can_sample(start.problem):
-        return _laplace(seed, *Estimation(seed).exact(start.problem, start.guess))
-    return _sample_or_search(seed, start.problem, lambda: start)
+    if not can_sample(start.problem) or (has_networks(model) and not start.problem.system.is_hierarchy):
+        return _laplace(model.seed, *Estimation(model.seed).exact(start.problem, start.guess))
+    return _sample_or_search(model.seed, start.problem, lambda: start)
 
 
 def _count_modes(fit: Fit) -> int:
