@@ -1,6 +1,7 @@
 """Every forecaster and Lightning module fits and forecasts on the simulated device."""
 
 from contextlib import contextmanager
+from functools import partial
 from unittest import mock
 
 import gpytorch
@@ -10,7 +11,7 @@ import torch
 from gpytorch.priors import GammaPrior, HalfNormalPrior, LogNormalPrior
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
-from pyro.distributions import LogNormal
+from pyro.distributions import LogNormal, Normal
 
 import torchdyn_uq as uq
 from experiments.samplers import LaplaceOperator
@@ -19,6 +20,7 @@ from tests.simulated_device import DEVICE, Simulation
 from torchdyn_uq import training
 from torchdyn_uq.cli import main
 from torchdyn_uq.inference.kalman import covariance_root
+from torchdyn_uq.inference.smc import SequentialMonteCarlo
 from torchdyn_uq.support.factors import orthonormalise
 
 # The fits here are tiny, since only their placement matters.
@@ -27,6 +29,8 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:The model has only",
     "ignore:The chains may not have converged",
     "ignore:The shared kernel",
+    "ignore:The fit has not converged",
+    "ignore:The equations do not explain the data",
     "ignore:The modes drift",
     "ignore:The posterior is far from Gaussian",
     "ignore:Some terms cannot be told apart",
@@ -66,6 +70,13 @@ class Accelerator(CPUAccelerator):
 def counts():
     with Simulation() as simulation:
         yield simulation.counts
+
+
+@pytest.fixture(autouse=True)
+def _brief_sampler():
+    brief = {"particles": 16, "sweeps": (1, 1), "final_sweeps": (3, 3), "block": 3, "kept": 0.05, "starts": 2}
+    with mock.patch("torchdyn_uq.models.physics.exact.SequentialMonteCarlo", partial(SequentialMonteCarlo, **brief)):
+        yield
 
 
 @contextmanager
@@ -139,6 +150,25 @@ def test_spectra_and_a_users_model(counts):
     for model in (uq.OptDMD(), uq.BayesianDMD(), LaplaceOperator(num_draws=40, warmup=24, calibrate=False)):
         assert on_device(model).fit(y).forecast(2).mean.device == model.sample_eigenvalues(9).device == DEVICE
         assert (model.spectrum()["frequency"] - 0.15 / torch.pi).abs().min() < 0.005
+
+
+def test_a_hierarchy_with_a_likelihood_and_a_stiff_state():
+    def field(x, u, p, t):
+        return torch.stack([u[..., 0] * (-t).exp() - p["rate"] * x[..., 0], 1e4 * (x[..., 0] - x[..., 1])], -1)
+
+    model = uq.PhysicsForecaster(
+        field,
+        {"usual": Normal(-1.0, 0.1), "rate": lambda p: LogNormal(p["usual"], 0.1)},
+        observe=lambda x, p: x[..., 1:],
+        likelihood=lambda shown, u, p: Normal(shown, 1.0),
+        initial=lambda u, p: torch.cat([u, u], -1),
+        inputs="smooth",
+        per_run="rate",
+        discrepancy=None,
+    )
+    y, u = [torch.tensor([1.0, 0.5, 0.5])] * 2, [torch.ones(3)] * 2
+    model = on_device(model).fit(y, controls=u)
+    assert model.forecast(1, y[0] + 0.1, [1.0], 4, history_controls=u[0]).mean.device == DEVICE
 
 
 def test_an_emulator():

@@ -195,6 +195,18 @@ def test_a_stiff_system(discrepancy):
     assert uq.score(model.forecast(4), x[8:])["rmse"] < 0.015
 
 
+def test_a_field_may_take_a_gradient():
+    def downhill(x, u, p):
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return -torch.autograd.grad((p["rate"][..., None] * x**2 / 2).sum(), x)[0]
+
+    model = exact(downhill, initial=[3.0], noise=dist.Delta(torch.tensor(0.1))).fit(
+        noisy(3 * np.exp(-0.3 * TIMES), 0.1)
+    )
+    assert holds(model.sample_posterior(2000)["rate"], 0.3)
+
+
 def test_a_short_record_keeps_its_noise():
     model = uq.PhysicsForecaster(decay, RATE).fit(noisy(10 * np.exp(-0.25 * np.arange(10)), 0.3, 5))
     assert holds(model.sample_posterior(2000)["noise"], 0.3)

@@ -1,5 +1,6 @@
 """The posterior of an exact ODE, as sequential Monte Carlo takes it. All the particles are integrated in one batch."""
 
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import torch
@@ -37,6 +38,19 @@ class Accuracy:
 ACCURACY = Accuracy()
 
 
+def _works_in_inference_mode(problem: Problem) -> bool:
+    """Small operations on the CPU are quicker in that mode. But a field may take a gradient, as of a potential."""
+    if not problem.y.is_cpu:
+        return False
+    unknowns = sample_unknowns(problem, 4, 0)
+    arguments = problem.first_states(unknowns) + problem.system.state_scale, problem.first_rows.expand(4, -1, -1)
+    draw = problem.draw_by_run(unknowns)
+    usual = problem.system.slope(*arguments, draw)
+    with suppress(RuntimeError), torch.inference_mode():
+        return torch.allclose(problem.system.slope(arguments[0].clone(), arguments[1], draw), usual, 0, 0, True)
+    return False
+
+
 class ExactPosterior:
     """A `smc_moves.Target`. The shared unknowns are the z of the parameters and of the noise.
 
@@ -48,6 +62,7 @@ class ExactPosterior:
         self.rows = max(problem.lengths)
         self.is_hierarchy = problem.system.is_hierarchy
         self.effort = 1.0
+        self._skips_autograd = _works_in_inference_mode(problem)
 
     def pack(self, points: Points) -> Tensor:
         """Lay points out as `PhysicsProcess` holds them: the problem's unknowns, and then the noise's z."""
@@ -80,7 +95,7 @@ class ExactPosterior:
         unknowns = self._split(points)[0]
         u = problem.side_by_side[1][:, :rows]
         first, draw = problem.first_states(unknowns), problem.draw_by_run(unknowns)
-        with torch.inference_mode():  # small operations are quicker there
+        with torch.inference_mode() if self._skips_autograd else nullcontext():
             paths = problem.system.paths(first, u, draw, stragglers=0.0 if rows is None else ACCURACY.stragglers)
         return paths.clone()
 
