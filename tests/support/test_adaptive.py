@@ -59,7 +59,7 @@ def test_mild_and_stiff_lanes_in_one_batch_are_scipys(field, start, rates, times
             np.testing.assert_allclose(states, exact, rtol=2e-5, atol=1e-9)
 
 
-@pytest.mark.parametrize(("method", "order"), [(DormandPrince(), 5), (Rodas(), 4)])
+@pytest.mark.parametrize(("method", "order"), [(DormandPrince(torch.zeros(1).double()), 5), (Rodas(), 4)])
 def test_each_method_has_its_order(method, order):
     def error(steps):
         x = one = torch.ones(1, 1, 1, dtype=torch.float64)

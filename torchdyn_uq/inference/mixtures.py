@@ -11,9 +11,12 @@ from ..support.factors import cholesky_or_nan
 from ..support.random import RandomSource
 
 DF = 8.0
-PASSES = 12
+PASSES = 8
+#: The share of the moves that are fresh draws, and the shortest of the others, as a share of a part's spread.
+FRESH = 0.5
+SMALLEST_STEP = 0.1
 #: A mode counts as visited once it holds this share of the particles.
-VISITED = 0.02
+VISITED = 0.01
 
 
 class Modes(NamedTuple):
@@ -96,13 +99,13 @@ class StudentMixture(NamedTuple):
         """
         log_parts, squares = self._log_parts(x)
         kind, size, place = rng.uniform((3, *x.shape[:-1], 1))
-        is_fresh = kind < 0.5
+        is_fresh = kind < FRESH
         chances = torch.where(is_fresh, self.log_weights.softmax(-1)[..., None, :], log_parts.softmax(-2).mT)
         part = (chances.cumsum(-1)[..., :-1] < place).sum(-1, keepdim=True)
         mean = self.means.take_along_dim(part, -2)
         rate = (DF + squares.mT.take_along_dim(part, -1) * ~is_fresh) / 2
         precision = rng.gamma(torch.full_like(rate, DF / 2).masked_fill(~is_fresh, (DF + x.shape[-1]) / 2)) / rate
         noise = (self.roots.take_along_dim(part[..., None], -3) @ rng.normal((*x.shape, 1)))[..., 0]
-        step = torch.where(is_fresh, 1.0, 0.1 ** size.square())
+        step = torch.where(is_fresh, 1.0, SMALLEST_STEP ** size.square())
         new = mean + (1 - step.square()).sqrt() * (x - mean) + step * precision.rsqrt() * noise
         return new, log_parts.logsumexp(-2) - self._log_parts(new)[0].logsumexp(-2)

@@ -13,8 +13,12 @@ import torch
 from torch import Tensor
 
 from ..support.random import RandomSource
+from .diagnostics import convergence
 from .mixtures import Modes
 from .smc_moves import Mover, Particles, Points, Target, Tempered
+
+#: The target's accuracy is checked whenever the power has grown by this factor.
+SHARPENING = 3.0
 
 
 class Sampled(NamedTuple):
@@ -42,6 +46,7 @@ class SequentialMonteCarlo:
             first holds after each rise, on average over the unknowns, and the second at the end, for every one.
         sweeps, final_sweeps: the fewest and the most evaluations of the likelihood for those moves.
         block, drift: at the end they also move until, in so many sweeps, no mean changes by this share of its spread.
+        fewest_effective: and until their effective sample size is this large.
         starts: so many prior draws are climbed from, and as many points from along the way, to find any lost modes.
         most_rises, most_work: it gives up after so many rises, or once it expects to need more work; see `Mover`.
     """
@@ -50,13 +55,14 @@ class SequentialMonteCarlo:
     particles: int = 500
     fewest_rows: int = 12
     growth: int = 3
-    kept: float = 0.5
+    kept: float = 0.75
     memory: float = 0.5
     final_memory: float = 0.5
-    sweeps: tuple[int, int] = (3, 12)
+    sweeps: tuple[int, int] = (3, 5)
     final_sweeps: tuple[int, int] = (12, 96)
     block: int = 6
     drift: float = 0.08
+    fewest_effective: int = 100
     starts: int = 200
     most_rises: int = 200
     most_work: float = math.inf
@@ -71,6 +77,7 @@ class SequentialMonteCarlo:
         for lot in self._lots(target.rows):
             level = Tempered(target, lot, 0.0)
             particles = level.evaluate(trail[-1])
+            sharpened_at = 0.0
             while level.power < 1:
                 by_island = particles.entering.sum(1).view(self.islands, -1)
                 if by_island.amax(1).min() == -math.inf:
@@ -80,11 +87,13 @@ class SequentialMonteCarlo:
                 level = level._replace(power=1.0 if rise >= 1 - level.power else level.power + rise)
                 if len(trail) > self.most_rises or mover.work + self._work_ahead(level) > self.most_work:
                     return None
-                particles = level.sharpen(particles.take(resample(rise * by_island, rng)))
+                particles = particles.take(resample(rise * by_island, rng))
+                if level.power == 1 or level.power > SHARPENING * sharpened_at:
+                    particles = level.sharpen(particles)
+                    sharpened_at = level.power
                 # Modes are sought where that is cheapest: once the first lot is in.
-                mover.modes = (
-                    self._lost_modes(level, trail, particles, rng) if level.power == 1 and not lot[0] else None
-                )
+                ends_first_lot = level.power == 1 and lot[0] == 0
+                mover.modes = self._lost_modes(level, trail, particles, rng) if ends_first_lot else None
                 if level.is_posterior or mover.modes is not None:
                     particles, is_still = self._settle(mover, level, particles)
                     has_settled &= is_still
@@ -94,7 +103,7 @@ class SequentialMonteCarlo:
         return Sampled(particles, log_evidence, has_settled)
 
     def _work_ahead(self, level: Tempered) -> float:
-        """Guess at the work that is left in a lot. The power about triples at each rise."""
+        """Guess at the work that is left in a lot. The power about doubles at each rise."""
         return -math.log(level.power) * 2 * self.sweeps[0] * level.lot[1] * level.target.effort
 
     def _lost_modes(self, level: Tempered, trail: list[Points], now: Particles, rng: RandomSource) -> Modes | None:
@@ -105,6 +114,10 @@ class SequentialMonteCarlo:
         starts = Points(*map(torch.cat, zip(*parts, strict=True)))
         modes = level.target.find_modes(starts, level.lot[1])
         return modes and modes.unvisited(now.points.flat())
+
+    def agreement(self, particles: Particles) -> tuple[float, float]:
+        """Return the worst R-hat and effective sample size, with the islands as chains."""
+        return convergence(particles.points.flat().unflatten(0, (self.islands, -1)))
 
     def pool(self, sampled: Sampled, rng: RandomSource) -> Particles:
         """Merge islands that disagree, each weighed by its evidence."""
@@ -151,7 +164,8 @@ class SequentialMonteCarlo:
                 particles = mover.sweep(level, particles)
             old, new = (torch.cat([x.shared, level.log_density(x)[:, None]], 1) for x in (before, particles))
             is_still = bool(((new - old).mean(0).abs() < self.drift * new.std(0)).all())
-            if sweeps >= fewest and is_still and self._memory(start, particles.points).max() < self.final_memory:
+            has_forgotten = self._memory(start, particles.points).max() < self.final_memory
+            if sweeps >= fewest and is_still and has_forgotten and self.agreement(particles)[1] > self.fewest_effective:
                 break
         return particles, is_still and not _lacks_a_mode(level, particles, mover.modes)
 

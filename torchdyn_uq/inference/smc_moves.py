@@ -2,7 +2,6 @@
 
 A model has unknowns that all its runs share, and unknowns that each run has for itself. Given the first, the runs are
 independent, so one evaluation of the likelihood moves every run's own unknowns, and each is accepted by itself.
-Proposals are shaped by the other half of the particles.
 """
 
 import math
@@ -17,8 +16,8 @@ from ..support.random import RandomSource
 from .mixtures import Modes, StudentMixture
 
 #: A mixture has at most so many parts in all its blocks, and so many particles for each unknown of each part.
-MOST_PARTS = 12
-POINTS_TO_AN_UNKNOWN = 12
+MOST_PARTS = 16
+POINTS_TO_AN_UNKNOWN = 16
 #: The share of a mixture's weight that goes to the modes which a search has found.
 MODES_SHARE = 0.3
 #: A proposal is refused unseen if it would need a log likelihood this far above any particle's. Far in the prior's
@@ -209,18 +208,24 @@ class Mover:
         Args:
             mixture: the name under which one is kept, or None for differential evolution.
         """
-        halves = x.unflatten(0, (2, -1)).transpose(1, 2)
         if mixture is None:
-            new = differential_evolution(halves, halves.flip(0), self.rng)
-            odds = torch.zeros_like(new[..., 0])
-        else:
-            if mixture not in self.mixtures:
-                parts = min(MOST_PARTS // x.shape[1], halves.shape[2] // (POINTS_TO_AN_UNKNOWN * (x.shape[2] + 1)))
-                self.mixtures[mixture] = StudentMixture.fit(halves.flip(0), max(1, parts), self.rng)
-                if self.modes is not None and x.shape[1:] == (1, self.modes.means.shape[1]):
-                    self.mixtures[mixture] = self.mixtures[mixture].with_modes(self.modes, MODES_SHARE)
-            new, odds = self.mixtures[mixture].propose(halves, self.rng)
-        return new.transpose(1, 2).flatten(0, 1), odds.transpose(1, 2).flatten(0, 1)
+            halves = x.unflatten(0, (2, -1)).transpose(1, 2)
+            new = differential_evolution(halves, halves.flip(0), self.rng).transpose(1, 2).flatten(0, 1)
+            return new, torch.zeros_like(new[..., 0])
+        blocks = x.transpose(0, 1)
+        if mixture not in self.mixtures:
+            self.mixtures[mixture] = self._fit_mixture(blocks)
+        new, odds = self.mixtures[mixture].propose(blocks, self.rng)
+        return new.transpose(0, 1), odds.mT
+
+    def _fit_mixture(self, blocks: Tensor) -> StudentMixture:
+        """Fit it to all the particles. A crowd that it did not cover could hardly leave its place."""
+        count, particles, size = blocks.shape
+        parts = min(MOST_PARTS // count, particles // (POINTS_TO_AN_UNKNOWN * (size + 1)))
+        mixture = StudentMixture.fit(blocks, max(1, parts), self.rng)
+        if self.modes is None or (count, size) != (1, self.modes.means.shape[1]):
+            return mixture
+        return mixture.with_modes(self.modes, MODES_SHARE)
 
     def _accept(
         self, level: Tempered, old: Particles, points: Points, odds: Tensor | float, *, keeps_likelihood: bool = False
@@ -238,7 +243,7 @@ class Mover:
     def _move_all(self, level: Tempered, particles: Particles, mixture: str | None) -> Particles:
         values, odds = self._propose(particles.points.flat()[:, None], mixture)
         shared, own = values[:, 0].tensor_split([particles.shared.shape[1]], 1)
-        return self._accept(level, particles, Points(shared, own.view_as(particles.own)), odds[:, 0])
+        return self._accept(level, particles, Points(shared, own.reshape(particles.own.shape)), odds[:, 0])
 
     def _expected_change(self, particles: Particles, change: Tensor) -> Tensor:
         """Predict how the own unknowns change with the shared ones, by a regression on the other half."""

@@ -56,16 +56,21 @@ class DormandPrince:
     )
     errors = 71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40
 
+    def __init__(self, like: Tensor) -> None:
+        self._stages = [like.new_tensor(weights) for weights in self.stages]
+        self._errors = like.new_tensor(self.errors)
+        self._nodes = like.new_tensor(self.nodes).view(-1, 1, 1, 1)
+
     def attempt(self, slope: Slope, x: Tensor, time: Tensor, h: Tensor, size: Tensor) -> Attempt:
         """Take one step of length h."""
         wide = h.expand_as(x).contiguous()
         points = [x]
-        changes = [wide * slope(x, time)]
-        for node, weights in zip(self.nodes, self.stages, strict=True):
-            points.append(_combine(x, weights, changes))
-            changes.append(wide * slope(points[-1], torch.add(time, h, alpha=node)))
-        error = _combine(self.errors[0] * changes[0], self.errors[1:], changes[1:])
-        return Attempt(points[-1], error, (points[-1] - points[-2], changes[-1] - changes[-2]))
+        slopes = [slope(x, time).reshape(-1)]
+        for weights, later in zip(self._stages, torch.addcmul(time, self._nodes, h), strict=True):
+            points.append(torch.addcmul(x, wide, (weights @ torch.stack(slopes)).view(x.shape)))
+            slopes.append(slope(points[-1], later).reshape(-1))
+        error = wide * (self._errors @ torch.stack(slopes)).view(x.shape)
+        return Attempt(points[-1], error, (points[-1] - points[-2], wide * (slopes[-1] - slopes[-2]).view(x.shape)))
 
 
 class Rodas:
@@ -163,13 +168,13 @@ class AdaptiveSolver:
     safety: float = 0.85
     change: tuple[float, float] = (0.1, 6.0)
     unstable: float = 2.5
-    strained: int = 2
+    strained: int = 1
     many_steps: int = 15
     most_steps: tuple[int, int] = (300, 60)
     shortest: float = 1e-9
     blown_up: float = 1e8
     stragglers: float = 0.0
-    grace: tuple[int, int] = (30, 1)
+    grace: tuple[int, int] = (10, 1)
     check_every: int = 3
 
     def solve(self, lanes: Lanes, x: Tensor, stretches: int, scale: Tensor) -> Tensor:
@@ -184,7 +189,7 @@ class AdaptiveSolver:
         least = (self.small * scale).expand_as(x)[None].contiguous()
         start = _Progress(numbers, 0 * numbers, x[None], zeros, zeros + torch.inf, least, zeros)
         limit = self.blown_up * (scale + x.detach().abs().nan_to_num()).max()
-        stiff = self._advance(DormandPrince(), lanes, start, ends, limit) if stretches else []
+        stiff = self._advance(DormandPrince(x), lanes, start, ends, limit) if stretches else []
         if stiff:
             rest = _Progress(*(torch.cat(parts, int(parts[0].ndim > 1)) for parts in zip(*stiff, strict=True)))
             self._advance(Rodas(), lanes.take(rest.lanes), rest._replace(strain=0 * rest.strain), ends, limit)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...data.trajectories import thin_to
-from ...inference.diagnostics import WORST_R_HAT, convergence
+from ...inference.diagnostics import WORST_R_HAT
 from ...inference.smc import SequentialMonteCarlo
 from ...inference.smc_moves import Particles, Points, Tempered
 from ...support.random import RandomSource, derived_seed
@@ -24,9 +24,9 @@ class SamplingPolicy:
 
     Attributes:
         longest, rows, unknowns: with a longer run, or more rows or unknowns than these, Laplace's approximation is good
-            and far quicker. It is poorer under the user's own likelihood, which gets the last factor more of each.
+            and far quicker.
         work: see `SequentialMonteCarlo.most_work`. A hierarchy has no other method, and so no limits.
-        fewest_effective: the least effective sample size.
+        likelihood_factor: multiplies those four under the user's own likelihood, where the approximation is poorer.
         replicas, misfit: the residuals are judged beside so many simulated records. Their size or their correlation
             may be so many standard errors above what chance gives.
     """
@@ -36,7 +36,6 @@ class SamplingPolicy:
     unknowns: int = 60
     likelihood_factor: int = 3
     work: int = 30_000
-    fewest_effective: int = 100
     replicas: int = 200
     misfit: float = 3.5
 
@@ -63,7 +62,7 @@ def sample_exact(problem: Problem, seed: int) -> PhysicsProcess | None:
     if sampled is None:
         return None
     particles = sampled.particles
-    r_hat, effective = convergence(target.pack(particles.points).unflatten(0, (sampler.islands, -1)))
+    r_hat, effective = sampler.agreement(particles)
     spread = float(sampled.log_evidence.max() - sampled.log_evidence.min())
     agree = r_hat < WORST_R_HAT
     particles = particles if agree else sampler.pool(sampled, rng)
@@ -71,7 +70,7 @@ def sample_exact(problem: Problem, seed: int) -> PhysicsProcess | None:
     notes = {
         "process noise": "none",
         "method": "smc",
-        "converged": agree and sampled.has_settled and effective > SAMPLING.fewest_effective,
+        "converged": agree and sampled.has_settled and effective > sampler.fewest_effective,
         "r_hat": r_hat,
         "effective_sample_size": effective,
         "evidence spread": round(spread, 2),

@@ -30,8 +30,10 @@ if TYPE_CHECKING:
 
 #: A fit has converged if its next step is under this many posterior standard deviations, in all unknowns together.
 NEAR_THE_MODE = 3.0
-#: The log evidence that a discrepancy must gain over the equations alone. Within it, another mode is a rival too.
+#: Within this log evidence, another mode is a rival.
 CLEAR_GAIN = 4.0
+#: A discrepancy must gain more over the equations alone, since it is the best of some tens of forms.
+DISCREPANCY_GAIN = 7.0
 #: Noise below this share of the data's spread counts as none.
 NEGLIGIBLE = 1e-4
 
@@ -147,7 +149,7 @@ def _suffice(estimation: Estimation, start: Start, rival: Fit) -> bool:
         exact = estimation.exact(start.problem, start.guess[:1])[1]
     except NumericalError:
         return False
-    return bool(exact.evidence[0] + CLEAR_GAIN > rival.evidence[0])
+    return bool(exact.evidence[0] + DISCREPANCY_GAIN > rival.evidence[0])
 
 
 def _exact_posterior(model: PhysicsForecaster, start: Start) -> PhysicsProcess:

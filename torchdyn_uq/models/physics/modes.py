@@ -42,6 +42,7 @@ class ModeSearch:
         steps: the most that a start takes.
         difference, reach: the step of the differences, and the longest step of any unknown.
         settled: a start stops once a whole step is expected to gain less than this.
+        few, lead: all stop once only this share goes on, and none would pass the best with so many such gains.
         apart: modes are distinct beyond so many standard deviations.
         window, most: at most so many are kept, whose log masses are within the first number of the greatest.
     """
@@ -51,7 +52,9 @@ class ModeSearch:
     steps: int = 40
     difference: float = 1e-6
     reach: float = 1.0
-    settled: float = 0.1
+    settled: float = 0.2
+    few: float = 0.1
+    lead: float = 5.0
     apart: float = 3.0
     window: float = 6.0
     most: int = 8
@@ -80,7 +83,8 @@ class ModeSearch:
             hope = (best.step(damping) * best.gradient).sum(1) / 2
             can_matter = best.height + hope * left > best.height.max() - 3 * self.window
             active = ((hope > self.settled) & can_matter).nonzero()[:, 0]
-            if not len(active):
+            is_behind = best.height[active] + self.lead * hope[active] < best.height.max()
+            if len(active) <= self.few * len(starts) and is_behind.all():
                 break
             now = best.take(active)
             step = now.step(damping[active])

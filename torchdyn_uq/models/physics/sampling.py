@@ -24,7 +24,8 @@ class Accuracy:
     Attributes:
         loosest, tightest, factor: the solver's tolerance starts at the first, and is divided by the last when need be.
         trials, nats: that is when it would change the log density of most of so many particles by over this much.
-        stragglers: see `AdaptiveSolver`.
+        stragglers, of_one_run: see `AdaptiveSolver`. They are at most the second share of one run's lanes, since a
+            run may be slower than the others.
     """
 
     loosest: float = 1e-3
@@ -33,6 +34,7 @@ class Accuracy:
     trials: int = 32
     nats: float = 0.03
     stragglers: float = 0.03
+    of_one_run: float = 0.4
 
 
 ACCURACY = Accuracy()
@@ -95,8 +97,9 @@ class ExactPosterior:
         unknowns = self._split(points)[0]
         u = problem.side_by_side[1][:, :rows]
         first, draw = problem.first_states(unknowns), problem.draw_by_run(unknowns)
+        stragglers = 0.0 if rows is None else min(ACCURACY.stragglers, ACCURACY.of_one_run / problem.runs)
         with torch.inference_mode() if self._skips_autograd else nullcontext():
-            paths = problem.system.paths(first, u, draw, stragglers=0.0 if rows is None else ACCURACY.stragglers)
+            paths = problem.system.paths(first, u, draw, stragglers=stragglers)
         return paths.clone()
 
     def readings(self, points: Points, paths: Tensor) -> Readings:
