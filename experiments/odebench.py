@@ -75,9 +75,13 @@ def judge(model: uq.Forecaster, system: dict[str, Any], seed: int) -> dict[str, 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path)
+    parser.add_argument("--swap", action="store_true", help="learn from the second start")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    systems = json.loads(options.file.read_text())
+    for system in systems if options.swap else ():
+        system["starts"].reverse()
     for kind in (uq.EquationForecaster, uq.AutoForecaster):
-        table = pd.DataFrame(judge(kind(), system, options.seed) for system in json.loads(options.file.read_text()))
+        table = pd.DataFrame(judge(kind(), system, options.seed) for system in systems)
         print(kind.__name__, table.mean().round(3).to_dict(), flush=True)
