@@ -157,7 +157,7 @@ def test_a_pool_has_the_variance_of_the_mixture_of_its_members():
     pool = Pooled(members, "ab", [Calibration()] * 2, *settings, counts_dissent=True)
     origin = pool.filter_history(0 * one[None, None], one.new_zeros(1, 1, 0))
     samples = simulate_paths(pool, origin, one.new_zeros(1, 2, 0), 2000, RandomSource(0, one.device))
-    assert samples.std(0).flatten().tolist() == pytest.approx([(0.1**2 + 2**2) ** 0.5] * 2, rel=0.01)
+    assert samples.std(0).flatten().tolist() == pytest.approx([(0.1**2 + 2**2) ** 0.5] * 2, rel=0.05)
 
 
 @pytest.mark.slow

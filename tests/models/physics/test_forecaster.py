@@ -309,7 +309,7 @@ def test_chains_that_blow_up_are_reported():
 
     model = exact(explosion).fit(noisy(1 / (4 - 0.2 * np.arange(12)), 0.05))
     with pytest.warns(uq.UQWarning, match="chains blew up"):
-        assert 0 < model.forecast(8).escaped[-1] < 50
+        assert 0 < model.forecast(10).escaped[-1] < 50
     with pytest.raises(uq.NumericalError, match="chains blew up"):
         model.forecast(40)
 
