@@ -128,6 +128,9 @@ def find_wild(data: Trajectories, limits: Tensor | None = None) -> Tensor:
     Args:
         limits: see `wild_limits`. Without them, a column's wild values are the few that stand apart from all the rest.
     """
+    if limits is None and not data.states.is_cpu and not data.states.is_meta:  # a device would wait at every column
+        on_cpu = replace(data, states=data.states.detach().cpu())
+        return find_wild(on_cpu).to(data.states.device)
     detached = data.states.detach()
     bad = torch.stack([_codes(column) for column in detached.unbind(1)], 1)
     sound = replace(data, states=detached.masked_fill(bad, math.nan))
