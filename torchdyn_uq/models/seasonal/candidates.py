@@ -17,6 +17,7 @@ from ...selection.candidate import Candidate
 from ...support.errors import InputError
 from .process import Structural
 from .regression import Regressed, input_effects, without_effects
+from .toeplitz import lagged_products, precision_by_lag, toeplitz_factors
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,21 @@ def _whittle(steps: Tensor, known: Tensor, parts: Tensor) -> LikelihoodGradient:
 
 def _exact(steps: Tensor, known: Tensor, parts: Tensor) -> LikelihoodGradient:
     """The Gaussian likelihood."""
-    times = torch.arange(steps.shape[1], device=steps.device)
     parts = parts[:, : steps.shape[1]]
+    if not known.all():
+        return _exact_with_gaps(steps, known, parts)
+
+    def gradient(variances: Tensor) -> tuple[Tensor, Tensor]:
+        inverse = toeplitz_factors(variances @ parts)[1]
+        pull = (steps[:, None] @ inverse.mT @ inverse)[:, 0]
+        return lagged_products(pull, pull) @ parts.mT / 2, precision_by_lag(inverse) @ parts.mT / 2
+
+    return gradient
+
+
+def _exact_with_gaps(steps: Tensor, known: Tensor, parts: Tensor) -> LikelihoodGradient:
+    """The Gaussian likelihood of the steps that are known. Their covariance is no Toeplitz matrix."""
+    times = torch.arange(steps.shape[1], device=steps.device)
     apart = (times[:, None] - times).abs()
     both = known[:, None] * known[..., None]
 

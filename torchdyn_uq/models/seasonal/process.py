@@ -13,8 +13,9 @@ from torch.linalg import solve_triangular
 from ...core.process import Chains, Origin, Process, per_chain
 from ...core.rollout import CHUNK_STEPS
 from ...data.trajectories import Trajectories, nonzero
-from ...gp.linalg import cholesky
+from ...gp.regression import gram_matrix
 from ...support.random import RandomSource
+from .toeplitz import toeplitz_factors
 
 #: The uncertainty of at most this many of a history's latest gaps is carried into the forecast.
 UNCERTAIN_GAPS = 64
@@ -61,14 +62,11 @@ class Structural(Process, tag="structural"):
     def _factors(self) -> _Factors:
         if self._cached is None or self._cached.source is not self.covariance:
             size = self.memory
-            device = self.covariance.device
-            times = torch.cat([-torch.arange(size, device=device), torch.arange(1, CHUNK_STEPS + 1, device=device)])
-            factor = cholesky(self.covariance[:, (times[:, None] - times).abs()])
-            past = factor[:, :size, :size]
-            inverse = solve_triangular(past, torch.diag(torch.ones_like(past[0, 0])), upper=False)
-            self._cached = _Factors(
-                self.covariance, past, inverse, (factor[:, size:, :size] @ inverse).mT, factor[:, size:, size:]
-            )
+            factor, inverse = toeplitz_factors(self.covariance)
+            # The past's covariance is the same in either order of time.
+            past, inverse = factor[:, :size, :size], inverse[:, :size, :size].contiguous()
+            ahead = (factor[:, size:, :size] @ inverse).mT.flip(1)
+            self._cached = _Factors(self.covariance, past, inverse, ahead, factor[:, size:, size:])
         return self._cached
 
     def innovations(self, steps: Tensor) -> Tensor:
@@ -79,7 +77,7 @@ class Structural(Process, tag="structural"):
 
     def precision(self) -> Tensor:
         """(state, lag, lag) the inverse of the latest steps' covariance."""
-        return self._factors.inverse.mT @ self._factors.inverse
+        return gram_matrix(self._factors.inverse)
 
     def whitened(self, steps: Tensor) -> Tensor:
         """Any steps (state, time, series) as innovations, in stretches that are taken to be independent."""
@@ -122,8 +120,10 @@ class Structural(Process, tag="structural"):
                 root[column, origin, rows, : len(rows)] = spread[:, : root.shape[3]]
             levels = levels + fills
             root = torch.cat([root[:, :, :1], -root.diff(dim=2) * used[..., None]], 2).transpose(0, 1)
-        # Steps before the history began take their expectation too: their innovations are zero.
-        steps = (-levels.diff(dim=2) * used) @ factors.inverse.mT * used @ factors.past.mT
+        steps = -levels.diff(dim=2)
+        if not (used.is_cpu and used.all()):
+            # Steps before the history began take their expectation too: their innovations are zero.
+            steps = (steps * used) @ factors.inverse.mT * used @ factors.past.mT
         return Origin(torch.cat([levels[..., :1] + anchor, steps], 2).transpose(0, 1), root)
 
     def begin(self, origin: Origin, chains: int, controls: Tensor, rng: RandomSource | None) -> Chains:
