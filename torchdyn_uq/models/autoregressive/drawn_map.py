@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ...core.drawn_map import DrawnMap
 from ...core.escapes import Fence
+from ...core.noise import NoiseLaw
 from ...core.process import Chains, per_chain
 from ...gp.features import Affine, Features
 from ...gp.operators import FAMILIES, kernel_code
@@ -44,6 +45,10 @@ class WindowMap(DrawnMap):
         ahead = self.layout.merged(values)
         return ahead if level is None else ahead + level
 
+    def scale_errors(self, errors: Tensor, window: Tensor, shocks: NoiseLaw | None) -> Tensor:
+        """Scale errors (row, 1, state) by any law of their size, for the steps from some standardised windows."""
+        return errors if shocks is None else errors * shocks(self.layout.encoding.in_units(window[:, -1:]))
+
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         rows = x.flatten(0, 1)
         window = rows[:, : self.window_size].unflatten(1, (-1, self.columns))
@@ -76,8 +81,27 @@ def _kernel_arrays(features: Features) -> tuple[np.ndarray, np.ndarray, int] | N
     return projection, centres, kernel_code(gp.kernel, gp.product)
 
 
+def _law_arrays(shocks: NoiseLaw | None, layout: WindowLayout, columns: slice) -> loops.Law | None:
+    """The law of some columns' errors as the loop takes it, or None if it reads any other column."""
+    if shocks is None:
+        return np.empty(0, np.int64), np.empty((0, 4)), np.empty((0, 0)), np.empty((0, 0))
+    driver = shocks.driver[columns]
+    if ((driver < columns.start) | (driver >= columns.stop)).any():
+        return None
+    units = layout.encoding.centre[driver], layout.encoding.scale[driver]
+    numbers = torch.stack([*units, shocks.power[columns], shocks.floor[columns]], 1)
+    line = as_array(shocks.knots[columns]), as_array(shocks.heights[columns])
+    return as_array(driver - columns.start), as_array(numbers), *line
+
+
 def _compiled_autoregress(
-    dynamics: WindowMap, coefficients: Tensor, window: Tensor, controls: Tensor, errors: Tensor, fence: Fence
+    dynamics: WindowMap,
+    coefficients: Tensor,
+    window: Tensor,
+    controls: Tensor,
+    errors: Tensor,
+    fence: Fence,
+    shocks: NoiseLaw | None,
 ) -> Tensor | None:
     layout = dynamics.layout
     kernel = _kernel_arrays(dynamics.features)
@@ -90,28 +114,39 @@ def _compiled_autoregress(
     room = loops.room_for(coefficients.shape[3], kernel[1], outputs)
     for problem, own in enumerate(coefficients):
         columns = slice(problem * outputs, (problem + 1) * outputs)
+        law = _law_arrays(shocks, layout, columns)
+        if law is None:
+            return None
         part = rows[..., columns].contiguous()
         given = as_array(controls), as_array(own), kernel, as_array(relative[columns]), as_array(box[:, columns])
-        loops.autoregress(part.numpy().reshape(len(part), -1), *given, layout.lags, room)
+        loops.autoregress(part.numpy().reshape(len(part), -1), *given, law, layout.lags, room)
         rows[..., columns] = part
     return rows[:, layout.lags :]
 
 
 @operator(_compiled_autoregress)
 def autoregress(
-    dynamics: WindowMap, coefficients: Tensor, window: Tensor, controls: Tensor, errors: Tensor, fence: Fence
+    dynamics: WindowMap,
+    coefficients: Tensor,
+    window: Tensor,
+    controls: Tensor,
+    errors: Tensor,
+    fence: Fence,
+    shocks: NoiseLaw | None,
 ) -> Tensor:
     """(chain, step, state) the rows after some windows, of a regression with one lead and with these `coefficients`.
 
     Args:
         window, errors: (chain, lag, state) and (chain, step, state).
         controls: (origin, time, control), from the first that the first step reads.
+        shocks: the law by which the errors are scaled, or None.
     """
     lower = fence.centre - fence.radius
     upper = fence.centre + fence.radius
     rows = []
     for step, error in enumerate(errors.split(1, 1)):
         recent = per_chain(controls[:, step : step + dynamics.layout.control_lags], len(window))
-        rows.append((dynamics.predict(window, recent) + error).clamp(lower, upper))
+        ahead = dynamics.predict(window, recent) + dynamics.scale_errors(error, window, shocks)
+        rows.append(ahead.clamp(lower, upper))
         window = torch.cat([window[:, 1:], rows[-1]], 1)
     return torch.cat(rows, 1)

@@ -1,15 +1,32 @@
 """The CPU's compiled loop over the steps of a window's regression. `drawn_map.autoregress` is its way in."""
 
+import math
+
 import numpy as np
 from numpy import ndarray
 
 from ...gp.loops import dot, kernel_row
-from ...support.compiling import in_place
+from ...support.compiling import in_place, inner
+
+#: For each column, a `NoiseLaw`'s driver; that one's centre and scale, the power and the floor; its knots; its heights.
+Law = tuple[ndarray, ndarray, ndarray, ndarray]
 
 
 def room_for(basis: int, centres: ndarray, columns: int) -> tuple[ndarray, ndarray, ndarray, ndarray]:
     """The basis, the kernel's location and its scratch space, and the level."""
     return np.ones(basis), np.empty(len(centres)), np.empty(centres.shape[1]), np.empty(columns)
+
+
+@inner
+def _error_factor(law: Law, column: int, newest: ndarray) -> float:
+    """`NoiseLaw` for one column, after a standardised row."""
+    driver, numbers, knots, heights = law
+    x = numbers[column, 0] + numbers[column, 1] * newest[driver[column]]
+    line = heights[column, 0]
+    for k in range(1, knots.shape[1]):
+        passed = (x - knots[column, k - 1]) / max(knots[column, k] - knots[column, k - 1], 1e-100)
+        line += min(max(passed, 0.0), 1.0) * (heights[column, k] - heights[column, k - 1])
+    return math.sqrt((x * x + numbers[column, 3] ** 2) ** numbers[column, 2] * math.exp(line))
 
 
 @in_place
@@ -20,6 +37,7 @@ def autoregress(
     kernel: tuple[ndarray, ndarray, int],
     relative: ndarray,
     box: ndarray,
+    law: Law,
     lags: int,
     room: tuple[ndarray, ndarray, ndarray, ndarray],
 ) -> None:
@@ -32,6 +50,7 @@ def autoregress(
         kernel: its projection (component, input), its centres (component, centre) and its kind. There may be no centre.
         relative: (column,) ones where the last row is taken out as a level.
         box: (chain, column, 2) the lowest and the highest values.
+        law: of the errors' size. It has no rows if they have one size.
     """
     projection, centres, kind = kernel
     basis, location, scratch, level = room
@@ -57,6 +76,7 @@ def autoregress(
                     location[j] = dot(x, projection[j])
                 kernel_row(location, centres, kind, basis[1 + len(x) :], scratch)
             for k in range(columns):
-                value = window[size + k] + level[k] + dot(basis, own[k])
+                factor = _error_factor(law, k, window[size - columns :]) if len(law[0]) else 1.0
+                value = factor * window[size + k] + level[k] + dot(basis, own[k])
                 lowest, highest = box[chain, k, 0], box[chain, k, 1]
                 window[size + k] = lowest if value < lowest else highest if value > highest else value

@@ -170,10 +170,6 @@ class WindowRegression(Process, tag="window_regression"):
         law = fit_noise(Errors(errors, torch.zeros_like(errors), levels), errors.square().mean(0), is_sensor=False).law
         return self if law is None else self.changed(shocks=law)._on_rows(data, self.box)
 
-    def _with_shocks(self, errors: Tensor, window: Tensor) -> Tensor:
-        """Scale errors (chain, 1, state) for the steps from some standardised windows."""
-        return errors if self.shocks is None else errors * self.shocks(self.layout.encoding.in_units(window[:, -1:]))
-
     def refit(self, data: Trajectories) -> Process:
         return self._on_rows(data, self.box)
 
@@ -237,7 +233,8 @@ class WindowRegression(Process, tag="window_regression"):
             ahead = ahead + self.layout.merged(errors.mean(2))
         elif rng is not None and nearest is None:
             errors = self.errors.index_select(1, rng.integers(self.errors.shape[1], chains.size))
-            ahead = ahead + self._with_shocks(rng.scaled(self.layout.merged(errors)), per_chain(window, chains.size))
+            errors = rng.scaled(self.layout.merged(errors))
+            ahead = ahead + dynamics.scale_errors(errors, per_chain(window, chains.size), self.shocks)
         elif rng is not None and nearest is not None:
             ranks = rng.integers(nearest.shape[2], chains.size).view(1, len(window), -1)
             rows = nearest.gather(2, ranks.expand(len(nearest), -1, -1)).flatten(1)
@@ -271,14 +268,8 @@ class WindowRegression(Process, tag="window_regression"):
         else:
             picks = rng.integers(self.errors.shape[1], steps * chains.size).view(steps, -1).mT
             errors = rng.scaled(self.layout.merged(self.errors)[picks, 0])
-        if self.shocks is None or rng is None:
-            return autoregress(dynamics, dynamics.coefficients, window, controls, errors, chains.fence)
-        rows = []
-        for step, error in enumerate(errors.split(1, 1)):
-            shocks = self._with_shocks(error, window)
-            rows.append(autoregress(dynamics, dynamics.coefficients, window, controls[:, step:], shocks, chains.fence))
-            window = torch.cat([window[:, 1:], rows[-1]], 1)
-        return torch.cat(rows, 1)
+        shocks = None if rng is None else self.shocks
+        return autoregress(dynamics, dynamics.coefficients, window, controls, errors, chains.fence, shocks)
 
     def _leapt(self, chains: Chains, controls: Tensor, steps: int, rng: RandomSource | None) -> Tensor:
         """The same where many rows are predicted at once. There may be more than `steps`."""
