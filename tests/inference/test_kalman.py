@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import torchdyn_uq as uq
+from tests.helpers import normal_tensor, plain_torch
 from torchdyn_uq.inference import kalman
 from torchdyn_uq.inference.collapsed import collapse
 from torchdyn_uq.inference.cubature import fill_gaps, filter_states
@@ -51,6 +52,20 @@ def test_the_filter_and_smoother_match_dense_conditioning(rows, size, outputs, s
     torch.testing.assert_close(process.mean @ process.mean.mT - process.covariance, along_q + along_q.mT)
     slopes = (measurement.mean[..., 0].square() - measurement.covariance.diagonal(0, 1, 2)) * observations.seen
     torch.testing.assert_close(slopes.sum(0), 2 * along_r)
+
+
+@given(st.integers(1, 4), st.integers(1, 4), st.sampled_from([(), (3,)]), st.sampled_from([0.0, 1e-3, 1.0]))
+def test_the_compiled_filter_is_the_scan(size, outputs, cases, noise):
+    """With several columns, gaps, a batch of cases, and parts that all the rows share."""
+    outputs = min(outputs, size) if noise == 0 else outputs
+    root, y = normal_tensor(0, size, size), normal_tensor(1, 20, *cases, outputs, 5)
+    y[3, ..., 0, :] = y[7] = np.nan
+    matrix, offset = 0.6 * normal_tensor(2, 20, *cases, size, size), normal_tensor(3, 20, *cases, size, 5)
+    transitions = kalman.TransitionModel(matrix, offset, (root @ root.mT).expand_as(matrix))
+    observations = kalman.ObservationModel.of(y, normal_tensor(4, outputs, size), y.new_full((outputs,), noise))
+    fast = kalman.filter_all(transitions, observations)
+    with plain_torch():
+        torch.testing.assert_close(fast, kalman.filter_all(transitions, observations), rtol=1e-6, atol=1e-6)
 
 
 class SecondOrder(uq.Transition):

@@ -45,7 +45,9 @@ def _evidence(past: Tensor, lags: int, noise: Tensor) -> ObservationModel:
     return ObservationModel.of(past.transpose(0, 1)[..., None], newest, noise.expand_as(past).transpose(0, 1).square())
 
 
-def _either(choice: Tensor, chosen: Belief, other: Belief) -> Belief:
+def _either(choice: Tensor, chosen: Belief | None, other: Belief) -> Belief:
+    if chosen is None:
+        return other
     return Belief(*(torch.where(choice[:, None, None], a, b) for a, b in zip(chosen, other, strict=True)))
 
 
@@ -85,7 +87,7 @@ def _cubature_filter(
         ahead, cross = _predict(model, belief, controls[:, end - 1])
         # A belief that has become vaguer than the history itself starts again from the interpolation.
         lost = ~(ahead.covariance.diagonal(0, 1, 2)[:, -width:] <= vaguest).all(1) | waiting[:, end - lags]
-        fresh = guess(end)
+        fresh = None if lost.is_cpu and not lost.any() else guess(end)
         ahead = _either(lost, fresh, ahead)
         row = ObservationModel(*(part[end] for part in observations))
         row = row if math.isinf(df) else _with_heavy_tails(row, ahead, df)

@@ -19,10 +19,13 @@ from torch import Tensor
 from ..support import matrix_loops
 from ..support.factors import batched_eigh, cholesky_or_nan
 from ..support.operators import as_array, operator
+from . import kalman_loops
 
 Parts = Sequence[Tensor]
 #: A recursion with fewer values in its matrices is not worth compiling for.
 COMPILED_VALUES = 3000
+#: With more states or outputs, batched matrix products beat the compiled filter.
+COMPILED_STATES = 12
 
 
 class Belief(NamedTuple):
@@ -93,7 +96,7 @@ def _whitener(covariance: Tensor) -> Tensor:
     if covariance.shape[-1] == 1:
         return torch.where(covariance > 0, covariance, 1.0).rsqrt()
     diagonal = covariance.diagonal(0, -2, -1).detach()
-    factor = cholesky_or_nan(covariance + torch.diag_embed(1e-13 * diagonal + (diagonal == 0)))
+    factor = cholesky_or_nan(covariance + torch.diag_embed(kalman_loops.CUSHION * diagonal + (diagonal == 0)))
     return torch.linalg.solve_triangular(factor, _eye(factor), upper=False)
 
 
@@ -186,8 +189,37 @@ def _previous(values: Tensor) -> Tensor:
     return torch.cat([torch.zeros_like(values[:1]), values[:-1]])
 
 
+def _compiled_filter(*model: Tensor) -> Filtered | None:
+    a, b, q, y, h, variance = model[:6]
+    outputs, size = h.shape[-2:]
+    columns = max(b.shape[-1], y.shape[-1])
+    rows = np.broadcast_shapes(*(part.shape[:-2] for part in model[:5]), variance.shape[:-1])
+    if max(outputs, size) > COMPILED_STATES or not outputs or not rows:
+        return None
+    means, squares, readings = (size, columns), (size, size), (outputs, columns)
+    shapes = squares, means, squares, readings, (outputs, size), (outputs,)
+    arrays = tuple(
+        as_array(part.expand(*rows, *shape)).reshape(-1, *shape)
+        for part, shape in zip((a, b, q, y, h, variance), shapes, strict=True)
+    )
+    found = means, squares, means, squares, readings, (outputs, outputs), (size, outputs), squares
+    results = tuple(np.zeros((math.prod(rows), *shape)) for shape in found)
+    room = np.empty(readings), np.empty((outputs, size)), np.empty(size)
+    kalman_loops.filter_rows(arrays, math.prod(rows[1:]), room, results)
+    ahead, spread, mean, covariance, white, whitener, gain, kept = (
+        torch.from_numpy(result.reshape(*rows, *result.shape[1:])) for result in results
+    )
+    return Filtered(Belief(ahead, spread), Belief(mean, covariance), white, Update(whitener, gain, kept, covariance))
+
+
 def filter_all(transitions: TransitionModel, observations: ObservationModel) -> Filtered:
     """Filter every row. Each observed output needs some noise, its own or the step's."""
+    return _filter_all(*transitions, *observations)
+
+
+@operator(_compiled_filter)
+def _filter_all(*model: Tensor) -> Filtered:
+    transitions, observations = TransitionModel(*model[:3]), ObservationModel(*model[3:])
     alone = update(transitions.covariance, observations)
     seen = _times(_times(alone.whitener, observations.matrix), transitions.matrix)
     stretches = (_times(alone.kept, transitions.matrix), alone.covariance, _times(seen.mT, seen))
