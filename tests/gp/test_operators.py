@@ -95,6 +95,16 @@ def test_a_fields_step_and_its_derivatives(degree, substeps, kernel, controls):
     torch.testing.assert_close(field.linearise(x, control), (fast[0], along_x.sum(2), along_weights.flatten(2)))
 
 
+@given(st.integers(1, 4), st.integers(1, 20), st.booleans())
+def test_a_polynomial_flows_derivatives_at_any_steps(size, points, timed):
+    x, control = normal_tensor(0, points, size), normal_tensor(1, points, 2).abs()
+    field = VectorField.polynomial(x, control, 3, 2, timed)
+    field.weights = 0.01 * normal_tensor(2, *field.weights.shape)
+    fast = field.linearise(x, control)
+    with plain_torch():
+        torch.testing.assert_close(fast, field.linearise(x, control))
+
+
 @given(st.integers(12, 60), st.integers(0, 9))
 def test_cross_validated_errors_are_those_of_separate_fits(rows, margin):
     x, y, prior = normal_tensor(0, rows, 3), normal_tensor(1, rows, 2), normal_tensor(2, 3).exp()

@@ -1,12 +1,15 @@
 """A vector field that is linear in some features, and the time step that it defines."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..support.integrate import rk4_adjoint, unit_flow
+from ..support.lanes import scratch
 from ..support.module import Float64Module
 from ..support.operators import as_array, operator
-from . import loops
+from . import loops, polynomial_loops
 from .elementary import loop_parts
 from .features import Features, Monomials
 from .operators import FAMILIES, kernel_code
@@ -17,9 +20,31 @@ def _slope(features: Features, x: Tensor, control: Tensor, lengths: Tensor | Non
     return slope if lengths is None else slope * lengths
 
 
+def _loop_inputs(x: Tensor, control: Tensor, lengths: Tensor | None) -> tuple[Any, Any]:
+    """Lay out the points, with a one in front, and the steps' lengths as the loops take them."""
+    inputs = torch.cat([x.new_ones(*x.shape[:-1], 1), x, control], -1).flatten(0, -2)
+    return as_array(inputs), as_array(x.new_ones(1) if lengths is None else lengths.flatten())
+
+
+def _polynomial_arguments(
+    features: Features, x: Tensor, control: Tensor, lengths: Tensor | None, coefficients: Tensor, substeps: int
+) -> tuple[Any, ...] | None:
+    """Lay out a flow as `polynomial_loops` takes it, if it is that of a polynomial."""
+    if not substeps or not isinstance(features.polynomial, Monomials) or features.size != features.polynomial.size:
+        return None
+    inputs, steps = _loop_inputs(x, control, lengths)
+    by_group = as_array(coefficients).reshape(-1, *coefficients.shape[-2:])
+    room = polynomial_loops.room_for(inputs.shape[1], *by_group.shape[1:], substeps)
+    return inputs, steps, as_array(features.polynomial.factors), by_group, room
+
+
 def _compiled_flow(
     features: Features, x: Tensor, control: Tensor, lengths: Tensor | None, coefficients: Tensor, substeps: int
 ) -> Tensor | None:
+    out = x.new_empty(x.shape[:-1].numel(), x.shape[-1])
+    if arguments := _polynomial_arguments(features, x, control, lengths, coefficients, substeps):
+        polynomial_loops.flow(*arguments, out.numpy())
+        return out.view(x.shape)
     gp = features.gp
     if features.user is not None or not isinstance(features.polynomial, Monomials):
         return None
@@ -30,12 +55,9 @@ def _compiled_flow(
         kernel = as_array(gp.centres.mT) * factor, as_array(gp.projection) * factor, kernel_code(gp.kernel, gp.product)
     else:
         return None
-    inputs = torch.cat([x.new_ones(*x.shape[:-1], 1), x, control], -1).flatten(0, -2)
-    steps = as_array(x.new_ones(1) if lengths is None else lengths.flatten())
     rows = as_array(coefficients.mT).reshape(-1, coefficients.shape[-1], coefficients.shape[-2])
-    out = x.new_empty(len(inputs), x.shape[-1])
     terms = as_array(features.polynomial.factors), loop_parts(features.elementary)
-    loops.flow(as_array(inputs), steps, *terms, *kernel, rows, substeps, out.numpy())
+    loops.flow(*_loop_inputs(x, control, lengths), *terms, *kernel, rows, substeps, out.numpy())
     return out.view(x.shape)
 
 
@@ -52,6 +74,46 @@ def flow(
     if not substeps:
         return _slope(features, x, control, lengths, coefficients)
     return unit_flow(lambda state: _slope(features, state, control, lengths, coefficients), x, substeps)
+
+
+def _compiled_linearisation(
+    field: "VectorField", x: Tensor, control: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    arguments = _polynomial_arguments(field.features, x, *field._split(control), weights, field.substeps)
+    if arguments is None:
+        return None
+    points, size = x.shape
+    out = x.new_empty(points, size * (size + weights.numel()))
+    polynomial_loops.derivatives(*arguments, (scratch(4, size, size), scratch(out.shape[1])), out.numpy())
+    along_state, along_weights = out.tensor_split([size * size], 1)
+    return field.advance(x, control), along_state.unflatten(1, (size, -1)), along_weights.unflatten(1, (size, -1))
+
+
+@operator(_compiled_linearisation)
+def _linearisation(field: "VectorField", x: Tensor, control: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`VectorField.linearise`, by going back through the stages of the step."""
+    coefficients = field.coefficients(weights)
+    stages = []
+
+    def recorded_slope(state: Tensor) -> Tensor:
+        stages.append(state)
+        return field.basis(state, control) @ coefficients
+
+    ahead = unit_flow(recorded_slope, x, field.substeps) if field.substeps else recorded_slope(x)
+    with torch.enable_grad():
+        points = torch.cat(stages).requires_grad_()
+        basis = field.basis(points, control.repeat(len(stages), 1))
+        totals = basis.sum(0) @ coefficients
+        rows = [torch.autograd.grad(total, points, retain_graph=True)[0] for total in totals]
+    jacobians = torch.stack(rows, 1).unflatten(0, (len(stages), -1))
+    if field.substeps:
+        along_state, along_slopes = rk4_adjoint(jacobians, 1 / field.substeps)
+    else:
+        along_slopes = torch.eye(x.shape[1], dtype=x.dtype, device=x.device).expand_as(jacobians)
+        along_state = jacobians[0] + field.increment * along_slopes[0]
+        ahead = x + ahead if field.increment else ahead
+    regressors = field.features.whitened(basis.detach()).unflatten(0, (len(stages), -1))
+    return ahead, along_state, torch.einsum("snab,snf->nafb", along_slopes, regressors).flatten(2)
 
 
 class VectorField(Float64Module, tag="vector_field"):
@@ -143,25 +205,4 @@ class VectorField(Float64Module, tag="vector_field"):
 
     def linearise(self, x: Tensor, control: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`advance`, and its derivatives in x, (point, state, state), and in `vector`, (point, state, weight)."""
-        coefficients = self.coefficients()
-        stages = []
-
-        def recorded_slope(state: Tensor) -> Tensor:
-            stages.append(state)
-            return self.basis(state, control) @ coefficients
-
-        ahead = unit_flow(recorded_slope, x, self.substeps) if self.substeps else recorded_slope(x)
-        with torch.enable_grad():
-            points = torch.cat(stages).requires_grad_()
-            basis = self.basis(points, control.repeat(len(stages), 1))
-            totals = basis.sum(0) @ coefficients
-            rows = [torch.autograd.grad(total, points, retain_graph=True)[0] for total in totals]
-        jacobians = torch.stack(rows, 1).unflatten(0, (len(stages), -1))
-        if self.substeps:
-            along_state, along_slopes = rk4_adjoint(jacobians, 1 / self.substeps)
-        else:
-            along_slopes = torch.eye(x.shape[1], dtype=x.dtype, device=x.device).expand_as(jacobians)
-            along_state = jacobians[0] + self.increment * along_slopes[0]
-            ahead = x + ahead if self.increment else ahead
-        regressors = self.features.whitened(basis.detach()).unflatten(0, (len(stages), -1))
-        return ahead, along_state, torch.einsum("snab,snf->nafb", along_slopes, regressors).flatten(2)
+        return _linearisation(self, x, control, self.weights)
