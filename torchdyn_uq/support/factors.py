@@ -1,11 +1,13 @@
 """Factorisations that suit a GPU: none waits for it, passes its limits, or runs there as a loop."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from .errors import InputError, NumericalError
+from .operators import is_compilable
 
 #: What a model raises when it does not suit the data. A failed factorisation is among that.
 UNSUITABLE = InputError, NumericalError, torch.linalg.LinAlgError
@@ -16,6 +18,8 @@ MOST_MATRICES = 2**14
 def cholesky_or_nan(matrix: Tensor) -> Tensor:
     """The lower factors of matrices (..., n, n). One that has none gives NaN, which carries on into the result."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
+    if is_compilable(matrix) and not failed.any():
+        return cast("Tensor", factor)
     return factor.masked_fill(failed[..., None, None] > 0, math.nan)
 
 

@@ -13,13 +13,15 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, codegen, types
 from numba.np.arrayobj import populate_array
 from numpy import ndarray
 
 from .compiling import inner
 
 WIDTH = 8
+#: How many `Lanes` the CPU's registers hold: 32 with AVX-512, and 8 with AVX2 or ARM's NEON.
+REGISTERS = 32 if "+avx512f" in codegen.get_host_cpu_features() else 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _extending: Any = numba.extending
 _Type: Any = types.Type

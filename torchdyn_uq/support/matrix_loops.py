@@ -3,10 +3,12 @@
 from numpy import ndarray
 
 from .compiling import in_place, inner
-from .lanes import WIDTH, as_lanes
+from .lanes import REGISTERS, WIDTH, as_lanes
 
 #: So many rows of a matrix are copied at a time, into panels of `WIDTH` columns that stay in the cache.
 PANEL_ROWS = 120
+#: So many panels are multiplied at a time. A tile of two needs eight registers for its sums alone.
+TILE_PANELS = 2 if REGISTERS > 8 else 1
 
 
 @inner
@@ -22,7 +24,7 @@ def _pack(x: ndarray, panels: ndarray) -> None:
 
 @in_place
 def gram(x: ndarray, panels: ndarray, sums: ndarray, out: ndarray) -> None:
-    """out = xᵀx, of which only the upper half is worked out. Tiles of 4 rows by 2 panels stay in registers.
+    """out = xᵀx, of which only the upper half is worked out. Tiles of 4 rows by `TILE_PANELS` stay in registers.
 
     Args:
         panels, sums: lanes of zeros, (panel, PANEL_ROWS) and (column, panel), for an even number of panels.
@@ -32,23 +34,26 @@ def gram(x: ndarray, panels: ndarray, sums: ndarray, out: ndarray) -> None:
     for start in range(0, len(x), PANEL_ROWS):
         block = x[start : start + PANEL_ROWS]
         _pack(block, panels)
-        for k in range(0, len(panels), 2):
-            for i in range(0, min(len(out), WIDTH * (k + 2)), 4):
+        for k in range(0, len(panels), TILE_PANELS):
+            last = k + TILE_PANELS - 1
+            for i in range(0, min(len(out), WIDTH * (last + 1)), 4):
                 left = panels[i // WIDTH]
                 j = i % WIDTH
                 a, b, c, d = tiles[i, k], tiles[i + 1, k], tiles[i + 2, k], tiles[i + 3, k]
-                e, f, g, h = tiles[i, k + 1], tiles[i + 1, k + 1], tiles[i + 2, k + 1], tiles[i + 3, k + 1]
+                e, f, g, h = tiles[i, last], tiles[i + 1, last], tiles[i + 2, last], tiles[i + 3, last]
                 for row in range(len(block)):
                     a += left[row, j] * right[k, row]
                     b += left[row, j + 1] * right[k, row]
                     c += left[row, j + 2] * right[k, row]
                     d += left[row, j + 3] * right[k, row]
-                    e += left[row, j] * right[k + 1, row]
-                    f += left[row, j + 1] * right[k + 1, row]
-                    g += left[row, j + 2] * right[k + 1, row]
-                    h += left[row, j + 3] * right[k + 1, row]
+                    if TILE_PANELS > 1:
+                        e += left[row, j] * right[last, row]
+                        f += left[row, j + 1] * right[last, row]
+                        g += left[row, j + 2] * right[last, row]
+                        h += left[row, j + 3] * right[last, row]
                 tiles[i, k], tiles[i + 1, k], tiles[i + 2, k], tiles[i + 3, k] = a, b, c, d
-                tiles[i, k + 1], tiles[i + 1, k + 1], tiles[i + 2, k + 1], tiles[i + 3, k + 1] = e, f, g, h
+                if TILE_PANELS > 1:
+                    tiles[i, last], tiles[i + 1, last], tiles[i + 2, last], tiles[i + 3, last] = e, f, g, h
     for i in range(len(out)):
         for j in range(i, len(out)):
             out[i, j] = out[j, i] = sums[i, j // WIDTH, j % WIDTH]
