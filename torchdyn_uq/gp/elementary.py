@@ -54,7 +54,15 @@ class Elementary(Float64Module, tag="elementary_features"):
         arguments = (z @ self.slopes + self.offsets).split(self.counts, -1)
         parts = zip(FUNCTIONS.values(), arguments, strict=True)
         factors = torch.cat([function(argument) for function, argument in parts if argument.shape[-1]], -1)
-        return factors[..., self.pairs[0]] * factors[..., self.pairs[1]]
+        return factors.index_select(-1, self.pairs[0]) * factors.index_select(-1, self.pairs[1])
+
+    def only(self, numbers: Tensor) -> "Elementary":
+        """Keep the features with these numbers, and the factors that they need."""
+        needed, pairs = self.pairs[:, numbers].unique(return_inverse=True)
+        functions = np.repeat(np.arange(len(FUNCTIONS)), self.counts)[needed.tolist()]
+        counts = np.bincount(functions, minlength=len(FUNCTIONS)).tolist()
+        formulas = [self.formulas[number] for number in numbers.tolist()]
+        return Elementary(counts, self.slopes[:, needed], self.offsets[needed], pairs, formulas)
 
     def names(self, inputs: Sequence[str]) -> list[str]:
         """Name the features, such as "sin(x0)" and "x1 x0/(2.5 + x0)"."""

@@ -92,19 +92,22 @@ def _compiled_linearisation(
 @operator(_compiled_linearisation)
 def _linearisation(field: "VectorField", x: Tensor, control: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`VectorField.linearise`, by going back through the stages of the step."""
-    coefficients = field.coefficients(weights)
+    used = field.with_parts(weights=weights).without_unused_terms()
+    coefficients = used.coefficients()
     stages = []
 
     def recorded_slope(state: Tensor) -> Tensor:
         stages.append(state)
-        return field.basis(state, control) @ coefficients
+        return used.basis(state, control) @ coefficients
 
     ahead = unit_flow(recorded_slope, x, field.substeps) if field.substeps else recorded_slope(x)
+    controls = control.repeat(len(stages), 1)
     with torch.enable_grad():
         points = torch.cat(stages).requires_grad_()
-        basis = field.basis(points, control.repeat(len(stages), 1))
+        basis = used.basis(points, controls)
         totals = basis.sum(0) @ coefficients
         rows = [torch.autograd.grad(total, points, retain_graph=True)[0] for total in totals]
+    basis = basis if used.features is field.features else field.basis(points.detach(), controls)
     jacobians = torch.stack(rows, 1).unflatten(0, (len(stages), -1))
     if field.substeps:
         along_state, along_slopes = rk4_adjoint(jacobians, 1 / field.substeps)
@@ -170,6 +173,18 @@ class VectorField(Float64Module, tag="vector_field"):
     def with_vector(self, vector: Tensor) -> "VectorField":
         """The inverse of `vector`."""
         return self.with_parts(weights=vector.view_as(self.weights))
+
+    def without_unused_terms(self) -> "VectorField":
+        """The same field, without the elementary features that have no weight. A search tries hundreds at once."""
+        features = self.features
+        if features.elementary is None:
+            return self
+        before, own, after = self.weights.tensor_split(
+            [features.parametric - features.elementary.size, features.parametric]
+        )
+        used = own.any(1).nonzero()[:, 0]
+        fewer = features.changed(elementary=features.elementary.only(used) if len(used) else None)
+        return self.changed(features=fewer, weights=torch.cat([before, own[used], after]))
 
     def coefficients(self, weights: Tensor | None = None) -> Tensor:
         """Its own weights, or some others (..., feature, state), as what multiplies the basis."""

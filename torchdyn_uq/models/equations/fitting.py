@@ -49,6 +49,7 @@ class SparseFit:
         least_measurement, least_process: no standard deviation of a noise is lower. Rounding and the integrator's own
             error would otherwise call for terms.
         least_share: nor is the process noise's lower than this share of the measurement noise's.
+        hopeless_share: equations whose process noise is this many times the measurement noise cannot be exact.
     """
 
     library: Library
@@ -59,6 +60,7 @@ class SparseFit:
     least_measurement: float = 1e-5
     least_process: float = 1e-6
     least_share: float = 1e-3
+    hopeless_share: float = 3.0
 
     def floor_variances(self, noise: Tensor) -> Tensor:
         """Variances (2, state) within their floors."""
@@ -91,7 +93,7 @@ class SparseFit:
         design = triangle[:, :-1]
         target = design @ (fit.field.weights - self.library.offset).flatten() - triangle[:, -1]
         log_odds = self.library.log_odds.repeat_interleave(fit.states.shape[1])
-        x, y, odds = (part.cpu().numpy() for part in (design @ self.library.matrix(), target, log_odds))
+        x, y, odds = (part.cpu().numpy() for part in (self.library.design(design), target, log_odds))
         regression = SpikeAndSlab(x, y, odds, self.largest)
         best = regression.best(self._starts(subset) if widely or subset is None else [subset], self.patience)
 
@@ -131,8 +133,10 @@ class SparseFit:
         return max(kept[1:] or kept, key=lambda each: each.fit.evidence, default=found)
 
     def without_process_noise(self, found: SparseEstimate) -> SparseEstimate | None:
-        """The fit in which the equations are exact, if it can be made."""
+        """The fit in which the equations are exact, if it can be made and has any chance."""
         fit = found.fit
+        if (fit.noise[0] > self.hopeless_share**2 * fit.noise[1]).any():
+            return None
         least = self.floor_variances(fit.noise * fit.noise.new_tensor([[0.0], [1.0]]))
         try:
             exact = replace(fit, noise=least, evidence=-math.inf, by_row=replace(fit.by_row, shocks=None))

@@ -195,6 +195,7 @@ class Library(Float64Module, tag="library"):
         """(..., feature, state) for flat coefficients."""
         return self.offset + self.changes(coefficients).unflatten(-1, self.units.shape)
 
-    def matrix(self) -> Tensor:
-        """(weight, coefficient) `changes`, as a matrix."""
-        return self.changes(torch.diag(torch.ones_like(self.units).flatten())).mT
+    def design(self, along_weights: Tensor) -> Tensor:
+        """Turn derivatives in the flat weights, (row, weight), into those in the coefficients."""
+        by_term = self.expansion.mT @ along_weights.unflatten(1, (-1, len(self.scale)))
+        return (by_term * (self.units / self.scale)).flatten(1)

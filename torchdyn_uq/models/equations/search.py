@@ -168,8 +168,10 @@ class LibrarySearch:
             used = found.among(found.best.subset)
             terms = [part for term in self._likely_terms(found) for part in (term.split() if term in used else [term])]
             finer = self._restated(found, terms)
-            # Each part of a cell has less of the prior, so a split that finds nothing better loses.
-            if finer.evidence < found.evidence or all(len(term.split()) == 1 for term in used):
+            # Each part of a cell has less of the prior, so a split that finds nothing better loses. Beside process
+            # noise, a small gain makes no difference.
+            least_gain = SEARCH.noisy_evidence if finer.exact is None else 0.0
+            if finer.evidence < found.evidence + least_gain or all(len(term.split()) == 1 for term in used):
                 return finer
             found = finer
         return found
