@@ -110,9 +110,11 @@ class Stacking:
 
 def blend(errors: Tensor, weights: Tensor, counts_dissent: bool = True) -> Tensor:
     """The pool's sorted samples (chain, origin, lead, column), from its members'."""
+    members = weights.any(0)
+    errors, weights = errors[members], weights[:, members]
     ordered = torch.zeros_like(errors[0])
-    for member in weights.any(0).nonzero()[:, 0].tolist():
-        ordered.addcmul_(ordered_along(errors[member], 0), weights[:, member, None])
+    for own, weight in zip(errors, weights.mT, strict=True):
+        ordered.addcmul_(ordered_along(own, 0), weight[:, None])
     if not counts_dissent:
         return ordered
     paths = errors.transpose(1, 2)

@@ -71,7 +71,9 @@ class WindowLayout(Float64Module, tag="window_layout"):
         states = self.encoding.standard(interpolate_gaps(data).states).nan_to_num()
 
         def around(values: Tensor, first: int, stop: int) -> Tensor:
-            return values[rows[:, None] + torch.arange(first, stop, device=rows.device)]
+            """Copying each stretch whole is several times quicker than picking its rows."""
+            stretches = values.contiguous().unfold(0, stop - first, 1).mT
+            return stretches.index_select(0, rows + first)
 
         controls = around(self.encoding.standard_controls(data.controls), 1 - self.control_lags, 1)
         x, level = self.inputs(around(states, 1 - self.lags, 1), controls)
