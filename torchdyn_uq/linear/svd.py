@@ -14,6 +14,11 @@ Rank = int | float | str | None
 WIDE_VALUES = 2**22
 #: The Gram matrix squares the condition number, so it serves only down to this relative singular value.
 GRAM_REACH = 1e-4
+#: A first guess at the leading directions reads one block of columns in so many.
+SAMPLED = 10
+#: The most that those directions may be off by, in radians, and the most steps that are taken to get there.
+ANGLE = 1e-7
+MOST_STEPS = 3
 
 
 class Decomposition(NamedTuple):
@@ -65,6 +70,41 @@ def _gram(x: Tensor) -> Tensor:
     return gram
 
 
+def _dominant_directions(x: Tensor, rank: int) -> Tensor | None:
+    """Span the leading left singular vectors of wide data by subspace iteration, if all the rest is faint.
+
+    What a subspace leaves of the sum of squares bounds the next eigenvalue of x xᴴ. That bounds the subspace's error
+    (Davis and Kahan, 1970), and the factor by which a step shrinks it. So no mode is missed, though the first guess is
+    from a sample of the columns.
+    """
+    blocks = x.split(max(1, x.shape[1] // (25 * SAMPLED)), 1)
+    squares, vectors = torch.linalg.eigh(_gram(torch.cat(blocks[::SAMPLED], 1)))
+    if not squares[:-rank].sum() < squares[-rank] / 30:
+        return None
+    left = vectors[:, -rank:]
+    total = torch.linalg.vector_norm(x).square()
+    for _ in range(MOST_STEPS):
+        image = (left.mH @ x @ x.mH).mH
+        inner = left.mH @ image
+        squares = torch.linalg.eigvalsh(inner)
+        rest = (total - squares.sum()).clamp_min(1e-14 * total)
+        if not squares[0] > torch.maximum(2 * rest, GRAM_REACH**2 * squares[-1]):
+            return None
+        error = torch.linalg.matrix_norm(image - left @ inner, 2) / (squares[0] - rest)
+        left = torch.linalg.qr(image).Q
+        if error * rest / squares[0] < ANGLE:
+            return left
+    return None
+
+
+def _decompose_within(x: Tensor, span: Tensor) -> Decomposition:
+    """Decompose the part of x in the span of some orthonormal columns."""
+    projected = span.mH @ x
+    squares, rotation = (part.flip(-1) for part in torch.linalg.eigh(projected @ projected.mH))
+    values = squares.sqrt()
+    return Decomposition(span @ rotation, values, (rotation / values).mH @ projected, values)
+
+
 def decompose(x: Tensor, rank: Rank, *, quiet: bool = False) -> Decomposition:
     """The truncated SVD of snapshots (row, column). Wide data is never copied whole."""
     rows, columns = x.shape
@@ -93,6 +133,16 @@ def decompose(x: Tensor, rank: Rank, *, quiet: bool = False) -> Decomposition:
     if isinstance(rank, int) and kept < rank and not quiet:
         warn(f"rank={rank} is above the data's rank, which is {kept}; rank {kept} is used.")
     return Decomposition(left, values[:kept], right, values)
+
+
+def decompose_leading(x: Tensor, rank: Rank, *, quiet: bool = False) -> Decomposition:
+    """`decompose`, for a caller that needs no singular value beyond the rank. For very wide data it can be quicker."""
+    rows, columns = x.shape
+    if isinstance(rank, int) and 10 * rank <= rows <= columns / (5 * SAMPLED) and x.numel() > WIDE_VALUES:
+        span = _dominant_directions(x, rank)
+        if span is not None:
+            return _decompose_within(x, span)
+    return decompose(x, rank, quiet=quiet)
 
 
 def residual_variance(y: Tensor, scores: Tensor, basis: Tensor, offset: Tensor | None = None) -> Tensor:

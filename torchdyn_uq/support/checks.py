@@ -93,7 +93,8 @@ def as_matrix(name: str, values: Any, axes: str, *, gaps: bool = False) -> Tenso
 
 def _require_finite(name: str, matrix: Tensor, gaps: bool) -> None:
     parts = torch.view_as_real(matrix) if matrix.is_complex() else matrix
-    if (parts.amin() >= -LARGEST_VALUE) & (parts.amax() <= LARGEST_VALUE):
+    lowest, highest = parts.aminmax()
+    if (lowest >= -LARGEST_VALUE) & (highest <= LARGEST_VALUE):
         return
     faults = [
         (matrix.isinf(), "an infinite value", "Remove it" + (", or mark it as a gap with NaN." if gaps else ".")),

@@ -75,7 +75,7 @@ class LinearForecaster(Remembering, ModalForecaster):
 
     def _warn_of_scales(self, data: Trajectories, transition: LiftedProcess) -> None:
         """DMD takes the numbers as they are, so an offset or a column's units can spoil it."""
-        centre, scale = moments(thin_to(data.states, 500))
+        centre, scale = moments(thin_to(thin_to(data.states.mT, 8 * CALIBRATION_COLUMNS).mT, 500))
         if not self.intercept and centre.norm() > OFFSET * scale.norm() > 0:
             warn(
                 f"The data lies {float(centre.norm() / scale.norm()):.3g} standard deviations from zero, and the "

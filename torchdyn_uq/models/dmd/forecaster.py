@@ -9,7 +9,7 @@ from torch import Tensor
 from ...core.process import Process
 from ...data.trajectories import Trajectories, to_complex, to_real
 from ...forecasting.record import record_of
-from ...linear.svd import Rank, decompose
+from ...linear.svd import Rank, decompose_leading
 from ...support.checks import choice, count
 from ...support.errors import InputError, warn
 from .base import LinearForecaster
@@ -182,7 +182,7 @@ def fit_linear_model(model: DMD, data: Trajectories, lift: Lift, rank: Rank, is_
     pairs = model._lifted_pairs(data, lift)
     if is_refit and isinstance(rank, int) and model.estimator != "paper":
         rank = REGRESSION.refit_rank(rank, *pairs.drive.shape)
-    svd = decompose(pairs.before, rank, quiet=is_refit)
+    svd = decompose_leading(pairs.before, rank, quiet=is_refit)
     regression = ReducedPairs.of(pairs, svd)
     fitted = fit_operator(data, lift, pairs, regression)
     if not is_refit and model.estimator != "paper":

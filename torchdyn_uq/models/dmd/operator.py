@@ -116,7 +116,7 @@ class ReducedPairs:
         regressors = torch.cat([scores, pairs.drive], 1)
         norms = regressors.norm(dim=0).clamp_min(1e-300)
         solver = torch.linalg.pinv(regressors / norms, rtol=1e-13) / norms[:, None]
-        return cls(svd.right.mH, scores, pairs.after @ svd.right.mH, regressors, solver)
+        return cls(svd.right.mH, scores, (svd.right @ pairs.after.mH).mH.resolve_conj(), regressors, solver)
 
     @cached_property
     def dynamics(self) -> Tensor:
@@ -150,25 +150,24 @@ def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, regression: R
     dynamics, errors = regression.dynamics, regression.errors
     size = scores.shape[1]
     width = pairs.newest.shape[1]
-    images = regression.solver @ pairs.newest
+    is_wide = len(scores) > regressors.shape[1] and width > max(64, 2 * size)
+    # The part of a wide snapshot's error that the reduced error explains goes with it.
+    cut = 1e-13 * float(scores[:, 0].norm())
+    unmix = torch.linalg.pinv(errors, atol=cut, rtol=1e-10) if is_wide else errors.mT[:0]
+    visible = torch.cat([regression.solver, unmix - unmix @ regressors @ regression.solver]) @ pairs.newest
+    images = visible[: regressors.shape[1]]
     df = max(1, len(scores) - regressors.shape[1])
     if len(scores) <= regressors.shape[1]:
         # No residual is left, so all that the other pairs fail to predict of a snapshot counts as its noise.
-        visible = images
         carried = torch.eye(len(images), dtype=scores.dtype, device=scores.device)
         noise = to_real(regression.left_out_errors(pairs.newest)).square().mean(0).sqrt()
         errors = torch.cat([errors, torch.zeros_like(regressors)], 1)
-    elif width <= max(64, 2 * size):
+    elif not is_wide:
         carried = images
         visible = torch.eye(width, dtype=scores.dtype, device=scores.device)
         noise = None
         errors = torch.cat([errors, pairs.newest - regressors @ images], 1)
     else:
-        # The part of the snapshot's error that the reduced error explains goes with it.
-        cut = 1e-13 * float(scores[:, 0].norm())
-        unmix = torch.linalg.pinv(errors, atol=cut, rtol=1e-10)
-        loadings = unmix @ pairs.newest - (unmix @ regressors) @ images
-        visible = torch.cat([images, loadings])
         carried = torch.eye(len(images), len(visible), dtype=scores.dtype, device=scores.device)
         variance = residual_variance(pairs.newest, torch.cat([regressors, errors], 1), visible)
         noise = (variance * len(scores) / max(1, df - size)).sqrt()
