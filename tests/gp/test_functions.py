@@ -55,3 +55,20 @@ def test_a_persistent_error_is_covered_where_fresh_draws_miss_it():
         scores[draws] = uq.score(model.forecast(200, num_samples=39), y[60:])
     assert scores["function"]["coverage"] > max(0.9, scores["independent"]["coverage"] + 0.1)
     assert scores["function"]["interval_length"] < y.std()  # a quarter of the width that needs no model
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+@torch.no_grad()
+def test_draws_hardly_move_when_their_redundant_centres_are_dropped(noise, rng):
+    x, new = (torch.tensor(rng.normal(size=(size, 2))) for size in (400, 300))
+    y = x.prod(1, keepdim=True) + noise * torch.tensor(rng.normal(size=(400, 1)))
+    gp = uq.PPGP(x, y).fit()
+    drawn = functions.AnchoredDraws(gp, functions.anchors_among(gp, new), 20, RandomSource(0, x.device))
+    points = torch.cat([new, 3 * new]).expand(20, -1, -1)
+    before = drawn(points)
+    drawn.drop_redundant_centres()
+    sd = (drawn.residual_correlation(points[0])[1] * gp.current_posterior().variances).sqrt()
+    moves = (drawn(points) - before)[..., 0].square().mean(0).sqrt() / sd
+    assert len(drawn.kernel_sum.centres) < 400
+    assert moves.median() < 0.2
+    assert moves.max() < 0.7

@@ -16,6 +16,7 @@ Random Fourier features could not stand for the prior here: the nugget can be 10
 import math
 from typing import NamedTuple
 
+import scipy
 import torch
 from torch import Tensor, nn
 from torch.linalg import solve_triangular
@@ -31,6 +32,8 @@ from .marginal import Marginal, nugget_floor
 ANCHORS = 200
 #: The anchors are chosen from this many points.
 ANCHOR_POOL = 800
+#: A centre is redundant if the others explain its prior variance to within this share of the usual posterior one.
+REDUNDANT = 0.1
 
 
 class KernelExpansion(nn.Module):
@@ -167,6 +170,25 @@ class AnchoredDraws(KernelExpansion):
         self.register_buffer("sigma", sigma)
         for name, values in anchors._asdict().items():
             self.register_buffer(f"anchor_{name}", values)
+
+    def drop_redundant_centres(self) -> None:
+        """Sum over fewer centres, and pass the weights of the rest on to them. It is for the CPU, without gradients.
+
+        The centres of a smooth kernel are nearly dependent, and a pivoted Cholesky factor finds those that matter. A
+        draw typically moves by under a fifth of the posterior's standard deviation.
+        """
+        gp = self.gp
+        centres = torch.cat([gp.current_posterior().features, self.anchor_features])
+        usual = float(self.anchor_factor.square().sum(1).median())
+        tolerance = max(REDUNDANT * usual, nugget_floor(len(gp.x)) / 2)
+        matrix = evaluate(gp.covar_module, centres, centres).numpy()
+        packed, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix, tol=tolerance, lower=True)
+        kept, dropped = (torch.from_numpy(pivots).long() - 1).tensor_split([rank])
+        own, across = torch.from_numpy(packed[:, :rank]).tril().tensor_split([rank])
+        weights = self.kernel_sum.weights.mT
+        passed = solve_triangular(own, (weights[..., dropped] @ across).flatten(0, 1), upper=False, left=False)
+        weights = weights[..., kept] + passed.unflatten(0, weights.shape[:2])
+        self.kernel_sum = KernelSum(gp.covar_module, centres[kept], weights.mT)
 
     def residual_correlation(self, points: Tensor) -> Tensor:
         """(2, point) over σ², at inputs (point, input): the posterior variance that the draws lack, and all of it."""

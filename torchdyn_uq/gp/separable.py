@@ -1,5 +1,7 @@
 """The tables with which `separable_loops` sums the default kernel, kept from one call to the next."""
 
+import threading
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..support.lanes import WIDTH
 from ..support.operators import as_array, over_rows
-from .separable_loops import QUAD, TILE, Arrays, add_sums, room_for
+from .separable_loops import QUAD, TILE, Arrays, Room, add_sums, room_for
 
 #: Nothing overflows with at most this many inputs, while the centres' largest sizes add up to at most the second.
 MOST_INPUTS = 16
@@ -37,13 +39,22 @@ class Sums:
         self.arrays: Arrays = as_array(gain), as_array(centres.abs().amax(0)), as_array(tables), as_array(weights)
         self.centres = len(centres)
         self.groups, self.outputs = weights.shape[1:3]
+        self._kept = threading.local()
+
+    def room_for(self, points: int) -> Room:
+        """This thread's scratch space. To make it anew at each step, threads would queue for the interpreter."""
+        if getattr(self._kept, "points", None) != points:
+            self._kept.room = room_for(points, self.arrays)
+            self._kept.points = points
+        room: Room = self._kept.room
+        return room
 
     def __call__(self, x: Tensor) -> Tensor:
         points = as_array(x).reshape(-1, x.shape[2])
         out = np.zeros((len(points), self.outputs))
 
         def add(start: int, stop: int) -> None:
-            room = room_for(stop - start, self.arrays)
+            room = self.room_for(stop - start)
             add_sums(points[start:stop], self.arrays, room, len(points) // self.groups, start, out[start:stop])
 
         over_rows(add, len(out), self.centres)

@@ -97,7 +97,7 @@ def compiled_step(
     arrays = rows.numpy().reshape(-1, rows.shape[2]), as_array(forcing).reshape(-1, size)
 
     def advance(start: int, stop: int) -> None:
-        room = separable_loops.room_for((stop - start) * len(index), sums.arrays)
+        room = sums.room_for((stop - start) * len(index))
         _steps(*arrays, dt, stencil, trend, sums.arrays, room, start, stop)
 
     over_rows(advance, len(arrays[0]), 4 * len(index) * sums.centres)

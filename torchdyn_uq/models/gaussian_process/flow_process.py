@@ -29,6 +29,8 @@ HALF_WIDTH = 4
 CORRECTED = "corrected differences"
 #: How many inputs of the GP the error of its steps is measured on.
 STEP_ERROR_POINTS = 500
+#: A forecast with this many sites, chains and steps in all repays the search for redundant centres.
+LONG_RUN = 200_000
 
 
 class Stencil(Float64Module, tag="stencil"):
@@ -190,6 +192,9 @@ class VectorFieldTransition(WindowProcess, tag="gp_slope"):
         windows, driving = plug_in_path(self.mean_dynamics(), origin.state, controls, scale)
         path = self.stencil(windows[:, 0], driving).unflatten(0, (len(windows) // len(origin.state), -1))
         drawn = functions.AnchoredDraws(self.gp, functions.anchors_along(self.gp, path), len(state), rng)
+        is_long = len(state) * len(self.stencil.index) * controls.shape[1] >= LONG_RUN
+        if is_long and is_compilable(state) and not torch.is_grad_enabled():
+            drawn.drop_redundant_centres()
         nugget_sd = (drawn.sigma * self.gp.tracked_nugget().sqrt()).expand(-1, len(self.stencil.index), -1)
         noise_sd = nugget_sd.flatten(1) if self.step_error is None else nugget_sd.flatten(1).hypot(self.step_error)
         return Chains(len(state), state, self._flow(drawn, len(state)), GPNoise(noise_sd))
