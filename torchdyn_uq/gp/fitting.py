@@ -34,11 +34,13 @@ class OptimiserTuning:
 
     Attributes:
         patience: a run stops after this many evaluations in a row that gain less than its tolerance.
+        tiny_step: or after one, if that moved no parameter further than this.
         same_mode: points whose log hyperparameters all agree this closely lead to the same mode.
         negligible: a log nugget below this is lost in its floor.
     """
 
     patience: int = 4
+    tiny_step: float = 0.01
     same_mode: float = 0.2
     negligible: float = -32.0
 
@@ -134,12 +136,52 @@ def lbfgs(parameters: Sequence[Tensor], iterations: int) -> torch.optim.LBFGS:
     )
 
 
+def _distance(a: Tensor, b: Tensor) -> float:
+    """The largest difference between two vectors of raw parameters that makes any difference."""
+    return float((a.clamp_min(OPTIMISER.negligible) - b.clamp_min(OPTIMISER.negligible)).abs().max())
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """What L-BFGS moves in: the raw parameters, but for a last one that is the log of a nugget's excess over a floor.
+
+    A simulator's nugget ends at its floor, and that logarithm would take a step for each factor of e on the way. In
+    its place is s, with log(nugget / floor) = √(s² + 1) − 1. The floor is then an ordinary minimum, at s = 0.
+
+    Attributes:
+        floor: None if there is no such parameter.
+        least_excess: over the floor, as a share of it.
+    """
+
+    floor: float | None = None
+    least_excess: float = 1e-6
+
+    def of(self, raw: Tensor) -> Tensor:
+        """Convert a vector of raw parameters."""
+        if self.floor is None:
+            return raw.clone()
+        height = (raw[-1:].exp() / self.floor - self.least_excess).clamp_min(0).log1p()
+        return torch.cat([raw[:-1], (height * (height + 2)).sqrt()])
+
+    def raw(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """Convert a point back, and return each raw parameter's derivative in its coordinate too."""
+        if self.floor is None:
+            return point.clone(), torch.ones_like(point)
+        s = point[-1:]
+        root = (s.square() + 1).sqrt()
+        growth = (root - 1).expm1()
+        slope = (growth + 1) / (growth + self.least_excess) * s / root
+        raw = (self.floor * (growth + self.least_excess)).log()
+        return torch.cat([point[:-1], raw]), torch.cat([torch.ones_like(point[:-1]), slope])
+
+
 def minimise(
     loss: Callable[[], Tensor],
     parameters: Sequence[Tensor],
     iterations: int,
     tolerance: float,
     modes: Sequence[Tensor] = (),
+    coordinates: Coordinates | None = None,
 ) -> float:
     """L-BFGS from the current values. It leaves the parameters at the best point seen, and returns its loss.
 
@@ -147,24 +189,29 @@ def minimise(
     is waited for once in each evaluation.
     """
     best_point = flatten(parameters).cpu()
-    point = best_point.clone().requires_grad_()
+    coordinates = coordinates or Coordinates()
+    point = coordinates.of(best_point).requires_grad_()
     modes = [mode.cpu() for mode in modes]
     best = math.inf
-    idle = 0
+    idle = evaluations = 0
 
     def closure() -> float:
-        nonlocal best, best_point, idle
-        value, point.grad = value_and_gradient(loss, parameters, point.detach())
+        nonlocal best, best_point, idle, evaluations
+        raw, slopes = coordinates.raw(point.detach())
+        value, gradient = value_and_gradient(loss, parameters, raw)
+        point.grad = (gradient * slopes).nan_to_num()
         idle = 0 if value < best - tolerance else idle + 1
+        evaluations += 1
+        is_tiny = _distance(raw, best_point) < OPTIMISER.tiny_step
+        has_settled = (
+            idle and is_tiny and evaluations > OPTIMISER.patience
+        )  # the first steps have yet to find their size
         if value < best:
             best = value
-            best_point = point.detach().clone()
-        arrived = any(
-            (best_point.clamp_min(OPTIMISER.negligible) - mode.clamp_min(OPTIMISER.negligible)).abs().max()
-            < OPTIMISER.same_mode
-            for mode in modes
-        )
-        if arrived or math.isinf(best) or idle >= OPTIMISER.patience + (2 if value > best + 100 * tolerance else 0):
+            best_point = raw
+        arrived = any(_distance(best_point, mode) < OPTIMISER.same_mode for mode in modes)
+        has_stalled = idle >= OPTIMISER.patience + (2 if value > best + 100 * tolerance else 0)
+        if arrived or has_settled or has_stalled or math.isinf(best):
             raise _Stalled
         # A failed factorisation looks like a somewhat worse point, so that the line search backs off.
         return min(value, best + 1 + abs(best))
@@ -243,9 +290,11 @@ def fit(
         if parameters:
             results: list[tuple[float, Tensor]] = []
             tolerance = nats / (len(gp.x) * len(gp.active))
+            floor = float(gp.raw_nugget_constraint.lower_bound) if gp.raw_nugget.requires_grad else None
             for point in progress(ranked_starts(gp, grid)[:starts], "Fitting"):
                 assign(parameters, point)
-                value = minimise(gp.loss, parameters, iterations, tolerance, [mode for _, mode in results])
+                modes = [mode for _, mode in results]
+                value = minimise(gp.loss, parameters, iterations, tolerance, modes, Coordinates(floor))
                 results.append((value, flatten(parameters)))
             assign(parameters, min(results, key=lambda result: result[0])[1])
     warn_of_collapse(gp)
