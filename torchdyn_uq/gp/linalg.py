@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from ..support.errors import NumericalError
-from ..support.factors import cholesky_or_nan
+from ..support.factors import cholesky_inverse, cholesky_or_nan
 from ..support.module import Float64Module
 
 #: The inverse factor is triangular, and is applied in strips of this many rows to skip most of its zeros.
@@ -29,14 +29,6 @@ def cholesky(matrix: Tensor) -> Tensor:
 def cholesky_in_a_loss(matrix: Tensor) -> Tensor:
     """Factorise a matrix. Off the CPU a failure leaves NaN, so that only the loss has to be waited for."""
     return cholesky(matrix) if matrix.is_cpu else cholesky_or_nan(matrix)
-
-
-def _inverse_from(factor: Tensor) -> Tensor:
-    """(factor factorᵀ)⁻¹. CUDA waits at torch's own routine."""
-    if factor.is_cpu:
-        return torch.cholesky_inverse(factor).mT
-    half: Tensor = solve_triangular(factor, torch.diag(torch.ones_like(factor[0])), upper=False)
-    return half.mT @ half
 
 
 class Regression(NamedTuple):
@@ -77,7 +69,9 @@ class _LogLikelihood(torch.autograd.Function):
     """One factorisation gives the value and the closed-form gradient."""
 
     @staticmethod
-    def forward(ctx: Any, covariance: Tensor, y: Tensor, basis: Tensor) -> Tensor:
+    def forward(ctx: Any, correlation: Tensor, nugget: Tensor, y: Tensor, basis: Tensor) -> Tensor:
+        covariance = correlation.clone()
+        covariance.diagonal().add_(nugget)
         factor = cholesky_in_a_loss(covariance)
         fit = whiten(factor, y, basis)
         ctx.save_for_backward(factor, fit.q, fit.residual, fit.squares())
@@ -86,20 +80,21 @@ class _LogLikelihood(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor | None, None]:
         factor, q, residual, squares = ctx.saved_tensors
         outputs = residual.shape[1]
         gain = (ctx.df / squares).sqrt()
         weights = solve_triangular(factor.mT, residual * gain, upper=True)
         trend = solve_triangular(factor.mT, q, upper=True)
-        slope = _inverse_from(factor).addmm_(trend, trend.mT, beta=-outputs, alpha=outputs)
-        slope = slope.addmm_(weights, weights.mT).mul_(gradient / 2)
-        return slope, -gradient * weights * gain if ctx.needs_input_grad[1] else None, None
+        low_rank = torch.cat([trend * outputs**0.5, weights], 1)
+        slope = cholesky_inverse(factor).addmm_(low_rank, low_rank.mT, beta=-outputs).mul_(gradient / 2)
+        along_y = -gradient * weights * gain if ctx.needs_input_grad[2] else None
+        return slope, slope.diagonal().sum(), along_y, None
 
 
-def log_likelihood(covariance: Tensor, y: Tensor, basis: Tensor) -> Tensor:
-    """The paper's marginal likelihood for K̃ (point, point), y (point, output) and a basis (point, term)."""
-    return _LogLikelihood.apply(covariance, y, basis)
+def log_likelihood(correlation: Tensor, nugget: Tensor, y: Tensor, basis: Tensor) -> Tensor:
+    """The paper's marginal likelihood for K (point, point), a nugget, y (point, output) and a basis (point, term)."""
+    return _LogLikelihood.apply(correlation, nugget.reshape(()), y, basis)
 
 
 class Posterior(Float64Module, tag="gp_posterior"):
@@ -172,7 +167,7 @@ class Posterior(Float64Module, tag="gp_posterior"):
     def held_out_precisions(self) -> Tensor:
         """(point, 1) one over each point's predictive correlation, had it been left out."""
         trend = solve_triangular(self.factor.mT, self.q, upper=True)
-        return (torch.cholesky_inverse(self.factor).diagonal() - trend.square().sum(1))[:, None]
+        return (cholesky_inverse(self.factor).diagonal() - trend.square().sum(1))[:, None]
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each point's error and squared scale, (point, output), had it been left out."""

@@ -273,10 +273,11 @@ class Marginal(JointPredictor, gpytorch.models.GP):
     def likelihood_under(self, correlation: Tensor, y: Tensor, nugget: Tensor | None = None) -> Tensor:
         """The log marginal likelihood of some outputs, for these correlations of the training inputs."""
         basis = self.basis(self.x).detach()
+        nugget = self.tracked_nugget() if nugget is None else nugget
         targets = self.detrended(y, self.x, basis).div_(nonzero(self.sizes))
         if self._groups is None:
             targets = targets if len(self.active) == len(self.sizes) else targets.index_select(1, self.active)
-            return linalg.log_likelihood(self.with_nugget(correlation, nugget), targets, basis)
+            return linalg.log_likelihood(correlation, nugget, targets, basis)
         total = correlation.new_zeros(())
         for group in self._groups_on_device()[:MOST_PATTERNS]:
             group = group._replace(outputs=group.outputs[torch.isin(group.outputs, self.active)])
@@ -284,7 +285,7 @@ class Marginal(JointPredictor, gpytorch.models.GP):
             if self.has_own_nuggets:
                 total = total + NuggetProfile(matrix, *terms, nugget_floor(len(self.x))).log_likelihood()
             else:
-                total = total + linalg.log_likelihood(self.with_nugget(matrix, nugget), *terms)
+                total = total + linalg.log_likelihood(matrix, nugget, *terms)
         return total
 
     def log_likelihood(self) -> Tensor:

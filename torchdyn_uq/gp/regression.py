@@ -18,7 +18,7 @@ from torch import Tensor
 from ..data.trajectories import nonzero
 from ..support import matrix_loops
 from ..support.errors import NumericalError
-from ..support.factors import cholesky_or_nan
+from ..support.factors import cholesky_or_nan, triangular_inverse
 from ..support.lanes import WIDTH, scratch
 from ..support.operators import as_array, operator
 
@@ -94,8 +94,7 @@ class Precision(NamedTuple):
 
     def root(self) -> Tensor:
         """A square root of the posterior covariance."""
-        eye = torch.eye(self.factor.shape[-1], dtype=self.factor.dtype, device=self.factor.device)
-        return self.prior_sd[..., None] * torch.linalg.solve_triangular(self.factor, eye, upper=False).mT
+        return self.prior_sd[..., None] * triangular_inverse(self.factor).mT
 
 
 def solve(gram: Tensor, cross: Tensor, prior: Tensor, *, checked: bool = True) -> WeightPosterior:

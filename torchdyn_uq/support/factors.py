@@ -6,13 +6,17 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from . import matrix_loops
 from .errors import InputError, NumericalError
-from .operators import is_compilable
+from .lanes import scratch
+from .operators import as_array, is_compilable, operator
 
 #: What a model raises when it does not suit the data. A failed factorisation is among that.
 UNSUITABLE = InputError, NumericalError, torch.linalg.LinAlgError
 #: CUDA's batched `eigh` fails from about 32,000 matrices.
 MOST_MATRICES = 2**14
+#: Triangular matrices of these sizes are inverted in a compiled loop. Larger ones do not stay in the cache.
+COMPILED_SIZES = range(150, 1100)
 
 
 def cholesky_or_nan(matrix: Tensor) -> Tensor:
@@ -21,6 +25,36 @@ def cholesky_or_nan(matrix: Tensor) -> Tensor:
     if is_compilable(matrix) and not failed.any():
         return cast("Tensor", factor)
     return factor.masked_fill(failed[..., None, None] > 0, math.nan)
+
+
+def _compiled_inverse(factor: Tensor, both_ways: bool) -> Tensor | None:
+    """A third of the arithmetic of solving for the identity, on one thread."""
+    size = factor.shape[-1]
+    if size not in COMPILED_SIZES or torch.get_num_threads() > 1:
+        return None
+    out = factor.new_zeros(factor.shape)
+    for upper, result in zip(as_array(factor.mT).reshape(-1, size, size), out.view(-1, size, size), strict=True):
+        matrix_loops.invert(upper, both_ways, scratch(size), result.numpy())
+    return out
+
+
+@operator(_compiled_inverse)
+def _inverse(factor: Tensor, both_ways: bool) -> Tensor:
+    if both_ways and factor.is_cpu:  # CUDA waits at this routine
+        return torch.cholesky_inverse(factor).mT
+    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    half: Tensor = torch.linalg.solve_triangular(factor, eye, upper=False)
+    return half.mT @ half if both_ways else half
+
+
+def triangular_inverse(factor: Tensor) -> Tensor:
+    """Invert lower triangular matrices (..., n, n)."""
+    return _inverse(factor, False)
+
+
+def cholesky_inverse(factor: Tensor) -> Tensor:
+    """Invert the matrices (..., n, n) that have these lower Cholesky factors."""
+    return _inverse(factor, True)
 
 
 def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

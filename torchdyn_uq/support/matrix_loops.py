@@ -1,9 +1,9 @@
-"""The CPU's compiled loops for two jobs at which a general matrix product is wasteful."""
+"""The CPU's compiled loops for jobs at which a general matrix product is wasteful."""
 
 from numpy import ndarray
 
 from .compiling import in_place, inner
-from .lanes import REGISTERS, WIDTH, as_lanes
+from .lanes import REGISTERS, WIDTH, Lanes, as_lanes, everywhere
 
 #: So many rows of a matrix are copied at a time, into panels of `WIDTH` columns that stay in the cache.
 PANEL_ROWS = 120
@@ -57,6 +57,55 @@ def gram(x: ndarray, panels: ndarray, sums: ndarray, out: ndarray) -> None:
     for i in range(len(out)):
         for j in range(i, len(out)):
             out[i, j] = out[j, i] = sums[i, j // WIDTH, j % WIDTH]
+
+
+@inner
+def _substitute(matrix: ndarray, x: Lanes, first: int, count: int, step: int) -> None:
+    """Solve a triangular system in place, for so many rows from `first` on. `step` is 1 to go down, and −1 to go up."""
+    for done in range(0, count, 4):
+        p, q = first + step * done, first + step * min(done + 1, count - 1)
+        r, s = first + step * min(done + 2, count - 1), first + step * min(done + 3, count - 1)
+        solved = slice(first, p) if step > 0 else slice(p + 1, first + 1)
+        known, on_p, on_q = x[solved], matrix[p, solved], matrix[q, solved]
+        on_r, on_s = matrix[r, solved], matrix[s, solved]
+        a, b, c, d = x[p], x[q], x[r], x[s]
+        for k in range(len(known)):
+            a -= on_p[k] * known[k]
+            b -= on_q[k] * known[k]
+            c -= on_r[k] * known[k]
+            d -= on_s[k] * known[k]
+        x[p], x[q], x[r], x[s] = a, b, c, d
+        for row in range(p, s + step, step):
+            for k in range(p, row, step):
+                x[row] -= matrix[row, k] * x[k]
+            x[row] *= 1 / matrix[row, row]
+
+
+@in_place
+def invert(upper: ndarray, both_ways: bool, room: ndarray, out: ndarray) -> None:
+    """Fill the lower half of `out` with L⁻¹, or with `both_ways` all of it with (L Lᵀ)⁻¹. No zero is multiplied.
+
+    Args:
+        upper: Lᵀ.
+        room: lanes, one for each row.
+    """
+    x = as_lanes(room)
+    size = len(upper)
+    for first in range(0, size, WIDTH):
+        width = min(WIDTH, size - first)
+        for row in range(first, size):
+            x[row] = everywhere(0.0)
+        for lane in range(width):
+            room[first + lane, lane] = 1.0
+        _substitute(upper.T, x, first, size - first, 1)
+        if both_ways:
+            _substitute(upper, x, size - 1, size - first, -1)
+        for row in range(first, size):
+            for lane in range(width):
+                out[row, first + lane] = room[row, lane]
+        for lane in range(width if both_ways else 0):
+            for row in range(first + lane, size):
+                out[first + lane, row] = room[row, lane]
 
 
 @in_place

@@ -1,0 +1,17 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import normal_tensor
+from torchdyn_uq.support import factors
+from torchdyn_uq.support.threads import one_thread
+
+
+@pytest.mark.parametrize("size", [1, 3, 8, 13, 30])
+def test_the_compiled_inverses_are_numpys(size, monkeypatch):
+    monkeypatch.setattr(factors, "COMPILED_SIZES", range(100))
+    root = normal_tensor(0, 2, size, size + 2)
+    factor = torch.linalg.cholesky(root @ root.mT)
+    with one_thread(True):
+        np.testing.assert_allclose(factors.triangular_inverse(factor), np.linalg.inv(factor), atol=1e-10)
+        np.testing.assert_allclose(factors.cholesky_inverse(factor), np.linalg.inv(root @ root.mT), atol=1e-10)
