@@ -15,10 +15,11 @@ from pyro.distributions import LogNormal, Normal
 
 import torchdyn_uq as uq
 from experiments.samplers import LaplaceOperator
-from tests.helpers import MODELS, autoregression, brief_decoder_fits, cycle, quick_gp, sensed
+from tests.helpers import MODELS, autoregression, brief_decoder_fits, cycle, normal_tensor, quick_gp, sensed
 from tests.simulated_device import DEVICE, Simulation
 from torchdyn_uq import training
 from torchdyn_uq.cli import main
+from torchdyn_uq.gp.vector_field import VectorField
 from torchdyn_uq.inference.kalman import covariance_root
 from torchdyn_uq.inference.smc import SequentialMonteCarlo
 from torchdyn_uq.support.factors import orthonormalise
@@ -115,6 +116,18 @@ def test_forecasters(name, counts):
     assert operations <= 100 or name != "gp"
     assert used[1]["waits"] == used[0]["waits"]
     assert used[1]["looped matrices"] == 0
+
+
+def test_a_cubic_flow_takes_few_operations(counts):
+    field = VectorField.polynomial(Y, Y[:, :0], 3, substeps=4)
+    field.weights = 0.01 * normal_tensor(0, *field.weights.shape)
+    expected, x = field.advance(Y, Y[:, :0]), Y.to(DEVICE)
+    field.to(DEVICE)
+    counts.clear()
+    ahead = field.advance(x, x[:, :0])
+    print("cubic flow operations", counts["operations"])
+    assert counts["operations"] <= 16 * 4 + 5
+    torch.testing.assert_close(ahead.cpu(), expected)
 
 
 def test_cudas_limits_are_refused_or_counted(counts):

@@ -103,6 +103,7 @@ def test_a_polynomial_flows_derivatives_at_any_steps(size, points, timed):
     fast = field.linearise(x, control)
     with plain_torch():
         torch.testing.assert_close(fast, field.linearise(x, control))
+        torch.testing.assert_close(fast[0], field.advance(x, control))
 
 
 @given(st.integers(12, 60), st.integers(0, 9))
