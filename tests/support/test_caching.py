@@ -29,13 +29,16 @@ def test_the_cache_is_never_stale_and_may_fail(tmp_path):
 def test_precompiling_needs_no_torch_and_compiles_what_a_fit_calls(tmp_path):
     program = """
 import sys
-from torchdyn_uq.gp import loops, precompiling, separable_loops
+from torchdyn_uq.cli import precompiling
+from torchdyn_uq.gp import loops, separable_loops
 precompiling.compile_loops()
 assert "torch" not in sys.modules
 import torchdyn_uq as uq
 for isotropic in (False, True):
     uq.GPForecaster.paper(isotropic=isotropic, draws="function").fit(uq.systems.lorenz63(30)).forecast(2)
-called = loops.correlations, loops.product_matern52_gradients, loops.weighted_decay_rates, loops.weighted_sums
+uq.AutoForecaster(effort="quick").fit(uq.systems.lorenz63(50)[:, 0])
+called = precompiling.seasonal_loops.factorise, precompiling.window_loops.autoregress
+called += loops.correlations, loops.product_matern52_gradients, loops.weighted_decay_rates, loops.weighted_sums
 print([len(loop.signatures) for loop in (*called, separable_loops.add_sums)])
 """
-    assert run_python("-c", program).strip() == "[1, 1, 1, 1, 1]"
+    assert run_python("-c", program).strip() == "[1, 1, 1, 1, 1, 1, 1]"

@@ -108,7 +108,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> None:
-    from ..gp.precompiling import in_the_background
+    from .precompiling import in_the_background
 
     with cleaning_up_if_terminated(), in_the_background():
         from . import commands

@@ -1,6 +1,6 @@
 """What the CPU's compiled loops share. Numba compiles them on first use, and caches them on disk.
 
-No module of loops imports torch, so that another process can compile them at once; see `gp.precompiling`.
+No module of loops imports torch, so that another process can compile them at once; see `cli.precompiling`.
 """
 
 from collections.abc import Callable

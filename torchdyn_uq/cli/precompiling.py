@@ -1,4 +1,4 @@
-"""After an install, a second process fills the cache of a GP's loops while the first is still importing torch."""
+"""After an install, a second process fills the cache of a default fit's loops while the first is still importing torch."""
 
 import os
 import sys
@@ -9,15 +9,21 @@ from subprocess import DEVNULL, Popen
 
 import numpy as np
 
+from ..gp import loops, separable_loops
+from ..models.autoregressive import loops as window_loops
+from ..models.seasonal import loops as seasonal_loops
 from ..support.caching import SafeCache
 from ..support.lanes import scratch
-from . import loops, separable_loops
 
 
 def compile_loops() -> None:
     """Call the loops on empty inputs, in the order in which a default fit first needs them."""
     matrix = np.zeros((1, 1))
     stack = np.zeros((1, 1, 1))
+    seasonal_loops.factorise(matrix[:0], matrix, stack, stack)
+    law = np.zeros(0, np.int64), matrix, matrix, matrix
+    room = window_loops.room_for(1, matrix, 1)
+    window_loops.autoregress(matrix[:0], stack, stack, (matrix, matrix, 0), matrix[0], stack, law, 1, room)
     loops.correlations(matrix, stack, 0, matrix, 0, 0)
     loops.product_matern52_gradients(matrix[:0], matrix, matrix, matrix, matrix)
     sums = matrix[0], matrix[0], scratch(0, 1, 1, 1), scratch(0, 1, 1, 1)
