@@ -23,6 +23,7 @@ class Candidate:
         simplicity: the log of its weight in a pool before there is any evidence, beside the others' 0.
         is_steady: its forecast cannot blow up, so a pool may fall back on it past the leads that were checked.
         is_deferred: it is slow, so it is tried after all the others, and only if it is then `promising`.
+        is_conditional: it is `promising` only on some data, so it is tried after the seeds that show whether it is.
 
     Examples:
         >>> class Still(uq.Transition):
@@ -42,6 +43,7 @@ class Candidate:
     simplicity = 0.0
     is_steady = False
     is_deferred = False
+    is_conditional = False
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         """Fit the model. Raise `InputError` or `NumericalError` if that cannot be done.
@@ -72,6 +74,10 @@ class Candidate:
         Returns:
             Candidates or unfitted forecasters, the most promising first.
         """
+        return ()
+
+    def minor_variants(self, data: Trajectories, fitted: Process) -> Iterable["Candidate"]:
+        """Propose changes that gain little, and so are tried only while no other family does as well."""
         return ()
 
     def finals(self) -> Iterable["Candidate"]:

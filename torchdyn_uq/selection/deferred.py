@@ -10,6 +10,11 @@ NONLINEAR_LEAD = 0.15
 LEAST_GAINFUL = 0.003
 
 
+def best_score(standings: Standings) -> float:
+    """The least log score of any model."""
+    return min((score for _, score in standings), default=math.inf)
+
+
 def best_linear(standings: Standings) -> float:
     """The least log score of a linear model."""
     return min((score for candidate, score in standings if candidate.is_linear), default=math.inf)
@@ -21,7 +26,7 @@ class Deferred(Candidate):
     is_deferred = True
 
     def promising(self, standings: Standings) -> bool:
-        return math.log(LEAST_GAINFUL) < min(score for _, score in standings) < best_linear(standings) - NONLINEAR_LEAD
+        return math.log(LEAST_GAINFUL) < best_score(standings) < best_linear(standings) - NONLINEAR_LEAD
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -33,7 +33,7 @@ LARGE_FIELD = 1000
 FARTHEST = 100.0
 
 Refit = Callable[[Trajectories], Process]
-Refits = dict[tuple[int, int], Process]
+Refits = dict[tuple[int, int], "Part"]
 
 
 def longest_horizon(data: Trajectories, usual: int, most: int, *, forward: bool = False) -> int:
@@ -142,6 +142,10 @@ class Folds:
         truth = checked[ahead].masked_fill((leads > room[:, None])[..., None] | (scale == 0), torch.nan)
         return cls(data, blocks, data.controls[ahead - 1], truth, columns, nonzero(scale))
 
+    def shortened(self, horizon: int) -> "Folds":
+        """The same problems, checked less far ahead."""
+        return replace(self, controls=self.controls[:, :horizon], truth=self.truth[:, :horizon])
+
     @property
     def horizon(self) -> int:
         """How many leads are checked."""
@@ -175,10 +179,14 @@ class Folds:
         return 2 * (crps.clamp_min(0).sqrt().nanmean(0) + 1e-6).log()
 
     def score(self, samples: Tensor) -> float:
-        """The one score: `by_lead`, averaged with weight 1 / √lead. Lower is better."""
-        by_lead = self.by_lead(samples)
-        weights = torch.arange(1, len(by_lead) + 1, device=by_lead.device).rsqrt() * by_lead.isfinite()
-        return float((by_lead.nan_to_num() * weights).sum() / weights.sum().clamp_min(1e-9))
+        """The `overall_score` of some samples."""
+        return overall_score(self.by_lead(samples))
+
+
+def overall_score(by_lead: Tensor) -> float:
+    """The one score: the log scores by lead, averaged with weight 1 / √lead. Lower is better."""
+    weights = torch.arange(1, len(by_lead) + 1, device=by_lead.device).rsqrt() * by_lead.isfinite()
+    return float((by_lead.nan_to_num() * weights).sum() / weights.sum().clamp_min(1e-9))
 
 
 class Part(NamedTuple):
@@ -188,6 +196,12 @@ class Part(NamedTuple):
     process: Process
     origin: Origin
 
+    @classmethod
+    def at(cls, block: Block, data: Trajectories, process: Process) -> "Part":
+        """Filter the histories that end at a block's origins."""
+        rows = min(process.context(data.has_gaps), max(process.lags, int(data.depths[block.origins].max()) + 1))
+        return cls(block, process, process.filter_at(data, block.origins, rows))
+
 
 class Trial:
     """One model, refitted without each block in turn.
@@ -195,13 +209,19 @@ class Trial:
     Args:
         training: the rows to refit to, if they are not the folds' own: the same rows with their gaps filled.
         refits: those of an earlier trial on the same rows, by the block's start and stop. New ones are added.
+        threads: how many share the blocks; by default those of `own_threads`.
 
     Attributes:
         parts: one for each block that could be left out.
     """
 
     def __init__(
-        self, folds: Folds, refit: Refit, training: Trajectories | None = None, refits: Refits | None = None
+        self,
+        folds: Folds,
+        refit: Refit,
+        training: Trajectories | None = None,
+        refits: Refits | None = None,
+        threads: int | None = None,
     ) -> None:
         refits = {} if refits is None else refits
         self.folds = folds
@@ -211,14 +231,14 @@ class Trial:
             # Where too little data is left, the other blocks have to do. Warnings are for the fit to all the rows.
             with suppress(InputError, NumericalError), collecting():
                 key = block.start, block.stop
-                if key not in refits:
-                    refits[key] = refit((training or data).select((0, block.start), (block.stop, len(data))))
-                process = refits[key]
-                rows = min(process.context(data.has_gaps), max(process.lags, int(data.depths[block.origins].max()) + 1))
-                return Part(block, process, process.filter_at(data, block.origins, rows))
+                earlier = refits.get(key)
+                if earlier is None or earlier.block is not block:
+                    rest = (training or data).select((0, block.start), (block.stop, len(data)))
+                    refits[key] = Part.at(block, data, refit(rest) if earlier is None else earlier.process)
+                return refits[key]
             return None
 
-        self.parts = [each for each in map_in_threads(part, folds.blocks) if each is not None]
+        self.parts = [each for each in map_in_threads(part, folds.blocks, threads) if each is not None]
 
     @property
     def complete(self) -> bool:

@@ -1,8 +1,9 @@
 """From fitted candidates to their pool."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,7 +24,7 @@ from ..wrappers.pooling import Pooled
 from ..wrappers.relations import LinearRelations
 from .calibration import CrossValidation, largest_error
 from .candidate import Candidate
-from .folds import Folds
+from .folds import Folds, overall_score
 from .search import Entry, Search
 from .weights import Stacking, apply_stretch, blend
 
@@ -36,8 +37,16 @@ LAW_PRIOR = 1.0
 HEEDING = 3.0
 
 
-def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, Tensor] | None:
-    """A finalist's calibration, and its samples under it; None if it cannot answer every problem."""
+class Checked(NamedTuple):
+    """A finalist's calibration, its held-out samples under that, and their log score by lead."""
+
+    calibration: Calibration
+    samples: Tensor
+    by_lead: Tensor
+
+
+def _held_out(search: Search, entry: Entry, folds: Folds) -> Checked | None:
+    """Check a finalist; None if it cannot answer every problem."""
     with entry.recording():
         trial = search.trial(entry, folds)
         if trial.complete:
@@ -45,8 +54,9 @@ def _held_out(search: Search, entry: Entry, folds: Folds) -> tuple[Calibration, 
             seed = derived_seed(search.seed, entry.name)
             rng = RandomSource(seed, folds.scale.device, found.spread, found.persistence)
             samples = trial.samples(STACKING.chains, rng)
-            entry.final_score = folds.score(samples)
-            return found, samples
+            by_lead = folds.by_lead(samples)
+            entry.final_score = overall_score(by_lead)
+            return Checked(found, samples, by_lead)
         entry.failure = InputError("Too few rows are left for it when a block is held out.")
     return None
 
@@ -82,17 +92,23 @@ def _best_with_dynamics(search: Search) -> Entry | None:
     return min(entries, key=lambda entry: (entry.final_score, entry.score), default=None)
 
 
-def _beside_naive(search: Search, naive: Sequence[Candidate], folds: Folds, samples: Tensor) -> dict[str, object]:
-    """Notes on the best naive forecast of the same problems, and on how far ahead some samples beat them all."""
+def _beside_naive(
+    search: Search, naive: Sequence[Candidate], folds: Folds, own: Tensor, known: Mapping[str, Tensor]
+) -> dict[str, object]:
+    """Notes on the best naive forecast of the same problems, and on how far ahead the pool beats them all.
+
+    Args:
+        own, known: the log scores by lead of the pool, and of its finalists by name.
+    """
     others = Search(folds, search.effort, search.seed)
-    results = {}
-    for entry in (others.fit(candidate, None) for candidate in naive):
+    results = {each.name: known[each.name] for each in naive if each.name in known}
+    for entry in (others.fit(each, None) for each in naive if each.name not in known):
         if (found := others.held_out(entry, folds, STACKING.chains)) is not None:
-            results[entry.name] = found
+            results[entry.name] = folds.by_lead(found)
     if not results:
         return {}
-    least, name = min((folds.score(found), name) for name, found in results.items())
-    gains = torch.stack([folds.by_lead(found) for found in results.values()]).amin(0) - folds.by_lead(samples)
+    least, name = min((overall_score(found), name) for name, found in results.items())
+    gains = torch.stack(list(results.values())).amin(0) - own
     score = float(f"{math.exp(least):.3g}")
     return {"naive forecast": name, "naive score": score, "useful leads": _useful_leads(gains.cpu(), len(folds.truth))}
 
@@ -122,17 +138,17 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[C
     largest = reserve = None
     if checked and not folds.truth.isnan().all():
         entries = list(checked)
-        calibrations = [found for found, _ in checked.values()]
-        errors = torch.stack([folds.errors(samples) for _, samples in checked.values()])
+        calibrations = [each.calibration for each in checked.values()]
+        errors = torch.stack([folds.errors(each.samples) for each in checked.values()])
         rows = folds.blocks[-1].stop - folds.blocks[0].start
         simplicity = errors.new_tensor([_log_prior(entry) for entry in entries])
         weights = STACKING.weights(errors * folds.emphasis, simplicity, rows)
         ordered = blend(errors, weights)
         shape = STACKING.shape(ordered, rows, folds.tied)
         pooled = apply_stretch(ordered, shape)
-        samples = folds.samples(pooled)
-        notes = {"leads checked": folds.horizon, "score": float(f"{math.exp(folds.score(samples)):.3g}")}
-        notes |= _beside_naive(search, naive, folds, samples)
+        by_lead = folds.by_lead(folds.samples(pooled))
+        notes = {"leads checked": folds.horizon, "score": float(f"{math.exp(overall_score(by_lead)):.3g}")}
+        notes |= _beside_naive(search, naive, folds, by_lead, {key.name: each.by_lead for key, each in checked.items()})
         largest = largest_error(pooled.mean(0)[:, 0])
         reserve = _reserve(entries, errors, shape)
     else:

@@ -38,11 +38,14 @@ class Effort:
     Attributes:
         budget: the total `search_cost` of the variants that are tried.
         gap: a family goes on while its log score is within this of the best, divided by the cost of going on.
+        lead: by how much in log score a family must lead all others for its minor variants to be tried, and the other
+            nonlinear ones for its larger forms to be. Rivals that have larger forms themselves do not count.
         chains: for each held-out forecast while screening.
     """
 
     budget: float
     gap: float
+    lead: float = -math.inf
     chains: int = 6
 
 
@@ -115,6 +118,10 @@ def best_of(entries: Iterable[Entry], *, final: bool = False) -> Entry:
     return best
 
 
+def _is_final(candidate: Candidate) -> bool:
+    return all(form.name == candidate.name for form in candidate.finals())
+
+
 def _key(proposal: Proposal) -> tuple[str, Process | None]:
     return proposal[0].name, proposal[1]
 
@@ -174,7 +181,9 @@ class Search:
         def refit(part: Trajectories) -> Process:
             return candidate.refit_process(process, part if candidate.takes_gaps else split_at_gaps(part))
 
-        return Trial(folds, refit, None if candidate.takes_gaps else self.filled, entry.refits)
+        # A flow is refitted and filtered in many small operations, and threads would only queue for the interpreter.
+        threads = 1 if process.portable else None
+        return Trial(folds, refit, None if candidate.takes_gaps else self.filled, entry.refits, threads)
 
     def held_out(self, entry: Entry, folds: Folds, chains: int) -> Tensor | None:
         """Its samples, if it answers every problem. Every candidate meets the same random numbers."""
@@ -216,6 +225,20 @@ class Search:
         best = min(entry.score + entry.handicap for entry in self.entries.values() if entry.fitted is not None)
         return (leader.score + leader.handicap - best) * max(1, next_one.search_cost(self.data)) <= self.effort.gap
 
+    def _stands_out(self, leader: Entry, *, among_nonlinear: bool = False) -> bool:
+        """Whether no other family does about as well already, so that it is worth refining."""
+        rivals = [entry for entry in self._family_leaders().values() if entry is not leader]
+        return not any(
+            leader.score > rival.score - self.effort.lead
+            for rival in rivals
+            if _is_final(rival.candidate) and not (among_nonlinear and rival.candidate.is_linear)
+        )
+
+    def _variants_of(self, leader: Entry) -> Iterator[Candidate]:
+        yield from self._new(leader.candidate.variants(self.data, leader.process))
+        if self._stands_out(leader):
+            yield from self._new(leader.candidate.minor_variants(self.data, leader.process))
+
     def _try(self, proposal: Proposal, guesses: Iterable[Proposal] = ()) -> None:
         """Enter a candidate. Spare threads try `guesses` at what comes next, so the search then goes as without."""
         if _key(proposal) not in self._ahead:
@@ -233,12 +256,18 @@ class Search:
             if rival.candidate.family == entry.candidate.family and rival is not leader:
                 rival.refits.clear()
 
+    def _promising(self, seeds: Sequence[Candidate]) -> Iterator[tuple[Proposal, Iterable[Proposal]]]:
+        """Each seed that is worth trying when its turn comes, with the others that then seem so."""
+        for seed in self._new(seeds):
+            standings = [(entry.candidate, entry.score) for entry in self.entries.values()]
+            if seed.promising(standings):
+                yield (seed, None), [(each, None) for each in self._new(seeds) if each.promising(standings)]
+
     def _proposals(self, seeds: Sequence[Candidate]) -> Iterator[tuple[Proposal, Iterable[Proposal]]]:
         """Each candidate in its turn, with guesses at those after it."""
         early = [seed for seed in seeds if not seed.is_deferred]
-        for seed in self._new(early):
-            if seed.promising([(entry.candidate, entry.score) for entry in self.entries.values()]):
-                yield (seed, None), ((each, None) for each in self._new(early))
+        yield from self._promising([seed for seed in early if not seed.is_conditional])
+        yield from self._promising([seed for seed in early if seed.is_conditional])
         yield from self._variants()
         standings = [(entry.candidate, entry.score) for entry in self.leaders(math.inf)]
         late = [seed for seed in self._new(seeds) if seed.is_deferred and seed.promising(standings)]
@@ -257,7 +286,7 @@ class Search:
                 (variant, leader.process)
                 for leader in self.leaders()
                 if leader.candidate.family not in closed
-                for variant in self._new(leader.candidate.variants(self.data, leader.process))
+                for variant in self._variants_of(leader)
                 if variant.search_cost(self.data) <= budget and self._worth(leader, variant)
             )
             chosen = next(options, None)
@@ -280,7 +309,8 @@ class Search:
         best = min(leader.score for leader in leaders)
         for leader in leaders:
             forms = [form for form in leader.candidate.finals() if form.suits(self.data)] or [leader.candidate]
-            if forms[0].name not in self.entries and math.isfinite(leader.score) and not self._worth(leader, forms[0]):
+            is_costly = forms[0].name not in self.entries and math.isfinite(leader.score)
+            if is_costly and not (self._worth(leader, forms[0]) and self._stands_out(leader, among_nonlinear=True)):
                 continue
             entries = [self.entries.get(form.name) or self.fit(form, leader.fitted) for form in forms]
             entries = [entry for entry in entries if entry.fitted is not None] or [leader]

@@ -32,15 +32,19 @@ class Transformed(Candidate):
     Attributes:
         other: where the transform is open to the search, those that it does not have now.
         cold: its parent had another transform, and is no start for it.
+        once: the other transforms are tried on this design alone, and not again on its variants.
+        is_settled: they have been.
     """
 
     inner: Candidate
     transform: Transform | None
     other: tuple[Transform | None, ...] = ()
     cold: bool = False
+    once: bool = False
+    is_settled: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("takes_gaps", "simplicity", "is_steady", "is_deferred"):
+        for name in ("takes_gaps", "simplicity", "is_steady", "is_deferred", "is_conditional"):
             object.__setattr__(self, name, getattr(self.inner, name))
 
     def _named(self, name: str) -> str:
@@ -92,11 +96,16 @@ class Transformed(Candidate):
         return self.transform.wrap(self.inner.refit_process(fitted.inner, fitted.seen_by_inner(data)), data)
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
-        for transform in self.other:
+        for transform in () if self.is_settled else self.other:
             others = tuple(each for each in (self.transform, *self.other) if each is not transform)
-            yield Transformed(self.inner, transform, others, cold=True)
-        for variant in self.inner.variants(self._seen(data), self._unwrapped(fitted)):
-            yield replace(self, inner=as_candidate(variant), cold=False)
+            yield replace(self, transform=transform, other=others, cold=True)
+        yield from map(self._around, self.inner.variants(self._seen(data), self._unwrapped(fitted)))
+
+    def minor_variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
+        yield from map(self._around, self.inner.minor_variants(self._seen(data), self._unwrapped(fitted)))
+
+    def _around(self, variant: Candidate) -> Candidate:
+        return replace(self, inner=as_candidate(variant), cold=False, is_settled=self.once)
 
     def finals(self) -> list[Candidate]:
         return [replace(self, inner=final, cold=False) for final in self.inner.finals()]

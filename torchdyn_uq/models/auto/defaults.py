@@ -8,7 +8,8 @@ from ...data.seasons import seasons
 from ...data.trajectories import Trajectories
 from ...flows.latent import HIDDEN_COLUMNS
 from ...linear.delays import input_delay
-from ...selection.candidate import Candidate
+from ...selection.candidate import Candidate, Standings
+from ...selection.deferred import NONLINEAR_LEAD, best_linear, best_score
 from ...selection.search import Effort
 from ...transforms.candidate import Transformed
 from ...transforms.control_memory import PastControls
@@ -16,7 +17,7 @@ from ...transforms.logarithm import LogScale, log_units
 from ...transforms.pod import Modes, standardised_pod
 from ..autoregressive.candidates import FEW_ROWS, Analogues, Autoregression, Direct, Iterated, Naive, Window
 from ..equations.candidates import ExactEquations
-from ..gaussian_process.map_candidates import map_seeds
+from ..gaussian_process.map_candidates import Map, map_seeds
 from ..gaussian_process.noise_candidates import DeferredLatent, Latent
 from ..gaussian_process.settings import GPSettings
 from ..seasonal.candidates import Seasonal, SeasonalRegression
@@ -68,8 +69,8 @@ class Plan:
 
 
 PLANS = {
-    "quick": Plan(Effort(budget=3, gap=0.25), 10, 64, 300, 1000, {}),
-    "normal": Plan(Effort(budget=12, gap=0.35), 16, 128, 1000, 2000, {"rounds": 7, "rows": 4000}),
+    "quick": Plan(Effort(budget=3, gap=0.25, lead=0.05), 10, 64, 300, 1000, {}),
+    "normal": Plan(Effort(budget=12, gap=0.35, lead=0.05), 16, 128, 1000, 2000, {"rounds": 7, "rows": 4000}),
     "thorough": Plan(
         Effort(budget=60, gap=0.5), 32, 256, 1000, 8000, {"rounds": 10, "rows": 6000, "final_rows": 30000}
     ),
@@ -84,6 +85,21 @@ def _longest(data: Trajectories, candidate: Window, wanted: float) -> Window:
 
 def _direct_leads(leads: int, width: int) -> int:
     return max(1, min(leads, LIMITS.direct_outputs // width))
+
+
+@dataclass(frozen=True, eq=False)
+class _ConditionalMap(Map):
+    """A map that is tried only where the other nonlinear models already beat the linear ones."""
+
+    is_conditional = True
+
+    def promising(self, standings: Standings) -> bool:
+        return best_score(standings) < best_linear(standings) - NONLINEAR_LEAD
+
+
+def _if_nonlinear(seed: Candidate) -> Candidate:
+    """A few values of one seasonal column are no match for a long window, unless the dynamics is nonlinear."""
+    return _ConditionalMap(**vars(seed)) if isinstance(seed, Map) else seed
 
 
 def _kinds(
@@ -115,8 +131,8 @@ def _kinds(
         )
     found.append(_longest(data, Analogues(ladder, 1, leads=leads, **shared), 16 / width**0.5))
     found.append(_longest(data, Iterated(ladder, 1, kernel=kernel, **shared), 16 / width))
-    found += map_seeds(GPSettings(max_pairs=plan.gp_pairs, seed=seed), data, few=True)
-    return found
+    maps = map_seeds(GPSettings(max_pairs=plan.gp_pairs, seed=seed), data, few=True)
+    return [*found, *(map(_if_nonlinear, maps) if periods and width == 1 else maps)]
 
 
 def naive_candidates(data: Trajectories, leads: int) -> list[Candidate]:
@@ -140,7 +156,7 @@ def default_candidates(data: Trajectories, leads: int, plan: Plan, seed: int, ke
     found.append(Transformed(Seasonal(periods, trend=False), logs[0] if logs else None))
     if data.controls.shape[1] and len(data) >= FEW_ROWS:
         found.append(Transformed(SeasonalRegression.of(data), None, logs))
-    found += [Transformed(each, None, logs) for each in _kinds(data, periods, leads, plan, seed, kernel)]
+    found += [Transformed(each, None, logs, once=True) for each in _kinds(data, periods, leads, plan, seed, kernel)]
     found += ExactEquations.seeds(data)
     if len(data) >= FEW_ROWS and 1 < width <= HIDDEN_COLUMNS:
         found += DeferredLatent.seeds(GPSettings(seed=seed), data)

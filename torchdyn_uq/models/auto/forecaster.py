@@ -62,8 +62,20 @@ from .defaults import PLANS, decoded_candidates, default_candidates, naive_candi
 WIDE_MODES = 16
 #: The shortest history from which a new run is forecast in the folds.
 FIRST_ROWS = 3
+#: A simple model that is further behind in log score does not catch up at later leads.
+SIMPLE_GAP = 1.5
 #: With fewer values, a fit is mostly Python, which threads only slow down.
-SHARED_VALUES = 1000
+SHARED_VALUES = 400
+
+
+def _drifts(data: Trajectories) -> bool:
+    """Whether one run must be forecast only from its past, since many of its columns drift."""
+    some = data.with_states(thin_to(data.states.mT, CHECKED_COLUMNS).mT)
+    return not has_separate_runs(data) and bool(drifting(some).double().mean() > 0.3)
+
+
+def _horizon(data: Trajectories, leads: int) -> int:
+    return longest_horizon(data, leads, 2 * leads, forward=_drifts(data))
 
 
 def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
@@ -73,11 +85,10 @@ def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
     """
     origins = origins_for(data, origins, 8 * origins)
     if has_separate_runs(data):
-        return Folds.of(data, origins, longest_horizon(data, leads, 2 * leads), min(FIRST_ROWS, min(data.lengths) // 2))
+        return Folds.of(data, origins, _horizon(data, leads), min(FIRST_ROWS, min(data.lengths) // 2))
     first = max(1, min(len(data) // FOLDS, max(data.lengths) // 3))
-    forward = bool(drifting(data.with_states(thin_to(data.states.mT, CHECKED_COLUMNS).mT)).double().mean() > 0.3)
-    horizon = longest_horizon(data, leads, 2 * leads, forward=forward)
-    return Folds.of(data, origins * 4 // 3 if forward else origins, horizon, first + 1, forward=forward)
+    forward = _drifts(data)
+    return Folds.of(data, origins * 4 // 3 if forward else origins, _horizon(data, leads), first + 1, forward=forward)
 
 
 def _members(forecasters: Any, pool: Forecaster) -> list[ForecasterCandidate]:
@@ -87,6 +98,13 @@ def _members(forecasters: Any, pool: Forecaster) -> list[ForecasterCandidate]:
 def _is_added(candidate: Any) -> bool:
     """Whether a candidate is the user's. The processes of ours condition themselves."""
     return isinstance(candidate, Forecaster) or not type(candidate).__module__.startswith("torchdyn_uq.")
+
+
+def _simple_leaders(search: Search) -> list[Entry]:
+    """Simple models cost little to check further, and may come into their own there. Steady ones are the reserve."""
+    near = search.leaders(SIMPLE_GAP)
+    simple = (entry for entry in search.leaders(math.inf) if entry.candidate.simplicity)
+    return [entry for entry in simple if entry in near or entry.candidate.is_steady]
 
 
 def _weigh_finalists(search: Search, finalists: list[Entry], folds: Folds) -> Pooled:
@@ -311,7 +329,8 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         decoded = [each for each in decoded_candidates(plan, self.seed) if wide and each.suits(data)]
         if wide and not field and not extra and not decoded:
             return self._on_modes(data).fit(data, None)
-        screening, final = (_folds(data, plan.origins, leads) for leads in (plan.leads // 3, plan.leads))
+        final = _folds(data, plan.origins, plan.leads)
+        screening = final.shortened(_horizon(data, plan.leads // 3))
         complete = None if wide or data.layout.timed else fill_gaps_by_pilot(GPSettings(seed=self.seed), data)
         search = Search(screening, plan.effort, self.seed, complete)
         seeds: list[Candidate] = (
@@ -325,8 +344,7 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         if taken:
             raise InputError(f"extra has the name {min(taken)!r}, which one of our candidates has. Choose another.")
         leaders = search.screen([*seeds, *extra])
-        # Simple models cost little to check further, and may come into their own there.
-        leaders += [each for each in search.leaders(math.inf) if each.candidate.simplicity and each not in leaders]
+        leaders += [each for each in _simple_leaders(search) if each not in leaders]
         return _with_law(_weigh_finalists(search, search.finalists(leaders), final), search, final)
 
     def fit_transition(self, data: Trajectories) -> Process:

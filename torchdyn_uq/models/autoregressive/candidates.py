@@ -13,7 +13,8 @@ from ...gp import regression
 from ...gp.encoding import Encoding
 from ...gp.features import Affine, Features, KernelFeatures, pilot_gp
 from ...gp.kernels import fixed_inputs
-from ...selection.candidate import Candidate
+from ...selection.candidate import Candidate, Standings
+from ...selection.deferred import best_linear, best_score
 from ...support.threads import map_in_threads
 from .layout import WindowLayout, principal_directions
 from .process import WindowRegression
@@ -35,6 +36,8 @@ class WindowTuning:
         linear_priors, kernel_priors: the prior variances of the weights that a direct model chooses from: without its
             GP, and with it.
         long_controls: from this many lags, a memory of the controls counts as long.
+        deterministic: where some model leads the linear ones by this much in log score, the dynamics are known well
+            enough to iterate, and no direct model comes near.
     """
 
     most_inputs: int = 420
@@ -44,6 +47,7 @@ class WindowTuning:
     linear_priors: tuple[float, ...] = (1e-2, 1.0, 1e3)
     kernel_priors: tuple[float, ...] = (0.03, 1.0, 30.0, 1e3)
     long_controls: int = 16
+    deterministic: float = 1.0
 
 
 WINDOWS = WindowTuning()
@@ -221,6 +225,7 @@ class Direct(WindowGP):
 
     work = 1.2
     kind = "direct GP"
+    is_conditional = True
 
     def details(self) -> list[str]:
         return [*super().details(), *([f"{self.neighbours} neighbours"] if self.neighbours else [])]
@@ -228,6 +233,16 @@ class Direct(WindowGP):
     def suits(self, data: Trajectories) -> bool:
         """It cannot heed controls that come after its origin."""
         return super().suits(data) and not data.controls.shape[1]
+
+    def promising(self, standings: Standings) -> bool:
+        return not self.is_conditional or not best_score(standings) < best_linear(standings) - WINDOWS.deterministic
+
+    def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
+        """It reads only its window's leading components, so another window changes little."""
+        yield from ()
+
+    def minor_variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
+        yield from self.other_windows(data)
 
     def _cross_validate_priors(self, features: Features, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """(prior, feature) the priors to choose from, and (prior, problem) their held-out errors.
@@ -275,6 +290,7 @@ class Analogues(Direct):
 
     work = 0.2
     kind = "analogues"
+    is_conditional = False
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         layout = self.layout(data, self.leads, self.lags)

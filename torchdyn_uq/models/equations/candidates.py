@@ -120,6 +120,9 @@ class ExactEquations(DeferredFlow, Equations):
     is_diffusion: bool = field(default=False, kw_only=True)
 
     simplicity = 2.0
+    # Where it wins, it is so far ahead that no other model's variants need be tried.
+    is_deferred = False
+    is_conditional = True
 
     @classmethod
     def seeds(cls, data: Trajectories) -> list[Candidate]:

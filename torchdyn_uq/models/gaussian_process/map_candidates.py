@@ -259,11 +259,14 @@ class Map(Candidate):
         transition.mixing = error_mixing(gp) if self.final else None
         return transition
 
+    def _is_settled(self, fitted: Process) -> bool:
+        """What an exact flow leaves is the integrator's and the data's own error. A rough kernel is wary of it."""
+        return self.settings.deep or fitted.reach == MAPS.exact_reach
+
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         assert isinstance(fitted, MapTransition)
         settings = self.settings
-        # What an exact flow leaves is the integrator's and the data's own error. A rough kernel is wary of it.
-        if settings.deep or fitted.reach == MAPS.exact_reach:
+        if self._is_settled(fitted):
             return
         separable = settings.has_open_noise_model and self.lags <= min(MAPS.few_lags, fitted.gp.y.shape[1] ** 2)
         if separable and MAPS.clean < one_step_errors(fitted, data).median() < (
@@ -278,6 +281,12 @@ class Map(Candidate):
         )
         for lags in (*longer, *self.ladder[max(0, rung - 1) : rung]):
             yield self.with_lags(data, lags)
+
+    def minor_variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
+        """Other targets, kernels and trends."""
+        settings = self.settings
+        if self._is_settled(fitted):
+            return
         if settings.target == "auto" and self.target == "increment" and self.trend == "constant" and not self.relative:
             yield replace(self, target="state")  # far from the data it returns to the mean, and does not wander
         if settings.kernel == "auto":
