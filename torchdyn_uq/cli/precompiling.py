@@ -1,4 +1,4 @@
-"""After an install, a second process fills the cache of a default fit's loops while the first is still importing torch."""
+"""After an install, a second process compiles the loops of a default fit while the first is still importing torch."""
 
 import os
 import sys
