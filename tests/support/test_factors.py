@@ -15,3 +15,12 @@ def test_the_compiled_inverses_are_numpys(size, monkeypatch):
     with one_thread(True):
         np.testing.assert_allclose(factors.triangular_inverse(factor), np.linalg.inv(factor), atol=1e-10)
         np.testing.assert_allclose(factors.cholesky_inverse(factor), np.linalg.inv(root @ root.mT), atol=1e-10)
+
+
+@pytest.mark.parametrize("rank", [1, 4, 9])
+def test_a_pivoted_factor_stops_at_the_rank(rank):
+    root = normal_tensor(0, 9, rank)
+    factor, pivots = factors.pivoted_cholesky(root @ root.mT, 1e-10)
+    assert len(set(pivots.tolist())) == rank
+    np.testing.assert_allclose(factor @ factor.mT, root @ root.mT, atol=1e-10)
+    np.testing.assert_allclose(factor[pivots].triu(1), 0, atol=1e-10)

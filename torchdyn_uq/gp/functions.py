@@ -16,7 +16,6 @@ Random Fourier features could not stand for the prior here: the nugget can be 10
 import math
 from typing import NamedTuple
 
-import scipy
 import torch
 from torch import Tensor, nn
 from torch.linalg import solve_triangular
@@ -24,6 +23,7 @@ from torch.linalg import solve_triangular
 from ..data.trajectories import nonzero
 from ..support.checks import require_memory
 from ..support.errors import NumericalError
+from ..support.factors import pivoted_cholesky
 from ..support.random import RandomSource
 from ..support.threads import map_in_threads
 from .kernels import KernelSum, diagonal, evaluate
@@ -181,12 +181,10 @@ class AnchoredDraws(KernelExpansion):
         centres = torch.cat([gp.current_posterior().features, self.anchor_features])
         usual = float(self.anchor_factor.square().sum(1).median())
         tolerance = max(REDUNDANT * usual, nugget_floor(len(gp.x)) / 2)
-        matrix = evaluate(gp.covar_module, centres, centres).numpy()
-        packed, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix, tol=tolerance, lower=True)
-        kept, dropped = (torch.from_numpy(pivots).long() - 1).tensor_split([rank])
-        own, across = torch.from_numpy(packed[:, :rank]).tril().tensor_split([rank])
+        factor, kept = pivoted_cholesky(evaluate(gp.covar_module, centres, centres), tolerance)
         weights = self.kernel_sum.weights.mT
-        passed = solve_triangular(own, (weights[..., dropped] @ across).flatten(0, 1), upper=False, left=False)
+        dropped = weights.index_fill(2, kept, 0.0)
+        passed = solve_triangular(factor[kept], (dropped @ factor).flatten(0, 1), upper=False, left=False)
         weights = weights[..., kept] + passed.unflatten(0, weights.shape[:2])
         self.kernel_sum = KernelSum(gp.covar_module, centres[kept], weights.mT)
 

@@ -1,4 +1,4 @@
-"""Factorisations that suit a GPU: none waits for it, passes its limits, or runs there as a loop."""
+"""Factorisations. Unless one says so, it neither waits for a GPU, passes its limits, nor runs there as a loop."""
 
 import math
 from typing import cast
@@ -55,6 +55,28 @@ def triangular_inverse(factor: Tensor) -> Tensor:
 def cholesky_inverse(factor: Tensor) -> Tensor:
     """Invert the matrices (..., n, n) that have these lower Cholesky factors."""
     return _inverse(factor, True)
+
+
+def pivoted_cholesky(matrix: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Factorise a covariance until no variance above `tolerance` is left. It waits for the device at each column.
+
+    Returns:
+        The factor (n, rank), and (rank,) the pivots. Their rows of the factor are a lower triangle.
+    """
+    rows = torch.zeros_like(matrix)
+    left = matrix.diagonal().clone()
+    pivots: list[int] = []
+    for rank in range(len(matrix)):
+        pivot = int(left.argmax())
+        if rank and not left[pivot] > tolerance:
+            break
+        row = torch.addmv(matrix[pivot], rows[:rank].mT, rows[:rank, pivot], alpha=-1)
+        row[pivot] = left[pivot]
+        rows[rank] = row / left[pivot].sqrt()
+        left -= rows[rank].square()
+        left[pivot] = -math.inf
+        pivots.append(pivot)
+    return rows[: len(pivots)].mT, torch.tensor(pivots, device=matrix.device)
 
 
 def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
