@@ -13,6 +13,7 @@ from . import fitting
 from .kernels import Correlation
 from .kernels import evaluate as dense
 from .marginal import Marginal
+from .optimiser import assign, flatten, minimise, restoring, value_and_gradient
 
 #: A finite difference this wide, in log units, rides over the likelihood's rounding noise.
 DIFFERENCE = 0.02
@@ -51,17 +52,17 @@ def sample_hyperparameters(gp: Marginal, size: int, method: str, seed: int) -> d
         return -(gp.log_likelihood() + gp.log_prior() + jacobian)
 
     def evaluate(point: Tensor) -> tuple[float, Tensor]:
-        return fitting.value_and_gradient(potential, parameters, point)
+        return value_and_gradient(potential, parameters, point)
 
-    with fitting.restoring(parameters, always=True), evaluating(gp):
-        fitting.minimise(potential, parameters, 100, 1e-4)
-        mode = fitting.flatten(parameters)
+    with restoring(parameters, always=True), evaluating(gp):
+        minimise(potential, parameters, 100, 1e-4)
+        mode = flatten(parameters)
         root = _laplace_root(evaluate, mode)
         points = (_nuts if method == "nuts" else _gaussian)(evaluate, mode, root, size, seed)
         lengthscales = []
         nuggets = []
         for point in points:
-            fitting.assign(parameters, point)
+            assign(parameters, point)
             lengthscales.append(gp.lengthscale)
             nuggets.append(gp.nugget)
     return {"lengthscale": torch.stack(lengthscales), "nugget": torch.stack(nuggets)}

@@ -24,6 +24,7 @@ from ..support.random import RandomSource
 from . import fitting, linalg
 from .kernels import Correlation, diagonal, evaluate
 from .model import PPGP
+from .optimiser import restoring
 from .run_checks import copied_runs, describe_copies
 
 PILOT_POINTS = 500
@@ -187,7 +188,7 @@ class VecchiaGP(PPGP, tag="vecchia_gp"):
         if fitting.free_parameters(self) and len(self.active):
             rng = RandomSource(self.seed, self.x.device)
             watch = DivergenceWatch("The Vecchia likelihood is no longer finite. Give a larger nugget.")
-            with fitting.restoring(fitting.free_parameters(self)), evaluating(self), torch.enable_grad():
+            with restoring(fitting.free_parameters(self)), evaluating(self), torch.enable_grad():
                 self.start_from_pilot()
                 for _ in range(count("starts", starts)):
                     optimiser = fitting.adam(self, 0.02)

@@ -15,6 +15,7 @@ from ..core.rollout import simulate_paths
 from ..data.trajectories import Trajectories, thin_to
 from ..gp import fitting
 from ..gp.model import PPGP
+from ..gp.optimiser import assign, lbfgs
 from ..gp.vecchia import VecchiaGP
 from ..models.gaussian_process.map_candidates import Map
 from ..models.gaussian_process.map_forecaster import GPForecaster, finish_map
@@ -112,7 +113,7 @@ class ExactGPModule(_GPModule):
         parameters = fitting.hyperparameters(self.gp)
         if parameters:
             with evaluating(self.gp):
-                fitting.assign(parameters, fitting.ranked_starts(self.gp)[0])
+                assign(parameters, fitting.ranked_starts(self.gp)[0])
 
     def _by_adam(self) -> bool:
         return bool(self._parameters_beyond(fitting.hyperparameters(self.gp)))
@@ -137,7 +138,7 @@ class ExactGPModule(_GPModule):
         if self._by_adam():
             optimiser = self._with_added_parameters(fitting.adam(self.gp, self.learning_rate, self.weight_decay))
             return [optimiser], [torch.optim.lr_scheduler.LambdaLR(optimiser, fitting.learning_rate_decay)]
-        return fitting.lbfgs(fitting.hyperparameters(self.gp), 5)
+        return lbfgs(fitting.hyperparameters(self.gp), 5)
 
 
 class RolloutModule(ExactGPModule):

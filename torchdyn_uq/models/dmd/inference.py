@@ -13,7 +13,7 @@ from pyro.infer.mcmc.util import initialize_model
 from torch import Tensor, nn
 from torch.distributions import constraints, transform_to
 
-from ...gp.fitting import minimise
+from ...gp.optimiser import minimise
 from ...inference.batching import isolated
 from ...inference.diagnostics import Sites
 from ...inference.potential import Model, Potential, is_deterministic, starting_at, trace_sites
