@@ -57,13 +57,15 @@ class Stacking:
     inner: Calibrator = Calibrator(0.5, noise=1.5, prior=0.22, optimism=0.1, student=True)
     outer: Calibrator = Calibrator(0.9, noise=2.0, narrowing=2.0, prior=0.22, optimism=0.1, student=True)
 
-    def weights(self, errors: Tensor, simplicity: Tensor, rows: int) -> Tensor:
+    def weights(self, errors: Tensor, simplicity: Tensor, rows: int, tied: float = 0.0) -> Tensor:
         """(lead, member).
 
         Args:
             errors: (member, chain, origin, lead, column) samples less the truth, in training standard deviations.
             simplicity: (member,) log weights before any evidence.
             rows: how many rows the origins are spread over.
+            tied: the share of the truths that equal the median, as the zeros of intermittent demand do. One lead
+                may have nothing else, so its loss is blended with the other leads'.
         """
         horizon = errors.shape[3]
         knots = lead_knots(horizon, self.outer.knot_ratio, errors)
@@ -78,14 +80,17 @@ class Stacking:
         def pinball_slopes(values: Tensor) -> Tensor:
             return (values > 0).to(values.dtype) - levels
 
-        own_scores = shares.mT @ ((quantiles * pinball_slopes(quantiles)).sum(2) + 1e-300).log()
+        def blended(losses: Tensor) -> Tensor:
+            return losses.lerp(losses.mean(0), tied) + 1e-300
+
+        own_scores = shares.mT @ blended((quantiles * pinball_slopes(quantiles)).sum(2)).log()
         evidence = self.evidence * (shares.mT @ independent_forecasts(errors[0, 0], rows)[leads])[:, None]
         prior = (simplicity - (2 * evidence).clamp_max(self.sharpness) * own_scores).log_softmax(1)
         logits = prior
         for number in range(self.passes):
             pooled = (knots[leads] @ logits.exp())[:, None] @ quantiles
             slopes = pinball_slopes(pooled)
-            gradient = shares.mT @ ((quantiles @ slopes.mT)[..., 0] / ((pooled * slopes).sum(2) + 1e-300))
+            gradient = shares.mT @ ((quantiles @ slopes.mT)[..., 0] / blended((pooled * slopes).sum(2)))
             step = (gradient - 1 + (logits - prior) / evidence).clamp(-0.5, 0.5)
             logits = (logits - evidence.clamp_max(4) / (1 + number / 10) * step).log_softmax(1)
         weights = knots @ logits.exp()
