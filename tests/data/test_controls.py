@@ -179,6 +179,12 @@ def test_intermittent_demand_keeps_its_mean(share, rng):
     assert float(found.mean.mean()) == pytest.approx(y.mean(), rel=0.3)
 
 
+def test_rare_counts_near_two_pi_are_no_angle():
+    y = np.zeros(240)
+    y[[64, 84, 97, 141, 187, 215]] = [6, 5, 6, 6, 5, 6]
+    assert uq.AutoForecaster(effort="quick").fit(y).forecast(60).mean.mean() < 0.5
+
+
 @pytest.mark.parametrize(("freq", "day"), [("D", 1), ("D", -1), ("B", 15)])
 def test_a_day_of_the_month_stays_put(freq, day, rng, tmp_path):
     days = pd.date_range("2022-01-01", periods=400, freq=freq)

@@ -193,7 +193,8 @@ def check_angles(angles: Any) -> Any:
 def find_angles(data: Trajectories, angles: Any) -> tuple[tuple[int, float, float], ...]:
     """Each column that wraps, with its period and the start of its range.
 
-    "auto" finds those that fill a circle, and that jump from one end of it to the other but seldom halfway.
+    "auto" finds those that fill a circle, and that jump from one end of it to the other but seldom halfway. They
+    must take small steps too, which rare spikes among zeros do not.
     """
     if angles is None or (angles == "auto" and (data.layout.is_complex or data.layout.grid or len(data) < 3)):
         return ()
@@ -209,5 +210,6 @@ def find_angles(data: Trajectories, angles: Any) -> tuple[tuple[int, float, floa
         fills = (lowest > start - period / 50) & (highest < start + period * 1.02) & (highest - lowest > 0.9 * period)
         wraps = (steps > 0.75 * period).sum(0)
         halfway = ((steps / period - 0.5).abs() < 0.125).sum(0)
-        found |= dict.fromkeys((fills & (wraps > 3 * halfway)).nonzero()[:, 0].tolist(), period)
+        small = ((steps > 0) & (steps < period / 4)).sum(0)
+        found |= dict.fromkeys((fills & (wraps > 3 * halfway) & (wraps < 4 * small)).nonzero()[:, 0].tolist(), period)
     return tuple((k, period, -period / 2 if lowest[k] < -period / 4 else 0.0) for k, period in sorted(found.items()))
