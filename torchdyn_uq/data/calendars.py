@@ -21,9 +21,9 @@ ROWS_REMEDY = "To treat the rows as evenly spaced, use --time-column none for a 
 MOST_SKIPPED = 0.75
 #: Dates are sorted if this share of them goes each way. A few that are out of order are more likely to be wrong.
 SHUFFLED = 0.25
-#: A reading is a calendar's stamps as increasing numbers, and the clock that counts them.
 #: For a model that can use any times, stamps count as even only within this share of a step.
 STAMP_SLACK = 0.04
+#: A reading is a calendar's stamps as increasing numbers, and the clock that counts them.
 Reading = tuple[np.ndarray, Clock]
 
 

@@ -74,9 +74,9 @@ class Writer:
             return items if isinstance(value, list) else {"tuple": items}
         if isinstance(value, dict) and not all(isinstance(key, str) for key in value):
             return {"items": self.write(list(value.items()), role)}
-        # The user's terms are supplied as one dict, and not one by one.
         if isinstance(value, dict) and role == "priors":
             return {"dict": {name: self._prior(prior, name) for name, prior in value.items()}}
+        # The user's terms are supplied as one dict, and not one by one.
         if isinstance(value, dict) and not (role == "terms" and any(map(callable, value.values()))):
             return {"dict": self.fields(value)}
         if isinstance(value, Tensor):
