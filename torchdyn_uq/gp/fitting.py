@@ -17,7 +17,7 @@ from ..support.progress import progress
 from ..support.random import seeded
 from .limits import PERIODIC, likely_periods, nearest_allowed
 from .marginal import Marginal
-from .optimiser import Coordinates, assign, flatten, minimise, restoring
+from .optimiser import Coordinates, Mode, assign, flatten, minimise, restoring
 
 #: The starting grid: lengthscales as multiples of the inputs' extent, each with a nugget.
 GRID = ((0.1, 1e-2), (0.5, 1e-1), (0.5, 1e-5), (2.0, 1e-3), (2.0, 1e-9), (10.0, 1e-7), (10.0, 1e-13))
@@ -118,15 +118,14 @@ def fit(
             starts = 1
             grid = ()
         if parameters:
-            results: list[tuple[float, Tensor]] = []
+            modes: list[Mode] = []
             tolerance = nats / (len(gp.x) * len(gp.active))
             floor = float(gp.raw_nugget_constraint.lower_bound) if gp.raw_nugget.requires_grad else None
             for point in progress(ranked_starts(gp, grid)[:starts], "Fitting"):
                 assign(parameters, point)
-                modes = [mode for _, mode in results]
                 value = minimise(gp.loss, parameters, iterations, tolerance, modes, Coordinates(floor or None))
-                results.append((value, flatten(parameters)))
-            assign(parameters, min(results, key=lambda result: result[0])[1])
+                modes.append(Mode(value, flatten(parameters).cpu()))
+            assign(parameters, min(modes, key=lambda mode: mode.loss).point)
     warn_of_collapse(gp)
 
 

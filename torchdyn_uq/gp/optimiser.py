@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,14 +20,16 @@ class OptimiserTuning:
 
     Attributes:
         patience: a run stops after this many evaluations in a row that gain less than its tolerance.
-        tiny_step: or after one, if that moved no parameter further than this.
+        tiny_step: it stops at once if a step that moves no parameter further than this gains nothing at all.
         same_mode: points whose log hyperparameters all agree this closely lead to the same mode.
+        same_bowl: so do those that agree this closely, if the loss is convex between them.
         negligible: a log nugget below this is lost in its floor.
     """
 
     patience: int = 4
     tiny_step: float = 0.01
     same_mode: float = 0.2
+    same_bowl: float = 1.5
     negligible: float = -32.0
 
 
@@ -101,6 +103,20 @@ def _distance(a: Tensor, b: Tensor) -> float:
     return float((a.clamp_min(OPTIMISER.negligible) - b.clamp_min(OPTIMISER.negligible)).abs().max())
 
 
+class Mode(NamedTuple):
+    """Where a run has ended."""
+
+    loss: float
+    point: Tensor
+
+    def attracts(self, point: Tensor, loss: float, gradient: Tensor) -> bool:
+        """Say whether a run at this point is on its way here."""
+        distance = _distance(point, self.point)
+        way = point.clamp_min(OPTIMISER.negligible) - self.point.clamp_min(OPTIMISER.negligible)
+        is_convex = self.loss < loss < self.loss + float(gradient @ way)
+        return distance < OPTIMISER.same_mode or (distance < OPTIMISER.same_bowl and is_convex)
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """What L-BFGS moves in: the raw parameters, but for a last one that is the log of a nugget's excess over a floor.
@@ -142,7 +158,7 @@ def minimise(
     parameters: Sequence[Tensor],
     iterations: int,
     tolerance: float,
-    modes: Sequence[Tensor] = (),
+    modes: Sequence[Mode] = (),
     coordinates: Coordinates | None = None,
 ) -> float:
     """L-BFGS from the current values. It leaves the parameters at the best point seen, and returns its loss.
@@ -153,24 +169,20 @@ def minimise(
     best_point = flatten(parameters).cpu()
     coordinates = coordinates or Coordinates()
     point = coordinates.of(best_point).requires_grad_()
-    modes = [mode.cpu() for mode in modes]
     best = math.inf
-    idle = evaluations = 0
+    idle = 0
 
     def closure() -> float:
-        nonlocal best, best_point, idle, evaluations
+        nonlocal best, best_point, idle
         raw, slopes = coordinates.raw(point.detach())
         value, gradient = value_and_gradient(loss, parameters, raw)
         point.grad = (gradient * slopes).nan_to_num()
         idle = 0 if value < best - tolerance else idle + 1
-        evaluations += 1
-        is_tiny = _distance(raw, best_point) < OPTIMISER.tiny_step
-        has_found_its_stride = evaluations > OPTIMISER.patience
-        has_settled = idle and is_tiny and has_found_its_stride
+        has_settled = value >= best and _distance(raw, best_point) < OPTIMISER.tiny_step
+        arrived = value < best and any(mode.attracts(raw, value, gradient) for mode in modes)
         if value < best:
             best = value
             best_point = raw
-        arrived = any(_distance(best_point, mode) < OPTIMISER.same_mode for mode in modes)
         has_stalled = idle >= OPTIMISER.patience + (2 if value > best + 100 * tolerance else 0)
         if arrived or has_settled or has_stalled or math.isinf(best):
             raise _Stalled
