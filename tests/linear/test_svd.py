@@ -42,3 +42,11 @@ def test_a_mode_in_columns_that_the_sample_skips_is_found(rng):
 def test_a_rank_above_the_datas_is_still_warned_of(rng):
     with pytest.warns(UserWarning, match="above the data's rank"):
         assert len(svd.decompose_leading(torch.tensor(three_modes(rng, 0.0)), 4).values) == 3
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-9])
+def test_the_variance_that_a_least_squares_fit_leaves(rng, noise):
+    scores = rng.normal(size=(30, 3))
+    y = scores @ rng.normal(size=(3, 8)) + noise * rng.normal(size=(30, 8))
+    basis, squares = np.linalg.lstsq(scores, y, rcond=None)[:2]
+    np.testing.assert_allclose(svd.least_squares_variance(*map(torch.tensor, (y, scores, basis))), squares / 30, 1e-5)

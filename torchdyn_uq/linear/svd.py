@@ -19,6 +19,8 @@ SAMPLED = 10
 #: The most that those directions may be off by, in radians, and the most steps that are taken to get there.
 ANGLE = 1e-7
 MOST_STEPS = 3
+#: A difference of two sums of squares that is below this share of them has lost too many digits.
+CANCELLED = 1e-7
 
 
 class Decomposition(NamedTuple):
@@ -155,6 +157,15 @@ def residual_variance(y: Tensor, scores: Tensor, basis: Tensor, offset: Tensor |
         error = error if offset is None else error.sub_(offset[span])
         parts.append((torch.view_as_real(error) if error.is_complex() else error).square_().mean(0).flatten())
     return torch.cat(parts)
+
+
+def least_squares_variance(y: Tensor, scores: Tensor, basis: Tensor) -> Tensor:
+    """`residual_variance` where `basis` is the least squares fit. It is then what that leaves of the sum of squares."""
+    if y.is_complex():
+        return residual_variance(y, scores, basis)
+    total = torch.linalg.vector_norm(y, dim=0).square()
+    left = total - (torch.linalg.qr(scores, mode="r").R @ basis).square_().sum(0)
+    return left / len(y) if (left >= CANCELLED * total).all() else residual_variance(y, scores, basis)
 
 
 def real_matrix(matrix: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...core.process import Origin
 from ...core.readout import Readout
 from ...data.trajectories import Trajectories, nonzero, to_complex, to_real
-from ...linear.svd import Decomposition, real_matrix, residual_variance
+from ...linear.svd import Decomposition, least_squares_variance, real_matrix
 from ...support.checks import require_memory
 from ...support.errors import InputError
 from ...support.module import Float64Module
@@ -169,7 +169,7 @@ def fit_operator(data: Trajectories, lift: Lift, pairs: Snapshots, regression: R
         errors = torch.cat([errors, pairs.newest - regressors @ images], 1)
     else:
         carried = torch.eye(len(images), len(visible), dtype=scores.dtype, device=scores.device)
-        variance = residual_variance(pairs.newest, torch.cat([regressors, errors], 1), visible)
+        variance = least_squares_variance(pairs.newest, torch.cat([regressors, errors], 1), visible)
         noise = (variance * len(scores) / max(1, df - size)).sqrt()
         errors = torch.cat([errors, torch.zeros_like(regressors), errors], 1)
     coefficients = torch.cat([dynamics, carried], 1)
