@@ -256,18 +256,20 @@ class Search:
             if rival.candidate.family == entry.candidate.family and rival is not leader:
                 rival.refits.clear()
 
-    def _promising(self, seeds: Sequence[Candidate]) -> Iterator[tuple[Proposal, Iterable[Proposal]]]:
-        """Each seed that is worth trying when its turn comes, with the others that then seem so."""
+    def _promising(self, seeds: Sequence[Candidate]) -> Iterator[Candidate]:
+        """Each seed that is worth trying when its turn comes."""
         for seed in self._new(seeds):
-            standings = [(entry.candidate, entry.score) for entry in self.entries.values()]
-            if seed.promising(standings):
-                yield (seed, None), [(each, None) for each in self._new(seeds) if each.promising(standings)]
+            if seed.promising([(entry.candidate, entry.score) for entry in self.entries.values()]):
+                yield seed
 
     def _proposals(self, seeds: Sequence[Candidate]) -> Iterator[tuple[Proposal, Iterable[Proposal]]]:
         """Each candidate in its turn, with guesses at those after it."""
         early = [seed for seed in seeds if not seed.is_deferred]
-        yield from self._promising([seed for seed in early if not seed.is_conditional])
-        yield from self._promising([seed for seed in early if seed.is_conditional])
+        first = [seed for seed in early if not seed.is_conditional]
+        for seed in self._promising(first):
+            yield (seed, None), ((each, None) for each in self._new(first))
+        for seed in self._promising([seed for seed in early if seed.is_conditional]):
+            yield (seed, None), ()
         yield from self._variants()
         standings = [(entry.candidate, entry.score) for entry in self.leaders(math.inf)]
         late = [seed for seed in self._new(seeds) if seed.is_deferred and seed.promising(standings)]

@@ -47,7 +47,8 @@ def add_dissent(ordered: Tensor, paths: Tensor, weights: Tensor) -> Tensor:
         ordered: (..., chain, lead, state) the averaged quantiles.
         paths, weights: (member, ..., chain, lead, state) the members' samples, and what broadcasts to their means.
     """
-    variances, means = torch.var_mean(paths.detach(), -3, keepdim=True)
+    means = paths.detach().mean(-3, keepdim=True)
+    variances = (paths.detach() - means).square_().sum(-3, keepdim=True) / (paths.shape[-3] - 1)  # `var` is slower
     sureness = (ordered.detach().var(-3, keepdim=True) / variances).nan_to_num(1.0).clamp_max(1)
     dissent = (weights * sureness * (means - (weights * means).sum(0)).square()).sum(0)
     factors = (1 + dissent / ordered.var(-3, keepdim=True)).sqrt().nan_to_num(1.0, 1.0)
