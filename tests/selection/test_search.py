@@ -80,3 +80,11 @@ def test_a_season_gets_a_gp_map_only_if_it_is_nonlinear(rng):
 def test_a_direct_model_is_tried_unless_the_dynamics_can_be_iterated(rng):
     assert tried(rng.normal(size=(150, 2)), "direct GP")
     assert not tried(uq.systems.lorenz63(400, 0.05), "direct GP")
+
+
+def test_small_counts_are_scored_as_they_will_be_reported(rng):
+    y = np.stack([rng.poisson(0.5, 100), rng.poisson(100, 100), rng.normal(size=100)], 1)
+    folds = Folds.of(as_trajectories(y)[0], 5, 2)
+    samples = (folds.truth.nan_to_num() - 0.3).expand(4, -1, -1, -1)
+    misses = (folds.as_reported(samples) - folds.truth).nanmean((0, 1, 2))
+    np.testing.assert_allclose(misses, [0.0, -0.3, -0.3])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.counts import FEW_EVENTS, count_columns
 from ..core.distributions import sample_crps
 from ..core.forecast import error_units
 from ..core.process import Origin, Process, concatenate_chains
@@ -163,6 +164,18 @@ class Folds:
         median = self.truth.flatten(0, 1).nanquantile(0.5, dim=0, interpolation="lower")
         return float((self.truth == median).sum() / (~self.truth.isnan()).sum().clamp_min(1))
 
+    @cached_property
+    def small_counts(self) -> Tensor | None:
+        """(column,) which hold small counts, or None if none does."""
+        states = self.data.states[:, self.columns]
+        found = count_columns(states) & (states.nanmean(0) < FEW_EVENTS)
+        return found if found.any() else None
+
+    def as_reported(self, samples: Tensor) -> Tensor:
+        """Round the samples of small counts, as a forecast will. A model that resamples rows would else be favoured."""
+        counts = self.small_counts
+        return samples if counts is None else torch.where(counts, samples.round().clamp_min(0), samples)
+
     def errors(self, samples: Tensor) -> Tensor:
         """Samples (chain, origin, lead, column) less the truth, in training standard deviations."""
         errors = (samples - self.truth.nan_to_num()).div_(self.scale)
@@ -174,7 +187,7 @@ class Folds:
 
     def by_lead(self, samples: Tensor) -> Tensor:
         """(lead,) the log of the typical CRPS."""
-        crps = sample_crps(self.errors(samples), self.scale * 0).mul(self.emphasis).nanmean(2)
+        crps = sample_crps(self.errors(self.as_reported(samples)), self.scale * 0).mul(self.emphasis).nanmean(2)
         # The square root keeps a few origins in unfamiliar places from deciding alone.
         return 2 * (crps.clamp_min(0).sqrt().nanmean(0) + 1e-6).log()
 

@@ -142,7 +142,8 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[C
         errors = torch.stack([folds.errors(each.samples) for each in checked.values()])
         rows = folds.blocks[-1].stop - folds.blocks[0].start
         simplicity = errors.new_tensor([_log_prior(entry) for entry in entries])
-        weights = STACKING.weights(errors * folds.emphasis, simplicity, rows, folds.tied)
+        reported = errors if folds.small_counts is None else folds.errors(folds.as_reported(folds.samples(errors)))
+        weights = STACKING.weights(reported * folds.emphasis, simplicity, rows, folds.tied)
         ordered = blend(errors, weights)
         shape = STACKING.shape(ordered, rows, folds.tied)
         pooled = apply_stretch(ordered, shape)
