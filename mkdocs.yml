@@ -23,6 +23,8 @@ plugins:
           options:
             docstring_options: {warnings: false}
             docstring_section_style: list
+            heading_level: 3
+            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_root_heading: true
