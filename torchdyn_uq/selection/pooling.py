@@ -61,6 +61,12 @@ def _held_out(search: Search, entry: Entry, folds: Folds) -> Checked | None:
     return None
 
 
+def stacking_weights(folds: Folds, errors: Tensor, log_prior: Tensor, rows: int) -> Tensor:
+    """Weigh members by their errors on some folds, as a forecast would report them. See `Stacking.weights`."""
+    reported = errors if folds.small_counts is None else folds.errors(folds.as_reported(folds.samples(errors)))
+    return STACKING.weights(reported * folds.emphasis, log_prior, rows, folds.tied)
+
+
 def _log_prior(entry: Entry) -> float:
     has_law = any(isinstance(part, NoiseLaw) for part in entry.process.modules())
     return entry.candidate.simplicity + LAW_PRIOR * has_law
@@ -142,8 +148,7 @@ def pool(search: Search, finalists: list[Entry], folds: Folds, naive: Sequence[C
         errors = torch.stack([folds.errors(each.samples) for each in checked.values()])
         rows = folds.blocks[-1].stop - folds.blocks[0].start
         simplicity = errors.new_tensor([_log_prior(entry) for entry in entries])
-        reported = errors if folds.small_counts is None else folds.errors(folds.as_reported(folds.samples(errors)))
-        weights = STACKING.weights(reported * folds.emphasis, simplicity, rows, folds.tied)
+        weights = stacking_weights(folds, errors, simplicity, rows)
         ordered = blend(errors, weights)
         shape = STACKING.shape(ordered, rows, folds.tied)
         pooled = apply_stretch(ordered, shape)

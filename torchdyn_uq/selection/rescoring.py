@@ -12,7 +12,7 @@ from ..support.random import RandomSource, derived_seed
 from ..wrappers.pooling import Pooled
 from .folds import Folds, Trial
 from .monitor import CALIBRATORS, Monitor
-from .pooling import STACKING
+from .pooling import STACKING, stacking_weights
 from .weights import apply_stretch, blend, half_width_ratios, independent_forecasts
 
 #: A pool's present weights count as so many independent forecasts, beside those of the new rows.
@@ -63,7 +63,7 @@ def rescore_pool(
     errors = torch.stack([folds.errors(each) for each in samples])
     leads = (torch.arange(len(pool.weights), device=errors.device)).clamp_max(folds.horizon - 1)
     added = independent_forecasts(errors[0, 0], rows)[leads]
-    best = STACKING.weights(errors * folds.emphasis, (pool.weights.mean(0) + 0.05).log(), rows)[leads]
+    best = stacking_weights(folds, errors, (pool.weights.mean(0) + 0.05).log(), rows)[leads]
     weights = pool.weights.lerp(best, (added / (added + WEIGHTS_EVIDENCE))[:, None])
 
     # The spread is judged with the weights that the forecasts had, which knew nothing of these rows.

@@ -57,7 +57,7 @@ class Stacking:
     inner: Calibrator = Calibrator(0.5, noise=1.5, prior=0.22, optimism=0.1, student=True)
     outer: Calibrator = Calibrator(0.9, noise=2.0, narrowing=2.0, prior=0.22, optimism=0.1, student=True)
 
-    def weights(self, errors: Tensor, simplicity: Tensor, rows: int, tied: float = 0.0) -> Tensor:
+    def weights(self, errors: Tensor, simplicity: Tensor, rows: int, tied: float) -> Tensor:
         """(lead, member).
 
         Args:
