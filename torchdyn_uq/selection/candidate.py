@@ -24,6 +24,7 @@ class Candidate:
         is_steady: its forecast cannot blow up, so a pool may fall back on it past the leads that were checked.
         is_deferred: it is slow, so it is tried after all the others, and only if it is then `promising`.
         is_conditional: it is `promising` only on some data, so it is tried after the seeds that show whether it is.
+            One that is also deferred has both turns.
 
     Examples:
         >>> class Still(uq.Transition):

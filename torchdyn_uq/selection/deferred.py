@@ -20,13 +20,19 @@ def best_linear(standings: Standings) -> float:
     return min((score for candidate, score in standings if candidate.is_linear), default=math.inf)
 
 
+def nonlinear_lead(standings: Standings) -> float:
+    """How far the best model is ahead of the best linear one, in log score."""
+    best = best_score(standings)
+    return best_linear(standings) - best if math.isfinite(best) else 0.0
+
+
 class Deferred(Candidate):
     """It is tried only if nonlinear models already beat linear ones."""
 
     is_deferred = True
 
     def promising(self, standings: Standings) -> bool:
-        return math.log(LEAST_GAINFUL) < best_score(standings) < best_linear(standings) - NONLINEAR_LEAD
+        return best_score(standings) > math.log(LEAST_GAINFUL) and nonlinear_lead(standings) > NONLINEAR_LEAD
 
 
 @dataclass(frozen=True, eq=False)

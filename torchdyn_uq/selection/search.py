@@ -264,11 +264,10 @@ class Search:
 
     def _proposals(self, seeds: Sequence[Candidate]) -> Iterator[tuple[Proposal, Iterable[Proposal]]]:
         """Each candidate in its turn, with guesses at those after it."""
-        early = [seed for seed in seeds if not seed.is_deferred]
-        first = [seed for seed in early if not seed.is_conditional]
+        first = [seed for seed in seeds if not seed.is_deferred and not seed.is_conditional]
         for seed in self._promising(first):
             yield (seed, None), ((each, None) for each in self._new(first))
-        for seed in self._promising([seed for seed in early if seed.is_conditional]):
+        for seed in self._promising([seed for seed in seeds if seed.is_conditional]):
             yield (seed, None), ()
         yield from self._variants()
         standings = [(entry.candidate, entry.score) for entry in self.leaders(math.inf)]

@@ -9,7 +9,7 @@ from ...data.trajectories import Trajectories
 from ...flows.latent import HIDDEN_COLUMNS
 from ...linear.delays import input_delay
 from ...selection.candidate import Candidate, Standings
-from ...selection.deferred import NONLINEAR_LEAD, best_linear, best_score
+from ...selection.deferred import NONLINEAR_LEAD, nonlinear_lead
 from ...selection.search import Effort
 from ...transforms.candidate import Transformed
 from ...transforms.control_memory import PastControls
@@ -94,7 +94,7 @@ class _ConditionalMap(Map):
     is_conditional = True
 
     def promising(self, standings: Standings) -> bool:
-        return best_score(standings) < best_linear(standings) - NONLINEAR_LEAD
+        return nonlinear_lead(standings) > NONLINEAR_LEAD
 
 
 def _if_nonlinear(seed: Candidate) -> Candidate:

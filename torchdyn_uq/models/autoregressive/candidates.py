@@ -14,7 +14,7 @@ from ...gp.encoding import Encoding
 from ...gp.features import Affine, Features, KernelFeatures, pilot_gp
 from ...gp.kernels import fixed_inputs
 from ...selection.candidate import Candidate, Standings
-from ...selection.deferred import best_linear, best_score
+from ...selection.deferred import nonlinear_lead
 from ...support.threads import map_in_threads
 from .layout import WindowLayout, principal_directions
 from .process import WindowRegression
@@ -235,7 +235,8 @@ class Direct(WindowGP):
         return super().suits(data) and not data.controls.shape[1]
 
     def promising(self, standings: Standings) -> bool:
-        return not self.is_conditional or not best_score(standings) < best_linear(standings) - WINDOWS.deterministic
+        """Where the dynamics is nearly deterministic, a model of one step does better."""
+        return nonlinear_lead(standings) <= WINDOWS.deterministic
 
     def variants(self, data: Trajectories, fitted: Process) -> Iterator[Candidate]:
         """It reads only its window's leading components, so another window changes little."""
@@ -291,6 +292,10 @@ class Analogues(Direct):
     work = 0.2
     kind = "analogues"
     is_conditional = False
+
+    def promising(self, standings: Standings) -> bool:
+        """It costs next to nothing."""
+        return True
 
     def fit(self, data: Trajectories, parent: Process | None) -> Process:
         layout = self.layout(data, self.leads, self.lags)

@@ -120,8 +120,7 @@ class ExactEquations(DeferredFlow, Equations):
     is_diffusion: bool = field(default=False, kw_only=True)
 
     simplicity = 2.0
-    # Where it wins, it is so far ahead that no other model's variants need be tried.
-    is_deferred = False
+    # Where it wins, it is so far ahead that no other model's variants need be tried. So it has an early turn too.
     is_conditional = True
 
     @classmethod
