@@ -167,7 +167,7 @@ class LatentTransition(WindowProcess, tag="latent_field"):
         return self.of(self.encoding, self.estimate_on(data))
 
     def is_polynomial_flow(self) -> bool:
-        return self.field.is_polynomial
+        return self.field.features.is_polynomial
 
     def describe(self) -> dict[str, object]:
         assert self.readout.noise is not None

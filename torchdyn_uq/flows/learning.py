@@ -108,7 +108,7 @@ def initial_estimate(
     steps = states[:-1][linked], data.controls[:-1][linked], states[1:][linked]
     field, errors = midpoint_fit(field, *steps, 1e-2 if field.features.gp is None else 1e-1)
     prior = states.new_full((field.weights.numel(),), 0.1)
-    if process is None and field.substeps and field.is_polynomial:
+    if process is None and field.substeps and field.features.is_polynomial:
         # Where the sampling is coarse, the midpoints say little, and only a fit through the integrator comes close.
         flow, error = fit_flow(*steps, field.degree, field.substeps, field.timed)
         if error < step_error(field, *steps) / 3:

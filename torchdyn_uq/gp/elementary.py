@@ -56,10 +56,14 @@ class Elementary(Float64Module, tag="elementary_features"):
         factors = torch.cat([function(argument) for function, argument in parts if argument.shape[-1]], -1)
         return factors.index_select(-1, self.pairs[0]) * factors.index_select(-1, self.pairs[1])
 
+    def function_numbers(self) -> np.ndarray:
+        """Return (factor,) the place of each factor's function in `FUNCTIONS`."""
+        return np.repeat(np.arange(len(FUNCTIONS), dtype=np.int64), self.counts)
+
     def only(self, numbers: Tensor) -> "Elementary":
         """Keep the features with these numbers, and the factors that they need."""
         needed, pairs = self.pairs[:, numbers].unique(return_inverse=True)
-        functions = np.repeat(np.arange(len(FUNCTIONS)), self.counts)[needed.tolist()]
+        functions = self.function_numbers()[needed.tolist()]
         counts = np.bincount(functions, minlength=len(FUNCTIONS)).tolist()
         formulas = [self.formulas[number] for number in numbers.tolist()]
         return Elementary(counts, self.slopes[:, needed], self.offsets[needed], pairs, formulas)
@@ -73,5 +77,5 @@ def loop_parts(features: Elementary | None) -> ElementaryParts:
     """Lay out some features, or none, as the compiled loops take them."""
     if features is None:
         return np.empty(0, np.int64), np.empty((0, 0)), np.empty((2, 0), np.int64)
-    functions = np.repeat(np.arange(len(FUNCTIONS), dtype=np.int64), features.counts)
-    return functions, np.vstack([as_array(features.offsets), as_array(features.slopes)]), as_array(features.pairs)
+    arguments = np.vstack([as_array(features.offsets), as_array(features.slopes)])
+    return features.function_numbers(), arguments, as_array(features.pairs)

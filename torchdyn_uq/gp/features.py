@@ -248,6 +248,11 @@ class Features(Float64Module, tag="features"):
         self.parametric = sum(part.size for part in (polynomial, user, elementary) if part is not None)
         self.size = self.parametric + (0 if gp is None else gp.size)
 
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether there are no other features."""
+        return self.size == self.polynomial.size
+
     def _parts(self) -> list[Any]:
         return [part for part in (self.polynomial, self.user, self.elementary, self.gp) if part is not None]
 

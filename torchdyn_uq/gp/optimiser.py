@@ -98,9 +98,9 @@ def lbfgs(parameters: Sequence[Tensor], iterations: int) -> torch.optim.LBFGS:
     )
 
 
-def _distance(a: Tensor, b: Tensor) -> float:
-    """The largest difference between two vectors of raw parameters that makes any difference."""
-    return float((a.clamp_min(OPTIMISER.negligible) - b.clamp_min(OPTIMISER.negligible)).abs().max())
+def _difference(a: Tensor, b: Tensor) -> Tensor:
+    """Subtract two vectors of raw parameters. Nuggets that are both lost in the floor do not differ."""
+    return a.clamp_min(OPTIMISER.negligible) - b.clamp_min(OPTIMISER.negligible)
 
 
 class Mode(NamedTuple):
@@ -111,8 +111,8 @@ class Mode(NamedTuple):
 
     def attracts(self, point: Tensor, loss: float, gradient: Tensor) -> bool:
         """Say whether a run at this point is on its way here."""
-        distance = _distance(point, self.point)
-        way = point.clamp_min(OPTIMISER.negligible) - self.point.clamp_min(OPTIMISER.negligible)
+        way = _difference(point, self.point)
+        distance = float(way.abs().max())
         is_convex = self.loss < loss < self.loss + float(gradient @ way)
         return distance < OPTIMISER.same_mode or (distance < OPTIMISER.same_bowl and is_convex)
 
@@ -178,7 +178,7 @@ def minimise(
         value, gradient = value_and_gradient(loss, parameters, raw)
         point.grad = (gradient * slopes).nan_to_num()
         idle = 0 if value < best - tolerance else idle + 1
-        has_settled = value >= best and _distance(raw, best_point) < OPTIMISER.tiny_step
+        has_settled = value >= best and float(_difference(raw, best_point).abs().max()) < OPTIMISER.tiny_step
         arrived = value < best and any(mode.attracts(raw, value, gradient) for mode in modes)
         if value < best:
             best = value

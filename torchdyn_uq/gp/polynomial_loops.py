@@ -130,15 +130,18 @@ def derivatives(
     coefficients: ndarray,
     room: Room,
     more_room: tuple[ndarray, ndarray],
+    ahead: ndarray,
     out: ndarray,
 ) -> None:
-    """Fill each row of `out` with a step's derivatives in its state, (state, state), and then (state, term, state).
+    """Fill `ahead` as `flow` does, and each row of `out` with that step's derivatives.
 
     Args:
+        out: a row has those in the state, (state, state), and then those in the coefficients, (state, term, state).
         more_room: lanes (4, state, state), and as many as `out` has columns.
     """
     for first in range(0, len(inputs), WIDTH):
         _load(inputs, lengths, coefficients, first, room)
         _integrate(factors, room)
+        _store(room[0][1:], first, ahead)
         _adjoint(factors, room, as_lanes(more_room[0]), as_lanes(more_room[1]))
         _store(more_room[1], first, out)

@@ -24,7 +24,7 @@ def _slope(features: Features, x: Tensor, control: Tensor, lengths: Tensor | Non
 def _factors_if_polynomial(features: Features) -> Tensor | None:
     """The factors of the monomials, if there are no other features."""
     polynomial = features.polynomial
-    return polynomial.factors if isinstance(polynomial, Monomials) and features.size == polynomial.size else None
+    return polynomial.factors if isinstance(polynomial, Monomials) and features.is_polynomial else None
 
 
 def _with_one(x: Tensor, control: Tensor) -> Tensor:
@@ -128,10 +128,13 @@ def _compiled_linearisation(
     if arguments is None:
         return None
     points, size = x.shape
+    ahead = x.new_empty(points, size)
     out = x.new_empty(points, size * (size + weights.numel()))
-    polynomial_loops.derivatives(*arguments, (scratch(4, size, size), scratch(out.shape[1])), out.numpy())
+    polynomial_loops.derivatives(
+        *arguments, (scratch(4, size, size), scratch(out.shape[1])), ahead.numpy(), out.numpy()
+    )
     along_state, along_weights = out.tensor_split([size * size], 1)
-    return field.advance(x, control), along_state.unflatten(1, (size, -1)), along_weights.unflatten(1, (size, -1))
+    return ahead, along_state.unflatten(1, (size, -1)), along_weights.unflatten(1, (size, -1))
 
 
 @operator(_compiled_linearisation)
@@ -204,11 +207,6 @@ class VectorField(Float64Module, tag="vector_field"):
         """The degree of its polynomial; −1 for none."""
         assert isinstance(self.features.polynomial, Monomials)
         return self.features.polynomial.degree
-
-    @property
-    def is_polynomial(self) -> bool:
-        """Whether it has no other features."""
-        return self.features.size == self.features.polynomial.size
 
     @property
     def vector(self) -> Tensor:

@@ -182,7 +182,7 @@ class Search:
             return candidate.refit_process(process, part if candidate.takes_gaps else split_at_gaps(part))
 
         # A flow is refitted and filtered in many small operations, and threads would only queue for the interpreter.
-        threads = 1 if process.portable else None
+        threads = 1 if process.portable and not process.shared else None
         return Trial(folds, refit, None if candidate.takes_gaps else self.filled, entry.refits, threads)
 
     def held_out(self, entry: Entry, folds: Folds, chains: int) -> Tensor | None:

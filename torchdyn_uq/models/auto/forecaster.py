@@ -74,21 +74,21 @@ def _drifts(data: Trajectories) -> bool:
     return not has_separate_runs(data) and bool(drifting(some).double().mean() > 0.3)
 
 
-def _horizon(data: Trajectories, leads: int) -> int:
-    return longest_horizon(data, leads, 2 * leads, forward=_drifts(data))
+def _horizon(data: Trajectories, leads: int, *, forward: bool) -> int:
+    return longest_horizon(data, leads, 2 * leads, forward=forward)
 
 
-def _folds(data: Trajectories, origins: int, leads: int) -> Folds:
+def _folds(data: Trajectories, origins: int, leads: int, *, forward: bool) -> Folds:
     """In one run, the first block only trains, so that models with a long memory have a history at every origin.
 
     Separate runs are tested from their beginnings on, since the next one will be forecast from its own.
     """
     origins = origins_for(data, origins, 8 * origins)
+    horizon = _horizon(data, leads, forward=forward)
     if has_separate_runs(data):
-        return Folds.of(data, origins, _horizon(data, leads), min(FIRST_ROWS, min(data.lengths) // 2))
+        return Folds.of(data, origins, horizon, min(FIRST_ROWS, min(data.lengths) // 2))
     first = max(1, min(len(data) // FOLDS, max(data.lengths) // 3))
-    forward = _drifts(data)
-    return Folds.of(data, origins * 4 // 3 if forward else origins, _horizon(data, leads), first + 1, forward=forward)
+    return Folds.of(data, origins * 4 // 3 if forward else origins, horizon, first + 1, forward=forward)
 
 
 def _members(forecasters: Any, pool: Forecaster) -> list[ForecasterCandidate]:
@@ -329,8 +329,9 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         decoded = [each for each in decoded_candidates(plan, self.seed) if wide and each.suits(data)]
         if wide and not field and not extra and not decoded:
             return self._on_modes(data).fit(data, None)
-        final = _folds(data, plan.origins, plan.leads)
-        screening = final.shortened(_horizon(data, plan.leads // 3))
+        forward = _drifts(data)
+        final = _folds(data, plan.origins, plan.leads, forward=forward)
+        screening = final.shortened(_horizon(data, plan.leads // 3, forward=forward))
         complete = None if wide or data.layout.timed else fill_gaps_by_pilot(GPSettings(seed=self.seed), data)
         search = Search(screening, plan.effort, self.seed, complete)
         seeds: list[Candidate] = (
@@ -397,7 +398,7 @@ class Pool(Pooling, tag="pool"):
     def fit_transition(self, data: Trajectories) -> Process:
         """Fit each forecaster, and weigh them."""
         plan = PLANS["normal"]
-        folds = _folds(data, plan.origins, plan.leads)
+        folds = _folds(data, plan.origins, plan.leads, forward=_drifts(data))
         search = Search(folds, plan.effort, self.seed)
         entries = [search.fit(each, None) for each in self._own_members()]
         return _weigh_finalists(search, [entry for entry in entries if entry.fitted is not None], folds)

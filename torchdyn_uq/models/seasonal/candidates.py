@@ -15,6 +15,7 @@ from ...gp.linalg import cholesky
 from ...inference.kalman import correlation_root
 from ...selection.candidate import Candidate
 from ...support.errors import InputError
+from ...support.factors import cholesky_inverse
 from .process import Structural
 from .regression import Regressed, input_effects, without_effects
 from .toeplitz import lagged_products, precision_by_lag, toeplitz_factors
@@ -122,7 +123,7 @@ def _exact_with_gaps(steps: Tensor, known: Tensor, parts: Tensor) -> LikelihoodG
         return torch.zeros_like(steps).index_add_(1, apart.flatten(), matrix.flatten(1)) @ parts.mT / 2
 
     def gradient(variances: Tensor) -> tuple[Tensor, Tensor]:
-        inverse = torch.cholesky_inverse(cholesky((variances @ parts)[:, apart] * both + torch.diag_embed(1 - known)))
+        inverse = cholesky_inverse(cholesky((variances @ parts)[:, apart] * both + torch.diag_embed(1 - known)))
         pull = inverse @ steps[..., None]
         return through(pull * pull.mT), through(inverse * both)
 
@@ -146,7 +147,7 @@ def _between_readings(changes: Tensor, spans: Tensor, parts: Tensor) -> Likeliho
     covariances = torch.stack([spans @ part[apart] @ spans.mT for part in parts])
 
     def gradient(variances: Tensor) -> tuple[Tensor, Tensor]:
-        inverse = torch.cholesky_inverse(cholesky(torch.tensordot(variances[0], covariances, 1)))
+        inverse = cholesky_inverse(cholesky(torch.tensordot(variances[0], covariances, 1)))
         pull = inverse @ changes
         return (covariances @ pull @ pull)[None] / 2, (covariances * inverse).sum((1, 2))[None] / 2
 

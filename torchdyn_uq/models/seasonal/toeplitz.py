@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ...gp.linalg import cholesky
+from ...support.factors import triangular_inverse
 from ...support.operators import as_array, operator
 from . import loops
 
@@ -17,7 +18,8 @@ def toeplitz_matrix(covariance: Tensor) -> Tensor:
 
 def _compiled_factors(covariance: Tensor) -> tuple[Tensor, Tensor] | None:
     series, size = covariance.shape
-    upper, inverse = np.zeros((2, series, size, size))
+    upper = np.zeros((series, size, size))
+    inverse = np.zeros((series, size, size))
     if not loops.factorise(as_array(covariance), np.empty((2, size)), upper, inverse):
         return None
     return torch.from_numpy(upper).mT, torch.from_numpy(inverse)
@@ -27,7 +29,7 @@ def _compiled_factors(covariance: Tensor) -> tuple[Tensor, Tensor] | None:
 def toeplitz_factors(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Return the lower Cholesky factors of `toeplitz_matrix`, and their inverses."""
     factor = cholesky(toeplitz_matrix(covariance))
-    return factor, torch.linalg.solve_triangular(factor, torch.diag(torch.ones_like(covariance[0])), upper=False)
+    return factor, triangular_inverse(factor)
 
 
 def lagged_products(a: Tensor, b: Tensor) -> Tensor:

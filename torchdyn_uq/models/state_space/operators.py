@@ -37,7 +37,7 @@ def _part(part: TanhLayer | VectorField, first: int) -> loops.Part:
 def _parts(model: "HiddenState") -> Parts | None:
     """The model as the loops take it, or None if it has parts of the user's."""
     dynamics = model.dynamics
-    known = isinstance(dynamics, TanhLayer) or (dynamics.substeps > 0 and dynamics.is_polynomial)
+    known = isinstance(dynamics, TanhLayer) or (dynamics.substeps > 0 and dynamics.features.is_polynomial)
     if not known or model.drift is not None or model.sensor is not None:
         return None
     return _part(dynamics, 0), _part(model.emission, len(dynamics.vector))
