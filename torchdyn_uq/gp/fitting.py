@@ -15,6 +15,7 @@ from ..support.errors import NumericalError, warn
 from ..support.module import evaluating
 from ..support.progress import progress
 from ..support.random import seeded
+from ..support.threads import own_threads
 from .limits import PERIODIC, likely_periods, nearest_allowed
 from .marginal import Marginal
 from .optimiser import Coordinates, Mode, assign, flatten, minimise, restoring
@@ -24,6 +25,8 @@ GRID = ((0.1, 1e-2), (0.5, 1e-1), (0.5, 1e-5), (2.0, 1e-3), (2.0, 1e-9), (10.0, 
 QUICK_GRID: Sequence[tuple[float, float]] = ((0.5, 1e-1), (1.0, 1e-3), (2.0, 1e-7), (4.0, 1e-11))
 #: Decay holds a feature map's weights under 1 / (this · √fan-in), so that it cannot memorise the noise.
 WEIGHT_DECAY = 0.4
+#: With up to so many points and outputs, torch's factorisations gain less from threads than our compiled loops do.
+SMALL_SIZE = 700
 
 
 def networks(gp: Marginal) -> list[nn.Parameter]:
@@ -99,6 +102,10 @@ def ranked_starts(gp: Marginal, grid: Sequence[tuple[float, float]] = GRID) -> l
     return [point for _, point in sorted(scored, key=lambda pair: pair[0])]
 
 
+def _is_small(gp: Marginal) -> bool:
+    return gp.x.is_cpu and max(gp.y.shape) <= SMALL_SIZE and not networks(gp)
+
+
 def fit(
     gp: Marginal, starts: int, iterations: int, *, nats: float = 1e-3, grid: Sequence[tuple[float, float]] = GRID
 ) -> None:
@@ -110,7 +117,7 @@ def fit(
     if not free_parameters(gp) or not len(gp.active):
         return
     parameters = hyperparameters(gp)
-    with restoring(free_parameters(gp)), evaluating(gp):
+    with restoring(free_parameters(gp)), evaluating(gp), own_threads(_is_small(gp)):
         if networks(gp):
             if parameters:
                 assign(parameters, ranked_starts(gp, grid)[0])

@@ -10,6 +10,7 @@ from . import matrix_loops
 from .errors import InputError, NumericalError
 from .lanes import scratch
 from .operators import as_array, is_compilable, operator
+from .threads import available, map_in_threads
 
 #: What a model raises when it does not suit the data. A failed factorisation is among that.
 UNSUITABLE = InputError, NumericalError, torch.linalg.LinAlgError
@@ -28,13 +29,20 @@ def cholesky_or_nan(matrix: Tensor) -> Tensor:
 
 
 def _compiled_inverse(factor: Tensor, both_ways: bool) -> Tensor | None:
-    """A third of the arithmetic of solving for the identity, on one thread."""
+    """A third of the arithmetic of solving for the identity, on threads of our own."""
     size = factor.shape[-1]
     if size not in COMPILED_SIZES or torch.get_num_threads() > 1:
         return None
-    out = factor.new_zeros(factor.shape)
-    for upper, result in zip(as_array(factor.mT).reshape(-1, size, size), out.view(-1, size, size), strict=True):
-        matrix_loops.invert(upper, both_ways, scratch(size), result.numpy())
+    out = factor.new_empty(factor.shape) if both_ways else factor.new_zeros(factor.shape)
+    uppers = as_array(factor.mT).reshape(-1, size, size)
+    results = out.view(-1, size, size).numpy()
+    parts = min(available(), size // COMPILED_SIZES.start)
+
+    def fill(part: int) -> None:
+        for upper, result in zip(uppers, results, strict=True):
+            matrix_loops.invert(upper, both_ways, part, parts, scratch(size), result)
+
+    map_in_threads(fill, range(parts))
     return out
 
 

@@ -82,16 +82,17 @@ def _substitute(matrix: ndarray, x: Lanes, first: int, count: int, step: int) ->
 
 
 @in_place
-def invert(upper: ndarray, both_ways: bool, room: ndarray, out: ndarray) -> None:
+def invert(upper: ndarray, both_ways: bool, part: int, parts: int, room: ndarray, out: ndarray) -> None:
     """Fill the lower half of `out` with L⁻¹, or with `both_ways` all of it with (L Lᵀ)⁻¹. No zero is multiplied.
 
     Args:
         upper: Lᵀ.
+        part, parts: it fills only this one of so many interleaved sets of columns. Threads can take one each.
         room: lanes, one for each row.
     """
     x = as_lanes(room)
     size = len(upper)
-    for first in range(0, size, WIDTH):
+    for first in range(part * WIDTH, size, parts * WIDTH):
         width = min(WIDTH, size - first)
         for row in range(first, size):
             x[row] = everywhere(0.0)
