@@ -42,7 +42,7 @@ def _compiled_inverse(factor: Tensor, both_ways: bool) -> Tensor | None:
         for upper, result in zip(uppers, results, strict=True):
             matrix_loops.invert(upper, both_ways, part, parts, scratch(size), result)
 
-    map_in_threads(fill, range(parts))
+    map_in_threads(fill, range(parts), parts)
     return out
 
 
