@@ -43,9 +43,10 @@ def model():
     return uq.EquationForecaster().fit(Y, dt=0.1)
 
 
+@pytest.mark.parametrize("is_mild", [True, False])
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 10_000))
-def test_the_search_matches_every_subset_by_the_dense_formula(seed):
+def test_the_search_matches_every_subset_by_the_dense_formula(is_mild, seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(12, 6)) @ (np.eye(6) + 0.6 * rng.normal(size=(6, 6)))
     y = x @ (rng.normal(size=6) * (rng.uniform(size=6) < 0.4)) + rng.normal(size=12)
@@ -57,6 +58,7 @@ def test_the_search_matches_every_subset_by_the_dense_formula(seed):
     means = np.array([m * (x.T @ np.linalg.solve(c, y)) for m, c in zip(masks, covariances, strict=True)])
 
     search = SpikeAndSlab(x, y, log_odds)
+    search.is_mild = is_mild
     assert search.explore((), 64).subset == tuple(np.flatnonzero(masks[scores.argmax()]))
     posterior = SparsePosterior.of(search.window(), 6)
     np.testing.assert_allclose(posterior.inclusion, weights @ masks, atol=2e-3)
@@ -66,6 +68,13 @@ def test_the_search_matches_every_subset_by_the_dense_formula(seed):
         quantile = posterior.quantile(level)
         assert ((draws < quantile).double().mean(0) < level + 0.015).all()
         assert ((draws <= quantile).double().mean(0) > level - 0.015).all()
+
+
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e9])
+def test_the_search_finds_a_faint_term_beside_a_huge_one(size, rng):
+    x = size * rng.normal(size=(30, 5))
+    y = 0.7 * x[:, 1] + 30 / size * x[:, 3] + rng.normal(size=30)
+    assert SpikeAndSlab(x, y, np.full(5, -2.0)).explore((), 15).subset == (1, 3)
 
 
 def test_the_terms_are_found_with_the_errors_of_least_squares_through_the_integrator(model):

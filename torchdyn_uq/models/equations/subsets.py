@@ -13,6 +13,7 @@ SciPy each have threads of their own, which slow each other severalfold.
 import heapq
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...gp.linalg import cholesky
+from ...gp.regression import gram_matrix
 from ...support.errors import NumericalError
 
 Subset = tuple[int, ...]
@@ -30,6 +33,8 @@ WINDOW = 64
 DEPTH = 9.0
 #: A difference of two sums of squares that is below this share of them is worked out anew.
 CANCELLED = 1e-8
+#: Up to this sum of squares, in units of the noise, the normal equations score a subset to about 10⁻⁴ nats.
+MOST_SQUARES = 1e10
 
 
 class Solution(NamedTuple):
@@ -39,6 +44,20 @@ class Solution(NamedTuple):
     score: float
     mean: np.ndarray
     root: np.ndarray
+
+
+class Neighbourhood(NamedTuple):
+    """A subset's solution, and how every other feature stands to it.
+
+    Attributes:
+        weights: (subset, feature) each feature's own regression on the subset.
+        squares, products: (feature,) for what that leaves, its sum of squares and its product with the residual of y.
+    """
+
+    solution: Solution
+    weights: Tensor
+    squares: Tensor
+    products: Tensor
 
 
 class SpikeAndSlab:
@@ -56,34 +75,53 @@ class SpikeAndSlab:
         self.log_odds = log_odds
         self.largest = largest
         self.sums_of_squares = self.x.square().sum(0)
+        self.is_mild = bool(self.sums_of_squares.max() < MOST_SQUARES and self.y @ self.y < MOST_SQUARES)
         # Only scores are remembered. The solutions of large subsets would fill the memory.
         self.scored: dict[Subset, tuple[float, list[tuple[float, Subset]]]] = {}
+
+    @cached_property
+    def _products(self) -> tuple[Tensor, Tensor, float]:
+        """XᵀX, Xᵀy and yᵀy."""
+        return gram_matrix(self.x), self.y @ self.x, float(self.y @ self.y)
+
+    def _solution(self, subset: Subset, root: Tensor, explained: Tensor, misfit: float) -> Solution:
+        half_log_det = np.log(abs(root.numpy().diagonal())).sum()
+        score = self.log_odds[list(subset)].sum() + half_log_det - misfit / 2
+        return Solution(subset, float(score), (root @ explained).numpy(), root.numpy())
 
     def _factorise(self, subset: Subset) -> tuple[Solution, Tensor, Tensor]:
         """Solve for one subset. Return an orthonormal basis of its features too, and the residual.
 
-        The slab is one further row for each feature. Products of X with itself would lose the small residuals.
+        The slab is one further row for each feature.
         """
         inside = list(subset)
         eye = torch.eye(len(inside), dtype=self.x.dtype)
         basis, triangle = torch.linalg.qr(torch.cat([self.x[:, inside], eye]))
-        root = torch.linalg.solve_triangular(triangle, eye, upper=True).numpy()
+        root = torch.linalg.solve_triangular(triangle, eye, upper=True)
         y = pad(self.y, (0, len(inside)))
         explained = y @ basis
         residual = torch.addmv(y, basis, explained, alpha=-1)
-        score = self.log_odds[inside].sum() + np.log(abs(root.diagonal())).sum() - float(residual @ residual) / 2
-        return Solution(subset, float(score), (root * explained.numpy()).sum(1), root), basis, residual
+        return self._solution(subset, root, explained, float(residual @ residual)), basis, residual
 
     def solve(self, subset: Subset) -> Solution:
         """Find the posterior given one subset."""
         return self._factorise(subset)[0]
 
-    def _regressed(self, subset: Subset) -> tuple[Solution, np.ndarray, np.ndarray, np.ndarray]:
-        """A subset's solution, and how every other feature stands to it.
+    def _neighbourhood_by_cholesky(self, subset: Subset) -> Neighbourhood:
+        """From the normal equations, whose work does not grow with the rows."""
+        inside = list(subset)
+        gram, with_y, total = self._products
+        rows = gram[inside]
+        eye = torch.eye(len(inside), dtype=self.x.dtype)
+        inverse = torch.linalg.solve_triangular(cholesky(rows[:, inside] + eye), eye, upper=False)
+        explained = inverse @ with_y[inside]
+        along = inverse @ rows
+        solution = self._solution(subset, inverse.mT, explained, total - float(explained @ explained))
+        squares = self.sums_of_squares - along.square().sum(0)
+        return Neighbourhood(solution, inverse.mT @ along, squares, with_y - explained @ along)
 
-        That is the feature's own regression on the subset, (subset, feature), and for what this leaves, its sum of
-        squares and its product with the residual of y.
-        """
+    def _neighbourhood_by_qr(self, subset: Subset) -> Neighbourhood:
+        """From the features themselves, for data with so little noise that their products would lose it."""
         solution, basis, residual = self._factorise(subset)
         rows = len(self.y)
         along = basis[:rows].mT @ self.x
@@ -94,21 +132,22 @@ class SpikeAndSlab:
         across = torch.addmm(pad(self.x[:, twins], (0, 0, 0, len(subset))), basis, along[:, twins], alpha=-1)
         squares[twins] = across.square().sum(0)
         products[twins] = residual @ across
-        return solution, (torch.from_numpy(solution.root) @ along).numpy(), squares.numpy() + 1, products.numpy()
+        return Neighbourhood(solution, torch.from_numpy(solution.root) @ along, squares, products)
 
     def _score(self, subset: Subset) -> tuple[float, list[tuple[float, Subset]]]:
         """Score a subset, and list its best neighbours with their scores."""
         if subset in self.scored:
             return self.scored[subset]
         inside = list(subset)
-        solution, weights, squares, products = self._regressed(subset)
+        solution, *others = (self._neighbourhood_by_cholesky if self.is_mild else self._neighbourhood_by_qr)(subset)
+        weights, squares, products = (part.numpy() for part in others)
 
         # Row 0 drops no feature, and row 1 + i drops the subset's i-th. The last column adds none.
         variances = (solution.root**2).sum(1)
         overlap = np.vstack([np.zeros(len(self.log_odds)), weights / np.sqrt(variances)[:, None]])
         z_scores = np.concatenate([[0.0], solution.mean / np.sqrt(variances)])
         dropping = np.concatenate([[0.0], -self.log_odds[inside] - np.log(variances) / 2]) - z_scores**2 / 2
-        squares = np.maximum(squares + overlap**2, 1.0)
+        squares = np.maximum(squares + 1 + overlap**2, 1.0)
         products = products + overlap * z_scores[:, None]
         adding = self.log_odds - np.log(squares) / 2 + products**2 / (2 * squares)
         adding[:, inside] = -np.inf
