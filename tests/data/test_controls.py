@@ -179,6 +179,14 @@ def test_intermittent_demand_keeps_its_mean(share, rng):
     assert float(found.mean.mean()) == pytest.approx(y.mean(), rel=0.3)
 
 
+def test_intermittent_demand_keeps_its_mean_through_updates(rng):
+    y = (rng.random(400) < 0.1) * (1.0 + rng.poisson(4, 400))
+    model = uq.AutoForecaster(effort="quick").fit(y[:240])
+    for rows in np.split(y[240:], 8):
+        model.update(rows)
+    assert float(model.forecast(60, num_samples=400).mean.mean()) == pytest.approx(y.mean(), rel=0.3)
+
+
 def test_rare_counts_near_two_pi_are_no_angle():
     y = np.zeros(240)
     y[[64, 84, 97, 141, 187, 215]] = [6, 5, 6, 6, 5, 6]

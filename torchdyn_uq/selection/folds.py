@@ -30,6 +30,8 @@ USUAL_STEPS = 8.0
 #: Forecasts are checked on at most this many evenly spaced columns.
 CHECKED_COLUMNS = 64
 LARGE_FIELD = 1000
+#: A median is found from at most this many rows.
+MEDIAN_ROWS = 5000
 #: A sample that is further from the truth, in training standard deviations, or not finite, counts as this far.
 FARTHEST = 100.0
 
@@ -161,8 +163,10 @@ class Folds:
     @cached_property
     def tied(self) -> float:
         """The share of values that equal their column's median, such as the zeros of intermittent demand."""
-        median = self.truth.flatten(0, 1).nanquantile(0.5, dim=0, interpolation="lower")
-        return float((self.truth == median).sum() / (~self.truth.isnan()).sum().clamp_min(1))
+        is_checked = ~self.truth.isnan().flatten(0, 1).all(0)
+        states = thin_to(self.data.states[:, self.columns], MEDIAN_ROWS)
+        median = states.nanquantile(0.5, dim=0, interpolation="lower")
+        return float(((states == median) & is_checked).sum() / (~states.isnan() & is_checked).sum().clamp_min(1))
 
     @cached_property
     def small_counts(self) -> Tensor | None:

@@ -13,7 +13,7 @@ from ..wrappers.pooling import Pooled
 from .folds import Folds, Trial
 from .monitor import CALIBRATORS, Monitor
 from .pooling import STACKING, stacking_weights
-from .weights import apply_stretch, blend, half_width_ratios, independent_forecasts
+from .weights import apply_stretch, blend, discount_narrowing, half_width_ratios, independent_forecasts
 
 #: A pool's present weights count as so many independent forecasts, beside those of the new rows.
 WEIGHTS_EVIDENCE = 20.0
@@ -25,8 +25,9 @@ def _samples(process: Process, found: Calibration, folds: Folds, seed: int) -> T
     return Trial(folds, lambda _: process).samples(STACKING.chains, rng)
 
 
-def _update_monitor(monitor: Monitor, ordered: Tensor, rows: int, kept: float) -> Monitor:
+def _update_monitor(monitor: Monitor, ordered: Tensor, rows: int, kept: float, tied: float = 0.0) -> Monitor:
     ratios = torch.stack([half_width_ratios(ordered, calibrator.level) for calibrator in CALIBRATORS])
+    ratios = discount_narrowing(ratios, tied)
     ratios = ratios.masked_fill(ratios == 0, torch.nan)  # a tie, as at zero demand, says nothing about the width
     return monitor.add_ratios(ratios, independent_forecasts(ordered[0], rows), kept)
 
@@ -70,7 +71,7 @@ def rescore_pool(
     fitted_shape = pool.shape / monitor.factors()
     blended = blend(errors, pool.weights[: folds.horizon], pool.counts_dissent)
     ordered = apply_stretch(blended, fitted_shape[: folds.horizon])
-    monitor = _update_monitor(monitor, ordered, rows, kept)
+    monitor = _update_monitor(monitor, ordered, rows, kept, folds.tied)
     shares = zip(pool.names, weights.mean(0).tolist(), strict=False)
     notes = pool.notes | {"members": {name: round(share, 3) for name, share in shares if round(share, 3)}}
     return pool.changed(weights=weights, shape=fitted_shape * monitor.factors(), notes=notes), monitor

@@ -32,6 +32,14 @@ def half_width_ratios(errors: Tensor, level: float) -> Tensor:
     return ratios.masked_fill(median.abs().maximum(half_width) <= ROUNDING, 0.0)
 
 
+def discount_narrowing(factors: Tensor, tied: float) -> Tensor:
+    """Move factors on a width that are below 1 towards it, and all the way once half of the values are `tied`.
+
+    Values that equal the median, as the zeros of intermittent demand do, are in an interval however narrow it is.
+    """
+    return factors.maximum(factors ** max(0.0, 1 - 2 * tied))
+
+
 @dataclass(frozen=True)
 class Stacking:
     """How a pool is fitted: weights that minimise the CRPS of its averaged quantiles, and then a stretch of those.
@@ -97,20 +105,18 @@ class Stacking:
         weights = weights * (weights.amax(0) >= min(self.least_weight, float(weights.max())))
         return weights / weights.sum(1, keepdim=True).clamp_min(1e-300)
 
-    def shape(self, ordered: Tensor, rows: int, tied: float = 0.0) -> Tensor:
+    def shape(self, ordered: Tensor, rows: int, tied: float) -> Tensor:
         """(lead, 2) the factors that make the inner and the outer interval cover.
 
         Args:
             ordered: (chain, origin, lead, column) the pool's sorted samples less the truth.
-            tied: the share of the truths that equal the median. An interval holds those however narrow it is, so they
-                are no reason to narrow it.
+            tied: see `discount_narrowing`.
         """
         factors = []
         for calibrator in (self.inner, self.outer):
             ratios = half_width_ratios(ordered, calibrator.level)
             factors.append(calibrator.by_lead(ratios, independent_forecasts(ordered[0], rows)))
-        found = torch.stack(factors, 1)
-        return found.maximum(found ** max(0.0, 1 - tied / self.inner.level))
+        return discount_narrowing(torch.stack(factors, 1), tied)
 
 
 def blend(errors: Tensor, weights: Tensor, counts_dissent: bool = True) -> Tensor:
