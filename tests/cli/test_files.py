@@ -51,9 +51,9 @@ def run(tmp_path, monkeypatch, capsys):
     ids=str,
 )
 def test_update_reads_the_columns_that_the_model_has(run, names, index, rows):
-    table = pd.DataFrame(Y, index, names)[: 60 + rows]
-    uq.DMD().fit(table[:60]).save("model")
-    expected = uq.DMD().fit(table[:60].to_numpy()).update(Y[60 : 60 + rows]).forecast(2).mean
+    table = pd.DataFrame(Y, index, names).iloc[: 60 + rows]
+    uq.DMD().fit(table.iloc[:60]).save("model")
+    expected = uq.DMD().fit(Y[:60]).update(Y[60 : 60 + rows]).forecast(2).mean
     table.iloc[60:, ::-1].to_csv("new.csv", index=index is not None)
     assert run("update model new.csv")[0] == 0
     np.testing.assert_allclose(uq.load("model").forecast(2).mean, expected)

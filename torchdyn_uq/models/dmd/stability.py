@@ -88,7 +88,7 @@ def with_stationary_prior(data: Regression, strength: float) -> Regression:
         data,
         current=torch.cat([data.current, torch.zeros_like(reached), left]),
         next=torch.cat([data.next, reached, torch.zeros_like(left)]),
-        drive=pad(data.drive, (0, 0, 0, added)),
+        drive=torch.cat([data.drive, data.drive.new_zeros(added, data.drive.shape[1])]),
         linked=pad(data.linked, (0, added)),
         rows=torch.cat([data.rows, data.rows.max().expand(added)]),
     )

@@ -129,7 +129,8 @@ class SpikeAndSlab:
         products = residual[:rows] @ self.x
         # Where the subset explains nearly all of a feature, those differences are lost to rounding.
         twins = (squares < CANCELLED * self.sums_of_squares).nonzero()[:, 0]
-        across = torch.addmm(pad(self.x[:, twins], (0, 0, 0, len(subset))), basis, along[:, twins], alpha=-1)
+        across = -basis @ along[:, twins]
+        across[:rows] += self.x[:, twins]
         squares[twins] = across.square().sum(0)
         products[twins] = residual @ across
         return Neighbourhood(solution, torch.from_numpy(solution.root) @ along, squares, products)

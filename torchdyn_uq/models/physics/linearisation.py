@@ -109,7 +109,7 @@ def _differenced(outputs: Tensor) -> Tensor:
 def _shifts(sizes: list[int], like: Tensor) -> tuple[Tensor, ...]:
     """Return the parts of a row of zeros, and then of a small step in each direction."""
     eye = torch.eye(sum(sizes), dtype=like.dtype, device=like.device)
-    return (DIFFERENCE * pad(eye, (0, 0, 1, 0))).split(sizes, 1)
+    return (DIFFERENCE * torch.cat([eye.new_zeros(1, len(eye)), eye])).split(sizes, 1)
 
 
 def _shifted_draw(problem: Problem, unknowns: Tensor, by_shared: Tensor, by_run: Tensor) -> Draw:

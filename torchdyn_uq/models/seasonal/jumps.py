@@ -102,7 +102,8 @@ def jumps_in(detector: Structural, past: Tensor) -> Jumps:
     sizes, surprise = _step_dummies(steps, precision)
     fades = torch.ones_like(sizes)
     moves = sizes.clone()
-    for origin, column, age in sizes.nonzero().tolist():
+    for place in sizes.nonzero():
+        origin, column, age = map(int, place)  # in torch 2.6, `torch.func` allows no `tolist`
         others = moves[origin, column].clone()
         others[age] -= sizes[origin, column, age]
         fade, own = _fading_jump(steps[origin, column] - others, precision[column], age)
