@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -28,6 +30,18 @@ def test_angles_wrap(turn, lowest):
     y = (turn * (0.043 * np.arange(190) + 0.02 * wave(190, 9, 0.2))) % turn + lowest
     forecast = quick_auto().fit(y[:160]).forecast(30)
     assert np.abs((forecast.mean[:, 0].numpy() - y[160:] + turn / 2) % turn - turn / 2).max() < 0.03 * turn
+
+
+def test_a_wrap_is_no_bad_reading_but_half_a_turn_is(rng):
+    y = (0.2 * np.arange(140) + 0.02 * rng.normal(size=140)) % (2 * np.pi)
+    assert {94, 125} <= set(np.flatnonzero(np.diff(y) < 0))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*bad readings")
+        model = quick_auto().fit(y[:96])
+        assert model.forecast(1, y[:127]).mean.item() == pytest.approx(y[127], abs=0.1)
+        model.update(y[96:127])
+    with pytest.warns(uq.UQWarning, match="bad readings.*row 110"):
+        model.forecast(1, np.r_[y[:110], (y[110] + 2.5) % (2 * np.pi)])
 
 
 @pytest.mark.filterwarnings("ignore:The model has only 15 rows")

@@ -14,7 +14,7 @@ from ..support.sorting import order_statistic, ordered_along
 from .bounds import column_number
 from .gaps import interpolate_gaps
 from .seasons import COMMON
-from .trajectories import Trajectories, column_range
+from .trajectories import Layout, Trajectories, column_range
 
 #: A wild value stands out from its neighbours this many times as far as any sound one does, and by the second
 #: number of large steps.
@@ -48,6 +48,14 @@ def _codes(column: Tensor) -> Tensor:
     return torch.isin(column, column.new_tensor(far))
 
 
+def _shortest_way(changes: Tensor, layout: Layout) -> Tensor:
+    """Take changes (..., state) of the angles the short way round their circles."""
+    for column, period, _ in layout.angles:
+        change = changes[..., column]
+        changes = changes.select_scatter(change - period * (change / period).round(), -1, column)
+    return changes
+
+
 def _standing_out(data: Trajectories) -> tuple[Tensor, Tensor]:
     """(time, state) each value less the median of the five rows round it; and (state,) the size of a large step."""
     states = interpolate_gaps(data.with_states(data.states.masked_fill(data.states.isnan().all(0), 0.0))).states
@@ -57,9 +65,10 @@ def _standing_out(data: Trajectories) -> tuple[Tensor, Tensor]:
     around = (middle[:, None] + torch.arange(-2, 3, device=rows.device)).clamp(
         rows[:, None] - data.depths[:, None], rows[:, None] + data.remaining[:, None]
     )
-    steps = states.diff(dim=0).abs()[data.depths[1:] > 0]
+    steps = _shortest_way(states.diff(dim=0), data.layout).abs()[data.depths[1:] > 0]
     large = order_statistic(steps, 0.9, 0) if len(steps) else states[0] * 0
-    return (data.states - order_statistic(states[around], 0.5, 1)).nan_to_num(), large
+    above_neighbours = _shortest_way(states[:, None] - states[around], data.layout)
+    return order_statistic(above_neighbours, 0.5, 1).masked_fill(data.states.isnan(), 0.0), large
 
 
 def _steep_ends(data: Trajectories, large: Tensor) -> Tensor:
@@ -188,6 +197,11 @@ def check_angles(angles: Any) -> Any:
     if angles in (None, "auto") or (isinstance(angles, Mapping) and all(unit in PERIODS for unit in angles.values())):
         return dict(angles) if isinstance(angles, Mapping) else angles
     raise InputError(f"angles must be 'auto', None, or a dict from columns to 'radians' or 'degrees'; got {angles!r}.")
+
+
+def with_angles(data: Trajectories, angles: Any) -> Trajectories:
+    """Note in the layout what `find_angles` finds."""
+    return replace(data, layout=replace(data.layout, angles=find_angles(data, angles)))
 
 
 def find_angles(data: Trajectories, angles: Any) -> tuple[tuple[int, float, float], ...]:

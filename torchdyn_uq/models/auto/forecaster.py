@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -19,7 +18,7 @@ from ...data.clock import Clock
 from ...data.grids import check_grid, on_grid
 from ...data.month_days import with_month_days
 from ...data.novelty import VisitedRegion
-from ...data.readings import check_angles, find_angles, wild_limits, without_wild
+from ...data.readings import check_angles, wild_limits, with_angles, without_wild
 from ...data.trajectories import Trajectories, thin_to
 from ...forecasting.adapter import ForecasterCandidate
 from ...forecasting.forecaster import Forecaster, name_models
@@ -273,8 +272,9 @@ class AutoForecaster(Pooling, tag="auto_forecaster"):
         field = self.grid is not None or len(data.layout.shape) > 1
         data = on_grid(data, self.grid) if field else data
         data = super()._prepare_trajectories(data.without_masked() if field else data)
-        data = without_wild(data, "y") if self._checks_readings(data) else data
-        data = replace(data, layout=replace(data.layout, angles=find_angles(data, self.angles)))
+        data = with_angles(data, self.angles)
+        if self._checks_readings(data):  # an angle's wrap is no bad reading, but a code such as −999 can hide an angle
+            data = with_angles(without_wild(data, "y"), self.angles)
         return on_grid(data, None) if not field and not self._is_pool_member and looks_like_sites(data) else data
 
     def _checks_readings(self, data: Trajectories) -> bool:
