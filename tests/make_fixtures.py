@@ -4,14 +4,29 @@ Run it once for each new format. The files of a released format are never rewrit
 """
 
 from pathlib import Path
+from unittest import mock
 
+import dask.array
 import lightning
 import numpy as np
 import pandas as pd
-from pyro.distributions import LogNormal
+import pyro
+from pyro.distributions import LogNormal, Normal, Poisson, StudentT
 
 import torchdyn_uq as uq
-from tests.helpers import MODELS, autoregression, brief_decoder_fits, cycle, quick_gp, sensed, wave
+from tests.helpers import (
+    MODELS,
+    autoregression,
+    brief_decoder_fits,
+    cycle,
+    noisy,
+    quick_gp,
+    sensed,
+    solved,
+    van_der_pol,
+    wave,
+)
+from torchdyn_uq.data import blocks
 from torchdyn_uq.io.models import FORMAT
 
 DATA = pd.DataFrame(autoregression(30), pd.period_range("2001-01", periods=30, freq="M"), ["p", "q", "r"])
@@ -20,6 +35,7 @@ OTHERS = {
     "ppgp": lambda: uq.PPGP(Y, Y**2, feature_map=uq.CircularConv(3, channels=2, width=3)).fit(iterations=3),
     "vecchia": lambda: uq.VecchiaGP(Y, Y**2, neighbours=5).fit(iterations=3),
     "pod": lambda: uq.POD(2).fit(Y),
+    "ppgp_with_gaps": lambda: uq.PPGP(Y, np.where(np.eye(30, 3), np.nan, Y**2), nugget="each").fit(iterations=3),
 }
 
 
@@ -102,6 +118,55 @@ def updated(model):
     return model.fit(DATA[:18]).update(DATA[18:])
 
 
+class Tailed(uq.BayesianDMD):
+    def model(self, data, observe=True):
+        a = pyro.sample("a", Normal(data.next.new_zeros(()), 1.0))
+        law = StudentT(8.0, a * data.current, 0.1).to_event(2)
+        return pyro.sample("next", law, obs=data.next if observe else None)
+
+
+def own_pyro_model():
+    return Tailed(inference="svi", num_draws=50, calibrate=False).fit(Y[:, 0])
+
+
+def two_sensors():
+    return noisy(np.c_[np.cos(0.3 * np.arange(40)), np.sin(0.3 * np.arange(40))])
+
+
+def waves_in_blocks():
+    y = noisy(two_sensors() @ np.random.default_rng(0).normal(size=(2, 30)))
+    with mock.patch.object(blocks, "LARGE_VALUES", 100):
+        return uq.DMD(2).fit(uq.Dataset(dask.array.from_array(y, (20, 30))))
+
+
+def swinging(x):
+    return [x[1], -2 * np.sin(x[0]) - 0.15 * x[1]]
+
+
+def ordinary_terms():
+    x = solved(swinging, [2.8, 0], 0.1 * np.arange(150))
+    return uq.EquationForecaster().fit(x * (1 + 0.05 * np.random.default_rng(0).normal(size=x.shape)))
+
+
+def with_a_law():
+    return uq.AutoForecaster(effort="quick").fit(noisy(solved(van_der_pol, [2, 0], 0.2 * np.arange(70))))
+
+
+def seasonal_inflow(x, u, p, t):
+    return p["inflow"][..., None] * (2 + t[..., None].sin()) - x
+
+
+def poisson(shown, u, p):
+    return Poisson(shown.clamp_min(1e-9))
+
+
+def counted_physics():
+    times = 0.5 * np.arange(24)
+    y = np.random.default_rng(0).poisson(10 * (2 + (np.sin(times) - np.cos(times)) / 2))
+    parts = {"likelihood": poisson, "initial": [15.0], "discrepancy": None}
+    return uq.PhysicsForecaster(seasonal_inflow, {"inflow": LogNormal(2.0, 1.0)}, **parts).fit(y, dt=0.5)
+
+
 def deep_kernel_module():
     return uq.training.ExactGPModule(uq.training.SeriesData(y=DATA), feature_map=uq.MLP(3, 2, (4,)), calibrate=False)
 
@@ -135,6 +200,12 @@ MORE_MODELS = {
     "updated_gp": (lambda: updated(quick_gp()), {}, {}),
     "updated_isotropic": (lambda: updated(quick_gp(kernel="power_exponential", isotropic=True)), {}, {}),
     "updated_ode": (lambda: updated(MODELS["ode"]()), {}, {}),
+    "own_pyro_model": (own_pyro_model, {"model": Tailed()}, {}),
+    "optdmd": (lambda: uq.OptDMD(2).fit(two_sensors()), {}, {}),
+    "waves_in_blocks": (waves_in_blocks, {}, {}),
+    "ordinary_terms": (ordinary_terms, {}, {}),
+    "new_start": (with_a_law, {}, {"history": np.array([[0.3, 0.3], [0.36, 0.29], [0.42, 0.27]])}),
+    "counted_physics": (counted_physics, {"field": seasonal_inflow, "likelihood": poisson}, {}),
     "updated_pool": (lambda: updated(uq.Pool([quick_gp(target="flow"), quick_gp(kernel="matern32")])), {}, {}),
 }
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import registry
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _MODULES = {
     "support.errors": ["InputError", "MemoryLimitError", "NotFittedError", "NumericalError", "UQError", "UQWarning"],

@@ -12,7 +12,7 @@ Y = autoregression(60)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("folder", ["format_1", "format_2", "more_of_format_2", "format_3"])
+@pytest.mark.parametrize("folder", ["format_1", "format_2", "more_of_format_2", "format_3", "format_4"])
 def test_a_damaged_file_loads_or_is_refused(folder):
     paths = sorted(map(str, (ROOT / "tests/data" / folder).glob("*.safetensors")))
     outcomes = [line.split(maxsplit=2) for line in run_python("-m", "tests.damage", "0", "20", *paths).splitlines()]

@@ -15,8 +15,7 @@ from torchdyn_uq.io.models import pack
 from torchdyn_uq.support.saveable import TAGGED
 
 #: The tags that no release has written yet. Before a release, give each a fixture and empty this.
-NEW_TAGS = {"replayed", "opt_dmd", "exponentials", "modal_fit", "compressed", "grouped_posterior"}
-NEW_TAGS |= {"noise_law", "elementary_features", "jump_fates", "new_starts", "visited_region", "drive"}
+NEW_TAGS = set()
 
 
 def tags_in(path):
@@ -36,8 +35,9 @@ def test_every_tag_has_a_released_fixture_or_is_listed_as_new():
 
 
 @pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
-def test_a_released_checkpoint_resumes():
-    path = FILES / "more_of_format_3/deep_kernel.ckpt"
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_released_checkpoint_resumes(version):
+    path = FILES / f"more_of_format_{version}/deep_kernel.ckpt"
     trainer(6).fit(module := deep_kernel_module(), ckpt_path=path, weights_only=True)
     # The features are centred, so their last bias has no effect. Its gradient is rounding, which Adam magnifies.
     inert = module.gp.feature_map.layers[-1].bias

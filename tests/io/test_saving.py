@@ -19,6 +19,7 @@ from torchdyn_uq.wrappers.escapes import guard_of
 
 FIXTURES = sorted(FILES.glob("format_*/*.safetensors"))
 MORE = sorted((FILES / "more_of_format_2").glob("*.safetensors"))
+LATER = sorted(FILES.glob("more_of_format_[3-9]/*.safetensors"))
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -138,11 +139,10 @@ def test_policy_is_saved_with_the_model(tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", MORE_MODELS)
-def test_the_other_classes_of_format_3_still_open(name):
-    folder = FILES / "more_of_format_3"
-    path, mean, std = more_moments(name, uq.load(folder / f"{name}.safetensors", **MORE_MODELS[name][1]))
-    saved_path, saved_mean, saved_std = np.load(folder / f"{name}.npy")
+@pytest.mark.parametrize("file", LATER, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_the_other_classes_of_later_formats_still_open(file):
+    path, mean, std = more_moments(file.stem, uq.load(file, **MORE_MODELS[file.stem][1]))
+    saved_path, saved_mean, saved_std = np.load(file.with_suffix(".npy"))
     np.testing.assert_allclose(path, saved_path, atol=1e-5)
     assert (np.abs(mean - saved_mean) < 0.1 * saved_std).all()
     np.testing.assert_allclose(std, saved_std, rtol=0.1)

@@ -1,7 +1,8 @@
 """Saved models: one safetensors file, whose header holds the format version and a JSON description (`io.tree`).
 
 Tags, their constructors' arguments and the names in their saved state are the format. A new argument may be added
-with a default that keeps old behaviour. For any other change, raise `FORMAT` and add a reader of the old one.
+with a default that keeps old behaviour. Any other change needs a reader of the old format. Either way, the next release
+raises `FORMAT`, so that an earlier one asks to be upgraded and does not call the file damaged.
 """
 
 import json
@@ -25,8 +26,8 @@ from .format2 import Format2Reader
 from .integrity import check_sizes, checksum, try_out
 from .tree import Reader, Writer
 
-FORMAT = 3
-READERS = {1: Format1Reader, 2: Format2Reader, 3: Reader}
+FORMAT = 4
+READERS = {1: Format1Reader, 2: Format2Reader, 3: Reader, 4: Reader}
 #: Safetensors allows a header of 100 MB. A longer description than this is a tensor of bytes, under this name.
 LONGEST_HEADER = 10_000_000
 DESCRIPTION = "description"
