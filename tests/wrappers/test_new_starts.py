@@ -5,11 +5,12 @@ import pytest
 import torch
 
 import torchdyn_uq as uq
-from tests.helpers import Affine, autoregression, noisy, quick_gp, solved, van_der_pol
+from tests.helpers import FILES, Affine, autoregression, noisy, quick_gp, solved, van_der_pol
 from torchdyn_uq.core.escapes import Domain, hold_runaways
 from torchdyn_uq.core.policy import Calibration
 from torchdyn_uq.data.inputs import as_trajectories
 from torchdyn_uq.forecasting.track_record import trust_in_members
+from torchdyn_uq.models.equations.process import SparseTransition
 from torchdyn_uq.models.field.detection import looks_like_sites
 from torchdyn_uq.wrappers.pooling import Pooled
 
@@ -21,6 +22,20 @@ def test_the_default_leaves_a_new_start_to_the_law(tmp_path):
     scores = uq.score(uq.load(tmp_path / "model").forecast(50, noisy(run)[:5]), run[5:])
     assert scores["rmse"] < 0.25
     assert scores["coverage"] > 0.85
+
+
+def test_an_update_goes_on_if_the_law_cannot_take_its_rows(monkeypatch):
+    def diverge(self, data):
+        raise uq.NumericalError("The equations diverge.")
+
+    model = uq.load(FILES / "more_of_format_4/new_start.safetensors")
+    assert "new starts" in model.choices
+    monkeypatch.setattr(SparseTransition, "refit", diverge)
+    run = solved(van_der_pol, [2, 0], 0.2 * np.arange(86))
+    with pytest.warns(uq.UQWarning, match="could not be conditioned") as caught:
+        model.update(noisy(run)[70:85])
+    assert any("law for new starts" in str(each.message) for each in caught)
+    np.testing.assert_allclose(model.forecast(1).mean[0], run[85], atol=0.15)
 
 
 def test_a_short_history_warns_only_where_no_training_row_was():

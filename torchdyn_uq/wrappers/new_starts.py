@@ -15,6 +15,7 @@ from ..core.wrapper import Wrapper
 from ..data.novelty import VisitedRegion
 from ..data.trajectories import Trajectories, thin_to
 from ..support.random import RandomSource
+from .pooling import condition_or_keep
 
 #: So many of a history's rows are compared with the region.
 COMPARED_ROWS = 32
@@ -99,7 +100,7 @@ class NewStarts(Wrapper, tag="new_starts"):
 
     def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
         later_half = data.states[len(data) // 2 :]
-        law = self.law.condition_on(data, {})
+        law = condition_or_keep(self.law, data, "The law for new starts")
         return self.changed(
             inner=self.inner.condition_on(data, conditioners), law=law, checked=self.checked.extend(later_half)
         )

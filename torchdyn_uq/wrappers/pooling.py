@@ -55,6 +55,15 @@ def add_dissent(ordered: Tensor, paths: Tensor, weights: Tensor) -> Tensor:
     return ordered.mean(-3, keepdim=True).lerp(ordered, factors.detach())
 
 
+def condition_or_keep(process: Process, data: Trajectories, what: str, own: Conditioner | None = None) -> Process:
+    """Condition one part of a model on some rows. If they do not suit it, warn and keep it as it was."""
+    try:
+        return process.condition_on(data, {}) if own is None else process.condition_by(own, data)
+    except UNSUITABLE as error:
+        warn(f"{what} could not be conditioned on the new rows, and stays as it was: {error}")
+        return process
+
+
 class Pooled(Process, tag="pooled"):
     """At each lead and in each column, the pool's quantiles are Σ weight · (a member's quantiles), stretched.
 
@@ -142,12 +151,7 @@ class Pooled(Process, tag="pooled"):
 
     def condition_on(self, data: Trajectories, conditioners: Mapping[str, Conditioner]) -> Process:
         def condition(member: Process, name: str) -> Process:
-            try:
-                own = conditioners.get(name)
-                return member.condition_on(data, {}) if own is None else member.condition_by(own, data)
-            except UNSUITABLE as error:
-                warn(f"The member {name!r} could not be conditioned on the new rows, and stays as it was: {error}")
-                return member
+            return condition_or_keep(member, data, f"The member {name!r}", conditioners.get(name))
 
         members = list(map(condition, self.processes, self.names))
         return self.changed(members=members, stand_in=self.stand_in and condition(self.stand_in, self.names[-1]))
