@@ -19,6 +19,8 @@ from tests.helpers import MODELS, autoregression, brief_decoder_fits, cycle, nor
 from tests.simulated_device import DEVICE, Simulation
 from torchdyn_uq import training
 from torchdyn_uq.cli import main
+from torchdyn_uq.gp.features import Features, KernelFeatures, Monomials
+from torchdyn_uq.gp.operators import FAMILIES
 from torchdyn_uq.gp.vector_field import VectorField
 from torchdyn_uq.inference.kalman import covariance_root
 from torchdyn_uq.inference.smc import SequentialMonteCarlo
@@ -127,6 +129,22 @@ def test_a_cubic_flow_takes_few_operations(counts):
     ahead = field.advance(x, x[:, :0])
     print("cubic flow operations", counts["operations"])
     assert counts["operations"] <= 16 * 4 + 5
+    torch.testing.assert_close(ahead.cpu(), expected)
+
+
+@pytest.mark.parametrize("product", [False, True])
+@pytest.mark.parametrize("degree", [-1, 1, 2])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_flow_with_a_kernel_takes_few_operations(family, degree, product, counts):
+    gp = KernelFeatures.at(Y[:10], family, torch.tensor([0.5, 1.0, 2.0]).double(), product=product)
+    field = VectorField.zero(Features(Monomials.up_to(degree, 3, Y.device), gp=gp), Y[:, :2], 4, timed=True)
+    field.weights = 0.1 * normal_tensor(0, *field.weights.shape)
+    inputs = Y[:, :2], torch.cat([Y[:, 2:], 1 + Y[:, :1].abs()], 1), field.coefficients()
+    expected, inputs = field.advance(*inputs), [each.to(DEVICE) for each in inputs]
+    field.to(DEVICE)
+    counts.clear()
+    ahead = field.advance(*inputs)
+    assert counts["operations"] <= 52 * 4 + 10
     torch.testing.assert_close(ahead.cpu(), expected)
 
 

@@ -192,6 +192,12 @@ class KernelFeatures(Float64Module, tag="kernel_features"):
         """The name of the kernel."""
         return self.kernel if isinstance(self.kernel, str) else type(self.kernel).__name__
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one of our kernels, on inputs that are only scaled."""
+        is_scaled = self.feature_map is None and self.offset is None and self.projection.ndim == 1
+        return is_scaled and isinstance(self.kernel, str)
+
     def locations(self, z: Tensor) -> Tensor:
         """Where inputs are, for the kernel."""
         if self.feature_map is not None:

@@ -49,6 +49,18 @@ def _log_correlation(r: Tensor, family: str) -> Tensor:
     return -r if family == "matern12" else -r.pow(loops.POWER)
 
 
+def correlations_of_differences(differences: Tensor, family: str, product: bool) -> Tensor:
+    """(...) the correlations of inputs that differ by (..., p)."""
+    if family == "squared_exponential":
+        return differences.square().sum(-1).neg().exp()
+    if product:
+        return _log_correlation(differences.abs(), family).sum(-1).exp()
+    if not is_traced() and not needs_gradient(differences):
+        return _log_correlation(torch.linalg.vector_norm(differences, dim=-1), family).exp()
+    # The floor gives the root a derivative where two points coincide.
+    return _log_correlation(differences.square().sum(-1).clamp_min(1e-200).sqrt(), family).exp()
+
+
 def _compiled_correlations(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor | None:
     if a.shape[:-2] != b.shape[:-2] or not a.numel() or not b.numel():
         return None
@@ -64,13 +76,7 @@ def _correlations(a: Tensor, b: Tensor, family: str, product: bool) -> Tensor:
     rows = max(1, BLOCK_VALUES // max(1, b.numel()))
     if a.shape[-2] > rows:
         return torch.cat([_correlations(block, b, family, product) for block in a.split(rows, -2)], -2)
-    differences = a.unsqueeze(-2) - b.unsqueeze(-3)
-    if family == "squared_exponential":
-        return differences.square().sum(-1).neg().exp()
-    if product:
-        return _log_correlation(differences.abs(), family).sum(-1).exp()
-    # The floor gives the root a derivative where two points coincide.
-    return _log_correlation(differences.square().sum(-1).clamp_min(1e-200).sqrt(), family).exp()
+    return correlations_of_differences(a.unsqueeze(-2) - b.unsqueeze(-3), family, product)
 
 
 def _decay_rate(r: Tensor, family: str) -> Tensor:

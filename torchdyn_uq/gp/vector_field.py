@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..support.integrate import rk4_adjoint, unit_flow
 from ..support.lanes import scratch
@@ -13,6 +12,7 @@ from ..support.operators import as_array, is_traced, needs_gradient, operator
 from . import loops, polynomial_loops
 from .elementary import loop_parts
 from .features import Features, Monomials
+from .fused_flow import can_fuse, fused_flow, with_one
 from .operators import FAMILIES, kernel_code
 
 
@@ -21,44 +21,9 @@ def _slope(features: Features, x: Tensor, control: Tensor, lengths: Tensor | Non
     return slope if lengths is None else slope * lengths
 
 
-def _factors_if_polynomial(features: Features) -> Tensor | None:
-    """The factors of the monomials, if there are no other features."""
-    polynomial = features.polynomial
-    return polynomial.factors if isinstance(polynomial, Monomials) and features.is_polynomial else None
-
-
-def _with_one(x: Tensor, control: Tensor) -> Tensor:
-    """The inputs after a one, which is how the factors of monomials number them."""
-    return torch.cat([x.new_ones(*x.shape[:-1], 1), x, control], -1)
-
-
-def _fused_flow(
-    factors: Tensor, x: Tensor, control: Tensor, lengths: Tensor | None, coefficients: Tensor, substeps: int
-) -> Tensor:
-    """A polynomial's `flow` in three operations for each stage, since a GPU's time goes to launching them.
-
-    One product gives a stage's slope and moves to the next stage's point. The step's end follows from those points.
-    """
-    weights = pad(coefficients, (1, control.shape[-1]))
-    weights = weights if weights.ndim == 3 else weights[None]
-    start = _with_one(x, control).view(len(weights), -1, weights.shape[2])
-    lengths = None if lengths is None else lengths.reshape(len(weights), -1, 1)
-
-    def move(origin: Tensor, point: Tensor, share: float) -> Tensor:
-        basis = point[..., factors].prod(2)
-        return torch.baddbmm(origin, basis if lengths is None else basis * lengths, weights, alpha=share / substeps)
-
-    for _ in range(substeps):
-        second = move(start, start, 1 / 2)
-        third = move(start, second, 1 / 2)
-        fourth = move(start, third, 1.0)
-        start = move(second.lerp(third, 2 / 3).add_(fourth - start, alpha=1 / 3), fourth, 1 / 6)
-    return start[..., 1 : 1 + x.shape[-1]].reshape(x.shape)
-
-
 def _loop_inputs(x: Tensor, control: Tensor, lengths: Tensor | None) -> tuple[Any, Any]:
     """Lay out the points and the steps' lengths as the loops take them."""
-    inputs = _with_one(x, control).flatten(0, -2)
+    inputs = with_one(x, control).flatten(0, -2)
     return as_array(inputs), as_array(x.new_ones(1) if lengths is None else lengths.flatten())
 
 
@@ -66,9 +31,9 @@ def _polynomial_arguments(
     features: Features, x: Tensor, control: Tensor, lengths: Tensor | None, coefficients: Tensor, substeps: int
 ) -> tuple[Any, ...] | None:
     """Lay out a flow as `polynomial_loops` takes it, if it is that of a polynomial."""
-    factors = _factors_if_polynomial(features)
-    if not substeps or factors is None:
+    if not substeps or not features.is_polynomial or not isinstance(features.polynomial, Monomials):
         return None
+    factors = features.polynomial.factors
     inputs, steps = _loop_inputs(x, control, lengths)
     by_group = as_array(coefficients).reshape(-1, *coefficients.shape[-2:])
     room = polynomial_loops.room_for(inputs.shape[1], factors.shape[1], x.shape[-1], substeps)
@@ -87,9 +52,9 @@ def _compiled_flow(
         return None
     if gp is None:
         kernel = as_array(x.new_empty(0, 0)), as_array(x.new_empty(0)), 0
-    elif isinstance(gp.kernel, str) and gp.feature_map is None and gp.offset is None and gp.projection.ndim == 1:
-        factor = FAMILIES[gp.kernel]
-        kernel = as_array(gp.centres.mT) * factor, as_array(gp.projection) * factor, kernel_code(gp.kernel, gp.product)
+    elif gp.is_plain:
+        factor = FAMILIES[gp.name]
+        kernel = as_array(gp.centres.mT) * factor, as_array(gp.projection) * factor, kernel_code(gp.name, gp.product)
     else:
         return None
     rows = as_array(coefficients.mT).reshape(-1, coefficients.shape[-1], coefficients.shape[-2])
@@ -110,14 +75,9 @@ def flow(
     """
     if not substeps:
         return _slope(features, x, control, lengths, coefficients)
-    factors = _factors_if_polynomial(features)
-    if (
-        factors is not None
-        and len(factors) > 1
-        and not is_traced()
-        and not needs_gradient(x, control, lengths, coefficients)
-    ):
-        return _fused_flow(factors, x, control, lengths, coefficients, substeps)
+    is_tracked = is_traced() or needs_gradient(x, control, lengths, coefficients)
+    if not is_tracked and can_fuse(features, x.shape[:-1].numel()):
+        return fused_flow(features, x, control, lengths, coefficients, substeps)
     return unit_flow(lambda state: _slope(features, state, control, lengths, coefficients), x, substeps)
 
 
@@ -130,9 +90,8 @@ def _compiled_linearisation(
     points, size = x.shape
     ahead = x.new_empty(points, size)
     out = x.new_empty(points, size * (size + weights.numel()))
-    polynomial_loops.derivatives(
-        *arguments, (scratch(4, size, size), scratch(out.shape[1])), ahead.numpy(), out.numpy()
-    )
+    more_room = scratch(4, size, size), scratch(out.shape[1])
+    polynomial_loops.derivatives(*arguments, more_room, ahead.numpy(), out.numpy())
     along_state, along_weights = out.tensor_split([size * size], 1)
     return ahead, along_state.unflatten(1, (size, -1)), along_weights.unflatten(1, (size, -1))
 
