@@ -4,13 +4,18 @@ import argparse
 import subprocess
 import sys
 import warnings
+from contextlib import AbstractContextManager
+from unittest import mock
 
 import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchdyn_uq as uq
+from torchdyn_uq.gp import linalg
+from torchdyn_uq.gp.functions import AnchoredDraws
 from torchdyn_uq.support.integrate import rk4
 
 from . import everyday, lorenz96
@@ -39,6 +44,17 @@ class PlainGP(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
 
 
+def _share(operations: float, seconds: float, device: str) -> str:
+    """Say how fast some arithmetic ran, beside a large matrix product."""
+    peak = 1e12 / seconds_per_tflop(device)
+    return f"{operations / 1e9:.1f} GFLOP at {operations / seconds / peak:.2f} of {peak / 1e9:.0f} GFLOP/s"
+
+
+def _spy(owner: object, name: str) -> AbstractContextManager[mock.Mock]:
+    """Record the calls of a function, which still runs."""
+    return mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
+
+
 def study(device: str, draws: str = "independent") -> str:
     """Fit, then 100 chains for 900 steps, once the kernels are compiled."""
     config, train, derivatives, truth = lorenz96.load()
@@ -47,9 +63,14 @@ def study(device: str, draws: str = "independent") -> str:
         return lorenz96.paper_gp(config, train.to(device), derivatives.to(device), draws=draws).forecast(steps)
 
     run(2)
-    forecast, seconds = timed(lambda: run(len(truth)))
-    scores = paper_scores(forecast, truth.to(device), [500])
-    return f"{seconds:.0f} s = {seconds / seconds_per_tflop(device):.2f} TFLOP; {scores}"
+    with _spy(AnchoredDraws, "drop_redundant_centres") as pruning:
+        forecast, seconds = timed(lambda: run(len(truth)))
+    report = f"{seconds:.1f} s; {paper_scores(forecast, truth.to(device), [500])}"
+    if not pruning.called:
+        return report
+    # At each of a step's four stages, a site and a centre take seven operations for each input, and two for the sum.
+    centres, inputs = pruning.call_args.args[0].kernel_sum.centres.shape
+    return f"{report}; {_share(4 * forecast.samples.numel() * centres * (7 * inputs + 2), seconds, device)}"
 
 
 def rollout(device: str, steps: int = 15) -> str:
@@ -87,7 +108,12 @@ def fit(device: str) -> str:
     gp = lorenz96.paper_gp(config, train.to(device), derivatives.to(device)).gp
     seconds = best(lambda: uq.PPGP(gp.x, gp.y).fit())
     error = (gp.leave_one_out().mean - gp.y).square().mean().sqrt()
-    return f"{seconds:.2f} s = {seconds / seconds_per_tflop(device):.3f} TFLOP; leave-one-out RMSE {error:.1e}"
+    with _spy(linalg, "cholesky") as factors, _spy(linalg, "cholesky_inverse") as inverses:
+        uq.PPGP(gp.x, gp.y).fit()
+    operations = (factors.call_count + 2 * inverses.call_count) * len(gp.x) ** 3 / 3
+    return (
+        f"{seconds:.2f} s; leave-one-out RMSE {error:.1e}; factors and inverses {_share(operations, seconds, device)}"
+    )
 
 
 def _regression(outputs: int, device: str) -> tuple[Tensor, Tensor]:
@@ -128,9 +154,11 @@ def dmd(device: str) -> str:
     y = _waves(500, 100_000, 0.01)
     data, before = torch.from_numpy(y).to(device), peak_gigabytes()
     ours = best(lambda: uq.DMD(20).fit(data))
-    model = uq.DMD(20).fit(data)
+    with FlopCounterMode(display=False) as products:
+        model = uq.DMD(20).fit(data)
     model.forecast(100).interval()
-    report = f"{ours:.1f} s, {peak_gigabytes() - before:.2f} GB beyond the data with 100 steps of intervals"
+    report = f"{ours:.2f} s, {peak_gigabytes() - before:.2f} GB beyond the data with 100 steps of intervals"
+    report += f"; products {_share(products.get_total_flops(), ours, device)}"
     for peer in (pydmd.DMD(svd_rank=20), pydmd.RDMD(svd_rank=20, seed=0)):
         seconds = best(lambda peer=peer: peer.fit(y.T))
         gap = np.abs(model.eigenvalues.cpu().numpy()[:, None] - peer.eigs).min(1).max()
