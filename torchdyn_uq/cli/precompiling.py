@@ -12,6 +12,7 @@ import numpy as np
 from ..gp import loops, separable_loops
 from ..models.autoregressive import loops as window_loops
 from ..models.seasonal import loops as seasonal_loops
+from ..support import sorting_loops
 from ..support.caching import SafeCache
 from ..support.lanes import scratch
 
@@ -24,6 +25,7 @@ def compile_loops() -> None:
     law = np.zeros(0, np.int64), matrix, matrix, matrix
     room = window_loops.room_for(1, matrix, 1)
     window_loops.autoregress(matrix[:0], stack, stack, (matrix, matrix, 0), matrix[0], stack, law, 1, room)
+    sorting_loops.sort(stack[:0], sorting_loops.sorting_network(2), matrix, stack)
     loops.correlations(matrix, stack, 0, matrix, 0, 0)
     loops.product_matern52_gradients(matrix[:0], matrix, matrix, matrix, matrix)
     sums = matrix[0], matrix[0], scratch(0, 1, 1, 1), scratch(0, 1, 1, 1)
