@@ -89,8 +89,11 @@ class Precision(NamedTuple):
 
     def solve(self, cross: Tensor) -> Tensor:
         """The posterior mean for Xᵀy, (..., feature, output). It costs far less than `root`."""
-        half = torch.linalg.solve_triangular(self.factor, self.prior_sd[..., None] * cross, upper=False)
-        return self.prior_sd[..., None] * torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
+        # LAPACK is quicker with the factor on the right.
+        rows = (self.prior_sd[..., None] * cross).mT
+        half = torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
+        whole: Tensor = torch.linalg.solve_triangular(self.factor, half, upper=False, left=False)
+        return self.prior_sd[..., None] * whole.mT
 
     def root(self) -> Tensor:
         """A square root of the posterior covariance."""

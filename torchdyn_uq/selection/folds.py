@@ -19,7 +19,7 @@ from ..data.character import smoothness
 from ..data.trajectories import Trajectories, moments, nonzero, thin_to
 from ..support.errors import InputError, NumericalError, collecting
 from ..support.random import RandomSource
-from ..support.threads import map_in_threads
+from ..support.threads import available, map_in_threads
 
 FOLDS = 5
 FEWEST_RUNS = 3
@@ -267,8 +267,8 @@ class Trial:
         folds = self.folds
         controls = self.folds.controls[:, :leads]
         result = controls.new_full((len(controls), chains, controls.shape[1], len(folds.columns)), torch.nan)
-        together = self.complete and self.parts[0].process.portable
-        batches = [self.parts] if together else [[part] for part in self.parts]
+        is_one_batch = self.complete and self.parts[0].process.portable
+        batches = [self.parts] if is_one_batch else [[part] for part in self.parts]
 
         def fill(number: int) -> None:
             batch = batches[number]
@@ -284,7 +284,11 @@ class Trial:
             )
             result[place] = values.unflatten(0, (-1, chains))
 
-        map_in_threads(fill, range(len(batches)))
+        # A last batch that would leave the other threads idle shares its own steps among them.
+        together = len(batches) - (len(batches) % available() == 1)
+        map_in_threads(fill, range(together))
+        for number in range(together, len(batches)):
+            fill(number)
         return result.transpose(0, 1)
 
     def marginals(self) -> tuple[Tensor, Tensor] | None:

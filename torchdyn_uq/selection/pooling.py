@@ -64,7 +64,7 @@ def _held_out(search: Search, entry: Entry, folds: Folds) -> Checked | None:
 def stacking_weights(folds: Folds, errors: Tensor, log_prior: Tensor, rows: int) -> Tensor:
     """Weigh members by their errors on some folds, as a forecast would report them. See `Stacking.weights`."""
     reported = errors if folds.small_counts is None else folds.errors(folds.as_reported(folds.samples(errors)))
-    return STACKING.weights(reported * folds.emphasis, log_prior, rows, folds.tied)
+    return STACKING.weights(reported * folds.emphasis if folds.data.has_gaps else reported, log_prior, rows, folds.tied)
 
 
 def _log_prior(entry: Entry) -> float:

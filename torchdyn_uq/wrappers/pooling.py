@@ -48,7 +48,9 @@ def add_dissent(ordered: Tensor, paths: Tensor, weights: Tensor) -> Tensor:
         paths, weights: (member, ..., chain, lead, state) the members' samples, and what broadcasts to their means.
     """
     means = paths.detach().mean(-3, keepdim=True)
-    variances = (paths.detach() - means).square_().sum(-3, keepdim=True) / (paths.shape[-3] - 1)  # `var` is slower
+    # One member at a time stays in the cache, and `var` is slower still.
+    squares = [(own - mean).square_().sum(-3, keepdim=True) for own, mean in zip(paths.detach(), means, strict=True)]
+    variances = torch.stack(squares) / (paths.shape[-3] - 1)
     sureness = (ordered.detach().var(-3, keepdim=True) / variances).nan_to_num(1.0).clamp_max(1)
     dissent = (weights * sureness * (means - (weights * means).sum(0)).square()).sum(0)
     factors = (1 + dissent / ordered.var(-3, keepdim=True)).sqrt().nan_to_num(1.0, 1.0)
