@@ -63,7 +63,12 @@ def test_the_api_page_lists_every_public_name():
 
 @pytest.mark.parametrize(
     ("release", "count"),
-    [("0.1.0", 5), pytest.param("0.2.0", 7, marks=pytest.mark.slow), pytest.param("0.3.0", 11, marks=pytest.mark.slow)],
+    [
+        ("0.1.0", 5),
+        pytest.param("0.2.0", 7, marks=pytest.mark.slow),
+        pytest.param("0.3.0", 11, marks=pytest.mark.slow),
+        pytest.param("0.4.0", 14, marks=pytest.mark.slow),
+    ],
 )
 def test_the_examples_of_each_release_run_unchanged(release, count, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
