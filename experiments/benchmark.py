@@ -111,9 +111,7 @@ def fit(device: str) -> str:
     with _spy(linalg, "cholesky") as factors, _spy(linalg, "cholesky_inverse") as inverses:
         uq.PPGP(gp.x, gp.y).fit()
     operations = (factors.call_count + 2 * inverses.call_count) * len(gp.x) ** 3 / 3
-    return (
-        f"{seconds:.2f} s; leave-one-out RMSE {error:.1e}; factors and inverses {_share(operations, seconds, device)}"
-    )
+    return f"{seconds:.2f} s; leave-one-out RMSE {error:.1e}; factorising {_share(operations, seconds, device)}"
 
 
 def _regression(outputs: int, device: str) -> tuple[Tensor, Tensor]:

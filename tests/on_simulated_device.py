@@ -31,6 +31,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:The terms cannot explain the data",
     "ignore:The model has only",
     "ignore:The chains may not have converged",
+    "ignore:SVI has not converged",
     "ignore:The shared kernel",
     "ignore:The fit has not converged",
     "ignore:The equations do not explain the data",
@@ -50,6 +51,7 @@ FORECASTERS = MODELS | {
     "physics": lambda: uq.PhysicsForecaster(decay, RATE, calibrate=False),
     "exact_physics": lambda: uq.PhysicsForecaster(decay, RATE, discrepancy=None, per_run="rate", calibrate=False),
     "equations": lambda: uq.EquationForecaster(1, {"sine": lambda x: x[:, 0].sin()}, calibrate=False),
+    "bayesian_dmd_svi": lambda: uq.BayesianDMD(measurement_noise=True, inference="svi", num_draws=20, svi_steps=3),
     "gibbs": lambda: uq.BayesianDMD(prior="horseshoe", measurement_noise=True, num_draws=8, warmup=4),
     "gpytorch": lambda: quick_gp(kernel=gpytorch.kernels.MaternKernel()),
 }

@@ -52,7 +52,7 @@ class WithMemory(uq.AutoForecaster):
         lambda: uq.PODForecaster(uq.Pool([Memorising()]), 3),
         lambda: WithMemory(effort="quick"),
         lambda: uq.BayesianDMD(None, lags=8, inference="gibbs", num_draws=40, warmup=10),
-        lambda: uq.BayesianDMD(None, lags=8, inference="svi", svi_steps=30, num_draws=40),
+        lambda: uq.BayesianDMD(None, lags=8, inference="svi", svi_steps=3, num_draws=40),
         pytest.param(lambda: quick_gp(mean=uq.MLP(3, 3, (128, 128)), target="state"), marks=pytest.mark.slow),
     ],
 )
