@@ -102,8 +102,9 @@ def ranked_starts(gp: Marginal, grid: Sequence[tuple[float, float]] = GRID) -> l
     return [point for _, point in sorted(scored, key=lambda pair: pair[0])]
 
 
-def _is_small(gp: Marginal) -> bool:
-    return gp.x.is_cpu and max(gp.y.shape) <= SMALL_SIZE and not networks(gp)
+def _shares_out(gp: Marginal) -> bool:
+    """Whether our compiled loops take the threads. A user's kernel or network runs in torch, and keeps them."""
+    return gp.x.is_cpu and max(gp.y.shape) <= SMALL_SIZE and gp.is_thread_safe() and not networks(gp)
 
 
 def fit(
@@ -117,7 +118,7 @@ def fit(
     if not free_parameters(gp) or not len(gp.active):
         return
     parameters = hyperparameters(gp)
-    with restoring(free_parameters(gp)), evaluating(gp), own_threads(_is_small(gp)):
+    with restoring(free_parameters(gp)), evaluating(gp), own_threads(_shares_out(gp)):
         if networks(gp):
             if parameters:
                 assign(parameters, ranked_starts(gp, grid)[0])
