@@ -23,8 +23,6 @@ from .folds import Folds, Refits, Trial, longest_horizon, origins_for
 
 #: A candidate must cut the score by this much to replace one that came before it, which is usually simpler.
 MARGIN = 0.02
-#: A variant of less `search_cost` is mostly Python, and gains nothing from another's being tried beside it.
-GUESSING_COST = 2.0
 #: A law of noise cannot make up for more than this in log score, so none is sought for a finalist further behind.
 LAW_GAP = 0.2
 #: A candidate, and the fitted one that proposed it.
@@ -293,9 +291,8 @@ class Search:
             chosen = next(options, None)
             if chosen is None:
                 return
-            cost = chosen[0].search_cost(self.data)
-            budget -= cost
-            yield chosen, islice(options, available() - 1 if cost >= GUESSING_COST else 0)
+            budget -= chosen[0].search_cost(self.data)
+            yield chosen, islice(options, available() - 1)
 
     def screen(self, seeds: Sequence[Candidate]) -> list[Entry]:
         """Try the seeds and the leaders' variants, and then the same for deferred seeds. Returns the leaders."""
