@@ -54,7 +54,7 @@ def test_the_other_classes_of_format_2_still_open(path, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The posterior is far from Gaussian")
+@pytest.mark.filterwarnings("ignore:The posterior is far from Gaussian", "ignore:The shared kernel")
 def test_a_new_process_gives_identical_samples(tmp_path):
     expected = {}
     for name in [*MODELS, *OTHERS]:
